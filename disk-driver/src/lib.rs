@@ -1,0 +1,1 @@
+//! Internal to keelfs: the server that holds the image.

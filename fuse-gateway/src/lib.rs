@@ -1,0 +1,1 @@
+//! Internal to keelfs: the FUSE mount.

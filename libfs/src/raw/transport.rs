@@ -1,0 +1,104 @@
+//! How a channel reaches the services: a socket in the product, direct calls in the simulator.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use keelfs_wire::wait::{Doorbell, Poller};
+use keelfs_wire::{Errno, Fault, Region, Result, Ring, Ticket, admin, file, socket};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// How often a sleeping client looks whether the supervisor is still there.
+const LIVENESS_INTERVAL: Duration = Duration::from_millis(250);
+
+pub trait Transport: Send + Sync {
+    fn ring(&self) -> &Ring;
+
+    /// Tells fs-server that a request was submitted.
+    fn notify(&self);
+
+    /// Waits until `ticket` is complete, however often servers are restarted. Fails only if
+    /// the services are gone for good.
+    fn wait_for_reply(&self, ticket: Ticket, poller: &mut Poller) -> Result<()>;
+
+    /// Waits while [`Ring::events`] is `seen`, for at most `timeout`. It may return early.
+    fn wait_for_event(&self, seen: u32, timeout: Duration) -> Result<()>;
+
+    fn admin(&self, request: &admin::Request) -> Result<admin::Reply>;
+}
+
+pub struct SocketTransport {
+    socket: UnixStream,
+    /// Held from an admin request until its reply.
+    conversation: Mutex<()>,
+    ring: Ring,
+    doorbell: Doorbell,
+}
+
+impl SocketTransport {
+    /// Becomes a client of the supervisor at the other end of `socket`.
+    pub fn attach(socket: UnixStream) -> Result<Self> {
+        let attach = admin::Request::Attach { version: admin::PROTOCOL_VERSION };
+        let (_, descriptors) = converse(&socket, &attach)?;
+        let [ring, doorbell] =
+            <[OwnedFd; 2]>::try_from(descriptors).map_err(|_| Fault::from(Errno::EMFILE))?;
+        let ring = Ring::open(Region::map(ring)?, file::RING)?;
+        Ok(Self { socket, conversation: Mutex::new(()), ring, doorbell: doorbell.into() })
+    }
+
+    fn check_liveness(&self) -> Result<()> {
+        let mut socket = [PollFd::new(self.socket.as_fd(), PollFlags::empty())];
+        match poll(&mut socket, PollTimeout::ZERO) {
+            Ok(1) => Err(gone()),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn gone() -> Fault {
+    Fault::new(Errno::ENOTCONN, "the keelfs services have stopped")
+}
+
+fn converse(socket: &UnixStream, request: &admin::Request) -> Result<(admin::Reply, Vec<OwnedFd>)> {
+    // A supervisor that refuses a client says why and hangs up, so read even if this fails.
+    let _ = socket::send(socket, request, &[]);
+    let (reply, descriptors) =
+        socket::receive::<Result<admin::Reply>>(socket).map_err(|_| gone())?;
+    Ok((reply?, descriptors))
+}
+
+impl Transport for SocketTransport {
+    fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    fn notify(&self) {
+        if self.ring.take_server_sleep() {
+            self.doorbell.ring();
+        }
+    }
+
+    fn wait_for_reply(&self, ticket: Ticket, poller: &mut Poller) -> Result<()> {
+        if poller.poll(|| self.ring.is_complete(ticket)) {
+            return Ok(());
+        }
+        loop {
+            self.ring.sleep_for_reply(ticket, LIVENESS_INTERVAL);
+            if self.ring.is_complete(ticket) {
+                return Ok(());
+            }
+            self.check_liveness()?;
+        }
+    }
+
+    fn wait_for_event(&self, seen: u32, timeout: Duration) -> Result<()> {
+        self.ring.sleep_for_event(seen, timeout.min(LIVENESS_INTERVAL));
+        if self.ring.events() == seen { self.check_liveness() } else { Ok(()) }
+    }
+
+    fn admin(&self, request: &admin::Request) -> Result<admin::Reply> {
+        let _turn = self.conversation.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(converse(&self.socket, request)?.0)
+    }
+}

@@ -1,0 +1,79 @@
+//! The judges of our images: e2fsprogs and Linux.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::run;
+
+/// A system program. It is also looked for in `sbin`, which an ordinary user's PATH lacks.
+pub fn tool(name: &str) -> Command {
+    let path = std::env::var("PATH").unwrap_or_default();
+    let mut command = Command::new(name);
+    command.env("PATH", format!("{path}:/usr/sbin:/sbin")).env("LC_ALL", "C");
+    command
+}
+
+/// Every line of `e2fsck -fn` that a healthy image would not cause. It can complain and
+/// still exit 0, so the exit status alone is not enough.
+pub fn e2fsck_complaints(image: &Path) -> Vec<String> {
+    let outcome = run(tool("e2fsck").arg("-fn").arg(image));
+    let routine = |line: &str| {
+        line.is_empty()
+            || line.starts_with("e2fsck ")
+            || line.starts_with("Pass ")
+            || line.contains(" files (") && line.ends_with(" blocks")
+    };
+    let lines = outcome.stdout.lines().chain(outcome.stderr.lines());
+    let mut complaints: Vec<_> = lines.filter(|line| !routine(line)).map(str::to_owned).collect();
+    if outcome.code != Some(0) {
+        complaints.push(format!("e2fsck exited with {:?}", outcome.code));
+    }
+    complaints
+}
+
+#[track_caller]
+pub fn assert_clean(image: &Path) {
+    let complaints = e2fsck_complaints(image);
+    assert!(complaints.is_empty(), "{}:\n{}", image.display(), complaints.join("\n"));
+}
+
+/// Runs debugfs commands, one on each line, with write access. Returns what they print.
+pub fn debugfs(image: &Path, commands: &str) -> String {
+    let script = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&script, commands).unwrap();
+    run(tool("debugfs").args(["-w", "-f"]).arg(script.path()).arg(image)).assert_success().stdout
+}
+
+/// An image mounted by Linux until this is dropped. Needs root.
+pub struct LoopMount(tempfile::TempDir);
+
+impl LoopMount {
+    /// `options` are those of `mount -o`, such as "ro" or "rw".
+    pub fn new(image: &Path, options: &str) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        run(tool("mount")
+            .arg("-o")
+            .arg(format!("loop,{options}"))
+            .arg(image)
+            .arg(directory.path()))
+        .assert_success();
+        Self(directory)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn join(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.path().join(name)
+    }
+}
+
+impl Drop for LoopMount {
+    fn drop(&mut self) {
+        let outcome = run(tool("umount").arg(self.path()));
+        if !std::thread::panicking() {
+            outcome.assert_success();
+        }
+    }
+}

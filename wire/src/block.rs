@@ -1,0 +1,156 @@
+//! What fs-server asks of block-server. Every request can be run twice without harm.
+//!
+//! Lists too long for a slot are encoded in the ring's payload area. The reply is a `u64`,
+//! whose meaning each request gives.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Shape, Span};
+
+pub const RING: Shape = Shape { slots: 64, request_bytes: 7 << 10, payload_bytes: 4 << 20 };
+
+/// The most frames in one read or write.
+pub const MAX_FRAMES: usize = 256;
+
+/// The number of a block of the volume.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct BlockNo(pub u64);
+
+impl std::ops::Add<u64> for BlockNo {
+    type Output = Self;
+
+    /// Saturates, so that a wild number from the disk stays out of range.
+    fn add(self, count: u64) -> Self {
+        Self(self.0.saturating_add(count))
+    }
+}
+
+impl fmt::Display for BlockNo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Consecutive blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub start: BlockNo,
+    pub len: u64,
+}
+
+impl Run {
+    pub const fn new(start: BlockNo, len: u64) -> Self {
+        Self { start, len }
+    }
+
+    pub fn end(self) -> BlockNo {
+        self.start + self.len
+    }
+}
+
+/// The index of a block-sized buffer in the cache region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FrameNo(pub u32);
+
+/// What block-server must know about a volume.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    pub block_bytes: usize,
+    pub blocks: u64,
+    pub log: LogFormat,
+    /// Never write: replay the log in memory.
+    pub read_only: bool,
+    /// Leave no byte that depends on timing: zero freed blocks, and the log when it closes.
+    pub reproducible: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LogFormat {
+    /// Transactions are written in place.
+    None,
+    Jbd2 {
+        /// Where the journal's blocks lie, in order.
+        runs: Vec<Run>,
+        /// Whether new transactions need checksums.
+        checksums: bool,
+        /// Whether new transactions need 64-bit block numbers.
+        wide: bool,
+        /// Whether the file system says that the journal may hold transactions.
+        needs_recovery: bool,
+    },
+    /// A header block, then the logged blocks.
+    Xv6(Run),
+}
+
+/// The operations published since the last commit, folded together.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transaction {
+    /// The stamp of the last operation in it.
+    pub stamp: u64,
+    /// The newest version of each changed block, in block order.
+    pub blocks: Vec<(BlockNo, FrameNo)>,
+    pub freed: Vec<Run>,
+    /// Bypass the log, which must be empty. For marking a volume clean or in use.
+    pub in_place: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Replies with the disk's size in bytes.
+    Size,
+    /// Reads bytes as they are on the disk, whatever the log holds, into the payload area.
+    ReadRaw { offset: u64, into: Span },
+    /// Recovers the log of the encoded [`Geometry`], unless the volume is open already.
+    /// Replies with the most blocks that a transaction may hold.
+    Open { geometry: Span },
+    /// Fills frames with the committed contents of consecutive blocks.
+    Read { start: BlockNo, frames: Vec<FrameNo> },
+    /// Writes new file data home, ahead of the transaction that points to it.
+    Write { blocks: Vec<(BlockNo, FrameNo)> },
+    /// Makes all earlier writes and the encoded [`Transaction`] durable.
+    Commit { transaction: Span },
+    /// Writes all logged blocks home and empties the log.
+    Checkpoint,
+    /// Encodes a [`JournalListing`], and replies with its length.
+    ListJournal { into: Span },
+}
+
+impl fmt::Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Size => write!(f, "size"),
+            Self::ReadRaw { offset, into } => write!(f, "read {} raw bytes at {offset}", into.len),
+            Self::Open { .. } => write!(f, "open the volume"),
+            Self::Read { start, frames } => write!(f, "read {} blocks at {start}", frames.len()),
+            Self::Write { blocks } => write!(f, "write {} data blocks", blocks.len()),
+            Self::Commit { .. } => write!(f, "commit"),
+            Self::Checkpoint => write!(f, "checkpoint"),
+            Self::ListJournal { .. } => write!(f, "list the journal"),
+        }
+    }
+}
+
+/// The transactions that are committed but not yet written home.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalListing {
+    /// Zero if the volume has no journal.
+    pub capacity_blocks: u64,
+    pub used_blocks: u64,
+    /// Oldest first.
+    pub transactions: Vec<LoggedTransaction>,
+    /// Older transactions that there was no room to list.
+    pub omitted: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoggedTransaction {
+    pub sequence: u32,
+    /// Where it starts, in blocks from the start of the journal.
+    pub position: u32,
+    pub blocks: Vec<BlockNo>,
+    pub revoked: Vec<BlockNo>,
+}

@@ -1,0 +1,105 @@
+//! What a server needs from the world around it. A process provides it in the product, and
+//! the simulator in tests; the server's code is the same in both.
+
+use std::fmt;
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Board, Failpoint, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Service {
+    DiskDriver,
+    BlockServer,
+    FsServer,
+}
+
+impl Service {
+    /// From the disk upwards.
+    pub const ALL: [Self; 3] = [Self::DiskDriver, Self::BlockServer, Self::FsServer];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DiskDriver => "disk-driver",
+            Self::BlockServer => "block-server",
+            Self::FsServer => "fs-server",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|service| service.name() == name)
+    }
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// Something that the user should hear about.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Notice {
+    /// What the server recovered while it started, as a phrase such as "replayed 2
+    /// transactions (14 blocks) from the journal". It belongs in the restart report.
+    Recovered(String),
+    Warning(String),
+}
+
+pub trait Host {
+    /// The time of day.
+    fn now(&self) -> Timestamp;
+
+    /// A clock that never goes back.
+    fn uptime(&self) -> Duration;
+
+    /// Wakes another server, if it sleeps, after a submission or a completion.
+    fn wake(&self, service: Service);
+
+    /// Waits for the server below until `ready` holds. That server may be restarted meanwhile.
+    fn wait(&self, ready: &dyn Fn() -> bool);
+
+    /// Marks the gap between two steps that touch shared memory or the disk. A process counts
+    /// it as progress for its heartbeat; the simulator may kill the server here.
+    fn step(&self);
+
+    /// Dies at an armed failpoint.
+    fn die(&self, point: Failpoint) -> !;
+
+    fn notice(&self, notice: Notice);
+}
+
+/// A server as its main loop sees it.
+pub trait Server {
+    /// Does a bounded amount of the work that is ready, and says whether there was any.
+    fn poll(&mut self) -> bool;
+
+    /// Whether a ring holds something for [`Self::poll`]. Cheap enough to spin on.
+    fn has_work(&self) -> bool;
+
+    /// Called before the last look at [`Self::has_work`] ahead of a sleep. Returns how long
+    /// the sleep may last if nobody wakes the server.
+    fn prepare_to_sleep(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// A server's host and the board, which nearly every layer needs together.
+#[derive(Clone)]
+pub struct Context {
+    pub host: Rc<dyn Host>,
+    pub board: Board,
+}
+
+impl Context {
+    /// A step with a name: the server dies here if the point is armed.
+    #[inline]
+    pub fn failpoint(&self, point: Failpoint) {
+        self.host.step();
+        if self.board.trip(point) {
+            self.host.die(point);
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Memory that several processes map, and that outlives any one of them.
+//!
+//! A [`Region`] is only ever copied from, copied to, or used as atomic words, so it is safe
+//! to share with an untrusted peer. A [`Window`] lends slices, and is for memory whose
+//! protocol gives each byte one writer at a time.
+//!
+//! An offset outside the region is a bug in the caller and panics. Offsets from a peer go
+//! through [`Span::within`] first.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::num::NonZeroUsize;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::ptr::{self, NonNull};
+use std::slice;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use serde::{Deserialize, Serialize};
+
+use crate::{Errno, Fault, Result};
+
+/// A range of bytes in shared memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub offset: usize,
+    pub len: usize,
+}
+
+impl Span {
+    pub const fn new(offset: usize, len: usize) -> Self {
+        Self { offset, len }
+    }
+
+    pub const fn end(self) -> usize {
+        self.offset + self.len
+    }
+
+    /// Checks a span from a peer against the size of the memory that it points into.
+    pub fn within(self, size: usize) -> Result<Self> {
+        match self.offset.checked_add(self.len) {
+            Some(end) if end <= size => Ok(self),
+            _ => Err(Fault::new(Errno::EFAULT, "the request points outside its shared memory")),
+        }
+    }
+}
+
+struct Mapping {
+    base: NonNull<u8>,
+    size: usize,
+    memfd: OwnedFd,
+}
+
+// SAFETY: the mapping belongs to no thread, and stays valid until it is dropped.
+unsafe impl Send for Mapping {}
+// SAFETY: shared access is by atomics and raw copies, which other processes race with anyway.
+unsafe impl Sync for Mapping {}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that `mmap` returned, and every borrow of it has ended.
+        let _ = unsafe { munmap(self.base.cast(), self.size) };
+    }
+}
+
+/// A mapped, sealed memfd. Clones share the mapping. New memory reads as zeros, and costs
+/// nothing until it is touched.
+#[derive(Clone)]
+pub struct Region(Arc<Mapping>);
+
+impl Region {
+    pub fn create(name: &str, size: usize) -> io::Result<Self> {
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create(name, flags)?);
+        file.set_len(size as u64)?;
+        let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+        Self::map(file.into())
+    }
+
+    /// Maps a region that another process created.
+    pub fn map(memfd: OwnedFd) -> io::Result<Self> {
+        let seals = SealFlag::from_bits_truncate(fcntl(&memfd, FcntlArg::F_GET_SEALS)?);
+        if !seals.contains(SealFlag::F_SEAL_SHRINK) {
+            return Err(io::Error::other("the shared memory is not sealed against shrinking"));
+        }
+        let size = usize::try_from(nix::sys::stat::fstat(&memfd)?.st_size).ok();
+        let size = size.and_then(NonZeroUsize::new).ok_or(Errno::EINVAL)?;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel picks an unused address, and the seal keeps every page backed.
+        let base = unsafe { mmap(None, size, access, MapFlags::MAP_SHARED, &memfd, 0) }?;
+        Ok(Self(Arc::new(Mapping { base: base.cast(), size: size.get(), memfd })))
+    }
+
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.0.size
+    }
+
+    #[inline]
+    fn pointer(&self, offset: usize, len: usize) -> *mut u8 {
+        assert!(offset <= self.size() && len <= self.size() - offset, "outside the region");
+        self.0.base.as_ptr().wrapping_add(offset)
+    }
+
+    #[inline]
+    pub fn word(&self, offset: usize) -> &AtomicU64 {
+        assert!(offset.is_multiple_of(8));
+        // SAFETY: in bounds and aligned, any bits are a valid value, and `self` keeps it mapped.
+        unsafe { AtomicU64::from_ptr(self.pointer(offset, 8).cast()) }
+    }
+
+    #[inline]
+    pub fn half_word(&self, offset: usize) -> &AtomicU32 {
+        assert!(offset.is_multiple_of(4));
+        // SAFETY: as in `word`.
+        unsafe { AtomicU32::from_ptr(self.pointer(offset, 4).cast()) }
+    }
+
+    /// Copies bytes out. A peer that writes meanwhile can only garble the copy.
+    #[inline]
+    pub fn read(&self, offset: usize, into: &mut [u8]) {
+        // SAFETY: both ranges are in bounds, and `copy` allows them to overlap.
+        unsafe { ptr::copy(self.pointer(offset, into.len()), into.as_mut_ptr(), into.len()) }
+    }
+
+    #[inline]
+    pub fn write(&self, offset: usize, from: &[u8]) {
+        // SAFETY: as in `read`.
+        unsafe { ptr::copy(from.as_ptr(), self.pointer(offset, from.len()), from.len()) }
+    }
+
+    #[inline]
+    pub fn zero(&self, span: Span) {
+        // SAFETY: the range is in bounds.
+        unsafe { ptr::write_bytes(self.pointer(span.offset, span.len), 0, span.len) }
+    }
+
+    pub fn to_vec(&self, span: Span) -> Vec<u8> {
+        let mut bytes = vec![0; span.len];
+        self.read(span.offset, &mut bytes);
+        bytes
+    }
+}
+
+impl AsFd for Region {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.memfd.as_fd()
+    }
+}
+
+/// In-place access to a region whose other holders are trusted: the cache for a server, or its
+/// own ring for a client.
+///
+/// The invariant behind every slice lent here is the ring protocol: bytes named in a request
+/// belong to the server until it completes the request, a published frame is never written,
+/// and all other bytes belong to the one server that allocates them.
+pub struct Window(Region);
+
+impl Window {
+    pub fn new(region: Region) -> Self {
+        Self(region)
+    }
+
+    pub fn region(&self) -> &Region {
+        &self.0
+    }
+
+    #[inline]
+    pub fn bytes(&self, span: Span) -> &[u8] {
+        // SAFETY: in bounds; no other holder writes these bytes, by the type's invariant.
+        unsafe { slice::from_raw_parts(self.0.pointer(span.offset, span.len), span.len) }
+    }
+
+    #[inline]
+    pub fn bytes_mut(&mut self, span: Span) -> &mut [u8] {
+        // SAFETY: in bounds; no other holder uses these bytes, by the type's invariant.
+        unsafe { slice::from_raw_parts_mut(self.0.pointer(span.offset, span.len), span.len) }
+    }
+
+    #[inline]
+    pub fn copy(&mut self, from: Span, to_offset: usize) {
+        let (source, target) =
+            (self.0.pointer(from.offset, from.len), self.0.pointer(to_offset, from.len));
+        // SAFETY: both ranges are in bounds, and `&mut self` excludes this window's slices.
+        unsafe { ptr::copy(source, target, from.len) }
+    }
+
+    /// The sources of a vectored write.
+    pub fn gather(&self, spans: &[Span]) -> Result<Vec<IoSlice<'_>>> {
+        spans.iter().map(|span| Ok(IoSlice::new(self.bytes(span.within(self.0.size())?)))).collect()
+    }
+
+    /// The targets of a vectored read. Spans that overlap are refused.
+    pub fn scatter(&mut self, spans: &[Span]) -> Result<Vec<IoSliceMut<'_>>> {
+        let mut sorted =
+            spans.iter().map(|span| span.within(self.0.size())).collect::<Result<Vec<_>>>()?;
+        sorted.sort_unstable_by_key(|span| span.offset);
+        if sorted.windows(2).any(|pair| pair[0].end() > pair[1].offset) {
+            return Err(Fault::new(Errno::EFAULT, "the targets of a read overlap"));
+        }
+        let lend = |span: &Span| {
+            let start = self.0.pointer(span.offset, span.len);
+            // SAFETY: as in `bytes_mut`, and the spans are disjoint.
+            IoSliceMut::new(unsafe { slice::from_raw_parts_mut(start, span.len) })
+        };
+        Ok(spans.iter().map(lend).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_mapping_sees_the_same_bytes_and_cannot_shrink_them() {
+        let first = Region::create("test", 8192).unwrap();
+        let second = Region::map(first.as_fd().try_clone_to_owned().unwrap()).unwrap();
+        first.write(5000, b"keel");
+        assert_eq!(second.to_vec(Span::new(5000, 4)), b"keel");
+        assert_eq!(nix::unistd::ftruncate(&second, 0), Err(Errno::EPERM));
+    }
+
+    #[test]
+    fn spans_from_a_peer_are_checked() {
+        let mut window = Window::new(Region::create("test", 4096).unwrap());
+        assert!(window.scatter(&[Span::new(0, 10), Span::new(10, 10)]).is_ok());
+        assert!(window.scatter(&[Span::new(9, 10), Span::new(0, 10)]).is_err());
+        assert!(window.gather(&[Span::new(usize::MAX, 2)]).is_err());
+        assert!(window.gather(&[Span::new(4090, 7)]).is_err());
+    }
+}
