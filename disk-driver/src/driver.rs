@@ -1,0 +1,160 @@
+//! The server: takes block-server's requests in order and runs them on a [`Disk`].
+//!
+//! It keeps no state of its own. A request leaves the ring only once it is answered, so the
+//! successor of a dead driver runs it again.
+
+use std::io;
+
+use keelfs_wire::board::RequestKey;
+use keelfs_wire::disk::{MAX_SPANS, Request};
+use keelfs_wire::{
+    Context, Counter, Errno, Failpoint, Fault, Region, Result, Ring, Server, Service, Span, Ticket,
+    Window,
+};
+
+use crate::disk::{Disk, total_bytes};
+
+pub struct DiskDriver<D> {
+    context: Context,
+    cache: Window,
+    requests: Ring,
+    disk: D,
+    buffer: Vec<u8>,
+}
+
+impl<D: Disk> DiskDriver<D> {
+    pub fn new(context: Context, cache: Region, requests: Ring, disk: D) -> Self {
+        // A predecessor may have died between a reply and its wake.
+        context.host.wake(Service::BlockServer);
+        Self { context, cache: Window::new(cache), requests, disk, buffer: Vec::new() }
+    }
+
+    fn serve(&mut self, ticket: Ticket) -> Result<u64> {
+        let request = self.requests.request::<Request>(ticket, &mut self.buffer)?;
+        let board = &self.context.board;
+        board.trace(Service::DiskDriver, &request);
+        let outcome = board
+            .begin_request(Service::DiskDriver, RequestKey::new(0, ticket))
+            .and_then(|()| self.run(&request));
+        if let Err(fault) = &outcome
+            && changes_disk(&request)
+        {
+            // Before the reply, so that no successor can retry this into a success.
+            self.context.board.fail(Some(Service::DiskDriver), fault);
+        }
+        outcome.map(|()| self.disk.size())
+    }
+
+    fn run(&mut self, request: &Request) -> Result<()> {
+        let Self { context, cache, disk, .. } = self;
+        if changes_disk(request)
+            && let Some(failure) = context.board.failure()
+        {
+            return Err(failure);
+        }
+        match request {
+            Request::Size => {}
+            Request::Read { offset, into } => {
+                let mut slices = cache.scatter(bounded(into)?)?;
+                let len = total_bytes(&slices);
+                check_range(disk, request, *offset, len)?;
+                operate(context, request, || disk.read(*offset, &mut slices))?;
+                context.board.count(Counter::DiskReads, 1);
+                context.board.count(Counter::DiskReadBytes, len);
+            }
+            Request::Write { offset, from } => {
+                let mut slices = cache.gather(bounded(from)?)?;
+                let len = total_bytes(&slices);
+                check_range(disk, request, *offset, len)?;
+                operate(context, request, || disk.write(*offset, &mut slices))?;
+                context.board.count(Counter::DiskWrites, 1);
+                context.board.count(Counter::DiskWrittenBytes, len);
+            }
+            Request::Flush => {
+                context.failpoint(Failpoint::BeforeFlush);
+                operate(context, request, || disk.flush())?;
+                context.board.count(Counter::DiskFlushes, 1);
+            }
+            Request::Discard { offset, len } => {
+                check_range(disk, request, *offset, *len)?;
+                operate(context, request, || disk.discard(*offset, *len))?;
+                context.board.count(Counter::DiskDiscards, 1);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<D: Disk> Server for DiskDriver<D> {
+    fn poll(&mut self) -> bool {
+        if !self.has_work() {
+            return false;
+        }
+        let ticket = self.requests.completed();
+        let reply = self.serve(ticket);
+        self.requests.complete(ticket, &reply, &mut self.buffer);
+        self.context.board.end_request(Service::DiskDriver);
+        self.context.host.step();
+        self.context.host.wake(Service::BlockServer);
+        true
+    }
+
+    fn has_work(&self) -> bool {
+        !self.requests.is_drained()
+    }
+}
+
+fn changes_disk(request: &Request) -> bool {
+    !matches!(request, Request::Size | Request::Read { .. })
+}
+
+fn bounded(spans: &[Span]) -> Result<&[Span]> {
+    if spans.len() > MAX_SPANS {
+        let cause = format_args!("a disk request has more than {MAX_SPANS} parts");
+        return Err(Fault::new(Errno::EINVAL, cause));
+    }
+    Ok(spans)
+}
+
+fn check_range(disk: &impl Disk, request: &Request, offset: u64, len: u64) -> Result<()> {
+    let size = disk.size();
+    if offset.checked_add(len).is_none_or(|end| end > size) {
+        let cause = format_args!("cannot {request}: the image ends at {size} bytes");
+        return Err(Fault::new(Errno::EIO, cause));
+    }
+    Ok(())
+}
+
+/// Runs one operation of the disk between two steps.
+fn operate(
+    context: &Context,
+    request: &Request,
+    operation: impl FnOnce() -> io::Result<()>,
+) -> Result<()> {
+    context.host.step();
+    let outcome = operation().map_err(|error| {
+        context.board.count(Counter::DiskErrors, 1);
+        explain(format_args!("the disk failed to {request}"), error)
+    });
+    if let Err(fault) = &outcome
+        && changes_disk(request)
+    {
+        // A disk reports a lost write only once, so no step may come before this.
+        context.board.fail(Some(Service::DiskDriver), fault);
+    }
+    context.host.step();
+    outcome
+}
+
+/// Words a disk's error for people. It is `EIO` whatever the host said: a host that is out of
+/// space must not be taken for a volume that is.
+pub(crate) fn explain(what: impl std::fmt::Display, error: io::Error) -> Fault {
+    let error = Fault::from(error);
+    let hint = match error.errno() {
+        Errno::ENOSPC => "the host disk is full: ",
+        Errno::EDQUOT => "the quota on the host disk is used up: ",
+        Errno::EFBIG => "the host limits the size of the image: ",
+        _ => "",
+    };
+    Fault::new(Errno::EIO, format_args!("{what}: {hint}{error}"))
+}
