@@ -1,1 +1,3 @@
 //! Internal to keelfs: the shell.
+
+pub mod transfer;
