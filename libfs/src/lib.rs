@@ -1,4 +1,66 @@
-//! Read and write ext2, ext3 and ext4 images without root, through the keelfs servers.
+//! Read and write ext2, ext3, ext4 and xv6 images without root, through the keelfs servers.
+//!
+//! A [`Session`] has the functions of [`std::fs`] as its methods. Any of the servers behind it
+//! may be killed at any moment: the call that was running takes a little longer, and takes
+//! effect once.
+//!
+//! ```
+//! # include!("../doctest/scratch.rs"); fn main() -> std::io::Result<()> {
+//! # let _scratch = scratch();
+//! let fs = libfs::Session::start("disk.img")?;
+//! fs.create_dir_all("/etc/ssh")?;
+//! fs.write("/etc/hostname", "keel\n")?;
+//! fs.set_permissions("/etc/ssh", 0o700)?;
+//! for entry in fs.read_dir("/etc")? {
+//!     let path = entry?.path();
+//!     println!("{:o} {}", fs.metadata(&path)?.permissions(), path.display());
+//! }
+//! fs.close()?; // Everything is durable, and the image is clean.
+//! # Ok(()) }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | Start the services, or join running ones | [`Session::start`], [`Session::attach`], [`SessionOptions`] |
+//! | Open, read, write and lock | [`OpenOptions`], [`File`] |
+//! | Name a link itself, an inode or an open file | [`Target`] |
+//! | Redirect and build pipelines | [`Fd`], [`Session::pipe`], [`Session::fork`] |
+//! | Tell errors apart | [`errno`] |
+//! | Add a device | [`driver`] |
+#![deny(missing_docs)]
 
+mod connection;
+pub mod driver;
+mod drivers;
+mod error;
+mod file;
+mod interrupt;
+mod metadata;
+mod namespace;
+mod open_options;
 #[doc(hidden)]
+#[allow(missing_docs)]
 pub mod raw;
+mod read_dir;
+mod services;
+mod session;
+mod switch;
+mod target;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use driver::Driver;
+pub use error::errno;
+pub use file::{File, LockKind};
+pub use interrupt::Interrupter;
+pub use metadata::{DeviceNumber, FileType, Metadata, SetTime, Volume};
+pub use open_options::OpenOptions;
+pub use read_dir::{DirEntry, ReadDir};
+pub use session::{Fd, Session, SessionOptions};
+pub use target::{Inode, NoFollow, Target};
+
+/// Takes a lock even if a thread panicked with it. No code of the program runs under our
+/// locks, so what they guard is whole.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

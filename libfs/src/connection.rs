@@ -1,0 +1,307 @@
+//! A session's one channel to fs-server, shared by its threads, and the handles opened on it.
+//!
+//! The channel is locked for one call at a time, and never while waiting for another client.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
+use keelfs_wire::{Credentials, Errno, Span, Stat, VolumeStat, admin};
+
+use crate::driver::Call;
+use crate::error::{explained, io_error, unexpected_reply, unless};
+use crate::interrupt::WAIT_SLICE;
+use crate::locked;
+use crate::raw::{Channel, Transport};
+use crate::services::Services;
+
+/// A large transfer is cut into pieces of this size, so that our copy of one piece overlaps
+/// fs-server's copy of another while both are still in the processor's cache.
+const PIECE_BYTES: usize = 128 << 10;
+/// Enough pieces in flight to ride out a slow one, and few to waste at the end of a file.
+const PIECES_IN_FLIGHT: usize = 8;
+
+pub(crate) type Connector = dyn Fn() -> keelfs_wire::Result<Arc<dyn Transport>> + Send + Sync;
+
+pub(crate) struct Connection {
+    line: Mutex<Line>,
+    transport: Arc<dyn Transport>,
+    connector: Box<Connector>,
+    pub caller: Credentials,
+    /// Present if the session started them. Last, so that they stop after we have hung up.
+    pub services: Mutex<Option<Services>>,
+}
+
+struct Line {
+    /// Between calls, only closes are in flight, and nobody needs their replies.
+    channel: Channel,
+    free_handles: Vec<file::Handle>,
+    handles_made: u32,
+}
+
+impl Line {
+    fn reserve(&mut self, len: usize) -> io::Result<Span> {
+        loop {
+            if let Some(span) = self.channel.reserve(len) {
+                return Ok(span);
+            }
+            let _close = self.channel.next_reply().ok_or(Errno::E2BIG)?;
+        }
+    }
+
+    fn call(&mut self, request: Request<'_>) -> io::Result<Reply> {
+        self.reserve(0)?;
+        self.channel.call(request).map_err(io_error)
+    }
+
+    fn settle(&mut self) {
+        while self.channel.next_reply().is_some() {}
+    }
+
+    fn allocate_handle(&mut self) -> io::Result<file::Handle> {
+        if let Some(handle) = self.free_handles.pop() {
+            return Ok(handle);
+        }
+        if self.handles_made == file::MAX_HANDLES {
+            let limit = file::MAX_HANDLES;
+            return Err(explained(Errno::EMFILE, format!("{limit} files are open already")));
+        }
+        self.handles_made += 1;
+        Ok(file::Handle(self.handles_made - 1))
+    }
+
+    /// Moves `len` bytes in pieces, several at once, and stops after the first short piece.
+    /// `start` fills a piece's buffer and names its request; `finish` takes what was moved.
+    /// Both are told the piece's place in the transfer.
+    fn pipeline(
+        &mut self,
+        len: usize,
+        mut start: impl FnMut(usize, Span, &mut [u8]) -> Request<'static>,
+        mut finish: impl FnMut(usize, &[u8]),
+    ) -> io::Result<usize> {
+        self.settle();
+        let mut pieces = VecDeque::new();
+        let (mut submitted, mut moved) = (0, 0);
+        let outcome = loop {
+            if submitted < len
+                && pieces.len() < PIECES_IN_FLIGHT
+                && let Some(span) = self.channel.reserve(PIECE_BYTES.min(len - submitted))
+            {
+                let request = start(submitted, span, self.channel.buffer_mut(span));
+                if let Err(fault) = self.channel.submit(request) {
+                    break Err(io_error(fault));
+                }
+                pieces.push_back(span);
+                submitted += span.len;
+                continue;
+            }
+            let (Some(span), Some(reply)) = (pieces.pop_front(), self.channel.next_reply()) else {
+                break Ok(());
+            };
+            match reply.map_err(io_error).and_then(|reply| length(&reply, span)) {
+                Ok(count) => {
+                    finish(moved, &self.channel.buffer(span)[..count]);
+                    moved += count;
+                    if count < span.len {
+                        break Ok(());
+                    }
+                }
+                Err(error) => break Err(error),
+            }
+        };
+        self.settle();
+        if moved == 0 { outcome.map(|()| 0) } else { Ok(moved) }
+    }
+}
+
+/// How many bytes of `span` a reply says were used.
+fn length(reply: &Reply, span: Span) -> io::Result<usize> {
+    match *reply {
+        Reply::Length(len) | Reply::Written { len, .. } | Reply::Entries { len, .. }
+            if len <= span.len as u64 =>
+        {
+            Ok(len as usize)
+        }
+        _ => Err(unexpected_reply()),
+    }
+}
+
+impl Connection {
+    pub fn new(connector: Box<Connector>, caller: Credentials) -> io::Result<Self> {
+        let transport = connector().map_err(io_error)?;
+        let mut channel = Channel::new(transport.clone());
+        channel.set_caller(caller);
+        let line = Mutex::new(Line { channel, free_handles: Vec::new(), handles_made: 0 });
+        Ok(Self { line, transport, connector, caller, services: Mutex::new(None) })
+    }
+
+    /// Attaches another client, which sees the effect of all our calls so far.
+    pub fn further_channel(&self) -> io::Result<Channel> {
+        locked(&self.line).settle();
+        let mut channel = Channel::new((self.connector)().map_err(io_error)?);
+        channel.set_caller(self.caller);
+        Ok(channel)
+    }
+
+    pub fn admin(&self, request: &admin::Request) -> io::Result<admin::Reply> {
+        locked(&self.line).settle();
+        self.transport.admin(request).map_err(io_error)
+    }
+
+    pub fn call(&self, request: Request<'_>) -> io::Result<Reply> {
+        locked(&self.line).call(request)
+    }
+
+    pub fn stat(&self, at: Place<'_>) -> io::Result<Stat> {
+        match self.call(Request::Stat { at })? {
+            Reply::Stat(stat) => Ok(stat),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    pub fn volume(&self) -> io::Result<VolumeStat> {
+        match self.call(Request::StatVolume)? {
+            Reply::Volume(volume) => Ok(volume),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Makes a request that fills a buffer of `capacity` bytes, and lends them to `take`.
+    pub fn fetch<'a, T>(
+        &self,
+        capacity: usize,
+        request: impl FnOnce(Span) -> Request<'a>,
+        take: impl FnOnce(&[u8], &Reply) -> T,
+    ) -> io::Result<T> {
+        let mut line = locked(&self.line);
+        let span = line.reserve(capacity)?;
+        let reply = line.channel.call(request(span)).map_err(io_error)?;
+        Ok(take(&line.channel.buffer(span)[..length(&reply, span)?], &reply))
+    }
+
+    /// Like [`Self::fetch`], into the caller's buffer.
+    pub fn fetch_into(
+        &self,
+        buffer: &mut [u8],
+        request: impl FnOnce(Span) -> Request<'static>,
+    ) -> io::Result<usize> {
+        self.fetch(buffer.len(), request, |bytes, _| {
+            buffer[..bytes.len()].copy_from_slice(bytes);
+            bytes.len()
+        })
+    }
+
+    /// Makes a request that carries `bytes`.
+    pub fn send<'a>(
+        &self,
+        bytes: &[u8],
+        request: impl FnOnce(Span) -> Request<'a>,
+    ) -> io::Result<Reply> {
+        let mut line = locked(&self.line);
+        let span = line.reserve(bytes.len())?;
+        line.channel.buffer_mut(span).copy_from_slice(bytes);
+        line.channel.call(request(span)).map_err(io_error)
+    }
+
+    /// Fills `buffer` from `offset` on, with as many `request`s as that takes.
+    pub fn read(
+        &self,
+        buffer: &mut [u8],
+        offset: u64,
+        request: impl Fn(u64, Span) -> Request<'static>,
+    ) -> io::Result<usize> {
+        if buffer.len() <= PIECE_BYTES {
+            return self.fetch_into(buffer, |into| request(offset, into));
+        }
+        locked(&self.line).pipeline(
+            buffer.len(),
+            |at, into, _| request(offset.saturating_add(at as u64), into),
+            |at, bytes| buffer[at..][..bytes.len()].copy_from_slice(bytes),
+        )
+    }
+
+    pub fn write(&self, file: Node, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        let request = |at: usize, from| {
+            let position = Position::At(offset.saturating_add(at as u64));
+            Request::Write { file, position, from }
+        };
+        if bytes.len() <= PIECE_BYTES {
+            let reply = self.send(bytes, |from| request(0, from))?;
+            return length(&reply, Span::new(0, bytes.len()));
+        }
+        let start = |at: usize, from: Span, buffer: &mut [u8]| {
+            buffer.copy_from_slice(&bytes[at..][..from.len]);
+            request(at, from)
+        };
+        locked(&self.line).pipeline(bytes.len(), start, |_, _| {})
+    }
+
+    /// Repeats `attempt` after each event until it gives something other than `EAGAIN`.
+    pub fn wait_for<T>(
+        &self,
+        call: &Call<'_>,
+        mut attempt: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let ring = self.transport.ring();
+        loop {
+            let seen = ring.events();
+            if let Some(value) = unless(Errno::EAGAIN, attempt())? {
+                return Ok(value);
+            }
+            call.may_wait()?;
+            while ring.events() == seen {
+                self.transport.wait_for_event(seen, WAIT_SLICE).map_err(io_error)?;
+                call.may_wait()?;
+            }
+        }
+    }
+
+    pub fn open(
+        self: &Arc<Self>,
+        at: Place<'_>,
+        flags: OpenFlags,
+        create: Option<Creation>,
+    ) -> io::Result<(Arc<Handle>, Reply)> {
+        let mut line = locked(&self.line);
+        let number = line.allocate_handle()?;
+        let reply = line.call(Request::Open { at, handle: number, flags, create });
+        let reply = reply.inspect_err(|_| line.free_handles.push(number))?;
+        let awaited = AtomicBool::new(matches!(reply, Reply::Pipe(..)));
+        Ok((Arc::new(Handle { connection: self.clone(), number, awaited }), reply))
+    }
+}
+
+/// Keeps an inode alive in fs-server until it is dropped.
+pub(crate) struct Handle {
+    pub connection: Arc<Connection>,
+    pub number: file::Handle,
+    /// Whether other clients can see the close, because it frees a lock or the end of a pipe.
+    awaited: AtomicBool,
+}
+
+impl Handle {
+    pub fn node(&self) -> Node {
+        Node::Handle(self.number)
+    }
+
+    pub fn wait_when_closing(&self) {
+        self.awaited.store(true, Relaxed);
+    }
+}
+
+impl Drop for Handle {
+    /// The ring keeps requests in order, so later calls see the close without our waiting. It
+    /// fails only if the handle is gone already.
+    fn drop(&mut self) {
+        let mut line = locked(&self.connection.line);
+        if line.reserve(0).is_ok() {
+            let _ = line.channel.submit(Request::Close { handle: self.number });
+        }
+        if *self.awaited.get_mut() {
+            line.settle();
+        }
+        line.free_handles.push(self.number);
+    }
+}

@@ -1,0 +1,44 @@
+//! Stopping a session's reads, writes and waits from another thread.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use keelfs_wire::Errno;
+
+use crate::error::explained;
+
+/// The longest that a blocked call sleeps without looking for an interruption: too short for
+/// a person to notice, and too long to cost any CPU.
+pub(crate) const WAIT_SLICE: Duration = Duration::from_millis(50);
+
+/// Stops a session's reads, writes and waits, as Ctrl-C should.
+///
+/// From [`interrupt`](Self::interrupt) until [`clear`](Self::clear), they fail with the
+/// [`errno`](crate::errno) `EINTR`. The error's kind is `Other`, because `write_all` and
+/// `io::copy` retry after `Interrupted`. Calls that cannot block, such as `rename`, still work.
+#[derive(Clone, Debug, Default)]
+pub struct Interrupter(Arc<AtomicBool>);
+
+impl Interrupter {
+    /// Makes blocked calls return within 50 ms. It is safe in a signal handler.
+    pub fn interrupt(&self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
+
+    /// Lets calls work again.
+    pub fn clear(&self) {
+        self.0.store(false, Ordering::SeqCst);
+    }
+
+    /// Whether an interruption is in force.
+    pub fn is_interrupted(&self) -> bool {
+        self.0.load(Ordering::SeqCst)
+    }
+
+    /// Fails with `EINTR` if an interruption is in force.
+    pub fn check(&self) -> io::Result<()> {
+        if self.is_interrupted() { Err(explained(Errno::EINTR, "interrupted")) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,58 @@
+//! The parts of a [`Session`] that only keelfs's own programs may reach.
+
+use std::io;
+use std::sync::Arc;
+
+use keelfs_wire::block::JournalListing;
+use keelfs_wire::file::{CheckReport, Request};
+use keelfs_wire::{Credentials, Errno, Ino, admin as protocol, decode};
+
+use super::{Channel, Transport, io_error};
+use crate::error::explained;
+use crate::{Session, SessionOptions};
+
+/// What the protocol asks for a check's report. A journal listing is cut to fit it.
+const REPORT_BYTES: usize = 1 << 20;
+
+/// Makes a session whose clients come from `connector`: one now, and one for each [`channel`].
+pub fn connect(
+    options: &SessionOptions,
+    connector: impl Fn() -> keelfs_wire::Result<Arc<dyn Transport>> + Send + Sync + 'static,
+) -> io::Result<Session> {
+    options.connect(Box::new(connector))
+}
+
+/// A further client, with handles of its own and the session's credentials.
+pub fn channel(session: &Session) -> io::Result<Channel> {
+    session.connection().further_channel()
+}
+
+pub fn credentials(session: &Session) -> Credentials {
+    session.connection().caller
+}
+
+/// Turns `host:` on for this session and its later forks.
+pub fn allow_host_paths(session: &Session) {
+    session.allow_host_paths();
+}
+
+/// The working directory. `EXDEV` if it is the host's.
+pub fn current_dir_ino(session: &Session) -> io::Result<Ino> {
+    let ino = session.image_working_directory()?;
+    ino.ok_or_else(|| explained(Errno::EXDEV, "the working directory is not in the image"))
+}
+
+/// Asks the supervisor, once every earlier call of the session has taken effect.
+pub fn admin(session: &Session, request: &protocol::Request) -> io::Result<protocol::Reply> {
+    session.connection().admin(request)
+}
+
+pub fn list_journal(session: &Session) -> io::Result<JournalListing> {
+    let request = |into| Request::ListJournal { into };
+    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+}
+
+pub fn check(session: &Session) -> io::Result<CheckReport> {
+    let request = |into| Request::Check { into };
+    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+}

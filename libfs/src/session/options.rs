@@ -1,0 +1,129 @@
+//! Making a session: by attaching to a socket, or by starting the services first.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use keelfs_wire::{Credentials, Errno, Fault};
+
+use crate::connection::{Connection, Connector};
+use crate::error::explained;
+use crate::raw::SocketTransport;
+use crate::services::Services;
+use crate::{Session, locked};
+
+/// How to start or attach a [`Session`].
+///
+/// ```
+/// # include!("../../doctest/scratch.rs"); fn main() -> std::io::Result<()> {
+/// # let _scratch = scratch();
+/// let fs = libfs::Session::options().user(1000, 1000).start("disk.img")?;
+/// let error = fs.create("/not-mine").unwrap_err();
+/// assert_eq!(error.kind(), std::io::ErrorKind::PermissionDenied);
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct SessionOptions {
+    user: Credentials,
+    host_paths: bool,
+    read_only: bool,
+    partition: Option<u32>,
+    offset: Option<u64>,
+    cache_bytes: Option<u64>,
+    program: Option<PathBuf>,
+}
+
+impl SessionOptions {
+    /// The defaults: root in the image, which is writable, and no host paths.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Acts as this user and group in the image, with its permissions enforced.
+    pub fn user(&mut self, uid: u32, gid: u32) -> &mut Self {
+        self.user = Credentials { uid, gid };
+        self
+    }
+
+    /// Lets `host:PATH` name a file of the host, wherever a path is taken.
+    ///
+    /// `./host:x` is still a file in the image, and so is the target of any symbolic link in
+    /// it. After a change of directory to `host:DIR`, relative paths are the host's too.
+    pub fn host_paths(&mut self, allow: bool) -> &mut Self {
+        self.host_paths = allow;
+        self
+    }
+
+    /// Never writes to the image. For [`start`](Self::start) only.
+    pub fn read_only(&mut self, read_only: bool) -> &mut Self {
+        self.read_only = read_only;
+        self
+    }
+
+    /// Uses this partition of the image. For [`start`](Self::start) only.
+    pub fn partition(&mut self, number: u32) -> &mut Self {
+        self.partition = Some(number);
+        self
+    }
+
+    /// Uses the file system that begins at this byte. For [`start`](Self::start) only.
+    pub fn offset(&mut self, bytes: u64) -> &mut Self {
+        self.offset = Some(bytes);
+        self
+    }
+
+    /// Sets the size of the block cache. For [`start`](Self::start) only.
+    pub fn cache_bytes(&mut self, bytes: u64) -> &mut Self {
+        self.cache_bytes = Some(bytes);
+        self
+    }
+
+    /// Runs this `keelfs` program. For [`start`](Self::start) only.
+    pub fn program(&mut self, path: impl AsRef<Path>) -> &mut Self {
+        self.program = Some(path.as_ref().to_owned());
+        self
+    }
+
+    /// Like [`Session::start`]. If the services cannot start, the error has their message.
+    pub fn start(&self, image: impl AsRef<Path>) -> io::Result<Session> {
+        let from_environment = || std::env::var_os("KEELFS").filter(|path| !path.is_empty());
+        let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
+        let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
+        serve.arg("serve").args(self.read_only.then_some("--read-only"));
+        serve.args(self.partition.map(|number| format!("--partition={number}")));
+        serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
+        serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));
+        let services = Services::start(serve, image.as_ref())?;
+        let session = self.connect(socket_connector(services.socket.clone()))?;
+        *locked(&session.connection().services) = Some(services);
+        Ok(session)
+    }
+
+    /// Like [`Session::attach`]. An option that is only for `start` is an error here, since the
+    /// running services would not honour it.
+    pub fn attach(&self, socket: impl AsRef<Path>) -> io::Result<Session> {
+        if self.read_only || self.partition.is_some() || self.offset.or(self.cache_bytes).is_some()
+        {
+            let cause =
+                "read_only, partition, offset and cache_bytes cannot change running services";
+            return Err(explained(Errno::EINVAL, cause));
+        }
+        self.connect(socket_connector(socket.as_ref().to_owned()))
+    }
+
+    pub(crate) fn connect(&self, connector: Box<Connector>) -> io::Result<Session> {
+        Session::new(Connection::new(connector, self.user)?, self.host_paths)
+    }
+}
+
+fn socket_connector(path: PathBuf) -> Box<Connector> {
+    Box::new(move || {
+        let socket = UnixStream::connect(&path).map_err(|error| {
+            let fault = Fault::from(error);
+            Fault::new(fault.errno(), format!("cannot attach to {}: {fault}", path.display()))
+        })?;
+        Ok(Arc::new(SocketTransport::attach(socket)?))
+    })
+}
