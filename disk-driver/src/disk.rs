@@ -54,3 +54,33 @@ impl<D: Disk + ?Sized> Disk for Box<D> {
 pub(crate) fn total_bytes(slices: &[impl std::ops::Deref<Target = [u8]>]) -> u64 {
     slices.iter().map(|slice| slice.len() as u64).sum()
 }
+
+/// Discards the slow way, for a back end that has no better one.
+pub(crate) fn write_zeros(disk: &mut impl Disk, offset: u64, len: u64) -> io::Result<()> {
+    /// Large enough that the cost of each call vanishes.
+    const CHUNK_BYTES: u64 = 1 << 20;
+    let zeros = vec![0; len.min(CHUNK_BYTES) as usize];
+    pieces(offset, len, CHUNK_BYTES)
+        .try_for_each(|(offset, len)| disk.write_at(offset, &zeros[..len as usize]))
+}
+
+/// Cuts a range into offsets and lengths of at most `piece_bytes`.
+pub(crate) fn pieces(offset: u64, len: u64, piece_bytes: u64) -> impl Iterator<Item = (u64, u64)> {
+    let starts = (0..len.div_ceil(piece_bytes)).map(move |index| index * piece_bytes);
+    starts.map(move |start| (offset + start, piece_bytes.min(len - start)))
+}
+
+/// A vectored read, for a back end that fills one buffer.
+pub(crate) fn scatter(
+    into: &mut [IoSliceMut<'_>],
+    fill: impl FnOnce(&mut [u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut bytes = vec![0; total_bytes(into) as usize];
+    fill(&mut bytes)?;
+    io::Read::read_vectored(&mut &bytes[..], into).map(drop)
+}
+
+/// The bytes of a vectored write, for a back end that takes one buffer.
+pub(crate) fn gather(from: &[IoSlice<'_>]) -> Vec<u8> {
+    from.iter().map(|slice| &**slice).collect::<Vec<_>>().concat()
+}

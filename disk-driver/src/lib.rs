@@ -1,10 +1,26 @@
 //! The server that holds the image: reads, writes, flushes and discards on a range of bytes.
 //! It knows nothing of file systems.
 //!
+//! The supervisor opens an [`Image`] once and keeps it. Each driver that it starts gets a
+//! [`Grant`], turns that into a [`Disk`], and serves it as a [`DiskDriver`].
+//!
 //! This crate is internal. It changes in any release; programs use `keelfs-libfs`.
 
 mod disk;
 mod driver;
+mod faults;
+mod file;
+mod image;
+mod lock;
+mod nbd;
+mod partition;
+mod relay;
+mod table;
+mod undo;
 
 pub use disk::Disk;
 pub use driver::DiskDriver;
+pub use faults::{Faulty, Injection};
+pub use image::{Grant, Image};
+pub use partition::{Part, Probe};
+pub use undo::{UndoLog, Undoable};

@@ -1,0 +1,100 @@
+//! Opening an image file so that nobody else changes it meanwhile.
+//!
+//! The locks belong to the open file description, which the supervisor shares with each
+//! driver. They hold across restarts, and end when the last of those processes does.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::Duration;
+
+use keelfs_wire::{Errno, Fault, Result};
+use nix::fcntl::{FcntlArg, fcntl};
+
+/// The driver of a suite that was killed holds the lock for a moment longer, so a busy image
+/// is tried again for half a second.
+const BUSY_RETRIES: u32 = 50;
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+
+pub(crate) fn open_locked(path: &Path, read_only: bool) -> Result<File> {
+    for _ in 0..BUSY_RETRIES {
+        match try_open(path, read_only) {
+            Err(fault) if fault.errno() == Errno::EBUSY => std::thread::sleep(BUSY_PAUSE),
+            outcome => return outcome,
+        }
+    }
+    try_open(path, read_only)
+}
+
+fn try_open(path: &Path, read_only: bool) -> Result<File> {
+    let kind = fs::metadata(path)?.file_type();
+    if kind.is_dir() {
+        return Err(Errno::EISDIR.into());
+    }
+    if !kind.is_file() && !kind.is_block_device() {
+        return Err(Fault::new(Errno::EINVAL, "an image must be a file or a block device"));
+    }
+    // On a block device, O_EXCL fails while it is mounted, and keeps it from being mounted.
+    let flags = if kind.is_block_device() && !read_only { libc::O_EXCL } else { 0 };
+    let opened = OpenOptions::new().read(true).write(!read_only).custom_flags(flags).open(path);
+    let file = opened.map_err(|error| explain_refusal(error, read_only))?;
+    match if read_only { file.try_lock_shared() } else { file.try_lock() } {
+        Ok(()) => {}
+        Err(TryLockError::WouldBlock) => return Err(busy("locked by another process")),
+        Err(TryLockError::Error(error)) => {
+            let fault = Fault::from(error);
+            return Err(Fault::new(fault.errno(), format_args!("cannot lock the image: {fault}")));
+        }
+    }
+    if !read_only {
+        exclude_record_locks(&file)?;
+        if let Some(device) = writable_loop_device(path) {
+            return Err(busy(&format!("attached to /dev/{device}, and perhaps mounted")));
+        }
+    }
+    Ok(file)
+}
+
+fn busy(how: &str) -> Fault {
+    Fault::new(Errno::EBUSY, format_args!("the image is in use: it is {how}"))
+}
+
+fn explain_refusal(error: io::Error, read_only: bool) -> Fault {
+    let fault = Fault::from(error);
+    match fault.errno() {
+        Errno::EBUSY => busy("mounted, or held by another process"),
+        errno @ (Errno::EACCES | Errno::EPERM | Errno::EROFS) if !read_only => {
+            Fault::new(errno, format_args!("cannot open it for writing: {fault}; try --read-only"))
+        }
+        _ => fault,
+    }
+}
+
+/// QEMU guards a running machine's disk with `fcntl` locks, which `flock` does not see.
+fn exclude_record_locks(file: &File) -> Result<()> {
+    let whole_file = libc::flock {
+        l_type: libc::F_WRLCK as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    };
+    match fcntl(file, FcntlArg::F_OFD_SETLK(&whole_file)) {
+        Err(Errno::EAGAIN | Errno::EACCES) => Err(busy("locked by another program, such as QEMU")),
+        // Where there are no such locks, nobody holds one.
+        _ => Ok(()),
+    }
+}
+
+/// A loop device takes no lock on its file, so it has to be looked for.
+fn writable_loop_device(image: &Path) -> Option<String> {
+    let image = image.canonicalize().ok()?;
+    let backing_line = [image.as_os_str().as_encoded_bytes(), b"\n"].concat();
+    fs::read_dir("/sys/block").ok()?.flatten().find_map(|device| {
+        let name = device.file_name().into_string().ok().filter(|name| name.starts_with("loop"))?;
+        let says =
+            |file, line: &[u8]| fs::read(device.path().join(file)).is_ok_and(|is| is == line);
+        (says("loop/backing_file", &backing_line) && says("ro", b"0\n")).then_some(name)
+    })
+}

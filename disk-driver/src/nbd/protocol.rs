@@ -1,0 +1,247 @@
+//! One connection to an NBD server: the fixed newstyle handshake, then one command at a time
+//! with simple replies. Numbers are big-endian, and the server is untrusted.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use keelfs_wire::{Errno, Printable};
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::time::TimeVal;
+
+use super::address::{Address, Endpoint};
+
+/// A server that already has all the clients it allows leaves a new one waiting.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Silence for this long is a lost connection, not a slow disk.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+/// A server sends a handful of short replies to an option.
+const OPTION_MAX_REPLIES: usize = 64;
+const OPTION_REPLY_MAX_BYTES: u64 = 8192;
+/// The protocol's bounds on what a server may ask for, and its default for a payload.
+const ALIGNMENT_MAX_BYTES: u64 = 64 << 10;
+const PAYLOAD_MAX_BYTES: u64 = 32 << 20;
+
+const GREETING: &[u8; 16] = b"NBDMAGICIHAVEOPT";
+const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
+const COMMAND_MAGIC: u32 = 0x2560_9513;
+const REPLY_MAGIC: u64 = 0x6744_6698;
+const FIXED_NEWSTYLE: u32 = 1;
+const OPTION_EXPORT_NAME: u32 = 1;
+const OPTION_GO: u32 = 7;
+const INFO_EXPORT: u64 = 0;
+const INFO_BLOCK_SIZE: u64 = 3;
+const REPLY_ACK: u64 = 1;
+const REPLY_INFO: u64 = 3;
+const REPLY_UNSUPPORTED: u64 = 1 << 31 | 1;
+const REPLY_NEEDS_TLS: u64 = 1 << 31 | 5;
+const FLAG_READ_ONLY: u64 = 1 << 1;
+const FLAG_FLUSH: u64 = 1 << 2;
+const FLAG_WRITE_ZEROES: u64 = 1 << 6;
+
+/// What the server says about the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Export {
+    pub(super) size: u64,
+    flags: u64,
+    /// Divides every offset and length.
+    pub(super) alignment_bytes: u64,
+    /// The most in one command. A multiple of the alignment.
+    pub(super) payload_bytes: u64,
+}
+
+impl Export {
+    pub(super) fn is_read_only(self) -> bool {
+        self.flags & FLAG_READ_ONLY != 0
+    }
+
+    /// A server without it has no cache: what it acknowledges is durable.
+    pub(super) fn has_flush(self) -> bool {
+        self.flags & FLAG_FLUSH != 0
+    }
+
+    pub(super) fn has_write_zeroes(self) -> bool {
+        self.flags & FLAG_WRITE_ZEROES != 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verb {
+    Read = 0,
+    Write = 1,
+    Disconnect = 2,
+    Flush = 3,
+    WriteZeroes = 6,
+}
+
+#[derive(Debug)]
+pub(super) struct Command {
+    pub(super) verb: Verb,
+    pub(super) offset: u64,
+    pub(super) len: u64,
+    /// What a write sends, or a read has received.
+    pub(super) payload: Vec<u8>,
+}
+
+impl Command {
+    pub(super) fn new(verb: Verb, offset: u64, len: u64) -> Self {
+        Self { verb, offset, len, payload: Vec::new() }
+    }
+}
+
+trait Stream: Read + Write + AsFd + Send {}
+impl<S: Read + Write + AsFd + Send> Stream for S {}
+
+pub(super) struct Connection {
+    stream: Box<dyn Stream>,
+    /// Pairs a reply with its command.
+    cookie: u64,
+}
+
+impl Connection {
+    pub(super) fn open(address: &Address) -> io::Result<(Self, Export)> {
+        let mut connection = Self { stream: dial(&address.endpoint)?, cookie: 0 };
+        connection.set_timeout(HANDSHAKE_TIMEOUT)?;
+        let export = connection.negotiate(&address.export).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::Error::other("no answer; it may have another client"),
+            io::ErrorKind::UnexpectedEof => io::Error::other("it hung up during the handshake"),
+            _ => error,
+        })?;
+        connection.set_timeout(COMMAND_TIMEOUT)?;
+        Ok((connection, export))
+    }
+
+    /// The outer error is a lost connection, and the inner one the server's answer.
+    pub(super) fn run(&mut self, command: &mut Command) -> io::Result<Result<(), Errno>> {
+        self.send(command)?;
+        let (magic, error, cookie) = (self.number(4)?, self.number(4)?, self.number(8)?);
+        if magic != REPLY_MAGIC || cookie != self.cookie {
+            return Err(io::Error::other("its reply makes no sense"));
+        }
+        // The protocol's error numbers are those of Linux.
+        match error {
+            0 if command.verb == Verb::Read => command.payload = self.bytes(command.len)?,
+            0 => {}
+            _ if error == Errno::ESHUTDOWN as u64 => return Err(Errno::ESHUTDOWN.into()),
+            _ => return Ok(Err(Errno::from_raw(error as i32))),
+        }
+        Ok(Ok(()))
+    }
+
+    pub(super) fn close(mut self) {
+        let _ = self.send(&Command::new(Verb::Disconnect, 0, 0));
+    }
+
+    fn send(&mut self, command: &Command) -> io::Result<()> {
+        self.cookie += 1;
+        let header = [
+            &COMMAND_MAGIC.to_be_bytes()[..],
+            &(command.verb as u32).to_be_bytes(),
+            &self.cookie.to_be_bytes(),
+            &command.offset.to_be_bytes(),
+            &(command.len as u32).to_be_bytes(),
+        ];
+        self.stream.write_all(&header.concat())?;
+        self.stream.write_all(&command.payload)
+    }
+
+    fn negotiate(&mut self, name: &[u8]) -> io::Result<Export> {
+        if self.bytes(16)? != GREETING || self.number(2)? & u64::from(FIXED_NEWSTYLE) == 0 {
+            return Err(io::Error::other("it does not speak NBD's fixed newstyle handshake"));
+        }
+        self.stream.write_all(&FIXED_NEWSTYLE.to_be_bytes())?;
+        let wanted = [0, 1, 0, INFO_BLOCK_SIZE as u8];
+        self.send_option(OPTION_GO, &[&(name.len() as u32).to_be_bytes(), name, &wanted].concat())?;
+        let mut export =
+            Export { size: 0, flags: 0, alignment_bytes: 1, payload_bytes: PAYLOAD_MAX_BYTES };
+        for _ in 0..OPTION_MAX_REPLIES {
+            let (kind, body) = self.receive_option_reply()?;
+            match kind {
+                REPLY_INFO => learn(&mut export, &body)?,
+                REPLY_ACK => return Ok(export),
+                REPLY_UNSUPPORTED => {
+                    self.send_option(OPTION_EXPORT_NAME, name)?;
+                    (export.size, export.flags) = (self.number(8)?, self.number(2)?);
+                    let _reserved = self.bytes(124)?;
+                    return Ok(export);
+                }
+                REPLY_NEEDS_TLS => {
+                    return Err(io::Error::other("it needs TLS, which keelfs lacks"));
+                }
+                _ => {
+                    let (name, why) = (Printable(name), Printable(&body));
+                    return Err(io::Error::other(format!("it refuses the export {name:?}: {why}")));
+                }
+            }
+        }
+        Err(io::Error::other("its handshake does not end"))
+    }
+
+    fn send_option(&mut self, option: u32, body: &[u8]) -> io::Result<()> {
+        let len = (body.len() as u32).to_be_bytes();
+        self.stream.write_all(&[&GREETING[8..], &option.to_be_bytes(), &len, body].concat())
+    }
+
+    fn receive_option_reply(&mut self) -> io::Result<(u64, Vec<u8>)> {
+        let (magic, _option) = (self.number(8)?, self.number(4)?);
+        let (kind, len) = (self.number(4)?, self.number(4)?);
+        if magic != OPTION_REPLY_MAGIC || len > OPTION_REPLY_MAX_BYTES {
+            return Err(io::Error::other("its handshake makes no sense"));
+        }
+        Ok((kind, self.bytes(len)?))
+    }
+
+    fn bytes(&mut self, len: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len as usize];
+        self.stream.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn number(&mut self, len: u64) -> io::Result<u64> {
+        Ok(big_endian(&self.bytes(len)?))
+    }
+
+    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        let timeout = TimeVal::new(timeout.as_secs() as _, 0);
+        setsockopt(&self.stream, sockopt::ReceiveTimeout, &timeout)?;
+        Ok(setsockopt(&self.stream, sockopt::SendTimeout, &timeout)?)
+    }
+}
+
+fn dial(endpoint: &Endpoint) -> io::Result<Box<dyn Stream>> {
+    let (host, port) = match endpoint {
+        Endpoint::Unix(path) => return Ok(Box::new(UnixStream::connect(path)?)),
+        Endpoint::Tcp { host, port } => (host.as_str(), *port),
+    };
+    let mut outcome = Err(io::Error::other("its name has no address"));
+    for address in (host, port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, HANDSHAKE_TIMEOUT));
+    }
+    let stream = outcome?;
+    stream.set_nodelay(true)?;
+    Ok(Box::new(stream))
+}
+
+fn learn(export: &mut Export, info: &[u8]) -> io::Result<()> {
+    match (info.get(..2).map(big_endian), info.len()) {
+        (Some(INFO_EXPORT), 12) => {
+            (export.size, export.flags) = (big_endian(&info[2..10]), big_endian(&info[10..]));
+        }
+        (Some(INFO_BLOCK_SIZE), 14) => {
+            let (least, most) = (big_endian(&info[2..6]), big_endian(&info[10..]));
+            if !least.is_power_of_two() || least > ALIGNMENT_MAX_BYTES.min(most) {
+                return Err(io::Error::other("its limits on a request's size make no sense"));
+            }
+            export.alignment_bytes = least;
+            export.payload_bytes = most.min(PAYLOAD_MAX_BYTES) / least * least;
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn big_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}

@@ -1,0 +1,194 @@
+//! Reading MBR and GPT partition tables. Their bytes are untrusted, and they are never written.
+
+use std::fmt;
+
+use crc_fast::{CrcAlgorithm, checksum};
+use keelfs_wire::{Fault, Printable, Result};
+
+use crate::Disk;
+use crate::partition::Extent;
+
+/// The size of a boot record, and the unit of a table unless the device says otherwise.
+pub(crate) const SECTOR_BYTES: u64 = 512;
+/// The other unit that a GPT is found in.
+const LARGE_SECTOR_BYTES: u64 = 4096;
+const MBR_ENTRIES_OFFSET: usize = 446;
+const MBR_ENTRY_BYTES: usize = 16;
+const MBR_PROTECTIVE: u8 = 0xee;
+const FIRST_LOGICAL_NUMBER: u32 = 5;
+/// Linux's limit. It also ends a chain of logical partitions that loops.
+const MAX_PARTITIONS: u32 = 256;
+const GPT_HEADER_MIN_BYTES: usize = 92;
+const GPT_ENTRY_MIN_BYTES: u64 = 128;
+/// The usual array takes 16 KiB.
+const GPT_ARRAY_MAX_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Partition {
+    pub(crate) number: u32,
+    pub(crate) extent: Extent,
+    name: String,
+}
+
+impl fmt::Display for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { number, extent: Extent { offset, len }, name } = self;
+        write!(f, "partition {number}: {:.1} MiB at offset {offset}", *len as f64 / 1048576.0)?;
+        if name.is_empty() { Ok(()) } else { write!(f, ", {:?}", Printable(name.as_bytes())) }
+    }
+}
+
+/// The partitions that can hold data. Empty if the image has no table.
+pub(crate) fn read_table(disk: &mut impl Disk, sector_bytes: u64) -> Result<Vec<Partition>> {
+    let Some(entries) = read_boot_record(disk, 0)? else { return Ok(Vec::new()) };
+    if entries.iter().any(|entry| entry.kind == MBR_PROTECTIVE) {
+        return read_gpt(disk);
+    }
+    let mut partitions = Vec::new();
+    let numbered = || (1..).zip(&entries).filter(|(_, entry)| entry.is_used());
+    for (number, entry) in numbered().filter(|(_, entry)| !entry.is_extended()) {
+        partitions.push(entry.partition(number, 0, sector_bytes));
+    }
+    if let Some((_, extended)) = numbered().find(|(_, entry)| entry.is_extended()) {
+        read_logical(disk, extended.start, sector_bytes, &mut partitions)?;
+    }
+    Ok(partitions)
+}
+
+struct MbrEntry {
+    kind: u8,
+    /// In sectors, like `len`.
+    start: u64,
+    len: u64,
+}
+
+impl MbrEntry {
+    /// A partition that starts at its own table is a boot loader's trick.
+    fn is_used(&self) -> bool {
+        self.start > 0 && self.len > 0
+    }
+
+    fn is_extended(&self) -> bool {
+        matches!(self.kind, 0x05 | 0x0f | 0x85)
+    }
+
+    fn partition(&self, number: u32, base: u64, sector_bytes: u64) -> Partition {
+        let offset = (base + self.start) * sector_bytes;
+        let extent = Extent { offset, len: self.len * sector_bytes };
+        Partition { number, extent, name: String::new() }
+    }
+}
+
+fn read_boot_record(disk: &mut impl Disk, offset: u64) -> Result<Option<Vec<MbrEntry>>> {
+    let Some(sector) = read(disk, offset, SECTOR_BYTES)? else { return Ok(None) };
+    let entries = sector[MBR_ENTRIES_OFFSET..].chunks_exact(MBR_ENTRY_BYTES);
+    // The boot sector of FAT or NTFS has the same signature, with code where these flags are.
+    let has_boot_flags = entries.clone().all(|entry| matches!(entry[0], 0 | 0x80));
+    let parse = |entry: &[u8]| MbrEntry {
+        kind: entry[4],
+        start: little_endian(&entry[8..12]),
+        len: little_endian(&entry[12..16]),
+    };
+    Ok((has_boot_flags && sector.ends_with(&[0x55, 0xaa])).then(|| entries.map(parse).collect()))
+}
+
+/// Follows the chain in an extended partition. A record places its partition relative to
+/// itself, and the next record relative to the first.
+fn read_logical(
+    disk: &mut impl Disk,
+    first: u64,
+    sector_bytes: u64,
+    partitions: &mut Vec<Partition>,
+) -> Result<()> {
+    let (mut record, mut number) = (first, FIRST_LOGICAL_NUMBER);
+    for _ in 0..MAX_PARTITIONS {
+        let Some(entries) = read_boot_record(disk, record * sector_bytes)? else { return Ok(()) };
+        for entry in entries.iter().filter(|entry| entry.is_used() && !entry.is_extended()) {
+            partitions.push(entry.partition(number, record, sector_bytes));
+            number += 1;
+        }
+        match entries.iter().find(|entry| entry.is_extended() && entry.len > 0) {
+            Some(next) => record = first + next.start,
+            None => return Ok(()),
+        }
+    }
+    Err(Fault::corrupt("its chain of logical partitions does not end"))
+}
+
+fn read_gpt(disk: &mut impl Disk) -> Result<Vec<Partition>> {
+    for sector_bytes in [SECTOR_BYTES, LARGE_SECTOR_BYTES] {
+        let backup = (disk.size() / sector_bytes).saturating_sub(1);
+        for sector in [1, backup] {
+            if let Some(partitions) = read_gpt_copy(disk, sector, sector_bytes)? {
+                return Ok(partitions);
+            }
+        }
+    }
+    Err(Fault::corrupt("both copies of its GPT are damaged; --offset opens a partition without it"))
+}
+
+/// One of the two copies, if its checksums hold.
+fn read_gpt_copy(
+    disk: &mut impl Disk,
+    sector: u64,
+    sector_bytes: u64,
+) -> Result<Option<Vec<Partition>>> {
+    let Some(mut header) = read(disk, sector * sector_bytes, sector_bytes)? else {
+        return Ok(None);
+    };
+    let header_bytes = little_endian(&header[12..16]) as usize;
+    let header_checksum = little_endian(&header[16..20]);
+    header[16..20].fill(0);
+    let (array_sector, array_checksum) =
+        (little_endian(&header[72..80]), little_endian(&header[88..92]));
+    let entry_bytes = little_endian(&header[84..88]);
+    let array_bytes = little_endian(&header[80..84]) * entry_bytes;
+    let is_sound = header.starts_with(b"EFI PART")
+        && (GPT_HEADER_MIN_BYTES..=header.len()).contains(&header_bytes)
+        && crc32(&header[..header_bytes]) == header_checksum
+        && little_endian(&header[24..32]) == sector
+        && entry_bytes >= GPT_ENTRY_MIN_BYTES
+        && array_bytes <= GPT_ARRAY_MAX_BYTES;
+    if !is_sound {
+        return Ok(None);
+    }
+    let array = read(disk, array_sector.saturating_mul(sector_bytes), array_bytes)?;
+    let Some(array) = array.filter(|array| crc32(array) == array_checksum) else { return Ok(None) };
+    let usable = little_endian(&header[40..48])..=little_endian(&header[48..56]);
+    let entries = (1..=MAX_PARTITIONS).zip(array.chunks_exact(entry_bytes as usize));
+    let used = entries.filter(|(_, entry)| entry[..16] != [0; 16]);
+    used.map(|(number, entry)| {
+        let (first, last) = (little_endian(&entry[32..40]), little_endian(&entry[40..48]));
+        if first > last || !usable.contains(&first) || !usable.contains(&last) {
+            return Err(Fault::corrupt(format_args!(
+                "partition {number} is outside its GPT's area"
+            )));
+        }
+        let offset = first.saturating_mul(sector_bytes);
+        let len = (last - first).saturating_add(1).saturating_mul(sector_bytes);
+        let units = entry[56..128].chunks_exact(2).map(|unit| little_endian(unit) as u16);
+        let name: Vec<u16> = units.take_while(|unit| *unit != 0).collect();
+        let name = String::from_utf16_lossy(&name);
+        Ok(Partition { number, extent: Extent { offset, len }, name })
+    })
+    .collect::<Result<_>>()
+    .map(Some)
+}
+
+/// `None` if the range lies past the end of the disk.
+fn read(disk: &mut impl Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> {
+    if offset.saturating_add(len) > disk.size() {
+        return Ok(None);
+    }
+    let mut bytes = vec![0; len as usize];
+    disk.read_at(offset, &mut bytes)?;
+    Ok(Some(bytes))
+}
+
+fn little_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+fn crc32(bytes: &[u8]) -> u64 {
+    checksum(CrcAlgorithm::Crc32IsoHdlc, bytes)
+}
