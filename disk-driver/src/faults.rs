@@ -76,17 +76,18 @@ impl<D: Disk> Disk for Faulty<D> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        match &mut self.injection {
-            &mut Injection::FailFlush(nth) => self.fail_once(Counter::DiskFlushes, nth)?,
-            &mut Injection::HangFlush(nth)
-                if self.fail_once(Counter::DiskFlushes, nth).is_err() =>
-            {
+        match self.injection {
+            Injection::FailFlush(nth) => self.fail_once(Counter::DiskFlushes, nth)?,
+            Injection::HangFlush(nth) if self.fail_once(Counter::DiskFlushes, nth).is_err() => {
                 self.board.count(Counter::DiskErrors, 1);
                 loop {
                     std::thread::park();
                 }
             }
-            Injection::SlowFlush(delay) => std::thread::sleep(std::mem::take(delay)),
+            Injection::SlowFlush(delay) => {
+                self.injection = Injection::SlowFlush(Duration::ZERO);
+                std::thread::sleep(delay);
+            }
             _ => {}
         }
         self.disk.flush()
