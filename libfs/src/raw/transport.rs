@@ -2,6 +2,7 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ pub struct SocketTransport {
     conversation: Mutex<()>,
     ring: Ring,
     doorbell: Doorbell,
+    /// Set once the supervisor is known to be gone, so that later calls fail at once.
+    hung_up: AtomicBool,
 }
 
 impl SocketTransport {
@@ -44,13 +47,17 @@ impl SocketTransport {
         let [ring, doorbell] =
             <[OwnedFd; 2]>::try_from(descriptors).map_err(|_| Fault::from(Errno::EMFILE))?;
         let ring = Ring::open(Region::map(ring)?, file::RING)?;
-        Ok(Self { socket, conversation: Mutex::new(()), ring, doorbell: doorbell.into() })
+        let (conversation, hung_up) = Default::default();
+        Ok(Self { socket, conversation, ring, doorbell: doorbell.into(), hung_up })
     }
 
     fn check_liveness(&self) -> Result<()> {
         let mut socket = [PollFd::new(self.socket.as_fd(), PollFlags::empty())];
         match poll(&mut socket, PollTimeout::ZERO) {
-            Ok(1) => Err(gone()),
+            Ok(1) => {
+                self.hung_up.store(true, Relaxed);
+                Err(gone())
+            }
             _ => Ok(()),
         }
     }
@@ -80,6 +87,9 @@ impl Transport for SocketTransport {
     }
 
     fn wait_for_reply(&self, ticket: Ticket, poller: &mut Poller) -> Result<()> {
+        if self.hung_up.load(Relaxed) && !self.ring.is_complete(ticket) {
+            return Err(gone());
+        }
         if poller.poll(|| self.ring.is_complete(ticket)) {
             return Ok(());
         }
