@@ -8,6 +8,8 @@ mod pax;
 mod reader;
 mod sparse;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::fmt;
@@ -57,19 +59,4 @@ fn has_valid_checksum(block: &[u8; BLOCK_BYTES]) -> bool {
         stored == bytes().map(i64::from).sum::<i64>()
             || stored == bytes().map(|byte| i64::from(byte as i8)).sum::<i64>()
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_are_octal_or_signed_base_256() {
-        assert_eq!(parse_number(b" 0000644 \0"), Some(0o644));
-        assert_eq!(parse_number(b"\0\0\0\0"), Some(0));
-        assert_eq!(parse_number(b"\x80\0\0\0\0\x2d\xc6\xc0"), Some(3_000_000));
-        assert_eq!(parse_number(&[0xff; 12]), Some(-1));
-        assert_eq!(parse_number(b"\x80\xff\xff\xff\0\0\0\0\0\0\0\0"), None);
-        assert_eq!(parse_number(b"0009"), None);
-    }
 }
