@@ -1,0 +1,212 @@
+//! `head` and `tail`.
+
+use std::collections::VecDeque;
+use std::io::{Seek, SeekFrom};
+use std::path::Path;
+use std::time::Duration;
+
+use super::Command;
+use crate::arguments::{Arguments, OptionRow};
+use crate::call::Call;
+use crate::files::{CHUNK_BYTES, Reader};
+use crate::outcome::{About, Outcome, failed, usage};
+use crate::text::size;
+
+const QUIET: OptionRow = ("-q, --quiet", "never print file names");
+const VERBOSE: OptionRow = ("-v, --verbose", "always print file names");
+
+/// The end of a pipe must be held in memory until the pipe closes.
+const HELD_MAX_BYTES: usize = 256 << 20;
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+struct Amount {
+    count: u64,
+    in_lines: bool,
+    sign: Option<char>,
+}
+
+impl Amount {
+    fn of(arguments: &Arguments) -> Outcome<Self> {
+        let option = arguments.last_of(&["-n", "-c"]).unwrap_or("-n");
+        let parsed =
+            arguments.parsed(option, "count", |text| match text.strip_prefix(['+', '-']) {
+                Some(digits) => Some((size::parse(digits)?, text.chars().next())),
+                None => Some((size::parse(text)?, None)),
+            })?;
+        let (count, sign) = parsed.unwrap_or((10, None));
+        Ok(Self { count, in_lines: option == "-n", sign })
+    }
+
+    /// How many bytes at the start of `chunk` belong to the amount, which shrinks by them.
+    fn take(&mut self, chunk: &[u8]) -> usize {
+        if !self.in_lines {
+            let length = self.count.min(chunk.len() as u64);
+            self.count -= length;
+            return length as usize;
+        }
+        let mut length = 0;
+        for line in chunk.split_inclusive(|byte| *byte == b'\n') {
+            if self.count == 0 {
+                break;
+            }
+            self.count -= u64::from(line.ends_with(b"\n"));
+            length += line.len();
+        }
+        length
+    }
+
+    /// Passes the amount from the start of `reader` to `sink`.
+    fn read(mut self, reader: &mut Reader, mut sink: impl FnMut(&[u8]) -> Outcome) -> Outcome {
+        while self.count > 0 {
+            let chunk = reader.peek()?;
+            let length = self.take(chunk);
+            if length == 0 {
+                break;
+            }
+            sink(&chunk[..length])?;
+            reader.consume(length);
+        }
+        Ok(())
+    }
+
+    /// Reads to the end and returns this amount of it. What comes before goes to `sink`.
+    fn hold(self, reader: &mut Reader, mut sink: impl FnMut(&[u8]) -> Outcome) -> Outcome<Vec<u8>> {
+        let (mut held, mut newlines) = (VecDeque::new(), 0);
+        while let Some(chunk) = reader.chunk()? {
+            held.extend(chunk);
+            newlines += chunk.iter().filter(|byte| **byte == b'\n').count() as u64;
+            let lines = newlines + u64::from(!chunk.ends_with(b"\n"));
+            let present = if self.in_lines { lines } else { held.len() as u64 };
+            let mut excess = Self { count: present.saturating_sub(self.count), ..self };
+            let before = excess.count;
+            while let length @ 1.. = excess.take(held.as_slices().0) {
+                sink(&held.as_slices().0[..length])?;
+                held.drain(..length);
+            }
+            if self.in_lines {
+                newlines -= before - excess.count;
+            }
+            if held.len() > HELD_MAX_BYTES {
+                let limit = HELD_MAX_BYTES >> 20;
+                return failed(reader.path, format_args!("would have to hold over {limit} MiB"));
+            }
+        }
+        Ok(held.into())
+    }
+
+    /// How many of the `left` bytes of a regular file come before this amount at its end.
+    fn bytes_before_end(self, reader: &mut Reader, left: u64) -> Outcome<u64> {
+        if !self.in_lines || self.count == 0 {
+            return Ok(left.saturating_sub(self.count));
+        }
+        let origin = reader.file.stream_position().about(reader.path)?;
+        // The last byte is part of the last line, whether or not it is a newline.
+        let (mut end, mut wanted) = (left.saturating_sub(1), self.count);
+        let mut buffer = vec![0; end.min(CHUNK_BYTES as u64) as usize];
+        while end > 0 {
+            let start = end.saturating_sub(buffer.len() as u64);
+            let part = &mut buffer[..(end - start) as usize];
+            let length = reader.file.read_at(part, origin + start).about(reader.path)?;
+            for (index, _) in part[..length].iter().enumerate().rev().filter(|it| *it.1 == b'\n') {
+                wanted -= 1;
+                if wanted == 0 {
+                    return Ok(start + index as u64 + 1);
+                }
+            }
+            end = start;
+        }
+        Ok(0)
+    }
+}
+
+fn for_each_file(
+    call: &mut Call,
+    arguments: &Arguments,
+    mut work: impl FnMut(&mut Call, Reader) -> Outcome,
+) -> Outcome {
+    let operands = arguments.operands_or("-");
+    let has_titles = arguments.last_of(&["-q", "-v"]).map_or(operands.len() > 1, |it| it == "-v");
+    let mut separator = "";
+    call.each(&operands, |call, path| {
+        let reader = Reader::open(call, path)?;
+        if has_titles {
+            write!(call, "{}==> ", std::mem::replace(&mut separator, "\n"))?;
+            let is_input = path.as_os_str() == "-";
+            call.write_name(if is_input { Path::new("standard input") } else { path }, " <==\n")?;
+        }
+        work(call, reader)
+    })
+}
+
+pub const HEAD: Command =
+    Command::new("head", "[FILE]...", head).about("Print the first 10 lines of files.").options(&[
+        ("-n, -NUM, --lines=NUM", "print NUM lines; with -n -NUM, all but the last NUM"),
+        ("-c, --bytes=NUM", "the same in bytes; NUM may be like 4K"),
+        QUIET,
+        VERBOSE,
+    ]);
+
+fn head(call: &mut Call, arguments: &Arguments) -> Outcome {
+    let amount = Amount::of(arguments)?;
+    for_each_file(call, arguments, |call, mut reader| {
+        match (amount.sign, reader.bytes_left()) {
+            (Some('-'), Some(left)) => {
+                let length = amount.bytes_before_end(&mut reader, left)?;
+                reader.pour(call, length)?;
+            }
+            (Some('-'), None) => drop(amount.hold(&mut reader, |bytes| call.write(bytes))?),
+            _ if !amount.in_lines => reader.pour(call, amount.count)?,
+            _ => amount.read(&mut reader, |bytes| call.write(bytes).and_then(|()| call.flush()))?,
+        }
+        reader.give_back();
+        Ok(())
+    })
+}
+
+pub const TAIL: Command =
+    Command::new("tail", "[FILE]...", tail).about("Print the last 10 lines of files.").options(&[
+        ("-n, -NUM, --lines=NUM", "print NUM lines; with -n +NUM, from line NUM on"),
+        ("-c, --bytes=NUM", "the same in bytes; NUM may be like 4K"),
+        ("-f, --follow", "go on printing what is added to one FILE"),
+        QUIET,
+        VERBOSE,
+    ]);
+
+fn tail(call: &mut Call, arguments: &Arguments) -> Outcome {
+    let amount = Amount::of(arguments)?;
+    if arguments.has("-f") && arguments.operands.len() > 1 {
+        return usage("-f follows only one file");
+    }
+    for_each_file(call, arguments, |call, reader| {
+        let mut reader = reader.refuse_if_output(call)?;
+        let skipped = Amount { count: amount.count.saturating_sub(1), ..amount };
+        match (amount.sign, reader.bytes_left()) {
+            (Some('+'), _) if amount.in_lines => skipped.read(&mut reader, |_| Ok(()))?,
+            (Some('+'), _) => reader.skip(skipped.count)?,
+            (_, Some(left)) => {
+                let length = amount.bytes_before_end(&mut reader, left)?;
+                reader.skip(length)?;
+            }
+            (_, None) => {
+                call.write(&amount.hold(&mut reader, |_| Ok(()))?)?;
+                return follow(call, arguments, reader);
+            }
+        }
+        reader.pour(call, u64::MAX)?;
+        follow(call, arguments, reader)
+    })
+}
+
+fn follow(call: &mut Call, arguments: &Arguments, mut reader: Reader) -> Outcome {
+    let path = reader.path;
+    while arguments.has("-f") && reader.file.metadata().is_ok_and(|it| it.is_file()) {
+        call.sleep(FOLLOW_INTERVAL)?;
+        if reader.file.metadata().about(path)?.len() < reader.file.stream_position().about(path)? {
+            call.warn("the file was truncated")?;
+            reader.file.seek(SeekFrom::Start(0)).about(path)?;
+        }
+        reader.pour(call, u64::MAX)?;
+    }
+    Ok(())
+}

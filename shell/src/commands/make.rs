@@ -1,0 +1,99 @@
+//! `mkdir`, `mkfifo` and `mknod`.
+
+use std::path::{Path, PathBuf};
+
+use libfs::{DeviceNumber, FileType};
+
+use super::copy::VERBOSE;
+use super::{Command, MANY};
+use crate::arguments::{Arguments, OptionRow, parse_as};
+use crate::call::Call;
+use crate::files;
+use crate::outcome::{About, Outcome, shown, usage};
+use crate::text::mode;
+
+const MODE: OptionRow = ("-m, --mode=MODE", "set the permissions, as chmod does");
+
+fn requested_mode(call: &Call, arguments: &Arguments, is_directory: bool) -> Outcome<Option<u32>> {
+    let usual = if is_directory { 0o777 } else { 0o666 };
+    arguments
+        .parsed("-m", "mode", |text| mode::apply(text, usual, is_directory, call.session.umask()))
+}
+
+pub const MKDIR: Command = Command::new("mkdir", "DIRECTORY...", mkdir)
+    .about("Make directories.")
+    .options(&[("-p, --parents", "make missing parents; accept one that exists"), MODE, VERBOSE])
+    .operands(1, MANY);
+
+fn mkdir(call: &mut Call, arguments: &Arguments) -> Outcome {
+    const SET_GROUP_BIT: u32 = 0o2000;
+    let (mode, with_parents) = (requested_mode(call, arguments, true)?, arguments.has("-p"));
+    let session = call.session.clone();
+    let is_directory = |path: &Path| session.metadata(path).is_ok_and(|it| it.is_dir());
+    let make = |call: &mut Call, path: &Path, mode: Option<u32>| {
+        match session.create_dir_with_mode(path, mode.unwrap_or(0o777)) {
+            Err(_) if with_parents && is_directory(path) => return Ok(()),
+            other => other.about(path)?,
+        }
+        if let Some(mode) = mode {
+            let inherited = session.metadata(path).about(path)?.permissions() & SET_GROUP_BIT;
+            session.set_permissions(path, mode | inherited).about(path)?;
+        }
+        if arguments.has("-v") {
+            writeln!(call, "mkdir: created directory '{}'", shown(path))?;
+        }
+        Ok(())
+    };
+    call.each(&arguments.operands, |call, path| {
+        let parents =
+            std::iter::successors(files::written_parent(path), |it| files::written_parent(it));
+        let is_absent = |path: &PathBuf| matches!(session.exists(path), Ok(false));
+        let missing: Vec<_> = parents.take_while(|it| with_parents && is_absent(it)).collect();
+        missing.iter().rev().try_for_each(|parent| make(call, parent, None))?;
+        make(call, path, mode)
+    })
+}
+
+pub const MKFIFO: Command = Command::new("mkfifo", "NAME...", mkfifo)
+    .about("Make named pipes. They connect commands, also those of different clients.")
+    .options(&[MODE])
+    .operands(1, MANY);
+
+fn mkfifo(call: &mut Call, arguments: &Arguments) -> Outcome {
+    call.each(&arguments.operands, |call, path| {
+        make_node(call, arguments, path, FileType::Fifo, DeviceNumber::default())
+    })
+}
+
+pub const MKNOD: Command = Command::new("mknod", "NAME b|c MAJOR MINOR | NAME p", mknod)
+    .about("Make a block or character device node, or a named pipe.")
+    .options(&[MODE])
+    .operands(2, 4);
+
+fn mknod(call: &mut Call, arguments: &Arguments) -> Outcome {
+    let number = |operand: &Path| {
+        parse_as(operand, "device number", |text| super::print::integer(text)?.try_into().ok())
+    };
+    let (file_type, device) = match (files::bytes(arguments.operands[1]), &arguments.operands[2..])
+    {
+        (b"p", []) => (FileType::Fifo, DeviceNumber::default()),
+        (letter @ (b"b" | b"c" | b"u"), [major, minor]) => (
+            if letter == b"b" { FileType::BlockDevice } else { FileType::CharDevice },
+            DeviceNumber { major: number(major)?, minor: number(minor)? },
+        ),
+        _ => return usage("the type must be b or c with two numbers, or p with none"),
+    };
+    make_node(call, arguments, arguments.operands[0], file_type, device)
+}
+
+fn make_node(
+    call: &Call,
+    arguments: &Arguments,
+    path: &Path,
+    file_type: FileType,
+    device: DeviceNumber,
+) -> Outcome {
+    let mode = requested_mode(call, arguments, false)?;
+    call.session.create_node(path, file_type, mode.unwrap_or(0o666), device).about(path)?;
+    mode.map_or(Ok(()), |mode| call.session.set_permissions(path, mode).about(path))
+}
