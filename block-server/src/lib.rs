@@ -1,1 +1,22 @@
-//! Internal to keelfs: the buffer cache and the journal.
+//! The buffer cache and the journal. This crate is internal; programs use `keelfs-libfs`.
+//!
+//! It has two halves, joined by a ring and the shared cache region:
+//!
+//! - [`BlockServer`] is the process. It fills frames from the disk, writes them back, commits
+//!   transactions to the log, checkpoints and replays.
+//! - [`Cache`] is its client library, which runs inside fs-server so that a hit, a change and
+//!   an eviction cost no message. It finds frames, and publishes operations atomically.
+//!
+//! Neither knows what a block means.
+
+mod cache;
+mod checksum;
+mod disk;
+mod layout;
+mod log;
+mod server;
+mod store;
+
+pub use cache::{Cache, Link, Seal};
+pub use checksum::crc32c;
+pub use server::BlockServer;

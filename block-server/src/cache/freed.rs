@@ -1,0 +1,156 @@
+//! Blocks that are free in the bitmaps but not yet on the disk. Writing file data to one would
+//! damage its old owner if the power failed before the freeing transaction committed.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use keelfs_wire::Region;
+use keelfs_wire::block::{BlockNo, Run};
+
+use crate::layout::{FREED, FREED_RECORD_BYTES};
+
+/// Disjoint runs, as the end of each by its start.
+#[derive(Default)]
+struct RunSet(BTreeMap<BlockNo, BlockNo>);
+
+impl RunSet {
+    fn insert(&mut self, run: Run) {
+        let end = self.0.remove(&run.end()).unwrap_or(run.end());
+        match self.0.range_mut(..run.start).next_back() {
+            Some((_, before)) if *before == run.start => *before = end,
+            _ => drop(self.0.insert(run.start, end)),
+        }
+    }
+
+    /// The first of the set's runs that reaches into `run`.
+    fn first_overlap(&self, run: Run) -> Option<Run> {
+        let covering = self.0.range(..=run.start).next_back().filter(|(_, end)| **end > run.start);
+        let (start, end) = covering.or_else(|| self.0.range(run.start..run.end()).next())?;
+        Some(Run::new(*start, end.0 - start.0))
+    }
+}
+
+pub struct Freed {
+    shared: Region,
+    /// Freed by the operation being built.
+    draft: Vec<Run>,
+    /// Freed since the last seal. These are in shared memory too.
+    open: RunSet,
+    open_records: usize,
+    /// Freed by the transaction being committed.
+    sealed: RunSet,
+}
+
+impl Freed {
+    /// The most runs that one transaction may free.
+    const MAX_RECORDS: usize = 16 << 10;
+
+    fn record(index: usize) -> usize {
+        FREED.offset + index * FREED_RECORD_BYTES
+    }
+
+    /// Every seal starts the records again from the first, so the live ones are a prefix.
+    pub fn recover(shared: Region, published: u64, durable: u64) -> Self {
+        let (mut open, mut open_records) = (RunSet::default(), 0);
+        let word = |index, at| shared.word(Self::record(index) + at);
+        let stamp = |index| word(index, 0).load(Acquire);
+        while (durable + 1..=published).contains(&stamp(open_records)) {
+            let [start, len] = [8, 16].map(|at| word(open_records, at).load(Acquire));
+            open.insert(Run::new(BlockNo(start), len));
+            open_records += 1;
+        }
+        // The next operation reuses an unpublished one's stamp. Clear from the far end, so
+        // that a kill here leaves a prefix too.
+        let unpublished = (open_records..).take_while(|index| stamp(*index) > published).count();
+        for index in (open_records..open_records + unpublished).rev() {
+            word(index, 0).store(0, Release);
+        }
+        Self { shared, draft: Vec::new(), open, open_records, sealed: RunSet::default() }
+    }
+
+    pub fn add(&mut self, run: Run) {
+        match self.draft.last_mut() {
+            Some(last) if last.end() == run.start => last.len += run.len,
+            Some(last) if run.end() == last.start => {
+                *last = Run::new(run.start, run.len + last.len)
+            }
+            _ => self.draft.push(run),
+        }
+    }
+
+    pub fn draft_runs(&self) -> usize {
+        self.draft.len()
+    }
+
+    pub fn draft_fits(&self) -> bool {
+        self.open_records + self.draft.len() <= Self::MAX_RECORDS
+    }
+
+    pub fn abandon_draft(&mut self) {
+        self.draft.clear();
+    }
+
+    /// Writes the draft's records, which count once `stamp` is published.
+    pub fn record_draft(&mut self, stamp: u64) {
+        for run in self.draft.drain(..) {
+            for (at, value) in [(8, run.start.0), (16, run.len), (0, stamp)] {
+                self.shared.word(Self::record(self.open_records) + at).store(value, Release);
+            }
+            self.open_records += 1;
+            self.open.insert(run);
+        }
+    }
+
+    /// Whether a commit would make more blocks usable.
+    pub fn awaits_commit(&self) -> bool {
+        !self.open.0.is_empty() || !self.sealed.0.is_empty()
+    }
+
+    pub fn is_in_open_transaction(&self, block: BlockNo) -> bool {
+        self.open.first_overlap(Run::new(block, 1)).is_some()
+    }
+
+    pub fn first_overlap(&self, run: Run) -> Option<Run> {
+        let drafted = self.draft.iter().filter(|it| it.start < run.end() && run.start < it.end());
+        let published = [&self.open, &self.sealed].map(|set| set.first_overlap(run));
+        drafted.copied().chain(published.into_iter().flatten()).min_by_key(|it| it.start)
+    }
+
+    /// Returns what the transaction frees.
+    pub fn seal(&mut self) -> Vec<Run> {
+        self.sealed = std::mem::take(&mut self.open);
+        self.open_records = 0;
+        self.sealed.0.iter().map(|(start, end)| Run::new(*start, end.0 - start.0)).collect()
+    }
+
+    pub fn sealed_is_durable(&mut self) {
+        self.sealed = RunSet::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn run(start: u64, len: u64) -> Run {
+        Run::new(BlockNo(start), len)
+    }
+
+    #[test]
+    fn a_successor_holds_back_exactly_the_published_runs() {
+        let shared = Region::create("test", FREED.end()).unwrap();
+        let mut freed = Freed::recover(shared.clone(), 0, 0);
+        for (stamp, runs) in [(1, [run(10, 5), run(30, 1)]), (2, [run(15, 5), run(50, 2)])] {
+            runs.into_iter().for_each(|run| freed.add(run));
+            freed.record_draft(stamp);
+        }
+        assert_eq!(freed.first_overlap(run(0, 100)), Some(run(10, 10)));
+
+        let before_the_second = Freed::recover(shared.clone(), 1, 0);
+        assert_eq!(before_the_second.first_overlap(run(14, 100)), Some(run(10, 5)));
+        assert_eq!(before_the_second.first_overlap(run(31, 100)), None);
+        // Stamp 2 is used again by an operation that frees nothing.
+        assert_eq!(Freed::recover(shared.clone(), 2, 0).first_overlap(run(31, 100)), None);
+        assert!(!Freed::recover(shared, 2, 2).awaits_commit());
+    }
+}

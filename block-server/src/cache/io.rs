@@ -1,0 +1,244 @@
+//! Frames on their way from or to block-server.
+
+use keelfs_wire::block::{BlockNo, FrameNo, RING, Request, Run};
+use keelfs_wire::{Counter, Fault, Result, Service, Ticket};
+
+use super::table::{Entry, Route, Standing, State};
+use super::{Cache, too_small};
+
+/// How many transfers of new data may be in flight before a writer has to wait.
+const WRITES_IN_FLIGHT_MAX: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Job {
+    Load,
+    Write,
+    Commit { stamp: u64 },
+}
+
+pub struct InFlight {
+    ticket: Ticket,
+    job: Job,
+    frames: Vec<FrameNo>,
+}
+
+impl Cache {
+    /// The slow path of a read: a miss, or a block that has not been used since it arrived.
+    pub(super) fn fetch_first_use(&mut self, wanted: Run) -> Result<FrameNo> {
+        let block = wanted.start;
+        self.check_bounds(block)?;
+        self.link.context.host.step();
+        if let Some(frame) = self.table.find(block) {
+            self.hits += 1;
+            if self.table[frame].route == Route::Loaded
+                && let Some(next) = self.read_ahead.on_first_use(block)
+            {
+                self.start_loading(next, true, 0)?;
+            }
+        } else {
+            self.link.context.board.count(Counter::CacheMisses, 1);
+            let (run, streamed) = self.read_ahead.on_miss(wanted);
+            self.start_loading(run, streamed, 1)?;
+        }
+        if let Ok(frame) = self.await_loaded(block) {
+            return Ok(frame);
+        }
+        // The fault may have been in a neighbour that nobody needs.
+        self.start_loading(Run::new(block, 1), false, 1)?;
+        self.await_loaded(block).map_err(|fault| fault.unwrap_or_else(too_small))
+    }
+
+    fn await_loaded(&mut self, block: BlockNo) -> std::result::Result<FrameNo, Option<Fault>> {
+        let mut fault = None;
+        loop {
+            match self.table.find(block) {
+                Some(frame) if self.table[frame].state != State::Loading => return Ok(frame),
+                Some(_) => fault = self.finish_oldest().err(),
+                None => return Err(fault),
+            }
+        }
+    }
+
+    /// Asks for the blocks of `run` that are absent. Only the first `needed` wait for a frame.
+    fn start_loading(&mut self, run: Run, streamed: bool, needed: u64) -> Result<()> {
+        let mut start = run.start;
+        let mut frames = Vec::new();
+        for block in (run.start.0..run.end().0.min(self.blocks)).map(BlockNo) {
+            if self.table.find(block).is_some() {
+                self.submit_load(start, std::mem::take(&mut frames))?;
+                start = block + 1;
+                continue;
+            }
+            let is_needed = block < run.start + needed;
+            let frame = if is_needed { Some(self.take_frame()?) } else { self.table.take() };
+            let Some(frame) = frame else { break };
+            let entry = Entry { streamed, ..Entry::new(block, Route::Loaded, State::Loading) };
+            self.table.install(frame, entry);
+            frames.push(frame);
+            self.link.context.board.count(Counter::ReadAheadBlocks, u64::from(!is_needed));
+        }
+        self.submit_load(start, frames)
+    }
+
+    fn submit_load(&mut self, start: BlockNo, frames: Vec<FrameNo>) -> Result<()> {
+        if frames.is_empty() {
+            return Ok(());
+        }
+        self.submit(&Request::Read { start, frames: frames.clone() }, Job::Load, frames)
+    }
+
+    /// A frame to fill. If all are busy, this waits for one.
+    #[inline]
+    pub(super) fn take_frame(&mut self) -> Result<FrameNo> {
+        loop {
+            if let Some(frame) = self.table.take() {
+                return Ok(frame);
+            }
+            if self.in_flight.is_empty() {
+                return Err(too_small());
+            }
+            self.reap_one();
+        }
+    }
+
+    /// Hands new file data to block-server: all of it, or only what makes full transfers.
+    pub(super) fn write_back(&mut self, all: bool) -> Result<()> {
+        while self.direct.len() >= if all { 1 } else { self.transfer_frames } {
+            let batch = self.direct.len().min(self.transfer_frames);
+            let homes: Vec<_> = self.direct.drain(..batch).collect();
+            let blocks = self.claim(homes, Route::Direct);
+            if blocks.is_empty() {
+                continue;
+            }
+            let frames = blocks.iter().map(|(_, frame)| *frame).collect();
+            self.submit(&Request::Write { blocks }, Job::Write, frames)?;
+            while self.jobs().filter(|job| *job == Job::Write).count() > WRITES_IN_FLIGHT_MAX {
+                self.reap_one();
+            }
+        }
+        Ok(())
+    }
+
+    /// Marks the dirty frames of `homes` as being stored, and lists them in block order. What
+    /// the open transaction has freed again need not be stored at all.
+    pub(super) fn claim(&mut self, homes: Vec<BlockNo>, route: Route) -> Vec<(BlockNo, FrameNo)> {
+        let mut claimed = Vec::with_capacity(homes.len());
+        for home in homes {
+            let Some(frame) = self.table.find(home) else { continue };
+            if self.table[frame].state != State::Dirty || self.table[frame].route != route {
+                continue;
+            }
+            if self.freed.is_in_open_transaction(home) {
+                self.table.forget(frame);
+            } else {
+                self.table[frame].state = State::Storing;
+                claimed.push((home, frame));
+            }
+        }
+        claimed.sort_unstable();
+        claimed
+    }
+
+    pub(super) fn submit(
+        &mut self,
+        request: &Request,
+        job: Job,
+        frames: Vec<FrameNo>,
+    ) -> Result<()> {
+        self.make_slot();
+        match self.link.submit(request) {
+            Ok(ticket) => {
+                self.in_flight.push_back(InFlight { ticket, job, frames });
+                Ok(())
+            }
+            Err(fault) => self.settle(job, &frames, Err(fault)),
+        }
+    }
+
+    fn make_slot(&mut self) {
+        if self.in_flight.len() + 1 >= RING.slots {
+            self.reap_one();
+        }
+    }
+
+    pub(super) fn jobs(&self) -> impl Iterator<Item = Job> {
+        self.in_flight.iter().map(|in_flight| in_flight.job)
+    }
+
+    /// Whether [`Self::reap`] has something to do.
+    #[inline]
+    pub fn has_completions(&self) -> bool {
+        self.in_flight.front().is_some_and(|oldest| self.link.is_complete(oldest.ticket))
+    }
+
+    /// Takes note of what block-server has finished, without waiting.
+    #[inline]
+    pub fn reap(&mut self) {
+        while self.has_completions() {
+            self.reap_one();
+        }
+    }
+
+    /// Waits for the oldest job. A failed load is tried again by whoever needs the block, and
+    /// a failed store is on the board.
+    pub(super) fn reap_one(&mut self) {
+        let _ = self.finish_oldest();
+    }
+
+    fn finish_oldest(&mut self) -> Result<()> {
+        let Some(InFlight { ticket, job, frames }) = self.in_flight.pop_front() else {
+            return Ok(());
+        };
+        let outcome = self.link.wait(ticket).map(drop);
+        self.settle(job, &frames, outcome)
+    }
+
+    fn settle(&mut self, job: Job, frames: &[FrameNo], outcome: Result<()>) -> Result<()> {
+        match (job, &outcome) {
+            (Job::Commit { stamp }, Ok(())) => {
+                self.durable = stamp;
+                self.freed.sealed_is_durable();
+            }
+            (Job::Commit { .. } | Job::Write, Err(fault)) => {
+                self.link.context.board.fail(Some(Service::FsServer), fault);
+            }
+            _ => {}
+        }
+        for &frame in frames {
+            match (self.table[frame].standing, job, outcome.is_ok()) {
+                (Standing::Retired, ..) => self.table.release(frame),
+                (_, Job::Load, true) => {
+                    self.table.record(frame);
+                    self.table.mark_clean(frame);
+                }
+                (_, Job::Load, false) => {
+                    self.table[frame].state = State::Clean;
+                    self.table.forget(frame);
+                }
+                (_, _, true) => self.table.mark_clean(frame),
+                (_, _, false) => self.table[frame].state = State::Stranded,
+            }
+        }
+        self.link.context.host.step();
+        outcome
+    }
+
+    /// Waits for everything in flight, after which the link can be used directly.
+    pub(super) fn quiesce(&mut self) {
+        while !self.in_flight.is_empty() {
+            self.reap_one();
+        }
+    }
+
+    /// Reads the disk as it is, whatever the cache and the log hold.
+    pub fn read_raw(&mut self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        self.quiesce();
+        self.link.read_raw(offset, len)
+    }
+
+    /// An encoded `JournalListing` of at most `room_bytes`.
+    pub fn list_journal(&mut self, room_bytes: usize) -> Result<Vec<u8>> {
+        self.quiesce();
+        self.link.list_journal(room_bytes)
+    }
+}

@@ -1,0 +1,307 @@
+//! The cache as fs-server uses it: read blocks in place, and change them in operations.
+//!
+//! An operation changes drafts, which are private copies. It ends with [`Cache::publish`],
+//! whose one atomic store makes all of them current, or with [`Cache::abandon`]. Published
+//! operations gather in the open transaction until [`Cache::seal`] hands it to block-server.
+//!
+//! A borrowed block is valid until the next call, so an operation may read any number of
+//! blocks. The number that it changes is bounded: loops ask [`Cache::step_has_room`].
+
+mod freed;
+mod io;
+mod link;
+mod read_ahead;
+mod table;
+mod transaction;
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
+
+use keelfs_wire::block::{BlockNo, FrameNo, Geometry, MAX_FRAMES, Run};
+use keelfs_wire::{Context, Counter, Errno, Fault, Region, Result, Window};
+
+use crate::layout::{DURABLE, Frames, PUBLISHED};
+use freed::Freed;
+use io::InFlight;
+pub use link::Link;
+use read_ahead::ReadAhead;
+use table::{Entry, Route, Standing, State, Table, USES_TO_KEEP};
+
+/// Fewer frames than this cannot hold a read and its read-ahead.
+const MIN_FRAMES: usize = 8;
+/// The most that one read or write to block-server moves.
+const TRANSFER_MAX_BYTES: usize = 1 << 20;
+
+/// Says what a block has been checked to be, so that its checksum is verified once and not on
+/// every use. It must not be zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seal(pub u64);
+
+struct Draft {
+    frame: FrameNo,
+    replaces: Option<FrameNo>,
+}
+
+pub struct Cache {
+    link: Link,
+    memory: Window,
+    frames: Frames,
+    blocks: u64,
+    table: Table,
+    freed: Freed,
+    read_ahead: ReadAhead,
+    in_flight: VecDeque<InFlight>,
+    /// The most frames in one transfer.
+    transfer_frames: usize,
+
+    drafts: Vec<Draft>,
+    logged_drafts: usize,
+    /// The logged drafts whose blocks are not in the open transaction yet.
+    growth: usize,
+
+    /// The blocks of the open transaction.
+    logged: Vec<BlockNo>,
+    /// The most that `logged` may hold.
+    capacity: usize,
+    /// New file data that has not been handed to block-server.
+    direct: Vec<BlockNo>,
+    /// Stamps, each no later than the one before it.
+    published: u64,
+    last_change: u64,
+    sealed: u64,
+    durable: u64,
+    hits: u64,
+}
+
+impl Cache {
+    /// Opens the volume, which recovers its log, and takes over what a predecessor published.
+    pub fn open(mut link: Link, region: Region, geometry: &Geometry) -> Result<Self> {
+        let log_capacity = link.open(geometry)? as usize;
+        let frames = Frames::new(region.size(), geometry.block_bytes);
+        if frames.count < MIN_FRAMES {
+            return Err(too_small());
+        }
+        let [published, durable] = [PUBLISHED, DURABLE].map(|at| region.word(at).load(SeqCst));
+        let table = Table::recover(region.clone(), frames, published, durable);
+        let dirty = |route| {
+            let all = table.entries().iter();
+            let chosen = all.filter(|entry| entry.state == State::Dirty && entry.route == route);
+            chosen.map(|entry| entry.block).collect::<Vec<_>>()
+        };
+        let (logged, direct) = (dirty(Route::Logged), dirty(Route::Direct));
+        let transfer_frames =
+            (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
+        Ok(Self {
+            link,
+            memory: Window::new(region.clone()),
+            frames,
+            blocks: geometry.blocks,
+            table,
+            freed: Freed::recover(region, published, durable),
+            read_ahead: ReadAhead::new(transfer_frames as u64),
+            in_flight: VecDeque::new(),
+            transfer_frames,
+            drafts: Vec::new(),
+            logged_drafts: 0,
+            growth: 0,
+            // One transaction is open while another commits, and the rest of the cache works.
+            capacity: log_capacity.min(frames.count / 3),
+            published,
+            last_change: if logged.is_empty() && direct.is_empty() { durable } else { published },
+            sealed: durable,
+            durable,
+            logged,
+            direct,
+            hits: 0,
+        })
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.link.context
+    }
+
+    #[inline]
+    pub fn block_bytes(&self) -> usize {
+        self.frames.block_bytes
+    }
+
+    /// Reads a block of metadata.
+    #[inline]
+    pub fn read(&mut self, block: BlockNo) -> Result<&[u8]> {
+        let frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
+        Ok(self.memory.bytes(self.frames.span(frame)))
+    }
+
+    /// Reads a block of metadata, and checks it unless it carries `seal` already.
+    #[inline]
+    pub fn read_checked(
+        &mut self,
+        block: BlockNo,
+        seal: Seal,
+        check: impl FnOnce(&[u8]) -> Result<()>,
+    ) -> Result<&[u8]> {
+        let frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
+        let bytes = self.memory.bytes(self.frames.span(frame));
+        if self.table[frame].seal != seal.0 {
+            check(bytes)?;
+            self.table[frame].seal = seal.0;
+        }
+        Ok(bytes)
+    }
+
+    /// Reads the first block of a run of file data that the caller will read all of.
+    #[inline]
+    pub fn read_data(&mut self, run: Run) -> Result<&[u8]> {
+        let frame = self.fetch(run, 1)?;
+        Ok(self.memory.bytes(self.frames.span(frame)))
+    }
+
+    /// Drafts a change to a block that is in use. The block keeps its seal.
+    ///
+    /// This serves file data too. An overwrite goes through the log, because in place it could
+    /// be torn, or reach the disk before operations that came earlier.
+    #[inline]
+    pub fn modify(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        let mut frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
+        if self.table[frame].state != State::Draft {
+            let original = frame;
+            frame = self.draft(block, self.route_for_change(block))?;
+            self.memory.copy(self.frames.span(original), self.frames.span(frame).offset);
+            self.table[frame].seal = self.table[original].seal;
+        }
+        Ok(self.memory.bytes_mut(self.frames.span(frame)))
+    }
+
+    /// Like [`Self::modify`], for a caller that will write every byte.
+    pub fn overwrite(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        self.replace(block, self.route_for_change(block))
+    }
+
+    /// Drafts a block of metadata that holds zeros, whatever the disk holds.
+    pub fn create(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        let bytes = self.replace(block, Route::Logged)?;
+        bytes.fill(0);
+        Ok(bytes)
+    }
+
+    /// Drafts the first data of a block that was free or unwritten. It bypasses the log. The
+    /// caller must write every byte.
+    pub fn create_data(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        self.replace(block, Route::Direct)
+    }
+
+    /// Notes that the operation frees these blocks.
+    pub fn free(&mut self, run: Run) {
+        self.freed.add(run);
+    }
+
+    /// The first blocks that reach into `run` and must not be allocated yet, because they were
+    /// freed by a transaction that is not durable.
+    pub fn first_held_back(&self, run: Run) -> Option<Run> {
+        self.freed.first_overlap(run)
+    }
+
+    /// Whether a commit would make more blocks available.
+    pub fn holds_blocks_back(&self) -> bool {
+        self.freed.awaits_commit()
+    }
+
+    /// Whether a long operation should do more in this step. It always does something, and so
+    /// must leave room for a few blocks more.
+    pub fn step_has_room(&self) -> bool {
+        self.logged_drafts < self.step_blocks() && self.freed.draft_runs() < 1024
+    }
+
+    /// The most blocks that one step may [`Self::modify`] in a loop.
+    pub fn step_blocks(&self) -> usize {
+        (self.capacity / 3).clamp(1, MAX_FRAMES)
+    }
+
+    /// The most blocks that one step may [`Self::create_data`].
+    pub fn step_data_blocks(&self) -> usize {
+        self.transfer_frames
+    }
+
+    fn route_for_change(&self, block: BlockNo) -> Route {
+        let is_new_data = |entry: &Entry| {
+            entry.route == Route::Direct
+                && (entry.stamp > self.sealed || entry.state == State::Draft)
+        };
+        match self.table.find(block) {
+            Some(frame) if is_new_data(&self.table[frame]) => Route::Direct,
+            _ => Route::Logged,
+        }
+    }
+
+    fn replace(&mut self, block: BlockNo, route: Route) -> Result<&mut [u8]> {
+        self.check_bounds(block)?;
+        let frame = match self.table.find(block) {
+            Some(frame) if self.table[frame].state == State::Draft => frame,
+            _ => self.draft(block, route)?,
+        };
+        self.table[frame].seal = 0;
+        Ok(self.memory.bytes_mut(self.frames.span(frame)))
+    }
+
+    fn draft(&mut self, block: BlockNo, mut route: Route) -> Result<FrameNo> {
+        let mut replaces = self.table.find(block);
+        if let Some(loading) = replaces.take_if(|it| self.table[*it].state == State::Loading) {
+            self.table.forget(loading);
+        }
+        // Shadowing it first keeps it from being evicted to make room for its own copy.
+        replaces.into_iter().for_each(|old| self.table[old].standing = Standing::Shadowed);
+        let frame = self.take_frame().inspect_err(|_| {
+            replaces.into_iter().for_each(|old| self.table[old].standing = Standing::Current);
+        })?;
+        let is_absorbed = replaces.is_some_and(|old| {
+            self.table[old].state == State::Dirty && self.table[old].route == Route::Logged
+        });
+        if is_absorbed {
+            route = Route::Logged;
+        }
+        if route == Route::Logged {
+            self.logged_drafts += 1;
+            self.growth += usize::from(!is_absorbed);
+        }
+        let streamed = route == Route::Direct;
+        let uses = if streamed { 0 } else { USES_TO_KEEP };
+        self.table
+            .install(frame, Entry { streamed, uses, ..Entry::new(block, route, State::Draft) });
+        self.drafts.push(Draft { frame, replaces });
+        Ok(frame)
+    }
+
+    fn check_bounds(&self, block: BlockNo) -> Result<()> {
+        if block.0 >= self.blocks {
+            let what = format_args!("block {block} is past the end of the volume");
+            return Err(Fault::corrupt(what));
+        }
+        Ok(())
+    }
+
+    /// The frame that holds the first block of `run`.
+    #[inline]
+    fn fetch(&mut self, run: Run, uses: u8) -> Result<FrameNo> {
+        let frame = match self.table.find(run.start) {
+            Some(frame) if self.table[frame].uses > 0 => {
+                self.hits += 1;
+                frame
+            }
+            _ => self.fetch_first_use(run)?,
+        };
+        let entry = &mut self.table[frame];
+        entry.uses = (entry.uses + uses).min(USES_TO_KEEP);
+        Ok(frame)
+    }
+
+    /// Adds the private tallies to the board.
+    pub fn report_counters(&mut self) {
+        let board = &self.link.context.board;
+        board.count(Counter::CacheHits, std::mem::take(&mut self.hits));
+        board.count(Counter::CacheEvictions, std::mem::take(&mut self.table.evictions));
+    }
+}
+
+fn too_small() -> Fault {
+    Fault::new(Errno::ENOMEM, "the cache is too small for this image; raise --cache")
+}

@@ -1,0 +1,249 @@
+//! Which frame holds which block, and which frame to give up next.
+//!
+//! The table is private and can be rebuilt. Its shared shadow is one record for each frame:
+//! the block, what kind of version it is, and the stamp of the operation that made it. Of the
+//! records for a block, the one with the highest published stamp is the block's contents.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use keelfs_wire::Region;
+use keelfs_wire::block::{BlockNo, FrameNo};
+use rustc_hash::FxHashMap;
+
+use crate::layout::{FRAMES_USED, Frames};
+
+/// Streamed data may hold this much before it reuses its own frames. That keeps it from
+/// flushing the metadata out, and keeps its frames in the processor's cache.
+const STREAM_MAX_BYTES: usize = 6 << 20;
+/// A frame with this many uses is not part of a stream any more.
+pub const USES_TO_KEEP: u8 = 2;
+
+/// How a version of a block gets to the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// It came from there.
+    Loaded = 1,
+    /// Through the log.
+    Logged = 2,
+    /// Straight home: file data in a block that nothing durable points to yet.
+    Direct = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Free,
+    /// Part of the operation being built. Only drafts are ever written to.
+    Draft,
+    /// Published, and not yet handed to block-server.
+    Dirty,
+    Loading,
+    Storing,
+    /// Its write failed, so this is the only copy.
+    Stranded,
+    Clean,
+}
+
+/// Whether the table leads to a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Current,
+    /// Hidden by a draft, and current again if the draft is abandoned.
+    Shadowed,
+    /// Replaced. It is freed when block-server has finished with it.
+    Retired,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub block: BlockNo,
+    pub stamp: u64,
+    pub route: Route,
+    pub state: State,
+    pub standing: Standing,
+    /// What the contents have been checked to be; zero for nothing.
+    pub seal: u64,
+    pub uses: u8,
+    /// Part of a sequential transfer.
+    pub streamed: bool,
+}
+
+impl Entry {
+    pub fn new(block: BlockNo, route: Route, state: State) -> Self {
+        let standing = Standing::Current;
+        Self { block, stamp: 0, route, state, standing, seal: 0, uses: 0, streamed: false }
+    }
+
+    fn is_evictable(&self) -> bool {
+        self.state == State::Clean && self.standing == Standing::Current
+    }
+}
+
+pub struct Table {
+    shared: Region,
+    frames: Frames,
+    entries: Vec<Entry>,
+    current: FxHashMap<BlockNo, FrameNo>,
+    /// A stack, so that the frame freed last, which is the warmest, is used first.
+    free: Vec<FrameNo>,
+    /// Clean streamed frames, oldest first. An item is stale if the frame has moved on.
+    stream: VecDeque<(FrameNo, BlockNo)>,
+    clock_hand: usize,
+    pub evictions: u64,
+}
+
+impl Table {
+    /// Rebuilds the table from the records, dropping what was never published.
+    pub fn recover(shared: Region, frames: Frames, published: u64, durable: u64) -> Self {
+        let used = (shared.word(FRAMES_USED).load(Acquire) as usize).min(frames.count);
+        let mut table = Self {
+            shared,
+            frames,
+            entries: vec![Entry::new(BlockNo(0), Route::Loaded, State::Free); used],
+            current: FxHashMap::with_capacity_and_hasher(used, Default::default()),
+            free: Vec::new(),
+            stream: VecDeque::new(),
+            clock_hand: 0,
+            evictions: 0,
+        };
+        for frame in (0..used as u32).rev().map(FrameNo) {
+            let record = frames.record(frame);
+            let [label, stamp] = [0, 8].map(|at| table.shared.word(record + at).load(Acquire));
+            let routes = [None, Some(Route::Loaded), Some(Route::Logged), Some(Route::Direct)];
+            let block = BlockNo(label >> 2);
+            let rival = table.find(block);
+            let is_newest = stamp <= published && rival.is_none_or(|it| table[it].stamp < stamp);
+            match routes[label as usize & 3] {
+                Some(route) if is_newest => {
+                    let state = if stamp > durable { State::Dirty } else { State::Clean };
+                    table.install(frame, Entry { stamp, ..Entry::new(block, route, state) });
+                    rival.into_iter().for_each(|older| table.release(older));
+                }
+                _ => table.release(frame),
+            }
+        }
+        table
+    }
+
+    #[inline]
+    pub fn find(&self, block: BlockNo) -> Option<FrameNo> {
+        self.current.get(&block).copied()
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// Makes a taken frame the one that its block leads to. Returns the one before it.
+    #[inline]
+    pub fn install(&mut self, frame: FrameNo, entry: Entry) -> Option<FrameNo> {
+        self[frame] = entry;
+        self.current.insert(entry.block, frame)
+    }
+
+    /// Writes the frame's shared record.
+    #[inline]
+    pub fn record(&self, frame: FrameNo) {
+        let (entry, record) = (&self[frame], self.frames.record(frame));
+        self.shared.word(record + 8).store(entry.stamp, Release);
+        self.shared.word(record).store(entry.block.0 << 2 | entry.route as u64, Release);
+    }
+
+    /// Frees a frame that the table no longer leads to.
+    #[inline]
+    pub fn release(&mut self, frame: FrameNo) {
+        self.shared.word(self.frames.record(frame)).store(0, Release);
+        self[frame].state = State::Free;
+        self.free.push(frame);
+    }
+
+    /// Frees a replaced frame, now or when block-server has finished with it.
+    #[inline]
+    pub fn retire(&mut self, frame: FrameNo) {
+        match self[frame].state {
+            State::Loading | State::Storing => self[frame].standing = Standing::Retired,
+            _ => self.release(frame),
+        }
+    }
+
+    /// Drops a current frame.
+    pub fn forget(&mut self, frame: FrameNo) {
+        self.current.remove(&self.entries[frame.0 as usize].block);
+        self.retire(frame);
+    }
+
+    pub fn mark_clean(&mut self, frame: FrameNo) {
+        self[frame].state = State::Clean;
+        if self[frame].streamed {
+            if self.stream.len() == self.frames.count {
+                self.stream.pop_front();
+            }
+            self.stream.push_back((frame, self[frame].block));
+        }
+    }
+
+    /// A frame to fill, or `None` if all are busy.
+    #[inline]
+    pub fn take(&mut self) -> Option<FrameNo> {
+        if self.free.is_empty() {
+            self.refill();
+        }
+        self.free.pop()
+    }
+
+    fn refill(&mut self) {
+        let stream_max = (STREAM_MAX_BYTES / self.frames.block_bytes).min(self.frames.count / 2);
+        let mut victim = self.oldest_streamed(stream_max);
+        if victim.is_none() && self.entries.len() < self.frames.count {
+            self.free.push(FrameNo(self.entries.len() as u32));
+            self.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
+            return self.shared.word(FRAMES_USED).store(self.entries.len() as u64, Release);
+        }
+        victim = victim.or_else(|| self.least_used());
+        if let Some(victim) = victim {
+            self.evictions += 1;
+            self.forget(victim);
+        }
+    }
+
+    fn oldest_streamed(&mut self, keep: usize) -> Option<FrameNo> {
+        while self.stream.len() > keep {
+            let (frame, block) = self.stream.pop_front()?;
+            let entry = &self[frame];
+            if entry.block == block && entry.is_evictable() && entry.uses < USES_TO_KEEP {
+                return Some(frame);
+            }
+        }
+        None
+    }
+
+    /// The clock algorithm: each sweep of the hand takes one use from every frame.
+    fn least_used(&mut self) -> Option<FrameNo> {
+        for _ in 0..self.entries.len() * (usize::from(USES_TO_KEEP) + 1) {
+            self.clock_hand = (self.clock_hand + 1) % self.entries.len();
+            let entry = &mut self.entries[self.clock_hand];
+            if entry.is_evictable() && entry.uses == 0 {
+                return Some(FrameNo(self.clock_hand as u32));
+            }
+            entry.uses = entry.uses.saturating_sub(1);
+        }
+        None
+    }
+}
+
+impl Index<FrameNo> for Table {
+    type Output = Entry;
+
+    #[inline]
+    fn index(&self, frame: FrameNo) -> &Entry {
+        &self.entries[frame.0 as usize]
+    }
+}
+
+impl IndexMut<FrameNo> for Table {
+    #[inline]
+    fn index_mut(&mut self, frame: FrameNo) -> &mut Entry {
+        &mut self.entries[frame.0 as usize]
+    }
+}

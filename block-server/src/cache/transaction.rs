@@ -1,0 +1,161 @@
+//! From a draft to the disk: publish, seal, commit.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Duration;
+
+use keelfs_wire::block::{Request, Transaction};
+use keelfs_wire::{Counter, Result, Service, Timestamp};
+
+use super::io::Job;
+use super::table::{Route, Standing, State};
+use super::{Cache, Draft};
+use crate::layout::{OPENED_AT, PUBLISHED};
+
+/// A change is sealed at this age, which leaves a second to commit it within five.
+const SEAL_AFTER: Duration = Duration::from_secs(4);
+
+fn milliseconds(time: Timestamp) -> u64 {
+    (time.seconds as u64).wrapping_mul(1000).wrapping_add(u64::from(time.nanoseconds) / 1_000_000)
+}
+
+impl Cache {
+    /// The stamp of the last published operation. The next one's is one more.
+    pub fn published(&self) -> u64 {
+        self.published
+    }
+
+    /// The stamp of the last operation that changed a block.
+    pub fn last_change(&self) -> u64 {
+        self.last_change
+    }
+
+    pub fn is_durable(&self, stamp: u64) -> bool {
+        stamp <= self.durable
+    }
+
+    pub fn is_sealed(&self, stamp: u64) -> bool {
+        stamp <= self.sealed
+    }
+
+    pub fn is_committing(&self) -> bool {
+        self.sealed > self.durable
+    }
+
+    /// Whether the operation being built has changed any block.
+    #[inline]
+    pub fn has_drafts(&self) -> bool {
+        !self.drafts.is_empty()
+    }
+
+    /// Whether the open transaction can take the operation being built and `spare` blocks more.
+    #[inline]
+    pub fn drafts_fit(&self, spare: usize) -> bool {
+        self.logged.len() + self.growth + spare <= self.capacity && self.freed.draft_fits()
+    }
+
+    /// Forgets the operation being built.
+    #[inline]
+    pub fn abandon(&mut self) {
+        while let Some(Draft { frame, replaces }) = self.drafts.pop() {
+            self.table.forget(frame);
+            if let Some(old) = replaces {
+                self.table[old].standing = Standing::Current;
+                self.table.install(old, self.table[old]);
+            }
+        }
+        self.freed.abandon_draft();
+        (self.logged_drafts, self.growth) = (0, 0);
+    }
+
+    /// Makes the operation being built take effect, for this server and for any successor.
+    /// Whatever else belongs to it must be in shared memory already, under the next stamp.
+    pub fn publish(&mut self) {
+        let stamp = self.published + 1;
+        let (host, shared) = (&self.link.context.host, self.memory.region());
+        for draft in &self.drafts {
+            self.table[draft.frame].stamp = stamp;
+            self.table.record(draft.frame);
+            host.step();
+        }
+        self.freed.record_draft(stamp);
+        if self.has_drafts() {
+            if self.last_change <= self.sealed {
+                shared.word(OPENED_AT).store(milliseconds(host.now()), Relaxed);
+            }
+            self.last_change = stamp;
+        }
+        host.step();
+        shared.word(PUBLISHED).store(stamp, Release);
+        self.published = stamp;
+
+        for Draft { frame, replaces } in self.drafts.drain(..) {
+            host.step();
+            let new = self.table[frame];
+            self.table[frame].state = State::Dirty;
+            let old = replaces.map(|old| self.table[old]);
+            if !old.is_some_and(|old| old.state == State::Dirty && old.route == new.route) {
+                let queue =
+                    if new.route == Route::Logged { &mut self.logged } else { &mut self.direct };
+                queue.push(new.block);
+            }
+            replaces.into_iter().for_each(|old| self.table.retire(old));
+        }
+        let absorbed = self.logged_drafts - self.growth;
+        self.link.context.board.count(Counter::AbsorbedWrites, absorbed as u64);
+        (self.logged_drafts, self.growth) = (0, 0);
+    }
+
+    /// Starts writing new file data if enough has gathered. Call it between operations.
+    #[inline]
+    pub fn start_write_back(&mut self) {
+        if self.direct.len() >= self.transfer_frames && !self.link.context.board.has_failed() {
+            // A failure is on the board, where the next change or sync finds it.
+            let _ = self.write_back(false);
+        }
+    }
+
+    /// How long until the open transaction should be sealed, if there is one.
+    pub fn time_until_seal(&self) -> Option<Duration> {
+        if self.is_sealed(self.last_change) || self.link.context.board.has_failed() {
+            return None;
+        }
+        let opened_at = self.memory.region().word(OPENED_AT).load(Relaxed);
+        // If the clock has been set back, the age wraps and the transaction is due.
+        let age = milliseconds(self.link.context.host.now()).wrapping_sub(opened_at);
+        Some(SEAL_AFTER.saturating_sub(Duration::from_millis(age)))
+    }
+
+    /// Hands the open transaction to block-server, once the one before it has committed. No
+    /// operation may be under way. `in_place` bypasses the log.
+    pub fn seal(&mut self, in_place: bool) -> Result<()> {
+        self.await_commit()?;
+        if self.is_sealed(self.last_change) {
+            return Ok(());
+        }
+        self.write_back(true)?;
+        let homes = std::mem::take(&mut self.logged);
+        let blocks = self.claim(homes, Route::Logged);
+        let frames = blocks.iter().map(|(_, frame)| *frame).collect();
+        let stamp = self.published;
+        let transaction = Transaction { stamp, blocks, freed: self.freed.seal(), in_place };
+        self.sealed = stamp;
+        let board = self.link.context.board.clone();
+        let request = self.link.commit_request(&transaction);
+        let request = request.inspect_err(|fault| board.fail(Some(Service::FsServer), fault))?;
+        self.submit(&request, Job::Commit { stamp }, frames)
+    }
+
+    /// Waits until what has been sealed is durable.
+    pub fn await_commit(&mut self) -> Result<()> {
+        while self.jobs().any(|job| matches!(job, Job::Commit { .. })) {
+            self.reap_one();
+        }
+        self.link.context.board.failure().map_or(Ok(()), Err)
+    }
+
+    /// Writes all committed blocks home and empties the log.
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.quiesce();
+        self.link.call(&Request::Checkpoint).map(drop)
+    }
+}

@@ -1,0 +1,234 @@
+//! The jbd2 journal of ext3 and ext4: a circular log of transactions. Each is revoke blocks,
+//! then descriptors that are each followed by the blocks they list, then a commit record.
+
+mod records;
+mod scan;
+
+use keelfs_wire::block::{BlockNo, Geometry, Run};
+use keelfs_wire::{Fault, Result, Span};
+
+use super::{Committed, Log, LoggedCopy};
+use crate::disk::Disk;
+use records::{Codec, MAGIC, SUPERBLOCK_BYTES, Superblock, Tag};
+
+/// A larger journal is used only up to here between checkpoints. That bounds the time that a
+/// restart spends replaying, and the host space that a sparse image's journal takes.
+const LIVE_MAX_BYTES: usize = 64 << 20;
+
+/// Restores the first bytes of an escaped copy.
+pub fn unescape(block: &mut [u8]) {
+    block[..MAGIC.len()].copy_from_slice(&MAGIC);
+}
+
+pub struct Journal {
+    /// Each run of the journal on the disk, after its position in the journal.
+    runs: Vec<(u64, Run)>,
+    block_bytes: usize,
+    superblock: Superblock,
+    wants_checksums: bool,
+    wants_wide: bool,
+    /// Where the next record goes.
+    head: u32,
+    used_blocks: u64,
+    next_sequence: u32,
+}
+
+impl Journal {
+    pub fn open(
+        disk: &mut Disk,
+        geometry: &Geometry,
+        runs: &[Run],
+        wants_checksums: bool,
+        wants_wide: bool,
+    ) -> Result<Self> {
+        let block_bytes = geometry.block_bytes;
+        let inside = |run: &Run| run.len > 0 && run.end().0 <= geometry.blocks;
+        let first = runs.first().filter(|_| runs.iter().all(inside));
+        let first = first.ok_or_else(|| Fault::corrupt("the journal lies outside the volume"))?;
+        let mut blocks = 0u64;
+        let place = |run: &Run| {
+            let position = blocks;
+            blocks = blocks.saturating_add(run.len);
+            (position, *run)
+        };
+        let runs = runs.iter().map(place).collect();
+        let bytes = disk.read_now(first.start.0 * block_bytes as u64, SUPERBLOCK_BYTES)?;
+        let superblock = Superblock::parse(bytes, block_bytes, blocks.min(geometry.blocks))?;
+        Ok(Self {
+            runs,
+            block_bytes,
+            wants_checksums,
+            wants_wide,
+            head: superblock.first(),
+            used_blocks: 0,
+            next_sequence: superblock.sequence().wrapping_add(1),
+            superblock,
+        })
+    }
+
+    /// Finds the committed transactions. Unless `expected`, finding the log in use is an error.
+    pub fn recover(
+        &mut self,
+        disk: &mut Disk,
+        expected: bool,
+        found: &mut dyn FnMut(Committed),
+    ) -> Result<()> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        if !expected {
+            return Err(Fault::corrupt(
+                "the journal is in use, but the file system is not marked as needing recovery; \
+                 run e2fsck",
+            ));
+        }
+        let end = scan::scan(self, disk, found)?;
+        self.used_blocks = end.blocks;
+        // Skipping a number keeps the remains of an unfinished transaction from ever matching.
+        self.next_sequence = end.sequence.wrapping_add(1);
+        Ok(())
+    }
+
+    fn log_blocks(&self) -> u64 {
+        u64::from(self.superblock.end() - self.superblock.first())
+    }
+
+    fn live_max_blocks(&self) -> u64 {
+        self.log_blocks().min((LIVE_MAX_BYTES / self.block_bytes) as u64)
+    }
+
+    /// Where a block of the journal lies, and how many follow it there.
+    fn locate(&self, position: u32) -> Run {
+        let position = u64::from(position);
+        let index = self.runs.partition_point(|(start, _)| *start <= position) - 1;
+        let (start, run) = self.runs[index];
+        Run::new(run.start + (position - start), run.len - (position - start))
+    }
+
+    fn offset(&self, block: BlockNo) -> u64 {
+        block.0 * self.block_bytes as u64
+    }
+
+    fn after(&self, position: u32) -> u32 {
+        if position + 1 == self.superblock.end() { self.superblock.first() } else { position + 1 }
+    }
+
+    /// Takes the block at the head.
+    fn advance(&mut self) -> BlockNo {
+        let block = self.locate(self.head).start;
+        self.head = self.after(self.head);
+        self.used_blocks += 1;
+        block
+    }
+
+    fn append(&mut self, disk: &mut Disk, record: &[u8]) -> Result<()> {
+        let block = self.advance();
+        disk.write_bytes(self.offset(block), record)
+    }
+
+    fn write_superblock(&mut self, disk: &mut Disk, start: u32) -> Result<()> {
+        let offset = self.offset(self.locate(0).start);
+        disk.write_bytes(offset, self.superblock.set_tail(start, self.next_sequence))
+    }
+
+    /// Writes one descriptor and the blocks that it lists.
+    fn write_described(
+        &mut self,
+        disk: &mut Disk,
+        blocks: &[(BlockNo, Span)],
+        body: &mut Committed,
+    ) -> Result<()> {
+        let codec = self.superblock.codec();
+        let escape = |bytes: &[u8]| bytes.strip_prefix(&MAGIC).map(|rest| [&[0; 4], rest].concat());
+        let tag = |&(home, contents): &(BlockNo, Span)| {
+            let bytes = disk.memory.bytes(contents);
+            let escaped = escape(bytes);
+            let checksum = codec.block_checksum(body.sequence, escaped.as_deref().unwrap_or(bytes));
+            Tag { home, escaped: escaped.is_some(), checksum }
+        };
+        let tags: Vec<_> = blocks.iter().map(tag).collect();
+        self.append(disk, &codec.encode_descriptor(body.sequence, &tags))?;
+        for (tag, &(home, contents)) in tags.iter().zip(blocks) {
+            let at = self.advance();
+            match escape(disk.memory.bytes(contents)) {
+                Some(escaped) => disk.write_bytes(self.offset(at), &escaped)?,
+                None => disk.write(self.offset(at), contents),
+            }
+            body.copies.push((home, LoggedCopy { at, escaped: tag.escaped }));
+        }
+        Ok(())
+    }
+}
+
+impl Log for Journal {
+    fn transaction_capacity(&self) -> u64 {
+        // As Linux does, so that a checkpoint is needed at most every few commits.
+        self.log_blocks() / 4
+    }
+
+    fn usage(&self) -> (u64, u64) {
+        (self.used_blocks, self.log_blocks())
+    }
+
+    fn is_empty(&self) -> bool {
+        self.superblock.start() == 0
+    }
+
+    fn has_room(&self, blocks: usize, revokes: usize) -> bool {
+        // The features may change with the first transaction, so assume the largest records.
+        let per_record = self.block_bytes / Codec::TAG_MAX_BYTES;
+        let needed = blocks + blocks.div_ceil(per_record) + revokes.div_ceil(per_record) + 1;
+        let limit = if self.is_empty() { self.log_blocks() } else { self.live_max_blocks() };
+        self.used_blocks + (needed as u64) < limit
+    }
+
+    fn write_body(
+        &mut self,
+        disk: &mut Disk,
+        blocks: &[(BlockNo, Span)],
+        revoked: Vec<BlockNo>,
+    ) -> Result<Committed> {
+        if self.is_empty() {
+            self.superblock.choose_features(self.wants_checksums, self.wants_wide);
+            self.write_superblock(disk, self.head)?;
+        }
+        let (codec, sequence) = (self.superblock.codec(), self.next_sequence);
+        let mut body = Committed { sequence, position: self.head, copies: Vec::new(), revoked };
+        for revoked in body.revoked.chunks(codec.revokes_per_block()) {
+            self.append(disk, &codec.encode_revokes(sequence, revoked))?;
+        }
+        for blocks in blocks.chunks(codec.tags_per_descriptor()) {
+            self.write_described(disk, blocks, &mut body)?;
+        }
+        // The commit record's checksum covers its padding. With zeros there beforehand, a torn
+        // record is either whole or absent.
+        disk.write_bytes(self.offset(self.locate(self.head).start), &vec![0; self.block_bytes])?;
+        Ok(body)
+    }
+
+    fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()> {
+        let record = self.superblock.codec().encode_commit(body.sequence, disk.context.host.now());
+        self.next_sequence = body.sequence.wrapping_add(1);
+        self.append(disk, &record)
+    }
+
+    fn mark_empty(&mut self, disk: &mut Disk) -> Result<()> {
+        self.used_blocks = 0;
+        if self.live_max_blocks() < self.log_blocks() {
+            self.head = self.superblock.first();
+        }
+        self.write_superblock(disk, 0)
+    }
+
+    fn erase(&mut self, disk: &mut Disk) -> Result<()> {
+        for &(position, run) in &self.runs {
+            let kept = u64::from(position == 0);
+            disk.discard(self.offset(run.start + kept), (run.len - kept) * self.block_bytes as u64);
+        }
+        // Old numbers are safe to use again only once the old records are gone.
+        disk.flush()?;
+        (self.head, self.next_sequence) = (self.superblock.first(), 1);
+        self.write_superblock(disk, 0)?;
+        disk.flush()
+    }
+}

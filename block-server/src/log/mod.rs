@@ -1,0 +1,76 @@
+//! Log formats. A log knows where its records go and what they look like; the order of writes
+//! and flushes that makes a commit safe is in [`crate::store`].
+
+mod jbd2;
+mod xv6;
+
+use keelfs_wire::block::{BlockNo, Geometry, LogFormat};
+use keelfs_wire::{Result, Span};
+
+use crate::disk::Disk;
+pub use jbd2::unescape;
+
+/// Where the log holds a block.
+#[derive(Clone, Copy, Debug)]
+pub struct LoggedCopy {
+    pub at: BlockNo,
+    /// Its first bytes were replaced, because they looked like one of the log's own records.
+    pub escaped: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Committed {
+    pub sequence: u32,
+    pub position: u32,
+    pub copies: Vec<(BlockNo, LoggedCopy)>,
+    /// Blocks whose copies, in this transaction or an earlier one, must not be replayed.
+    pub revoked: Vec<BlockNo>,
+}
+
+/// Writes are only queued. The caller flushes.
+pub trait Log {
+    /// The most blocks that one transaction may hold.
+    fn transaction_capacity(&self) -> u64;
+
+    /// The blocks in use, and the blocks there are.
+    fn usage(&self) -> (u64, u64);
+
+    /// Whether the disk says that there is nothing to replay.
+    fn is_empty(&self) -> bool;
+
+    fn has_room(&self, blocks: usize, revokes: usize) -> bool;
+
+    /// Writes all of a transaction but its commit record.
+    fn write_body(
+        &mut self,
+        disk: &mut Disk,
+        blocks: &[(BlockNo, Span)],
+        revoked: Vec<BlockNo>,
+    ) -> Result<Committed>;
+
+    /// A write that changes one sector, so that no power cut can tear it.
+    fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()>;
+
+    fn mark_empty(&mut self, disk: &mut Disk) -> Result<()>;
+
+    /// Durably removes every trace of past transactions from an empty log.
+    fn erase(&mut self, disk: &mut Disk) -> Result<()>;
+}
+
+/// Opens the volume's log and reports its committed transactions, oldest first.
+pub fn open(
+    disk: &mut Disk,
+    geometry: &Geometry,
+    is_restart: bool,
+    found: &mut dyn FnMut(Committed),
+) -> Result<Option<Box<dyn Log>>> {
+    Ok(match &geometry.log {
+        LogFormat::None => None,
+        LogFormat::Jbd2 { runs, checksums, wide, needs_recovery } => {
+            let mut journal = jbd2::Journal::open(disk, geometry, runs, *checksums, *wide)?;
+            journal.recover(disk, *needs_recovery || is_restart, found)?;
+            Some(Box::new(journal))
+        }
+        LogFormat::Xv6(run) => Some(Box::new(xv6::Xv6Log::open(disk, geometry, *run, found)?)),
+    })
+}

@@ -1,0 +1,192 @@
+//! The block-server state machine: requests from fs-server, in order.
+//!
+//! Reads and data writes are passed to the disk without waiting, so several are in flight.
+//! Every other request waits for those, and then runs alone.
+//!
+//! All private state comes from the disk. A successor replays the log as at boot, and then
+//! runs again whatever its predecessor had not answered.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
+
+use keelfs_wire::block::{Geometry, Request, Transaction};
+use keelfs_wire::board::RequestKey;
+use keelfs_wire::{
+    Context, Errno, Fault, Notice, Region, Result, Ring, Server, Service, Span, Ticket, decode,
+    encode,
+};
+
+use crate::disk::Disk;
+use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN};
+use crate::log::unescape;
+use crate::store::Store;
+
+/// A request that the disk is working on.
+struct Started {
+    done_at: Ticket,
+    /// The frames that are being read from escaped copies in the log.
+    escaped: Result<Vec<Span>>,
+}
+
+pub struct BlockServer {
+    disk: Disk,
+    requests: Ring,
+    /// The open volume, or why there is none.
+    store: Result<Store>,
+    /// The oldest unanswered requests.
+    started: VecDeque<Started>,
+    scratch: Vec<u8>,
+}
+
+impl BlockServer {
+    pub fn start(context: Context, cache: Region, requests: Ring, disk: Ring) -> Self {
+        let mut server = Self {
+            disk: Disk::connect(context, cache, disk),
+            requests,
+            store: Err(Fault::new(Errno::EPROTO, "the volume is not open")),
+            started: VecDeque::new(),
+            scratch: Vec::new(),
+        };
+        let memory = server.disk.memory.region();
+        let saved = Span::new(GEOMETRY.offset, memory.word(GEOMETRY_LEN).load(SeqCst) as usize);
+        if saved.len > 0 {
+            server.store = decode(&memory.to_vec(saved)).and_then(|it| server.recover(it, true));
+            if let Err(fault) = &server.store {
+                server.disk.context.board.fail(Some(Service::BlockServer), fault);
+            }
+        }
+        server.disk.context.host.wake(Service::FsServer);
+        server
+    }
+
+    fn recover(&mut self, geometry: Geometry, is_restart: bool) -> Result<Store> {
+        let (store, replay) = Store::open(&mut self.disk, geometry, is_restart)?;
+        if is_restart || replay.transactions > 0 {
+            self.disk.context.host.notice(Notice::Recovered(replay.to_string()));
+        }
+        Ok(store)
+    }
+
+    fn payload(&self, span: Span) -> Result<Vec<u8>> {
+        Ok(self.requests.region().to_vec(self.requests.payload(span)?))
+    }
+
+    fn open(&mut self, geometry: Span) -> Result<u64> {
+        if self.disk.memory.region().word(GEOMETRY_LEN).load(SeqCst) == 0 {
+            let encoded =
+                self.payload(Span::new(geometry.offset, geometry.len.min(GEOMETRY.len)))?;
+            self.store = Ok(self.recover(decode(&encoded)?, false)?);
+            let memory = self.disk.memory.region();
+            memory.write(GEOMETRY.offset, &encoded);
+            self.disk.context.host.step();
+            memory.word(GEOMETRY_LEN).store(encoded.len() as u64, SeqCst);
+        }
+        Ok(self.store.as_ref().map_err(Clone::clone)?.transaction_capacity())
+    }
+
+    /// Runs a change to the store. If it fails, the disk no longer follows the cache.
+    fn change(&mut self, change: impl FnOnce(&mut Store, &mut Disk) -> Result<()>) -> Result<u64> {
+        let store = self.store.as_mut().map_err(|fault| fault.clone())?;
+        let board = self.disk.context.board.clone();
+        let result = board.failure().map_or_else(|| change(store, &mut self.disk), Err);
+        result.map(|()| 0).inspect_err(|fault| board.fail(Some(Service::BlockServer), fault))
+    }
+
+    fn run_alone(&mut self, request: Request) -> Result<u64> {
+        match request {
+            Request::Size => self.disk.size(),
+            Request::ReadRaw { offset, into } => {
+                let into = self.requests.payload(into)?;
+                self.requests.region().write(into.offset, self.disk.read_now(offset, into.len)?);
+                Ok(0)
+            }
+            Request::Open { geometry } => self.open(geometry),
+            Request::Commit { transaction } => {
+                let transaction: Transaction = decode(&self.payload(transaction)?)?;
+                self.change(|store, disk| store.commit(disk, &transaction))?;
+                self.disk.context.host.step();
+                self.disk.memory.region().word(DURABLE).store(transaction.stamp, SeqCst);
+                Ok(0)
+            }
+            Request::Checkpoint => self.change(Store::close_log),
+            Request::ListJournal { into } => {
+                let into = self.requests.payload(into)?;
+                let store = self.store.as_ref().map_err(Clone::clone)?;
+                let mut encoded = Vec::new();
+                encode(&store.listing(into.len), &mut encoded);
+                Span::new(0, encoded.len()).within(into.len)?;
+                self.requests.region().write(into.offset, &encoded);
+                Ok(encoded.len() as u64)
+            }
+            Request::Read { .. } | Request::Write { .. } => Err(Errno::EPROTO.into()),
+        }
+    }
+
+    fn accept(&mut self, ticket: Ticket) {
+        let board = self.disk.context.board.clone();
+        let request = board
+            .begin_request(Service::BlockServer, RequestKey::new(0, ticket))
+            .and_then(|()| self.requests.request::<Request>(ticket, &mut self.scratch))
+            .inspect(|request| board.trace(Service::BlockServer, request));
+        let store = self.store.as_ref().map_err(Clone::clone);
+        let escaped = match request {
+            Ok(Request::Read { start, frames }) => {
+                store.and_then(|store| store.start_read(&mut self.disk, start, &frames))
+            }
+            Ok(Request::Write { blocks }) => {
+                store.and_then(|store| store.start_write(&mut self.disk, &blocks)).map(|()| vec![])
+            }
+            other => {
+                while self.finish_oldest() {}
+                let reply = other.and_then(|request| self.run_alone(request));
+                // A failure can leave transfers behind, and their errors are part of it.
+                let _ = self.disk.drain();
+                self.complete(&reply);
+                return board.end_request(Service::BlockServer);
+            }
+        };
+        self.started.push_back(Started { done_at: self.disk.dispatch(), escaped });
+        board.end_request(Service::BlockServer);
+    }
+
+    /// Waits for the oldest started request, if there is one, and answers it.
+    fn finish_oldest(&mut self) -> bool {
+        let Some(Started { done_at, escaped }) = self.started.pop_front() else { return false };
+        let reply = self.disk.outcome(done_at).and(escaped).map(|escaped| {
+            escaped.into_iter().for_each(|frame| unescape(self.disk.memory.bytes_mut(frame)));
+            0
+        });
+        self.complete(&reply);
+        true
+    }
+
+    fn complete(&mut self, reply: &Result<u64>) {
+        let host = &self.disk.context.host;
+        host.step();
+        self.requests.complete(self.requests.completed(), reply, &mut self.scratch);
+        host.step();
+        host.wake(Service::FsServer);
+    }
+
+    fn next_request(&self) -> Option<Ticket> {
+        let next = Ticket(self.requests.completed().0 + self.started.len() as u64);
+        (next < self.requests.submitted()).then_some(next)
+    }
+
+    fn oldest_is_done(&self) -> bool {
+        self.started.front().is_some_and(|oldest| self.disk.has_reached(oldest.done_at))
+    }
+}
+
+impl Server for BlockServer {
+    fn poll(&mut self) -> bool {
+        if self.oldest_is_done() {
+            return self.finish_oldest();
+        }
+        self.next_request().map(|ticket| self.accept(ticket)).is_some()
+    }
+
+    fn has_work(&self) -> bool {
+        self.oldest_is_done() || self.next_request().is_some()
+    }
+}

@@ -1,0 +1,273 @@
+//! A volume's committed contents: its home blocks, overlaid by what the log holds.
+//!
+//! Recovery and checkpointing are the same act, [`Store::checkpoint`], which copies the
+//! overlay home. A read-only volume never does that, and so replays in memory for free.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+
+use keelfs_wire::block::{
+    BlockNo, FrameNo, Geometry, JournalListing, LoggedTransaction, Run, Transaction,
+};
+use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Service, Span};
+
+use crate::disk::Disk;
+use crate::layout::{Frames, STAGING};
+use crate::log::{self, Committed, Log, LoggedCopy, unescape};
+
+/// Bounds a transaction's list, and the memory that it pins.
+const TRANSACTION_MAX_BLOCKS: u64 = 8192;
+/// How many block numbers are remembered for listing the log.
+const HISTORY_MAX_NUMBERS: usize = 64 << 10;
+
+/// What recovery found.
+#[derive(Default)]
+pub struct Replay {
+    pub transactions: u64,
+    blocks: usize,
+    has_log: bool,
+    in_memory: bool,
+}
+
+impl fmt::Display for Replay {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { transactions, blocks, .. } = *self;
+        let plural = |count| if count == 1 { "" } else { "s" };
+        match (self.has_log, transactions) {
+            (false, _) => write!(f, "there is no journal to replay"),
+            (true, 0) => write!(f, "the journal held nothing to replay"),
+            _ => write!(
+                f,
+                "replayed {transactions} transaction{} ({blocks} block{}) from the journal{}",
+                plural(transactions),
+                plural(blocks as u64),
+                if self.in_memory { ", in memory" } else { "" },
+            ),
+        }
+    }
+}
+
+/// The newest logged copy of each block, and the transactions that they came from.
+#[derive(Default)]
+struct Overlay {
+    copies: BTreeMap<BlockNo, LoggedCopy>,
+    transactions: u64,
+    history: VecDeque<LoggedTransaction>,
+    history_numbers: usize,
+}
+
+fn numbers_in(transaction: &LoggedTransaction) -> usize {
+    4 + transaction.blocks.len() + transaction.revoked.len()
+}
+
+impl Overlay {
+    fn add(&mut self, Committed { sequence, position, copies, revoked }: Committed) {
+        self.copies.extend(copies.iter().copied());
+        for block in &revoked {
+            self.copies.remove(block);
+        }
+        self.transactions += 1;
+        let blocks = copies.into_iter().map(|(home, _)| home).collect();
+        let listed = LoggedTransaction { sequence, position, blocks, revoked };
+        self.history_numbers += numbers_in(&listed);
+        self.history.push_back(listed);
+        while self.history_numbers > HISTORY_MAX_NUMBERS {
+            self.history_numbers -= self.history.pop_front().as_ref().map_or(0, numbers_in);
+        }
+    }
+}
+
+pub struct Store {
+    blocks: u64,
+    read_only: bool,
+    reproducible: bool,
+    frames: Frames,
+    log: Option<Box<dyn Log>>,
+    overlay: Overlay,
+}
+
+impl Store {
+    pub fn open(disk: &mut Disk, geometry: Geometry, is_restart: bool) -> Result<(Self, Replay)> {
+        let Geometry { block_bytes, blocks, read_only, reproducible, .. } = geometry;
+        let is_valid = block_bytes.is_power_of_two()
+            && (512..=65536).contains(&block_bytes)
+            && blocks.checked_mul(block_bytes as u64).is_some();
+        if !is_valid {
+            return Err(Fault::new(Errno::EINVAL, "the volume's geometry is impossible"));
+        }
+        let mut overlay = Overlay::default();
+        let log = log::open(disk, &geometry, is_restart, &mut |found| overlay.add(found))?;
+        if let Some((block, _)) = overlay.copies.range(BlockNo(blocks)..).next() {
+            return Err(Fault::corrupt(format_args!(
+                "the journal holds block {block}, which is past the end of the volume"
+            )));
+        }
+        let mut replay = Replay {
+            transactions: overlay.transactions,
+            blocks: overlay.copies.len(),
+            has_log: log.is_some(),
+            in_memory: true,
+        };
+        let frames = Frames::new(disk.memory.region().size(), block_bytes);
+        let mut store = Self { blocks, read_only, reproducible, frames, log, overlay };
+        let board = disk.context.board.clone();
+        if !read_only && !board.has_failed() {
+            // What was just read may be in the disk's volatile cache only. Acting on a commit
+            // record, or on an emptied log, that a power cut then takes back would be fatal.
+            let must_flush = is_restart && replay.has_log || replay.transactions > 0;
+            let flushed = if must_flush { disk.flush() } else { Ok(()) };
+            match flushed.and_then(|()| store.checkpoint(disk)) {
+                Ok(()) => replay.in_memory = false,
+                Err(fault) => board.fail(Some(Service::BlockServer), &fault),
+            }
+        }
+        board.count(Counter::ReplayedTransactions, replay.transactions);
+        Ok((store, replay))
+    }
+
+    pub fn transaction_capacity(&self) -> u64 {
+        let capacity = self.log.as_ref().map(|log| log.transaction_capacity());
+        capacity.unwrap_or(u64::MAX).min(TRANSACTION_MAX_BLOCKS)
+    }
+
+    fn offset(&self, run: Run) -> Result<u64> {
+        if run.end().0 > self.blocks {
+            return Err(Fault::new(Errno::EFAULT, "the request is past the end of the volume"));
+        }
+        Ok(run.start.0 * self.frames.block_bytes as u64)
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        if self.read_only { Err(Errno::EROFS.into()) } else { Ok(()) }
+    }
+
+    /// Queues the reads. Returns the frames that need [`unescape`] when they arrive.
+    pub fn start_read(
+        &self,
+        disk: &mut Disk,
+        start: BlockNo,
+        frames: &[FrameNo],
+    ) -> Result<Vec<Span>> {
+        let mut escaped = Vec::new();
+        for (index, &frame) in frames.iter().enumerate() {
+            let (home, into) = (start + index as u64, self.frames.checked_span(frame)?);
+            let copy = self.overlay.copies.get(&home);
+            escaped.extend(copy.filter(|copy| copy.escaped).map(|_| into));
+            disk.read(self.offset(Run::new(copy.map_or(home, |copy| copy.at), 1))?, into);
+        }
+        Ok(escaped)
+    }
+
+    /// Queues writes to the blocks' homes.
+    pub fn start_write(&self, disk: &mut Disk, blocks: &[(BlockNo, FrameNo)]) -> Result<()> {
+        self.check_writable()?;
+        for &(home, frame) in blocks {
+            disk.write(self.offset(Run::new(home, 1))?, self.frames.checked_span(frame)?);
+        }
+        Ok(())
+    }
+
+    pub fn commit(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
+        self.check_writable()?;
+        if transaction.in_place || self.log.is_none() {
+            self.checkpoint(disk)?;
+            self.start_write(disk, &transaction.blocks)?;
+            disk.flush()?;
+        } else {
+            self.commit_to_log(disk, transaction)?;
+        }
+        disk.context.board.count(Counter::Commits, 1);
+        if self.reproducible {
+            for &run in &transaction.freed {
+                disk.discard(self.offset(run)?, run.len * self.frames.block_bytes as u64);
+            }
+        }
+        disk.drain()
+    }
+
+    fn commit_to_log(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
+        let checked = |&(home, frame): &(BlockNo, FrameNo)| {
+            self.offset(Run::new(home, 1))?;
+            Ok((home, self.frames.checked_span(frame)?))
+        };
+        let blocks = transaction.blocks.iter().map(checked).collect::<Result<Vec<_>>>()?;
+        // A freed block may soon hold file data, which its old copy must not be replayed over.
+        let logged = |run: &Run| self.overlay.copies.range(run.start..run.end());
+        let mut revoked: Vec<_> =
+            transaction.freed.iter().flat_map(logged).map(|(&block, _)| block).collect();
+        if !self.log.as_ref().is_some_and(|log| log.has_room(blocks.len(), revoked.len())) {
+            self.checkpoint(disk)?;
+            revoked.clear();
+        }
+        let log = self.log.as_mut().filter(|log| log.has_room(blocks.len(), revoked.len()));
+        let log = log.ok_or_else(|| Fault::new(Errno::EIO, "a transaction outgrew the journal"))?;
+        disk.context.board.count(Counter::LoggedBlocks, blocks.len() as u64);
+        disk.context.board.count(Counter::RevokedBlocks, revoked.len() as u64);
+
+        let committed = log.write_body(disk, &blocks, revoked)?;
+        // This flush also covers the file data that the transaction points to.
+        disk.flush()?;
+        disk.context.failpoint(Failpoint::BeforeCommitRecord);
+        log.write_commit_record(disk, &committed)?;
+        disk.flush()?;
+        disk.context.failpoint(Failpoint::AfterCommitRecord);
+        self.overlay.add(committed);
+        Ok(())
+    }
+
+    /// Copies every logged block home, and then empties the log.
+    fn checkpoint(&mut self, disk: &mut Disk) -> Result<()> {
+        let Some(log) = self.log.as_mut().filter(|log| !log.is_empty()) else { return Ok(()) };
+        let block_bytes = self.frames.block_bytes;
+        let copies: Vec<_> = self.overlay.copies.iter().collect();
+        // At least two batches, so that there is a middle to die in.
+        let batch_blocks = copies.len().div_ceil(2).clamp(1, STAGING.len / block_bytes);
+        for batch in copies.chunks(batch_blocks) {
+            let staged = disk.stage(batch.len() * block_bytes)?;
+            let buffer = |index| Span::new(staged.offset + index * block_bytes, block_bytes);
+            for (index, (_, copy)) in batch.iter().enumerate() {
+                disk.read(copy.at.0 * block_bytes as u64, buffer(index));
+            }
+            disk.drain()?;
+            for (index, (home, copy)) in batch.iter().enumerate() {
+                if copy.escaped {
+                    unescape(disk.memory.bytes_mut(buffer(index)));
+                }
+                disk.write(home.0 * block_bytes as u64, buffer(index));
+            }
+            disk.drain()?;
+            disk.context.failpoint(Failpoint::MidCheckpoint);
+        }
+        disk.flush()?;
+        log.mark_empty(disk)?;
+        disk.flush()?;
+        self.overlay = Overlay::default();
+        disk.context.board.count(Counter::Checkpoints, 1);
+        Ok(())
+    }
+
+    /// The last checkpoint before the volume is marked clean.
+    pub fn close_log(&mut self, disk: &mut Disk) -> Result<()> {
+        self.check_writable()?;
+        self.checkpoint(disk)?;
+        match &mut self.log {
+            Some(log) if self.reproducible => log.erase(disk),
+            _ => Ok(()),
+        }
+    }
+
+    /// The newest transactions whose encoding fits in `room_bytes`.
+    pub fn listing(&self, room_bytes: usize) -> JournalListing {
+        const NUMBER_MAX_BYTES: usize = 10;
+        let mut room = (room_bytes / NUMBER_MAX_BYTES).saturating_sub(4);
+        let fits = |listed: &&LoggedTransaction| {
+            room.checked_sub(numbers_in(listed)).map(|rest| room = rest).is_some()
+        };
+        let mut transactions: Vec<_> =
+            self.overlay.history.iter().rev().take_while(fits).cloned().collect();
+        transactions.reverse();
+        let (used_blocks, capacity_blocks) = self.log.as_ref().map_or((0, 0), |log| log.usage());
+        let omitted = self.overlay.transactions - transactions.len() as u64;
+        JournalListing { capacity_blocks, used_blocks, transactions, omitted }
+    }
+}
