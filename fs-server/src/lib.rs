@@ -1,1 +1,36 @@
-//! Internal to keelfs: the file server, and the ext and xv6 formats.
+//! The file server. This crate is internal; programs use `keelfs-libfs`.
+//!
+//! From the top down:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server` | Takes requests from the clients' rings in turn, and answers each exactly once |
+//! | `ops` | Paths, permissions and the rules of POSIX |
+//! | `engine` | Runs an operation as steps that are published atomically, and commits them |
+//! | `sessions` | Open files, locks and named pipes, in memory that outlives the server |
+//! | `volume` | The trait that a disk format implements |
+//! | `ext`, `xv6` | The formats |
+
+mod acl;
+mod engine;
+mod ext;
+mod identify;
+mod ops;
+mod server;
+mod sessions;
+mod volume;
+
+pub use identify::{IDENTIFY_BYTES, Identity, identify};
+use serde::{Deserialize, Serialize};
+pub use server::FsServer;
+
+/// How a volume is to be served. Every incarnation of the server must get the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Options {
+    pub read_only: bool,
+    /// The image is new, and worthless unless it is finished: bypass the journal.
+    pub building: bool,
+    /// `SOURCE_DATE_EPOCH`. It is the time of day, no stored time is later, and the same
+    /// requests give the same bytes.
+    pub epoch: Option<i64>,
+}

@@ -67,9 +67,11 @@ impl From<Node> for Place<'_> {
 
 impl fmt::Debug for Place<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.path {
-            [] => write!(f, "{:?}", self.base),
-            path => write!(f, "{:?}", Printable(path)),
+        match (self.path, self.base) {
+            ([], Node::Handle(handle)) => write!(f, "{handle:?}"),
+            ([], Node::Inode(ino)) => write!(f, "inode {ino}"),
+            ([], Node::Root) => write!(f, "the root"),
+            (path, _) => write!(f, "{:?}", Printable(path)),
         }
     }
 }
@@ -436,4 +438,34 @@ pub struct CheckReport {
     pub omitted: u64,
     pub used_inodes: u64,
     pub used_blocks: u64,
+}
+
+impl fmt::Display for Request<'_> {
+    /// One short line, for a trace.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Open { at, handle, create: None, .. } => write!(f, "open {at:?} as {handle:?}"),
+            Self::Open { at, handle, .. } => write!(f, "open or create {at:?} as {handle:?}"),
+            Self::Close { handle } => write!(f, "close {handle:?}"),
+            Self::Stat { at } => write!(f, "stat {at:?}"),
+            Self::Make { at, content, .. } => write!(f, "make {at:?}, a {:?}", content.kind()),
+            Self::Link { from, to } => write!(f, "link {from:?} as {to:?}"),
+            Self::Unlink { at } => write!(f, "unlink {at:?}"),
+            Self::RemoveDir { at } => write!(f, "remove directory {at:?}"),
+            Self::Rename { from, to, .. } => write!(f, "rename {from:?} to {to:?}"),
+            Self::SetAttributes { at, .. } => write!(f, "set attributes of {at:?}"),
+            Self::ReadDir { directory, .. } => write!(f, "list {:?}", Place::from(directory)),
+            Self::Read { file, offset, into } => {
+                write!(f, "read {} bytes of {:?} at {offset}", into.len, Place::from(file))
+            }
+            Self::Write { file, position: Position::At(offset), from } => {
+                write!(f, "write {} bytes to {:?} at {offset}", from.len, Place::from(file))
+            }
+            Self::Write { file, from, .. } => {
+                write!(f, "append {} bytes to {:?}", from.len, Place::from(file))
+            }
+            Self::Sync => write!(f, "sync"),
+            _ => write!(f, "{self:?}"),
+        }
+    }
 }

@@ -1,0 +1,161 @@
+//! Allocating and freeing blocks.
+//!
+//! A file continues where it left off if that block is free. Everything else is placed by a
+//! cursor that goes round the volume. So a tree that is copied in lies in order, its writes
+//! merge, and a search never covers the same full ground twice.
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Errno, Fault, Result};
+
+use super::Ext;
+use super::groups::Bitmap;
+use super::inodes::Inode;
+use super::raw::bitmap;
+use super::raw::group::BLOCKS_UNINITIALISED;
+
+/// A file that finds its next block taken is probably growing beside another. The cursor then
+/// skips ahead by the file's size, up to this, which leaves it room to grow in one piece.
+const ELBOW_ROOM_MAX_BLOCKS: u64 = 2048;
+/// A large request leaves this many blocks for the nodes of the map that will point to it.
+const MAP_RESERVE_BLOCKS: u64 = 8;
+
+/// Where a file would like its next blocks.
+#[derive(Clone, Copy, Default)]
+pub struct Goal {
+    pub block: Option<BlockNo>,
+    /// How many blocks of the file come before them.
+    pub file_blocks: u64,
+}
+
+fn no_blocks() -> Fault {
+    Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of blocks")
+}
+
+impl Ext {
+    /// Allocates between one and `wanted` consecutive blocks to `owner`.
+    pub(super) fn allocate_run(
+        &mut self,
+        owner: &mut Inode,
+        goal: Goal,
+        wanted: u64,
+    ) -> Result<Run> {
+        let reserved = if self.step.is_privileged { 0 } else { self.layout.reserved_blocks };
+        let available = self.notes.free_blocks.saturating_sub(reserved);
+        if available == 0 {
+            return Err(no_blocks());
+        }
+        let wanted = wanted.min(available.saturating_sub(MAP_RESERVE_BLOCKS)).max(1);
+        let at_goal = match goal.block.filter(|block| block.0 < self.layout.blocks) {
+            Some(block) => self.find_free(block, 1, wanted)?,
+            None => None,
+        };
+        let run = match at_goal {
+            Some(run) => run,
+            None => self.find_free_from_cursor(wanted)?,
+        };
+        let cursor = &mut self.notes.block_cursor;
+        if at_goal.is_none() {
+            let elbow_room = goal.block.map_or(0, |_| goal.file_blocks.min(ELBOW_ROOM_MAX_BLOCKS));
+            *cursor = run.end().0 + elbow_room;
+        } else if (run.start.0..run.end().0).contains(cursor) {
+            *cursor = run.end().0;
+        }
+        self.mark_blocks(run, true)?;
+        owner.add_blocks(&self.layout, run.len as i64)?;
+        Ok(run)
+    }
+
+    /// One block for a map node or for extended attributes.
+    pub(super) fn allocate_block(&mut self, owner: &mut Inode) -> Result<BlockNo> {
+        Ok(self.allocate_run(owner, Goal::default(), 1)?.start)
+    }
+
+    /// The part of `run` that lies in its first group. Freeing that changes two blocks.
+    pub(super) fn within_group(&self, run: Run) -> Run {
+        let group =
+            self.layout.group_run(self.layout.group_of(run.start).min(self.layout.groups - 1));
+        Run::new(run.start, run.len.min(group.end().0.saturating_sub(run.start.0)).max(1))
+    }
+
+    /// `run` must lie [within one group](Self::within_group).
+    pub(super) fn free_run(&mut self, owner: &mut Inode, run: Run) -> Result<()> {
+        self.mark_blocks(run, false)?;
+        self.cache.free(run);
+        owner.add_blocks(&self.layout, -(run.len as i64))
+    }
+
+    fn find_free_from_cursor(&mut self, wanted: u64) -> Result<Run> {
+        let (blocks, groups) = (self.layout.blocks, self.layout.groups);
+        let cursor = Some(self.notes.block_cursor).filter(|cursor| *cursor < blocks).unwrap_or(0);
+        let first = self.layout.group_of(BlockNo(cursor));
+        // The cursor's group comes twice: from the cursor, and at last from its start.
+        for turn in 0..=groups {
+            let start = self.layout.group_run((first + turn) % groups).start;
+            let from = if turn == 0 { start.max(BlockNo(cursor)) } else { start };
+            if let Some(run) = self.find_free(from, u64::MAX, wanted)? {
+                return Ok(run);
+            }
+        }
+        Err(no_blocks())
+    }
+
+    /// The first usable run that starts within `reach` blocks of `from`, in the same group.
+    fn find_free(&mut self, from: BlockNo, reach: u64, wanted: u64) -> Result<Option<Run>> {
+        let number = self.layout.group_of(from);
+        let (group, extent) = (self.group(number)?, self.layout.group_run(number));
+        if group.free_blocks == 0 || from < extent.start {
+            return Ok(None);
+        }
+        let implied = match group.flags & BLOCKS_UNINITIALISED {
+            0 => None,
+            _ => Some(self.implied_block_bitmap(number)?),
+        };
+        let bit = |block: BlockNo| (block.min(extent.end()).0 - extent.start.0) as usize;
+        let (mut next, limit) = (from, from + reach);
+        loop {
+            let bytes = match &implied {
+                Some(bytes) => bytes,
+                None => self.bitmap(number, &group, Bitmap::Blocks)?,
+            };
+            let Some(first) = bitmap::find(bytes, bit(next)..bit(limit), false) else {
+                return Ok(None);
+            };
+            let start = extent.start + first as u64;
+            let most = bit(start + wanted);
+            let end = bitmap::find(bytes, first..most, true).unwrap_or(most);
+            let run = Run::new(start, (end - first) as u64);
+            match self.cache.first_held_back(run) {
+                None => return Ok(Some(run)),
+                // Going round it would make the layout depend on timing. This error makes the
+                // engine commit, and try again.
+                Some(_) if self.is_reproducible && self.cache.holds_blocks_back() => {
+                    return Err(no_blocks());
+                }
+                Some(held) if held.start > start => {
+                    return Ok(Some(Run::new(start, held.start.0 - start.0)));
+                }
+                Some(held) => next = held.end(),
+            }
+        }
+    }
+
+    fn mark_blocks(&mut self, run: Run, in_use: bool) -> Result<()> {
+        self.check_ownable(run)?;
+        let number = self.layout.group_of(run.start);
+        let mut group = self.initialised_group(number, Bitmap::Blocks)?;
+        let first = (run.start.0 - self.layout.group_run(number).start.0) as usize;
+        let bits = first..first + run.len as usize;
+        let change = if in_use { -(run.len as i64) } else { run.len as i64 };
+        let is_flipped = self.flip_bits(number, &mut group, Bitmap::Blocks, bits, in_use)?;
+        let Some(free) = group.free_blocks.checked_add_signed(change as i32).filter(|_| is_flipped)
+        else {
+            return Err(Fault::corrupt(format_args!(
+                "the bitmap or the count of free blocks is wrong at block {}",
+                run.start
+            )));
+        };
+        group.free_blocks = free;
+        self.notes.free_blocks = self.notes.free_blocks.saturating_add_signed(change);
+        self.store_group(number, &group)
+    }
+}

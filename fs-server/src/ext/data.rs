@@ -1,0 +1,272 @@
+//! The contents of files.
+
+use std::ops::Range;
+
+use keelfs_wire::block::Run;
+use keelfs_wire::file::SeekTarget;
+use keelfs_wire::{Errno, Fault, Ino, Result};
+
+use super::Ext;
+use super::inodes::Inode;
+use super::map::Mapping;
+use super::raw::features::Features;
+use super::raw::inode::{FLAG_EXTENTS, Time};
+use crate::volume::{Buffer, Progress};
+
+/// A file of this size or more needs the `large_file` feature.
+const LARGE_FILE_BYTES: u64 = 1 << 31;
+
+impl Ext {
+    fn size_limit(&self, inode: &Inode) -> u64 {
+        self.map_limit(inode) * self.block_bytes()
+    }
+
+    pub(super) fn read_file(
+        &mut self,
+        ino: Ino,
+        mut offset: u64,
+        mut into: Buffer<'_>,
+    ) -> Result<()> {
+        let inode = self.load_readable(ino)?;
+        if inode.is_inline() {
+            let data = self.inline_data(&inode)?;
+            let copied = into.fill_from(data.get(offset as usize..).unwrap_or_default());
+            into.skip(copied).zero();
+            return Ok(());
+        }
+        let block_bytes = self.block_bytes();
+        while !into.is_empty() {
+            let mut within = (offset % block_bytes) as usize;
+            let mapping = self.mapping(&inode, offset / block_bytes)?;
+            let blocks = mapping.blocks().min(((within + into.len()) as u64).div_ceil(block_bytes));
+            let mut part = into.take((blocks * block_bytes) as usize - within);
+            (offset, into) = (offset + part.len() as u64, into.skip(part.len()));
+            let Mapping::Written(run) = mapping else {
+                part.zero();
+                continue;
+            };
+            for done in 0..blocks {
+                let bytes = self.cache.read_data(Run::new(run.start + done, blocks - done))?;
+                part = part.skip(part.fill_from(&bytes[std::mem::take(&mut within)..]));
+            }
+        }
+        Ok(())
+    }
+
+    /// The first `len` bytes of a symlink or of an attribute's value. `len` is bounded.
+    pub(super) fn read_start(&mut self, inode: &Inode, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = if inode.is_inline() { self.inline_data(inode)? } else { Vec::new() };
+        while bytes.len() < len {
+            let index = (bytes.len() / self.layout.block_bytes) as u64;
+            match (!inode.is_inline()).then(|| self.mapping(inode, index)).transpose()? {
+                Some(Mapping::Written(run)) => bytes.extend(self.cache.read(run.start)?),
+                _ => return Err(inode.corrupt("is shorter than it claims")),
+            }
+        }
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
+    /// Loads a file whose blocks are about to change. Of inline data, `keep_bytes` are kept.
+    fn load_mapped(&mut self, ino: Ino, keep_bytes: u64) -> Result<Inode> {
+        let mut inode = self.load_readable(ino)?;
+        if inode.is_inline() {
+            self.expand_inline_file(&mut inode, keep_bytes)?;
+        }
+        Ok(inode)
+    }
+
+    /// Writes to one run of blocks.
+    pub(super) fn write_file(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
+        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        let room = self.size_limit(&inode).checked_sub(offset).filter(|room| *room > 0);
+        let from = from.take(usize::try_from(room.ok_or(Errno::EFBIG)?).unwrap_or(usize::MAX));
+        if offset > inode.raw.size() {
+            self.zero_tail(&inode)?;
+        }
+        let block_bytes = self.block_bytes();
+        let (index, mut within) = (offset / block_bytes, (offset % block_bytes) as usize);
+        let mapping = self.mapping(&inode, index)?;
+        let is_overwrite = matches!(mapping, Mapping::Written(_));
+        let step_blocks =
+            if is_overwrite { self.cache.step_blocks() } else { self.cache.step_data_blocks() };
+        let wanted = ((within + from.len()) as u64).div_ceil(block_bytes);
+        let blocks = wanted.min(mapping.blocks()).min(step_blocks as u64);
+        let run = match mapping {
+            Mapping::Hole(_) => self.fill_hole(&mut inode, index, blocks, false)?,
+            Mapping::Written(run) | Mapping::Unwritten(run) => {
+                let run = Run::new(run.start, blocks);
+                self.check_ownable(run)?;
+                if !is_overwrite {
+                    self.mark_written(&mut inode, index, run)?;
+                }
+                run
+            }
+        };
+
+        let mut rest = from;
+        for block in (0..run.len).map(|done| run.start + done) {
+            let is_whole = within == 0 && rest.len() as u64 >= block_bytes;
+            let bytes = match (is_overwrite, is_whole) {
+                (true, true) => self.cache.overwrite(block)?,
+                (true, false) => self.cache.modify(block)?,
+                (false, _) => self.cache.create_data(block)?,
+            };
+            let copied = rest.copy_to(&mut bytes[within..]);
+            if !is_overwrite {
+                bytes[..within].fill(0);
+                bytes[within + copied..].fill(0);
+            }
+            (rest, within) = (rest.skip(copied), 0);
+        }
+        let written = from.len() - rest.len();
+        self.grow(&mut inode, offset + written as u64)?;
+        inode.touch(self.step.now);
+        self.store(&inode)?;
+        Ok(written)
+    }
+
+    fn grow(&mut self, inode: &mut Inode, size: u64) -> Result<()> {
+        if size > inode.raw.size() {
+            if size >= LARGE_FILE_BYTES {
+                self.require_feature(Features::LARGE_FILE)?;
+            }
+            inode.raw.set_size(size);
+        }
+        Ok(())
+    }
+
+    /// Zeroes the last block past the end of the file. Other systems do not always leave it so.
+    fn zero_tail(&mut self, inode: &Inode) -> Result<()> {
+        let size = inode.raw.size();
+        self.zero_within_block(inode, size..size.next_multiple_of(self.block_bytes()))
+    }
+
+    fn zero_within_block(&mut self, inode: &Inode, bytes: Range<u64>) -> Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        if let Mapping::Written(run) = self.mapping(inode, bytes.start / self.block_bytes())? {
+            let (run, start) =
+                (Run::new(run.start, 1), (bytes.start % self.block_bytes()) as usize);
+            let within = start..start + (bytes.end - bytes.start) as usize;
+            if self.cache.read_data(run)?[within.clone()].iter().any(|byte| *byte != 0) {
+                self.check_ownable(run)?;
+                self.cache.modify(run.start)?[within].fill(0);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn resize(&mut self, ino: Ino, size: u64) -> Result<Progress> {
+        let mut inode = self.load_mapped(ino, size)?;
+        let is_growing = size > inode.raw.size();
+        if is_growing && size > self.size_limit(&inode) {
+            return Err(Errno::EFBIG.into());
+        }
+        inode.raw.set_size(inode.raw.size().min(size));
+        self.zero_tail(&inode)?;
+        self.grow(&mut inode, size)?;
+        inode.touch(self.step.now);
+        if is_growing {
+            return self.store(&inode).map(|()| Progress::Finished);
+        }
+        self.trim_inode(inode)
+    }
+
+    /// Frees blocks past the end of the file, and stores the inode.
+    pub(super) fn trim_inode(&mut self, mut inode: Inode) -> Result<Progress> {
+        let first = inode.raw.size().div_ceil(self.block_bytes());
+        let progress = self.unmap(&mut inode, first..u64::MAX)?;
+        let is_orphan = progress == Progress::Unfinished || inode.raw.links == 0;
+        self.list_as_orphan(&mut inode, is_orphan)?;
+        self.store(&inode)?;
+        Ok(progress)
+    }
+
+    pub(super) fn delete_inode(&mut self, ino: Ino) -> Result<Progress> {
+        let mut inode = self.load(ino)?;
+        let progress = self.unmap(&mut inode, 0..u64::MAX)?;
+        self.list_as_orphan(&mut inode, progress == Progress::Unfinished)?;
+        if progress == Progress::Finished {
+            self.release_xattr_block(&mut inode)?;
+            self.free_inode(inode)?;
+        } else {
+            self.store(&inode)?;
+        }
+        Ok(progress)
+    }
+
+    pub(super) fn preallocate(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        len: u64,
+        keep_size: bool,
+    ) -> Result<u64> {
+        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        if !inode.raw.has(FLAG_EXTENTS) {
+            return Err(Fault::unsupported("only a file with extents can reserve space"));
+        }
+        let end = offset.checked_add(len).filter(|end| *end <= self.size_limit(&inode));
+        let (end, block_bytes) = (end.ok_or(Errno::EFBIG)?, self.block_bytes());
+        let index = offset / block_bytes;
+        let mapping = self.mapping(&inode, index)?;
+        let mut blocks = mapping.blocks().min(end.div_ceil(block_bytes) - index);
+        if let Mapping::Hole(_) = mapping {
+            blocks = self.fill_hole(&mut inode, index, blocks, true)?.len;
+        }
+        let reached = end.min((index + blocks) * block_bytes);
+        if !keep_size && reached > inode.raw.size() {
+            self.zero_tail(&inode)?;
+            self.grow(&mut inode, reached)?;
+            inode.touch(self.step.now);
+        }
+        inode.raw.set_time(Time::CHANGED, self.step.now);
+        self.store(&inode)?;
+        Ok(reached - offset)
+    }
+
+    pub(super) fn punch(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress> {
+        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        let (block_bytes, size) = (self.block_bytes(), inode.raw.size());
+        // As on Linux, a hole reaches no further than the end of the file's last block.
+        let end = match offset.saturating_add(len) {
+            end if end > size => size.next_multiple_of(block_bytes),
+            end => end,
+        };
+        if offset >= size {
+            return self.store(&inode).map(|()| Progress::Finished);
+        }
+        let whole = offset.div_ceil(block_bytes)..end / block_bytes;
+        self.zero_within_block(&inode, offset..end.min(whole.start * block_bytes))?;
+        self.zero_within_block(&inode, offset.max(whole.end * block_bytes)..end)?;
+        let progress = self.unmap(&mut inode, whole)?;
+        inode.touch(self.step.now);
+        self.store(&inode)?;
+        Ok(progress)
+    }
+
+    pub(super) fn seek_file(&mut self, ino: Ino, offset: u64, target: SeekTarget) -> Result<u64> {
+        let inode = self.load_readable(ino)?;
+        let (block_bytes, size) = (self.block_bytes(), inode.raw.size());
+        if inode.is_inline() {
+            return Ok(if target == SeekTarget::Data { offset } else { size });
+        }
+        let mut index = offset / block_bytes;
+        // No valid map has more pieces than this.
+        for _ in 0..4 * self.layout.blocks {
+            if index >= size.div_ceil(block_bytes) {
+                return Ok(size);
+            }
+            let mapping = self.mapping(&inode, index)?;
+            if matches!(mapping, Mapping::Written(_)) == (target == SeekTarget::Data) {
+                return Ok(offset.max(index * block_bytes));
+            }
+            index = index.saturating_add(mapping.blocks());
+            self.cache.context().host.step();
+        }
+        // Only shared blocks allow it, and it is always correct to report no holes.
+        Ok(if target == SeekTarget::Data { offset } else { size })
+    }
+}

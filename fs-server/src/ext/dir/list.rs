@@ -1,0 +1,109 @@
+//! Listing a directory, with cookies that stay valid while it changes.
+//!
+//! A split moves entries between blocks, so a directory that is a tree or may become one is
+//! listed in the order of its hashes. Any other is listed by position.
+
+use keelfs_block_server::crc32c;
+use keelfs_wire::file::DirEntry;
+use keelfs_wire::{Ino, Kind, Result};
+
+use super::inline_areas;
+use crate::ext::Ext;
+use crate::ext::inodes::Inode;
+use crate::ext::raw::dirent::{self, Entry};
+use crate::ext::raw::features::Features;
+use crate::ext::raw::hash::Hasher;
+use crate::ext::raw::inode::FLAG_INDEXED;
+
+/// Lower cookies mean the start, and are left to clients for `.` and `..`.
+const FIRST_COOKIE: u64 = 3;
+
+struct Listed {
+    cookie: u64,
+    name: Vec<u8>,
+    ino: Ino,
+    kind: Option<Kind>,
+}
+
+/// Gathers the entries that come after a cookie.
+struct Batch {
+    after: u64,
+    entries: Vec<Listed>,
+}
+
+impl Batch {
+    fn offer(&mut self, entry: Entry<'_>, key: u64) {
+        let cookie = FIRST_COOKIE + key;
+        if cookie > self.after && entry.ino.0 != 0 && !entry.is_dot_or_dot_dot() {
+            let Entry { name, ino, kind } = entry;
+            self.entries.push(Listed { cookie, name: name.to_vec(), ino, kind });
+        }
+    }
+
+    /// The key is 31 bits of the directory's hash, and 31 of a CRC to break its ties.
+    fn offer_by_hash(&mut self, area: &[u8], hasher: Hasher) {
+        for entry in dirent::entries(area) {
+            let tie_breaker = u64::from(crc32c(!0, entry.name) >> 1);
+            self.offer(entry, u64::from(hasher.hash(entry.name)) << 30 | tie_breaker);
+        }
+    }
+}
+
+impl Ext {
+    pub(in crate::ext) fn list_entries(&mut self, ino: Ino, cookie: u64) -> Result<Vec<DirEntry>> {
+        let directory = self.load_directory(ino)?;
+        let mut batch = Batch { after: cookie, entries: Vec::new() };
+        let is_small = !directory.raw.has(FLAG_INDEXED) && self.directory_blocks(&directory) <= 1;
+        if self.has_usable_index(&directory) {
+            self.list_tree(&directory, &mut batch)?;
+        } else if directory.is_inline() {
+            let (data, hasher) = (self.inline_directory(&directory)?, self.future_hasher()?);
+            // Moving to a block packs the entries, so only hashes survive it.
+            inline_areas(&data)
+                .into_iter()
+                .for_each(|area| batch.offer_by_hash(&data[area], hasher));
+        } else if is_small && self.layout.has(Features::DIR_INDEX) {
+            let (block, hasher) = (self.directory_block(&directory, 0)?, self.future_hasher()?);
+            batch.offer_by_hash(self.leaf(&directory, block)?, hasher);
+        } else {
+            let block_bytes = self.block_bytes();
+            self.scan_leaves(
+                &directory,
+                cookie.saturating_sub(FIRST_COOKIE) / block_bytes,
+                |index, _, area| {
+                    for record in dirent::records(area) {
+                        batch.offer(record.entry, index * block_bytes + record.offset as u64);
+                    }
+                    (!batch.entries.is_empty()).then_some(())
+                },
+            )?;
+        }
+        batch.entries.sort_unstable_by_key(|entry| entry.cookie);
+        let complete = |Listed { cookie, name, ino, kind }| {
+            let kind = kind.map_or_else(|| self.load(ino).map(|inode| inode.kind), Ok)?;
+            Ok(DirEntry { name, ino, kind, cookie, stat: None })
+        };
+        batch.entries.into_iter().map(complete).collect()
+    }
+
+    /// The hash that a small directory will have if it becomes a tree.
+    fn future_hasher(&self) -> Result<Hasher> {
+        self.layout.hasher(self.layout.default_hash).or_else(|_| self.layout.hasher(0))
+    }
+
+    fn list_tree(&mut self, directory: &Inode, batch: &mut Batch) -> Result<()> {
+        let hasher = self.tree_hasher(directory)?;
+        let hash =
+            (batch.after.saturating_sub(FIRST_COOKIE) >> 30).min(u32::MAX.into()) as u32 & !1;
+        let mut cursor = self.descend(directory, hash)?;
+        loop {
+            batch.offer_by_hash(self.leaf(directory, cursor.leaf)?, hasher);
+            // Leaves that share a hash must be sorted together.
+            if !self
+                .advance(directory, &mut cursor, |next| batch.entries.is_empty() || next & 1 != 0)?
+            {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Allocating and freeing inodes. The lowest free one is always taken, which keeps the part of
+//! the tables that is in use, and has to be initialised, as small as it can be.
+
+use keelfs_wire::{Errno, Fault, Ino, Kind, Result};
+
+use super::Ext;
+use super::groups::Bitmap;
+use super::inodes::Inode;
+use super::raw::bitmap;
+use super::raw::group::INODES_UNINITIALISED;
+use super::raw::inode::RawInode;
+
+impl Ext {
+    /// Marks an inode as in use and clears its slot. Returns it with its next generation.
+    pub(super) fn allocate_inode(&mut self, kind: Kind) -> Result<(Ino, u32)> {
+        let per_group = self.layout.inodes_per_group;
+        // No inode below the cursor is free.
+        let lowest = (self.notes.inode_cursor as u32).max(self.layout.first_inode - 1);
+        for number in lowest / per_group..self.layout.groups {
+            if self.group(number)?.free_inodes == 0 {
+                continue;
+            }
+            let group = self.initialised_group(number, Bitmap::Inodes)?;
+            let bits = lowest.saturating_sub(number * per_group) as usize..per_group as usize;
+            let Some(index) =
+                bitmap::find(self.bitmap(number, &group, Bitmap::Inodes)?, bits, false)
+            else {
+                return Err(Fault::corrupt(format_args!(
+                    "the count of free inodes in group {number} is wrong"
+                )));
+            };
+            let ino = Ino(number * per_group + index as u32 + 1);
+            let used_before = per_group - group.unused_inodes;
+            self.mark_inode(ino, kind, true)?;
+            self.notes.inode_cursor = ino.0.into();
+            return Ok((ino, self.clear_slot(ino, used_before)?.wrapping_add(1)));
+        }
+        Err(Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
+    }
+
+    /// Returns the generation of the inode that was there. Only the first `used_before` slots
+    /// of the table have ever been written.
+    fn clear_slot(&mut self, ino: Ino, used_before: u32) -> Result<u32> {
+        let (number, index) = self.layout.inode_group(ino)?;
+        let table = self.inode_table(number)?;
+        let (block, offset) = self.layout.inode_place(table, index);
+        let is_new = index >= used_before;
+        let bytes = match is_new && offset == 0 {
+            true => self.cache.create(block)?,
+            false => self.cache.modify(block)?,
+        };
+        let slot = &mut bytes[offset..offset + self.layout.inode_bytes];
+        let old = RawInode::decode(slot).filter(|_| !is_new);
+        if old.is_some_and(|old| old.links != 0 && old.mode != 0 && old.deleted == 0) {
+            return Err(Fault::corrupt(format_args!("inode {ino} is in use, but marked as free")));
+        }
+        slot.fill(0);
+        Ok(old.map_or(0, |old| old.generation.get()))
+    }
+
+    /// The inode must own no block.
+    pub(super) fn free_inode(&mut self, inode: Inode) -> Result<()> {
+        self.mark_inode(inode.ino, inode.kind, false)?;
+        self.notes.inode_cursor = self.notes.inode_cursor.min(u64::from(inode.ino.0 - 1));
+        let mut blank =
+            Inode::blank(&self.layout, inode.ino, inode.kind, inode.raw.generation.get());
+        blank.raw.mode = 0.into();
+        self.store_with_spare(&blank, |spare| spare.fill(0))
+    }
+
+    pub(super) fn is_allocated(&mut self, ino: Ino) -> Result<bool> {
+        let (number, index) = self.layout.inode_group(ino)?;
+        let group = self.group(number)?;
+        Ok(group.flags & INODES_UNINITIALISED == 0
+            && bitmap::get(self.bitmap(number, &group, Bitmap::Inodes)?, index as usize))
+    }
+
+    fn mark_inode(&mut self, ino: Ino, kind: Kind, in_use: bool) -> Result<()> {
+        let (number, index) = self.layout.inode_group(ino)?;
+        let mut group = self.initialised_group(number, Bitmap::Inodes)?;
+        let bits = index as usize..index as usize + 1;
+        if !self.flip_bits(number, &mut group, Bitmap::Inodes, bits, in_use)? {
+            return Err(Fault::corrupt(format_args!("inode {ino} is in use, but marked as free")));
+        }
+        let change = if in_use { 1 } else { -1 };
+        group.free_inodes = group.free_inodes.saturating_add_signed(-change);
+        self.notes.free_inodes = self.notes.free_inodes.saturating_add_signed((-change).into());
+        if kind == Kind::Directory {
+            group.directories = group.directories.saturating_add_signed(change);
+        }
+        group.unused_inodes = group.unused_inodes.min(self.layout.inodes_per_group - index - 1);
+        self.store_group(number, &group)
+    }
+}

@@ -1,0 +1,125 @@
+//! Block maps: which block of the volume holds each block of a file. An inode has either an
+//! extent tree or the older tree of pointers.
+
+mod extent_edit;
+mod extents;
+mod pointers;
+
+use std::ops::Range;
+
+use keelfs_wire::Result;
+use keelfs_wire::block::{BlockNo, Run};
+
+use super::Ext;
+use super::block_alloc::Goal;
+use super::inodes::Inode;
+use super::layout::Layout;
+use super::raw::extent::Extent;
+use super::raw::inode::FLAG_EXTENTS;
+use crate::volume::Progress;
+
+/// What lies at some block of a file, and for at least how many blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mapping {
+    Hole(u64),
+    /// Allocated, but reads as zeros.
+    Unwritten(Run),
+    Written(Run),
+}
+
+impl Mapping {
+    pub fn blocks(self) -> u64 {
+        match self {
+            Self::Hole(blocks) => blocks,
+            Self::Unwritten(run) | Self::Written(run) => run.len,
+        }
+    }
+}
+
+/// Something that a block map owns.
+#[derive(Clone, Copy, Debug)]
+pub enum Owned {
+    /// A node of the map itself.
+    #[expect(dead_code)]
+    Node(BlockNo),
+    Data(Extent),
+}
+
+pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
+pub type Visit<'a> = dyn FnMut(Owned) -> Result<()> + 'a;
+
+/// Verifies a whole map, and visits what it owns in the order of the file.
+pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
+    // A damaged map can name the same node again and again.
+    let mut nodes = 0;
+    let mut bounded = |block| {
+        nodes += 1;
+        if nodes > layout.blocks {
+            Err(inode.corrupt("has an endless block map"))
+        } else {
+            read(block)
+        }
+    };
+    match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
+        (false, _) => Ok(()),
+        (true, true) => extents::walk(layout, inode, &mut bounded, visit),
+        (true, false) => pointers::walk(layout, inode, &mut bounded, visit),
+    }
+}
+
+impl Ext {
+    /// One more than the last block that this inode's kind of map can hold.
+    pub(super) fn map_limit(&self, inode: &Inode) -> u64 {
+        let pointers = || pointers::limit(&self.layout);
+        if inode.raw.has(FLAG_EXTENTS) { extents::LIMIT } else { pointers().min(extents::LIMIT) }
+    }
+
+    #[inline]
+    pub(super) fn mapping(&mut self, inode: &Inode, index: u64) -> Result<Mapping> {
+        match inode.raw.has(FLAG_EXTENTS) {
+            true => self.extent_mapping(inode, index),
+            false => self.pointer_mapping(inode, index),
+        }
+    }
+
+    /// Allocates and maps up to `wanted` blocks from `index`, all of which are in a hole.
+    pub(super) fn fill_hole(
+        &mut self,
+        inode: &mut Inode,
+        index: u64,
+        wanted: u64,
+        unwritten: bool,
+    ) -> Result<Run> {
+        let block =
+            match index.checked_sub(1).map(|before| self.mapping(inode, before)).transpose()? {
+                Some(Mapping::Written(run) | Mapping::Unwritten(run)) => Some(run.start + 1),
+                _ => None,
+            };
+        let goal = Goal { block, file_blocks: index };
+        if !inode.raw.has(FLAG_EXTENTS) {
+            return self.fill_pointers(inode, index, wanted, goal);
+        }
+        let run = self.allocate_run(inode, goal, wanted.min(Extent::max_blocks(unwritten)))?;
+        self.set_extent(
+            inode,
+            index..index + run.len,
+            Some(Extent { first: index, run, unwritten }),
+        )?;
+        Ok(run)
+    }
+
+    /// `run` is the start of what [`Self::mapping`] gave as unwritten at `index`.
+    pub(super) fn mark_written(&mut self, inode: &mut Inode, index: u64, run: Run) -> Result<()> {
+        let extent = Extent { first: index, run, unwritten: false };
+        self.set_extent(inode, index..extent.end(), Some(extent))
+    }
+
+    /// Frees the blocks in a range of the file, as far as the step has room.
+    pub(super) fn unmap(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<Progress> {
+        match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
+            (false, _) => Ok(Progress::Finished),
+            (true, true) => self.unmap_extents(inode, range),
+            (true, false) => self.unmap_pointers(inode, range),
+        }
+    }
+}

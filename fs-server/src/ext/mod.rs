@@ -1,0 +1,93 @@
+//! ext2, ext3 and ext4.
+//!
+//! [`raw`] knows the bytes and [`layout`] the places. The other modules each add one group of
+//! methods to [`Ext`], and [`volume`] offers them as a [`Volume`](crate::volume::Volume).
+
+mod block_alloc;
+mod data;
+mod dir;
+mod groups;
+mod inline;
+mod inode_alloc;
+mod inodes;
+mod layout;
+mod map;
+mod open;
+mod orphans;
+pub mod raw;
+mod state;
+mod volume;
+mod xattrs;
+
+use keelfs_block_server::{Cache, Seal};
+use keelfs_wire::block::{BlockNo, Run};
+
+use crate::volume::{Notes, Step};
+use layout::Layout;
+use orphans::Orphans;
+
+pub struct Ext {
+    cache: Cache,
+    layout: Layout,
+    journal: Vec<Run>,
+    /// False without a journal, and while a new image is being filled.
+    is_journalled: bool,
+    /// Allocation must not depend on when transactions commit.
+    is_reproducible: bool,
+    read_only_reason: Option<String>,
+    step: Step,
+    notes: Notes,
+    /// The last inode table that was looked up, and its group.
+    recent_tables: [Option<(u32, BlockNo)>; 16],
+    /// The blocks that no file may own, in order. Listed when first needed.
+    system_zones: Vec<Run>,
+    orphans: Orphans,
+}
+
+impl Ext {
+    fn new(
+        cache: Cache,
+        layout: Layout,
+        journal: Vec<Run>,
+        is_journalled: bool,
+        is_reproducible: bool,
+    ) -> Self {
+        Self {
+            cache,
+            read_only_reason: layout.read_only_reason(),
+            layout,
+            journal,
+            is_journalled,
+            is_reproducible,
+            step: Step::default(),
+            notes: Notes::default(),
+            recent_tables: [None; 16],
+            system_zones: Vec::new(),
+            orphans: Orphans::default(),
+        }
+    }
+
+    #[inline]
+    fn block_bytes(&self) -> u64 {
+        self.layout.block_bytes as u64
+    }
+}
+
+/// What a cached block has been verified to be.
+#[derive(Clone, Copy)]
+enum Role {
+    Descriptors = 1,
+    BlockBitmap,
+    InodeBitmap,
+    ExtentNode,
+    DirectoryLeaf,
+    DirectoryIndex,
+}
+
+impl Role {
+    /// `owner` tells apart the things that a block in this role can belong to.
+    #[inline]
+    fn seal(self, owner: u64) -> Seal {
+        Seal(owner << 3 | self as u64)
+    }
+}

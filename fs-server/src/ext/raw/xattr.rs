@@ -1,0 +1,185 @@
+//! Extended attributes, in an inode's spare bytes or in a block. Either way a table grows from
+//! the front and the values from the back.
+
+use keelfs_wire::Ino;
+use keelfs_wire::block::BlockNo;
+
+use super::{Seed, get_u16, get_u32, put_u16, put_u32};
+
+const MAGIC: u32 = 0xea02_0000;
+const ENTRY_BYTES: usize = 16;
+/// Four zero bytes end the table.
+const END_BYTES: usize = 4;
+const INODE_HEADER_BYTES: usize = 4;
+const BLOCK_HEADER_BYTES: usize = 32;
+const REFERENCES: usize = 4;
+const BLOCK_COUNT: usize = 8;
+const BLOCK_HASH: usize = 12;
+const BLOCK_CHECKSUM: usize = 16;
+
+pub const INDEX_ACL_ACCESS: u8 = 2;
+pub const INDEX_ACL_DEFAULT: u8 = 3;
+const INDEX_SYSTEM: u8 = 7;
+/// The prefixes that programs may see and set.
+const PREFIXES: [(u8, &[u8]); 6] = [
+    (1, b"user."),
+    (INDEX_ACL_ACCESS, b"system.posix_acl_access"),
+    (INDEX_ACL_DEFAULT, b"system.posix_acl_default"),
+    (4, b"trusted."),
+    (6, b"security."),
+    (10, b"gnu."),
+];
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Xattr {
+    /// Stands for a prefix of the name.
+    pub index: u8,
+    pub suffix: Vec<u8>,
+    pub value: Vec<u8>,
+    /// With `ea_inode`: the inode that holds the value instead, and the value's length.
+    pub value_inode: Option<(Ino, u32)>,
+}
+
+impl Xattr {
+    /// An attribute with no value yet. `None` if ext has no way to store the name.
+    pub fn named(name: &[u8]) -> Option<Self> {
+        PREFIXES.iter().find_map(|&(index, prefix)| {
+            let suffix = name.strip_prefix(prefix)?;
+            (prefix.ends_with(b".") != suffix.is_empty()).then(|| Self {
+                index,
+                suffix: suffix.to_vec(),
+                ..Self::default()
+            })
+        })
+    }
+
+    /// `None` for one that the file system keeps for itself.
+    pub fn name(&self) -> Option<Vec<u8>> {
+        let (_, prefix) = PREFIXES.iter().find(|(index, _)| *index == self.index)?;
+        Some([prefix, &self.suffix[..]].concat())
+    }
+
+    /// Whether it holds the inline data that does not fit the inode's body.
+    pub fn is_inline_data(&self) -> bool {
+        self.index == INDEX_SYSTEM && self.suffix == b"data"
+    }
+
+    /// The order of a block's table.
+    pub fn key(&self) -> (u8, usize, &[u8]) {
+        (self.index, self.suffix.len(), &self.suffix)
+    }
+
+    fn entry_bytes(&self) -> usize {
+        (ENTRY_BYTES + self.suffix.len()).next_multiple_of(4)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.entry_bytes() + self.value.len().next_multiple_of(4)
+    }
+}
+
+/// `area` starts where value offsets count from, and its table starts at `at`.
+fn decode(area: &[u8], mut at: usize) -> Option<Vec<Xattr>> {
+    let mut xattrs = Vec::new();
+    while area.get(at..at + END_BYTES)? != [0; END_BYTES] {
+        let entry = area.get(at..at + ENTRY_BYTES)?;
+        let suffix = area.get(at + ENTRY_BYTES..)?.get(..entry[0].into())?.to_vec();
+        let (ino, len) = (Ino(get_u32(entry, 4)), get_u32(entry, 8));
+        let value = match (ino, len) {
+            (Ino(0), 1..) => area.get(get_u16(entry, 2).into()..)?.get(..len as usize)?.to_vec(),
+            _ => Vec::new(),
+        };
+        let value_inode = (ino.0 != 0).then_some((ino, len));
+        let xattr = Xattr { index: entry[1], suffix, value, value_inode };
+        at += xattr.entry_bytes();
+        xattrs.push(xattr);
+    }
+    let total: usize = xattrs.iter().map(Xattr::bytes).sum();
+    (total <= area.len() && xattrs.iter().all(|it| !it.suffix.contains(&0))).then_some(xattrs)
+}
+
+/// Fills a zeroed area, which they must fit. Returns the hash of them all.
+fn encode(area: &mut [u8], mut at: usize, xattrs: &[Xattr]) -> u32 {
+    let mut values = area.len();
+    let mut hashes = Vec::new();
+    for xattr in xattrs {
+        let padded = xattr.value.len().next_multiple_of(4);
+        values -= padded;
+        area[values..][..xattr.value.len()].copy_from_slice(&xattr.value);
+        let hash =
+            xattr.suffix.iter().fold(0u32, |hash, byte| hash.rotate_left(5) ^ u32::from(*byte));
+        let words = area[values..values + padded].chunks(4);
+        hashes.push(words.fold(hash, |hash, word| hash.rotate_left(16) ^ get_u32(word, 0)));
+
+        let entry = &mut area[at..at + xattr.entry_bytes()];
+        (entry[0], entry[1]) = (xattr.suffix.len() as u8, xattr.index);
+        put_u16(entry, 2, values as u16);
+        put_u32(entry, 8, xattr.value.len() as u32);
+        put_u32(entry, 12, hashes[hashes.len() - 1]);
+        entry[ENTRY_BYTES..][..xattr.suffix.len()].copy_from_slice(&xattr.suffix);
+        at += xattr.entry_bytes();
+    }
+    if hashes.contains(&0) { 0 } else { hashes.iter().fold(0, |all, it| all.rotate_left(16) ^ it) }
+}
+
+/// `spare` is what follows an inode's fields.
+#[inline]
+pub fn inode_has_any(spare: &[u8]) -> bool {
+    get_u32(spare, 0) == MAGIC && get_u32(spare, INODE_HEADER_BYTES) != 0
+}
+
+pub fn decode_inode(spare: &[u8]) -> Option<Vec<Xattr>> {
+    if inode_has_any(spare) { decode(&spare[INODE_HEADER_BYTES..], 0) } else { Some(Vec::new()) }
+}
+
+/// The most that the [`Xattr::bytes`] in an inode may add up to.
+pub fn inode_room(spare_bytes: usize) -> usize {
+    spare_bytes.saturating_sub(INODE_HEADER_BYTES + END_BYTES)
+}
+
+pub fn encode_inode(spare: &mut [u8], xattrs: &[Xattr]) {
+    spare.fill(0);
+    if !xattrs.is_empty() {
+        put_u32(spare, 0, MAGIC);
+        encode(&mut spare[INODE_HEADER_BYTES..], 0, xattrs);
+    }
+}
+
+pub fn decode_block(block: &[u8]) -> Option<Vec<Xattr>> {
+    let is_valid = get_u32(block, 0) == MAGIC && get_u32(block, BLOCK_COUNT) == 1;
+    decode(block, BLOCK_HEADER_BYTES).filter(|_| is_valid)
+}
+
+pub fn block_room(block_bytes: usize) -> usize {
+    block_bytes - BLOCK_HEADER_BYTES - END_BYTES
+}
+
+/// They must be sorted by [`Xattr::key`]. [`set_references`] finishes the block.
+pub fn encode_block(block: &mut [u8], xattrs: &[Xattr]) {
+    block.fill(0);
+    let hash = encode(block, BLOCK_HEADER_BYTES, xattrs);
+    for (at, value) in [(0, MAGIC), (BLOCK_COUNT, 1), (BLOCK_HASH, hash)] {
+        put_u32(block, at, value);
+    }
+}
+
+/// How many inodes share the block.
+pub fn references(block: &[u8]) -> u32 {
+    get_u32(block, REFERENCES)
+}
+
+/// Also sets the checksum.
+pub fn set_references(block: &mut [u8], references: u32, number: BlockNo, volume: Option<Seed>) {
+    put_u32(block, REFERENCES, references);
+    let checksum = volume.map_or(0, |volume| checksum(block, number, volume));
+    put_u32(block, BLOCK_CHECKSUM, checksum);
+}
+
+fn checksum(block: &[u8], number: BlockNo, volume: Seed) -> u32 {
+    let (before, after) = (&block[..BLOCK_CHECKSUM], &block[BLOCK_CHECKSUM + 4..]);
+    volume.with(&number.0.to_le_bytes()).with(before).with(&[0; 4]).with(after).0
+}
+
+pub fn checksum_is_valid(block: &[u8], number: BlockNo, volume: Option<Seed>) -> bool {
+    volume.is_none_or(|volume| checksum(block, number, volume) == get_u32(block, BLOCK_CHECKSUM))
+}

@@ -1,0 +1,136 @@
+//! The parts of the superblock that change: the marks, the free counts and a few features.
+
+use keelfs_wire::{Result, VolumeStat};
+use zerocopy::IntoBytes;
+
+use super::Ext;
+use super::open::parse_superblock;
+use super::raw::features::Features;
+use super::raw::inode::ROOT;
+use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use crate::volume::Volume;
+
+impl Ext {
+    pub(super) fn superblock(&mut self) -> Result<Superblock> {
+        let (block, offset) = self.layout.superblock_place();
+        parse_superblock(self.cache.read(block)?, offset)
+    }
+
+    /// `edit` may change the first sector only.
+    pub(super) fn edit_superblock(&mut self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+        let before = self.superblock()?;
+        let mut after = before.clone();
+        edit(&mut after);
+        if after.as_bytes() != before.as_bytes() {
+            after.keep_checksum_of(&before);
+            let (block, offset) = self.layout.superblock_place();
+            self.cache.modify(block)?[offset..][..superblock::BYTES]
+                .copy_from_slice(after.as_bytes());
+        }
+        Ok(())
+    }
+
+    /// Turns on a feature that the step is about to use for the first time, as Linux does.
+    pub(super) fn require_feature(&mut self, feature: Features) -> Result<()> {
+        if self.layout.has(feature) {
+            return Ok(());
+        }
+        self.edit_superblock(|superblock| superblock.set_features(superblock.features() | feature))
+    }
+
+    /// The superblock's counts are only hints, so the truth comes from the descriptors.
+    pub(super) fn count_free(&mut self) -> Result<()> {
+        if self.notes.is_counted {
+            return Ok(());
+        }
+        let (mut clusters, mut inodes) = (0, 0);
+        for number in 0..self.layout.groups {
+            let group = self.group(number)?;
+            clusters += u64::from(group.free_blocks);
+            inodes += u64::from(group.free_inodes);
+        }
+        self.notes.free_blocks =
+            (clusters * self.layout.blocks_per_cluster).min(self.layout.blocks);
+        self.notes.free_inodes = inodes;
+        self.notes.is_counted = true;
+        Ok(())
+    }
+
+    pub(super) fn store_free_counts(&mut self) -> Result<()> {
+        let notes = self.notes;
+        self.edit_superblock(|superblock| {
+            superblock.set_free_blocks(notes.free_blocks);
+            superblock.free_inodes = (notes.free_inodes as u32).into();
+        })
+    }
+
+    pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
+        self.count_free()?;
+        let state = self.superblock()?.state.get();
+        self.notes.was_clean.get_or_insert(state & STATE_CLEAN != 0);
+        let (is_journalled, now) = (self.is_journalled, self.step.now.seconds as u32);
+        self.edit_superblock(|superblock| {
+            superblock.written_at = now.into();
+            if is_journalled {
+                superblock.set_features(superblock.features() | Features::NEEDS_RECOVERY);
+            } else {
+                superblock.state = (state & !STATE_CLEAN).into();
+            }
+        })
+    }
+
+    pub(super) fn set_clean_mark(&mut self, found_corruption: bool) -> Result<()> {
+        self.store_free_counts()?;
+        // A volume that was not clean when it was found stays so until e2fsck has seen it.
+        let clean = if self.notes.was_clean == Some(true) { STATE_CLEAN } else { 0 };
+        let errors = if found_corruption { STATE_ERRORS } else { 0 };
+        let mut finished = Features::NEEDS_RECOVERY;
+        if !found_corruption && self.orphans()?.is_empty() {
+            finished |= Features::ORPHAN_PRESENT;
+        }
+        self.edit_superblock(|superblock| {
+            superblock.set_features(superblock.features() - finished);
+            superblock.state = (superblock.state.get() | clean | errors).into();
+        })
+    }
+
+    pub(super) fn state_warnings(&mut self) -> Result<Vec<String>> {
+        let state = self.superblock()?.state.get();
+        let warnings = [
+            (state & STATE_CLEAN == 0, "the image was not closed cleanly, and is marked not clean"),
+            (state & STATE_ERRORS != 0, "the image is marked as having errors"),
+        ];
+        let present = warnings.into_iter().filter(|(is_present, _)| *is_present);
+        Ok(present.map(|(_, text)| format!("{text}; run e2fsck")).collect())
+    }
+
+    pub(super) fn volume_stat(&mut self) -> Result<VolumeStat> {
+        self.count_free()?;
+        let label = self.superblock()?.label;
+        let (layout, notes) = (&self.layout, self.notes);
+        let format = match () {
+            () if layout.features.intersects(Features::EXT4_ONLY) => "ext4",
+            () if layout.has(Features::HAS_JOURNAL) => "ext3",
+            () => "ext2",
+        };
+        // Like Linux, leave out what can never hold a file.
+        let tables = u64::from(layout.groups) * (layout.inode_table_blocks() + 2);
+        let overhead = (0..layout.groups).map(|group| layout.overhead(group).len).sum::<u64>()
+            + self.journal.iter().map(|run| run.len).sum::<u64>();
+        let blocks = layout.blocks.saturating_sub(layout.first_data_block + tables + overhead);
+        Ok(VolumeStat {
+            format: format.to_owned(),
+            label: label.into_iter().take_while(|byte| *byte != 0).collect(),
+            root: ROOT,
+            block_bytes: layout.block_bytes as u32,
+            blocks: blocks.max(notes.free_blocks),
+            free_blocks: notes.free_blocks,
+            available_blocks: notes.free_blocks.saturating_sub(layout.reserved_blocks),
+            inodes: layout.inodes.into(),
+            free_inodes: notes.free_inodes,
+            name_max_bytes: self.name_max_bytes() as u32,
+            disk_bytes: 0,
+            read_only: None,
+        })
+    }
+}

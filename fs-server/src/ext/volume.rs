@@ -1,0 +1,165 @@
+//! [`Ext`] as a [`Volume`].
+
+use keelfs_block_server::Cache;
+use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
+use keelfs_wire::{Fault, Ino, Kind, Result, Stat, VolumeStat};
+
+use super::Ext;
+use super::raw::features::Features;
+use super::raw::{dirent, inode};
+use crate::volume::{Buffer, LinkChange, NewInode, Notes, Progress, Step, Update, Volume};
+
+impl Volume for Ext {
+    fn cache(&mut self) -> &mut Cache {
+        &mut self.cache
+    }
+
+    fn notes(&mut self) -> &mut Notes {
+        &mut self.notes
+    }
+
+    fn begin_step(&mut self, step: Step) {
+        self.step = step;
+        self.orphans.begin_step();
+    }
+
+    fn forget_step(&mut self) {
+        self.orphans.forget_step();
+    }
+
+    fn root(&self) -> Ino {
+        inode::ROOT
+    }
+
+    fn name_max_bytes(&self) -> usize {
+        dirent::NAME_MAX_BYTES
+    }
+
+    fn read_only_reason(&self) -> Option<&str> {
+        self.read_only_reason.as_deref()
+    }
+
+    fn describe(&mut self) -> Result<VolumeStat> {
+        self.volume_stat()
+    }
+
+    fn warnings(&mut self) -> Result<Vec<String>> {
+        self.state_warnings()
+    }
+
+    fn check(&mut self) -> Result<CheckReport> {
+        Err(Fault::unsupported("ext volumes cannot be checked yet"))
+    }
+
+    fn is_marked_in_use(&mut self) -> Result<bool> {
+        let marks = Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT;
+        Ok(self.superblock()?.features().intersects(marks))
+    }
+
+    fn mark_in_use(&mut self) -> Result<()> {
+        self.set_in_use_mark()
+    }
+
+    fn mark_clean(&mut self, found_corruption: bool) -> Result<()> {
+        self.set_clean_mark(found_corruption)
+    }
+
+    fn prepare_to_seal(&mut self) -> Result<()> {
+        self.store_free_counts()
+    }
+
+    fn is_in_use(&mut self, ino: Ino) -> Result<bool> {
+        Ok(self.layout.is_visible(ino) && self.is_allocated(ino)?)
+    }
+
+    fn stat(&mut self, ino: Ino) -> Result<Stat> {
+        Ok(self.load(ino)?.stat(&self.layout))
+    }
+
+    fn create(&mut self, parent: Ino, new: NewInode<'_>) -> Result<Ino> {
+        self.create_inode(parent, new)
+    }
+
+    fn update(&mut self, ino: Ino, update: Update) -> Result<()> {
+        self.update_inode(ino, update)
+    }
+
+    fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32> {
+        self.adjust_links(ino, change)
+    }
+
+    fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        self.symlink_target(ino)
+    }
+
+    fn lookup(&mut self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        self.find_entry(directory, name)
+    }
+
+    fn read_dir(&mut self, directory: Ino, cookie: u64) -> Result<Vec<DirEntry>> {
+        self.list_entries(directory, cookie)
+    }
+
+    fn add_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()> {
+        self.insert_entry(directory, name, ino, kind)
+    }
+
+    fn remove_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.change_entry(directory, name, None)
+    }
+
+    fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()> {
+        self.change_entry(directory, name, Some((ino, kind)))
+    }
+
+    fn read(&mut self, ino: Ino, offset: u64, into: Buffer<'_>) -> Result<()> {
+        self.read_file(ino, offset, into)
+    }
+
+    fn write(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
+        self.write_file(ino, offset, from)
+    }
+
+    fn set_size(&mut self, ino: Ino, size: u64) -> Result<Progress> {
+        self.resize(ino, size)
+    }
+
+    fn trim(&mut self, ino: Ino) -> Result<Progress> {
+        let inode = self.load(ino)?;
+        self.trim_inode(inode)
+    }
+
+    fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64> {
+        self.preallocate(ino, offset, len, keep_size)
+    }
+
+    fn punch_hole(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress> {
+        self.punch(ino, offset, len)
+    }
+
+    fn seek(&mut self, ino: Ino, offset: u64, target: SeekTarget) -> Result<u64> {
+        self.seek_file(ino, offset, target)
+    }
+
+    fn xattrs(&mut self, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        self.visible_xattrs(ino)
+    }
+
+    fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.change_xattr(ino, name, value)
+    }
+
+    fn orphans(&mut self) -> Result<Vec<Ino>> {
+        self.orphan_inodes()
+    }
+
+    fn set_orphan(&mut self, ino: Ino, is_orphan: bool) -> Result<()> {
+        let mut inode = self.load(ino)?;
+        self.list_as_orphan(&mut inode, is_orphan)?;
+        self.store(&inode)
+    }
+
+    fn delete(&mut self, ino: Ino) -> Result<Progress> {
+        self.delete_inode(ino)
+    }
+}

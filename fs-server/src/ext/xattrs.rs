@@ -1,0 +1,167 @@
+//! An inode's extended attributes. A change lays all of them out afresh: in the inode as far
+//! as they fit, and the rest in one block. A block that other inodes share is never changed.
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::file::XATTR_MAX_BYTES;
+use keelfs_wire::{Errno, Fault, Ino, Result};
+
+use super::Ext;
+use super::inodes::Inode;
+use super::raw::features::Features;
+use super::raw::inode::{self, Time};
+use super::raw::xattr::{self, INDEX_ACL_ACCESS, INDEX_ACL_DEFAULT, Xattr};
+use crate::acl::{Acl, Encoding};
+
+fn is_acl(xattr: &Xattr) -> bool {
+    matches!(xattr.index, INDEX_ACL_ACCESS | INDEX_ACL_DEFAULT)
+}
+
+impl Ext {
+    /// The bytes after an inode's fields.
+    fn spare(&mut self, ino: Ino) -> Result<&[u8]> {
+        let slot = self.slot(ino)?;
+        Ok(&slot[inode::fields_end(slot).unwrap_or(slot.len())..])
+    }
+
+    /// Those in the inode's own slot.
+    pub(super) fn own_xattrs(&mut self, inode: &Inode) -> Result<Vec<Xattr>> {
+        let spare = self.spare(inode.ino)?;
+        let room = xattr::inode_room(spare.len());
+        let fits = |xattrs: &Vec<Xattr>| xattrs.iter().map(Xattr::bytes).sum::<usize>() <= room;
+        let xattrs = xattr::decode_inode(spare).filter(fits);
+        xattrs.ok_or_else(|| inode.corrupt("has malformed extended attributes"))
+    }
+
+    /// Stores the inode too.
+    pub(super) fn store_own_xattrs(&mut self, inode: &Inode, xattrs: &[Xattr]) -> Result<()> {
+        self.store_with_spare(inode, |spare| xattr::encode_inode(spare, xattrs))
+    }
+
+    /// A block's attributes, and how many inodes share it.
+    pub(super) fn block_xattrs(
+        &mut self,
+        inode: &Inode,
+        block: BlockNo,
+    ) -> Result<(Vec<Xattr>, u32)> {
+        let bad = |what| inode.corrupt(format_args!("has {what} in attribute block {block}"));
+        let bytes = self.cache.read(block)?;
+        if !xattr::checksum_is_valid(bytes, block, self.layout.seed) {
+            return Err(bad("a wrong checksum"));
+        }
+        let xattrs = xattr::decode_block(bytes).ok_or_else(|| bad("malformed entries"))?;
+        Ok((xattrs, xattr::references(bytes)))
+    }
+
+    fn all_xattrs(&mut self, inode: &Inode) -> Result<Vec<Xattr>> {
+        let mut xattrs = self.own_xattrs(inode)?;
+        if let Some(block) = inode.raw.xattr_block() {
+            xattrs.extend(self.block_xattrs(inode, block)?.0);
+        }
+        let is_foreign = |xattr: &Xattr| xattr.value_inode.is_some();
+        if !self.layout.has(Features::EA_INODE) && xattrs.iter().any(is_foreign) {
+            return Err(
+                inode.corrupt("keeps an attribute in an inode, which the volume does not allow")
+            );
+        }
+        Ok(xattrs)
+    }
+
+    pub(super) fn visible_xattrs(&mut self, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let inode = self.load(ino)?;
+        let mut visible = Vec::new();
+        for mut xattr in self.all_xattrs(&inode)? {
+            let Some(name) = xattr.name() else { continue };
+            if let Some((holder, len)) = xattr.value_inode {
+                let holder = self.load(holder)?;
+                if !holder.raw.has(inode::FLAG_XATTR_VALUE) || len as usize > XATTR_MAX_BYTES {
+                    return Err(
+                        inode.corrupt("has an attribute whose value is missing or too long")
+                    );
+                }
+                xattr.value = self.read_start(&holder, len as usize)?;
+            }
+            if is_acl(&xattr) {
+                let acl = Acl::decode(&xattr.value, Encoding::Ext);
+                xattr.value = acl
+                    .ok_or_else(|| inode.corrupt("has a malformed ACL"))?
+                    .encode(Encoding::Linux);
+            }
+            visible.push((name, xattr.value));
+        }
+        Ok(visible)
+    }
+
+    pub(super) fn change_xattr(
+        &mut self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        let mut changed = Xattr::named(name).ok_or(Errno::EOPNOTSUPP)?;
+        let mut inode = self.load(ino)?;
+        let mut xattrs = self.all_xattrs(&inode)?;
+        xattrs.retain(|xattr| xattr.key() != changed.key());
+        if let Some(value) = value {
+            changed.value = match is_acl(&changed) {
+                true => {
+                    Acl::decode(value, Encoding::Linux).ok_or(Errno::EINVAL)?.encode(Encoding::Ext)
+                }
+                false => value.to_vec(),
+            };
+            xattrs.push(changed);
+            self.require_feature(Features::EXT_ATTR)?;
+        }
+
+        // Inline data must be in the inode. Then the largest first, which wastes the least.
+        xattrs.sort_by_key(|xattr| (!xattr.is_inline_data(), std::cmp::Reverse(xattr.bytes())));
+        let mut room = xattr::inode_room(self.spare(ino)?.len());
+        let (own, mut rest): (Vec<_>, Vec<_>) = xattrs
+            .into_iter()
+            .partition(|xattr| room.checked_sub(xattr.bytes()).map(|left| room = left).is_some());
+        rest.sort_by(|a, b| a.key().cmp(&b.key()));
+        self.store_xattr_block(&mut inode, &rest)?;
+        inode.raw.set_time(Time::CHANGED, self.step.now);
+        self.store_own_xattrs(&inode, &own)
+    }
+
+    fn store_xattr_block(&mut self, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
+        if xattrs.iter().map(Xattr::bytes).sum::<usize>()
+            > xattr::block_room(self.layout.block_bytes)
+        {
+            let cause = "No space left on device: a file's extended attributes must fit one block";
+            return Err(Fault::new(Errno::ENOSPC, cause));
+        }
+        if let Some(block) = inode.raw.xattr_block() {
+            let (present, references) = self.block_xattrs(inode, block)?;
+            if present == xattrs && !xattrs.is_empty() {
+                return Ok(());
+            }
+            if references > 1 || xattrs.is_empty() {
+                self.release_xattr_block(inode)?;
+            }
+        }
+        if xattrs.is_empty() {
+            return Ok(());
+        }
+        let block = inode.raw.xattr_block().map_or_else(|| self.allocate_block(inode), Ok)?;
+        self.check_ownable(Run::new(block, 1))?;
+        inode.raw.set_xattr_block(Some(block));
+        let bytes = self.cache.create(block)?;
+        xattr::encode_block(bytes, xattrs);
+        xattr::set_references(bytes, 1, block, self.layout.seed);
+        Ok(())
+    }
+
+    /// Gives up the inode's share of its attribute block. The caller stores the inode.
+    pub(super) fn release_xattr_block(&mut self, inode: &mut Inode) -> Result<()> {
+        let Some(block) = inode.raw.xattr_block() else { return Ok(()) };
+        let (_, references) = self.block_xattrs(inode, block)?;
+        inode.raw.set_xattr_block(None);
+        if references <= 1 {
+            return self.free_run(inode, Run::new(block, 1));
+        }
+        self.check_ownable(Run::new(block, 1))?;
+        xattr::set_references(self.cache.modify(block)?, references - 1, block, self.layout.seed);
+        inode.add_blocks(&self.layout, -1)
+    }
+}

@@ -1,0 +1,130 @@
+//! Reading, writing and sizing regular files.
+
+use keelfs_wire::file::{Node, OpenFlags, Position, Reply, SeekTarget, SpaceMode};
+use keelfs_wire::{Errno, Kind, Result, Span, Stat};
+
+use super::access::{READ, WRITE, check_unprotected, permitted_if};
+use super::{Call, Outcome};
+use crate::volume::Progress;
+
+/// Offsets are signed in every interface that clients have.
+const OFFSET_MAX: u64 = i64::MAX as u64;
+
+pub fn check_regular(stat: &Stat) -> Result<()> {
+    match stat.kind {
+        Kind::File => Ok(()),
+        Kind::Directory => Err(Errno::EISDIR.into()),
+        _ => Err(Errno::EINVAL.into()),
+    }
+}
+
+impl Call<'_> {
+    /// Checks that `node` may be read or written: as its handle was opened, or by its mode.
+    pub(super) fn usable(&mut self, node: Node, wanted: u16) -> Result<Stat> {
+        let stat = self.node(node)?;
+        match node {
+            Node::Handle(handle) => {
+                self.opened(
+                    handle,
+                    if wanted == READ { OpenFlags::READ } else { OpenFlags::WRITE },
+                )?;
+            }
+            _ => self.require(&stat, wanted)?,
+        }
+        Ok(stat)
+    }
+
+    pub(super) fn read(&mut self, file: Node, offset: u64, into: Span) -> Result<usize> {
+        let stat = self.usable(file, READ)?;
+        check_regular(&stat)?;
+        let available = usize::try_from(stat.size.saturating_sub(offset)).unwrap_or(usize::MAX);
+        let into = self.buffer(into)?.take(available);
+        self.engine.volume.read(stat.ino, offset.min(stat.size), into)?;
+        Ok(into.len())
+    }
+
+    pub(super) fn write(&mut self, file: Node, position: Position, from: Span) -> Result<Outcome> {
+        let stat = self.usable(file, WRITE)?;
+        check_regular(&stat)?;
+        let rest = self.buffer(from)?.skip(self.done_bytes as usize);
+        let offset = match position {
+            Position::At(offset) if offset > OFFSET_MAX => return Err(Errno::EINVAL.into()),
+            Position::At(offset) => offset + self.done_bytes,
+            Position::End => stat.size,
+        };
+        let mut written = 0;
+        if !rest.is_empty() {
+            permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
+            self.begin_content_change(&stat)?;
+            written = self.engine.volume.write(stat.ino, offset, rest)?;
+        }
+        let (done_bytes, end) = (self.done_bytes + written as u64, offset + written as u64);
+        Ok(match written == rest.len() {
+            true => Outcome::Reply(Reply::Written { len: done_bytes, end }),
+            false => Outcome::Partial { done_bytes, end },
+        })
+    }
+
+    pub(super) fn set_space(
+        &mut self,
+        file: Node,
+        offset: u64,
+        len: u64,
+        mode: SpaceMode,
+    ) -> Result<Outcome> {
+        let stat = self.usable(file, WRITE)?;
+        check_regular(&stat)?;
+        if len == 0 || len > OFFSET_MAX || offset > OFFSET_MAX || self.done_bytes >= len {
+            return Err(Errno::EINVAL.into());
+        }
+        permitted_if(!stat.immutable && (!stat.append_only || mode != SpaceMode::PunchHole))?;
+        self.begin_content_change(&stat)?;
+        let (volume, mut done_bytes) = (&mut self.engine.volume, self.done_bytes);
+        match mode {
+            SpaceMode::Allocate { keep_size } => {
+                done_bytes +=
+                    volume.allocate(stat.ino, offset + done_bytes, len - done_bytes, keep_size)?;
+            }
+            SpaceMode::PunchHole => {
+                if volume.punch_hole(stat.ino, offset, len)? == Progress::Finished {
+                    done_bytes = len;
+                }
+            }
+        }
+        Ok(match done_bytes == len {
+            true => Outcome::Reply(Reply::Done),
+            false => Outcome::Partial { done_bytes, end: offset + done_bytes },
+        })
+    }
+
+    /// The caller has checked the permission.
+    pub(super) fn resize(&mut self, stat: &Stat, size: u64) -> Result<()> {
+        check_unprotected(stat)?;
+        if size > OFFSET_MAX {
+            return Err(Errno::EINVAL.into());
+        }
+        self.begin_content_change(stat)?;
+        if self.engine.volume.set_size(stat.ino, size)? == Progress::Unfinished {
+            self.engine.next.reclaiming = Some(stat.ino);
+        }
+        Ok(())
+    }
+
+    fn begin_content_change(&mut self, stat: &Stat) -> Result<()> {
+        self.engine.begin_change()?;
+        self.inode_changed(stat.ino);
+        self.drop_privileges(stat, !self.caller.is_root())
+    }
+
+    pub(super) fn seek(&mut self, file: Node, offset: u64, target: SeekTarget) -> Result<u64> {
+        let stat = self.node(file)?;
+        check_regular(&stat)?;
+        if offset >= stat.size {
+            return Err(Errno::ENXIO.into());
+        }
+        match self.engine.volume.seek(stat.ino, offset, target)? {
+            found if found >= stat.size && target == SeekTarget::Data => Err(Errno::ENXIO.into()),
+            found => Ok(found.min(stat.size)),
+        }
+    }
+}

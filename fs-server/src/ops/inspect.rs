@@ -1,0 +1,126 @@
+//! Requests that only look: at directories, symlinks and the volume as a whole.
+
+use keelfs_block_server::Link;
+use keelfs_wire::file::{Node, Place, Reply};
+use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Span, VolumeStat};
+
+use super::Call;
+use super::access::{EXECUTE, READ, permitted_if};
+
+/// The most that an entry's encoding takes beside its name, and that a `Stat` adds to it.
+const ENTRY_MAX_BYTES: usize = 24;
+const STAT_MAX_BYTES: usize = 136;
+
+impl Call<'_> {
+    pub(super) fn read_link(&mut self, at: Place<'_>, into: Span) -> Result<usize> {
+        let link = self.resolve(at)?;
+        if link.kind != Kind::Symlink {
+            return Err(Errno::EINVAL.into());
+        }
+        let target = self.engine.volume.read_link(link.ino)?;
+        self.deliver(&target, into)
+    }
+
+    pub(super) fn read_dir(
+        &mut self,
+        node: Node,
+        mut cookie: u64,
+        with_stats: bool,
+        into: Span,
+    ) -> Result<Reply> {
+        let directory = self.usable(node, READ)?;
+        if directory.kind != Kind::Directory {
+            return Err(Errno::ENOTDIR.into());
+        }
+        let with_stats = with_stats && self.require(&directory, EXECUTE).is_ok();
+        let entry_bytes = ENTRY_MAX_BYTES + if with_stats { STAT_MAX_BYTES } else { 0 };
+        let mut room = self.buffer(into)?.len().saturating_sub(ENTRY_MAX_BYTES);
+        let (mut entries, mut finished) = (Vec::new(), directory.links == 0);
+        'batches: while !finished {
+            let batch = self.engine.volume.read_dir(directory.ino, cookie)?;
+            finished = batch.is_empty();
+            for mut entry in batch {
+                let Some(rest) = room.checked_sub(entry_bytes + entry.name.len()) else {
+                    break 'batches;
+                };
+                (room, cookie) = (rest, entry.cookie);
+                // A client that gets no stat asks for it, and learns why.
+                let stat = with_stats.then(|| self.engine.volume.stat(entry.ino).ok()).flatten();
+                entry.stat = stat.filter(|stat| stat.links > 0);
+                entries.push(entry);
+            }
+        }
+        if entries.is_empty() && !finished {
+            return Err(Errno::EINVAL.into());
+        }
+        Ok(Reply::Entries { len: self.deliver_encoded(&entries, into)? as u64, finished })
+    }
+
+    pub(super) fn path_of(&mut self, node: Node, into: Span) -> Result<usize> {
+        let directory = self.node(node)?;
+        match (directory.kind, directory.links) {
+            (Kind::Directory, 0) => return Err(Errno::ENOENT.into()),
+            (Kind::Directory, _) => {}
+            _ => return Err(Errno::ENOTDIR.into()),
+        }
+        let mut path = Vec::new();
+        for pair in self.ancestry(directory.ino)?.windows(2).rev() {
+            path.push(b'/');
+            path.extend(self.name_in(pair[1], pair[0])?);
+            if path.len() > self.buffer(into)?.len() {
+                return Err(Errno::ENAMETOOLONG.into());
+            }
+        }
+        self.deliver(if path.is_empty() { b"/" } else { &path }, into)
+    }
+
+    fn name_in(&mut self, parent: Ino, child: Ino) -> Result<Vec<u8>> {
+        let mut cookie = 0;
+        loop {
+            let batch = self.engine.volume.read_dir(parent, cookie)?;
+            let lost =
+                || Fault::corrupt(format_args!("directory {child} has no name in its parent"));
+            cookie = batch.last().ok_or_else(lost)?.cookie;
+            if let Some(entry) = batch.into_iter().find(|entry| entry.ino == child) {
+                return Ok(entry.name);
+            }
+        }
+    }
+
+    pub(super) fn stat_volume(&mut self) -> Result<VolumeStat> {
+        let (disk_bytes, read_only) = (self.engine.disk_bytes, self.engine.read_only_reason());
+        Ok(VolumeStat { disk_bytes, read_only, ..self.engine.volume.describe()? })
+    }
+
+    pub(super) fn read_disk(&mut self, offset: u64, into: Span) -> Result<usize> {
+        // The disk holds every file.
+        permitted_if(self.caller.is_root())?;
+        let into = self.buffer(into)?.take(Link::RAW_MAX_BYTES);
+        match self.engine.disk_bytes.saturating_sub(offset).min(into.len() as u64) {
+            0 => Ok(0),
+            len => Ok(into.fill_from(&self.engine.volume.cache().read_raw(offset, len as usize)?)),
+        }
+    }
+
+    pub(super) fn changes(&mut self, cursor: Option<u64>, into: Span) -> Result<Reply> {
+        let sessions = &mut self.engine.sessions;
+        let was_watching = sessions.is_watcher(self.client);
+        let now = sessions.watch(self.client)?;
+        let (changes, cursor, lost) = match cursor {
+            Some(cursor) if was_watching => sessions.changes(self.client, cursor, into.len)?,
+            // A cursor from before a crash.
+            cursor => (Vec::new(), now, cursor.is_some()),
+        };
+        Ok(Reply::Changes { len: self.deliver_encoded(&changes, into)? as u64, cursor, lost })
+    }
+
+    pub(super) fn list_journal(&mut self, into: Span) -> Result<usize> {
+        let listing = self.engine.volume.cache().list_journal(into.len)?;
+        self.deliver(&listing, into)
+    }
+
+    pub(super) fn check(&mut self, into: Span) -> Result<usize> {
+        let report = self.engine.volume.check()?;
+        self.deliver_encoded(&report, into)
+    }
+}

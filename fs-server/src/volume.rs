@@ -1,0 +1,205 @@
+//! What a disk format provides. Paths, permissions and the rules of POSIX are above this line;
+//! blocks and bytes are below it.
+//!
+//! Every method runs inside one step of the [`Engine`](crate::engine::Engine), which publishes
+//! the step's drafts or abandons them. So a method may fail halfway without cleaning up, and
+//! must keep no private state that an abandoned step or a restart would falsify, other than
+//! its [`Notes`]. It changes a bounded number of blocks: long work returns
+//! [`Progress::Unfinished`] or a short count, with the image valid.
+
+use keelfs_block_server::Cache;
+use keelfs_wire::file::{CheckReport, Content, DirEntry, SeekTarget};
+use keelfs_wire::{Credentials, Ino, Kind, Region, Result, Span, Stat, Timestamp, VolumeStat};
+use serde::{Deserialize, Serialize};
+
+/// The little that a volume remembers outside its blocks. It is published with each step, so a
+/// successor allocates exactly as its predecessor would have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notes {
+    /// Whether the two free counts have been worked out.
+    pub is_counted: bool,
+    pub free_blocks: u64,
+    pub free_inodes: u64,
+    pub block_cursor: u64,
+    pub inode_cursor: u64,
+    /// Whether the volume was clean before it was first marked as in use.
+    pub was_clean: Option<bool>,
+}
+
+/// The circumstances of a step.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Step {
+    pub now: Timestamp,
+    /// May use the blocks that are reserved for root.
+    pub is_privileged: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Progress {
+    Finished,
+    Unfinished,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct NewInode<'a> {
+    pub content: Content<'a>,
+    pub permissions: u16,
+    pub owner: Credentials,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkChange {
+    AddName,
+    /// A directory loses all its links with its name.
+    DropName,
+    AddSubdirectory,
+    DropSubdirectory,
+}
+
+/// The attributes that are simply stored. Storing them also sets the change time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Update {
+    pub permissions: Option<u16>,
+    pub owner: Option<Credentials>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+}
+
+/// A buffer in a client's ring. The client can write to it at any time, so it is only copied.
+#[derive(Clone, Copy)]
+pub struct Buffer<'a> {
+    region: &'a Region,
+    span: Span,
+}
+
+impl<'a> Buffer<'a> {
+    /// `span` must lie in `region`.
+    pub fn new(region: &'a Region, span: Span) -> Self {
+        Self { region, span }
+    }
+
+    pub fn len(self) -> usize {
+        self.span.len
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.span.len == 0
+    }
+
+    /// What follows the first `len` bytes.
+    #[must_use]
+    pub fn skip(self, len: usize) -> Self {
+        let len = len.min(self.span.len);
+        Self { span: Span::new(self.span.offset + len, self.span.len - len), ..self }
+    }
+
+    /// At most the first `len` bytes.
+    #[must_use]
+    pub fn take(self, len: usize) -> Self {
+        Self { span: Span::new(self.span.offset, len.min(self.span.len)), ..self }
+    }
+
+    /// Copies as much as both have, and says how much that was.
+    pub fn copy_to(self, into: &mut [u8]) -> usize {
+        let len = into.len().min(self.len());
+        self.region.read(self.span.offset, &mut into[..len]);
+        len
+    }
+
+    /// Copies as much as both have, and says how much that was.
+    pub fn fill_from(self, from: &[u8]) -> usize {
+        let len = from.len().min(self.len());
+        self.region.write(self.span.offset, &from[..len]);
+        len
+    }
+
+    pub fn zero(self) {
+        self.region.zero(self.span);
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        self.region.to_vec(self.span)
+    }
+}
+
+pub trait Volume {
+    fn cache(&mut self) -> &mut Cache;
+    fn notes(&mut self) -> &mut Notes;
+    fn begin_step(&mut self, step: Step);
+    /// The step's drafts are gone: drop whatever private state was derived from them.
+    fn forget_step(&mut self) {}
+
+    fn root(&self) -> Ino;
+    fn name_max_bytes(&self) -> usize;
+    /// Why this volume cannot be written, whatever the user asked for.
+    fn read_only_reason(&self) -> Option<&str>;
+    /// `disk_bytes` and `read_only` are filled in by the caller.
+    fn describe(&mut self) -> Result<VolumeStat>;
+    /// What the user should know about the state in which the volume was found.
+    fn warnings(&mut self) -> Result<Vec<String>>;
+    fn check(&mut self) -> Result<CheckReport>;
+
+    /// Whether the disk says that the volume is in use, so that closing must mark it clean.
+    fn is_marked_in_use(&mut self) -> Result<bool>;
+    /// Comes before the first change, and is written in place.
+    fn mark_in_use(&mut self) -> Result<()>;
+    /// Comes after the last checkpoint, and is written in place.
+    fn mark_clean(&mut self, found_corruption: bool) -> Result<()>;
+    /// The last step of each transaction. It may change [`SEAL_BLOCKS`] blocks.
+    fn prepare_to_seal(&mut self) -> Result<()>;
+
+    /// Whether a number from a client names an inode that is in use and not hidden.
+    fn is_in_use(&mut self, ino: Ino) -> Result<bool>;
+    fn stat(&mut self, ino: Ino) -> Result<Stat>;
+    /// A new inode with no name and no link. A directory gets `.` and `..`, and a symlink its
+    /// target. `parent`'s count of links does not change.
+    fn create(&mut self, parent: Ino, new: NewInode<'_>) -> Result<Ino>;
+    fn update(&mut self, ino: Ino, update: Update) -> Result<()>;
+    /// Sets the change time. Returns the new count.
+    fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32>;
+    fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>>;
+
+    /// `name` may be `..`, but not `.`.
+    fn lookup(&mut self, directory: Ino, name: &[u8]) -> Result<Option<Ino>>;
+    /// Some of the entries after `cookie`, in order and without `.` and `..`; none at the end.
+    fn read_dir(&mut self, directory: Ino, cookie: u64) -> Result<Vec<DirEntry>>;
+    /// The name is absent. Like the next two, this sets the directory's times.
+    fn add_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()>;
+    /// The name is present.
+    fn remove_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()>;
+    /// The name is present. It may be `..`, which leaves the times alone.
+    fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()>;
+
+    /// Fills `into`, which the caller has cut at the end of the file.
+    fn read(&mut self, ino: Ino, offset: u64, into: Buffer<'_>) -> Result<()>;
+    /// Writes a prefix of `from`, which is not empty, and sets the times. Returns its length.
+    /// Zero means that the step only prepared the ground, and that it should be called again.
+    fn write(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize>;
+    /// Sets the size and the times. If unfinished, the file is an orphan that needs
+    /// [`Self::trim`] before anything else happens to it.
+    fn set_size(&mut self, ino: Ino, size: u64) -> Result<Progress>;
+    /// Goes on with an unfinished [`Self::set_size`].
+    fn trim(&mut self, ino: Ino) -> Result<Progress>;
+    /// Reserves space for a prefix of the range. Returns its length, which is not zero.
+    fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64>;
+    /// If unfinished, call it again with the same range.
+    fn punch_hole(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress>;
+    /// `offset` is inside the file. Returns its size if there is no such place.
+    fn seek(&mut self, ino: Ino, offset: u64, target: SeekTarget) -> Result<u64>;
+
+    /// Full names and values. ACLs have the format of Linux's system calls.
+    fn xattrs(&mut self, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>>;
+    /// `None` removes it. Sets the change time.
+    fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()>;
+
+    /// Inodes that have no link but are not free, or that await [`Self::trim`].
+    fn orphans(&mut self) -> Result<Vec<Ino>>;
+    /// Records on the disk that an inode with no link is still open, or that it has a link again.
+    fn set_orphan(&mut self, ino: Ino, is_orphan: bool) -> Result<()>;
+    /// Frees an inode that has no link and is not open. If unfinished, it is an orphan.
+    fn delete(&mut self, ino: Ino) -> Result<Progress>;
+}
+
+/// Every transaction keeps this much room for [`Volume::prepare_to_seal`].
+pub const SEAL_BLOCKS: usize = 1;
