@@ -158,3 +158,95 @@ pub(crate) fn explain(what: impl std::fmt::Display, error: io::Error) -> Fault {
     };
     Fault::new(Errno::EIO, format_args!("{what}: {hint}{error}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+    use std::time::Duration;
+
+    use keelfs_wire::{Board, Host, Notice, Timestamp, disk};
+
+    use super::*;
+    use crate::fixtures::blank_disk;
+    use crate::{Faulty, Injection};
+
+    const SIZE: u64 = 8192;
+
+    struct Alone;
+
+    impl Host for Alone {
+        fn now(&self) -> Timestamp {
+            Timestamp::default()
+        }
+        fn uptime(&self) -> Duration {
+            Duration::ZERO
+        }
+        fn wake(&self, _: Service) {}
+        fn wait(&self, _: &dyn Fn() -> bool) {}
+        fn step(&self) {}
+        fn die(&self, point: Failpoint) -> ! {
+            panic!("{point:?} is not armed")
+        }
+        fn notice(&self, _: Notice) {}
+    }
+
+    fn driver(injection: Injection) -> (Board, impl FnMut(Request) -> Result<u64>) {
+        let board = Board::create().unwrap();
+        let ring = Ring::create("ring", disk::RING).unwrap();
+        let context = Context { host: Rc::new(Alone), board: board.clone() };
+        let disk = Faulty { disk: blank_disk(SIZE), injection, board: board.clone() };
+        let cache = Region::create("cache", 4096).unwrap();
+        let mut driver = DiskDriver::new(context, cache, ring.clone(), disk);
+        (board, move |request| {
+            let ticket = ring.submit(&request, &mut Vec::new())?;
+            assert!(driver.poll() && !driver.poll());
+            ring.reply(ticket, &mut Vec::new())
+        })
+    }
+
+    fn read(offset: u64) -> Request {
+        Request::Read { offset, into: vec![Span::new(0, 100), Span::new(1000, 412)] }
+    }
+
+    fn write(offset: u64) -> Request {
+        Request::Write { offset, from: vec![Span::new(0, 512)] }
+    }
+
+    #[test]
+    fn a_failed_read_fails_only_itself() {
+        let (board, mut call) = driver(Injection::BadByte(600));
+        for bad in [512, SIZE - 511, u64::MAX] {
+            assert_eq!(call(read(bad)).unwrap_err().errno(), Errno::EIO);
+        }
+        for request in [read(0), read(SIZE - 512), write(512), Request::Flush] {
+            assert_eq!(call(request), Ok(SIZE));
+        }
+        assert_eq!((board.failure(), board.counter(Counter::DiskReadBytes)), (None, 1024));
+    }
+
+    #[test]
+    fn a_failed_change_is_never_retried_into_a_success() {
+        for (injection, failing) in [
+            (Injection::FailFlush(1), Request::Flush),
+            (Injection::FailWrite(1), write(0)),
+            (Injection::BadByte(SIZE), write(SIZE - 1)),
+            (Injection::BadByte(SIZE), Request::Discard { offset: 1, len: u64::MAX }),
+        ] {
+            let (board, mut call) = driver(injection);
+            let fault = call(failing).unwrap_err();
+            assert_eq!(board.failure(), Some(fault.clone()));
+            for later in [Request::Flush, write(0), Request::Discard { offset: 0, len: 512 }] {
+                assert_eq!(call(later), Err(fault.clone()));
+            }
+            assert_eq!(call(read(0)), Ok(SIZE));
+        }
+    }
+
+    #[test]
+    fn a_poisoned_write_turns_the_volume_read_only() {
+        let (board, mut call) = driver(Injection::BadByte(SIZE));
+        board.poison(Service::DiskDriver, RequestKey::new(0, Ticket(0)));
+        assert_eq!(call(write(0)).err(), board.failure());
+        assert!(board.has_failed());
+    }
+}

@@ -10,6 +10,8 @@ mod disk;
 mod driver;
 mod faults;
 mod file;
+#[cfg(test)]
+mod fixtures;
 mod image;
 mod lock;
 mod nbd;

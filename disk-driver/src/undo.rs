@@ -107,3 +107,32 @@ impl<D: Disk> Disk for Undoable<D> {
         self.disk.discard(offset, len)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{blank_disk, contents, scribble};
+
+    #[test]
+    fn undoing_returns_to_the_last_flush() {
+        let log = UndoLog::create().unwrap();
+        let mut disk = Undoable { disk: blank_disk(1 << 16), log: log.clone() };
+        let mut model = vec![0; 1 << 16];
+        scribble(&mut disk, &mut model, 1, 50);
+        disk.flush().unwrap();
+        let flushed = model.clone();
+        scribble(&mut disk, &mut model, 2, 50);
+        assert!(contents(&mut disk) == model);
+        assert_eq!(log.undo(&mut disk.disk).unwrap(), 50);
+        assert!(contents(&mut disk) == flushed);
+    }
+
+    #[test]
+    fn a_full_log_keeps_the_older_writes() {
+        let log = UndoLog::create().unwrap();
+        let mut disk = Undoable { disk: blank_disk(1 << 20), log: log.clone() };
+        (1..=20).for_each(|round| disk.write_at(0, &vec![round; 1 << 20]).unwrap());
+        assert_eq!(log.undo(&mut disk.disk).unwrap(), 5);
+        assert!(contents(&mut disk) == vec![15; 1 << 20]);
+    }
+}

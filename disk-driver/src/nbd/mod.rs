@@ -5,6 +5,8 @@
 
 mod address;
 mod protocol;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::time::{Duration, Instant};
@@ -17,6 +19,8 @@ use crate::disk::{Disk, gather, pieces, scatter, write_zeros};
 
 /// With more than this kept for sending again, a flush is sent unasked.
 const UNFLUSHED_MAX_BYTES: usize = 16 << 20;
+/// Holds the superblock or the partition table, which tell one disk from another.
+const HEAD_BYTES: u64 = 4096;
 /// Long enough for a server to be restarted.
 const RECONNECT_TIME: Duration = Duration::from_secs(30);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
@@ -26,6 +30,8 @@ pub(crate) struct NbdDisk {
     read_only: bool,
     export: Export,
     connection: Option<Connection>,
+    /// The disk's first bytes, as the last flush left them.
+    head: Vec<u8>,
     unflushed: Vec<Command>,
     unflushed_bytes: usize,
     /// Why every command fails.
@@ -40,11 +46,12 @@ impl NbdDisk {
             let fault = Fault::from(error);
             Fault::new(fault.errno(), format_args!("cannot use the NBD server: {fault}"))
         })?;
-        let disk = Self {
+        let mut disk = Self {
             address,
             read_only,
             export,
             connection: Some(connection),
+            head: Vec::new(),
             unflushed: Vec::new(),
             unflushed_bytes: 0,
             lost: None,
@@ -53,6 +60,8 @@ impl NbdDisk {
         if export.is_read_only() && !read_only {
             return Err(Fault::new(Errno::EROFS, "the NBD export is read-only; try --read-only"));
         }
+        let (_, len) = disk.align(0, HEAD_BYTES.min(export.payload_bytes).min(disk.size()));
+        disk.head = disk.read_aligned(0, len)?;
         Ok(disk)
     }
 
@@ -77,15 +86,15 @@ impl NbdDisk {
     }
 
     fn attempt(&mut self, command: &mut Command) -> io::Result<Result<(), Errno>> {
-        let mut connection = self.connection.take().map_or_else(|| self.reconnect(), Ok)?;
+        let mut connection = self.connection.take().map_or_else(|| self.reconnect(command), Ok)?;
         let answer = connection.run(command)?;
         self.connection = Some(connection);
         Ok(answer)
     }
 
-    fn reconnect(&mut self) -> io::Result<Connection> {
+    fn reconnect(&mut self, interrupted: &Command) -> io::Result<Connection> {
         let (mut connection, export) = Connection::open(&self.address)?;
-        if export != self.export {
+        if export != self.export || !self.has_same_head(&mut connection, interrupted)? {
             self.lost = Some("it came back with a different disk".into());
             return Err(Errno::ESTALE.into());
         }
@@ -96,6 +105,24 @@ impl NbdDisk {
             }
         }
         Ok(connection)
+    }
+
+    /// An unflushed write may or may not have survived, so its bytes prove nothing.
+    fn has_same_head(
+        &self,
+        connection: &mut Connection,
+        interrupted: &Command,
+    ) -> io::Result<bool> {
+        let mut found = Command::new(Verb::Read, 0, self.head.len() as u64);
+        if found.len > 0 {
+            connection.run(&mut found)??;
+        }
+        let mut expected = self.head.clone();
+        for command in self.unflushed.iter().chain([interrupted]) {
+            command.apply(&mut expected);
+            command.apply(&mut found.payload);
+        }
+        Ok(found.payload == expected)
     }
 
     /// Runs a write or a flush. A refusal is final, since the driver that hears it may die.
@@ -116,6 +143,8 @@ impl NbdDisk {
         if self.export.has_flush() {
             self.unflushed_bytes += size_of::<Command>() + command.payload.len();
             self.unflushed.push(command);
+        } else {
+            command.apply(&mut self.head);
         }
         if self.unflushed_bytes > UNFLUSHED_MAX_BYTES { self.flush() } else { Ok(()) }
     }
@@ -170,7 +199,7 @@ impl Disk for NbdDisk {
         if self.export.has_flush() && !self.read_only {
             self.change(&mut Command::new(Verb::Flush, 0, 0))?;
         }
-        self.unflushed.clear();
+        self.unflushed.drain(..).for_each(|command| command.apply(&mut self.head));
         self.unflushed_bytes = 0;
         Ok(())
     }

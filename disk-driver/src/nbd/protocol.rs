@@ -89,6 +89,17 @@ impl Command {
     pub(super) fn new(verb: Verb, offset: u64, len: u64) -> Self {
         Self { verb, offset, len, payload: Vec::new() }
     }
+
+    /// Changes a copy of the disk's first bytes as the command changes the disk.
+    pub(super) fn apply(&self, head: &mut [u8]) {
+        let end = (self.offset + self.len).min(head.len() as u64);
+        let bytes = &mut head[self.offset.min(end) as usize..end as usize];
+        match self.verb {
+            Verb::Write => bytes.copy_from_slice(&self.payload[..bytes.len()]),
+            Verb::WriteZeroes => bytes.fill(0),
+            Verb::Read | Verb::Disconnect | Verb::Flush => {}
+        }
+    }
 }
 
 trait Stream: Read + Write + AsFd + Send {}

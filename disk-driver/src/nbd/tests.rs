@@ -1,0 +1,119 @@
+//! The NBD back end against a server that is strict about sizes, and whose cache can be lost.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use super::{Address, NbdDisk};
+use crate::Disk;
+use crate::fixtures::{contents, scribble};
+
+const SIZE: usize = 1 << 16;
+const ALIGNMENT_BYTES: usize = 512;
+const PAYLOAD_BYTES: usize = 4096;
+
+#[derive(Default)]
+struct Remote {
+    durable: Vec<u8>,
+    cached: Vec<u8>,
+    /// At the next command, hang up and lose the cache.
+    restart: bool,
+    fail_next_flush: bool,
+}
+
+fn take(client: &mut TcpStream, len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    client.read_exact(&mut bytes).map(|()| bytes)
+}
+
+fn number(bytes: &[u8]) -> usize {
+    bytes.iter().fold(0, |number, byte| number << 8 | usize::from(*byte))
+}
+
+fn serve(mut client: TcpStream, remote: &Mutex<Remote>) -> io::Result<()> {
+    client.set_nodelay(true)?;
+    client.write_all(b"NBDMAGICIHAVEOPT\0\x01")?;
+    let option = take(&mut client, 20)?;
+    take(&mut client, number(&option[16..]))?;
+    let size = remote.lock().unwrap().durable.len() as u64;
+    let export = [&[0, 0][..], &size.to_be_bytes(), &[0, 0b100_0101]].concat();
+    let limits =
+        [ALIGNMENT_BYTES, PAYLOAD_BYTES, PAYLOAD_BYTES].map(|it| (it as u32).to_be_bytes());
+    for (kind, body) in [(3, export), (3, [&[0, 3], limits.as_flattened()].concat()), (1, vec![])] {
+        let header = [0x0003_e889, 0x0455_65a9, 7, kind, body.len() as u32].map(u32::to_be_bytes);
+        client.write_all(&[header.as_flattened(), &body].concat())?;
+    }
+    loop {
+        let header = take(&mut client, 28)?;
+        let (verb, offset, len) = (header[7], number(&header[16..24]), number(&header[24..]));
+        let remote = &mut *remote.lock().unwrap();
+        if std::mem::take(&mut remote.restart) {
+            remote.cached = remote.durable.clone();
+            return Ok(());
+        }
+        let is_allowed = (offset | len) % ALIGNMENT_BYTES == 0 && len <= PAYLOAD_BYTES;
+        let mut reply = [&[0x67, 0x44, 0x66, 0x98, 0, 0, 0, 0], &header[8..16]].concat();
+        let bytes = &mut remote.cached[offset..offset + len];
+        match verb {
+            _ if !is_allowed => reply[7] = libc::EINVAL as u8,
+            0 => reply.extend(&*bytes),
+            1 => client.read_exact(bytes)?,
+            3 if std::mem::take(&mut remote.fail_next_flush) => reply[7] = libc::EIO as u8,
+            3 => remote.durable = remote.cached.clone(),
+            6 => bytes.fill(0),
+            _ => return Ok(()),
+        }
+        client.write_all(&reply)?;
+    }
+}
+
+fn connect() -> (NbdDisk, Arc<Mutex<Remote>>) {
+    let blank = Remote { durable: vec![0; SIZE], cached: vec![0; SIZE], ..Remote::default() };
+    let remote = Arc::new(Mutex::new(blank));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let uri = format!("nbd://{}", listener.local_addr().unwrap());
+    let served = Arc::clone(&remote);
+    std::thread::spawn(move || {
+        listener.incoming().flatten().for_each(|it| drop(serve(it, &served)))
+    });
+    let address = Address::parse(Path::new(&uri)).unwrap().unwrap();
+    (NbdDisk::connect(address, false).unwrap(), remote)
+}
+
+#[test]
+fn unflushed_writes_survive_the_loss_of_the_servers_cache() {
+    let (mut disk, remote) = connect();
+    let mut model = vec![0; SIZE];
+    for seed in 0..3 {
+        scribble(&mut disk, &mut model, seed, 30);
+        scribble(&mut disk, &mut model[..8192], seed, 3);
+        assert!(remote.lock().unwrap().durable != model);
+        remote.lock().unwrap().restart = true;
+        disk.flush().unwrap();
+        assert!(remote.lock().unwrap().durable == model);
+    }
+    assert!(contents(&mut disk) == model);
+}
+
+#[test]
+fn a_failed_flush_stays_failed() {
+    let (mut disk, remote) = connect();
+    remote.lock().unwrap().fail_next_flush = true;
+    for outcome in [disk.flush(), disk.flush(), disk.write_at(0, &[1; 512])] {
+        assert_eq!(outcome.unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
+    assert!(contents(&mut disk) == [0; SIZE]);
+}
+
+#[test]
+fn a_server_that_comes_back_with_another_disk_is_not_written() {
+    for other in [vec![0; SIZE / 2], vec![7; SIZE]] {
+        let (mut disk, remote) = connect();
+        disk.write_at(0, &[1; 512]).unwrap();
+        *remote.lock().unwrap() =
+            Remote { durable: other.clone(), restart: true, ..Remote::default() };
+        assert!(disk.flush().unwrap_err().to_string().contains("a different disk"));
+        assert!(remote.lock().unwrap().cached == other);
+    }
+}
