@@ -185,6 +185,11 @@ impl Board {
         self.of(POISONED, service).store(key.0, SeqCst);
     }
 
+    /// Supervisor: forgets the poisoned request.
+    pub fn clear_poison(&self, service: Service) {
+        self.of(POISONED, service).store(0, SeqCst);
+    }
+
     /// Makes the next `times` arrivals at `point` fatal. Zero disarms it.
     pub fn arm(&self, point: Failpoint, times: u64) {
         self.0.word(FAILPOINTS + point as usize * 8).store(times, SeqCst);

@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::unistd::{Whence, lseek};
 use serde::{Deserialize, Serialize};
 
 use crate::{Errno, Fault, Result};
@@ -88,7 +89,8 @@ impl Region {
         if !seals.contains(SealFlag::F_SEAL_SHRINK) {
             return Err(io::Error::other("the shared memory is not sealed against shrinking"));
         }
-        let size = usize::try_from(nix::sys::stat::fstat(&memfd)?.st_size).ok();
+        // Not `fstat`: a confined server may make no call that can also take a path.
+        let size = usize::try_from(lseek(&memfd, 0, Whence::SeekEnd)?).ok();
         let size = size.and_then(NonZeroUsize::new).ok_or(Errno::EINVAL)?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the kernel picks an unused address, and the seal keeps every page backed.
