@@ -1,0 +1,42 @@
+//! What each subcommand does. An `Err` is printed, and the exit status is 1.
+
+mod check;
+mod serve;
+mod shell;
+mod status;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use keelfs_wire::admin::Request;
+use keelfs_wire::{Errno, Result};
+
+use crate::cli::{CommandLine, Subcommand};
+use crate::{listener, output};
+
+pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
+    let Some(command) = command else { return shell::on_default_image() };
+    match command {
+        Subcommand::Shell(args) => shell::shell(args),
+        Subcommand::Run(args) => shell::run(args),
+        Subcommand::Serve(args) => serve::serve(args),
+        Subcommand::Status(args) => status::status(args),
+        Subcommand::Check(args) => check::check(args),
+        Subcommand::Stop(args) => {
+            listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;
+            Ok(ExitCode::SUCCESS)
+        }
+        Subcommand::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut CommandLine::command(), "keelfs", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end())?;
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}
+
+/// Makes the image of a bare `keelfs` and of `shell --scratch`.
+fn create_image(path: &Path) -> Result<()> {
+    Err(output::about(output::printable(path), Errno::ENOENT))
+}

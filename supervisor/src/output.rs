@@ -1,0 +1,29 @@
+//! Printing that does not panic when nobody is reading.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::Path;
+
+use keelfs_wire::{Fault, Printable, Result};
+
+/// Writes one line of results to stdout.
+pub fn print(line: impl Display) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    let written = writeln!(stdout, "{line}").and_then(|()| stdout.flush());
+    written.map_err(|error| about("cannot write to standard output", error))
+}
+
+/// Writes one line to stderr, in one piece.
+pub fn complain(message: impl Display) {
+    let _ = io::stderr().write_all(format!("keelfs: {message}\n").as_bytes());
+}
+
+/// Puts what an error is about in front of its cause.
+pub fn about(subject: impl Display, error: impl Into<Fault>) -> Fault {
+    let fault = error.into();
+    Fault::new(fault.errno(), format_args!("{subject}: {fault}"))
+}
+
+pub fn printable(path: &Path) -> Printable<'_> {
+    Printable(path.as_os_str().as_encoded_bytes())
+}

@@ -1,0 +1,164 @@
+//! Least authority for a server: it keeps only the descriptors that it was given, and can get
+//! no others.
+//!
+//! Each restriction is tried out once it is in place, and counts only if the kernel refuses.
+//! On a kernel that lacks one, the server runs without it.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::io;
+use std::os::unix::net::UnixDatagram;
+
+use keelfs_wire::{Errno, Service};
+use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetStatus, Scope};
+use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCondition, SeccompFilter, SeccompRule,
+};
+
+/// The newest Landlock whose rights have been reviewed. An older kernel applies those it has.
+const LANDLOCK_ABI: ABI = ABI::V6;
+
+const FOR_EVERY_SERVER: &[libc::c_long] = &[
+    // Memory.
+    libc::SYS_brk,
+    libc::SYS_madvise,
+    libc::SYS_mremap,
+    libc::SYS_munmap,
+    // Doorbells, sleeping and clocks.
+    libc::SYS_read,
+    libc::SYS_write,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_poll,
+    libc::SYS_ppoll,
+    libc::SYS_futex,
+    libc::SYS_sched_yield,
+    libc::SYS_clock_gettime,
+    libc::SYS_clock_nanosleep,
+    libc::SYS_restart_syscall,
+    // The supervisor's channels, and the memory that comes over them.
+    libc::SYS_recvfrom,
+    libc::SYS_recvmsg,
+    libc::SYS_sendmsg,
+    libc::SYS_sendto,
+    libc::SYS_lseek,
+    libc::SYS_close,
+    // The seeds of hash tables.
+    libc::SYS_getrandom,
+    // Dying.
+    libc::SYS_exit,
+    libc::SYS_exit_group,
+    libc::SYS_getpid,
+    libc::SYS_gettid,
+    libc::SYS_rt_sigaction,
+    libc::SYS_rt_sigprocmask,
+    libc::SYS_rt_sigreturn,
+    libc::SYS_sigaltstack,
+];
+
+const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
+    libc::SYS_preadv,
+    libc::SYS_pwritev,
+    libc::SYS_fdatasync,
+    libc::SYS_fallocate,
+    libc::SYS_sync_file_range,
+];
+
+/// Closes whatever the supervisor's own parent left open. Call it before anything is opened.
+#[allow(unsafe_code)]
+pub fn close_inherited_descriptors() -> io::Result<()> {
+    let names = std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name());
+    let open: Vec<i32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+    for descriptor in open.into_iter().filter(|descriptor| *descriptor > libc::STDERR_FILENO) {
+        // SAFETY: the process has one thread, and no value in it owns a descriptor yet.
+        unsafe { libc::close(descriptor) };
+    }
+    Ok(())
+}
+
+/// Applies a Landlock rule set that allows nothing, to this thread and those it starts.
+pub fn forbid_paths() -> bool {
+    let restrict = || {
+        let everything = Ruleset::default()
+            .handle_access(AccessFs::from_all(LANDLOCK_ABI))?
+            .handle_access(AccessNet::from_all(LANDLOCK_ABI))?
+            .scope(Scope::from_all(LANDLOCK_ABI))?;
+        everything.create()?.restrict_self()
+    };
+    restrict().is_ok_and(|status| status.ruleset != RulesetStatus::NotEnforced)
+        && fails_with(std::fs::File::open("/"), Errno::EACCES)
+}
+
+/// Makes every system call that the role has no need of fail with `EPERM`, in all threads.
+pub fn filter_system_calls(service: Service) -> bool {
+    allowlist(service).is_ok_and(|list| seccompiler::apply_filter_all_threads(&list).is_ok())
+        && fails_with(std::fs::File::open("/"), Errno::EPERM)
+        && fails_with(UnixDatagram::unbound(), Errno::EPERM)
+}
+
+fn fails_with<T>(outcome: io::Result<T>, errno: Errno) -> bool {
+    outcome.is_err_and(|error| error.raw_os_error() == Some(errno as i32))
+}
+
+fn allowlist(service: Service) -> Result<BpfProgram, Box<dyn Error>> {
+    let for_role = if service == Service::DiskDriver { FOR_THE_DISK_DRIVER } else { &[] };
+    let mut calls: BTreeMap<_, _> =
+        FOR_EVERY_SERVER.iter().chain(for_role).map(|call| (*call, Vec::new())).collect();
+    let not_executable = || MaskedEq(libc::PROT_EXEC as u64);
+    for (call, argument, comparison, value) in [
+        (libc::SYS_mmap, 2, not_executable(), 0),
+        (libc::SYS_mprotect, 2, not_executable(), 0),
+        (libc::SYS_fcntl, 1, Eq, libc::F_GETFD as u64),
+        (libc::SYS_fcntl, 1, Eq, libc::F_GET_SEALS as u64),
+        // For `abort`.
+        (libc::SYS_tgkill, 0, Eq, std::process::id().into()),
+    ] {
+        let only_if = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value)?;
+        calls.entry(call).or_default().push(SeccompRule::new(vec![only_if])?);
+    }
+    let (refuse, machine) = (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH);
+    Ok(SeccompFilter::new(calls, refuse, SeccompAction::Allow, machine.try_into()?)?.try_into()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+    use std::os::unix::net::UnixListener;
+
+    use super::*;
+
+    /// Both restrictions can be put on one thread, which spares the other tests.
+    fn on_a_thread(test: impl FnOnce() + Send) {
+        std::thread::scope(|scope| scope.spawn(test).join().unwrap());
+    }
+
+    #[test]
+    fn the_filter_leaves_no_way_to_a_file_a_socket_or_a_process() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, socket) = (folder.path().join("file"), folder.path().join("socket"));
+        let held = File::create(&path).unwrap();
+        for service in Service::ALL {
+            on_a_thread(|| {
+                seccompiler::apply_filter(&allowlist(service).unwrap()).unwrap();
+                assert!(fails_with(File::open(&path), Errno::EPERM));
+                assert!(fails_with(fs::remove_file(&path), Errno::EPERM));
+                assert!(fs::metadata(&path).is_err());
+                assert!(fails_with(UnixListener::bind(&socket), Errno::EPERM));
+                assert!(fails_with(std::net::TcpListener::bind("127.0.0.1:0"), Errno::EPERM));
+                assert!(std::process::Command::new("true").status().is_err());
+                assert_eq!(nix::sys::signal::kill(nix::unistd::getpid(), None), Err(Errno::EPERM));
+                assert_eq!(held.sync_data().is_ok(), service == Service::DiskDriver);
+            });
+        }
+    }
+
+    #[test]
+    fn landlock_is_claimed_exactly_if_it_refuses_files() {
+        let folder = tempfile::tempdir().unwrap();
+        on_a_thread(|| {
+            let claimed = forbid_paths();
+            assert_eq!(fails_with(File::create(folder.path().join("new")), Errno::EACCES), claimed);
+            assert_eq!(fails_with(fs::read_dir(folder.path()), Errno::EACCES), claimed);
+        });
+    }
+}

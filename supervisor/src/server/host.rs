@@ -1,0 +1,105 @@
+//! The [`Host`] of a server that runs as a process: real clocks, and doorbells to sleep on.
+//!
+//! A sleeper sets its word on the board and then looks for work once more. A waker makes the
+//! work visible and then looks at the word. With a fence on each side, one sees the other.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+use std::time::{Duration, SystemTime};
+
+use ipc_channel::ipc::IpcSender;
+use keelfs_wire::wait::{Doorbell, Poller};
+use keelfs_wire::{Board, Failpoint, Host, Notice, Service, Timestamp};
+use nix::time::{ClockId, clock_gettime};
+
+use super::vitals;
+use crate::control::Report;
+
+pub struct ProcessHost {
+    service: Service,
+    board: Board,
+    doorbells: Arc<[Doorbell; 3]>,
+    reports: IpcSender<Report>,
+    poller: RefCell<Poller>,
+}
+
+impl ProcessHost {
+    pub fn new(
+        service: Service,
+        board: Board,
+        doorbells: Arc<[Doorbell; 3]>,
+        reports: IpcSender<Report>,
+    ) -> Self {
+        Self { service, board, doorbells, reports, poller: RefCell::default() }
+    }
+
+    pub fn report(&self, report: Report) {
+        // This fails only if the supervisor is dead, and then the kernel is killing us.
+        let _ = self.reports.send(report);
+    }
+
+    pub fn last_report(&self, report: Report) -> ! {
+        super::last_report(&self.reports, report)
+    }
+
+    /// Polls for a moment, and then sleeps once. `prepare` says for how long at most.
+    pub fn idle(&self, ready: impl Fn() -> bool, prepare: impl FnOnce() -> Option<Duration>) {
+        if !self.poller.borrow_mut().poll(&ready) {
+            self.sleep_unless(ready, prepare);
+        }
+    }
+
+    fn sleep_unless(&self, ready: impl Fn() -> bool, prepare: impl FnOnce() -> Option<Duration>) {
+        let asleep = self.board.asleep(self.service);
+        asleep.store(1, SeqCst);
+        let timeout = prepare();
+        fence(SeqCst);
+        if !ready() {
+            vitals::waiting(|| self.doorbells[self.service as usize].sleep(timeout));
+        }
+        asleep.store(0, Relaxed);
+    }
+}
+
+impl Host for ProcessHost {
+    fn now(&self) -> Timestamp {
+        SystemTime::now().into()
+    }
+
+    fn uptime(&self) -> Duration {
+        // The same clock for every incarnation.
+        clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
+    }
+
+    fn wake(&self, service: Service) {
+        fence(SeqCst);
+        // Clearing the word saves later wakers a system call. If this process dies before it
+        // has rung, the supervisor rings for it.
+        let asleep = self.board.asleep(service);
+        if asleep.load(Relaxed) != 0 && asleep.swap(0, SeqCst) != 0 {
+            self.doorbells[service as usize].ring();
+        }
+    }
+
+    fn wait(&self, ready: &dyn Fn() -> bool) {
+        self.idle(ready, || None);
+        while !ready() {
+            self.sleep_unless(ready, || None);
+        }
+        vitals::step();
+    }
+
+    fn step(&self) {
+        vitals::step();
+    }
+
+    fn die(&self, point: Failpoint) -> ! {
+        self.last_report(Report::AtFailpoint(point))
+    }
+
+    fn notice(&self, notice: Notice) {
+        self.report(Report::Notice(notice));
+    }
+}

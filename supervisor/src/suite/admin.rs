@@ -1,0 +1,115 @@
+//! The supervisor's answers to what clients ask over their sockets.
+
+use crossbeam_channel::Sender;
+use keelfs_wire::admin::{PROTOCOL_VERSION, Reply, Request, Status};
+use keelfs_wire::file::{self, ClientId, MAX_CLIENTS};
+use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Ring, Service};
+
+use super::connection::{Answer, ConnectionId};
+use super::resources::lend;
+use super::supervisor::{Phase, Supervisor};
+use crate::control::Order;
+use crate::output::{about, printable};
+
+impl Supervisor {
+    pub(super) fn answer(&mut self, from: ConnectionId, request: Request, answer: Sender<Answer>) {
+        let board = &self.resources.board;
+        let reply = match request {
+            Request::Attach { version } => {
+                let _ = answer.send(self.attach(from.client(), version));
+                return;
+            }
+            Request::Stop => {
+                self.connections.tell_when_stopped(from);
+                return self.config.stop_request.make();
+            }
+            Request::Kill(services) => {
+                services.into_iter().for_each(|service| self.slots[service as usize].kill());
+                self.awaiting_service.push(answer);
+                return self.announce_if_serving();
+            }
+            Request::Crash { force } => match self.crash(force) {
+                Ok(()) => return self.awaiting_service.push(answer),
+                Err(fault) => Err(fault),
+            },
+            Request::Status => Ok(Reply::Status(self.status())),
+            Request::Arm { point, times } => {
+                board.arm(point, times);
+                Ok(Reply::Done)
+            }
+            Request::StartTrace => {
+                board.start_trace();
+                Ok(Reply::Done)
+            }
+            Request::StopTrace => {
+                let (lines, omitted) = board.stop_trace();
+                Ok(Reply::Trace { lines, omitted })
+            }
+        };
+        let _ = answer.send(reply.map(|reply| (reply, Vec::new())));
+    }
+
+    pub(super) fn disconnect(&mut self, connection: ConnectionId) {
+        self.connections.remove(connection);
+        if self.resources.clients.remove(&connection.client()).is_some() {
+            self.order_fs_server(Order::Detach(connection.client()), Vec::new());
+        }
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let board = &self.resources.board;
+        Status {
+            image: printable(&self.config.image).to_string(),
+            supervisor_pid: std::process::id(),
+            clients: self.resources.clients.len() as u32,
+            services: Service::ALL.map(|it| self.slots[it as usize].status(it)).into(),
+            counters: Counter::ALL.iter().map(|it| (*it, board.counter(*it))).collect(),
+            failpoints: Failpoint::ALL.iter().map(|it| (*it, board.armed(*it))).collect(),
+            failure: board.failure().map(|fault| fault.to_string()),
+        }
+    }
+
+    fn attach(&mut self, client: ClientId, version: u32) -> Answer {
+        if version != PROTOCOL_VERSION {
+            return Err(Fault::new(
+                Errno::EPROTO,
+                format_args!(
+                    "this program speaks protocol {version}, but keelfs {} speaks {PROTOCOL_VERSION}",
+                    env!("CARGO_PKG_VERSION")
+                ),
+            ));
+        }
+        self.refuse_if_stopping()?;
+        if self.resources.clients.contains_key(&client) {
+            return Err(Errno::EISCONN.into());
+        }
+        if self.resources.clients.len() >= MAX_CLIENTS {
+            let cause = format_args!("the services already have {MAX_CLIENTS} clients, the limit");
+            return Err(Fault::new(Errno::EUSERS, cause));
+        }
+        let ring = Ring::create("keelfs-client-ring", file::RING)
+            .map_err(|error| about("cannot make a ring for a new client", error))?;
+        let memory = lend(ring.region());
+        self.resources.clients.insert(client, ring);
+        self.order_fs_server(Order::Attach(client), vec![memory.clone()]);
+        Ok((Reply::Attached, vec![memory, self.resources.doorbell(Service::FsServer)]))
+    }
+
+    fn crash(&mut self, force: bool) -> Result<()> {
+        if !self.config.scratch && !force {
+            let cause = "this is not a scratch image, and unsynced changes would be lost; \
+                         use --force, or `keelfs shell --scratch`";
+            return Err(Fault::new(Errno::EPERM, cause));
+        }
+        self.refuse_if_stopping()?;
+        self.enter(Phase::PowerCut);
+        Ok(())
+    }
+
+    fn refuse_if_stopping(&self) -> Result<()> {
+        if self.stopping || matches!(self.phase, Phase::Ending(_)) {
+            return Err(Fault::new(Errno::ESHUTDOWN, "the keelfs services are stopping"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,225 @@
+//! A running suite: the three servers, and the thread that supervises them.
+//!
+//! That thread owns all the state and never waits for a server or a client. The threads that
+//! do wait send it [`Event`]s.
+
+mod admin;
+mod connection;
+mod deaths;
+mod process;
+mod resources;
+mod slot;
+mod supervisor;
+
+use std::ops::Deref;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_channel::{Sender, bounded, unbounded};
+use keelfs_disk_driver::{Injection, Part};
+use keelfs_fs_server::{Identity, Options, identify};
+use keelfs_wire::admin::{Reply, Request, Status};
+use keelfs_wire::{Errno, Fault, Limits, Result, Service};
+use libfs::raw::{SocketTransport, Transport};
+use libfs::{Session, SessionOptions};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::SigSet;
+
+use crate::control::Report;
+use crate::listener::{self, Listener};
+use connection::{Answer, ConnectionId};
+use resources::Resources;
+use supervisor::Supervisor;
+
+pub struct Config {
+    /// A path or an NBD URI.
+    pub image: PathBuf,
+    pub part: Part,
+    pub cache_bytes: usize,
+    pub options: Options,
+    /// Nobody needs the image, so `crash` may be used on it, and loses unflushed writes.
+    pub scratch: bool,
+    pub injection: Option<Injection>,
+    pub log: slog::Logger,
+    pub stop_request: StopRequest,
+}
+
+impl Config {
+    pub fn new(image: impl Into<PathBuf>) -> Self {
+        Self {
+            image: image.into(),
+            part: Part::Automatic,
+            cache_bytes: Limits::DEFAULT_CACHE_BYTES,
+            options: Options::default(),
+            scratch: false,
+            injection: None,
+            log: crate::log::stderr(),
+            stop_request: StopRequest::default(),
+        }
+    }
+
+    /// Makes SIGINT, SIGTERM and SIGHUP ask the suite to stop. See [`crate::signals`].
+    pub fn stop_on_signals(&self) -> Result<()> {
+        let request = self.stop_request.clone();
+        crate::signals::on_stop(move || request.make())
+    }
+}
+
+/// Tells the owner of a suite that it should stop it. It can be made before the suite starts.
+#[derive(Clone, Default)]
+pub struct StopRequest(Arc<OnceLock<()>>);
+
+impl StopRequest {
+    pub fn make(&self) {
+        let _ = self.0.set(());
+    }
+
+    pub fn is_made(&self) -> bool {
+        self.0.get().is_some()
+    }
+
+    pub fn wait(&self) {
+        self.0.wait();
+    }
+}
+
+/// The probe that finds a volume among partitions.
+pub fn is_volume(head: &[u8]) -> bool {
+    matches!(identify(head), Identity::Ext | Identity::Xv6)
+}
+
+enum Event {
+    Report(Service, Report),
+    /// The process can be reaped. `trouble` is why the supervisor had to end it, if it had to.
+    Exited {
+        service: Service,
+        trouble: Option<String>,
+    },
+    Listening(Listener),
+    Connected(UnixStream),
+    Request {
+        from: ConnectionId,
+        request: Request,
+        answer: Sender<Answer>,
+    },
+    Disconnected(ConnectionId),
+    Stop,
+}
+
+/// Reaches a suite from any thread.
+#[derive(Clone)]
+pub struct Handle {
+    events: Sender<Event>,
+    stop_request: StopRequest,
+    ending: Arc<OnceLock<Result<Status>>>,
+}
+
+impl Handle {
+    /// A connection like one to the suite's socket.
+    pub fn connect(&self) -> Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        self.events.send(Event::Connected(ours)).map_err(|_| stopped())?;
+        Ok(theirs)
+    }
+
+    pub fn session(&self) -> Result<Session> {
+        self.session_with(&SessionOptions::new())
+    }
+
+    pub fn session_with(&self, options: &SessionOptions) -> Result<Session> {
+        let handle = self.clone();
+        let attach =
+            move || Ok(Arc::new(SocketTransport::attach(handle.connect()?)?) as Arc<dyn Transport>);
+        Ok(libfs::raw::connect(options, attach)?)
+    }
+
+    pub fn request(&self, request: Request) -> Result<Reply> {
+        listener::ask(&self.connect()?, &request)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        listener::ask_status(&self.connect()?)
+    }
+
+    pub fn ask_to_stop(&self) {
+        self.stop_request.make();
+    }
+
+    /// Shuts down. `Ok` means that everything is durable, and the image clean and unlocked.
+    pub fn stop(&self) -> Result<Status> {
+        let _ = self.events.send(Event::Stop);
+        self.ending.wait().clone()
+    }
+}
+
+/// Dropping it shuts it down.
+pub struct Suite(Handle);
+
+impl Suite {
+    /// Opens the image and starts the servers. Returns once they are serving.
+    pub fn start(config: Config) -> Result<Self> {
+        // Each client takes two descriptors here, and more if it lives in this process.
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
+        let resources = Resources::create(&config)?;
+        let (events, queue) = unbounded();
+        let stop_request = config.stop_request.clone();
+        let handle = Handle { events, stop_request, ending: Arc::default() };
+        let (ready, wait_until_ready) = bounded(1);
+        let supervisor = Supervisor::new(config, resources, handle.events.clone(), ready);
+        let ended = handle.clone();
+        std::thread::Builder::new().name("supervisor".into()).spawn(move || {
+            // Signals are for other threads. The threads that this one starts inherit that.
+            let _ = SigSet::all().thread_block();
+            let run = std::panic::AssertUnwindSafe(|| supervisor.run(queue));
+            let ending = std::panic::catch_unwind(run)
+                .unwrap_or_else(|_| Err(Fault::new(Errno::EIO, "the supervisor has crashed")));
+            let _ = ended.ending.set(ending);
+            ended.ask_to_stop();
+        })?;
+        if wait_until_ready.recv().is_err() {
+            handle.ending.wait().clone()?;
+        }
+        crate::log::flush();
+        Ok(Self(handle))
+    }
+
+    pub fn handle(&self) -> Handle {
+        self.0.clone()
+    }
+
+    /// Takes clients at `path` until the suite has stopped.
+    pub fn listen(&self, path: &Path) -> Result<()> {
+        let events = self.events.clone();
+        let listener = Listener::bind(path, move |socket| {
+            let _ = events.send(Event::Connected(socket));
+        })?;
+        self.events.send(Event::Listening(listener)).map_err(|_| stopped())
+    }
+
+    /// Waits for `keelfs stop`, for [`Handle::ask_to_stop`], or for the supervisor to give up.
+    /// The suite serves on until [`Handle::stop`], so its owner can still write to it.
+    pub fn wait_until_asked_to_stop(&self) {
+        self.stop_request.wait();
+    }
+}
+
+impl Deref for Suite {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        &self.0
+    }
+}
+
+impl Drop for Suite {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+pub(crate) fn stopped() -> Fault {
+    Fault::new(Errno::ENOTCONN, "the keelfs services have stopped")
+}

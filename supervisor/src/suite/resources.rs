@@ -1,0 +1,99 @@
+//! Everything that must outlive a server, and the share of it that each role is given.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use keelfs_disk_driver::{Image, UndoLog};
+use keelfs_wire::file::ClientId;
+use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{Board, Limits, Memory, Region, Result, Ring, Service};
+
+use super::{Config, is_volume};
+use crate::control::{Descriptor, Role};
+use crate::output::about;
+
+pub(super) struct Resources {
+    pub image: Image,
+    pub board: Board,
+    pub clients: BTreeMap<ClientId, Ring>,
+    doorbells: [Arc<Doorbell>; 3],
+    memory: Memory,
+    undo: Option<UndoLog>,
+}
+
+impl Resources {
+    pub fn create(config: &Config) -> Result<Self> {
+        let image = Image::open(&config.image, config.options.read_only, config.part, is_volume)?;
+        let around_image = || {
+            let doorbells = [Doorbell::create()?, Doorbell::create()?, Doorbell::create()?];
+            io::Result::Ok(Self {
+                image,
+                board: Board::create()?,
+                clients: BTreeMap::new(),
+                doorbells: doorbells.map(Arc::new),
+                memory: Memory::create(Limits { cache_bytes: config.cache_bytes })?,
+                undo: config.scratch.then(UndoLog::create).transpose()?,
+            })
+        };
+        around_image().map_err(|error| about("cannot make the servers' shared memory", error))
+    }
+
+    pub fn doorbell(&self, service: Service) -> Descriptor {
+        self.doorbells[service as usize].clone()
+    }
+
+    /// What a new process of the service starts with, in the order that [`Role`] gives.
+    pub fn share(&self, service: Service, config: &Config) -> io::Result<(Role, Vec<Descriptor>)> {
+        let Memory { cache, disk_ring, block_ring, sessions } = &self.memory;
+        let mut given = vec![lend(self.board.region())];
+        given.extend(Service::ALL.map(|service| self.doorbell(service)));
+        given.push(lend(cache));
+        let role = match service {
+            Service::DiskDriver => {
+                let (grant, image) = self.image.grant()?;
+                given.extend([lend(disk_ring.region()), Arc::new(image)]);
+                given.extend(self.undo.as_ref().map(|undo| lend(undo.region())));
+                Role::DiskDriver { grant, injection: config.injection }
+            }
+            Service::BlockServer => {
+                given.extend([block_ring.region(), disk_ring.region()].map(lend));
+                Role::BlockServer
+            }
+            Service::FsServer => {
+                given.extend([block_ring.region(), sessions].map(lend));
+                given.extend(self.clients.values().map(|ring| lend(ring.region())));
+                let clients = self.clients.keys().copied().collect();
+                Role::FsServer { options: config.options, clients }
+            }
+        };
+        Ok((role, given))
+    }
+
+    /// Puts right what a server may have left half done. It must have been reaped.
+    pub fn tidy_after(&self, service: Service) {
+        self.board.asleep(service).store(0, SeqCst);
+        // It may have died owing another server a wake.
+        self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+        if service == Service::DiskDriver
+            && let Err(fault) = self.image.check_write_back()
+        {
+            self.board.fail(None, &fault);
+        }
+    }
+
+    /// Loses what a power cut would. Returns how many writes that was, on a scratch image.
+    /// No server may be running.
+    pub fn cut_power(&mut self, config: &Config) -> Result<Option<u64>> {
+        self.memory = Memory::create(Limits { cache_bytes: config.cache_bytes })?;
+        // The new rings number their requests from the start again.
+        Service::ALL.into_iter().for_each(|service| self.board.clear_poison(service));
+        let Some(undo) = &self.undo else { return Ok(None) };
+        Ok(Some(undo.undo(&mut self.image.disk()?)?))
+    }
+}
+
+pub(super) fn lend(region: &Region) -> Descriptor {
+    Arc::new(region.clone())
+}

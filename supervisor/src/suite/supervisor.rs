@@ -1,0 +1,273 @@
+//! The supervising loop: starts the servers, replaces those that die, and shuts them down.
+
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+use keelfs_wire::admin::{Reply, Status};
+use keelfs_wire::{Errno, Fault, Notice, Printable, Result, Service};
+use slog::{info, warn};
+
+use super::connection::Connections;
+use super::deaths::{Cause, Death, Verdict};
+use super::process::Process;
+use super::resources::Resources;
+use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
+use super::{Config, Event, connection::Answer};
+use crate::control::{Descriptor, Order, Report};
+use crate::listener::Listener;
+use crate::output::{about, printable};
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Phase {
+    Serving,
+    /// The servers are being killed, to boot again from the disk.
+    PowerCut,
+    /// The servers are being killed for good.
+    Ending(Result<()>),
+}
+
+pub(super) struct Supervisor {
+    pub config: Config,
+    pub resources: Resources,
+    pub slots: [Slot; 3],
+    pub phase: Phase,
+    /// Every fs-server is told to shut down, until one has done it.
+    pub stopping: bool,
+    pub connections: Connections,
+    /// Answered once all three servers are serving.
+    pub awaiting_service: Vec<Sender<Answer>>,
+    events: Sender<Event>,
+    /// Told when the suite serves for the first time.
+    starter: Option<Sender<()>>,
+    listener: Option<Listener>,
+}
+
+impl Supervisor {
+    pub fn new(
+        config: Config,
+        resources: Resources,
+        events: Sender<Event>,
+        starter: Sender<()>,
+    ) -> Self {
+        Self {
+            config,
+            resources,
+            slots: Default::default(),
+            phase: Phase::Serving,
+            stopping: false,
+            connections: Connections::new(events.clone()),
+            awaiting_service: Vec::new(),
+            events,
+            starter: Some(starter),
+            listener: None,
+        }
+    }
+
+    pub fn run(mut self, events: Receiver<Event>) -> Result<Status> {
+        self.boot();
+        let mut next_beat = Instant::now() + HEARTBEAT_INTERVAL;
+        loop {
+            if self.slots.iter().all(|slot| slot.current.is_none()) {
+                match &self.phase {
+                    Phase::Serving => {}
+                    Phase::PowerCut => {
+                        self.restore_power();
+                        continue;
+                    }
+                    Phase::Ending(outcome) => {
+                        let outcome = outcome.clone();
+                        return self.close(outcome);
+                    }
+                }
+            }
+            let starts = self.slots.iter().filter_map(|slot| slot.start_at);
+            if let Ok(event) = events.recv_deadline(starts.fold(next_beat, Instant::min)) {
+                self.handle(event);
+            }
+            if Instant::now() >= next_beat {
+                next_beat = Instant::now() + HEARTBEAT_INTERVAL;
+                self.beat();
+            }
+            self.start_those_due();
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Report(service, report) => self.hear(service, report),
+            Event::Exited { service, trouble } => self.bury(service, trouble),
+            Event::Listening(listener) => self.listener = Some(listener),
+            Event::Connected(socket) => self.connections.add(socket),
+            Event::Request { from, request, answer } => self.answer(from, request, answer),
+            Event::Disconnected(connection) => self.disconnect(connection),
+            Event::Stop => {
+                self.stopping = true;
+                self.order_fs_server(Order::Shutdown, Vec::new());
+            }
+        }
+    }
+
+    /// Starts all three side by side. Each waits on its ring for the one below.
+    fn boot(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.start_at = Some(Instant::now()));
+        self.start_those_due();
+    }
+
+    fn start_those_due(&mut self) {
+        for service in Service::ALL {
+            let start_at = &mut self.slots[service as usize].start_at;
+            if start_at.take_if(|start_at| *start_at <= Instant::now()).is_some() {
+                self.start(service);
+            }
+        }
+    }
+
+    fn start(&mut self, service: Service) {
+        let shared = self.resources.share(service, &self.config);
+        let events = self.events.clone();
+        match shared.and_then(|(role, given)| Process::spawn(service, role, given, events)) {
+            Ok(process) => {
+                if self.stopping && service == Service::FsServer {
+                    process.order(Order::Shutdown, Vec::new());
+                }
+                self.slots[service as usize].current = Some(Incarnation::new(process));
+            }
+            Err(error) => {
+                let cause = Cause::Crashed(about("it could not be started", error).to_string());
+                let lifetime = Duration::ZERO;
+                self.judge(service, Death { cause, request: None, lifetime, was_ready: false });
+            }
+        }
+    }
+
+    pub fn order_fs_server(&self, order: Order, descriptors: Vec<Descriptor>) {
+        if let Some(current) = &self.slots[Service::FsServer as usize].current {
+            current.process.order(order, descriptors);
+        }
+    }
+
+    fn beat(&mut self) {
+        self.slots.iter_mut().filter_map(|slot| slot.current.as_mut()).for_each(Incarnation::beat);
+    }
+
+    fn hear(&mut self, service: Service, report: Report) {
+        let Slot { current: Some(current), outage, .. } = &mut self.slots[service as usize] else {
+            return;
+        };
+        let log = &self.config.log;
+        match report {
+            Report::Confined(enforced) => current.enforced = enforced,
+            Report::Ready => {
+                current.ready = true;
+                if let Some(Outage { since, cause, notes }) = outage.take() {
+                    let milliseconds = since.elapsed().as_secs_f64() * 1000.0;
+                    let notes: String = notes.iter().map(|note| format!("; {note}")).collect();
+                    info!(log, "{service} {cause}; restarted in {milliseconds:.1} ms{notes}");
+                }
+                self.announce_if_serving();
+            }
+            Report::Notice(Notice::Recovered(what)) => {
+                let what = Printable(what.as_bytes());
+                match outage {
+                    Some(outage) => outage.notes.push(what.to_string()),
+                    None => info!(log, "{service} {what}"),
+                }
+            }
+            Report::Notice(Notice::Warning(text)) => warn!(log, "{}", Printable(text.as_bytes())),
+            Report::Pong { healthy } => current.pong(healthy),
+            Report::AtFailpoint(point) => current.cause = Some(Cause::Failpoint(point)),
+            Report::Crashing(how) => current.cause = Some(Cause::Crashed(how)),
+            Report::Refused(fault) => self.end(Err(fault)),
+            Report::ShutDown(outcome) => self.end(outcome),
+        }
+    }
+
+    pub fn announce_if_serving(&mut self) {
+        if self.phase == Phase::Serving && self.slots.iter().all(Slot::is_serving) {
+            if let Some(starter) = self.starter.take() {
+                let _ = starter.send(());
+            }
+            for waiter in self.awaiting_service.drain(..) {
+                let _ = waiter.send(Ok((Reply::Done, Vec::new())));
+            }
+        }
+    }
+
+    fn bury(&mut self, service: Service, trouble: Option<String>) {
+        let Some(dead) = self.slots[service as usize].current.take() else { return };
+        let death = dead.reap(trouble, self.resources.board.take_current_request(service));
+        if !matches!(self.phase, Phase::Ending(_)) {
+            self.resources.tidy_after(service);
+        }
+        if self.phase == Phase::Serving {
+            self.judge(service, death);
+        }
+    }
+
+    fn judge(&mut self, service: Service, death: Death) {
+        let slot = &mut self.slots[service as usize];
+        if let Some(Outage { cause, .. }) = slot.outage.take() {
+            info!(self.config.log, "{service} {cause}; its successor died while starting");
+        }
+        let (since, mut notes) = (Instant::now(), Vec::new());
+        match slot.record.judge(&death) {
+            Verdict::Restart { pause, poison } => {
+                if let Some(request) = poison {
+                    self.resources.board.poison(service, request);
+                    notes.push("one request did this three times, and now fails".into());
+                }
+                slot.restarts += 1;
+                slot.start_at = Some(since + pause);
+                slot.outage = Some(Outage { since, cause: death.cause, notes });
+            }
+            Verdict::GiveUp { crashes } => {
+                let cause = format!("gave up after {crashes} restarts: {service} {}", death.cause);
+                self.end(Err(Fault::new(Errno::EIO, cause)));
+            }
+        }
+    }
+
+    /// Kills all three servers, and starts no successors.
+    pub fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        for slot in &mut self.slots {
+            (slot.start_at, slot.outage) = (None, None);
+            slot.kill();
+        }
+    }
+
+    fn restore_power(&mut self) {
+        let writes = match self.resources.cut_power(&self.config) {
+            Ok(None) => String::new(),
+            Ok(Some(1)) => " and 1 unflushed write".into(),
+            Ok(Some(count)) => format!(" and {count} unflushed writes"),
+            Err(fault) => return self.end(Err(about("cannot boot after the crash", fault))),
+        };
+        info!(self.config.log, "lost all memory{writes}; booting from the disk");
+        self.slots.iter_mut().for_each(|slot| slot.restarts += 1);
+        self.phase = Phase::Serving;
+        self.boot();
+    }
+
+    fn end(&mut self, outcome: Result<()>) {
+        if !matches!(self.phase, Phase::Ending(_)) {
+            self.enter(Phase::Ending(outcome));
+        }
+    }
+
+    /// Lets go of the socket and the image, and only then tells those who asked for the stop.
+    fn close(self, outcome: Result<()>) -> Result<Status> {
+        let status = self.status();
+        let outcome = outcome.and(self.resources.board.failure().map_or(Ok(()), Err));
+        let name = printable(&self.config.image);
+        let outcome = outcome.map_err(|fault| match self.starter {
+            None if !self.config.options.read_only => {
+                about(format_args!("{name} was not shut down cleanly"), fault)
+            }
+            _ => about(name, fault),
+        });
+        drop((self.listener, self.resources));
+        self.connections.close(&outcome);
+        outcome.map(|()| status)
+    }
+}
