@@ -91,7 +91,7 @@ impl Cache {
         let (logged, direct) = (dirty(Route::Logged), dirty(Route::Direct));
         let transfer_frames =
             (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
-        Ok(Self {
+        let mut cache = Self {
             link,
             memory: Window::new(region.clone()),
             frames,
@@ -113,7 +113,10 @@ impl Cache {
             logged,
             direct,
             hits: 0,
-        })
+        };
+        // Data that a predecessor had stored counts as dirty again, and may fill every frame.
+        cache.write_back(false)?;
+        Ok(cache)
     }
 
     pub fn context(&self) -> &Context {
