@@ -7,6 +7,7 @@ use crate::Options;
 use crate::ext::Ext;
 use crate::ext::raw::superblock;
 use crate::volume::Volume;
+use crate::xv6::{Xv6, Xv6Variant};
 
 /// How much [`identify`] looks at. The furthest signature is that of btrfs.
 pub const IDENTIFY_BYTES: usize = 68 << 10;
@@ -61,10 +62,23 @@ pub fn identify(head: &[u8]) -> Identity {
         found.map(|(_, _, what)| Identity::Foreign(what))
     };
     let magic = superblock::OFFSET as usize + std::mem::offset_of!(superblock::Superblock, magic);
+    let is_ext =
+        has(magic, &superblock::MAGIC.to_le_bytes()) && !Xv6Variant::explains_ext_magic(head);
     among(&CONTAINERS)
-        .or_else(|| has(magic, &superblock::MAGIC.to_le_bytes()).then_some(Identity::Ext))
+        .or_else(|| is_ext.then_some(Identity::Ext))
+        .or_else(|| Xv6Variant::detect(head).map(|_| Identity::Xv6))
         .or_else(|| among(&FILE_SYSTEMS))
         .unwrap_or(Identity::Unknown)
+}
+
+pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Fault {
+    Fault::new(
+        Errno::EINVAL,
+        format_args!(
+            "the image is truncated: it has {has_bytes} bytes, and its file system needs \
+             {needs_bytes}"
+        ),
+    )
 }
 
 /// Opens whatever the disk holds. Returns it with the disk's size in bytes.
@@ -83,6 +97,9 @@ pub(crate) fn open_volume(
     let what = match identify(&head) {
         Identity::Ext => {
             return Ok((Box::new(Ext::open(link, cache, &head, disk_bytes, options)?), disk_bytes));
+        }
+        Identity::Xv6 => {
+            return Ok((Box::new(Xv6::open(link, cache, &head, disk_bytes, options)?), disk_bytes));
         }
         Identity::Foreign(what) => format!("this is {what}"),
         _ if disk_bytes == 0 => "the file is empty; make an image with `keelfs mkfs`".to_owned(),

@@ -19,10 +19,12 @@ mod ops;
 mod server;
 mod sessions;
 mod volume;
+mod xv6;
 
 pub use identify::{IDENTIFY_BYTES, Identity, identify};
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
+pub use xv6::{Xv6Plan, Xv6Variant, format_xv6};
 
 /// How a volume is to be served. Every incarnation of the server must get the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

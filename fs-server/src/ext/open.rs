@@ -5,7 +5,7 @@
 
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::{BlockNo, Geometry, LogFormat, Run};
-use keelfs_wire::{Errno, Fault, Ino, Region, Result};
+use keelfs_wire::{Fault, Ino, Region, Result};
 use zerocopy::FromBytes;
 
 use super::inodes::Inode;
@@ -16,6 +16,7 @@ use super::raw::group::Group;
 use super::raw::superblock::{self, Superblock};
 use super::{Ext, groups};
 use crate::Options;
+use crate::identify::truncated;
 
 /// Bounds the description of a journal that block-server has to keep.
 const JOURNAL_MAX_RUNS: usize = 32 << 10;
@@ -25,16 +26,6 @@ const JOURNAL_MIN_BLOCKS: u64 = 1024;
 pub fn parse_superblock(bytes: &[u8], offset: usize) -> Result<Superblock> {
     let parsed = Superblock::read_from_prefix(bytes.get(offset..).unwrap_or_default());
     parsed.map(|(superblock, _)| superblock).map_err(|_| truncated(bytes.len() as u64, 2048))
-}
-
-fn truncated(has_bytes: u64, needs_bytes: u64) -> Fault {
-    Fault::new(
-        Errno::EINVAL,
-        format_args!(
-            "the image is truncated: it has {has_bytes} bytes, and its file system needs \
-             {needs_bytes}"
-        ),
-    )
 }
 
 impl Ext {

@@ -1,0 +1,34 @@
+//! The file system of xv6, in its RISC-V and x86 variants.
+//!
+//! [`layout`] knows the places. The other modules each add one group of methods to [`Xv6`], and
+//! [`volume`] offers them as a [`Volume`](crate::volume::Volume).
+//!
+//! Every step fits xv6's log and leaves an image that xv6 itself could use. There is no list of
+//! orphans and no mark of being in use: what a crash interrupted shows in the inodes, as a type
+//! without a link or as blocks past the size.
+
+mod block_alloc;
+mod check;
+mod data;
+mod dir;
+mod format;
+mod inodes;
+mod layout;
+mod map;
+mod open;
+mod volume;
+
+use keelfs_block_server::Cache;
+
+use crate::volume::Notes;
+pub use format::{Xv6Plan, format_xv6};
+use layout::Layout;
+pub use layout::Xv6Variant;
+
+pub struct Xv6 {
+    cache: Cache,
+    layout: Layout,
+    /// Allocation must not depend on when transactions commit.
+    is_reproducible: bool,
+    notes: Notes,
+}

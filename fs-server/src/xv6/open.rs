@@ -1,0 +1,67 @@
+//! Opening a volume. The superblock never changes, so it can be trusted before the replay.
+
+use keelfs_block_server::{Cache, Link};
+use keelfs_wire::block::{Geometry, LogFormat};
+use keelfs_wire::{Fault, Region, Result};
+
+use super::Xv6;
+use super::layout::{Layout, Xv6Variant};
+use crate::Options;
+use crate::ext::raw::get_u32;
+use crate::identify::truncated;
+use crate::volume::Notes;
+
+/// The largest step is a rename, of eleven blocks with the start of its victim's deletion. The
+/// rest is margin, and room for the seal.
+const LOG_MIN_BLOCKS: u64 = 15;
+
+impl Xv6 {
+    /// `head` is the start of the disk.
+    pub fn open(
+        mut link: Link,
+        region: Region,
+        head: &[u8],
+        disk_bytes: u64,
+        options: Options,
+    ) -> Result<Self> {
+        let variant = Xv6Variant::detect(head);
+        let variant = variant.ok_or_else(|| Fault::corrupt("there is no xv6 superblock"))?;
+        let (layout, block_bytes) = (Layout::decode(variant, head), variant.block_bytes() as u64);
+        // The boot block and the superblock, without which the size may be missing too.
+        let needs_bytes = layout.blocks.max(2) * block_bytes;
+        if disk_bytes < needs_bytes {
+            return Err(truncated(disk_bytes, needs_bytes));
+        }
+        layout.validate()?;
+        let header = link.read_raw(layout.log.start.0 * block_bytes, layout.block_bytes())?;
+        check_log_header(&layout, &header)?;
+
+        let geometry = Geometry {
+            block_bytes: layout.block_bytes(),
+            blocks: layout.blocks,
+            log: if options.building { LogFormat::None } else { LogFormat::Xv6(layout.log) },
+            read_only: options.read_only || read_only_reason(&layout).is_some(),
+            reproducible: options.epoch.is_some(),
+        };
+        let cache = Cache::open(link, region, &geometry)?;
+        Ok(Self { cache, layout, is_reproducible: geometry.reproducible, notes: Notes::default() })
+    }
+}
+
+pub fn read_only_reason(layout: &Layout) -> Option<&'static str> {
+    (layout.log_capacity() < LOG_MIN_BLOCKS).then_some("its log is too small to hold a rename")
+}
+
+/// The header has no checksum, and a replay would write wherever it points. block-server judges
+/// the count.
+fn check_log_header(layout: &Layout, header: &[u8]) -> Result<()> {
+    let count = u64::from(get_u32(header, 0));
+    let mut homes = (1..=count as usize).map(|index| u64::from(get_u32(header, 4 * index)));
+    let is_wild = |home: &u64| !(layout.inode_table.0..layout.blocks).contains(home);
+    match (count <= layout.log_capacity()).then(|| homes.find(is_wild)).flatten() {
+        Some(home) => Err(Fault::corrupt(format_args!(
+            "the log holds block {home}, which is not an inode, bitmap or data block"
+        ))),
+        None => Ok(()),
+    }
+}
