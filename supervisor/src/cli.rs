@@ -46,6 +46,10 @@ pub(crate) enum Subcommand {
     Status(StatusArgs),
     /// Stop running services, and wait until the image is clean and unlocked
     Stop(SocketArg),
+    /// Mount an image for any program, until it is unmounted or interrupted
+    Mount(crate::mount::MountArgs),
+    #[command(hide = true)]
+    FuseGateway(crate::mount::GatewayArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
     /// Print the tab completions of keelfs for your shell

@@ -22,6 +22,8 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Run(args) => shell::run(args),
         Subcommand::Serve(args) => serve::serve(args),
         Subcommand::Status(args) => status::status(args),
+        Subcommand::Mount(args) => crate::mount::mount(args),
+        Subcommand::FuseGateway(args) => crate::mount::gateway(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Stop(args) => {
             listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;
