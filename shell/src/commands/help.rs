@@ -9,12 +9,12 @@ pub const HELP: Command =
     Command::new("help", "[COMMAND]...", help).about("List the commands, or explain some of them.");
 
 const INTRODUCTION: &str = "
-'help COMMAND' explains one. Paths are in the image; host:PATH is a file of the host.
-The syntax is sh's: quotes, globs, $VAR, $(...), | < > >> 2> 2>&1 <<END ; && || & ( ) { }
+'help COMMAND' explains one. Paths are in the image; host:PATH is on the host.
+As in sh: quotes, globs, $VAR, $(...), | < > >> 2> 2>&1 <<END ; && || & ( ) { }
 ";
 
 /// So that the list fits a terminal of 80 columns.
-const NAMES_PER_LINE: usize = 11;
+const NAMES_PER_LINE: usize = 12;
 
 fn help(call: &mut Call, arguments: &Arguments) -> Outcome {
     if !arguments.operands.is_empty() {

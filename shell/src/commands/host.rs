@@ -3,6 +3,8 @@
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
+use libfs::Session;
+use libfs::raw::wire::Errno;
 use libfs::raw::wire::file::Node;
 
 use super::{Command, MANY};
@@ -14,14 +16,13 @@ use crate::transfer::{Compression, Error, Totals, Transfer};
 
 const ROOT_OWNED: OptionRow = ("--root-owned", "make root the owner and group of everything");
 
-/// An operand that is the host's with or without `host:`, as libfs must be told it.
-fn with_prefix(path: &Path) -> PathBuf {
-    files::path(&[HOST_PREFIX, files::split_host(files::bytes(path)).1].concat()).into()
-}
-
-/// The same operand, as the host knows it.
-fn without_prefix(path: &Path) -> &Path {
-    files::path(files::split_host(files::bytes(path)).1)
+/// An operand that is the host's with or without `host:`, as libfs must be told it. After
+/// `cd host:DIR`, a relative one starts there.
+fn on_host(session: &Session, path: &Path) -> PathBuf {
+    match session.host_path(path) {
+        Some(_) => path.into(),
+        None => files::path(&[HOST_PREFIX, files::bytes(path)].concat()).into(),
+    }
 }
 
 fn in_image<'a>(call: &Call, path: &'a Path) -> Outcome<&'a [u8]> {
@@ -57,28 +58,33 @@ fn transfer(
     match result {
         Ok(_) => {}
         Err(Error::Incomplete { .. }) => call.status = status::FAILURE,
+        Err(Error::Stopped { fault, .. }) if fault.errno() == Errno::EPIPE => {
+            return Err(Stop::BrokenPipe);
+        }
         Err(error) => return Err(Stop::Failed(error.to_string())),
     }
     Ok(())
 }
 
-/// Runs `work` on each source and the last operand, unless both are the host's: that is `cp -a`.
-fn copy_each(
-    call: &mut Call,
-    operands: &[PathBuf],
-    work: impl Fn(&mut Call, &Path, &Path) -> Outcome,
-) -> Outcome {
-    let Some((target, sources)) = operands.split_last() else { return usage("missing operand") };
+/// Copies each source to `target`, in the direction that their sides give.
+fn copy_each(call: &mut Call, sources: &[PathBuf], target: &Path, root_owned: bool) -> Outcome {
     if sources.len() > 1 && !call.session.metadata(target).about(target)?.is_dir() {
         return failed(target, "not a directory");
     }
     call.each(&Vec::from_iter(sources), |call, source| {
-        if [source, target].iter().any(|path| call.session.host_path(path).is_none()) {
-            return work(call, source, target);
+        match (call.session.host_path(source), call.session.host_path(target)) {
+            (Some(from), None) => {
+                transfer(call, root_owned, |engine| engine.put(&from, files::bytes(target)))
+            }
+            (None, Some(to)) => {
+                transfer(call, false, |engine| engine.get(files::bytes(source), &to))
+            }
+            _ => {
+                let argv = [Path::new("cp"), Path::new("-a"), Path::new("--"), source, target];
+                call.status |= super::run_wrapped(call.shell, &argv)?;
+                Ok(())
+            }
         }
-        let argv = [Path::new("cp"), Path::new("-a"), Path::new("--"), source, target];
-        call.status |= super::run_wrapped(call.shell, &argv)?;
-        Ok(())
     })
 }
 
@@ -93,11 +99,8 @@ fn put(call: &mut Call, arguments: &Arguments) -> Outcome {
     if root_owned {
         in_image(call, target[0])?;
     }
-    let operands: Vec<_> =
-        sources.iter().map(|it| with_prefix(it)).chain([target[0].into()]).collect();
-    copy_each(call, &operands, |call, from, to| {
-        transfer(call, root_owned, |engine| engine.put(without_prefix(from), files::bytes(to)))
-    })
+    let sources: Vec<_> = sources.iter().map(|source| on_host(&call.session, source)).collect();
+    copy_each(call, &sources, target[0], root_owned)
 }
 
 pub const GET: Command = Command::new("get", "PATH... HOST_PATH", get)
@@ -106,11 +109,8 @@ pub const GET: Command = Command::new("get", "PATH... HOST_PATH", get)
 
 fn get(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (sources, target) = arguments.operands.split_at(arguments.operands.len() - 1);
-    let operands: Vec<_> =
-        sources.iter().map(PathBuf::from).chain([with_prefix(target[0])]).collect();
-    copy_each(call, &operands, |call, from, to| {
-        transfer(call, false, |engine| engine.get(files::bytes(from), without_prefix(to)))
-    })
+    let sources: Vec<_> = sources.iter().map(PathBuf::from).collect();
+    copy_each(call, &sources, &on_host(&call.session, target[0]), false)
 }
 
 pub const IMPORT: Command = Command::new("import", "TAR DIRECTORY", import)
@@ -124,7 +124,7 @@ fn import(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (name, directory) = (arguments.operands[0], in_image(call, arguments.operands[1])?);
     let mut archive = match name.as_os_str() == "-" {
         true => call.input()?,
-        false => call.session.open(with_prefix(name)).about(name)?,
+        false => call.session.open(on_host(&call.session, name)).about(name)?,
     };
     if archive.is_terminal() {
         return usage("refusing to read an archive from a terminal");
@@ -154,7 +154,7 @@ fn export(call: &mut Call, arguments: &Arguments) -> Outcome {
     let is_output = name.as_os_str() == "-";
     let file = match is_output {
         true => call.output.clone(),
-        false => call.session.create(with_prefix(name)).about(name)?,
+        false => call.session.create(on_host(&call.session, name)).about(name)?,
     };
     if file.is_terminal() {
         return usage("refusing to write an archive to a terminal");

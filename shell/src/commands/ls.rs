@@ -176,7 +176,7 @@ impl Lister<'_> {
     }
 
     /// The cells before a name, each with whether it is aligned to the left.
-    fn cells(&mut self, item: &Item) -> Vec<(String, bool)> {
+    fn cells(&mut self, item: &Item, minor_width: usize) -> Vec<(String, bool)> {
         let (arguments, mut cells) = (self.arguments, Vec::new());
         let Some(metadata) = &item.metadata else { return cells };
         cells.extend(arguments.has("-i").then(|| (metadata.ino().to_string(), false)));
@@ -195,7 +195,9 @@ impl Lister<'_> {
             }
         }
         let length = match metadata.rdev() {
-            device if mode::is_device(metadata) => format!("{}, {}", device.major, device.minor),
+            device if mode::is_device(metadata) => {
+                format!("{}, {:minor_width$}", device.major, device.minor)
+            }
             _ if arguments.has("-h") => size::human(metadata.len()),
             _ => metadata.len().to_string(),
         };
@@ -229,7 +231,10 @@ impl Lister<'_> {
 
     /// As in coreutils, the directories among the operands count for the columns' widths.
     fn print(&mut self, call: &mut Call, items: &[Item], unprinted: &[Item]) -> Outcome {
-        let rows: Vec<_> = items.iter().chain(unprinted).map(|item| self.cells(item)).collect();
+        let minors = items.iter().flat_map(|item| &item.metadata).map(|it| it.rdev().minor);
+        let minor_width = minors.max().unwrap_or(0).to_string().len();
+        let rows: Vec<_> =
+            items.iter().chain(unprinted).map(|item| self.cells(item, minor_width)).collect();
         let width = |column: usize| {
             rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.0.len()).max()
         };

@@ -16,8 +16,12 @@ const MODE: OptionRow = ("-m, --mode=MODE", "set the permissions, as chmod does"
 
 fn requested_mode(call: &Call, arguments: &Arguments, is_directory: bool) -> Outcome<Option<u32>> {
     let usual = if is_directory { 0o777 } else { 0o666 };
-    arguments
-        .parsed("-m", "mode", |text| mode::apply(text, usual, is_directory, call.session.umask()))
+    let umask = call.session.umask();
+    arguments.parsed("-m", "mode", |text| {
+        let from = |bits| mode::apply(text, bits, is_directory, umask);
+        // With setgid or sticky, coreutils leaves the bits that are not named to the umask.
+        if from(usual)? > 0o777 { from(usual & !umask) } else { from(usual) }
+    })
 }
 
 pub const MKDIR: Command = Command::new("mkdir", "DIRECTORY...", mkdir)

@@ -25,8 +25,7 @@ type Counts = [u64; 4];
 fn count(mut reader: Reader, wanted: [bool; 4]) -> Outcome<Counts> {
     let [mut lines, mut words, mut characters, mut bytes] = Counts::default();
     if let ([false, false, false, true], Some(left)) = (wanted, reader.bytes_left()) {
-        // The last block is read, because the host's /sys overstates sizes.
-        bytes = left.saturating_sub(64 << 10);
+        bytes = left;
         reader.skip(bytes)?;
     }
     let mut in_word = false;

@@ -3,7 +3,7 @@
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
-use libfs::File;
+use libfs::{File, Metadata};
 
 use crate::call::Call;
 use crate::outcome::{About, Outcome, failed};
@@ -33,11 +33,11 @@ impl<'a> Reader<'a> {
 
     /// Refuses a file that the command's own output would make endless.
     pub fn refuse_if_output(mut self, call: &Call) -> Outcome<Self> {
-        let is_output = match (self.file.metadata(), call.output.metadata()) {
-            (Ok(input), Ok(output)) => input.is_file() && input.is_same_file(&output),
-            _ => false,
-        };
-        if is_output && self.bytes_left().is_some_and(|left| left > 0) {
+        if let (Ok(input), Ok(output)) = (self.file.metadata(), call.output.metadata())
+            && input.is_file()
+            && input.is_same_file(&output)
+            && self.file.stream_position().is_ok_and(|position| position < input.len())
+        {
             return failed(self.path, "input file is output file");
         }
         Ok(self)
@@ -88,9 +88,11 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// How much is left, if the file knows. Those of the host's /proc claim a size of 0.
+    /// How much is left, if the file knows. Those of the host's /proc and /sys do not: they have
+    /// no blocks, and claim to be empty or one page long.
     pub fn bytes_left(&mut self) -> Option<u64> {
-        let metadata = self.file.metadata().ok().filter(|it| it.is_file() && it.blocks() > 0)?;
+        let is_real = |file: &Metadata| file.blocks() > 0 || !matches!(file.len(), 0 | 4096);
+        let metadata = self.file.metadata().ok().filter(|it| it.is_file() && is_real(it))?;
         let position = self.file.stream_position().ok()?;
         Some(metadata.len().saturating_sub(position) + (self.end - self.start) as u64)
     }
