@@ -56,7 +56,7 @@ impl Gateway {
     fn set_mode(&mut self, caller: Caller, ino: Ino, permissions: u16) -> Result<()> {
         let attributes = Attributes { permissions: Some(permissions), ..Attributes::default() };
         self.set_attributes(caller, ino, attributes, false)?;
-        self.miscached.push(ino);
+        self.miscached.inodes.insert(ino);
         Ok(())
     }
 

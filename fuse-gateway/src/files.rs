@@ -102,8 +102,8 @@ impl Gateway {
         let writer = self.allocator(caller);
         let reply = self.link.acting_as(writer, |link| link.call_with(write.bytes, request))?;
         let Reply::Written { len, end } = reply else { return Err(Errno::EPROTO.into()) };
-        if end != write.offset + len && !self.miscached.contains(&ino) {
-            self.miscached.push(ino);
+        if end != write.offset + len {
+            self.miscached.inodes.insert(ino);
         }
         Ok(len)
     }

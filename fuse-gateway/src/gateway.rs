@@ -16,6 +16,7 @@ use libfs::raw::wire::{Errno, Fault, Ino, Result, Stat, VolumeStat};
 use crate::inodes::{Inodes, Known};
 use crate::link::Link;
 use crate::locks::Locks;
+use crate::watcher::Stale;
 
 /// The rest of the handles are for open files and unlinked inodes.
 const PINS_MAX: usize = MAX_HANDLES as usize / 4;
@@ -28,8 +29,8 @@ pub struct Gateway {
     pub locks: Locks,
     /// The kernel checks permissions, and new files belong to whoever makes them.
     pub enforces_permissions: bool,
-    /// Files whose cached pages the watcher must drop.
-    pub miscached: Vec<Ino>,
+    /// What our own answers have left wrong in the kernel, for the watcher to take back.
+    pub miscached: Stale,
     /// Oldest first. Some have been closed since.
     pins: VecDeque<(Ino, Handle)>,
     causes_logged: Vec<String>,
@@ -50,7 +51,7 @@ impl Gateway {
             inodes,
             locks: Locks::default(),
             enforces_permissions,
-            miscached: Vec::new(),
+            miscached: Stale::default(),
             pins: VecDeque::new(),
             causes_logged: Vec::new(),
         })

@@ -58,6 +58,7 @@ impl Inodes {
         let known = self.known.entry(stat.ino).or_default();
         known.lookups += 1;
         known.is_prefilled &= known.generation == stat.generation;
+        known.is_unlinked &= stat.links == 0;
         known.generation = stat.generation;
         known.refresh(stat);
         known

@@ -47,6 +47,10 @@ impl Gateway {
                 Ok(Ok(found))
             }
             Err(fault) if fault.errno() == Errno::ENOENT => {
+                // A cached absence would keep a removed directory from ever being freed.
+                if self.known(directory)?.is_unlinked {
+                    self.miscached.names.push((directory, name.to_vec()));
+                }
                 Ok(Err(self.inodes.lend_name(directory, name)))
             }
             Err(fault) => Err(fault),
@@ -120,7 +124,7 @@ impl Gateway {
     }
 
     /// Offers the entries after `offset` to `accept`, until that says false. `room_bytes` is
-    /// the size of the kernel's buffer, in which an entry takes about twice our space.
+    /// the size of the kernel's buffer, in which an entry takes about as much as in ours.
     pub fn list(
         &mut self,
         ino: Ino,
@@ -143,8 +147,7 @@ impl Gateway {
         let (directory, cookie) =
             (self.hold(ino)?, if offset > DOTS.len() as u64 { offset } else { 0 });
         let read = |into| Request::ReadDir { directory, cookie, with_stats: true, into };
-        let page: Vec<DirEntry> =
-            decode(self.link.fetch((room_bytes / 2).max(PAGE_MIN_BYTES), read)?.0)?;
+        let page: Vec<DirEntry> = decode(self.link.fetch(room_bytes.max(PAGE_MIN_BYTES), read)?.0)?;
         for entry in page {
             let found = match entry.stat {
                 Some(stat) => Found { stat, lifetime: self.inodes.lend_name(ino, &entry.name) },

@@ -26,11 +26,17 @@ const IDLE: Duration = Duration::from_secs(1);
 const NO_PAGES: i64 = -1;
 
 #[derive(Default)]
-struct Stale {
-    inodes: FxHashSet<Ino>,
-    names: Vec<(Ino, Vec<u8>)>,
+pub struct Stale {
+    pub inodes: FxHashSet<Ino>,
+    pub names: Vec<(Ino, Vec<u8>)>,
     /// These may or may not have changed.
     suspect_names: Vec<(Ino, Vec<u8>)>,
+}
+
+impl Stale {
+    pub fn is_empty(&self) -> bool {
+        self.inodes.is_empty() && self.names.is_empty()
+    }
 }
 
 pub struct Watcher {
@@ -56,7 +62,8 @@ impl Watcher {
             if stop.load(SeqCst) {
                 return Ok(());
             }
-            let (mut stale, mut gateway) = (Stale::default(), lock(&front.gateway));
+            let mut gateway = lock(&front.gateway);
+            let mut stale = std::mem::take(&mut gateway.miscached);
             if seen != Some(events) {
                 let may_be_more = self.collect(&mut gateway, &mut stale)?;
                 seen = Some(events).filter(|_| !may_be_more);
@@ -105,10 +112,13 @@ impl Watcher {
                 }
             }
         }
-        stale.inodes.extend(gateway.miscached.drain(..));
         for &ino in &stale.inodes {
-            if let Some(known) = gateway.inodes.get(ino) {
-                (known.may_have_xattrs, known.may_have_set_id) = (true, true);
+            let Some(known) = gateway.inodes.get(ino) else { continue };
+            (known.may_have_xattrs, known.may_have_set_id) = (true, true);
+            if known.pin.is_some()
+                && let Ok(stat) = gateway.stat(ino)
+            {
+                gateway.known(ino)?.is_unlinked = stat.links == 0;
             }
         }
         Ok(any)
