@@ -6,6 +6,7 @@
 pub mod judges;
 pub mod scratch;
 pub mod suite;
+pub mod tree;
 
 pub use judges::{LoopMount, assert_clean, debugfs, e2fsck_complaints, tool};
 pub use scratch::Scratch;

@@ -72,11 +72,10 @@ impl<'a> Transfer<'a> {
         let is_directory = host.symlink_metadata().named(from)?.is_dir();
         let into = side.stat(image, true).is_ok_and(|stat| stat.kind == Kind::Directory);
         let (base, top) = destination(from, is_directory, image, into)?;
-        // Reading a file moves its access time, so a second build would see another.
-        let reproducible = std::env::var_os("SOURCE_DATE_EPOCH").is_some();
+
         job.estimate(|silent| total_bytes(HostReader::new(silent, host, top)));
         let mut reader = HostReader::new(&job, host, top);
-        reader.keeps_access_times = !reproducible;
+        reader.keeps_access_times = true;
         let outcome = side.write(&job, &mut reader, base, false);
         job.conclude(outcome)
     }
