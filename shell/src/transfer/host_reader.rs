@@ -39,7 +39,7 @@ pub struct HostReader<'a> {
     /// If false, a file's access time is its modification time.
     pub keeps_access_times: bool,
     /// The device and inode of a file to leave out.
-    pub excluded: Option<(u64, u64)>,
+    pub excluded: &'a [(u64, u64)],
     job: &'a Job<'a>,
     source: &'a [u8],
     top: &'a [u8],
@@ -55,7 +55,7 @@ impl<'a> HostReader<'a> {
     pub fn new(job: &'a Job<'a>, source: &'a Path, top: &'a [u8]) -> Self {
         Self {
             keeps_access_times: false,
-            excluded: None,
+            excluded: &[],
             job,
             source: source.as_os_str().as_bytes(),
             top,
@@ -76,7 +76,7 @@ impl<'a> HostReader<'a> {
         let parent = self.levels.last().map_or(AT_FDCWD, |level| level.directory.as_fd());
         let (stat, kind, file) = inspect(parent, name, is_regular)?;
         let identity = (stat.st_dev, stat.st_ino);
-        if self.excluded == Some(identity) {
+        if self.excluded.contains(&identity) {
             self.job.warn(&self.host_path(), "left out: it is the image itself");
             return Ok(None);
         }

@@ -8,6 +8,10 @@ use super::job::Result;
 /// An ext inode holds this many block numbers, and a symlink shorter than this many bytes.
 const DIRECT_BLOCKS: u64 = 12;
 const INLINE_SYMLINK_BYTES: usize = 60;
+/// It holds this many extents instead, and this many bytes of extended attributes.
+const INODE_EXTENTS: u64 = 4;
+const INODE_XATTR_BYTES: u64 = 88;
+const EXTENT_BYTES: u64 = 12;
 /// The fixed part of an ext directory entry, and of an extended attribute.
 const NAME_HEADER_BYTES: u64 = 8;
 const XATTR_HEADER_BYTES: u64 = 16;
@@ -25,14 +29,15 @@ pub struct Measure {
     pub data_bytes: u64,
     /// For the data of files, and for long symlinks.
     pub data_blocks: u64,
-    /// The stretches of data between holes. Each takes at least one extent.
-    pub data_runs: u64,
+    /// The nodes of the extent trees that files with many holes, or very large ones, need.
+    pub extent_blocks: u64,
     /// The indirect blocks that the files need where there are no extents.
     pub map_blocks: u64,
     /// With ext's entries packed tightly. A hashed directory takes up to twice as many.
     pub directory_blocks: u64,
     pub xattr_inodes: u64,
-    pub xattr_bytes: u64,
+    /// Those whose attributes may not fit an inode of 256 bytes.
+    pub large_xattr_inodes: u64,
     pub longest_name_bytes: u64,
 }
 
@@ -80,10 +85,9 @@ impl Meter {
         }
         self.measure.data_bytes += entry.data_bytes();
         self.measure.xattr_inodes += u64::from(!entry.metadata.xattrs.is_empty());
-        for xattr in &entry.metadata.xattrs {
-            self.measure.xattr_bytes += XATTR_HEADER_BYTES + padded(&xattr.name);
-            self.measure.xattr_bytes += padded(&xattr.value);
-        }
+        let xattrs = entry.metadata.xattrs.iter();
+        let bytes = xattrs.map(|it| XATTR_HEADER_BYTES + padded(&it.name) + padded(&it.value));
+        self.measure.large_xattr_inodes += u64::from(bytes.sum::<u64>() > INODE_XATTR_BYTES);
     }
 
     fn start_directory(&mut self) {
@@ -113,10 +117,11 @@ impl Meter {
             (DIRECT_BLOCKS + fanout, fanout.pow(2)),
             (DIRECT_BLOCKS + fanout + fanout.pow(2), fanout.pow(3)),
         ];
-        let mut counted = [0; 3];
+        // An extent ends with a hole, or with a block group at the latest.
+        let (mut counted, mut extents) = ([0; 3], 0);
         for run in runs {
             let (first, end) = (run.start / self.block_bytes, run.end.div_ceil(self.block_bytes));
-            self.measure.data_runs += 1;
+            extents += (end - first).div_ceil(self.block_bytes * 4);
             self.measure.data_blocks += end - first;
             for ((start, covered), counted) in levels.into_iter().zip(&mut counted) {
                 let last_map = end.saturating_sub(start).div_ceil(covered);
@@ -124,6 +129,9 @@ impl Meter {
                 self.measure.map_blocks += last_map.saturating_sub(first_map);
                 *counted = last_map;
             }
+        }
+        if extents > INODE_EXTENTS {
+            self.measure.extent_blocks += extents.div_ceil(self.block_bytes / EXTENT_BYTES / 2);
         }
     }
 }

@@ -25,7 +25,7 @@ enum Origin {
 pub struct Source {
     name: Vec<u8>,
     origin: Origin,
-    excluded: Option<(u64, u64)>,
+    excluded: Vec<(u64, u64)>,
     measured_bytes: Option<u64>,
 }
 
@@ -45,12 +45,12 @@ impl Source {
             let start = file.stream_position().ok().filter(|_| metadata.is_file());
             Origin::Archive { file, start }
         };
-        Ok(Self { name: name.to_vec(), origin, excluded: None, measured_bytes: None })
+        Ok(Self { name: name.to_vec(), origin, excluded: Vec::new(), measured_bytes: None })
     }
 
-    /// Leaves out one file of a directory: the image that is being built in it.
+    /// Leaves out a file of a directory: the image that is being built or replaced in it.
     pub fn exclude(&mut self, file: &Metadata) {
-        self.excluded = Some((file.dev(), file.ino()));
+        self.excluded.push((file.dev(), file.ino()));
     }
 
     /// Reads through the source without copying it. A pipe is first saved to a temporary file.
@@ -86,7 +86,7 @@ impl Source {
         match &mut self.origin {
             Origin::Directory(path) => {
                 let mut reader = HostReader::new(job, path, b"");
-                reader.excluded = self.excluded;
+                reader.excluded = &self.excluded;
                 Ok(Box::new(reader))
             }
             Origin::Archive { file, start } => {

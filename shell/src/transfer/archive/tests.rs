@@ -92,11 +92,11 @@ fn the_measure_counts_implied_directories_and_no_holes() {
         directories: 3,
         data_bytes: 1025 + 515 + 3,
         data_blocks: 2 + 2 + 3,
-        data_runs: 5,
+        extent_blocks: 0,
         map_blocks: 3,
         directory_blocks: 3,
         xattr_inodes: 1,
-        xattr_bytes: 16 + 8 + 4,
+        large_xattr_inodes: 0,
         longest_name_bytes: 200,
     };
     assert_eq!(measure.unwrap(), expected);
