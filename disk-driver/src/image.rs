@@ -52,6 +52,11 @@ impl Image {
         })
     }
 
+    /// Whether `name` is meant as an NBD URI, and not as a path.
+    pub fn is_remote(name: &Path) -> bool {
+        !matches!(Address::parse(name), Ok(None))
+    }
+
     fn open_unnamed(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
         let (backend, size, sector_bytes) = match Address::parse(name)? {
             Some(address) => {

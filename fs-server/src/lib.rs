@@ -15,13 +15,16 @@ mod acl;
 mod engine;
 mod ext;
 mod identify;
+mod medium;
 mod ops;
 mod server;
 mod sessions;
 mod volume;
 mod xv6;
 
+pub use ext::format::{ExtFeatures, ExtOptions, ExtPlan};
 pub use identify::{IDENTIFY_BYTES, Identity, identify};
+pub use medium::Medium;
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
 pub use xv6::{Xv6Plan, Xv6Variant, format_xv6};

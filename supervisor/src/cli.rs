@@ -50,6 +50,8 @@ pub(crate) enum Subcommand {
     Mount(crate::mount::MountArgs),
     #[command(hide = true)]
     FuseGateway(crate::mount::GatewayArgs),
+    /// Make an image, empty or from a directory or a tar archive
+    Mkfs(crate::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
     /// Print the tab completions of keelfs for your shell
@@ -219,7 +221,7 @@ pub fn parse_size(text: &str) -> std::result::Result<u64, String> {
     bytes.ok_or_else(|| "the size is too large".into())
 }
 
-fn parse_cache_size(text: &str) -> std::result::Result<usize, String> {
+pub(crate) fn parse_cache_size(text: &str) -> std::result::Result<usize, String> {
     let allowed = Limits::MIN_CACHE_BYTES..=Limits::MAX_CACHE_BYTES;
     let bytes = usize::try_from(parse_size(text)?).ok().filter(|bytes| allowed.contains(bytes));
     let (least, most) = (allowed.start() >> 20, allowed.end() >> 30);

@@ -7,6 +7,7 @@ mod commands;
 mod control;
 pub mod listener;
 pub mod log;
+mod mkfs;
 mod mount;
 pub mod output;
 mod server;

@@ -6,6 +6,7 @@
 mod block_alloc;
 mod data;
 mod dir;
+pub mod format;
 mod groups;
 mod inline;
 mod inode_alloc;

@@ -5,12 +5,11 @@ mod serve;
 mod shell;
 mod status;
 
-use std::path::Path;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use keelfs_wire::Result;
 use keelfs_wire::admin::Request;
-use keelfs_wire::{Errno, Result};
 
 use crate::cli::{CommandLine, Subcommand};
 use crate::{listener, output};
@@ -24,6 +23,7 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Status(args) => status::status(args),
         Subcommand::Mount(args) => crate::mount::mount(args),
         Subcommand::FuseGateway(args) => crate::mount::gateway(args),
+        Subcommand::Mkfs(args) => crate::mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Stop(args) => {
             listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;
@@ -36,9 +36,4 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
             Ok(ExitCode::SUCCESS)
         }
     }
-}
-
-/// Makes the image of a bare `keelfs` and of `shell --scratch`.
-fn create_image(path: &Path) -> Result<()> {
-    Err(output::about(output::printable(path), Errno::ENOENT))
 }

@@ -37,7 +37,7 @@ pub(super) fn on_default_image() -> Result<ExitCode> {
     let image = Path::new(DEFAULT_IMAGE);
     let launch = Launch::prepare(Input::of(None), &UserArg::default())?;
     if image.symlink_metadata().is_err() {
-        super::create_image(image)?;
+        crate::mkfs::create_image(image)?;
         complain(format_args!("created {DEFAULT_IMAGE}: ext4, 1 GiB, sparse"));
     }
     launch.on_image(ShellArgs::default().options.config(image)?)
@@ -51,7 +51,7 @@ pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
         (None, None) => {
             let folder = tempfile::Builder::new().prefix("keelfs-").tempdir()?;
             let image = folder.path().join("scratch.img");
-            super::create_image(&image)?;
+            crate::mkfs::create_image(&image)?;
             launch.on_image(Config { scratch: true, ..args.options.config(&image)? })
         }
     }

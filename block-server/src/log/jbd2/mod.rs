@@ -20,6 +20,11 @@ pub fn unescape(block: &mut [u8]) {
     block[..MAGIC.len()].copy_from_slice(&MAGIC);
 }
 
+/// What a new journal starts with. The rest of it must be zeros.
+pub fn empty_journal(block_bytes: usize, blocks: u32, uuid: [u8; 16]) -> Vec<u8> {
+    Superblock::new(block_bytes, blocks, uuid).set_tail(0, 1).to_vec()
+}
+
 pub struct Journal {
     /// Each run of the journal on the disk, after its position in the journal.
     runs: Vec<(u64, Run)>,

@@ -75,6 +75,19 @@ impl Superblock {
     const FAST_COMMIT_BLOCKS: usize = 0x54;
     const CHECKSUM: usize = 0xfc;
 
+    /// With no features: its first user chooses them.
+    pub fn new(block_bytes: usize, blocks: u32, uuid: [u8; UUID_BYTES]) -> Self {
+        let mut bytes = [0; SUPERBLOCK_BYTES];
+        bytes[..MAGIC.len()].copy_from_slice(&MAGIC);
+        bytes[Self::UUID..][..UUID_BYTES].copy_from_slice(&uuid);
+        put(&mut bytes, Self::KIND, SUPERBLOCK_V2);
+        put(&mut bytes, Self::BLOCK_BYTES, block_bytes as u32);
+        put(&mut bytes, Self::BLOCKS, blocks);
+        put(&mut bytes, Self::FIRST, 1);
+        put(&mut bytes, Self::USERS, 1);
+        Self(bytes)
+    }
+
     pub fn parse(bytes: &[u8], block_bytes: usize, mapped_blocks: u64) -> Result<Self> {
         let bad = |what| Fault::corrupt(format_args!("the journal's superblock {what}"));
         let mut this = Self(bytes.try_into().map_err(|_| bad("is short"))?);

@@ -134,7 +134,6 @@ impl Superblock {
         self.join(self.reserved_blocks_low, self.reserved_blocks_high)
     }
 
-    #[expect(dead_code)]
     pub fn free_blocks(&self) -> u64 {
         self.join(self.free_blocks_low, self.free_blocks_high)
     }

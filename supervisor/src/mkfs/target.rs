@@ -1,0 +1,197 @@
+//! Where a new volume goes, and what a failure leaves there.
+//!
+//! A whole file is built under another name and renamed when it is finished, so a failure
+//! changes nothing. A device, an NBD export or a part of an image has to be written in place.
+
+use std::fs::{self, File, Metadata, Permissions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use keelfs_disk_driver::{Disk, Image, Part};
+use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
+use keelfs_shell::transfer::Source;
+use keelfs_wire::{Errno, Fault, Result};
+use tempfile::NamedTempFile;
+
+use super::args::MkfsArgs;
+use super::plan::Plan;
+use crate::output::{about, printable};
+use crate::suite::is_volume;
+
+const WHOLE: Part = Part::Offset(0);
+
+pub struct Target<'a> {
+    name: &'a Path,
+    /// What was there, locked against other users.
+    old: Option<Image>,
+    old_bytes: Option<u64>,
+    /// `None` for an NBD export too.
+    old_metadata: Option<Metadata>,
+    way: Way,
+}
+
+enum Way {
+    Beside { draft: NamedTempFile, destination: PathBuf },
+    InPlace(Part),
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+impl<'a> Target<'a> {
+    /// Changes nothing that exists.
+    pub fn open(args: &'a MkfsArgs) -> Result<Self> {
+        let name = args.image.as_path();
+        let named = |fault: Fault| about(printable(name), fault);
+        let exists = name.symlink_metadata().is_ok() || Image::is_remote(name);
+        let part = args.part().unwrap_or(WHOLE);
+        if exists && !args.force && !name.is_dir() {
+            let cause = "it exists already; --force overwrites it";
+            return Err(named(Fault::new(Errno::EEXIST, cause)));
+        }
+        let old = (exists || args.part().is_some())
+            .then(|| Image::open(name, false, part, is_volume))
+            .transpose()?;
+        let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
+        let old_metadata = name.metadata().ok();
+        let is_file = !exists || old_metadata.as_ref().is_some_and(Metadata::is_file);
+        let way = match is_file && args.part().is_none() {
+            true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
+            false => Way::InPlace(part),
+        };
+        Ok(Self { name, old, old_bytes, old_metadata, way })
+    }
+
+    pub fn is_in_place(&self) -> bool {
+        matches!(self.way, Way::InPlace(_))
+    }
+
+    pub fn old_bytes(&self) -> Option<u64> {
+        self.old_bytes
+    }
+
+    /// An image that is built inside its own source is not part of it.
+    pub fn exclude_from(&self, source: &mut Source) -> Result<()> {
+        self.old_metadata.iter().for_each(|old| source.exclude(old));
+        if let Way::Beside { draft, .. } = &self.way {
+            source.exclude(&draft.as_file().metadata()?);
+        }
+        Ok(())
+    }
+
+    /// What the servers open.
+    pub fn location(&self) -> (&Path, Part) {
+        match &self.way {
+            Way::Beside { draft, .. } => (draft.path(), WHOLE),
+            Way::InPlace(part) => (self.name, *part),
+        }
+    }
+
+    /// Writes an empty volume, and lets go of it so that servers can open it.
+    pub fn format(&mut self, plan: &Plan, is_reproducible: bool, flush: bool) -> Result<()> {
+        let named = |fault: Fault| about(printable(self.name), fault);
+        let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
+            (_, Some(old)) => old,
+            (way, None) => {
+                if let Way::Beside { draft, .. } = way {
+                    draft.as_file().set_len(plan.bytes()).map_err(|error| {
+                        named(about(format_args!("cannot hold {} bytes", plan.bytes()), error))
+                    })?;
+                }
+                let (path, part) = self.location();
+                Image::open(path, false, part, is_volume)?
+            }
+        };
+        let mut surface = Surface { disk: image.disk()?, is_blank: !self.is_in_place() };
+        if plan.bytes() > surface.disk.size() {
+            let (wanted, has) = (plan.bytes(), surface.disk.size());
+            let cause = format_args!("the volume needs {wanted} bytes, and there are only {has}");
+            return Err(named(Fault::new(Errno::ENOSPC, cause)));
+        }
+        let mut write = || {
+            // In a file a hole costs nothing. On a device this may mean writing every byte.
+            if is_reproducible || self.old_metadata.as_ref().is_some_and(Metadata::is_file) {
+                surface.zero(0, plan.bytes())?;
+                surface.is_blank = true;
+            }
+            plan.write(&mut surface)?;
+            if flush { surface.disk.flush() } else { Ok(()) }
+        };
+        write().map_err(|error| named(about("cannot write the file system", error)))
+    }
+
+    /// Whether keeping the new volume would cost the user an old one that still exists.
+    pub fn would_replace(&self) -> bool {
+        self.old.is_some()
+    }
+
+    /// Gives the volume, which is durable, its name.
+    pub fn keep(self) -> Result<()> {
+        let Way::Beside { draft, destination } = self.way else { return Ok(()) };
+        let rename = || {
+            match self.old {
+                Some(_) => draft.persist(&destination)?,
+                None => draft.persist_noclobber(&destination)?,
+            };
+            // A folder that may be written but not read cannot be synced.
+            File::open(folder_of(&destination)).map_or(Ok(()), |folder| folder.sync_all())
+        };
+        rename().map_err(|error| about(printable(self.name), error))
+    }
+
+    /// Leaves nothing that could pass for the finished volume. Says what is left.
+    pub fn abandon(self) -> Result<&'static str> {
+        let Way::InPlace(part) = self.way else {
+            return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
+        };
+        let image = Image::open(self.name, false, part, is_volume)?;
+        let mut disk = image.disk()?;
+        let len = disk.size().min(IDENTIFY_BYTES as u64);
+        disk.discard(0, len).and_then(|()| disk.flush())?;
+        Ok("is left without a file system where the new one was to be")
+    }
+}
+
+impl Way {
+    fn beside(name: &Path, old: Option<&Metadata>) -> Result<Self> {
+        // A symlink stays, and leads to the new image.
+        let destination = if old.is_some() { fs::canonicalize(name)? } else { name.to_owned() };
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".keelfs-unfinished-");
+        let draft = builder.make_in(folder_of(&destination), |path| {
+            let mode = old.map_or(0o666, |_| 0o600);
+            std::os::unix::fs::OpenOptionsExt::mode(&mut File::options(), mode)
+                .write(true)
+                .create_new(true)
+                .open(path)
+        });
+        let draft = draft.map_err(|error| about("cannot make a file in its directory", error))?;
+        if let Some(old) = old {
+            // Only root can give a file away.
+            let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
+            draft.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
+        }
+        Ok(Self::Beside { draft, destination })
+    }
+}
+
+struct Surface<'a> {
+    disk: Box<dyn Disk + 'a>,
+    is_blank: bool,
+}
+
+impl Medium for Surface<'_> {
+    fn is_blank(&self) -> bool {
+        self.is_blank
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.disk.write_at(offset, bytes)
+    }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        if self.is_blank { Ok(()) } else { self.disk.discard(offset, len) }
+    }
+}
