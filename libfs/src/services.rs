@@ -49,7 +49,7 @@ impl Services {
         let start = Instant::now();
         while !services.socket.exists() {
             if let Some(status) = services.child.try_wait()? {
-                return Err(services.failure(status));
+                return Err(services.failure(status, likely_errno(image)));
             }
             std::thread::sleep((start.elapsed() / 16).clamp(PAUSE_MIN, PAUSE_MAX));
         }
@@ -60,20 +60,27 @@ impl Services {
     pub fn stop(&mut self) -> io::Result<()> {
         drop(self.child.stdin.take());
         let status = self.child.wait()?;
-        if status.success() { Ok(()) } else { Err(self.failure(status)) }
+        if status.success() { Ok(()) } else { Err(self.failure(status, Errno::EIO)) }
     }
 
-    fn failure(&self, status: ExitStatus) -> io::Error {
+    fn failure(&self, status: ExitStatus, errno: Errno) -> io::Error {
         let len = self.log.metadata().map_or(0, |metadata| metadata.len());
         let mut tail = vec![0; len.min(LOG_TAIL_BYTES) as usize];
         let read = self.log.read_exact_at(&mut tail, len.saturating_sub(LOG_TAIL_BYTES));
         let text = String::from_utf8_lossy(&tail);
         if read.is_ok() && status.code().is_some() && !text.trim().is_empty() {
-            explained(Errno::EIO, text.trim())
+            explained(errno, text.trim())
         } else {
-            explained(Errno::EIO, format!("keelfs serve ended early ({status})"))
+            explained(errno, format!("keelfs serve ended early ({status})"))
         }
     }
+}
+
+/// The child's message has no errno, but a program may want to know that the image is missing.
+fn likely_errno(image: &Path) -> Errno {
+    let is_uri = image.to_string_lossy().contains("://");
+    let errno = image.metadata().err().and_then(|error| error.raw_os_error());
+    errno.filter(|_| !is_uri).map_or(Errno::EIO, Errno::from_raw)
 }
 
 impl Drop for Services {

@@ -109,6 +109,18 @@ fn a_named_pipe_flows_between_clients_through_restarts() {
 }
 
 #[test]
+fn a_named_pipe_joins_another_process_and_its_console() {
+    let test = Fixture::new();
+    let fifo = make_fifo(&test.fs, "/fifo".into());
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| test.suite.shell("cat /fifo > /dev/console"));
+        test.fs.write(&fifo, "across\n").unwrap();
+        assert_eq!(reader.join().unwrap().assert_success().stdout, "across\n");
+    });
+    test.finish();
+}
+
+#[test]
 fn an_interruption_stops_every_wait_but_only_in_the_foreground() {
     let test = Fixture::new();
     let fs = &test.fs;

@@ -1,10 +1,14 @@
 //! Starting, attaching and ending.
 
 use std::io::Write;
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 
 use keelfs_tests::suite::keelfs_path;
 use keelfs_tests::{Scratch, assert_clean, debugfs};
 use libfs::raw::wire::admin;
+use libfs::raw::{SocketTransport, Transport};
 use libfs::{LockKind, Session, SessionOptions};
 
 use crate::{Fixture, assert_errno};
@@ -45,6 +49,7 @@ fn a_failure_to_start_or_attach_says_why() {
     let message = |result: std::io::Result<Session>| result.unwrap_err().to_string();
     let missing = scratch.join("missing");
     assert!(message(options().start(&missing)).contains("No such file"));
+    assert_errno(options().start(&missing), libc::ENOENT);
     assert!(message(options().program(&missing).start("disk.img")).contains("set KEELFS"));
     assert!(message(Session::attach(&missing)).contains(missing.to_str().unwrap()));
     assert_errno(Session::attach(&missing), libc::ENOENT);
@@ -70,5 +75,22 @@ fn a_session_carries_on_after_a_crash() {
     drop(stale);
     assert!(fresh.try_lock(LockKind::Exclusive, ..).unwrap());
     assert_eq!(std::io::read_to_string(fresh).unwrap(), "synced");
+    test.finish();
+}
+
+#[test]
+fn a_lock_dies_with_its_client() {
+    let test = Fixture::new();
+    let socket = UnixStream::connect(&test.suite.socket).unwrap();
+    let transport: Arc<dyn Transport> =
+        Arc::new(SocketTransport::attach(socket.try_clone().unwrap()).unwrap());
+    let doomed = libfs::raw::connect(&options(), move || Ok(transport.clone())).unwrap();
+    let held = doomed.create("/file").unwrap();
+    held.lock(LockKind::Exclusive, ..).unwrap();
+    let waiter = test.fs.create("/file").unwrap();
+    assert!(!waiter.try_lock(LockKind::Exclusive, ..).unwrap());
+    // This is all that the supervisor sees of a client's death.
+    socket.shutdown(Shutdown::Both).unwrap();
+    waiter.lock(LockKind::Exclusive, ..).unwrap();
     test.finish();
 }
