@@ -5,6 +5,7 @@
 
 pub mod judges;
 pub mod scratch;
+pub mod sim;
 pub mod suite;
 pub mod tree;
 

@@ -1,0 +1,82 @@
+//! A slice of the simulator. `examples/simulate.rs` runs it for longer.
+
+use std::cell::Cell;
+use std::io;
+use std::rc::Rc;
+
+use keelfs_tests::sim::disk::{Access, Platter};
+use keelfs_tests::sim::images::PROFILES;
+use keelfs_tests::sim::world::{Settings, World};
+use keelfs_tests::sim::{Tally, exhaustive, random};
+use keelfs_wire::Errno;
+
+fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
+    let mut total = Tally::default();
+    tallies.for_each(|tally| total += tally);
+    println!("{total:?}");
+    total
+}
+
+#[test]
+fn random_work_survives_kills_and_power_cuts() {
+    let tally = sum((0..8 * PROFILES.len() as u64).map(random::run));
+    assert!(tally.kills_in_recovery > 1000 && tally.power_cuts > 1000, "{tally:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(format!("{:?}", random::run(1)), format!("{:?}", random::run(1)));
+}
+
+#[test]
+fn every_short_sequence_recovers_to_a_prefix_at_every_flush() {
+    let run = |number: usize| exhaustive::run(&PROFILES[1], number, number.is_multiple_of(16));
+    let tally = sum((0..exhaustive::SEQUENCES).map(run));
+    assert!(tally.power_cuts > 5 * exhaustive::SEQUENCES as u64, "{tally:?}");
+}
+
+/// Does a little work on a disk whose `nth` write or flush fails. Returns whether it got there.
+fn work_on_a_failing_disk(nth: u32) -> bool {
+    let settings = Settings { seed: nth.into(), steps_per_kill: 50, ..Settings::calm() };
+    let mut world = World::boot(PROFILES[0].platter(), settings);
+    let accesses = Rc::new(Cell::new(0));
+    let seen = accesses.clone();
+    world.machine.disk.watch(move |_, access| {
+        if matches!(access, Access::Read { .. }) {
+            return Ok(());
+        }
+        seen.set(seen.get() + 1);
+        assert!(seen.get() <= nth, "the disk was written after it had failed");
+        if seen.get() == nth { Err(io::Error::from(Errno::EIO)) } else { Ok(()) }
+    });
+    let contents = |number: usize| vec![number as u8; 5000];
+    let synced = world.with_session(move |session| {
+        let store = |n: &usize| {
+            session.write(format!("/{n}"), contents(*n)).and_then(|()| session.sync()).is_ok()
+        };
+        let synced = (0..3).take_while(store).count();
+        if synced < 3 {
+            assert!(session.sync().is_err(), "a failure turned into a success");
+            let refusal = session.create_dir("/more").unwrap_err();
+            assert_eq!(libfs::errno(&refusal), Some(Errno::EROFS as i32));
+        }
+        (0..synced).for_each(|n| assert_eq!(session.read(format!("/{n}")).unwrap(), contents(n)));
+        synced
+    });
+    let (synced, is_clean) = (synced.unwrap(), world.stop().is_ok());
+    let has_failed = accesses.get() == nth;
+    assert_eq!(is_clean, !has_failed);
+
+    let durable: Platter = world.machine.disk.drive.borrow().cut(|_| false);
+    let read_back = World::boot(durable, Settings::calm()).with_session(move |session| {
+        (0..synced).all(|n| session.read(format!("/{n}")).unwrap() == contents(n))
+    });
+    assert_eq!(read_back, Some(true));
+    has_failed
+}
+
+#[test]
+fn a_failure_of_any_write_or_flush_is_loud_and_loses_nothing_synced() {
+    let failures = (1..500).take_while(|nth| work_on_a_failing_disk(*nth)).count();
+    assert!(failures > 15, "only {failures} accesses were failed");
+}
