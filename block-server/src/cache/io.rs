@@ -207,8 +207,10 @@ impl Cache {
         for &frame in frames {
             match (self.table[frame].standing, job, outcome.is_ok()) {
                 (Standing::Retired, ..) => self.table.release(frame),
-                (_, Job::Load, true) => {
-                    self.table.record(frame);
+                // A successor must know that it need not write this again: such frames may
+                // fill the whole cache.
+                (_, Job::Load | Job::Write, true) => {
+                    self.table.record(frame, Route::Loaded);
                     self.table.mark_clean(frame);
                 }
                 (_, Job::Load, false) => {

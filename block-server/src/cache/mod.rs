@@ -114,8 +114,7 @@ impl Cache {
             direct,
             hits: 0,
         };
-        // Data that a predecessor had stored counts as dirty again, and may fill every frame.
-        cache.write_back(false)?;
+        cache.start_write_back();
         Ok(cache)
     }
 

@@ -23,7 +23,7 @@ pub const USES_TO_KEEP: u8 = 2;
 /// How a version of a block gets to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// It came from there.
+    /// It is there already.
     Loaded = 1,
     /// Through the log.
     Logged = 2,
@@ -116,7 +116,8 @@ impl Table {
             let is_newest = stamp <= published && rival.is_none_or(|it| table[it].stamp < stamp);
             match routes[label as usize & 3] {
                 Some(route) if is_newest => {
-                    let state = if stamp > durable { State::Dirty } else { State::Clean };
+                    let is_dirty = stamp > durable && route != Route::Loaded;
+let state = if is_dirty { State::Dirty } else { State::Clean };
                     table.install(frame, Entry { stamp, ..Entry::new(block, route, state) });
                     rival.into_iter().for_each(|older| table.release(older));
                 }
@@ -144,10 +145,10 @@ impl Table {
 
     /// Writes the frame's shared record.
     #[inline]
-    pub fn record(&self, frame: FrameNo) {
+    pub fn record(&self, frame: FrameNo, route: Route) {
         let (entry, record) = (&self[frame], self.frames.record(frame));
         self.shared.word(record + 8).store(entry.stamp, Release);
-        self.shared.word(record).store(entry.block.0 << 2 | entry.route as u64, Release);
+        self.shared.word(record).store(entry.block.0 << 2 | route as u64, Release);
     }
 
     /// Frees a frame that the table no longer leads to.

@@ -74,7 +74,7 @@ impl Cache {
         let (host, shared) = (&self.link.context.host, self.memory.region());
         for draft in &self.drafts {
             self.table[draft.frame].stamp = stamp;
-            self.table.record(draft.frame);
+            self.table.record(draft.frame, self.table[draft.frame].route);
             host.step();
         }
         self.freed.record_draft(stamp);

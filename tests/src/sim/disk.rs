@@ -48,11 +48,10 @@ impl Platter {
         file.set_len(self.len as u64).unwrap();
     }
 
-    /// Where the pages that are not all zeros start.
-    pub fn used_pages(&self) -> impl Iterator<Item = usize> {
-        (0..self.pages.len())
-            .filter(|index| self.pages[*index].is_some())
-            .map(|index| index * PAGE_BYTES)
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len];
+        self.read(0, &mut bytes);
+        bytes
     }
 
     pub fn read(&self, mut offset: usize, mut into: &mut [u8]) {

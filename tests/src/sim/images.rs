@@ -3,6 +3,8 @@
 
 use std::sync::OnceLock;
 
+use keelfs_fs_server::{Xv6Plan, Xv6Variant, format_xv6};
+
 use super::disk::Platter;
 use crate::Scratch;
 
@@ -22,6 +24,7 @@ pub struct Profile {
 #[derive(Clone, Copy)]
 enum Recipe {
     Mke2fs { size: &'static str, options: &'static str, filler_kib: usize },
+    Xv6(Xv6Variant),
 }
 
 const fn ext(
@@ -41,7 +44,11 @@ const fn ext(
     }
 }
 
-pub static PROFILES: [Profile; 7] = [
+const fn xv6(name: &'static str, variant: Xv6Variant, file_max_bytes: usize) -> Profile {
+    Profile { name, recipe: Recipe::Xv6(variant), can_fill: true, file_max_bytes, write_max_bytes: file_max_bytes / 8, platter: OnceLock::new() }
+}
+
+pub static PROFILES: [Profile; 9] = [
     ext(
         "ext4",
         "12M",
@@ -49,6 +56,8 @@ pub static PROFILES: [Profile; 7] = [
         0,
     ),
     ext("ext4, nearly full", "3M", "-t ext4 -b 1024 -g 512 -J size=1 -N 64 -O ^resize_inode", 1750),
+ xv6("xv6", Xv6Variant::Riscv, 128 << 10),
+ xv6("xv6 for x86", Xv6Variant::X86, 64 << 10),
     ext("ext4, 4 KiB blocks, nearly full", "10M", "-t ext4 -b 4096 -J size=4 -N 64", 5700),
     ext(
         "ext4, no checksums",
@@ -75,9 +84,23 @@ impl Profile {
     }
 }
 
+fn format_platter(variant: Xv6Variant) -> Platter {
+    const BYTES: usize = 600 << 10;
+    let mut platter = Platter::new(&vec![0; BYTES]);
+    let mut write = |offset, bytes: &[u8]| {
+        platter.write(offset as usize, bytes);
+        Ok(())
+    };
+    format_xv6(Xv6Plan::new(variant, BYTES as u64, 0).unwrap(), &mut write).unwrap();
+    platter
+}
+
 impl Recipe {
     fn make(self) -> Platter {
-        let Self::Mke2fs { size, options, filler_kib } = self;
+        let (size, options, filler_kib) = match self {
+            Self::Mke2fs { size, options, filler_kib } => (size, options, filler_kib),
+            Self::Xv6(variant) => return format_platter(variant),
+        };
         let scratch = Scratch::new();
         std::fs::create_dir(scratch.join("tree")).unwrap();
         std::fs::write(scratch.join("tree").join(FILLER), vec![0xf1; filler_kib << 10]).unwrap();

@@ -4,6 +4,7 @@
 
 pub mod disk;
 pub mod exhaustive;
+pub mod hostile;
 pub mod images;
 mod model;
 mod ops;

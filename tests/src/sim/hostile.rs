@@ -1,0 +1,237 @@
+//! Hostile input, for the fuzzers and for the seeded corruption test. Each function turns any
+//! bytes into damage, and runs the servers on it. Errors are fine; a panic or a hang is not.
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use keelfs_disk_driver::{Image, Part};
+use keelfs_wire::file::{Envelope, RING, Reply};
+use keelfs_wire::wait::Poller;
+use keelfs_wire::{Span, decode};
+use libfs::raw::Transport;
+use libfs::{OpenOptions, Session};
+
+use super::disk::Platter;
+use super::images::PROFILES;
+use super::world::{Settings, World};
+use crate::{Scratch, run, tool};
+
+/// Damage is aimed at pieces of this size that hold something.
+const PIECE_BYTES: usize = 16;
+const PATCH_BYTES: usize = 5;
+/// Bounds the walk over a tree that damage may have made endless.
+const MAX_VISITS: usize = 80;
+
+/// A valid image, and where in it damage is likely to matter.
+struct Subject {
+    platter: Platter,
+    pieces: Vec<usize>,
+}
+
+impl Subject {
+    /// Aims at what differs from `base`, other than runs of ones.
+    fn new(platter: Platter, base: &[u8]) -> Self {
+        let bytes = platter.to_vec();
+        let matters = |at: &usize| {
+            let piece = &bytes[*at..at + PIECE_BYTES];
+            piece != base.get(*at..at + PIECE_BYTES).unwrap_or(&[0; PIECE_BYTES]) && piece != [0xff; PIECE_BYTES]
+        };
+        Self { pieces: (0..bytes.len()).step_by(PIECE_BYTES).filter(matters).collect(), platter }
+    }
+
+    fn damaged(&self, patches: &[u8]) -> Platter {
+        let mut platter = self.platter.clone();
+        for &[low, high, within, how, value] in patches.as_chunks::<PATCH_BYTES>().0 {
+            let piece = self.pieces[usize::from(u16::from_le_bytes([low, high])) % self.pieces.len()];
+            let offset = piece + usize::from(within) % PIECE_BYTES;
+            let mut old = [0];
+            platter.read(offset, &mut old);
+            match how % 4 {
+                0 => platter.write(offset, &[value]),
+                1 => platter.write(offset, &[old[0] ^ 1 << (value % 8)]),
+                2 => platter.write(offset, &[old[0].wrapping_add(value % 5).wrapping_sub(2)]),
+                _ => platter.write(offset & !3, &[[0, 0xff][usize::from(value & 1)]; 4]),
+            }
+        }
+        platter
+    }
+}
+
+/// Makes one of everything. File contents are zeros, so no damage is wasted on them.
+fn populate(session: &Session) {
+    session.create_dir_all("/d/e").unwrap();
+    let is_ext = session.volume("/").unwrap().format.starts_with("ext");
+    let sparse = session.create("/d/sparse").unwrap();
+    for block in 0..if is_ext { 12 } else { 2 } {
+        sparse.write_at(&[0; 1024], block * 30_000).unwrap();
+    }
+    session.hard_link("/d/sparse", "/link").unwrap();
+    if is_ext {
+        for number in 0..12 {
+            session.write(format!("/d/e/{number}{}", "n".repeat(100)), "").unwrap();
+        }
+        session.symlink("d/sparse", "/short").unwrap();
+        session.symlink("d/../".repeat(20), "/long").unwrap();
+        session.set_xattr("/link", "user.small", "x").unwrap();
+        session.set_xattr("/link", "user.large", [0; 300]).unwrap();
+    }
+}
+
+/// An image of each kind, filled by keelfs. Returns it clean, and as it was after a sync, with
+/// its work in the log and an orphan.
+fn filled(empty: Platter) -> (Platter, Platter) {
+    let mut settings = Settings::calm();
+    // This leaves no old transactions in the clean image's log.
+    settings.options.epoch = Some(1_600_000_000);
+    let mut world = World::boot(empty, settings);
+    let disk = world.machine.disk.clone();
+    let dirty = world.with_session(move |session| {
+        populate(session);
+        session.write("/orphan", [0; 3000]).unwrap();
+        session.create_dir("/revoked").unwrap();
+        session.sync().unwrap();
+        let _open = session.open("/orphan").unwrap();
+        session.remove_file("/orphan").unwrap();
+        session.remove_dir("/revoked").unwrap();
+        session.sync().unwrap();
+        disk.drive.borrow().current.clone()
+    });
+    (world.stop().unwrap(), dirty.unwrap())
+}
+
+/// Clean subjects and dirty ones. Most have no checksums, which would stop damage at the door.
+static SUBJECTS: LazyLock<(Vec<Subject>, Vec<Subject>)> = LazyLock::new(|| {
+    let scratch = Scratch::new();
+    std::fs::create_dir_all(scratch.join("tree/inline")).unwrap();
+    std::fs::write(scratch.join("tree/inline/small"), [1; 100]).unwrap();
+    let ext = |options| {
+        let fixed = format!("-b 1024 -N 64 -g 2048 -d {}", scratch.join("tree").display());
+        Platter::load(&scratch.mke2fs("image", "3M", &format!("{fixed} {options}")))
+    };
+    let options = [
+        "-t ext4 -O orphan_file",
+        "-t ext4 -O ^metadata_csum,^resize_inode,inline_data,orphan_file",
+        "-t ext4 -O ^metadata_csum,^resize_inode,^64bit,meta_bg,uninit_bg",
+        "-t ext3 -O ^resize_inode",
+    ];
+    let xv6 = PROFILES.iter().filter(|profile| profile.is_xv6()).map(|profile| profile.platter());
+    let subjects = |empty: Platter| {
+        let (clean, dirty) = filled(empty.clone());
+        (Subject::new(clean, &[]), Subject::new(dirty, &empty.to_vec()))
+    };
+    options.into_iter().map(ext).chain(xv6).map(subjects).unzip()
+});
+
+/// Looks at everything, and then changes and removes it.
+fn exercise(session: &Session) {
+    let _ = (libfs::raw::check(session), session.volume("/"));
+    let (mut paths, mut next) = (vec![Path::new("/").to_owned()], 0);
+    while let Some(path) = paths.get(next).cloned().filter(|_| next < MAX_VISITS) {
+        next += 1;
+        let Ok(metadata) = session.symlink_metadata(&path) else { continue };
+        let _ = (session.xattr_names(&path), session.read_link(&path));
+        if metadata.is_dir() {
+            let entries = session.read_dir(&path).into_iter().flatten().take(MAX_VISITS);
+            paths.extend(entries.flatten().map(|entry| entry.path()));
+            let _ = session.set_current_dir(&path).and_then(|()| session.current_dir());
+        } else if let (true, Ok(file)) = (metadata.is_file(), OpenOptions::new().read(true).nonblocking(true).open(session, &path)) {
+            let _ = (file.seek_hole(0), file.seek_data(1024));
+            for offset in [0, metadata.len() / 2, metadata.len().saturating_sub(100)] {
+                let _ = file.read_at(&mut [0; 4096], offset);
+            }
+        }
+    }
+    for (number, path) in paths[..next].iter().enumerate().rev() {
+        let Ok(metadata) = session.symlink_metadata(path) else { continue };
+        if metadata.is_dir() {
+            let _ = session.create_dir(path.join("m".repeat(1 + number % 2 * 250)));
+        } else if metadata.is_file() && let Ok(file) = OpenOptions::new().write(true).open(session, path) {
+            let _ = (file.write_at(&[7; 3000], 14_000), file.set_len(metadata.len() / 2));
+        }
+        let _ = session.set_xattr(libfs::NoFollow(path), "trusted.new", [1; 90]);
+        let _ = session.rename(path, format!("/moved{number}"));
+        let _ = session.remove_file(format!("/moved{number}"));
+        let _ = session.remove_dir(format!("/moved{number}"));
+    }
+}
+
+/// Returns whether the damage was noticed.
+fn run_damaged(subjects: &[Subject], input: &[u8]) -> bool {
+    let [choice, patches @ ..] = input else { return false };
+    let platter = subjects[usize::from(choice & 0x7f) % subjects.len()].damaged(patches);
+    let mut settings = Settings::calm();
+    settings.options.read_only = choice & 0xe0 == 0xe0;
+    let mut world = World::boot(platter.clone(), settings);
+    world.with_session(exercise);
+    let is_noticed = world.stop().is_err();
+    let is_unchanged = || world.machine.disk.drive.borrow().current == platter;
+    assert!(!settings.options.read_only || is_unchanged(), "a read-only image was written");
+    is_noticed
+}
+
+/// Damage anywhere in a clean image.
+pub fn damaged_image(input: &[u8]) -> bool {
+    run_damaged(&SUBJECTS.0, input)
+}
+
+/// Damage in a log that needs replay.
+pub fn damaged_journal(input: &[u8]) -> bool {
+    run_damaged(&SUBJECTS.1, input)
+}
+
+/// Damage in an MBR with logical partitions, or in a GPT.
+pub fn damaged_partitions(input: &[u8]) -> bool {
+    static DISKS: LazyLock<[Subject; 2]> = LazyLock::new(|| {
+        ["label: dos\n40,40\n100,400,E\n120,40\n200,40\n", "label: gpt\nfirst-lba: 34\n40,40\n100,40\n"].map(|table| {
+            let scratch = Scratch::new();
+            let (image, script) = (scratch.join("image"), scratch.join("script"));
+            std::fs::write(&image, vec![0; 512 << 10]).unwrap();
+            std::fs::write(&script, table).unwrap();
+            run(tool("sfdisk").arg(&image).stdin(std::fs::File::open(script).unwrap())).assert_success();
+            Subject::new(Platter::load(&image), &[])
+        })
+    });
+    let [choice, patches @ ..] = input else { return false };
+    let image = tempfile::NamedTempFile::new().unwrap();
+    DISKS[usize::from(choice & 1)].damaged(patches).save(image.path());
+    let part = match choice >> 1 & 7 {
+        0 => Part::Automatic,
+        number => Part::Partition(number.into()),
+    };
+    Image::open(image.path(), true, part, |_| false).is_err()
+}
+
+/// A client that sends any bytes as requests, and then scribbles on its ring. The image must
+/// stay sound, and another client must still be served. Returns how many requests succeeded.
+pub fn hostile_client(input: &[u8]) -> usize {
+    let [choice, messages @ ..] = input else { return 0 };
+    let subjects = &SUBJECTS.0;
+    let mut world = World::boot(subjects[usize::from(*choice) % subjects.len()].platter.clone(), Settings::calm());
+    let (mut messages, successes) = (messages.to_vec(), std::rc::Rc::new(std::cell::Cell::new(0)));
+    let counted = successes.clone();
+    world.spawn_client(move |machine| {
+        let transport = machine.attach();
+        let ring = transport.ring();
+        ring.region().write(ring.payload(Span::new(0, messages.len())).unwrap().offset, &messages);
+        while let [len, rest @ ..] = &messages[..] {
+            let (message, rest) = rest.split_at(rest.len().min(usize::from(len % 32)));
+            // A tuple of bytes is encoded as just those bytes.
+            let padded: [u8; 32] = std::array::from_fn(|index| message.get(index).copied().unwrap_or(0));
+            let ticket = ring.submit(&padded, &mut Vec::new()).unwrap();
+            transport.wait_for_reply(ticket, &mut Poller::default()).unwrap();
+            let is_valid = decode::<Envelope>(&padded).is_ok();
+            let reply = ring.reply::<Reply>(ticket, &mut Vec::new());
+            assert!(is_valid || reply.is_err(), "nonsense was accepted");
+            counted.set(counted.get() + usize::from(reply.is_ok()));
+            messages = rest.to_vec();
+        }
+        ring.region().write(0, &[RING.slots as u8 / 2; 1]);
+        ring.region().write(1024, &vec![0xff; 64 << 10]);
+    });
+    world.run_clients();
+    world.with_session(|session| session.sync().unwrap()).unwrap();
+    let stopped = world.stop().unwrap();
+    let report = World::boot(stopped, Settings::calm()).with_session(libfs::raw::check).unwrap();
+    assert_eq!(report.unwrap().problems, [""; 0]);
+    successes.get()
+}
