@@ -117,7 +117,7 @@ impl Table {
             match routes[label as usize & 3] {
                 Some(route) if is_newest => {
                     let is_dirty = stamp > durable && route != Route::Loaded;
-let state = if is_dirty { State::Dirty } else { State::Clean };
+                    let state = if is_dirty { State::Dirty } else { State::Clean };
                     table.install(frame, Entry { stamp, ..Entry::new(block, route, state) });
                     rival.into_iter().for_each(|older| table.release(older));
                 }

@@ -34,7 +34,8 @@ impl Subject {
         let bytes = platter.to_vec();
         let matters = |at: &usize| {
             let piece = &bytes[*at..at + PIECE_BYTES];
-            piece != base.get(*at..at + PIECE_BYTES).unwrap_or(&[0; PIECE_BYTES]) && piece != [0xff; PIECE_BYTES]
+            piece != base.get(*at..at + PIECE_BYTES).unwrap_or(&[0; PIECE_BYTES])
+                && piece != [0xff; PIECE_BYTES]
         };
         Self { pieces: (0..bytes.len()).step_by(PIECE_BYTES).filter(matters).collect(), platter }
     }
@@ -42,7 +43,8 @@ impl Subject {
     fn damaged(&self, patches: &[u8]) -> Platter {
         let mut platter = self.platter.clone();
         for &[low, high, within, how, value] in patches.as_chunks::<PATCH_BYTES>().0 {
-            let piece = self.pieces[usize::from(u16::from_le_bytes([low, high])) % self.pieces.len()];
+            let piece =
+                self.pieces[usize::from(u16::from_le_bytes([low, high])) % self.pieces.len()];
             let offset = piece + usize::from(within) % PIECE_BYTES;
             let mut old = [0];
             platter.read(offset, &mut old);
@@ -134,7 +136,10 @@ fn exercise(session: &Session) {
             let entries = session.read_dir(&path).into_iter().flatten().take(MAX_VISITS);
             paths.extend(entries.flatten().map(|entry| entry.path()));
             let _ = session.set_current_dir(&path).and_then(|()| session.current_dir());
-        } else if let (true, Ok(file)) = (metadata.is_file(), OpenOptions::new().read(true).nonblocking(true).open(session, &path)) {
+        } else if let (true, Ok(file)) = (
+            metadata.is_file(),
+            OpenOptions::new().read(true).nonblocking(true).open(session, &path),
+        ) {
             let _ = (file.seek_hole(0), file.seek_data(1024));
             for offset in [0, metadata.len() / 2, metadata.len().saturating_sub(100)] {
                 let _ = file.read_at(&mut [0; 4096], offset);
@@ -145,7 +150,9 @@ fn exercise(session: &Session) {
         let Ok(metadata) = session.symlink_metadata(path) else { continue };
         if metadata.is_dir() {
             let _ = session.create_dir(path.join("m".repeat(1 + number % 2 * 250)));
-        } else if metadata.is_file() && let Ok(file) = OpenOptions::new().write(true).open(session, path) {
+        } else if metadata.is_file()
+            && let Ok(file) = OpenOptions::new().write(true).open(session, path)
+        {
             let _ = (file.write_at(&[7; 3000], 14_000), file.set_len(metadata.len() / 2));
         }
         let _ = session.set_xattr(libfs::NoFollow(path), "trusted.new", [1; 90]);
@@ -182,12 +189,17 @@ pub fn damaged_journal(input: &[u8]) -> bool {
 /// Damage in an MBR with logical partitions, or in a GPT.
 pub fn damaged_partitions(input: &[u8]) -> bool {
     static DISKS: LazyLock<[Subject; 2]> = LazyLock::new(|| {
-        ["label: dos\n40,40\n100,400,E\n120,40\n200,40\n", "label: gpt\nfirst-lba: 34\n40,40\n100,40\n"].map(|table| {
+        [
+            "label: dos\n40,40\n100,400,E\n120,40\n200,40\n",
+            "label: gpt\nfirst-lba: 34\n40,40\n100,40\n",
+        ]
+        .map(|table| {
             let scratch = Scratch::new();
             let (image, script) = (scratch.join("image"), scratch.join("script"));
             std::fs::write(&image, vec![0; 512 << 10]).unwrap();
             std::fs::write(&script, table).unwrap();
-            run(tool("sfdisk").arg(&image).stdin(std::fs::File::open(script).unwrap())).assert_success();
+            run(tool("sfdisk").arg(&image).stdin(std::fs::File::open(script).unwrap()))
+                .assert_success();
             Subject::new(Platter::load(&image), &[])
         })
     });
@@ -206,7 +218,10 @@ pub fn damaged_partitions(input: &[u8]) -> bool {
 pub fn hostile_client(input: &[u8]) -> usize {
     let [choice, messages @ ..] = input else { return 0 };
     let subjects = &SUBJECTS.0;
-    let mut world = World::boot(subjects[usize::from(*choice) % subjects.len()].platter.clone(), Settings::calm());
+    let mut world = World::boot(
+        subjects[usize::from(*choice) % subjects.len()].platter.clone(),
+        Settings::calm(),
+    );
     let (mut messages, successes) = (messages.to_vec(), std::rc::Rc::new(std::cell::Cell::new(0)));
     let counted = successes.clone();
     world.spawn_client(move |machine| {
@@ -216,7 +231,8 @@ pub fn hostile_client(input: &[u8]) -> usize {
         while let [len, rest @ ..] = &messages[..] {
             let (message, rest) = rest.split_at(rest.len().min(usize::from(len % 32)));
             // A tuple of bytes is encoded as just those bytes.
-            let padded: [u8; 32] = std::array::from_fn(|index| message.get(index).copied().unwrap_or(0));
+            let padded: [u8; 32] =
+                std::array::from_fn(|index| message.get(index).copied().unwrap_or(0));
             let ticket = ring.submit(&padded, &mut Vec::new()).unwrap();
             transport.wait_for_reply(ticket, &mut Poller::default()).unwrap();
             let is_valid = decode::<Envelope>(&padded).is_ok();

@@ -45,7 +45,14 @@ const fn ext(
 }
 
 const fn xv6(name: &'static str, variant: Xv6Variant, file_max_bytes: usize) -> Profile {
-    Profile { name, recipe: Recipe::Xv6(variant), can_fill: true, file_max_bytes, write_max_bytes: file_max_bytes / 8, platter: OnceLock::new() }
+    Profile {
+        name,
+        recipe: Recipe::Xv6(variant),
+        can_fill: true,
+        file_max_bytes,
+        write_max_bytes: file_max_bytes / 8,
+        platter: OnceLock::new(),
+    }
 }
 
 pub static PROFILES: [Profile; 9] = [
@@ -56,8 +63,8 @@ pub static PROFILES: [Profile; 9] = [
         0,
     ),
     ext("ext4, nearly full", "3M", "-t ext4 -b 1024 -g 512 -J size=1 -N 64 -O ^resize_inode", 1750),
- xv6("xv6", Xv6Variant::Riscv, 128 << 10),
- xv6("xv6 for x86", Xv6Variant::X86, 64 << 10),
+    xv6("xv6", Xv6Variant::Riscv, 128 << 10),
+    xv6("xv6 for x86", Xv6Variant::X86, 64 << 10),
     ext("ext4, 4 KiB blocks, nearly full", "10M", "-t ext4 -b 4096 -J size=4 -N 64", 5700),
     ext(
         "ext4, no checksums",
