@@ -19,7 +19,7 @@ use libfs::{Session, SessionOptions};
 use nix::sys::termios::{SetArg, tcgetattr, tcsetattr};
 
 use crate::cli::{CommandLine, RunArgs, ShellArgs, UserArg};
-use crate::output::{about, complain, printable};
+use crate::output::{about, complain};
 use crate::suite::{Config, StopRequest, Suite};
 
 const DEFAULT_IMAGE: &str = "keelfs.img";
@@ -126,8 +126,7 @@ impl Launch {
     }
 
     fn on_socket(self, socket: &Path) -> Result<ExitCode> {
-        let session =
-            self.options.attach(socket).map_err(|error| about(printable(socket), error))?;
+        let session = self.options.attach(socket)?;
         let outcome = self.run(session.fork());
         session.sync().map_err(|error| about("cannot make the changes durable", error))?;
         outcome
