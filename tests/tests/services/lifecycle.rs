@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 
 use keelfs_tests::suite::{is_running, shell, wait_until};
-use keelfs_tests::{Scratch, Suite, assert_clean, debugfs, keelfs, run, tool};
+use keelfs_tests::{Outcome, Scratch, Suite, assert_clean, debugfs, keelfs, run, tool};
 use nix::sys::signal::{Signal, kill, killpg};
 
 use crate::fixtures::{
@@ -145,6 +145,19 @@ fn a_block_device_works_unless_linux_has_the_file_system() {
     shell(&LoopDevice::attach(&image).0, script).assert_success();
     assert_clean(&image);
     assert!(debugfs(&image, "cat file").contains("device"));
+}
+
+#[test]
+fn with_no_command_it_makes_an_image_once_and_opens_the_shell_on_it() {
+    let folder = Scratch::new();
+    for (script, output, is_new) in [("echo a > a\n", "", true), ("cat a\n", "a\n", false)] {
+        let mut shell = Background::start(keelfs().current_dir(folder.path()));
+        std::io::Write::write_all(&mut shell.child.stdin.take().unwrap(), script.as_bytes())
+            .unwrap();
+        let Outcome { stdout, stderr, .. } = shell.finish().assert_success();
+        assert_eq!((stdout.as_str(), stderr.contains("created")), (output, is_new));
+    }
+    assert_clean(&folder.join("keelfs.img"));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Servers that are killed, hang, or keep crashing.
 
 use keelfs_tests::suite::{shell, wait_until};
-use keelfs_tests::{Scratch, Suite, assert_clean};
+use keelfs_tests::{Scratch, Suite, assert_clean, keelfs, run};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -111,4 +111,10 @@ fn a_crash_needs_force_or_a_scratch_image_and_keeps_what_was_synced() {
     let script = "echo kept > a; sync; crash --force; cat a; echo after > b; cat b";
     assert_eq!(shell(&image, script).assert_success().stdout, "kept\nafter\n");
     assert_clean(&image);
+
+    // With a small cache, file data goes to the disk long before a commit.
+    let script = "echo kept > a; sync; head -c 3000000 /dev/urandom > b; crash; cat a";
+    let outcome = run(keelfs().args(["shell", "--scratch", "--cache", "1M", "-c", script]));
+    assert!(outcome.stderr.contains("unflushed write"), "{outcome:?}");
+    assert_eq!(outcome.assert_success().stdout, "kept\n");
 }
