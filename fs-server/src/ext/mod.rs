@@ -4,6 +4,7 @@
 //! methods to [`Ext`], and [`volume`] offers them as a [`Volume`](crate::volume::Volume).
 
 mod block_alloc;
+mod check;
 mod data;
 mod dir;
 pub mod format;

@@ -2,7 +2,7 @@
 
 use keelfs_block_server::Cache;
 use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
-use keelfs_wire::{Fault, Ino, Kind, Result, Stat, VolumeStat};
+use keelfs_wire::{Ino, Kind, Result, Stat, VolumeStat};
 
 use super::Ext;
 use super::raw::features::Features;
@@ -48,7 +48,7 @@ impl Volume for Ext {
     }
 
     fn check(&mut self) -> Result<CheckReport> {
-        Err(Fault::unsupported("ext volumes cannot be checked yet"))
+        self.check_volume()
     }
 
     fn is_marked_in_use(&mut self) -> Result<bool> {

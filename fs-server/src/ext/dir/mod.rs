@@ -42,7 +42,7 @@ impl Found {
     }
 }
 
-fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
+pub fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
     [INLINE_PARENT_BYTES..BODY_BYTES, BODY_BYTES..data.len()]
 }
 

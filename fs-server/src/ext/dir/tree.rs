@@ -32,7 +32,7 @@ pub struct Cursor {
 }
 
 impl Ext {
-    fn max_levels(&self) -> usize {
+    pub(in crate::ext) fn max_levels(&self) -> usize {
         MAX_LEVELS - usize::from(!self.layout.has(Features::LARGE_DIR))
     }
 

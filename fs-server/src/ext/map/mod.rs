@@ -40,7 +40,6 @@ impl Mapping {
 #[derive(Clone, Copy, Debug)]
 pub enum Owned {
     /// A node of the map itself.
-    #[expect(dead_code)]
     Node(BlockNo),
     Data(Extent),
 }

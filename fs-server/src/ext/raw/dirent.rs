@@ -37,6 +37,11 @@ impl Entry<'_> {
         (HEADER_BYTES + self.name.len()).next_multiple_of(4)
     }
 
+    /// An encrypted name need not be one.
+    pub fn has_plain_name(&self) -> bool {
+        !self.name.is_empty() && !self.name.iter().any(|byte| matches!(byte, 0 | b'/'))
+    }
+
     pub fn is_dot_or_dot_dot(&self) -> bool {
         matches!(self.name, b"." | b"..")
     }
@@ -73,15 +78,15 @@ pub fn entries(area: &[u8]) -> impl Iterator<Item = Entry<'_>> {
     records(area).map(|record| record.entry).filter(|entry| entry.ino.0 != 0)
 }
 
+/// Whether the records are aligned, and end where the area does.
+pub fn is_filled_exactly(area: &[u8]) -> bool {
+    let sound = records(area).take_while(|it| it.len.is_multiple_of(4) && it.len >= 12);
+    sound.map(|record| record.len).sum::<usize>() == area.len()
+}
+
 /// Whether the records fill the area, and each has a possible name and inode.
 pub fn is_well_formed(area: &[u8], inodes: u32) -> bool {
-    let mut end = 0;
-    let is_valid = records(area).all(|Record { offset, len, entry }| {
-        end = offset + len;
-        let is_name = !entry.name.is_empty() && !entry.name.iter().any(|it| matches!(it, 0 | b'/'));
-        len.is_multiple_of(4) && len >= 12 && (entry.ino.0 == 0 || entry.ino.0 <= inodes && is_name)
-    });
-    is_valid && end == area.len()
+    is_filled_exactly(area) && entries(area).all(|it| it.ino.0 <= inodes && it.has_plain_name())
 }
 
 #[inline]

@@ -8,6 +8,7 @@ use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 
 const MAGIC: u32 = 0xea02_0000;
 const ENTRY_BYTES: usize = 16;
+const ENTRY_HASH: usize = 12;
 /// Four zero bytes end the table.
 const END_BYTES: usize = 4;
 const INODE_HEADER_BYTES: usize = 4;
@@ -73,6 +74,13 @@ impl Xattr {
         (ENTRY_BYTES + self.suffix.len()).next_multiple_of(4)
     }
 
+    /// Some systems `widen` the bytes of the name as signed.
+    fn hash(&self, widen: fn(u8) -> u32) -> u32 {
+        let hash = self.suffix.iter().fold(0u32, |hash, byte| hash.rotate_left(5) ^ widen(*byte));
+        let word = |bytes: &[u8]| bytes.iter().rfold(0, |word, byte| word << 8 | u32::from(*byte));
+        self.value.chunks(4).fold(hash, |hash, bytes| hash.rotate_left(16) ^ word(bytes))
+    }
+
     pub fn bytes(&self) -> usize {
         self.entry_bytes() + self.value.len().next_multiple_of(4)
     }
@@ -106,20 +114,38 @@ fn encode(area: &mut [u8], mut at: usize, xattrs: &[Xattr]) -> u32 {
         let padded = xattr.value.len().next_multiple_of(4);
         values -= padded;
         area[values..][..xattr.value.len()].copy_from_slice(&xattr.value);
-        let hash =
-            xattr.suffix.iter().fold(0u32, |hash, byte| hash.rotate_left(5) ^ u32::from(*byte));
-        let words = area[values..values + padded].chunks(4);
-        hashes.push(words.fold(hash, |hash, word| hash.rotate_left(16) ^ get_u32(word, 0)));
+        hashes.push(xattr.hash(u32::from));
 
         let entry = &mut area[at..at + xattr.entry_bytes()];
         (entry[0], entry[1]) = (xattr.suffix.len() as u8, xattr.index);
         put_u16(entry, 2, values as u16);
         put_u32(entry, 8, xattr.value.len() as u32);
-        put_u32(entry, 12, hashes[hashes.len() - 1]);
+        put_u32(entry, ENTRY_HASH, hashes[hashes.len() - 1]);
         entry[ENTRY_BYTES..][..xattr.suffix.len()].copy_from_slice(&xattr.suffix);
         at += xattr.entry_bytes();
     }
     if hashes.contains(&0) { 0 } else { hashes.iter().fold(0, |all, it| all.rotate_left(16) ^ it) }
+}
+
+/// `xattrs` were decoded from `table`. The hash of a value in another inode is not judged.
+fn hashes_match(table: &[u8], xattrs: &[Xattr], may_be_zero: bool) -> bool {
+    let mut at = 0;
+    xattrs.iter().all(|xattr| {
+        let stored = get_u32(table, at + ENTRY_HASH);
+        at += xattr.entry_bytes();
+        xattr.value_inode.is_some()
+            || may_be_zero && stored == 0
+            || stored == xattr.hash(u32::from)
+            || stored == xattr.hash(|byte| byte as i8 as u32)
+    })
+}
+
+pub fn inode_hashes_match(spare: &[u8], xattrs: &[Xattr]) -> bool {
+    hashes_match(spare.get(INODE_HEADER_BYTES..).unwrap_or_default(), xattrs, true)
+}
+
+pub fn block_hashes_match(block: &[u8], xattrs: &[Xattr]) -> bool {
+    hashes_match(&block[BLOCK_HEADER_BYTES..], xattrs, false)
 }
 
 /// `spare` is what follows an inode's fields.

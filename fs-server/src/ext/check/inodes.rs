@@ -1,0 +1,241 @@
+//! The pass over the inode tables: each inode's fields, and the blocks that it owns.
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Fault, Ino, Kind, Result};
+
+use super::Checker;
+use super::links::{Lineage, Record, Standing};
+use crate::ext::inodes::Inode;
+use crate::ext::map::{Owned, walk};
+use crate::ext::raw::features::Features;
+use crate::ext::raw::group::INODES_UNINITIALISED;
+use crate::ext::raw::inode::{self, ROOT, RawInode};
+
+/// Its blocks are the disk's bad ones.
+const BAD_BLOCKS: Ino = Ino(1);
+/// Its blocks are those kept for more descriptors, which their groups have claimed already.
+const RESIZE: Ino = Ino(7);
+/// A Merkle tree lies past the end of the file.
+const FLAG_VERITY: u32 = 0x10_0000;
+
+/// Flags that only some volumes allow.
+const FLAG_FEATURES: [(u32, Features); 4] = [
+    (inode::FLAG_EXTENTS, Features::EXTENT),
+    (inode::FLAG_INDEXED, Features::DIR_INDEX),
+    (inode::FLAG_CASEFOLD, Features::CASEFOLD),
+    (inode::FLAG_XATTR_VALUE, Features::EA_INODE),
+];
+
+/// What a block map holds.
+#[derive(Default)]
+struct Holdings {
+    clusters: u64,
+    data_blocks: u64,
+    /// One more than the last block of the file that is mapped, and that is written.
+    mapped_end: u64,
+    written_end: u64,
+}
+
+impl Checker<'_> {
+    pub(super) fn check_inodes(&mut self) -> Result<()> {
+        let orphans = self.ext.orphan_inodes();
+        self.orphans = self.note(orphans)?.into_iter().flatten().collect();
+        let per_group = self.layout.inodes_per_group;
+        for number in 0..self.layout.groups {
+            let group = self.ext.group(number)?;
+            let is_unused = group.flags & INODES_UNINITIALISED != 0;
+            let written = if is_unused { 0 } else { per_group - group.unused_inodes };
+            for index in 0..written {
+                self.host.step();
+                let ino = Ino(number * per_group + index + 1);
+                let checked = self.check_slot(ino);
+                let damaged = Record { standing: Standing::Damaged, ..Record::default() };
+                let record = self.note(checked)?.unwrap_or(damaged);
+                self.misses_owners |= record.standing == Standing::Damaged;
+                self.misses_names |= record.standing == Standing::Damaged;
+                self.census.enter(ino, record);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_slot(&mut self, ino: Ino) -> Result<Record> {
+        let bad = |what| Fault::corrupt(format_args!("inode {ino} {what}"));
+        let is_reserved = ino.0 < self.layout.first_inode && ino != ROOT;
+        let idle = if is_reserved { Standing::Hidden } else { Standing::Free };
+        let idle = Record { standing: idle, ..Record::default() };
+        let slot = self.ext.slot(ino)?;
+        if slot.iter().fold(0, |all, byte| all | byte) == 0 {
+            return Ok(idle);
+        }
+        if self.layout.seed.is_some_and(|seed| !inode::checksum_is_valid(slot, seed, ino)) {
+            return Err(bad("has a wrong checksum"));
+        }
+        // What follows the fixed fields of a free inode means nothing.
+        let raw = RawInode::decode(&slot[..inode::BASE_BYTES]).ok_or_else(|| bad("is short"))?;
+        let is_orphan = self.orphans.contains(&ino);
+        if ino == BAD_BLOCKS {
+            let mut owner = Inode::blank(&self.layout, ino, Kind::File, 0);
+            owner.raw.body = raw.body;
+            return self.claim_map(&owner).map(|_| idle);
+        }
+        if raw.links == 0 && !is_orphan {
+            if raw.mode != 0 && raw.deleted == 0 && !is_reserved {
+                self.problem(format_args!("inode {ino} has no link, and was never deleted"));
+            }
+            return Ok(idle);
+        }
+
+        let inode = Inode::decode(&self.layout, ino, slot)?;
+        if raw.deleted != 0 && !is_orphan {
+            self.problem(format_args!("inode {ino} is in use, but has a time of deletion"));
+        }
+        if inode.kind == Kind::Directory && raw.size_high != inode.raw.size_high {
+            self.problem(format_args!("inode {ino} is too large for a directory"));
+        }
+        let is_readable = self.check_contents(&inode, is_orphan)?;
+        let is_value = inode.raw.has(inode::FLAG_XATTR_VALUE);
+        if is_value {
+            self.sharing.add_value_inode(&inode);
+        }
+        if is_value || !self.layout.is_visible(ino) {
+            return Ok(Record { standing: Standing::Hidden, ..idle });
+        }
+        let links = inode.raw.links.get();
+        if inode.kind == Kind::Directory && links > 0 {
+            let may_lose_count =
+                self.layout.has(Features::DIR_NLINK) && inode.raw.has(inode::FLAG_INDEXED);
+            self.directories.insert(ino, Lineage::new(is_readable, may_lose_count));
+        }
+        Ok(Record { standing: Standing::Used(inode.kind), links, names: 0 })
+    }
+
+    /// Returns whether its size and its map are sound, so that its contents can be read.
+    fn check_contents(&mut self, inode: &Inode, is_orphan: bool) -> Result<bool> {
+        let (ino, layout) = (inode.ino, &self.layout);
+        let lacks =
+            |(flag, feature): &(u32, Features)| inode.raw.has(*flag) && !layout.has(*feature);
+        if let Some((_, feature)) = FLAG_FEATURES.into_iter().find(lacks) {
+            self.problem(format_args!(
+                "inode {ino} uses {}, which the volume lacks",
+                feature.names()
+            ));
+        }
+        if inode.raw.has(inode::FLAG_INDEXED | inode::FLAG_CASEFOLD)
+            && inode.kind != Kind::Directory
+        {
+            self.problem(format_args!("inode {ino} has the flags of a directory, and is none"));
+        }
+        let xattr_clusters = self.check_xattrs(inode);
+        let xattr_clusters = self.note(xattr_clusters)?;
+        let holdings = self.claim_map(inode);
+        let holdings = self.note(holdings)?;
+        self.misses_owners |= holdings.is_none() || xattr_clusters.is_none();
+        let Some(holdings) = holdings else { return Ok(false) };
+
+        let cluster_sectors = self.layout.blocks_per_cluster * self.layout.block_bytes as u64 / 512;
+        let stated = inode.sectors(&self.layout);
+        let actual = xattr_clusters.map(|more| (holdings.clusters + more) * cluster_sectors);
+        if let Some(actual) = actual.filter(|actual| *actual != stated) {
+            self.problem(format_args!("inode {ino} counts {stated} sectors, and owns {actual}"));
+        }
+        // An orphan is on its way to its size.
+        let sized = if is_orphan { Ok(()) } else { self.check_size(inode, &holdings) };
+        Ok(self.note(sized)?.is_some())
+    }
+
+    fn check_size(&mut self, inode: &Inode, holdings: &Holdings) -> Result<()> {
+        let (size, block_bytes) = (inode.raw.size(), self.layout.block_bytes as u64);
+        let is_right = match inode.kind {
+            Kind::Symlink => return self.check_symlink(inode, holdings),
+            Kind::File if inode.is_inline() || inode.raw.has(FLAG_VERITY) => true,
+            Kind::File => holdings.written_end <= size / block_bytes + 1,
+            Kind::Directory if inode.is_inline() => {
+                size == self.ext.inline_data(inode)?.len() as u64
+            }
+            Kind::Directory => {
+                if holdings.data_blocks < holdings.mapped_end
+                    && !self.layout.has(Features::LARGE_DIR)
+                {
+                    return Err(inode.corrupt("is a directory with a hole"));
+                }
+                let may_own_more = self.layout.has(Features::DIR_PREALLOC);
+                let blocks = size / block_bytes;
+                size > 0
+                    && size.is_multiple_of(block_bytes)
+                    && (blocks == holdings.mapped_end
+                        || may_own_more && blocks < holdings.mapped_end)
+            }
+            _ => size == 0,
+        };
+        let wrong =
+            || inode.corrupt(format_args!("has a size of {size}, which does not fit its blocks"));
+        is_right.then_some(()).ok_or_else(wrong)
+    }
+
+    fn check_symlink(&mut self, inode: &Inode, holdings: &Holdings) -> Result<()> {
+        let len = inode.raw.size() as usize;
+        let is_sound = inode.raw.has(inode::FLAG_ENCRYPTED) || {
+            self.ext.symlink_target(inode.ino)?;
+            match (inode.is_inline(), inode.has_map()) {
+                (true, _) => true,
+                (false, true) => self.ext.read_start(inode, len + 1)?[len] == 0,
+                (false, false) => inode.raw.body[len] == 0,
+            }
+        };
+        match is_sound && holdings.mapped_end == u64::from(inode.has_map()) {
+            true => Ok(()),
+            false => Err(inode.corrupt("is a symlink whose target and size disagree")),
+        }
+    }
+
+    /// Stops at the first block that has another owner.
+    fn claim_map(&mut self, inode: &Inode) -> Result<Holdings> {
+        let Self { ext, layout, claims, host, .. } = self;
+        let may_share = inode.ino == BAD_BLOCKS
+            || layout.has(Features::SHARED_BLOCKS) && inode.kind == Kind::File;
+        let is_reserve = |run: Run| {
+            let overhead = layout.overhead(layout.group_of(run.start));
+            run.start > overhead.start && run.end() <= overhead.end()
+        };
+        let (mut holdings, mut last_cluster) = (Holdings::default(), None);
+        let mut visit = |owned| {
+            host.step();
+            let (run, is_data) = match owned {
+                Owned::Node(block) => (Run::new(block, 1), false),
+                Owned::Data(extent) => {
+                    holdings.data_blocks += extent.run.len;
+                    holdings.mapped_end = extent.end();
+                    if !extent.unwritten {
+                        holdings.written_end = extent.end();
+                    }
+                    (extent.run, true)
+                }
+            };
+            if inode.ino == RESIZE && holdings.clusters > 0 {
+                holdings.clusters += run.len;
+                let is_sound = is_reserve(run) && holdings.clusters <= layout.blocks;
+                let stray =
+                    || inode.corrupt(format_args!("reserves the wrong block {}", run.start));
+                return is_sound.then_some(()).ok_or_else(stray);
+            }
+            let mut clusters = claims.clusters(run);
+            // With bigalloc, one extent can begin in the cluster where another ended.
+            if is_data && layout.blocks_per_cluster > 1 {
+                let previous = last_cluster.replace(clusters.end - 1);
+                clusters.start += u64::from(previous == Some(clusters.start));
+            }
+            holdings.clusters += clusters.end - clusters.start;
+            match claims.claim(clusters).filter(|_| !(is_data && may_share)) {
+                Some(block) => Err(used_twice(inode, block)),
+                None => Ok(()),
+            }
+        };
+        walk(layout, inode, &mut |block| Ok(ext.cache.read(block)?.to_vec()), &mut visit)?;
+        Ok(holdings)
+    }
+}
+
+pub fn used_twice(inode: &Inode, block: BlockNo) -> Fault {
+    inode.corrupt(format_args!("claims block {block}, which is in use already"))
+}

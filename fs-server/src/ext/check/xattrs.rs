@@ -1,0 +1,95 @@
+//! Extended attributes, and the counts on the blocks and value inodes that files share.
+
+use std::collections::BTreeMap;
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Ino, Result};
+
+use super::Checker;
+use super::inodes::used_twice;
+use crate::ext::inodes::Inode;
+use crate::ext::raw::features::Features;
+use crate::ext::raw::inode::fields_end;
+use crate::ext::raw::xattr::{self, Xattr};
+
+#[derive(Default)]
+struct References {
+    stated: u64,
+    found: u64,
+}
+
+#[derive(Default)]
+pub struct Sharing {
+    /// Only those that claim more than one user.
+    blocks: BTreeMap<BlockNo, References>,
+    values: BTreeMap<Ino, References>,
+}
+
+impl Sharing {
+    pub fn add_value_inode(&mut self, inode: &Inode) {
+        // It keeps its count in two fields that it has no other use for.
+        let [high, low] = [inode.raw.changed, inode.raw.version_low].map(|it| u64::from(it.get()));
+        self.values.entry(inode.ino).or_default().stated = high << 32 | low;
+    }
+
+    fn refer_to_values(&mut self, xattrs: &[Xattr]) {
+        for (holder, _) in xattrs.iter().filter_map(|xattr| xattr.value_inode) {
+            self.values.entry(holder).or_default().found += 1;
+        }
+    }
+}
+
+impl Checker<'_> {
+    /// Returns how many clusters the inode's attributes add to its count.
+    pub(super) fn check_xattrs(&mut self, inode: &Inode) -> Result<u64> {
+        let mut xattrs = self.ext.own_xattrs(inode)?;
+        let slot = self.ext.slot(inode.ino)?;
+        let spare = &slot[fields_end(slot).unwrap_or(slot.len())..];
+        let mut are_hashed = xattr::inode_hashes_match(spare, &xattrs);
+        if inode.is_inline() && !xattrs.iter().any(Xattr::is_inline_data) {
+            return Err(inode.corrupt("has inline data, but no attribute for it"));
+        }
+        self.sharing.refer_to_values(&xattrs);
+
+        let block = inode.raw.xattr_block();
+        if let Some(block) = block {
+            if !self.layout.has(Features::EXT_ATTR) || block.0 >= self.layout.blocks {
+                return Err(inode.corrupt(format_args!("cannot have attribute block {block}")));
+            }
+            let (more, stated) = self.ext.block_xattrs(inode, block)?;
+            are_hashed &= xattr::block_hashes_match(self.ext.cache.read(block)?, &more);
+            if let Some(references) = self.sharing.blocks.get_mut(&block) {
+                references.found += 1;
+            } else if self.claims.claim(self.claims.clusters(Run::new(block, 1))).is_some() {
+                return Err(used_twice(inode, block));
+            } else {
+                self.sharing.refer_to_values(&more);
+                if stated != 1 {
+                    let references = References { stated: stated.into(), found: 1 };
+                    self.sharing.blocks.insert(block, references);
+                }
+            }
+            xattrs.extend(more);
+        }
+        if !are_hashed {
+            self.problem(format_args!("inode {} has an attribute with a wrong hash", inode.ino));
+        }
+        let cluster_bytes = self.layout.blocks_per_cluster * self.layout.block_bytes as u64;
+        let values = xattrs.iter().filter_map(|xattr| xattr.value_inode);
+        let charged = values.map(|(_, len)| u64::from(len).div_ceil(cluster_bytes)).sum::<u64>();
+        Ok(charged + u64::from(block.is_some()))
+    }
+
+    pub(super) fn check_shared_xattrs(&mut self) {
+        let Sharing { blocks, values } = std::mem::take(&mut self.sharing);
+        let blocks = blocks.into_iter().map(|(block, count)| ("block", block.0, count));
+        let values = values.into_iter().map(|(ino, count)| ("inode", ino.0.into(), count));
+        for (what, number, References { stated, found }) in blocks.chain(values) {
+            if found > stated || found < stated && !self.misses_owners {
+                self.problem(format_args!(
+                    "attribute {what} {number} counts {stated} users, and has {found}"
+                ));
+            }
+        }
+    }
+}
