@@ -77,3 +77,19 @@ impl Drop for LoopMount {
         }
     }
 }
+
+/// A loop device, until this is dropped. Needs root.
+pub struct LoopDevice(pub PathBuf);
+
+impl LoopDevice {
+    pub fn attach(file: &Path) -> Self {
+        let outcome = run(tool("losetup").args(["--find", "--show"]).arg(file)).assert_success();
+        Self(outcome.stdout.trim().into())
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        run(tool("losetup").arg("--detach").arg(&self.0));
+    }
+}

@@ -1,5 +1,6 @@
 //! Running the product as a user does.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -165,4 +166,18 @@ pub fn is_running(pid: Pid) -> bool {
     threads
         .filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok())
         .any(|stat| !stat.contains(") Z "))
+}
+
+/// The servers that a supervisor has now, by the names that `ps` shows.
+pub fn servers_of(supervisor: Pid) -> BTreeMap<String, Pid> {
+    let processes = std::fs::read_dir("/proc").unwrap().flatten();
+    let stats = processes.filter_map(|it| std::fs::read_to_string(it.path().join("stat")).ok());
+    stats
+        .filter_map(|stat| {
+            let (pid, rest) = stat.split_once(" (")?;
+            let (name, rest) = rest.rsplit_once(") ")?;
+            let is_child = rest.split(' ').nth(1)? == supervisor.to_string();
+            is_child.then_some((name.to_owned(), Pid::from_raw(pid.parse().ok()?)))
+        })
+        .collect()
 }

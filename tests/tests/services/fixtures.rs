@@ -5,6 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+pub use keelfs_tests::judges::LoopDevice;
+pub use keelfs_tests::suite::servers_of;
 use keelfs_tests::{Outcome, Scratch, assert_clean, keelfs, run, tool};
 use nix::unistd::Pid;
 
@@ -65,36 +67,6 @@ pub fn assert_holds(image: &Path, tree: &Path) {
     let request = format!("rdump /tree {}", text(copy.path()));
     run(tool("debugfs").args(["-R", &request]).arg(image)).assert_success();
     assert!(read_tree(&copy.join("tree")) == read_tree(tree), "the trees differ");
-}
-
-/// A loop device, until this is dropped. Needs root.
-pub struct LoopDevice(pub PathBuf);
-
-impl LoopDevice {
-    pub fn attach(file: &Path) -> Self {
-        let outcome = run(tool("losetup").args(["--find", "--show"]).arg(file)).assert_success();
-        Self(outcome.stdout.trim().into())
-    }
-}
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        run(tool("losetup").arg("--detach").arg(&self.0));
-    }
-}
-
-/// The servers that a supervisor has now, by the names that `ps` shows.
-pub fn servers_of(supervisor: Pid) -> BTreeMap<String, Pid> {
-    let processes = fs::read_dir("/proc").unwrap().flatten();
-    let stats = processes.filter_map(|it| fs::read_to_string(it.path().join("stat")).ok());
-    stats
-        .filter_map(|stat| {
-            let (pid, rest) = stat.split_once(" (")?;
-            let (name, rest) = rest.rsplit_once(") ")?;
-            let is_child = rest.split(' ').nth(1)? == supervisor.to_string();
-            is_child.then_some((name.to_owned(), Pid::from_raw(pid.parse().ok()?)))
-        })
-        .collect()
 }
 
 /// A process that runs beside the test. Dropping it kills it.

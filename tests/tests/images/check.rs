@@ -1,0 +1,153 @@
+//! `keelfs check` against e2fsck, on damage that debugfs has made. That the two agree on clean
+//! images is asserted wherever these tests have one.
+
+use std::fs;
+
+use keelfs_tests::{debugfs, e2fsck_complaints};
+
+use crate::fixtures::{Folder, digest};
+
+/// What debugfs does, and what `check` must say. `BLOCK` is the first block of `file`, and `ACL`
+/// its attribute block. debugfs keeps the checksums right, unless it zaps.
+const DAMAGE: [(&str, &str); 40] = [
+    ("freeb BLOCK", "in use, but marked as free"),
+    ("setb 8000 3", "blocks 8000 to 8002 are marked as in use"),
+    ("freei file", "in use, but marked as free"),
+    ("seti <1000>", "inode 1000 is marked as in use"),
+    ("set_bg 0 free_blocks_count 7\nset_bg 0 checksum calc", "counts 7 free blocks"),
+    ("set_bg 0 free_inodes_count 7\nset_bg 0 checksum calc", "counts 7 free inodes"),
+    ("set_bg 0 used_dirs_count 77\nset_bg 0 checksum calc", "counts 77 directories"),
+    ("set_bg 0 inode_table 99999\nset_bg 0 checksum calc", "outside the volume"),
+    ("sif file links_count 5", "counts 5 links, and has 1"),
+    ("sif a links_count 9", "counts 9 links, and has 3"),
+    ("ln file second", "counts 1 links, and has 2"),
+    ("unlink file", "has no name"),
+    ("unlink a/b", "has no name"),
+    ("ln a/b second", "second name for a directory"),
+    ("ln a a/b/loop\nunlink a", "its own ancestor"),
+    ("ln a/b moved\nunlink a/b", "but its `..` is"),
+    ("ln <7> resize", "no name may lead to"),
+    ("clri file", "not in use"),
+    ("clri <2>", "no root directory"),
+    ("sif file links_count 0", "never deleted"),
+    ("sif file dtime @1700000000", "time of deletion"),
+    ("sif file mode 0", "no valid type"),
+    ("sif fifo mode 0140644", "wrong file type"),
+    ("sif fifo size 9", "size of 9"),
+    ("sif file size 1", "size of 1"),
+    ("sif a size 5000", "size of 5000"),
+    ("sif file blocks 100", "counts 100 sectors"),
+    ("sif file flags 0x81000", "flags of a directory"),
+    ("sif file extra_isize 200", "larger than its slot"),
+    ("sif file block[0] 0", "malformed extent tree"),
+    ("sif file block[5] 99999", "malformed extent tree"),
+    ("sif other block[5] BLOCK", "in use already"),
+    ("sif other block[5] 2", "claims block 2"),
+    ("sif symlink size 3", "symlink"),
+    ("sif other file_acl ACL\nsif other blocks 4", "in use already"),
+    ("sif other file_acl BLOCK", "attribute block"),
+    ("ssv hash_seed 11111111-1111-1111-1111-111111111111", "not where its hash leads"),
+    ("punch many 2 2", "hole"),
+    ("zap_block -f a -o 4 -l 1 -p 3 0", "inode"),
+    ("zap_block -f many -o 44 -l 1 -p 1 0", "index"),
+];
+
+const DAMAGE_TO_CHECKSUMS: [(&str, &str); 7] = [
+    ("set_bg 0 checksum 1", "descriptor of group 0 has a wrong checksum"),
+    ("set_bg 0 block_bitmap_csum 1\nset_bg 0 checksum calc", "block bitmap of group 0 has a wrong"),
+    ("set_bg 0 inode_bitmap_csum 1\nset_bg 0 checksum calc", "inode bitmap of group 0 has a wrong"),
+    ("set_bg 0 itable_unused 1000\nset_bg 0 checksum calc", "not in use"),
+    ("sif islands generation 7", "wrong checksum in extent block"),
+    ("zap_block -f a -o 500 -l 1 -p 1 0", "wrong checksum in directory block"),
+    ("zap_block -o 500 -l 1 -p 1 ACL", "wrong checksum in attribute block"),
+];
+
+const DAMAGE_WITHOUT_CHECKSUMS: [(&str, &str); 5] = [
+    ("zap_block -o 4 -l 1 -p 2 ACL", "counts 2 users, and has 1"),
+    ("zap_block -o 1000 -l 1 -p 1 ACL", "wrong hash"),
+    ("zap_block -f a -o 0 -l 1 -p 2 0", "wrong `.`"),
+    ("zap_block -f a -o 32 -l 1 -p 47 0", "impossible name"),
+    ("zap_block -f a -o 28 -l 1 -p 3 0", "malformed directory entries"),
+];
+
+/// A small image with one of everything, at `image` and at `sound`.
+fn sound_image(options: &str) -> Folder {
+    let folder = Folder::with_tree();
+    folder.sh(
+        "cd tree; mv files/many .; head -c 5000 files/large > file; echo x > other; rm -r files
+         mkdir -p a/b; mkfifo fifo; ln -s target symlink; truncate -s 100K islands",
+    );
+    folder.mke2fs("8M", &format!("-b 1024 -N 1024 -d tree {options}"));
+    debugfs(&folder.image(), &format!("ea_set file user.large {}", "v".repeat(200)));
+    folder.index_directories();
+    folder.assert_clean();
+    folder.sh("cp image sound");
+    folder
+}
+
+fn assert_found<'a>(options: &str, cases: impl Iterator<Item = &'a (&'a str, &'a str)>) {
+    let folder = sound_image(options);
+    let block = folder.sh("debugfs -R 'bmap file 0' image");
+    let acl = folder.sh("debugfs -R 'stat file' image | sed -n 's/File ACL: //p'");
+    let mut missed = Vec::new();
+    for (damage, complaint) in cases {
+        folder.sh("cp sound image");
+        debugfs(&folder.image(), &damage.replace("BLOCK", block.trim()).replace("ACL", acl.trim()));
+        let before = digest(&folder.image());
+        let (ours, theirs) = (folder.keelfs("check image"), e2fsck_complaints(&folder.image()));
+        let is_named = format!("{}{}", ours.stdout, ours.stderr).contains(complaint);
+        if ours.code != Some(1) || !is_named || theirs.is_empty() {
+            missed.push(format!("{damage:?}: {ours:?}; e2fsck: {:?}", theirs.first()));
+        }
+        assert_eq!(digest(&folder.image()), before);
+    }
+    assert!(missed.is_empty(), "{missed:#?}");
+}
+
+#[test]
+fn damage_is_found_on_an_image_with_checksums() {
+    assert_found("-t ext4", DAMAGE.iter().chain(&DAMAGE_TO_CHECKSUMS));
+}
+
+#[test]
+fn damage_is_found_on_an_image_without_checksums() {
+    assert_found("-t ext4 -O ^metadata_csum", DAMAGE.iter().chain(&DAMAGE_WITHOUT_CHECKSUMS));
+}
+
+#[test]
+fn wrong_hints_in_the_superblock_are_only_a_warning() {
+    let folder = sound_image("-t ext4");
+    debugfs(&folder.image(), "ssv free_blocks_count 7");
+    assert!(folder.sh("e2fsck -fn image").contains("Free blocks count wrong"));
+    assert!(folder.keelfs("check image").assert_success().stderr.contains("7 free blocks"));
+}
+
+#[test]
+fn a_block_map_that_is_its_own_child_ends_the_walk() {
+    let folder = sound_image("-t ext2");
+    // Every pointer in block 0x1e1e is to that block.
+    let mut bytes = fs::read(folder.image()).unwrap();
+    bytes[0x1e1e << 10..][..1024].copy_from_slice(&0x1e1e_u32.to_le_bytes().repeat(256));
+    fs::write(folder.image(), bytes).unwrap();
+    debugfs(&folder.image(), "sif other block[TIND] 0x1e1e");
+    let outcome = folder.keelfs("check image").assert_failure("corrupt");
+    assert!(outcome.stdout.contains("claims block 7710"), "{outcome:?}");
+}
+
+#[test]
+fn random_damage_gets_a_verdict_and_kills_no_server() {
+    let folder = sound_image("-t ext4 -O ^metadata_csum,^has_journal,^resize_inode,inline_data");
+    let sound = fs::read(folder.image()).unwrap();
+    let targets: Vec<_> = (1024..200 << 10).filter(|at| sound[*at] != 0).collect();
+    let (mut random, mut found) = (fastrand::Rng::with_seed(9), 0);
+    for turn in 0..40 {
+        let mut bytes = sound.clone();
+        (0..=turn).for_each(|_| bytes[targets[random.usize(..targets.len())]] = random.u8(..));
+        fs::write(folder.image(), bytes).unwrap();
+        let outcome = folder.keelfs("check image");
+        let has_verdict = outcome.code == Some(0) || outcome.code == Some(1);
+        assert!(has_verdict && !outcome.stderr.contains("fs-server"), "{turn}: {outcome:?}");
+        found += usize::from(outcome.code == Some(1));
+    }
+    assert!(found >= 20, "{found}");
+}

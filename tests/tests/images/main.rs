@@ -1,0 +1,12 @@
+//! The images that people have and the ones that keelfs makes, judged by e2fsprogs and Linux.
+#![allow(clippy::unwrap_used)]
+
+mod attributes;
+mod check;
+mod extremes;
+mod fixtures;
+mod layouts;
+mod left_by_linux;
+mod mkfs;
+mod read_only;
+mod reproducible;
