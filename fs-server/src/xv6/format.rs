@@ -9,7 +9,7 @@ use zerocopy::IntoBytes;
 use super::dir::{ENTRY_BYTES, Entry};
 use super::inodes::RawInode;
 use super::layout::{
-    BLOCKS_MAX, LOGGED_MAX_BLOCKS, Layout, ROOT, SLOTS_MAX, SUPERBLOCK, Xv6Variant,
+    BLOCKS_MAX, INODE_BYTES, LOGGED_MAX_BLOCKS, Layout, ROOT, SLOTS_MAX, SUPERBLOCK, Xv6Variant,
 };
 use crate::ext::raw::bitmap;
 
@@ -24,13 +24,15 @@ const BLOCKS_PER_SLOT: u64 = 10;
 pub struct Xv6Plan(Layout);
 
 impl Xv6Plan {
+    pub const FILES_MAX: u64 = SLOTS_MAX as u64 - 1;
+
     /// A volume that fills `disk_bytes`, with room for at least `files`, the root among them.
     pub fn new(variant: Xv6Variant, disk_bytes: u64, files: u64) -> Result<Self> {
         let (name, block_bytes) = (variant.name(), variant.block_bytes() as u64);
         let refuse = |why: String| Err(Fault::new(Errno::EINVAL, format!("an {name} image {why}")));
         let layout = lay_out(variant, disk_bytes / block_bytes, files);
-        if files >= SLOTS_MAX.into() {
-            return refuse(format!("can hold {} files, not {files}", SLOTS_MAX - 1));
+        if files > Self::FILES_MAX {
+            return refuse(format!("can hold {} files, not {files}", Self::FILES_MAX));
         }
         if layout.blocks > BLOCKS_MAX {
             return refuse(format!("can be at most {} GiB", (BLOCKS_MAX * block_bytes) >> 30));
@@ -39,6 +41,10 @@ impl Xv6Plan {
             return refuse(format!("needs at least {} bytes", Self::bytes_for(variant, files, 1)));
         }
         Ok(Self(layout))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.blocks * self.0.block_bytes() as u64
     }
 
     /// The size of the smallest volume with room for `files` and `data_blocks`.
@@ -75,19 +81,19 @@ fn lay_out(variant: Xv6Variant, blocks: u64, files: u64) -> Layout {
 pub fn format_xv6(
     Xv6Plan(layout): Xv6Plan,
     write_at: &mut dyn FnMut(u64, &[u8]) -> io::Result<()>,
-) -> Result<()> {
+) -> io::Result<()> {
     let start_of = |block: BlockNo| block.0 as usize * layout.block_bytes();
     let root_block = layout.data().start;
     // The limits keep the inodes and the bitmap to 4 MiB each.
     let mut image = vec![0; start_of(root_block + 1)];
     let mut put = |at: usize, bytes: &[u8]| image[at..][..bytes.len()].copy_from_slice(bytes);
     put(start_of(BlockNo(SUPERBLOCK)), &layout.encode());
-    let (block, offset) = layout.inode_place(ROOT)?;
-    put(start_of(block) + offset, RawInode::root(root_block.0 as u32).as_bytes());
+    let root_offset = start_of(layout.inode_table) + ROOT.0 as usize * INODE_BYTES;
+    put(root_offset, RawInode::root(root_block.0 as u32).as_bytes());
     put(start_of(root_block), &Entry::new(b".", ROOT).0);
     put(start_of(root_block) + ENTRY_BYTES, &Entry::new(b"..", ROOT).0);
     bitmap::fill(&mut image[start_of(layout.bitmap)..], 0..root_block.0 as usize + 1, true);
-    Ok(write_at(0, &image)?)
+    write_at(0, &image)
 }
 
 #[cfg(test)]

@@ -11,8 +11,8 @@ use crate::ext::raw::get_u32;
 use crate::identify::truncated;
 use crate::volume::Notes;
 
-/// The largest step is a rename, of eleven blocks with the start of its victim's deletion. The
-/// rest is margin, and room for the seal.
+/// The largest step is a rename, of at most eleven blocks with the start of its victim's deletion.
+/// The rest is margin, and room for the seal.
 const LOG_MIN_BLOCKS: u64 = 15;
 
 impl Xv6 {

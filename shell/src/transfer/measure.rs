@@ -33,6 +33,9 @@ pub struct Measure {
     pub extent_blocks: u64,
     /// The indirect blocks that the files need where there are no extents.
     pub map_blocks: u64,
+    /// What the files take on xv6: with their holes filled, and as far as one indirect block
+    /// reaches.
+    pub dense_blocks: u64,
     /// With ext's entries packed tightly. A hashed directory takes up to twice as many.
     pub directory_blocks: u64,
     pub xattr_inodes: u64,
@@ -77,7 +80,12 @@ impl Meter {
             self.measure.inodes += u64::from(!matches!(entry.body, Body::HardLink(_)));
         }
         match &entry.body {
-            Body::File { runs, .. } => self.add_data(runs),
+            Body::File { size, runs } => {
+                let reach = DIRECT_BLOCKS + self.block_bytes / 4;
+                let blocks = size.div_ceil(self.block_bytes).min(reach);
+                self.measure.dense_blocks += blocks + u64::from(blocks > DIRECT_BLOCKS);
+                self.add_data(runs);
+            }
             Body::Symlink(target) if target.len() >= INLINE_SYMLINK_BYTES => {
                 self.measure.data_blocks += 1;
             }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum, ValueHint, value_parser};
 use keelfs_disk_driver::Part;
+use keelfs_fs_server::Xv6Variant;
 
 use crate::cli::{parse_cache_size, parse_size};
 
@@ -21,10 +22,10 @@ pub(crate) struct MkfsArgs {
     /// A file, a block device, or an NBD URI
     pub image: PathBuf,
     /// Such as 512M or 2G; `auto` fits --from [default: all of a device or partition; else
-    /// `auto` with --from; else that of the old file, or 1G]
+    /// `auto` with --from; else that of the old file, or 1G, or for xv6 its usual size]
     #[arg(long, value_name = "SIZE|auto", value_parser = parse_volume_size)]
     pub size: Option<Size>,
-    /// The format
+    /// The format; xv6 is that of xv6-riscv
     #[arg(long = "type", value_name = "TYPE", value_enum, default_value_t)]
     pub format: Format,
     /// Fill it from a directory, or from a tar archive (plain, gzip or zstd; - is stdin)
@@ -81,6 +82,18 @@ pub(crate) enum Format {
     Ext4,
     Ext3,
     Ext2,
+    Xv6,
+    Xv6X86,
+}
+
+impl Format {
+    pub(super) fn xv6_variant(self) -> Option<Xv6Variant> {
+        match self {
+            Self::Xv6 => Some(Xv6Variant::Riscv),
+            Self::Xv6X86 => Some(Xv6Variant::X86),
+            Self::Ext4 | Self::Ext3 | Self::Ext2 => None,
+        }
+    }
 }
 
 impl MkfsArgs {

@@ -3,6 +3,7 @@
 mod args;
 mod plan;
 mod target;
+mod xv6;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -76,7 +77,7 @@ fn choose_room(
         Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
         _ if source.is_some() => Size::Auto,
         Some(bytes @ 1..) => Size::Bytes(bytes),
-        _ => Size::Bytes(DEFAULT_BYTES),
+        _ => Size::Bytes(args.format.xv6_variant().map_or(DEFAULT_BYTES, xv6::usual_bytes)),
     });
     // In place there is no way back, so a damaged archive has to show before the first write.
     let tree = source

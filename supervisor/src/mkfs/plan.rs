@@ -3,12 +3,13 @@
 use std::io;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use keelfs_fs_server::{ExtFeatures, ExtOptions, ExtPlan, Medium};
+use keelfs_fs_server::{ExtFeatures, ExtOptions, ExtPlan, Medium, Xv6Plan, Xv6Variant, format_xv6};
 use keelfs_shell::transfer::Measure;
 use keelfs_wire::{Errno, Fault, Result};
 use sha2::{Digest, Sha256};
 
 use super::args::{Format, MkfsArgs};
+use super::xv6;
 
 const DEFAULT_INODE_BYTES: u16 = 256;
 const DEFAULT_RESERVED_PERCENT: u8 = 5;
@@ -22,11 +23,15 @@ pub enum Room {
 
 pub enum Plan {
     Ext(Box<ExtPlan>),
+    Xv6(Xv6Plan),
 }
 
 /// The block size that a source is measured in.
 pub fn measuring_block_bytes(args: &MkfsArgs) -> u64 {
-    args.block_size.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES).into()
+    match args.format.xv6_variant() {
+        Some(variant) => variant.block_bytes() as u64,
+        None => args.block_size.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES).into(),
+    }
 }
 
 impl Plan {
@@ -35,6 +40,8 @@ impl Plan {
             Format::Ext4 => ExtFeatures::EXT4,
             Format::Ext3 => ExtFeatures::EXT3,
             Format::Ext2 => ExtFeatures::EXT2,
+            Format::Xv6 => return xv6::plan(args, Xv6Variant::Riscv, room).map(Self::Xv6),
+            Format::Xv6X86 => return xv6::plan(args, Xv6Variant::X86, room).map(Self::Xv6),
         };
         Ok(Self::Ext(Box::new(ext_plan(args, features, epoch, room)?)))
     }
@@ -42,12 +49,14 @@ impl Plan {
     pub fn bytes(&self) -> u64 {
         match self {
             Self::Ext(plan) => plan.bytes(),
+            Self::Xv6(plan) => plan.bytes(),
         }
     }
 
     pub fn write(&self, medium: &mut dyn Medium) -> io::Result<()> {
         match self {
             Self::Ext(plan) => plan.write(medium),
+            Self::Xv6(plan) => format_xv6(*plan, &mut |offset, bytes| medium.write(offset, bytes)),
         }
     }
 }

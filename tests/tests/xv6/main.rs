@@ -4,6 +4,7 @@
 mod damage;
 mod files;
 mod image;
+mod mkfs;
 mod recovery;
 
 use std::fmt::Debug;
