@@ -31,6 +31,15 @@ fn history_path() -> Option<PathBuf> {
     Some(state?.join("keelfs/history"))
 }
 
+/// Keeps the prompt from erasing output that lacks a final newline. A row of spaces wraps
+/// to the next line only if the cursor is not at the start of one.
+fn begin_line() {
+    let terminal = console::Term::stdout();
+    if let Some((_, columns)) = terminal.size_checked().filter(|_| !console::is_dumb()) {
+        let _ = terminal.write_str(&(" ".repeat(columns.into()) + "\r"));
+    }
+}
+
 impl Editor {
     pub fn new(session: Session) -> rustyline::Result<Self> {
         let config = Config::builder()
@@ -63,6 +72,7 @@ impl Editor {
 impl Lines for Editor {
     fn next_line(&mut self, continued: bool) -> Result<Option<Vec<u8>>, Problem> {
         if self.pasted.is_empty() {
+            begin_line();
             match self.editor.readline(if continued { "> " } else { self.prompt.as_str() }) {
                 Ok(text) => self.pasted.extend(text.split('\n').map(Vec::from)),
                 Err(ReadlineError::Eof) => {}

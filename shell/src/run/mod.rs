@@ -19,7 +19,7 @@ use libfs::{Fd, Interrupter, Session};
 use self::jobs::Jobs;
 use crate::editor::Editor;
 use crate::outcome::{About, Outcome, Stop, shown, status};
-use crate::syntax::{Lines, ParseError, Parser, Problem, Script};
+use crate::syntax::{Lines, List, ParseError, Parser, Problem, Script};
 
 /// What `set` changes.
 #[derive(Clone, Copy, Default)]
@@ -135,17 +135,15 @@ impl Shell {
         self.finish(outcome)
     }
 
-    fn run_typed(&mut self, list: &crate::syntax::List) -> Outcome<u8> {
+    fn run_typed(&mut self, list: &List) -> Outcome<u8> {
         self.interrupter().clear();
-        let earlier_job = self.state.last_job;
-        let outcome = self.run_list(list);
-        if outcome == Err(Stop::Interrupted) {
-            self.interrupter().clear();
-            self.tell("");
-        } else if let Some(job) = self.state.last_job.filter(|job| Some(*job) != earlier_job) {
-            self.tell(format_args!("[%{job}] started"));
+        for job in list {
+            self.run_job(job)?;
+            if let Some(number) = self.state.last_job.filter(|_| job.background) {
+                self.tell(format_args!("[%{number}] started"));
+            }
         }
-        outcome
+        Ok(self.state.last_status)
     }
 
     /// With `strict`, `a && b` stops the script if `a` fails, which `set -e` alone does not.

@@ -63,6 +63,8 @@ fn completion_history_and_control_keys_work() {
     terminal.press("", &[prompt]);
     terminal.press("ca\tm\tn\t\r", &["inside\r\n", prompt]);
     terminal.press("\x1b[A\r", &["inside\r\n", prompt]);
+    terminal.press("cat <<E\rtyped $?\rE\recho ahead$?\r", &["typed 0\r\n", "ahead0\r\n", prompt]);
+    terminal.press("printf %s- a\r", &[&format!("a-{:80}\r", ""), prompt]);
     terminal.press("ls\r", &["e\\x1b[2J  lost+found  my dir\r\n", prompt]);
     terminal.press("sleep 1000 &\r", &["[%1] started", prompt]);
     terminal.press("printf '%s\\n' up; cat; touch late\r", &["up\r\n"]);
