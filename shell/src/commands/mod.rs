@@ -28,7 +28,7 @@ mod xattr;
 
 use std::ffi::{OsStr, OsString};
 
-pub use self::services::traced;
+pub use self::services::{await_restarts, traced};
 pub use self::shell::timed;
 use crate::Shell;
 use crate::arguments::{Arguments, Dashes, OptionRow};

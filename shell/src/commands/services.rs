@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use libfs::Session;
 use libfs::raw::wire::admin::{Reply, Request, Status};
@@ -27,6 +28,17 @@ pub fn status(session: &Session) -> Outcome<Status> {
     match ask(session, &Request::Status)? {
         Reply::Status(status) => Ok(status),
         _ => unexpected_reply(),
+    }
+}
+
+/// A successor may answer before the supervisor has reported it. Waiting a moment keeps that
+/// report from landing on the next prompt.
+pub fn await_restarts(session: &Session) {
+    const POLLS_MAX: u32 = 100;
+    const POLL_INTERVAL: Duration = Duration::from_millis(5);
+    let is_starting = |status: Status| status.services.iter().any(|server| !server.ready);
+    for _ in (0..POLLS_MAX).take_while(|_| status(session).is_ok_and(is_starting)) {
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
@@ -88,7 +100,10 @@ pub const SYNC: Command = Command::new("sync", "[FILE]...", sync)
     .about("Make every change to the image durable, or every change to the given files.");
 
 fn sync(call: &mut Call, arguments: &Arguments) -> Outcome {
-    call.each(&arguments.operands_or("/"), |call, path| match call.session.host_path(path) {
+    if arguments.operands.is_empty() {
+        return call.session.sync().about("the image");
+    }
+    call.each(&arguments.operands, |call, path| match call.session.host_path(path) {
         Some(_) => call.session.open(path).and_then(|file| file.sync_all()).about(path),
         None => call.session.metadata(path).and_then(|_| call.session.sync()).about(path),
     })

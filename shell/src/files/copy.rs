@@ -89,7 +89,9 @@ impl Copier {
         if !self.recursive {
             return failed(&entry.path, "is a directory, and -r was not given");
         }
-        if entry.depth == 0 && is_inside(&call.session, target, &entry.path) {
+        // Further down, only a symlink that is followed can lead to the destination.
+        let may_enclose = entry.depth == 0 || call.session.read_link(&entry.path).is_ok();
+        if may_enclose && is_inside(&call.session, target, &entry.path) {
             return failed(&entry.path, "cannot copy a directory into itself");
         }
         match if_present(call.session.symlink_metadata(target)).about(target)? {
@@ -134,7 +136,7 @@ impl Copier {
         let original = if self.link { Some(&entry.path) } else { self.copies.get(&identity) };
         let is_read =
             original.is_none() && (source.is_file() || !self.recursive && !source.is_symlink());
-        if !is_read && existing.is_some() {
+        if !is_read && existing.is_some() && (self.force || !self.link) {
             session.remove_file(target).about(target)?;
         }
         if let Some(original) = original {

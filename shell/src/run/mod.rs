@@ -110,6 +110,7 @@ impl Shell {
         };
         let outcome = loop {
             self.interrupter().clear();
+            crate::commands::await_restarts(&self.session);
             self.announce_finished_jobs();
             self.reenter_directory_after_crash();
             editor.set_directory(&self.state.directory);

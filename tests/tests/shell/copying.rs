@@ -103,6 +103,7 @@ fn cp_refuses_to_copy_a_directory_into_itself() {
     shell(&image, "mkdir -p a/b; ln -s a/b door; cp -r a door").assert_failure("into itself");
     shell(&image, "cp -r / a").assert_failure("into itself");
     assert_eq!(shell(&image, "find a").stdout, "a\na/b\n");
+    shell(&image, "ln -s /c a/l; cp -rL a c").assert_failure("a/l: cannot copy a directory into");
 }
 
 #[test]
