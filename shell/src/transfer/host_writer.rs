@@ -19,6 +19,7 @@ use nix::sys::time::TimeSpec;
 use nix::unistd::{self, Gid, Uid, UnlinkatFlags};
 use xattr::FileExt as _;
 
+use super::archive::Interruptible;
 use super::entry::{
     self, ACCESS_ACL, Body, DEFAULT_ACL, Entry, Metadata, SETGID, SETUID, Xattr, components, join,
     split_last,
@@ -203,7 +204,9 @@ impl<'a> HostWriter<'a> {
         reader: &mut ImageReader,
     ) -> Result<()> {
         let is_stream = self.writes_in_place && !file.metadata().is_ok_and(|found| found.is_file());
-        let fill_hole = |mut file: &File, len| io::copy(&mut io::repeat(0).take(len), &mut file);
+        let fill_hole = |stream: &File, len| {
+            io::copy(&mut io::repeat(0).take(len), &mut Interruptible { job: self.job, stream })
+        };
         let (mut end, mut missing) = (0, entry.data_bytes());
         while let Some((offset, bytes)) = reader.chunk()? {
             let written = match is_stream {

@@ -25,6 +25,9 @@ const PAGE_BYTES: usize = 256 << 10;
 /// Past this many entries, a listing keeps only names, and each is looked up in its turn.
 const LISTED_STATS_MAX: usize = 1 << 16;
 
+/// A larger file is searched for holes whatever space its inode claims to use.
+const BELIEVED_SPACE_MAX_BYTES: u64 = 1 << 30;
+
 struct Level {
     ino: Ino,
     path: Vec<u8>,
@@ -273,7 +276,8 @@ impl<'a> ImageReader<'a> {
 
     fn runs(&mut self, stat: &Stat) -> Result<Vec<Range<u64>>, Fault> {
         // A block of attributes counts as space in use, and could hide a hole.
-        if stat.sectors.saturating_mul(512) >= stat.size && !stat.has_xattrs {
+        let believed_bytes = stat.sectors.saturating_mul(512).min(BELIEVED_SPACE_MAX_BYTES);
+        if believed_bytes >= stat.size && !stat.has_xattrs {
             return Ok(entry::solid(stat.size));
         }
         entry::find_runs(stat.size, |offset, to_hole| {
