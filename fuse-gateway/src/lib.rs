@@ -10,7 +10,7 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `process` | Mounting, and ending in good order |
+//! | `process`, `remains` | Mounting, and ending in good or bad order |
 //! | `dispatch`, `front` | The kernel's requests, and the terms agreed with it |
 //! | `names`, `files`, `attributes`, `locks` | The operations |
 //! | `gateway`, `inodes` | What the kernel knows, and keeping that alive |
@@ -29,6 +29,8 @@ mod link;
 mod locks;
 mod names;
 mod process;
+mod remains;
 mod watcher;
 
-pub use process::{Mounted, Options, remove_dead_mount};
+pub use process::{Mounted, Options};
+pub use remains::{is_killed, remove_dead_mount, remove_stuck_mount};

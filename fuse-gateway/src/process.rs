@@ -5,7 +5,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
@@ -13,7 +12,6 @@ use std::thread::{self, JoinHandle};
 use fuser::{Config, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
 use libfs::raw::wire::{Errno, Fault, Printable, Result};
 use libfs::raw::{Channel, SocketTransport, Transport};
-use nix::mount::{MntFlags, umount2};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::dispatch::Callbacks;
@@ -138,21 +136,4 @@ fn cannot_mount(directory: &Path, error: &io::Error) -> Fault {
     };
     let directory = Printable(directory.as_os_str().as_bytes());
     Fault::new(Errno::EIO, format_args!("cannot mount on {directory}: {cause}"))
-}
-
-/// Removes the mount on `directory` if its gateway is gone, and says whether there was one.
-pub fn remove_dead_mount(directory: &Path) -> Result<bool> {
-    if !matches!(nix::sys::statfs::statfs(directory), Err(Errno::ENOTCONN | Errno::ECONNABORTED)) {
-        return Ok(false);
-    }
-    let refusal = match umount2(directory, MntFlags::MNT_DETACH) {
-        Ok(()) => return Ok(true),
-        Err(errno) => errno,
-    };
-    let removed = ["fusermount3", "fusermount"].into_iter().any(|helper| {
-        let mut command = Command::new(helper);
-        command.args(["-u", "-z", "-q", "--"]).arg(directory).stdin(Stdio::null());
-        command.status().is_ok_and(|status| status.success())
-    });
-    if removed { Ok(true) } else { Err(refusal.into()) }
 }

@@ -13,8 +13,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode};
 
 use clap::Args;
-use keelfs_fuse_gateway::{Mounted, Options, remove_dead_mount};
+use keelfs_fuse_gateway::{Mounted, Options, is_killed, remove_dead_mount, remove_stuck_mount};
 use keelfs_wire::{Errno, Fault, Result, socket};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
@@ -22,6 +23,9 @@ use crate::cli::ImageOptions;
 use crate::listener;
 use crate::output::{about, complain, printable};
 use crate::suite::Suite;
+
+/// How often a silent gateway is looked at. One that is dead for so long is stuck.
+const CHECK_INTERVAL_MILLISECONDS: u16 = 500;
 
 #[derive(Args)]
 #[command(after_help = "Unmounting, Ctrl-C, SIGTERM and `keelfs stop` each shut it down cleanly.
@@ -54,6 +58,13 @@ pub(crate) struct GatewayArgs {
     allow_other: bool,
 }
 
+enum Report {
+    Made(Result<()>),
+    Died,
+    /// It was killed, but the kernel holds on to one of its threads.
+    Stuck,
+}
+
 pub(crate) fn mount(args: MountArgs) -> Result<ExitCode> {
     let config = args.options.config(&args.image)?;
     config.stop_on_signals()?;
@@ -64,32 +75,38 @@ pub(crate) fn mount(args: MountArgs) -> Result<ExitCode> {
     let suite = Suite::start(config)?;
     let (control, theirs) = UnixStream::pair()?;
     let mut gateway = spawn_gateway(&args, &directory, suite.connect()?, theirs)?;
-    let mounted = receive_report(&control);
-    let (ended, listened) = match (&mounted, &args.socket) {
-        (Some(Ok(())), socket) => {
-            let listened = socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket));
-            if listened.is_err() {
-                suite.ask_to_stop();
-            }
-            (supervise(&suite, &control)?, listened)
+    let (mut report, mut listened) = (receive_report(&control, &gateway), Ok(()));
+    if matches!(report, Report::Made(Ok(()))) {
+        listened = args.socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket));
+        if listened.is_err() {
+            suite.ask_to_stop();
         }
-        _ => (mounted, Ok(())),
+        report = supervise(&suite, &control, &gateway)?;
+    }
+    let (cause, removed) = match report {
+        Report::Made(Ok(())) => {
+            gateway.wait()?;
+            return suite.stop().and(listened).map(|()| ExitCode::SUCCESS);
+        }
+        Report::Made(Err(fault)) => {
+            gateway.wait()?;
+            (fault.to_string(), remove_dead_mount(&directory))
+        }
+        Report::Died => {
+            (format!("fuse-gateway died ({})", gateway.wait()?), remove_dead_mount(&directory))
+        }
+        Report::Stuck => {
+            ("fuse-gateway died".to_owned(), remove_stuck_mount(&directory).map(|()| true))
+        }
     };
-    let status = gateway.wait()?;
-    let served = ended.unwrap_or_else(|| {
-        Err(Fault::new(Errno::EIO, format_args!("fuse-gateway died ({status})")))
-    });
-    if let Err(fault) = &served {
-        match remove_dead_mount(&directory) {
-            Ok(false) => complain(fault),
-            Ok(true) => complain(format_args!("{fault}; unmounted {}", printable(&directory))),
-            Err(why) => {
-                complain(format_args!("{fault}; cannot unmount {}: {why}", printable(&directory)));
-            }
+    match removed {
+        Ok(false) => complain(cause),
+        Ok(true) => complain(format_args!("{cause}; unmounted {}", printable(&directory))),
+        Err(why) => {
+            complain(format_args!("{cause}; cannot unmount {}: {why}", printable(&directory)))
         }
     }
-    suite.stop().and(listened)?;
-    Ok(if served.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    suite.stop().and(listened).map(|()| ExitCode::FAILURE)
 }
 
 fn mount_point(directory: &Path) -> Result<PathBuf> {
@@ -136,19 +153,26 @@ fn spawn_gateway(
         .map_err(|error| about("cannot start fuse-gateway", error))
 }
 
-/// `None` if the gateway died without a word.
-fn receive_report(control: &UnixStream) -> Option<Result<()>> {
-    socket::receive(control).ok().map(|(report, _)| report)
+fn receive_report(control: &UnixStream, gateway: &Child) -> Report {
+    let mut was_killed = false;
+    let mut socket = [PollFd::new(control.as_fd(), PollFlags::POLLIN)];
+    while poll(&mut socket, CHECK_INTERVAL_MILLISECONDS) != Ok(1) {
+        if was_killed {
+            return Report::Stuck;
+        }
+        was_killed = is_killed(gateway.id());
+    }
+    socket::receive(control).map_or(Report::Died, |(outcome, _)| Report::Made(outcome))
 }
 
 /// Waits for the gateway's last report, and ends the gateway if the suite is asked to stop.
-fn supervise(suite: &Suite, control: &UnixStream) -> Result<Option<Result<()>>> {
+fn supervise(suite: &Suite, control: &UnixStream, gateway: &Child) -> Result<Report> {
     std::thread::scope(|scope| {
         std::thread::Builder::new().name("mount".into()).spawn_scoped(scope, || {
             suite.wait_until_asked_to_stop();
             let _ = control.shutdown(Shutdown::Write);
         })?;
-        let report = receive_report(control);
+        let report = receive_report(control, gateway);
         suite.ask_to_stop();
         Ok(report)
     })

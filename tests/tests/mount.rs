@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use keelfs_tests::suite::{is_running, keelfs_path, shell, wait_until};
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree};
@@ -15,7 +16,8 @@ use keelfs_tests::{LoopMount, Outcome, Scratch, assert_clean, debugfs, keelfs, r
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, FallocateFlags, FcntlArg, RenameFlags, fallocate, fcntl, renameat2};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, Whence, lseek};
+use nix::sys::stat::{Mode, mkdirat};
+use nix::unistd::{Pid, UnlinkatFlags, Whence, lseek, unlinkat};
 
 const NOBODY: u32 = 65534;
 
@@ -180,6 +182,34 @@ fn sigterm_writes_back_a_dirty_mapping() {
     assert!(debugfs(&mount.image, "cat file").contains("mapped"));
 }
 
+/// A gateway that is killed while it tells the kernel of a change can be stuck there.
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_gateway_killed_among_changes_from_both_sides_leaves_nobody_waiting() {
+    for _ in 0..3 {
+        let mut mount = Mount::new(&[]);
+        let session = libfs::Session::attach(mount.scratch.join("socket")).unwrap();
+        let (root, rounds) = (File::open(mount.join("")).unwrap(), AtomicUsize::new(0));
+        std::thread::scope(|scope| {
+            for name in ["one", "two", "three"] {
+                let root = &root;
+                scope.spawn(move || {
+                    let remove = |()| unlinkat(root, name, UnlinkatFlags::RemoveDir);
+                    while mkdirat(root, name, Mode::S_IRWXU).and_then(remove).is_ok() {}
+                });
+            }
+            scope.spawn(|| {
+                while session.create_dir("other").and(session.remove_dir("other")).is_ok() {
+                    rounds.fetch_add(1, Relaxed);
+                }
+            });
+            wait_until("both sides are busy", || rounds.load(Relaxed) > 500);
+            kill(mount.gateway(), Signal::SIGKILL).unwrap();
+        });
+        mount.assert_ends_clean(1);
+    }
+}
+
 #[test]
 #[ignore = "needs root for FUSE"]
 fn the_gateway_does_not_outlive_a_killed_supervisor() {
@@ -249,7 +279,7 @@ fn what_is_removed_while_in_use_stays_itself_and_is_freed_later() {
         let mut text = String::new();
         file.read_to_string(&mut text).unwrap();
         assert_eq!((&text[..], mount.shell("cat heir2")), ("OLD\n", "new\n".to_owned()));
-        let made = nix::sys::stat::mkdirat(&folder, "stray", nix::sys::stat::Mode::S_IRWXU);
+        let made = mkdirat(&folder, "stray", Mode::S_IRWXU);
         assert_eq!(made, Err(Errno::ENOENT));
         wait_until("the link is gone", || file.metadata().unwrap().nlink() == 0);
         drop((file, folder));
