@@ -54,6 +54,8 @@ pub(crate) enum Subcommand {
     Mkfs(crate::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
+    /// On a scratch image: work, kill servers, verify and report
+    Torture(crate::torture::TortureArgs),
     /// Print the tab completions of keelfs for your shell
     #[command(after_help = "Example:\n  source <(keelfs completions bash)")]
     Completions { shell: clap_complete::Shell },

@@ -13,6 +13,7 @@ pub mod output;
 mod server;
 pub mod signals;
 pub mod suite;
+mod torture;
 
 use std::process::ExitCode;
 

@@ -25,6 +25,7 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::FuseGateway(args) => crate::mount::gateway(args),
         Subcommand::Mkfs(args) => crate::mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
+        Subcommand::Torture(args) => crate::torture::torture(args),
         Subcommand::Stop(args) => {
             listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;
             Ok(ExitCode::SUCCESS)

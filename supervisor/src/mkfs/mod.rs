@@ -13,12 +13,11 @@ use keelfs_shell::transfer::{self, Source, Transfer};
 use keelfs_wire::file::Node;
 use keelfs_wire::{Credentials, Errno, Fault, Limits, Result};
 
-pub(crate) use args::MkfsArgs;
+pub(crate) use args::{Format, MkfsArgs, Size};
 
 use crate::output::{about, complain, printable};
 use crate::suite::{Config, StopRequest, Suite};
 use crate::{cli, log, signals};
-use args::Size;
 use plan::{Plan, Room};
 use target::Target;
 
@@ -36,7 +35,7 @@ pub(crate) fn create_image(path: &Path) -> Result<()> {
     build(&MkfsArgs { image: path.to_owned(), ..MkfsArgs::default() }, &StopRequest::default())
 }
 
-fn build(args: &MkfsArgs, stop: &StopRequest) -> Result<()> {
+pub(crate) fn build(args: &MkfsArgs, stop: &StopRequest) -> Result<()> {
     let name = printable(&args.image);
     let epoch = cli::epoch()?;
     let mut source = args.from.as_deref().map(Source::open).transpose().map_err(explain)?;
