@@ -9,7 +9,7 @@ use crate::fixtures::{Folder, digest};
 
 /// What debugfs does, and what `check` must say. `BLOCK` is the first block of `file`, and `ACL`
 /// its attribute block. debugfs keeps the checksums right, unless it zaps.
-const DAMAGE: [(&str, &str); 40] = [
+const DAMAGE: [(&str, &str); 41] = [
     ("freeb BLOCK", "in use, but marked as free"),
     ("setb 8000 3", "blocks 8000 to 8002 are marked as in use"),
     ("freei file", "in use, but marked as free"),
@@ -38,6 +38,7 @@ const DAMAGE: [(&str, &str); 40] = [
     ("sif a size 5000", "size of 5000"),
     ("sif file blocks 100", "counts 100 sectors"),
     ("sif file flags 0x81000", "flags of a directory"),
+    ("sif file flags 0x80800", "is encrypted, but"),
     ("sif file extra_isize 200", "larger than its slot"),
     ("sif file block[0] 0", "malformed extent tree"),
     ("sif file block[5] 99999", "malformed extent tree"),
@@ -62,7 +63,8 @@ const DAMAGE_TO_CHECKSUMS: [(&str, &str); 7] = [
     ("zap_block -o 500 -l 1 -p 1 ACL", "wrong checksum in attribute block"),
 ];
 
-const DAMAGE_WITHOUT_CHECKSUMS: [(&str, &str); 5] = [
+const DAMAGE_WITHOUT_CHECKSUMS: [(&str, &str); 6] = [
+    ("zap_block -f a -o 31 -l 1 -p 99 0", "malformed directory entries"),
     ("zap_block -o 4 -l 1 -p 2 ACL", "counts 2 users, and has 1"),
     ("zap_block -o 1000 -l 1 -p 1 ACL", "wrong hash"),
     ("zap_block -f a -o 0 -l 1 -p 2 0", "wrong `.`"),

@@ -21,7 +21,7 @@ fn each_read_only_feature_reads_correctly_and_is_named() {
     let folder = Folder::with_tree();
     for (options, reason) in [
         ("-O bigalloc -b 4096 -C 16384", "bigalloc"),
-        ("-O bigalloc -b 1024 -C 16384", "bigalloc"),
+        ("-O bigalloc -b 1024 -C 16384 -g 512", "bigalloc"),
         ("-O quota", "quota"),
         ("-O quota,project -E quotatype=prjquota", "project"),
         ("-O verity -b 4096", "verity"),

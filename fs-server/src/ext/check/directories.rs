@@ -141,7 +141,7 @@ impl Checker<'_> {
     }
 
     fn check_area(&mut self, directory: &Inode, area: &[u8], has_dots: bool) -> Result<()> {
-        if !dirent::is_filled_exactly(area) {
+        if !dirent::is_filled_exactly(area) || !dirent::has_known_kinds(area) {
             return Err(directory.corrupt("has malformed directory entries"));
         }
         let mut entries = dirent::records(area).map(|record| record.entry);

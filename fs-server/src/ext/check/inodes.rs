@@ -196,7 +196,9 @@ impl Checker<'_> {
             || layout.has(Features::SHARED_BLOCKS) && inode.kind == Kind::File;
         let is_reserve = |run: Run| {
             let overhead = layout.overhead(layout.group_of(run.start));
-            run.start > overhead.start && run.end() <= overhead.end()
+            // mke2fs counts from the superblock, which bigalloc can leave one block into group 0.
+            let shift = layout.superblock_place().0.0 - layout.first_data_block;
+            run.start > overhead.start && run.end() <= overhead.end() + shift
         };
         let (mut holdings, mut last_cluster) = (Holdings::default(), None);
         let mut visit = |owned| {

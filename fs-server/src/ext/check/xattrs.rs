@@ -9,7 +9,7 @@ use super::Checker;
 use super::inodes::used_twice;
 use crate::ext::inodes::Inode;
 use crate::ext::raw::features::Features;
-use crate::ext::raw::inode::fields_end;
+use crate::ext::raw::inode::{FLAG_ENCRYPTED, fields_end};
 use crate::ext::raw::xattr::{self, Xattr};
 
 #[derive(Default)]
@@ -70,6 +70,10 @@ impl Checker<'_> {
                 }
             }
             xattrs.extend(more);
+        }
+        let has_context = xattrs.iter().any(|xattr| xattr.index == xattr::INDEX_ENCRYPTION);
+        if inode.raw.has(FLAG_ENCRYPTED) && !has_context {
+            self.problem(format_args!("inode {} is encrypted, but does not say how", inode.ino));
         }
         if !are_hashed {
             self.problem(format_args!("inode {} has an attribute with a wrong hash", inode.ino));

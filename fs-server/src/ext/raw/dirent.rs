@@ -84,6 +84,11 @@ pub fn is_filled_exactly(area: &[u8]) -> bool {
     sound.map(|record| record.len).sum::<usize>() == area.len()
 }
 
+/// Whether each entry has the code of a kind, or none.
+pub fn has_known_kinds(area: &[u8]) -> bool {
+    records(area).all(|it| it.entry.ino.0 == 0 || usize::from(area[it.offset + 7]) <= KINDS.len())
+}
+
 /// Whether the records fill the area, and each has a possible name and inode.
 pub fn is_well_formed(area: &[u8], inodes: u32) -> bool {
     is_filled_exactly(area) && entries(area).all(|it| it.ino.0 <= inodes && it.has_plain_name())

@@ -21,6 +21,7 @@ const BLOCK_CHECKSUM: usize = 16;
 pub const INDEX_ACL_ACCESS: u8 = 2;
 pub const INDEX_ACL_DEFAULT: u8 = 3;
 const INDEX_SYSTEM: u8 = 7;
+pub const INDEX_ENCRYPTION: u8 = 9;
 /// The prefixes that programs may see and set.
 const PREFIXES: [(u8, &[u8]); 6] = [
     (1, b"user."),
