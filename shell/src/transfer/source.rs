@@ -1,17 +1,34 @@
 //! What a new image is filled from: a directory or an archive, which may be read twice.
 
 use std::fs::{File, Metadata};
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+use nix::poll::{PollFd, PollFlags, poll};
 
 use super::archive::{ArchiveReader, Interruptible};
 use super::entry::Reader;
 use super::host_reader::HostReader;
 use super::job::{Job, Named, Result};
 use super::measure::Measure;
+
+/// How long a silent pipe can keep an interruption waiting.
+const PATIENCE_MILLISECONDS: u16 = 100;
+
+/// Gives up on a read now and then, so that [`Interruptible`] gets its turn.
+struct Impatient<'a>(&'a File);
+
+impl Read for Impatient<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        match poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], PATIENCE_MILLISECONDS)? {
+            0 => Err(io::ErrorKind::Interrupted.into()),
+            _ => self.0.read(into),
+        }
+    }
+}
 
 enum Origin {
     Directory(PathBuf),
@@ -60,7 +77,7 @@ impl Source {
         if let Origin::Archive { file, start: start @ None } = &mut self.origin {
             let folder = std::env::temp_dir();
             let spooled = tempfile::tempfile_in(&folder).and_then(|mut spool| {
-                io::copy(&mut Interruptible { job: &job, stream: &*file }, &mut spool)?;
+                io::copy(&mut Interruptible { job: &job, stream: Impatient(file) }, &mut spool)?;
                 Ok(spool)
             });
             job.check_interrupt()?;
@@ -93,7 +110,7 @@ impl Source {
                 if let Some(start) = *start {
                     file.seek(SeekFrom::Start(start)).named(&self.name)?;
                 }
-                Ok(Box::new(ArchiveReader::new(job, file, &self.name)?))
+                Ok(Box::new(ArchiveReader::new(job, Impatient(file), &self.name)?))
             }
         }
     }

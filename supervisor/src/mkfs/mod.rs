@@ -24,26 +24,28 @@ use target::Target;
 const DEFAULT_BYTES: u64 = 1 << 30;
 
 pub(crate) fn mkfs(args: MkfsArgs) -> Result<ExitCode> {
+    // Opening a FIFO can wait for ever, so until then a signal simply ends the process.
+    let source = args.from.as_deref().map(Source::open).transpose().map_err(explain)?;
     let stop = StopRequest::default();
     let on_signal = stop.clone();
     signals::on_stop(move || on_signal.make())?;
-    build(&args, &stop).map(|()| ExitCode::SUCCESS)
+    build(&args, source, &stop).map(|()| ExitCode::SUCCESS)
 }
 
 /// Makes an empty ext4 image of the default size, where there is no file.
 pub(crate) fn create_image(path: &Path) -> Result<()> {
-    build(&MkfsArgs { image: path.to_owned(), ..MkfsArgs::default() }, &StopRequest::default())
+    let args = MkfsArgs { image: path.to_owned(), ..MkfsArgs::default() };
+    build(&args, None, &StopRequest::default())
 }
 
-pub(crate) fn build(args: &MkfsArgs, stop: &StopRequest) -> Result<()> {
+pub(crate) fn build(args: &MkfsArgs, mut source: Option<Source>, stop: &StopRequest) -> Result<()> {
     let name = printable(&args.image);
     let epoch = cli::epoch()?;
-    let mut source = args.from.as_deref().map(Source::open).transpose().map_err(explain)?;
     let mut target = Target::open(args)?;
     source.iter_mut().try_for_each(|source| target.exclude_from(source))?;
     let room = choose_room(args, &target, source.as_mut(), stop)?;
     let plan = Plan::new(args, epoch, room).map_err(|fault| about(name, fault))?;
-    target.format(&plan, epoch.is_some(), source.is_none())?;
+    target.format(&plan, epoch.is_some(), stop)?;
     let Some(source) = source else { return target.keep() };
 
     let (image, part) = target.location();

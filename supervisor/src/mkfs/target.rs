@@ -5,7 +5,7 @@
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use keelfs_disk_driver::{Disk, Image, Part};
@@ -17,9 +17,11 @@ use tempfile::NamedTempFile;
 use super::args::MkfsArgs;
 use super::plan::Plan;
 use crate::output::{about, printable};
-use crate::suite::is_volume;
+use crate::suite::{StopRequest, is_volume};
 
 const WHOLE: Part = Part::Offset(0);
+/// A slow device zeroes this much in a few seconds, after which Ctrl-C is looked for.
+const ZERO_STEP_BYTES: usize = 256 << 20;
 
 pub struct Target<'a> {
     name: &'a Path,
@@ -29,6 +31,8 @@ pub struct Target<'a> {
     /// `None` for an NBD export too.
     old_metadata: Option<Metadata>,
     way: Way,
+    /// The servers that fill it will flush it.
+    is_to_be_filled: bool,
 }
 
 enum Way {
@@ -61,7 +65,7 @@ impl<'a> Target<'a> {
             true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
             false => Way::InPlace(part),
         };
-        Ok(Self { name, old, old_bytes, old_metadata, way })
+        Ok(Self { name, old, old_bytes, old_metadata, way, is_to_be_filled: args.from.is_some() })
     }
 
     pub fn is_in_place(&self) -> bool {
@@ -90,7 +94,7 @@ impl<'a> Target<'a> {
     }
 
     /// Writes an empty volume, and lets go of it so that servers can open it.
-    pub fn format(&mut self, plan: &Plan, is_reproducible: bool, flush: bool) -> Result<()> {
+    pub fn format(&mut self, plan: &Plan, is_reproducible: bool, stop: &StopRequest) -> Result<()> {
         let named = |fault: Fault| about(printable(self.name), fault);
         let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
             (_, Some(old)) => old,
@@ -104,7 +108,7 @@ impl<'a> Target<'a> {
                 Image::open(path, false, part, is_volume)?
             }
         };
-        let mut surface = Surface { disk: image.disk()?, is_blank: !self.is_in_place() };
+        let mut surface = Surface { disk: image.disk()?, is_blank: !self.is_in_place(), stop };
         if plan.bytes() > surface.disk.size() {
             let (wanted, has) = (plan.bytes(), surface.disk.size());
             let cause = format_args!("the volume needs {wanted} bytes, and there are only {has}");
@@ -117,7 +121,7 @@ impl<'a> Target<'a> {
                 surface.is_blank = true;
             }
             plan.write(&mut surface)?;
-            if flush { surface.disk.flush() } else { Ok(()) }
+            if self.is_to_be_filled { Ok(()) } else { surface.disk.flush() }
         };
         write().map_err(|error| named(about("cannot write the file system", error)))
     }
@@ -162,10 +166,7 @@ impl Way {
         builder.prefix(".keelfs-unfinished-");
         let draft = builder.make_in(folder_of(&destination), |path| {
             let mode = old.map_or(0o666, |_| 0o600);
-            std::os::unix::fs::OpenOptionsExt::mode(&mut File::options(), mode)
-                .write(true)
-                .create_new(true)
-                .open(path)
+            File::options().mode(mode).write(true).create_new(true).open(path)
         });
         let draft = draft.map_err(|error| about("cannot make a file in its directory", error))?;
         if let Some(old) = old {
@@ -180,6 +181,13 @@ impl Way {
 struct Surface<'a> {
     disk: Box<dyn Disk + 'a>,
     is_blank: bool,
+    stop: &'a StopRequest,
+}
+
+impl Surface<'_> {
+    fn check_interrupt(&self) -> io::Result<()> {
+        if self.stop.is_made() { Err(io::Error::other("interrupted")) } else { Ok(()) }
+    }
 }
 
 impl Medium for Surface<'_> {
@@ -188,10 +196,15 @@ impl Medium for Surface<'_> {
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.check_interrupt()?;
         self.disk.write_at(offset, bytes)
     }
 
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
-        if self.is_blank { Ok(()) } else { self.disk.discard(offset, len) }
+        let end = if self.is_blank { offset } else { offset + len };
+        (offset..end).step_by(ZERO_STEP_BYTES).try_for_each(|start| {
+            self.check_interrupt()?;
+            self.disk.discard(start, (end - start).min(ZERO_STEP_BYTES as u64))
+        })
     }
 }

@@ -94,7 +94,7 @@ fn make_image(image: &Path, args: &TortureArgs, interrupted: &StopRequest) -> Re
     let size = Some(Size::Bytes((u64::from(args.clients) + 2) * CLIENT_BYTES));
     let plan =
         MkfsArgs { image: image.to_owned(), size, format: args.format, ..MkfsArgs::default() };
-    mkfs::build(&plan, interrupted)
+    mkfs::build(&plan, None, interrupted)
 }
 
 fn start(image: &Path, read_only: bool) -> Result<Suite> {

@@ -2,10 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Stdio;
 
 use keelfs_tests::judges::LoopDevice;
+use keelfs_tests::suite::wait_until;
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree, unlock_tree};
 use keelfs_tests::{LoopMount, Suite};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tar::EntryType;
 
 use crate::fixtures::{Folder, assert_same_contents, digest, noise, write_tar};
@@ -241,5 +245,21 @@ fn the_old_bytes_of_a_block_device_do_no_harm() {
         folder.sh(&format!("cp -a tree/files {}/more", mount.path().display()));
         drop(mount);
         folder.assert_clean();
+    }
+}
+
+#[test]
+fn an_interrupted_build_leaves_nothing() {
+    let folder = Folder::default();
+    for (signal, size) in
+        [(Signal::SIGINT, "8M"), (Signal::SIGTERM, "8M"), (Signal::SIGINT, "auto")]
+    {
+        let mut command = folder.command(&format!("mkfs image --size {size} --from -"));
+        let mut child = command.stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        wait_until("the build has begun", || !folder.names().is_empty());
+        kill(Pid::from_raw(child.id() as i32), signal).unwrap();
+        // Its stdin stays open meanwhile.
+        wait_until("the build ends", || child.try_wait().unwrap().is_some());
+        assert_eq!((child.wait().unwrap().code(), folder.names()), (Some(1), String::new()));
     }
 }
