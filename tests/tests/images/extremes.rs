@@ -81,6 +81,7 @@ fn a_file_holds_3_gib_of_data() {
 }
 
 #[test]
+#[ignore = "needs root and a loop device"]
 fn a_directory_holds_more_than_65000_directories() {
     let folder = Folder::default();
     let names = (0..65_100).map(|number| format!("wide/{number}"));
@@ -88,10 +89,15 @@ fn a_directory_holds_more_than_65000_directories() {
     folder.keelfs("mkfs image --block-size 1024 --from wide.tar").assert_success();
     let script = "stat -c %h wide\nmv wide/7 seven\nrmdir wide/1??\nls wide | wc -l";
     assert_eq!(folder.shell(script).assert_success().stdout, "1\n64999\n");
+    let mount = LoopMount::new(&folder.image(), "rw");
+    (100..200).for_each(|name| fs::create_dir(mount.join(format!("wide/{name}"))).unwrap());
+    assert_eq!(fs::read_dir(mount.join("wide")).unwrap().count(), 65_099);
+    drop(mount);
     folder.assert_clean();
 }
 
 #[test]
+#[ignore = "needs root and a loop device"]
 fn a_hash_tree_grows_a_third_level_with_large_dir() {
     let folder = Folder::default();
     let name = |number: u32| format!("deep/{number:é<125}");
@@ -101,6 +107,9 @@ fn a_hash_tree_grows_a_third_level_with_large_dir() {
     let levels = || folder.sh("debugfs -R 'htree deep' image | head -9 | grep levels");
     assert_eq!(levels().trim(), "Indirect levels: 2");
     folder.assert_clean();
+    let mount = LoopMount::new(&folder.image(), "ro");
+    assert!((0..50_000).all(|number| mount.join(name(number)).exists()));
+    drop(mount);
     // The same for a tree that e2fsck has built.
     folder.index_directories();
     assert_eq!(levels().trim(), "Indirect levels: 2");
