@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use libfs::raw::Channel;
 use libfs::raw::wire::file::{
-    DirEntry, Node, PATH_MAX_BYTES, Place, Reply, Request, SeekTarget, XATTR_MAX_BYTES,
+    DirEntry, Node, PATH_MAX_BYTES, Place, RING, Reply, Request, SeekTarget, XATTR_MAX_BYTES,
 };
 use libfs::raw::wire::{Errno, Fault, Ino, Kind, Span, Stat, decode};
 
@@ -22,7 +22,7 @@ const BATCH_ENTRIES: usize = 1024;
 /// A batch also ends when its paths, runs and attributes take this much memory.
 const BATCH_BYTES: usize = 4 << 20;
 const PAGE_BYTES: usize = 256 << 10;
-/// Past this many entries, a listing keeps only names, and each is looked up in its turn.
+/// Past this many entries, a listing keeps only names, which are looked up later.
 const LISTED_STATS_MAX: usize = 1 << 16;
 
 /// A larger file is searched for holes whatever space its inode claims to use.
@@ -32,6 +32,25 @@ struct Level {
     ino: Ino,
     path: Vec<u8>,
     names: Listing<Option<Box<Stat>>>,
+}
+
+impl Level {
+    /// If the next name has no stat, fetches a ring's worth with one wait.
+    fn look_ahead(&mut self, channel: &mut Channel) {
+        if self.names.upcoming().next().is_none_or(|(_, stat)| stat.is_some()) {
+            return;
+        }
+        let mut asked = Vec::new();
+        for (path, stat) in self.names.upcoming().take(RING.slots) {
+            let at = Place { base: Node::Inode(self.ino), path, follow: false };
+            if stat.is_none() && channel.submit(Request::Stat { at }).is_ok() {
+                asked.push(stat);
+            }
+        }
+        for stat in asked {
+            *stat = channel.next_reply().and_then(|reply| expect_stat(reply).ok()).map(Box::new);
+        }
+    }
 }
 
 enum Awaited {
@@ -226,6 +245,7 @@ impl<'a> ImageReader<'a> {
                 (self.top.to_vec(), Ok(stat))
             } else {
                 let Some(level) = self.levels.last_mut() else { return Ok(None) };
+                level.look_ahead(self.channel);
                 let Some((name, listed)) = level.names.pop() else {
                     self.levels.pop();
                     continue;

@@ -38,6 +38,12 @@ impl<T> Listing<T> {
         self
     }
 
+    /// The names in the order in which [`Self::pop`] will yield them.
+    pub fn upcoming(&mut self) -> impl Iterator<Item = (&[u8], &mut T)> {
+        let names = self.names.iter_mut().rev();
+        names.map(|(start, end, known)| (&self.bytes[*start as usize..*end as usize], known))
+    }
+
     pub fn pop(&mut self) -> Option<(Vec<u8>, T)> {
         let (start, end, known) = self.names.pop()?;
         Some((self.bytes[start as usize..end as usize].to_vec(), known))
