@@ -193,26 +193,15 @@ impl Filesystem for Callbacks {
         });
     }
 
-    fn open(
-        &self,
-        request: &Request,
-        node: INodeNo,
-        flags: OpenFlags,
-        drops_set_id: bool,
-        reply: ReplyOpen,
-    ) {
-        self.0.serve(node, |gateway, ino| {
-            let dropped =
-                if drops_set_id { gateway.drop_set_id(request.into(), ino) } else { Ok(()) };
-            match dropped.and_then(|()| gateway.open(ino, flags.0)) {
-                Ok((handle, stat)) => {
-                    if flags.0 & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY {
-                        self.0.prefill(node, gateway.bytes_to_prefill(handle, &stat));
-                    }
-                    reply.opened(FileHandle(handle.0.into()), OPEN_FLAGS);
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.0.serve(node, |gateway, ino| match gateway.open(ino, flags.0) {
+            Ok((handle, stat)) => {
+                if flags.0 & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY {
+                    self.0.prefill(node, gateway.bytes_to_prefill(handle, &stat));
                 }
-                Err(fault) => reply.error(gateway.errno_for(&fault)),
+                reply.opened(FileHandle(handle.0.into()), OPEN_FLAGS);
             }
+            Err(fault) => reply.error(gateway.errno_for(&fault)),
         });
     }
 

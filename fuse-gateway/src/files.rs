@@ -33,13 +33,7 @@ fn open_flags(flags: i32) -> OpenFlags {
 
 impl Gateway {
     pub fn open(&mut self, ino: Ino, flags: i32) -> Result<(Handle, Stat)> {
-        let mut ours = open_flags(flags);
-        if flags & libc::O_TRUNC != 0 {
-            // Make sure which file it is before emptying it.
-            self.hold(ino)?;
-            ours |= OpenFlags::TRUNCATE;
-        }
-        let opened = self.open_known(ino, ours)?;
+        let opened = self.open_known(ino, open_flags(flags))?;
         self.known(ino)?.opens += 1;
         Ok(opened)
     }

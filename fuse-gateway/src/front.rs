@@ -29,9 +29,9 @@ const TRANSFER_MAX_BYTES: u32 = 1 << 20;
 /// Closes and read-ahead queue up to this before the kernel holds programs back.
 const BACKGROUND_REQUESTS_MAX: u16 = 64;
 
-/// Each is taken if the kernel offers it.
+/// Each is taken if the kernel offers it. `FUSE_ATOMIC_O_TRUNC` is not among them: with it, a
+/// running program can be emptied before the kernel refuses the open with `ETXTBSY`.
 const WANTED: InitFlags = InitFlags::FUSE_POSIX_LOCKS
-    .union(InitFlags::FUSE_ATOMIC_O_TRUNC)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)

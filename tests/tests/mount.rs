@@ -336,6 +336,19 @@ fn linux_s_own_calls_work() {
 
 #[test]
 #[ignore = "needs root for FUSE"]
+fn a_refused_truncation_leaves_a_running_program_whole() {
+    let mut mount = Mount::new(&[]);
+    mount.host("cp /bin/sh sh");
+    let mut program = Command::new(mount.join("sh")).stdin(Stdio::piped()).spawn().unwrap();
+    let opened = File::options().read(true).custom_flags(libc::O_TRUNC).open(mount.join("sh"));
+    assert_eq!(opened.unwrap_err().raw_os_error(), Some(libc::ETXTBSY));
+    assert!(program.wait().unwrap().success());
+    mount.shell("cmp /sh host:/bin/sh");
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
 fn a_file_takes_65000_names_and_no_more() {
     let mut mount = Mount::new(&[]);
     fs::write(mount.join("1"), "").unwrap();
@@ -395,6 +408,15 @@ fn locks_wait_without_holding_up_the_mount() {
     assert!(waiter.join().unwrap().unwrap().wait().unwrap().success());
     assert!(!is_taken(0), "a lock outlived its process");
 
+    let session = libfs::Session::attach(mount.scratch.join("socket")).unwrap();
+    let theirs = session.open_mode("file", "rwo").unwrap();
+    assert!(!theirs.try_lock(libfs::LockKind::Shared, 9..10).unwrap());
+    theirs.lock(libfs::LockKind::Exclusive, 1..2).unwrap();
+    let waiter = spawn_locker(&path, &[0, 1], 60);
+    wait_until("the child has its first lock", || is_taken(0));
+    theirs.unlock(..).unwrap();
+    assert!(waiter.join().unwrap().unwrap().wait().unwrap().success());
+
     let status = spawn_locker(&path, &[9], 1).join().unwrap().unwrap().wait().unwrap();
     assert_eq!(std::os::unix::process::ExitStatusExt::signal(&status), Some(libc::SIGALRM));
     drop(file);
@@ -406,12 +428,16 @@ fn locks_wait_without_holding_up_the_mount() {
 fn with_allow_other_permissions_are_enforced() {
     let mut mount = Mount::new(&["--allow-other"]);
     mount.host("echo secret >private; chmod 600 private; mkdir -m 3777 shared; chgrp 7 shared; touch shared/roots");
-    mount.host("for name in written cut grown; do echo >$name; chmod 6777 $name; done");
+    mount.host("for name in written cut emptied grown; do echo >$name; chmod 6777 $name; done");
     mount.host_as(NOBODY, "cat private").assert_failure("Permission denied");
     mount.host_as(NOBODY, "rm -f shared/roots").assert_failure("not permitted");
-    let script = "touch shared/mine; echo >>written; truncate -s 0 cut; fallocate -l 9000 grown
-        stat -c %u:%g shared/mine; stat -c %a written cut grown";
-    assert_eq!(mount.host_as(NOBODY, script).assert_success().stdout, "65534:7\n777\n777\n777\n");
+    let script =
+        "touch shared/mine; echo >>written; truncate -s 0 cut; : >emptied; fallocate -l 9000 grown
+        stat -c %u:%g shared/mine; stat -c %a written cut emptied grown";
+    assert_eq!(
+        mount.host_as(NOBODY, script).assert_success().stdout,
+        "65534:7\n777\n777\n777\n777\n"
+    );
     let entries =
         [(1, 6, u32::MAX), (2, 4, NOBODY), (4, 0, u32::MAX), (16, 4, u32::MAX), (32, 0, u32::MAX)];
     let words = entries.into_iter().flat_map(|(tag, rights, id)| [tag | rights << 16, id]);
