@@ -1,0 +1,23 @@
+//! The benchmark: keelfs and its peers in turn, on fresh images, with default settings, timed
+//! until the data is durable. Every resulting image goes to e2fsck.
+//!
+//! `cargo bench -p keelfs-tests -- [WORD...]` runs the rows whose names hold one of the words.
+//! Rows that need root, FUSE or fuse2fs say so if they cannot run.
+#![allow(clippy::unwrap_used)]
+
+mod library;
+mod measure;
+mod mounts;
+mod scaling;
+mod trees;
+
+use measure::Bench;
+
+fn main() {
+    let words = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let bench = Bench::new(words);
+    trees::run(&bench);
+    library::run(&bench);
+    mounts::run(&bench);
+    scaling::run(&bench);
+}
