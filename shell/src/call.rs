@@ -96,11 +96,15 @@ impl<'a> Call<'a> {
         flushed
     }
 
+    pub fn failure_status(&self) -> u8 {
+        if self.shell.state.settings.plain_statuses { status::FAILURE } else { self.command.failure_status }
+    }
+
     /// Reports the failure of one operand, so that the command can go on with the next.
     pub fn attempt<T>(&mut self, outcome: Outcome<T>) -> Outcome<Option<T>> {
         match outcome {
             Err(Stop::Failed(message)) => {
-                self.status = self.command.failure_status;
+                self.status = self.failure_status();
                 self.warn(message).map(|()| None)
             }
             other => other.map(Some),
@@ -140,7 +144,7 @@ impl<'a> Call<'a> {
             Ok(()) => Ok(self.status),
             Err(Stop::Failed(message) | Stop::Fatal(message)) => {
                 self.shell.complain(format_args!("{name}: {message}"));
-                Ok(self.command.failure_status)
+                Ok(self.failure_status())
             }
             Err(Stop::Usage(message)) => {
                 self.shell.complain(format_args!("{name}: {message} (see 'help {name}')"));

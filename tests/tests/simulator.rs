@@ -1,4 +1,5 @@
 //! A slice of the simulator. `examples/simulate.rs` runs it for longer.
+#![allow(clippy::unwrap_used)]
 
 use std::cell::Cell;
 use std::io;

@@ -237,7 +237,7 @@ impl Search<'_> {
         let margin = Margin { name: has_name.then_some(&name), has_numbers: arguments.has("-n") };
         let count = match self.scan(call, path, margin) {
             Err(Stop::Failed(_)) if arguments.has("-s") => {
-                call.status = GREP.failure_status;
+                call.status = call.failure_status();
                 None
             }
             outcome => call.attempt(outcome)?,

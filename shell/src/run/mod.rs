@@ -27,6 +27,8 @@ pub(crate) struct Settings {
     pub stop_on_failure: bool,
     pub refuse_unset: bool,
     pub pipefail: bool,
+    /// Every failure is 1, also of the commands whose namesakes say 2. Only `keelfs run` sets it.
+    pub plain_statuses: bool,
 }
 
 /// A shell on one session. Each `run_` method prints its own messages, waits for the
@@ -81,10 +83,15 @@ impl Shell {
         self.finish(outcome)
     }
 
-    /// Runs one command, whose arguments are taken as they are.
+    /// Runs one command, whose arguments are taken as they are. The status is the program's: 1
+    /// for any failure and 2 for a usage error, unless a signal ended the command.
     pub fn run_command(mut self, argv: &[OsString]) -> u8 {
+        self.state.settings.plain_statuses = true;
         let outcome = self.run_argv(argv);
-        self.finish(outcome)
+        match self.finish(outcome) {
+            status::NOT_FOUND => status::USAGE,
+            other => other,
+        }
     }
 
     /// Runs the script on standard input, up to its first failure.

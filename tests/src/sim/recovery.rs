@@ -125,7 +125,7 @@ impl Judge<'_> {
     fn inspect(&mut self, world: &mut World, cut: &Cut) -> View {
         let has_xattrs = !self.profile.is_xv6();
         let seen = world.with_session(move |it| {
-            (read_view(it, has_xattrs), libfs::raw::check(it).map_or(vec![], |it| it.problems))
+            (read_view(it, has_xattrs), libfs::raw::check(it).unwrap().problems)
         });
         world.stop().unwrap();
         let (view, problems) = seen.unwrap();
