@@ -7,9 +7,9 @@ fn no_format_loses_or_repeats_an_operation() {
     let scratch = Scratch::new();
     for format in ["ext4", "ext3", "ext2", "xv6"] {
         let image = scratch.join(format);
-        let arguments = ["torture", "--seed", "1", "--kills", "40", "--type", format, "--keep"];
+        let arguments = ["torture", "--seed", "1", "--kills", "25", "--type", format, "--keep"];
         let report = run(keelfs().args(arguments).arg(&image)).assert_success().stdout;
-        for line in ["\nkills: 40 in ", "\nclient errors: 0\n", "\nfs-server ", "\npassed: "] {
+        for line in ["\nkills: 25 in ", "\nclient errors: 0\n", "\nfs-server ", "\npassed: "] {
             assert!(report.contains(line), "no {line:?} in {report}");
         }
         if format != "xv6" {

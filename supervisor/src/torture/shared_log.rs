@@ -6,6 +6,7 @@
 
 use std::io::{self, Seek, Write};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use libfs::{File, LockKind, OpenOptions, Session};
 
@@ -16,6 +17,8 @@ const PATH: &str = "/log";
 const RECORD_BYTES: usize = 9;
 /// A few blocks of any size.
 const LONG_BYTES: u64 = 9000;
+/// About as long as the other clients take to finish their appends.
+const RETRY_PAUSE: Duration = Duration::from_micros(200);
 
 pub(super) struct SharedLog(Vec<Counts>);
 
@@ -43,10 +46,20 @@ impl SharedLog {
         file.write_all(&record)?;
         appended.fetch_add(1, SeqCst);
         file.unlock(..)?;
-        if file.stream_position()? < LONG_BYTES {
-            return Ok(());
+        let mut len = file.stream_position()?;
+        // Waiting for the lock could last for ever: once another client has emptied the file,
+        // the shared locks overlap again.
+        while len >= LONG_BYTES {
+            if file.try_lock(LockKind::Exclusive, ..)? {
+                return self.empty(session, file);
+            }
+            std::thread::sleep(RETRY_PAUSE);
+            len = file.metadata()?.len();
         }
-        file.lock(LockKind::Exclusive, ..)?;
+        Ok(())
+    }
+
+    fn empty(&self, session: &Session, file: &File) -> io::Result<()> {
         self.verify(session)?;
         file.set_len(0)?;
         self.0.iter().for_each(|counts| counts.removed.store(counts.appended.load(SeqCst), SeqCst));
