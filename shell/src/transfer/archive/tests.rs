@@ -94,6 +94,7 @@ fn the_measure_counts_implied_directories_and_no_holes() {
         data_blocks: 2 + 2 + 3,
         extent_blocks: 0,
         map_blocks: 3,
+        dense_blocks: 2 + 9 + 269,
         directory_blocks: 3,
         xattr_inodes: 1,
         large_xattr_inodes: 0,
