@@ -97,7 +97,11 @@ impl<'a> Call<'a> {
     }
 
     pub fn failure_status(&self) -> u8 {
-        if self.shell.state.settings.plain_statuses { status::FAILURE } else { self.command.failure_status }
+        if self.shell.state.settings.plain_statuses {
+            status::FAILURE
+        } else {
+            self.command.failure_status
+        }
     }
 
     /// Reports the failure of one operand, so that the command can go on with the next.

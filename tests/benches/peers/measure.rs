@@ -37,7 +37,8 @@ pub fn descendants(root: u32) -> Vec<u32> {
         let stat = std::fs::read_to_string(entry.path().join("stat")).ok()?;
         Some((pid, stat.rsplit_once(") ")?.1.split(' ').nth(1)?.parse::<u32>().ok()?))
     };
-    let all: Vec<_> = std::fs::read_dir("/proc").unwrap().flatten().filter_map(with_parent).collect();
+    let all: Vec<_> =
+        std::fs::read_dir("/proc").unwrap().flatten().filter_map(with_parent).collect();
     let (mut family, mut next) = (vec![root], 0);
     while let Some(&member) = family.get(next) {
         family.extend(all.iter().filter(|(_, parent)| *parent == member).map(|(pid, _)| *pid));
