@@ -162,7 +162,6 @@ pub(crate) fn explain(what: impl std::fmt::Display, error: io::Error) -> Fault {
 #[cfg(test)]
 mod tests {
     use std::rc::Rc;
-    use std::time::Duration;
 
     use keelfs_wire::{Board, Host, Notice, Timestamp, disk};
 
@@ -177,9 +176,6 @@ mod tests {
     impl Host for Alone {
         fn now(&self) -> Timestamp {
             Timestamp::default()
-        }
-        fn uptime(&self) -> Duration {
-            Duration::ZERO
         }
         fn wake(&self, _: Service) {}
         fn wait(&self, _: &dyn Fn() -> bool) {}

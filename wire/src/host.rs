@@ -52,9 +52,6 @@ pub trait Host {
     /// The time of day.
     fn now(&self) -> Timestamp;
 
-    /// A clock that never goes back.
-    fn uptime(&self) -> Duration;
-
     /// Wakes another server, if it sleeps, after a submission or a completion.
     fn wake(&self, service: Service);
 

@@ -12,7 +12,6 @@ use std::time::{Duration, SystemTime};
 use ipc_channel::ipc::IpcSender;
 use keelfs_wire::wait::{Doorbell, Poller};
 use keelfs_wire::{Board, Failpoint, Host, Notice, Service, Timestamp};
-use nix::time::{ClockId, clock_gettime};
 
 use super::vitals;
 use crate::control::Report;
@@ -66,11 +65,6 @@ impl ProcessHost {
 impl Host for ProcessHost {
     fn now(&self) -> Timestamp {
         SystemTime::now().into()
-    }
-
-    fn uptime(&self) -> Duration {
-        // The same clock for every incarnation.
-        clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
     }
 
     fn wake(&self, service: Service) {

@@ -210,10 +210,6 @@ impl Host for Machine {
         (std::time::UNIX_EPOCH + Duration::from_secs(1_700_000_000) + self.clock.get()).into()
     }
 
-    fn uptime(&self) -> Duration {
-        self.clock.get()
-    }
-
     fn wake(&self, _: Service) {}
 
     fn wait(&self, ready: &dyn Fn() -> bool) {
