@@ -18,7 +18,7 @@ echo grown >> files/small/120
 echo first > files/small/1025
 truncate -s 5000 files/small/1
 truncate -s 1000000 islands
-dd if=files/large of=moved bs=4096 seek=701 count=50 conv=notrunc
+dd if=files/large of=moved bs=4096 seek=301 count=50 conv=notrunc
 ln -s target files/many/symlink
 mkdir files/many/ÿ
 rm -r files/small/empty/more/a/b

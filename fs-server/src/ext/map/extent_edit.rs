@@ -10,11 +10,14 @@ use super::Mapping;
 use super::extents::{LIMIT, child_bounds, root};
 use crate::ext::Ext;
 use crate::ext::inodes::Inode;
-use crate::ext::raw::extent::{self, Extent, MAX_DEPTH};
+use crate::ext::raw::extent::{self, Extent, MAX_DEPTH, Node};
 use crate::ext::raw::inode::BODY_BYTES;
 use crate::volume::Progress;
 
 const ROOT_CAPACITY: usize = extent::capacity(BODY_BYTES);
+/// This many neighbours share their entries before a node is added, or when one can go. e2fsck
+/// suggests rebuilding a tree that has a node's worth of room to spare on any level.
+const POOL_NODES: usize = 8;
 
 /// A node above the one being changed.
 struct Parent {
@@ -65,7 +68,7 @@ impl Ext {
         self.store_root(inode, entries, depth)
     }
 
-    /// Stores the child that the path goes through, as no node, one or two, and updates
+    /// Stores the child that the path goes through, perhaps pooled with its neighbours, and updates
     /// `parent`'s list to match.
     fn store_child(
         &mut self,
@@ -77,25 +80,26 @@ impl Ext {
     ) -> Result<()> {
         let capacity = extent::capacity(self.layout.block_bytes);
         let mut replaced = parent.position..parent.position + 1;
-        // Pooling with a sibling keeps the tree as narrow as e2fsck likes it.
-        let is_overfull = entries.len() > capacity;
-        if is_overfull || (1..capacity / 2).contains(&entries.len()) {
-            let room = if is_overfull { 2 * capacity } else { capacity } - entries.len();
-            for position in [parent.position.wrapping_sub(1), parent.position + 1] {
-                let Some(sibling) = parent.children.get(position) else { continue };
-                let is_left = position < parent.position;
-                let bounds = match is_left {
-                    true => 0..entries[0].first,
-                    false => entries[entries.len() - 1].end()..u64::MAX,
-                };
-                let sibling = self.extent_node(inode, sibling.run.start, depth, &bounds)?;
-                if sibling.len <= room {
-                    let at = if is_left { 0 } else { entries.len() };
-                    entries.splice(at..at, sibling.entries());
-                    replaced = position.min(parent.position)..position.max(parent.position) + 1;
-                    break;
+        let first = parent.position.saturating_sub(POOL_NODES / 2);
+        let end = parent.children.len().min(first + POOL_NODES);
+        let pool = end.saturating_sub(POOL_NODES)..end;
+        let mut total = entries.len();
+        for position in pool.clone().filter(|position| *position != parent.position) {
+            total += self.sibling(inode, parent, position, depth)?.len;
+        }
+        if !entries.is_empty()
+            && (entries.len() > capacity || total.div_ceil(capacity) < pool.len())
+        {
+            let mut own = std::mem::take(&mut entries);
+            for position in pool.clone() {
+                match position == parent.position {
+                    true => entries.append(&mut own),
+                    false => {
+                        entries.extend(self.sibling(inode, parent, position, depth)?.entries())
+                    }
                 }
             }
+            replaced = pool;
         }
 
         // A file that grows at its end leaves full nodes behind it.
@@ -109,6 +113,18 @@ impl Ext {
         blocks.try_for_each(|spare| self.free_run(inode, Run::new(spare, 1)))?;
         parent.children.splice(replaced, children);
         Ok(())
+    }
+
+    fn sibling(
+        &mut self,
+        inode: &Inode,
+        parent: &Parent,
+        position: usize,
+        depth: u16,
+    ) -> Result<Node<'_>> {
+        let child = parent.children[position];
+        let end = parent.children.get(position + 1).map_or(u64::MAX, |next| next.first);
+        self.extent_node(inode, child.run.start, depth, &(child.first..end))
     }
 
     /// Stores the root, adding a level below it or removing levels that it has no need of.
