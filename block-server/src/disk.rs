@@ -65,9 +65,14 @@ impl Disk {
 
     /// Makes everything queued so far durable. If a write fails, disk-driver fails the flush.
     pub fn flush(&mut self) -> Result<()> {
+        self.start_flush();
+        self.drain()
+    }
+
+    /// Queues a flush. What is queued after it reaches the disk only once it has succeeded.
+    pub fn start_flush(&mut self) {
         self.dispatch();
         self.submit(&Request::Flush);
-        self.drain()
     }
 
     pub fn size(&mut self) -> Result<u64> {

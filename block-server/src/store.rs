@@ -205,8 +205,9 @@ impl Store {
         disk.context.board.count(Counter::RevokedBlocks, revoked.len() as u64);
 
         let committed = log.write_body(disk, &blocks, revoked)?;
-        // This flush also covers the file data that the transaction points to.
-        disk.flush()?;
+        // This also covers the file data that the transaction points to. There is no need to
+        // wait for it: disk-driver keeps the order, and writes nothing after a failure.
+        disk.start_flush();
         disk.context.failpoint(Failpoint::BeforeCommitRecord);
         log.write_commit_record(disk, &committed)?;
         disk.flush()?;

@@ -16,10 +16,15 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 const SPINS: u32 = 64;
 /// How long to poll before sleeping.
 const POLL_TIME: Duration = Duration::from_micros(150);
+/// The same for a reply, which is sure to come. It covers a commit on a fast disk, and keeps a
+/// core awake for the other processes that the commit has to wake.
+const REPLY_POLL_TIME: Duration = Duration::from_millis(1);
 /// A yield this long went to a process that keeps the core for a whole time slice.
 const SLOW_YIELD: Duration = Duration::from_millis(1);
 /// A yield this long ran another process, so spinning would only keep that one waiting.
 const SHARED_YIELD: Duration = Duration::from_micros(2);
+/// After this many in one wait, the core is wanted.
+const SHARED_YIELDS_MAX: u32 = 16;
 /// The most waits in a row that sleep at once after slow yields.
 const BACKOFF_MAX_WAITS: u32 = 4096;
 
@@ -34,7 +39,16 @@ pub struct Poller {
 
 impl Poller {
     /// Polls for a bounded time. If this returns false, the caller should sleep.
-    pub fn poll(&mut self, mut ready: impl FnMut() -> bool) -> bool {
+    pub fn poll(&mut self, ready: impl FnMut() -> bool) -> bool {
+        self.poll_for(POLL_TIME, ready)
+    }
+
+    /// Like [`Self::poll`], but for longer while nobody else wants the core.
+    pub fn poll_for_reply(&mut self, ready: impl FnMut() -> bool) -> bool {
+        self.poll_for(REPLY_POLL_TIME, ready)
+    }
+
+    fn poll_for(&mut self, time_alone: Duration, mut ready: impl FnMut() -> bool) -> bool {
         if self.spin(&mut ready) {
             return true;
         }
@@ -42,7 +56,7 @@ impl Poller {
             self.waits_to_skip -= 1;
             return false;
         }
-        let start = Instant::now();
+        let (start, mut shared_yields) = (Instant::now(), 0);
         loop {
             let before = Instant::now();
             std::thread::yield_now();
@@ -57,7 +71,10 @@ impl Poller {
                 self.backoff_waits -= self.backoff_waits.div_ceil(64);
                 return true;
             }
-            if after - start > POLL_TIME {
+            // One shared yield proves little: the process that we wait for may have had it.
+            shared_yields += u32::from(self.shares_core);
+            let limit = if shared_yields > SHARED_YIELDS_MAX { POLL_TIME } else { time_alone };
+            if after - start > limit {
                 return false;
             }
         }

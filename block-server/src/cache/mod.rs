@@ -30,7 +30,7 @@ use table::{Entry, Route, Standing, State, Table, USES_TO_KEEP};
 /// Fewer frames than this cannot hold a read and its read-ahead.
 const MIN_FRAMES: usize = 8;
 /// The most that one read or write to block-server moves.
-const TRANSFER_MAX_BYTES: usize = 1 << 20;
+const TRANSFER_MAX_BYTES: usize = 512 << 10;
 
 /// Says what a block has been checked to be, so that its checksum is verified once and not on
 /// every use. It must not be zero.

@@ -9,7 +9,7 @@ const STREAMS: usize = 4;
 const GAP_MAX_BLOCKS: u64 = 32;
 const WINDOW_MIN_BLOCKS: u64 = 8;
 /// How many windows are kept in flight ahead of the reader.
-const WINDOWS_AHEAD: u64 = 3;
+const WINDOWS_AHEAD: u64 = 2;
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
@@ -55,7 +55,7 @@ impl ReadAhead {
         let holds =
             |it: &Stream| it.end > block.0 && it.end - block.0 <= it.window * (WINDOWS_AHEAD + 1);
         let index = self.streams.iter().position(holds)?;
-        self.streams[..=index].rotate_right(1);
+        self.streams.swap(0, index);
         let stream = &mut self.streams[0];
         // The window grows only with what the reader has really used.
         stream.used += 1;

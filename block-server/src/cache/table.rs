@@ -16,7 +16,7 @@ use crate::layout::{FRAMES_USED, Frames};
 
 /// Streamed data may hold this much before it reuses its own frames. That keeps it from
 /// flushing the metadata out, and keeps its frames in the processor's cache.
-const STREAM_MAX_BYTES: usize = 6 << 20;
+const STREAM_MAX_BYTES: usize = 3 << 20;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
 

@@ -90,7 +90,7 @@ impl Transport for SocketTransport {
         if self.hung_up.load(Relaxed) && !self.ring.is_complete(ticket) {
             return Err(gone());
         }
-        if poller.poll(|| self.ring.is_complete(ticket)) {
+        if poller.poll_for_reply(|| self.ring.is_complete(ticket)) {
             return Ok(());
         }
         loop {

@@ -78,7 +78,7 @@ impl Host for ProcessHost {
     }
 
     fn wait(&self, ready: &dyn Fn() -> bool) {
-        self.idle(ready, || None);
+        self.poller.borrow_mut().poll_for_reply(ready);
         while !ready() {
             self.sleep_unless(ready, || None);
         }
