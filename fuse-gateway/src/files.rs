@@ -81,8 +81,7 @@ impl Gateway {
     }
 
     pub fn read(&mut self, handle: Handle, offset: u64, len: usize) -> Result<&[u8]> {
-        let file = Node::Handle(handle);
-        Ok(self.link.fetch(len, |into| Request::Read { file, offset, into })?.0)
+        self.link.read(handle, offset, len)
     }
 
     /// Returns how many bytes were written.

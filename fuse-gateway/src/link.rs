@@ -1,13 +1,31 @@
 //! The gateway's channel to fs-server, and the numbers of its handles.
 
 use libfs::raw::Channel;
-use libfs::raw::wire::file::{Creation, Handle, MAX_HANDLES, OpenFlags, Place, Reply, Request};
-use libfs::raw::wire::{Credentials, Errno, Result, Span, Stat};
+use libfs::raw::wire::file::{
+    Creation, Handle, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request,
+};
+use libfs::raw::wire::{Credentials, Errno, Result, Span, Stat, Ticket};
 
 pub type Opened = (Handle, Stat);
 
+/// A smaller read is not the kernel's read-ahead, and says nothing about the next.
+const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
+
+/// A read, and the state of the ring: any request since, or any change by another client,
+/// makes it a different one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Expected {
+    handle: Handle,
+    offset: u64,
+    len: usize,
+    submitted: Ticket,
+    events: u32,
+}
+
 pub struct Link {
     channel: Channel,
+    /// The read that would continue the last one, and its buffer if it is in flight already.
+    next_read: Option<(Expected, Option<Span>)>,
     /// The lowest number that has never been used.
     unused: u32,
     closed: Vec<Handle>,
@@ -15,10 +33,10 @@ pub struct Link {
 
 impl Link {
     pub fn new(channel: Channel) -> Self {
-        Self { channel, unused: 0, closed: Vec::new() }
+        Self { channel, next_read: None, unused: 0, closed: Vec::new() }
     }
 
-    /// Replies that are still owed belong to closes, which cannot usefully fail.
+    /// Replies that are still owed belong to closes and guessed reads, which nobody awaits.
     fn reserve(&mut self, len: usize) -> Result<Span> {
         loop {
             if let Some(span) = self.channel.reserve(len) {
@@ -61,6 +79,37 @@ impl Link {
             return Err(Errno::EPROTO.into());
         };
         Ok((self.channel.buffer(Span::new(span.offset, span.len.min(len as usize))), reply))
+    }
+
+    /// In a run of reads, fs-server fills the next buffer while the kernel takes this one.
+    pub fn read(&mut self, handle: Handle, offset: u64, len: usize) -> Result<&[u8]> {
+        let ring = self.channel.transport().ring();
+        let this =
+            Expected { handle, offset, len, submitted: ring.submitted(), events: ring.events() };
+        let expected = self.next_read.take().filter(|(expected, _)| *expected == this);
+        let span = match expected {
+            Some((_, Some(span))) => span,
+            _ => self.start_read(handle, offset, len)?,
+        };
+        while self.channel.in_flight() > 1 {
+            self.channel.next_reply();
+        }
+        let end = offset.saturating_add(len as u64);
+        // Two buffers of the largest read take half of the ring, so this one is not given up.
+        let is_sequential = expected.is_some() && len >= SEQUENTIAL_MIN_BYTES;
+        let ahead = is_sequential.then(|| self.start_read(handle, end, len)).transpose()?;
+        let submitted = self.channel.transport().ring().submitted();
+        self.next_read = Some((Expected { offset: end, submitted, ..this }, ahead));
+        let Some(Reply::Length(filled)) = self.channel.next_reply().transpose()? else {
+            return Err(Errno::EPROTO.into());
+        };
+        Ok(self.channel.buffer(Span::new(span.offset, len.min(filled as usize))))
+    }
+
+    fn start_read(&mut self, handle: Handle, offset: u64, len: usize) -> Result<Span> {
+        let into = self.reserve(len)?;
+        self.channel.submit(Request::Read { file: Node::Handle(handle), offset, into })?;
+        Ok(into)
     }
 
     /// Runs `work` as someone other than root.
