@@ -11,7 +11,6 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
 const ROUNDS: usize = 5;
-const MEMORY_INTERVAL: Duration = Duration::from_millis(5);
 
 /// One round of one contestant.
 pub struct Round {
@@ -86,8 +85,8 @@ impl Round {
         let watch = || {
             let mut peak = 0f64;
             while !is_done.load(Relaxed) {
-                peak = peak.max(memory_mib());
-                std::thread::sleep(MEMORY_INTERVAL);
+                // Looking takes longer the more is mapped. Spend a tenth of the time on it.
+                std::thread::sleep(9 * timed(|| peak = peak.max(memory_mib())));
             }
             peak
         };

@@ -15,22 +15,21 @@ use crate::trees::TREE;
 const FILES: usize = 40_000;
 
 fn large_directories(bench: &Bench) {
-    let million_operations = |round: &Round, entries: usize| {
+    // Scaled to a million files, so that the ratio is that of the cost of one operation.
+    let fill = |round: &Round, directories: usize, entries: usize| {
         with_session(round, &round.image("-N 1100000"), |session| {
-            let directories = (0..1_000_000 / entries).map(|number| format!("/d{number}"));
-            timed(|| {
-                directories.for_each(|name| {
-                    session.create_dir(&name).unwrap();
-                    create_stat_unlink(session, &name, entries);
-                })
-            })
+            let work = |name: String| {
+                session.create_dir(&name).unwrap();
+                create_stat_unlink(session, &name, entries);
+            };
+            let time =
+                timed(|| (0..directories).map(|number| format!("/d{number}")).for_each(work));
+            time * (1_000_000 / (directories * entries)) as u32
         });
     };
-    let (large, small) = (
-        |it: &Round| million_operations(it, 1_000_000),
-        |it: &Round| million_operations(it, 10_000),
-    );
-    bench.compare("Scale: one directory of 1,000,000", &large, "100 of 10,000", &small, 2.0);
+    let (large, small) = (|it: &Round| fill(it, 1, 1_000_000), |it: &Round| fill(it, 10, 10_000));
+    let name = "Scale: create, stat and unlink 1,000,000 in one directory";
+    bench.compare(name, &large, "10,000 in each, scaled up", &small, 2.0);
 }
 
 fn large_trees(bench: &Bench) {
