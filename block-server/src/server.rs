@@ -17,7 +17,7 @@ use keelfs_wire::{
 };
 
 use crate::disk::Disk;
-use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN};
+use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN, OPEN_BEGUN};
 use crate::log::unescape;
 use crate::store::Store;
 
@@ -75,7 +75,13 @@ impl BlockServer {
         if self.disk.memory.region().word(GEOMETRY_LEN).load(SeqCst) == 0 {
             let encoded =
                 self.payload(Span::new(geometry.offset, geometry.len.min(GEOMETRY.len)))?;
-            self.store = Ok(self.recover(decode(&encoded)?, false)?);
+            let geometry: Geometry = decode(&encoded)?;
+            // A predecessor may have emptied the log and died before its flush.
+            let has_begun = self.disk.memory.region().word(OPEN_BEGUN).swap(1, SeqCst) != 0;
+            if has_begun && !geometry.read_only && !self.disk.context.board.has_failed() {
+                self.disk.flush()?;
+            }
+            self.store = Ok(self.recover(geometry, false)?);
             let memory = self.disk.memory.region();
             memory.write(GEOMETRY.offset, &encoded);
             self.disk.context.host.step();

@@ -81,3 +81,16 @@ fn a_failure_of_any_write_or_flush_is_loud_and_loses_nothing_synced() {
     let failures = (1..500).take_while(|nth| work_on_a_failing_disk(*nth)).count();
     assert!(failures > 15, "only {failures} accesses were failed");
 }
+
+#[test]
+fn a_log_emptied_at_boot_is_flushed_whenever_its_server_is_killed() {
+    let xv6 = PROFILES.iter().find(|profile| profile.is_xv6()).unwrap();
+    let mut world = World::boot(xv6.platter(), Settings::calm());
+    world.with_session(|it| it.write("/a", "logged").and_then(|()| it.sync())).unwrap().unwrap();
+    let dirty = world.machine.disk.drive.borrow().current.clone();
+    for seed in 0..300 {
+        let settings = Settings { seed, steps_per_kill: 60, ..Settings::calm() };
+        // Stopping asserts that no write is left unflushed.
+        assert!(World::boot(dirty.clone(), settings).stop().unwrap() != dirty);
+    }
+}

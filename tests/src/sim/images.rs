@@ -86,6 +86,16 @@ impl Profile {
         !matches!(self.recipe, Recipe::Mke2fs { .. })
     }
 
+    /// Far below what the product accepts, and still enough for the largest step.
+    pub fn cache_min_bytes(&self) -> usize {
+        match self.recipe {
+            // It zeroes a gap as large as a whole file in one step.
+            Recipe::Xv6(_) => 4 * self.file_max_bytes,
+            Recipe::Mke2fs { options, .. } if options.contains("-b 4096") => 256 << 10,
+            Recipe::Mke2fs { .. } => 128 << 10,
+        }
+    }
+
     pub fn platter(&self) -> Platter {
         self.platter.get_or_init(|| self.recipe.make()).clone()
     }

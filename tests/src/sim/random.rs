@@ -164,10 +164,9 @@ pub fn run(seed: u64) -> Tally {
     let profile = &PROFILES[seed as usize % PROFILES.len()];
     let _blame = Blame(seed, profile.name);
     let mut rng = Rng::with_seed(seed);
-    let block_kib = if profile.name.contains("4 KiB") { 4 } else { 2 };
     let mut settings = Settings {
         seed: rng.u64(..),
-        cache_bytes: [64 << 10, 128 << 10, 1 << 20][rng.usize(..3)] * block_kib,
+        cache_bytes: profile.cache_min_bytes() * [1, 2, 16][rng.usize(..3)],
         steps_per_kill: [8, 20, 100, 2000][rng.usize(..4)],
         ..Settings::calm()
     };
