@@ -15,6 +15,12 @@ pub fn keelfs_path() -> PathBuf {
     candidates.find(|path| path.is_file()).expect("cargo builds keelfs-under-test with the tests")
 }
 
+/// For a user who cannot reach the build folder. `cp` makes the copy: if this process had it
+/// open, a child that another test forks could too, and running it would fail with `ETXTBSY`.
+pub fn copy_keelfs_to(path: &Path) {
+    run(Command::new("cp").arg(keelfs_path()).arg(path)).assert_success();
+}
+
 pub fn keelfs() -> Command {
     let mut command = Command::new(keelfs_path());
     command.env_remove("SOURCE_DATE_EPOCH").stdin(Stdio::null());

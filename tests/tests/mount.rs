@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use keelfs_tests::suite::{is_running, keelfs_path, shell, wait_until};
+use keelfs_tests::suite::{copy_keelfs_to, is_running, shell, wait_until};
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree};
 use keelfs_tests::{LoopMount, Outcome, Scratch, assert_clean, debugfs, keelfs, run, tool};
 use nix::errno::Errno;
@@ -466,7 +466,7 @@ fn an_ordinary_user_mounts_through_fusermount_and_acts_as_root() {
     let scratch = Scratch::new();
     let image = scratch.mke2fs("image", "16M", "-t ext4");
     shell(&image, "echo secret >/private; chmod 0 /private").assert_success();
-    fs::copy(keelfs_path(), scratch.join("keelfs")).unwrap();
+    copy_keelfs_to(&scratch.join("keelfs"));
     let as_root = "mkdir mount nodes; chown -R 65534 .; mount -t tmpfs nodes nodes
         mknod -m 666 nodes/fuse c 10 229; mount --bind nodes/fuse /dev/fuse
         exec setpriv --reuid 65534 --regid 65534 --clear-groups timeout 60 sh -ec \"$0\"";

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use keelfs_tests::suite::{keelfs_path, shell};
+use keelfs_tests::suite::{copy_keelfs_to, shell};
 use keelfs_tests::tree::{assert_same_tree, describe_tree, make_awkward_tree, unlock_tree};
 use keelfs_tests::{LoopMount, Outcome, Scratch, assert_clean, debugfs, keelfs, run, tool};
 use tar::{Builder, EntryType, Header};
@@ -35,7 +35,7 @@ impl Bench {
         let mut bench = Self::new("64M", "-t ext4");
         bench.is_ordinary = nix::unistd::geteuid().is_root();
         if bench.is_ordinary {
-            fs::copy(keelfs_path(), bench.join("keelfs")).unwrap();
+            copy_keelfs_to(&bench.join("keelfs"));
             for path in [bench.scratch.path(), &bench.image] {
                 chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
             }
