@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use keelfs_tests::suite::keelfs_path;
+use keelfs_tests::suite::copy_keelfs_to;
 use keelfs_tests::{Suite, run};
 
 use crate::fixtures::{SERVICES, fresh_image};
@@ -47,7 +47,7 @@ fn another_user_cannot_attach() {
     let (scratch, image) = fresh_image();
     let suite = Suite::serve(&image, &[]);
     let program = scratch.join("keelfs");
-    run(Command::new("cp").arg(keelfs_path()).arg(&program)).assert_success();
+    copy_keelfs_to(&program);
     let open_up =
         |path: &std::path::Path| fs::set_permissions(path, PermissionsExt::from_mode(0o777));
     for path in [scratch.path(), &program, suite.socket.parent().unwrap()] {
