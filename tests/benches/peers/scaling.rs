@@ -50,23 +50,24 @@ fn large_trees(bench: &Bench) {
     bench.compare(name, &|it| build(it, ""), "one tree", &|it| build(it, "0"), 12.0);
 }
 
+/// Frees the blocks of one file, and perhaps its inode.
+type Release = fn(&Session, String) -> std::io::Result<()>;
+
 /// Leaves a volume 95% full, with its free space in holes of one small file each.
-fn fragment(session: &Session) {
+fn fragment(session: &Session, release: Release) {
     let mut files = 0;
     while session.write(format!("/fill{files}"), [1; 16 << 10]).is_ok() {
         files += 1;
     }
-    (0..files)
-        .step_by(20)
-        .for_each(|number| session.remove_file(format!("/fill{number}")).unwrap());
+    (0..files).step_by(20).for_each(|number| release(session, format!("/fill{number}")).unwrap());
     session.sync().unwrap();
 }
 
 fn full_images(bench: &Bench) {
-    let allocate = |round: &Round, is_full: bool| {
+    let allocate = |round: &Round, release: Option<Release>| {
         let image = round.scratch.mke2fs("image", "1G", "-t ext4 -N 100000");
-        if is_full {
-            with_session(round, &image, |it| timed(|| fragment(it)));
+        if let Some(release) = release {
+            with_session(round, &image, |it| timed(|| fragment(it, release)));
         }
         with_session(round, &image, |session| {
             session.create_dir("/new").unwrap();
@@ -75,14 +76,16 @@ fn full_images(bench: &Bench) {
             timed(|| (0..10_000).try_for_each(write).unwrap())
         });
     };
-    let name = "Scale: 10,000 small files, 95% full and fragmented";
-    bench.compare(
-        name,
-        &|it| allocate(it, true),
-        "an empty image",
-        &|it| allocate(it, false),
-        1.25,
-    );
+    let cases: [(&str, Release); 2] = [
+        ("free blocks", |session, path| session.set_len(path, 0)),
+        ("free blocks and inodes", |session, path| session.remove_file(path)),
+    ];
+    for (what, release) in cases {
+        let name = format!("Scale: 10,000 small files, 95% full, {what} scattered");
+        let (full, empty) =
+            (|it: &Round| allocate(it, Some(release)), |it: &Round| allocate(it, None));
+        bench.compare(&name, &full, "an empty image", &empty, 1.25);
+    }
 }
 
 fn crowded_cores(bench: &Bench) {
