@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::run;
+use crate::{Outcome, run};
 
 /// A system program. It is also looked for in `sbin`, which an ordinary user's PATH lacks.
 pub fn tool(name: &str) -> Command {
@@ -44,6 +44,19 @@ pub fn debugfs(image: &Path, commands: &str) -> String {
     run(tool("debugfs").args(["-w", "-f"]).arg(script.path()).arg(image)).assert_success().stdout
 }
 
+/// Runs an unmounting command, again while the mount is busy. A child that another test has
+/// just forked holds copies of this process's files until it calls `exec`.
+pub fn unmount(command: &mut Command) -> Outcome {
+    for _ in 0..100 {
+        let outcome = run(command);
+        if !outcome.stderr.contains("busy") {
+            return outcome;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+    run(command)
+}
+
 /// An image mounted by Linux until this is dropped. Needs root.
 pub struct LoopMount(tempfile::TempDir);
 
@@ -71,7 +84,7 @@ impl LoopMount {
 
 impl Drop for LoopMount {
     fn drop(&mut self) {
-        let outcome = run(tool("umount").arg(self.path()));
+        let outcome = unmount(tool("umount").arg(self.path()));
         if !std::thread::panicking() {
             outcome.assert_success();
         }

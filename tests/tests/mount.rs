@@ -98,7 +98,8 @@ impl Mount {
 
     fn unmount(&mut self) {
         // Another test's child may hold one of our descriptors until its `exec`.
-        run(tool("umount").arg("--lazy").arg(self.join(""))).assert_success();
+        keelfs_tests::judges::unmount(tool("umount").arg("--lazy").arg(self.join("")))
+            .assert_success();
         self.assert_ends_clean(0);
     }
 }

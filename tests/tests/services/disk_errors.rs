@@ -76,7 +76,7 @@ impl SmallHost {
 
 impl Drop for SmallHost {
     fn drop(&mut self) {
-        run(tool("umount").arg("--lazy").arg(self.0.path()));
+        keelfs_tests::judges::unmount(tool("umount").arg("--lazy").arg(self.0.path()));
     }
 }
 
