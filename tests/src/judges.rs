@@ -46,7 +46,7 @@ pub fn debugfs(image: &Path, commands: &str) -> String {
 
 /// Runs an unmounting command, again while the mount is busy. A child that another test has
 /// just forked holds copies of this process's files until it calls `exec`.
-pub fn unmount(command: &mut Command) -> Outcome {
+fn unmount(command: &mut Command) -> Outcome {
     for _ in 0..100 {
         let outcome = run(command);
         if !outcome.stderr.contains("busy") {

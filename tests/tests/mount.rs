@@ -98,8 +98,7 @@ impl Mount {
 
     fn unmount(&mut self) {
         // Another test's child may hold one of our descriptors until its `exec`.
-        keelfs_tests::judges::unmount(tool("umount").arg("--lazy").arg(self.join("")))
-            .assert_success();
+        run(tool("umount").arg("--lazy").arg(self.join(""))).assert_success();
         self.assert_ends_clean(0);
     }
 }

@@ -76,7 +76,7 @@ impl SmallHost {
 
 impl Drop for SmallHost {
     fn drop(&mut self) {
-        keelfs_tests::judges::unmount(tool("umount").arg("--lazy").arg(self.0.path()));
+        run(tool("umount").arg("--lazy").arg(self.0.path()));
     }
 }
 
