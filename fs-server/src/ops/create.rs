@@ -41,7 +41,7 @@ impl Call<'_> {
             Opened::Made(stat) => stat,
             Opened::Found(stat) => self.open_existing(stat, flags)?,
         };
-        let file = OpenFile { ino: stat.ino, kind: stat.kind, flags };
+        let file = OpenFile { ino: stat.ino, flags };
         self.engine.sessions.open(self.client, handle, file)?;
         if stat.kind == Kind::Fifo && flags.intersects(OpenFlags::READ | OpenFlags::WRITE) {
             return Ok(Reply::Pipe(stat, self.engine.sessions.join_pipe(file)?));

@@ -12,7 +12,7 @@ mod pipes;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use keelfs_wire::file::{ClientId, Handle, Lock, MAX_HANDLES, OpenFlags, PIPE_BYTES};
-use keelfs_wire::{Context, Errno, Fault, Ino, Kind, Region, Result, Span, decode, encode};
+use keelfs_wire::{Context, Errno, Fault, Ino, Region, Result, Span, decode, encode};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -37,7 +37,6 @@ type Slot = u32;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OpenFile {
     pub ino: Ino,
-    pub kind: Kind,
     pub flags: OpenFlags,
 }
 
