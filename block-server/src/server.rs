@@ -167,10 +167,8 @@ impl BlockServer {
     }
 
     fn complete(&mut self, reply: &Result<u64>) {
-        let host = &self.disk.context.host;
-        host.step();
-        self.requests.complete(self.requests.completed(), reply, &mut self.scratch);
-        host.step();
+        let host = &*self.disk.context.host;
+        self.requests.complete_in_steps(host, self.requests.completed(), reply, &mut self.scratch);
         host.wake(Service::FsServer);
     }
 

@@ -92,9 +92,8 @@ impl<D: Disk> Server for DiskDriver<D> {
         }
         let ticket = self.requests.completed();
         let reply = self.serve(ticket);
-        self.requests.complete(ticket, &reply, &mut self.buffer);
+        self.requests.complete_in_steps(&*self.context.host, ticket, &reply, &mut self.buffer);
         self.context.board.end_request(Service::DiskDriver);
-        self.context.host.step();
         self.context.host.wake(Service::BlockServer);
         true
     }

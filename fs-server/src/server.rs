@@ -139,9 +139,7 @@ impl FsServer {
 
     fn complete(&mut self, index: usize, ticket: Ticket, reply: &Result<Reply>) {
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
-        context.host.step();
-        ring.complete(ticket, reply, &mut self.reply);
-        context.host.step();
+        ring.complete_in_steps(&*context.host, ticket, reply, &mut self.reply);
         ring.wake_client();
         context.board.count(Counter::Requests, 1);
     }

@@ -9,6 +9,7 @@
 //! find nonsense in the ring: messages are copied out, then decoded.
 
 use std::io;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::wait::{futex_wait, futex_wake_all};
-use crate::{Errno, Fault, Region, Result, Span};
+use crate::{Errno, Fault, Host, Region, Result, Span};
 
 // Each word that one side polls has a pair of cache lines to itself.
 const SUBMITTED: usize = 0;
@@ -181,11 +182,30 @@ impl Ring {
 
     /// Server: answers the oldest request.
     pub fn complete<T: Serialize>(&self, ticket: Ticket, reply: &Result<T>, buffer: &mut Vec<u8>) {
+        self.store_reply(ticket, reply, buffer);
+        self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
+    }
+
+    /// Server: [`Self::complete`], with a [step](Host::step) before, within and after it.
+    pub fn complete_in_steps<T: Serialize>(
+        &self,
+        host: &dyn Host,
+        ticket: Ticket,
+        reply: &Result<T>,
+        buffer: &mut Vec<u8>,
+    ) {
+        host.step();
+        self.store_reply(ticket, reply, buffer);
+        host.step();
+        self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
+        host.step();
+    }
+
+    fn store_reply<T: Serialize>(&self, ticket: Ticket, reply: &Result<T>, buffer: &mut Vec<u8>) {
         encode(reply, buffer);
         if let Err(too_long) = self.store(self.reply_slot(ticket), buffer) {
-            return self.complete::<()>(ticket, &Err(too_long), buffer);
+            self.store_reply::<()>(ticket, &Err(too_long), buffer);
         }
-        self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
     }
 }
 
@@ -206,7 +226,12 @@ impl Ring {
 
     /// Client: sleeps until a request completes, unless `ticket` has. It may return early.
     pub fn sleep_for_reply(&self, ticket: Ticket, timeout: Duration) {
-        self.sleep_unless(CLIENT_ASLEEP, timeout, || self.is_complete(ticket));
+        self.sleep_for_reply_on(ticket, |word, value| futex_wait(word, value, timeout));
+    }
+
+    /// The same with a stand-in for the futex, which is to wait while the word has the value.
+    pub fn sleep_for_reply_on(&self, ticket: Ticket, futex: impl FnOnce(&AtomicU32, u32)) {
+        self.sleep_unless(CLIENT_ASLEEP, futex, || self.is_complete(ticket));
     }
 
     /// Server: wakes the threads in [`Self::sleep_for_reply`].
@@ -224,7 +249,12 @@ impl Ring {
 
     /// Client: sleeps while [`Self::events`] is `seen`. It may return early.
     pub fn sleep_for_event(&self, seen: u32, timeout: Duration) {
-        self.sleep_unless(EVENTS_ASLEEP, timeout, || self.events() != seen);
+        self.sleep_for_event_on(seen, |word, value| futex_wait(word, value, timeout));
+    }
+
+    /// The same with a stand-in for the futex, as for [`Self::sleep_for_reply_on`].
+    pub fn sleep_for_event_on(&self, seen: u32, futex: impl FnOnce(&AtomicU32, u32)) {
+        self.sleep_unless(EVENTS_ASLEEP, futex, || self.events() != seen);
     }
 
     /// Counts an event and wakes the threads in [`Self::sleep_for_event`].
@@ -244,11 +274,16 @@ impl Ring {
 
     // The low bit of a sleep word says that someone sleeps. A wake adds one, which clears the
     // bit and leaves a value that no earlier sleeper can mistake for its own.
-    fn sleep_unless(&self, flag: usize, timeout: Duration, ready: impl Fn() -> bool) {
+    fn sleep_unless(
+        &self,
+        flag: usize,
+        futex: impl FnOnce(&AtomicU32, u32),
+        ready: impl Fn() -> bool,
+    ) {
         let flag = self.region.half_word(flag);
         let armed = flag.fetch_or(1, SeqCst) | 1;
         if !ready() {
-            futex_wait(flag, armed, timeout);
+            futex(flag, armed);
         }
     }
 

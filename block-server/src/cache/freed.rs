@@ -50,7 +50,7 @@ impl Freed {
     }
 
     /// Every seal starts the records again from the first, so the live ones are a prefix.
-    pub fn recover(shared: Region, published: u64, durable: u64) -> Self {
+    pub fn recover(shared: Region, published: u64, durable: u64, step: impl Fn()) -> Self {
         let (mut open, mut open_records) = (RunSet::default(), 0);
         let word = |index, at| shared.word(Self::record(index) + at);
         let stamp = |index| word(index, 0).load(Acquire);
@@ -63,6 +63,7 @@ impl Freed {
         // that a kill here leaves a prefix too.
         let unpublished = (open_records..).take_while(|index| stamp(*index) > published).count();
         for index in (open_records..open_records + unpublished).rev() {
+            step();
             word(index, 0).store(0, Release);
         }
         Self { shared, draft: Vec::new(), open, open_records, sealed: RunSet::default() }
@@ -139,18 +140,18 @@ mod tests {
     #[test]
     fn a_successor_holds_back_exactly_the_published_runs() {
         let shared = Region::create("test", FREED.end()).unwrap();
-        let mut freed = Freed::recover(shared.clone(), 0, 0);
+        let mut freed = Freed::recover(shared.clone(), 0, 0, || ());
         for (stamp, runs) in [(1, [run(10, 5), run(30, 1)]), (2, [run(15, 5), run(50, 2)])] {
             runs.into_iter().for_each(|run| freed.add(run));
             freed.record_draft(stamp);
         }
         assert_eq!(freed.first_overlap(run(0, 100)), Some(run(10, 10)));
 
-        let before_the_second = Freed::recover(shared.clone(), 1, 0);
+        let before_the_second = Freed::recover(shared.clone(), 1, 0, || ());
         assert_eq!(before_the_second.first_overlap(run(14, 100)), Some(run(10, 5)));
         assert_eq!(before_the_second.first_overlap(run(31, 100)), None);
         // Stamp 2 is used again by an operation that frees nothing.
-        assert_eq!(Freed::recover(shared.clone(), 2, 0).first_overlap(run(31, 100)), None);
-        assert!(!Freed::recover(shared, 2, 2).awaits_commit());
+        assert_eq!(Freed::recover(shared.clone(), 2, 0, || ()).first_overlap(run(31, 100)), None);
+        assert!(!Freed::recover(shared, 2, 2, || ()).awaits_commit());
     }
 }

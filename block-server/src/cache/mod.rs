@@ -82,7 +82,8 @@ impl Cache {
             return Err(too_small());
         }
         let [published, durable] = [PUBLISHED, DURABLE].map(|at| region.word(at).load(SeqCst));
-        let table = Table::recover(region.clone(), frames, published, durable);
+        let host = link.context.host.clone();
+        let table = Table::recover(&*host, region.clone(), frames, published, durable);
         let dirty = |route| {
             let all = table.entries().iter();
             let chosen = all.filter(|entry| entry.state == State::Dirty && entry.route == route);
@@ -97,7 +98,7 @@ impl Cache {
             frames,
             blocks: geometry.blocks,
             table,
-            freed: Freed::recover(region, published, durable),
+            freed: Freed::recover(region, published, durable, || host.step()),
             read_ahead: ReadAhead::new(transfer_frames as u64),
             in_flight: VecDeque::new(),
             transfer_frames,

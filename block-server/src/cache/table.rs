@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use keelfs_wire::Region;
 use keelfs_wire::block::{BlockNo, FrameNo};
+use keelfs_wire::{Host, Region};
 use rustc_hash::FxHashMap;
 
 use crate::layout::{FRAMES_USED, Frames};
@@ -19,6 +19,8 @@ use crate::layout::{FRAMES_USED, Frames};
 const STREAM_MAX_BYTES: usize = 3 << 20;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
+/// A recovery that only reads records takes a step after this many, to show that it is alive.
+const SCAN_STEP_FRAMES: u32 = 512;
 
 /// How a version of a block gets to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,7 +97,13 @@ pub struct Table {
 
 impl Table {
     /// Rebuilds the table from the records, dropping what was never published.
-    pub fn recover(shared: Region, frames: Frames, published: u64, durable: u64) -> Self {
+    pub fn recover(
+        host: &dyn Host,
+        shared: Region,
+        frames: Frames,
+        published: u64,
+        durable: u64,
+    ) -> Self {
         let used = (shared.word(FRAMES_USED).load(Acquire) as usize).min(frames.count);
         let mut table = Self {
             shared,
@@ -114,6 +122,10 @@ impl Table {
             let block = BlockNo(label >> 2);
             let rival = table.find(block);
             let is_newest = stamp <= published && rival.is_none_or(|it| table[it].stamp < stamp);
+            let drops_record = label != 0 && (!is_newest || rival.is_some());
+            if drops_record || frame.0.is_multiple_of(SCAN_STEP_FRAMES) {
+                host.step();
+            }
             match routes[label as usize & 3] {
                 Some(route) if is_newest => {
                     let is_dirty = stamp > durable && route != Route::Loaded;

@@ -31,6 +31,8 @@ const SLOTS: Span = Span::new(32 << 20, MAX_SLOTS * SLOT_BYTES);
 const SLOT_BYTES: usize = 64;
 /// Limits the open files, locks and pipes of all clients together.
 const MAX_SLOTS: usize = 256 << 10;
+/// A recovery takes a step after reading this many slots, to show that it is alive.
+const SCAN_STEP_SLOTS: usize = 64;
 
 type Slot = u32;
 
@@ -134,6 +136,9 @@ impl Sessions {
         let used = (sessions.shared.word(SLOTS_USED).load(Acquire) as usize).min(MAX_SLOTS);
         sessions.records = vec![Record::Free; used];
         for slot in (0..used).rev() {
+            if slot.is_multiple_of(SCAN_STEP_SLOTS) {
+                sessions.context.host.step();
+            }
             let mut bytes = [0; SLOT_BYTES];
             sessions.shared.read(SLOTS.offset + slot * SLOT_BYTES, &mut bytes);
             sessions.set(slot as Slot, decode(&bytes)?);
