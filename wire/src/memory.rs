@@ -40,10 +40,13 @@ pub struct Memory {
 impl Memory {
     pub fn create(limits: Limits) -> io::Result<Self> {
         Ok(Self {
-            cache: Region::create("keelfs-cache", CACHE_OVERHEAD_BYTES + limits.cache_bytes)?,
+            cache: Region::create_in_pieces(
+                "keelfs-cache",
+                CACHE_OVERHEAD_BYTES + limits.cache_bytes,
+            )?,
             disk_ring: Ring::create("keelfs-disk-ring", disk::RING)?,
             block_ring: Ring::create("keelfs-block-ring", block::RING)?,
-            sessions: Region::create("keelfs-sessions", SESSION_BYTES)?,
+            sessions: Region::create_in_pieces("keelfs-sessions", SESSION_BYTES)?,
         })
     }
 

@@ -19,11 +19,17 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
 use serde::{Deserialize, Serialize};
 
 use crate::{Errno, Fault, Result};
+
+/// Each piece of a region takes a descriptor in every process that maps it.
+const MAX_PIECES: usize = 64;
+/// A multiple of every size of page.
+const PIECE_UNIT_BYTES: usize = 64 << 10;
 
 /// A range of bytes in shared memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +59,8 @@ impl Span {
 struct Mapping {
     base: NonNull<u8>,
     size: usize,
-    memfd: OwnedFd,
+    /// Mapped end to end. There is at least one.
+    memfds: Vec<OwnedFd>,
 }
 
 // SAFETY: the mapping belongs to no thread, and stays valid until it is dropped.
@@ -75,27 +82,48 @@ pub struct Region(Arc<Mapping>);
 
 impl Region {
     pub fn create(name: &str, size: usize) -> io::Result<Self> {
-        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
-        let file = File::from(memfd_create(name, flags)?);
-        file.set_len(size as u64)?;
-        let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
-        Self::map(file.into())
+        Self::map(sealed_memfd(name, size)?)
+    }
+
+    /// `ulimit -f` binds a memfd as it does a file, so this takes as many as it needs.
+    pub fn create_in_pieces(name: &str, size: usize) -> io::Result<Self> {
+        let limit = getrlimit(Resource::RLIMIT_FSIZE)?.0.min(isize::MAX as u64) as usize;
+        let piece_bytes = limit - limit % PIECE_UNIT_BYTES;
+        if piece_bytes.saturating_mul(MAX_PIECES) < size {
+            return Err(Errno::EFBIG.into());
+        }
+        let starts = (0..size).step_by(piece_bytes.max(1));
+        let pieces = starts.map(|start| sealed_memfd(name, piece_bytes.min(size - start)));
+        Self::map_pieces(pieces.collect::<io::Result<_>>()?)
     }
 
     /// Maps a region that another process created.
     pub fn map(memfd: OwnedFd) -> io::Result<Self> {
-        let seals = SealFlag::from_bits_truncate(fcntl(&memfd, FcntlArg::F_GET_SEALS)?);
-        if !seals.contains(SealFlag::F_SEAL_SHRINK) {
-            return Err(io::Error::other("the shared memory is not sealed against shrinking"));
-        }
-        // Not `fstat`: a confined server may make no call that can also take a path.
-        let size = usize::try_from(lseek(&memfd, 0, Whence::SeekEnd)?).ok();
+        Self::map_pieces(vec![memfd])
+    }
+
+    pub fn map_pieces(memfds: Vec<OwnedFd>) -> io::Result<Self> {
+        let sizes = memfds.iter().map(sealed_size).collect::<io::Result<Vec<_>>>()?;
+        let size = sizes.iter().try_fold(0usize, |sum, size| sum.checked_add(size.get()));
         let size = size.and_then(NonZeroUsize::new).ok_or(Errno::EINVAL)?;
+        // SAFETY: the kernel picks an unused address.
+        let base =
+            unsafe { mmap_anonymous(None, size, ProtFlags::PROT_NONE, MapFlags::MAP_PRIVATE) }?;
+        let mapping = Mapping { base: base.cast(), size: size.get(), memfds };
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        // SAFETY: the kernel picks an unused address, and the seal keeps every page backed.
-        let base = unsafe { mmap(None, size, access, MapFlags::MAP_SHARED, &memfd, 0) }?;
-        Ok(Self(Arc::new(Mapping { base: base.cast(), size: size.get(), memfd })))
+        let (flags, mut address) = (MapFlags::MAP_SHARED | MapFlags::MAP_FIXED, base.addr());
+        for (memfd, size) in mapping.memfds.iter().zip(sizes) {
+            // SAFETY: the range is part of the one just reserved, which nothing uses yet, and the
+            // seal keeps every page backed.
+            unsafe { mmap(Some(address), size, access, flags, memfd, 0) }?;
+            address = address.saturating_add(size.get());
+        }
+        Ok(Self(Arc::new(mapping)))
+    }
+
+    /// What another process needs for [`Self::map_pieces`].
+    pub fn pieces(&self) -> &[OwnedFd] {
+        &self.0.memfds
     }
 
     #[inline]
@@ -149,9 +177,29 @@ impl Region {
     }
 }
 
+fn sealed_memfd(name: &str, size: usize) -> io::Result<OwnedFd> {
+    let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+    let file = File::from(memfd_create(name, flags)?);
+    file.set_len(size as u64)?;
+    let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+    Ok(file.into())
+}
+
+fn sealed_size(memfd: &OwnedFd) -> io::Result<NonZeroUsize> {
+    let seals = SealFlag::from_bits_truncate(fcntl(memfd, FcntlArg::F_GET_SEALS)?);
+    if !seals.contains(SealFlag::F_SEAL_SHRINK) {
+        return Err(io::Error::other("the shared memory is not sealed against shrinking"));
+    }
+    // Not `fstat`: a confined server may make no call that can also take a path.
+    let size = usize::try_from(lseek(memfd, 0, Whence::SeekEnd)?).ok();
+    Ok(size.and_then(NonZeroUsize::new).ok_or(Errno::EINVAL)?)
+}
+
+/// The first piece, which is the whole of a region from [`Region::create`].
 impl AsFd for Region {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.memfd.as_fd()
+        self.0.memfds[0].as_fd()
     }
 }
 

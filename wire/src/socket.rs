@@ -50,7 +50,8 @@ pub fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> io::Result<(T, V
             Err(Errno::EINTR) => continue,
             result => result?,
         };
-        for message in header.cmsgs()? {
+        // The kernel cuts off the descriptors that this process has no room for.
+        for message in header.cmsgs().map_err(|_| Errno::EMFILE)? {
             if let ControlMessageOwned::ScmRights(raw) = message {
                 // SAFETY: the kernel has just made these descriptors, and nothing else has them.
                 descriptors.extend(raw.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
