@@ -1,19 +1,18 @@
 //! An open image, as the supervisor holds it across the deaths of drivers.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use keelfs_wire::{Fault, Printable, Result};
-use nix::sys::stat::{major, minor};
+use keelfs_wire::{Errno, Fault, Printable, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::driver::explain;
 use crate::file::{FileDisk, check_write_back};
 use crate::lock::open_locked;
-use crate::nbd::{Address, NbdDisk};
+use crate::nbd::{Address, Endpoint, NbdDisk};
 use crate::partition::{Extent, Part, Probe, Slice, locate};
 use crate::relay::{Relay, RelayedDisk};
 use crate::{Disk, table};
@@ -57,6 +56,14 @@ impl Image {
         !matches!(Address::parse(name), Ok(None))
     }
 
+    /// The Unix socket that an NBD URI names. It is looked up again for each new connection.
+    pub fn socket_of(name: &Path) -> Option<PathBuf> {
+        match Address::parse(name).ok()??.endpoint {
+            Endpoint::Unix(path) => Some(path),
+            Endpoint::Tcp { .. } => None,
+        }
+    }
+
     fn open_unnamed(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
         let (backend, size, sector_bytes) = match Address::parse(name)? {
             Some(address) => {
@@ -66,7 +73,7 @@ impl Image {
             }
             None => {
                 let mut locked = open_locked(name, read_only)?;
-                let witness = File::open(format!("/proc/self/fd/{}", locked.as_raw_fd()))?;
+                let witness = open_again(&locked, name)?;
                 let (size, sector_bytes) = (locked.seek(SeekFrom::End(0))?, sector_bytes(&locked));
                 (Backend::File { locked, witness }, size, sector_bytes)
             }
@@ -115,10 +122,23 @@ impl Grant {
     }
 }
 
-/// The unit of a block device's partition table.
+/// Another description of the same file, also where there is no /proc.
+fn open_again(file: &File, name: &Path) -> Result<File> {
+    let again = File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let again = again.or_else(|_| File::open(name))?;
+    let [first, second] = [file.metadata()?, again.metadata()?].map(|it| (it.dev(), it.ino()));
+    if first != second {
+        return Err(Fault::new(Errno::ESTALE, "it was replaced while it was being opened"));
+    }
+    Ok(again)
+}
+
+/// The size of a block device's sectors.
+#[allow(unsafe_code)]
 fn sector_bytes(file: &File) -> Option<u64> {
-    let device = file.metadata().ok().filter(|is| is.file_type().is_block_device())?.rdev();
-    let (major, minor) = (major(device), minor(device));
-    let path = format!("/sys/dev/block/{major}:{minor}/queue/logical_block_size");
-    fs::read_to_string(path).ok()?.trim().parse().ok()
+    file.metadata().ok().filter(|is| is.file_type().is_block_device())?;
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: on a block device this request writes one `int`.
+    let outcome = unsafe { libc::ioctl(file.as_raw_fd(), libc::BLKSSZGET, &raw mut bytes) };
+    (outcome == 0).then_some(bytes as u64)
 }

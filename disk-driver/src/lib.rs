@@ -14,9 +14,11 @@ mod file;
 mod fixtures;
 mod image;
 mod lock;
+mod loops;
 mod nbd;
 mod partition;
 mod relay;
+mod sectors;
 mod table;
 mod undo;
 
@@ -24,5 +26,6 @@ pub use disk::Disk;
 pub use driver::DiskDriver;
 pub use faults::{Faulty, Injection};
 pub use image::{Grant, Image};
+pub use nbd::{Hurry, hurry};
 pub use partition::{Part, Probe};
 pub use undo::{UndoLog, Undoable};

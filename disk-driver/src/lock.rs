@@ -3,7 +3,7 @@
 //! The locks belong to the open file description, which the supervisor shares with each
 //! driver. They hold across restarts, and end when the last of those processes does.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
@@ -11,6 +11,8 @@ use std::time::Duration;
 
 use keelfs_wire::{Errno, Fault, Result};
 use nix::fcntl::{FcntlArg, fcntl};
+
+use crate::loops::{self, LoopDevice};
 
 /// The driver of a suite that was killed holds the lock for a moment longer, so a busy image
 /// is tried again for half a second.
@@ -47,10 +49,14 @@ fn try_open(path: &Path, read_only: bool) -> Result<File> {
             return Err(Fault::new(fault.errno(), format_args!("cannot lock the image: {fault}")));
         }
     }
+    let metadata = file.metadata()?;
+    if is_backing_file_locked(&metadata) {
+        return Err(busy("a loop device whose file is locked by another process"));
+    }
     if !read_only {
         exclude_record_locks(&file)?;
-        if let Some(device) = writable_loop_device(path) {
-            return Err(busy(&format!("attached to /dev/{device}, and perhaps mounted")));
+        if let Some(LoopDevice { name, .. }) = loops::rival(path, &metadata) {
+            return Err(busy(&format!("attached to /dev/{name}, and perhaps mounted")));
         }
     }
     Ok(file)
@@ -87,14 +93,8 @@ fn exclude_record_locks(file: &File) -> Result<()> {
     }
 }
 
-/// A loop device takes no lock on its file, so it has to be looked for.
-fn writable_loop_device(image: &Path) -> Option<String> {
-    let image = image.canonicalize().ok()?;
-    let backing_line = [image.as_os_str().as_encoded_bytes(), b"\n"].concat();
-    fs::read_dir("/sys/block").ok()?.flatten().find_map(|device| {
-        let name = device.file_name().into_string().ok().filter(|name| name.starts_with("loop"))?;
-        let says =
-            |file, line: &[u8]| fs::read(device.path().join(file)).is_ok_and(|is| is == line);
-        (says("loop/backing_file", &backing_line) && says("ro", b"0\n")).then_some(name)
-    })
+/// Whoever has a loop device's file open as an image holds no lock on the device.
+fn is_backing_file_locked(image: &Metadata) -> bool {
+    let file = LoopDevice::behind(image).and_then(|device| File::open(device.file).ok());
+    file.is_some_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }

@@ -6,7 +6,7 @@ use keelfs_wire::{Errno, Fault, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, total_bytes};
-use crate::table::{Partition, read_table};
+use crate::table::{Partition, read_either_way, read_table};
 
 /// How much of a candidate's start the probe sees.
 const PROBE_BYTES: u64 = 128 << 10;
@@ -60,8 +60,8 @@ pub(crate) fn locate(
             Err(refuse(format_args!("--offset {offset} is past the image's {size} bytes")))
         }
         Part::Offset(offset) => {
-            // An offset is the way into an image whose table is damaged.
-            let table = read_table(disk, sector_bytes).unwrap_or_default();
+            // An offset is the way into an image whose table is damaged or ambiguous.
+            let table = read_table(disk, sector_bytes).unwrap_or_else(|_| read_either_way(disk));
             let there = table.iter().find(|partition| partition.extent.offset == offset);
             let len = there.map_or(u64::MAX, |partition| partition.extent.len);
             Ok(Extent { offset, len: len.min(size - offset) })

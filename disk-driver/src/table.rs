@@ -7,11 +7,12 @@ use keelfs_wire::{Fault, Printable, Result};
 
 use crate::Disk;
 use crate::partition::Extent;
+use crate::sectors::{self, Reading};
 
 /// The size of a boot record, and the unit of a table unless the device says otherwise.
 pub(crate) const SECTOR_BYTES: u64 = 512;
-/// The other unit that a GPT is found in.
-const LARGE_SECTOR_BYTES: u64 = 4096;
+/// The other unit that tables are found in.
+pub(crate) const LARGE_SECTOR_BYTES: u64 = 4096;
 const MBR_ENTRIES_OFFSET: usize = 446;
 const MBR_ENTRY_BYTES: usize = 16;
 const MBR_PROTECTIVE: u8 = 0xee;
@@ -38,21 +39,42 @@ impl fmt::Display for Partition {
     }
 }
 
-/// The partitions that can hold data. Empty if the image has no table.
+/// The partitions that can hold data. Empty if the image has no table. `sector_bytes` is the
+/// device's, which need not be that of the disk that the table was made for.
 pub(crate) fn read_table(disk: &mut impl Disk, sector_bytes: u64) -> Result<Vec<Partition>> {
     let Some(entries) = read_boot_record(disk, 0)? else { return Ok(Vec::new()) };
     if entries.iter().any(|entry| entry.kind == MBR_PROTECTIVE) {
-        return read_gpt(disk);
+        return read_gpt(disk, sector_bytes);
     }
-    let mut partitions = Vec::new();
-    let numbered = || (1..).zip(&entries).filter(|(_, entry)| entry.is_used());
-    for (number, entry) in numbered().filter(|(_, entry)| !entry.is_extended()) {
-        partitions.push(entry.partition(number, 0, sector_bytes));
+    if ![SECTOR_BYTES, LARGE_SECTOR_BYTES].contains(&sector_bytes) {
+        return read_mbr(disk, &entries, sector_bytes).partitions;
     }
-    if let Some((_, extended)) = numbered().find(|(_, entry)| entry.is_extended()) {
-        read_logical(disk, extended.start, sector_bytes, &mut partitions)?;
+    let readings = [SECTOR_BYTES, LARGE_SECTOR_BYTES].map(|unit| read_mbr(disk, &entries, unit));
+    sectors::choose(disk, sector_bytes, readings)
+}
+
+/// The partitions that the table may mean, where [`read_table`] cannot tell its unit.
+pub(crate) fn read_either_way(disk: &mut impl Disk) -> Vec<Partition> {
+    let mut entries = read_boot_record(disk, 0).ok().flatten().unwrap_or_default();
+    entries.retain(|entry| entry.kind != MBR_PROTECTIVE);
+    let readings = [SECTOR_BYTES, LARGE_SECTOR_BYTES].map(|unit| read_mbr(disk, &entries, unit));
+    readings.into_iter().flat_map(|reading| reading.partitions.unwrap_or_default()).collect()
+}
+
+fn read_mbr(disk: &mut impl Disk, entries: &[MbrEntry], sector_bytes: u64) -> Reading {
+    let numbered = || (1..).zip(entries).filter(|(_, entry)| entry.is_used());
+    let primary = numbered().filter(|(_, entry)| !entry.is_extended());
+    let mut partitions: Vec<_> =
+        primary.map(|(number, entry)| entry.partition(number, 0, sector_bytes)).collect();
+    let logical = numbered().find(|(_, entry)| entry.is_extended()).map_or(Ok(()), |(_, entry)| {
+        read_logical(disk, entry.start, sector_bytes, &mut partitions)
+    });
+    let ends = numbered().map(|(_, entry)| (entry.start + entry.len) * sector_bytes);
+    Reading {
+        partitions: logical.map(|()| partitions),
+        starts: numbered().map(|(_, entry)| entry.start * sector_bytes).collect(),
+        end: ends.max().unwrap_or(0),
     }
-    Ok(partitions)
 }
 
 struct MbrEntry {
@@ -115,10 +137,11 @@ fn read_logical(
     Err(Fault::corrupt("its chain of logical partitions does not end"))
 }
 
-fn read_gpt(disk: &mut impl Disk) -> Result<Vec<Partition>> {
-    for sector_bytes in [SECTOR_BYTES, LARGE_SECTOR_BYTES] {
-        let backup = (disk.size() / sector_bytes).saturating_sub(1);
-        for sector in [1, backup] {
+/// A backup can be left over from an older table in the other unit, so both backups come last.
+fn read_gpt(disk: &mut impl Disk, device_sector_bytes: u64) -> Result<Vec<Partition>> {
+    for is_backup in [false, true] {
+        for sector_bytes in [device_sector_bytes, SECTOR_BYTES, LARGE_SECTOR_BYTES] {
+            let sector = if is_backup { (disk.size() / sector_bytes).saturating_sub(1) } else { 1 };
             if let Some(partitions) = read_gpt_copy(disk, sector, sector_bytes)? {
                 return Ok(partitions);
             }

@@ -25,7 +25,7 @@ pub struct UndoLog(Region);
 
 impl UndoLog {
     pub fn create() -> io::Result<Self> {
-        Region::create("keelfs-undo", LOG_BYTES).map(Self)
+        Region::create_in_pieces("keelfs-undo", LOG_BYTES).map(Self)
     }
 
     pub fn open(region: Region) -> Self {

@@ -4,15 +4,18 @@
 //! until a flush has covered it, and is sent again on a new connection.
 
 mod address;
+mod patience;
 mod protocol;
+mod stream;
 #[cfg(test)]
 mod tests;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::time::{Duration, Instant};
 
-pub(crate) use address::Address;
+pub(crate) use address::{Address, Endpoint};
 use keelfs_wire::{Errno, Fault};
+pub use patience::{Hurry, hurry};
 use protocol::{Command, Connection, Export, Verb};
 
 use crate::disk::{Disk, gather, pieces, scatter, write_zeros};
@@ -72,15 +75,16 @@ impl NbdDisk {
             if let Some(cause) = &self.lost {
                 return Err(io::Error::other(format!("the NBD server was lost: {cause}")));
             }
-            match self.attempt(command) {
+            let error = match self.attempt(command) {
                 Ok(answer) => return Ok(answer?),
-                Err(error)
-                    if first_failure.get_or_insert_with(Instant::now).elapsed()
-                        > RECONNECT_TIME =>
-                {
-                    self.lost = Some(Fault::from(error).to_string());
-                }
-                Err(_) => std::thread::sleep(RECONNECT_PAUSE),
+                Err(error) => error,
+            };
+            let since = *first_failure.get_or_insert_with(Instant::now);
+            let error = patience::check(since).err().unwrap_or(error);
+            if patience::has_run_out(&error) || since.elapsed() > RECONNECT_TIME {
+                self.lost.get_or_insert(Fault::from(error).to_string());
+            } else {
+                std::thread::sleep(RECONNECT_PAUSE);
             }
         }
     }

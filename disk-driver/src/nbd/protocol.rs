@@ -2,16 +2,12 @@
 //! with simple replies. Numbers are big-endian, and the server is untrusted.
 
 use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::os::fd::AsFd;
-use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use keelfs_wire::{Errno, Printable};
-use nix::sys::socket::{setsockopt, sockopt};
-use nix::sys::time::TimeVal;
 
-use super::address::{Address, Endpoint};
+use super::address::Address;
+use super::stream::Stream;
 
 /// A server that already has all the clients it allows leaves a new one waiting.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -102,26 +98,24 @@ impl Command {
     }
 }
 
-trait Stream: Read + Write + AsFd + Send {}
-impl<S: Read + Write + AsFd + Send> Stream for S {}
-
 pub(super) struct Connection {
-    stream: Box<dyn Stream>,
+    stream: Stream,
     /// Pairs a reply with its command.
     cookie: u64,
 }
 
 impl Connection {
     pub(super) fn open(address: &Address) -> io::Result<(Self, Export)> {
-        let mut connection = Self { stream: dial(&address.endpoint)?, cookie: 0 };
-        connection.set_timeout(HANDSHAKE_TIMEOUT)?;
-        let export = connection.negotiate(&address.export).map_err(|error| match error.kind() {
-            io::ErrorKind::WouldBlock => io::Error::other("no answer; it may have another client"),
+        let greet = || {
+            let stream = Stream::dial(&address.endpoint, HANDSHAKE_TIMEOUT)?;
+            let mut connection = Self { stream, cookie: 0 };
+            connection.negotiate(&address.export).map(|export| (connection, export))
+        };
+        greet().map_err(|error| match error.kind() {
+            io::ErrorKind::TimedOut => io::Error::other("no answer; it may have another client"),
             io::ErrorKind::UnexpectedEof => io::Error::other("it hung up during the handshake"),
             _ => error,
-        })?;
-        connection.set_timeout(COMMAND_TIMEOUT)?;
-        Ok((connection, export))
+        })
     }
 
     /// The outer error is a lost connection, and the inner one the server's answer.
@@ -147,6 +141,7 @@ impl Connection {
 
     fn send(&mut self, command: &Command) -> io::Result<()> {
         self.cookie += 1;
+        self.stream.begin(COMMAND_TIMEOUT);
         let header = [
             &COMMAND_MAGIC.to_be_bytes()[..],
             &(command.verb as u32).to_be_bytes(),
@@ -213,26 +208,6 @@ impl Connection {
     fn number(&mut self, len: u64) -> io::Result<u64> {
         Ok(big_endian(&self.bytes(len)?))
     }
-
-    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        let timeout = TimeVal::new(timeout.as_secs() as _, 0);
-        setsockopt(&self.stream, sockopt::ReceiveTimeout, &timeout)?;
-        Ok(setsockopt(&self.stream, sockopt::SendTimeout, &timeout)?)
-    }
-}
-
-fn dial(endpoint: &Endpoint) -> io::Result<Box<dyn Stream>> {
-    let (host, port) = match endpoint {
-        Endpoint::Unix(path) => return Ok(Box::new(UnixStream::connect(path)?)),
-        Endpoint::Tcp { host, port } => (host.as_str(), *port),
-    };
-    let mut outcome = Err(io::Error::other("its name has no address"));
-    for address in (host, port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, HANDSHAKE_TIMEOUT));
-    }
-    let stream = outcome?;
-    stream.set_nodelay(true)?;
-    Ok(Box::new(stream))
 }
 
 fn learn(export: &mut Export, info: &[u8]) -> io::Result<()> {

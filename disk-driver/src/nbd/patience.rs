@@ -1,0 +1,50 @@
+//! How long a silent server is waited for once the user has asked keelfs to stop.
+//!
+//! A server that still answers is waited for, since giving up loses what is not synced. Signals
+//! come to the whole process, so this state is the whole process's.
+
+use std::io;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+/// Several times what a slow disk needs for the largest flush that we send.
+const GRACE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hurry {
+    /// The process is to end.
+    ForGood,
+    /// Only the present work is to end. A silence that begins later has its usual time.
+    ThisOnce,
+}
+
+static ASKED: Mutex<Option<(Instant, Hurry)>> = Mutex::new(None);
+
+/// Makes every NBD connection give up on a server that stays silent for a few more seconds.
+pub fn hurry(how: Hurry) {
+    let mut asked = ASKED.lock().unwrap_or_else(PoisonError::into_inner);
+    *asked = Some(match *asked {
+        // Asking again must not put the end off.
+        Some(first @ (_, Hurry::ForGood)) => first,
+        Some((since, Hurry::ThisOnce)) if since.elapsed() < GRACE => (since, how),
+        _ => (Instant::now(), how),
+    });
+}
+
+/// Fails once a silence that began at `silent_since` is not to be waited out.
+pub(super) fn check(silent_since: Instant) -> io::Result<()> {
+    let asked = *ASKED.lock().unwrap_or_else(PoisonError::into_inner);
+    match asked {
+        Some((since, Hurry::ThisOnce)) if silent_since > since + GRACE => Ok(()),
+        Some((since, _)) if since.max(silent_since).elapsed() > GRACE => {
+            let cause = format!("it was silent for {} s after a signal to stop", GRACE.as_secs());
+            Err(io::Error::new(io::ErrorKind::Deadlock, cause))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether the error is that of [`check`].
+pub(super) fn has_run_out(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::Deadlock
+}
