@@ -6,7 +6,7 @@
 //! cannot. Every message is small, so none is ever sent in fragments.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
@@ -15,16 +15,28 @@ use ipc_channel::ipc::{IpcReceiver, IpcSender};
 use keelfs_disk_driver::{Grant, Injection};
 use keelfs_fs_server::Options;
 use keelfs_wire::file::ClientId;
-use keelfs_wire::{Failpoint, Fault, Notice, Result, Service, socket};
+use keelfs_wire::{Failpoint, Fault, Notice, Region, Result, Service, socket};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// `keelfs --server ROLE` is how the supervisor starts a server, and how it looks in `ps`.
 pub const SERVER_FLAG: &str = "--server";
-/// Below the kernel's limit for one message.
-const DESCRIPTORS_PER_MESSAGE: usize = 128;
 
-pub type Descriptor = Arc<dyn AsFd + Send + Sync>;
+/// Something that is lent to another process.
+#[derive(Clone)]
+pub enum Descriptor {
+    Memory(Region),
+    Other(Arc<dyn AsFd + Send + Sync>),
+}
+
+impl Descriptor {
+    pub fn pieces(&self) -> Vec<BorrowedFd<'_>> {
+        match self {
+            Self::Memory(region) => region.pieces().iter().map(AsFd::as_fd).collect(),
+            Self::Other(descriptor) => vec![descriptor.as_fd()],
+        }
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
@@ -68,7 +80,7 @@ pub enum Report {
     ShutDown(Result<()>),
     AtFailpoint(Failpoint),
     /// A panic, or another reason why the process is about to exit.
-    Crashing(String),
+    Crashing(Fault),
 }
 
 /// The restrictions that a server has seen the kernel apply to it.
@@ -82,6 +94,13 @@ pub fn role_of_this_process() -> Option<Service> {
     let mut arguments = std::env::args_os().skip(1);
     arguments.next().filter(|flag| flag == SERVER_FLAG)?;
     Service::from_name(arguments.next()?.to_str()?)
+}
+
+/// ipc-channel makes a channel of its own before its first message, and panics if it cannot.
+pub fn prepare() -> io::Result<()> {
+    crate::limits::Spares::check(4)?;
+    let (sender, _receiver) = ipc_channel::ipc::channel()?;
+    sender.send(()).map_err(io_error)
 }
 
 pub fn receive<T: Serialize + DeserializeOwned>(channel: &IpcReceiver<T>) -> io::Result<T> {
@@ -102,20 +121,19 @@ pub fn io_error(error: IpcError) -> io::Error {
 }
 
 pub fn send_descriptors(socket: &UnixStream, descriptors: &[Descriptor]) -> io::Result<()> {
-    let mut chunks = descriptors.chunks(DESCRIPTORS_PER_MESSAGE).peekable();
-    while let Some(chunk) = chunks.next() {
-        let borrowed: Vec<_> = chunk.iter().map(|descriptor| descriptor.as_fd()).collect();
-        let more = chunks.peek().is_some();
-        socket::send(socket, &more, &borrowed)?;
+    let mut descriptors = descriptors.iter().peekable();
+    while let Some(descriptor) = descriptors.next() {
+        socket::send(socket, &descriptors.peek().is_some(), &descriptor.pieces())?;
     }
     Ok(())
 }
 
-pub fn receive_descriptors(socket: &UnixStream) -> io::Result<Vec<OwnedFd>> {
+/// The pieces of each [`Descriptor`].
+pub fn receive_descriptors(socket: &UnixStream) -> io::Result<Vec<Vec<OwnedFd>>> {
     let mut all = Vec::new();
     loop {
-        let (more, descriptors) = socket::receive::<bool>(socket)?;
-        all.extend(descriptors);
+        let (more, pieces) = socket::receive::<bool>(socket)?;
+        all.push(pieces);
         if !more {
             return Ok(all);
         }

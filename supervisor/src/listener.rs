@@ -40,19 +40,22 @@ impl Listener {
         check(path)?;
         let listener = Self::publish(path).map_err(|fault| about(printable(path), fault))?;
         let socket = Arc::clone(&listener.socket);
-        std::thread::Builder::new().name("listener".into()).spawn(move || {
-            loop {
-                match socket.accept() {
-                    Ok((peer, _)) => match check_owner(&peer) {
-                        Ok(()) => admit(peer),
-                        Err(fault) => say_goodbye(&peer, &Err(fault)),
-                    },
-                    // The listener was dropped.
-                    Err(error) if error.kind() == ErrorKind::InvalidInput => return,
-                    Err(_) => std::thread::sleep(ACCEPT_PAUSE),
+        std::thread::Builder::new()
+            .name("listener".into())
+            .spawn(move || {
+                loop {
+                    match socket.accept() {
+                        Ok((peer, _)) => match check_owner(&peer) {
+                            Ok(()) => admit(peer),
+                            Err(fault) => say_goodbye(&peer, &Err(fault)),
+                        },
+                        // The listener was dropped.
+                        Err(error) if error.kind() == ErrorKind::InvalidInput => return,
+                        Err(_) => std::thread::sleep(ACCEPT_PAUSE),
+                    }
                 }
-            }
-        })?;
+            })
+            .map_err(|error| about("cannot start a thread", error))?;
         Ok(listener)
     }
 
@@ -61,11 +64,17 @@ impl Listener {
         let folder = File::options().read(true).custom_flags(libc::O_PATH).open(folder_of(path))?;
         // By way of /proc, the other name fits an address however long the folder's path is.
         let (descriptor, random) = (folder.as_raw_fd(), fastrand::u64(..));
-        let draft = PathBuf::from(format!("/proc/self/fd/{descriptor}/.keelfs-{random:x}"));
+        let draft = match crate::program::has_proc() {
+            true => PathBuf::from(format!("/proc/self/fd/{descriptor}/.keelfs-{random:x}")),
+            false => folder_of(path).join(format!(".{:x}", random as u32)),
+        };
         let flags = SockFlag::SOCK_CLOEXEC;
         let socket: OwnedFd =
             nix::sys::socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
-        bind(socket.as_raw_fd(), &UnixAddr::new(&draft)?)?;
+        let address = UnixAddr::new(&draft);
+        let address =
+            address.map_err(|errno| about("without /proc, the path is too long", errno))?;
+        bind(socket.as_raw_fd(), &address)?;
         let link = || {
             fs::set_permissions(&draft, Permissions::from_mode(0o600))?;
             listen(&socket, Backlog::MAXALLOWABLE)?;

@@ -7,10 +7,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Sender, TrySendError, bounded};
 use slog::{Drain, Level, Logger, Never, OwnedKVList, Record};
 
 use crate::output::complain;
+use crate::streams::stderr_has_room;
 
 /// Lines beyond this many unwritten ones are counted and dropped.
 const QUEUE_LINES: usize = 1024;
@@ -53,8 +54,12 @@ impl Drain for Lines {
             _ => "",
         };
         let line = Entry::Line(format!("{severity}{}", record.msg()));
-        if QUEUE.get_or_init(start_writer).try_send(line).is_err() {
-            DROPPED_LINES.fetch_add(1, Relaxed);
+        match QUEUE.get_or_init(start_writer).try_send(line) {
+            Ok(()) => {}
+            Err(TrySendError::Disconnected(Entry::Line(line))) if stderr_has_room() => {
+                complain(line)
+            }
+            Err(_) => drop(DROPPED_LINES.fetch_add(1, Relaxed)),
         }
         Ok(())
     }
@@ -62,7 +67,7 @@ impl Drain for Lines {
 
 fn start_writer() -> Sender<Entry> {
     let (queue, entries) = bounded(QUEUE_LINES);
-    // Without the thread the queue is closed, and every line counts as dropped.
+    // Without the thread the queue is closed, and lines are written by whoever logs them.
     let _ = std::thread::Builder::new().name("log".into()).spawn(move || {
         for entry in entries {
             match entry {

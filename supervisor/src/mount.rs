@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode};
 
 use clap::Args;
+use keelfs_disk_driver::Image;
 use keelfs_fuse_gateway::{Mounted, Options, is_killed, remove_dead_mount, remove_stuck_mount};
 use keelfs_wire::{Errno, Fault, Result, socket};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -22,6 +23,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::cli::ImageOptions;
 use crate::listener;
 use crate::output::{about, complain, printable};
+use crate::program::Program;
 use crate::suite::Suite;
 
 /// How often a silent gateway is looked at. One that is dead for so long is stuck.
@@ -70,8 +72,14 @@ pub(crate) fn mount(args: MountArgs) -> Result<ExitCode> {
     config.stop_on_signals()?;
     let directory = mount_point(&args.directory)?;
     if let Some(socket) = &args.socket {
-        check_socket(socket, &directory)?;
+        check_outside(socket, &directory)?;
+        listener::check(socket)?;
     }
+    if let Some(socket) = Image::socket_of(&args.image) {
+        check_outside(&socket, &directory)?;
+    }
+    let covers = Program::locate()?.check_not_covered_by(&directory);
+    covers.map_err(|fault| about(printable(&directory), fault))?;
     let suite = Suite::start(config)?;
     let (control, theirs) = UnixStream::pair()?;
     let mut gateway = spawn_gateway(&args, &directory, suite.connect()?, theirs)?;
@@ -123,13 +131,13 @@ fn mount_point(directory: &Path) -> Result<PathBuf> {
     .map_err(|fault| about(printable(directory), fault))
 }
 
-fn check_socket(socket: &Path, directory: &Path) -> Result<()> {
+fn check_outside(socket: &Path, directory: &Path) -> Result<()> {
     let folder = std::path::absolute(socket)?.parent().map(Path::canonicalize);
     if matches!(folder, Some(Ok(folder)) if folder.starts_with(directory)) {
         let fault = Fault::new(Errno::EINVAL, "the socket cannot be inside the mount");
         return Err(about(printable(socket), fault));
     }
-    listener::check(socket)
+    Ok(())
 }
 
 fn spawn_gateway(

@@ -1,21 +1,23 @@
 //! Printing that does not panic when nobody is reading.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use keelfs_wire::{Fault, Printable, Result};
 
+use crate::streams::write_all;
+
 /// Writes one line of results to stdout.
 pub fn print(line: impl Display) -> Result<()> {
-    let mut stdout = io::stdout().lock();
-    let written = writeln!(stdout, "{line}").and_then(|()| stdout.flush());
+    let written = write_all(io::stdout().as_fd(), format!("{line}\n").as_bytes());
     written.map_err(|error| about("cannot write to standard output", error))
 }
 
 /// Writes one line to stderr, in one piece.
 pub fn complain(message: impl Display) {
-    let _ = io::stderr().write_all(format!("keelfs: {message}\n").as_bytes());
+    let _ = write_all(io::stderr().as_fd(), format!("keelfs: {message}\n").as_bytes());
 }
 
 /// Puts what an error is about in front of its cause.

@@ -4,9 +4,50 @@
 //! the mask that keeps SIGTERM and SIGHUP for the one thread that waits for them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
+use keelfs_disk_driver::{Hurry, hurry};
 use keelfs_wire::{Errno, Fault, Result};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+
+use crate::output::{about, complain};
+
+/// How long services that are another process's get to answer after a signal to stop.
+const FOREIGN_GRACE: Duration = Duration::from_secs(3);
+
+static HAS_COME: AtomicBool = AtomicBool::new(false);
+static IS_INTERACTIVE: AtomicBool = AtomicBool::new(false);
+static IS_ONLY_A_CLIENT: AtomicBool = AtomicBool::new(false);
+
+/// Whether a signal has asked this process to end.
+pub fn has_come() -> bool {
+    HAS_COME.load(Relaxed)
+}
+
+/// From now on, SIGINT ends only the command that is running.
+pub fn become_interactive() {
+    IS_INTERACTIVE.store(true, Relaxed);
+}
+
+/// This process holds no image, so it may exit if a signal finds it waiting for services that
+/// do not answer.
+pub fn become_a_client() {
+    IS_ONLY_A_CLIENT.store(true, Relaxed);
+}
+
+fn receive(is_final: bool, handle: &dyn Fn()) {
+    HAS_COME.fetch_or(is_final, Relaxed);
+    hurry(if is_final { Hurry::ForGood } else { Hurry::ThisOnce });
+    handle();
+    if is_final && IS_ONLY_A_CLIENT.load(Relaxed) {
+        std::thread::sleep(FOREIGN_GRACE);
+        complain(
+            "stopped by a signal while the services were not answering; changes may not be durable",
+        );
+        std::process::exit(1);
+    }
+}
 
 /// Undoes what a parent may have left behind. Servers inherit the result.
 pub(crate) fn prepare() {
@@ -35,12 +76,20 @@ pub fn catch(
         endings.add(Signal::SIGHUP);
     }
     endings.thread_block()?;
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        while endings.wait().is_ok() {
-            terminate();
-        }
-    })?;
-    ctrlc::set_handler(interrupt).map_err(|error| Fault::new(Errno::EIO, error))
+    std::thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || {
+            while endings.wait().is_ok() {
+                receive(true, &terminate);
+            }
+        })
+        .map_err(|error| about("cannot start a thread", error))?;
+    SigSet::from(Signal::SIGINT).thread_unblock()?;
+    let interrupt = move || receive(!IS_INTERACTIVE.load(Relaxed), &interrupt);
+    ctrlc::set_handler(interrupt).map_err(|error| match error {
+        ctrlc::Error::System(error) => about("cannot catch signals", error),
+        other => Fault::new(Errno::EIO, other),
+    })
 }
 
 /// Says whether the signal was ignored before.

@@ -1,13 +1,12 @@
 //! `keelfs serve`.
 
-use std::io;
 use std::process::ExitCode;
 
 use keelfs_wire::Result;
 
 use crate::cli::ServeArgs;
-use crate::listener;
 use crate::suite::Suite;
+use crate::{listener, streams};
 
 pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
     let config = args.options.config(&args.image)?;
@@ -15,7 +14,7 @@ pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
     if args.exit_with_stdin {
         let stop_request = config.stop_request.clone();
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
-            let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            streams::wait_for_end_of_stdin();
             stop_request.make();
         })?;
     }

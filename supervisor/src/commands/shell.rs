@@ -49,7 +49,7 @@ pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
         (Some(socket), _) => launch.on_socket(socket),
         (None, Some(image)) => launch.on_image(args.options.config(image)?),
         (None, None) => {
-            let folder = tempfile::Builder::new().prefix("keelfs-").tempdir()?;
+            let folder = crate::temporary::folder()?;
             let image = folder.path().join("scratch.img");
             crate::mkfs::create_image(&image)?;
             launch.on_image(Config { scratch: true, ..args.options.config(&image)? })
@@ -103,6 +103,9 @@ impl Launch {
         }
         let launch =
             Self { input, options, stop_request: Default::default(), interrupter: Arc::default() };
+        if matches!(launch.input, Input::Terminal) {
+            crate::signals::become_interactive();
+        }
         let interrupter = Arc::clone(&launch.interrupter);
         let (early, terminated) = (launch.stop_request.clone(), launch.stop_request.clone());
         crate::signals::catch(
@@ -126,6 +129,7 @@ impl Launch {
     }
 
     fn on_socket(self, socket: &Path) -> Result<ExitCode> {
+        crate::signals::become_a_client();
         let session = self.options.attach(socket)?;
         let outcome = self.run(session.fork());
         session.sync().map_err(|error| about("cannot make the changes durable", error))?;

@@ -5,6 +5,8 @@ mod plan;
 mod target;
 mod xv6;
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -35,7 +37,13 @@ pub(crate) fn mkfs(args: MkfsArgs) -> Result<ExitCode> {
 /// Makes an empty ext4 image of the default size, where there is no file.
 pub(crate) fn create_image(path: &Path) -> Result<()> {
     let args = MkfsArgs { image: path.to_owned(), ..MkfsArgs::default() };
-    build(&args, None, &StopRequest::default())
+    build(&args, None, &StopRequest::default())?;
+    // It is made to be opened at once, whatever the umask.
+    let mode = path.metadata()?.mode();
+    if mode & 0o600 != 0o600 {
+        fs::set_permissions(path, Permissions::from_mode(mode | 0o600))?;
+    }
+    Ok(())
 }
 
 pub(crate) fn build(args: &MkfsArgs, mut source: Option<Source>, stop: &StopRequest) -> Result<()> {
@@ -51,6 +59,7 @@ pub(crate) fn build(args: &MkfsArgs, mut source: Option<Source>, stop: &StopRequ
     let (image, part) = target.location();
     let config = Config {
         part,
+        opened: target.opened(),
         cache_bytes: args.cache.unwrap_or(Limits::DEFAULT_CACHE_BYTES),
         options: Options { building: true, epoch, ..Options::default() },
         stop_request: stop.clone(),
@@ -64,8 +73,8 @@ pub(crate) fn build(args: &MkfsArgs, mut source: Option<Source>, stop: &StopRequ
         Ok(Err(fault)) | Err(fault) => (fault, target.abandon()),
     };
     log::flush();
-    complain(&fault);
-    Err(Fault::new(fault.errno(), format_args!("{name} {}", left?)))
+    complain(crate::limits::name_limit(fault.clone()));
+    Err(Fault::new(Errno::EIO, format_args!("{name} {}", left?)))
 }
 
 fn choose_room(

@@ -7,6 +7,7 @@ use std::fs::{self, File, Metadata, Permissions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use keelfs_disk_driver::{Disk, Image, Part};
 use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
@@ -26,7 +27,9 @@ const ZERO_STEP_BYTES: usize = 256 << 20;
 pub struct Target<'a> {
     name: &'a Path,
     /// What was there, locked against other users.
-    old: Option<Image>,
+    old: Option<Arc<Image>>,
+    /// What is being written. It stays open to the end: qemu-nbd exits when its client hangs up.
+    new: Option<Arc<Image>>,
     old_bytes: Option<u64>,
     /// `None` for an NBD export too.
     old_metadata: Option<Metadata>,
@@ -36,7 +39,7 @@ pub struct Target<'a> {
 }
 
 enum Way {
-    Beside { draft: NamedTempFile, destination: PathBuf },
+    Beside { draft: NamedTempFile, destination: PathBuf, permissions: Permissions },
     InPlace(Part),
 }
 
@@ -56,7 +59,7 @@ impl<'a> Target<'a> {
             return Err(named(Fault::new(Errno::EEXIST, cause)));
         }
         let old = (exists || args.part().is_some())
-            .then(|| Image::open(name, false, part, is_volume))
+            .then(|| Image::open(name, false, part, is_volume).map(Arc::new))
             .transpose()?;
         let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
         let old_metadata = name.metadata().ok();
@@ -65,7 +68,15 @@ impl<'a> Target<'a> {
             true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
             false => Way::InPlace(part),
         };
-        Ok(Self { name, old, old_bytes, old_metadata, way, is_to_be_filled: args.from.is_some() })
+        Ok(Self {
+            name,
+            old,
+            new: None,
+            old_bytes,
+            old_metadata,
+            way,
+            is_to_be_filled: args.from.is_some(),
+        })
     }
 
     pub fn is_in_place(&self) -> bool {
@@ -93,7 +104,12 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Writes an empty volume, and lets go of it so that servers can open it.
+    /// What [`Self::format`] has written to, for the servers.
+    pub fn opened(&self) -> Option<Arc<Image>> {
+        self.new.clone()
+    }
+
+    /// Writes an empty volume.
     pub fn format(&mut self, plan: &Plan, is_reproducible: bool, stop: &StopRequest) -> Result<()> {
         let named = |fault: Fault| about(printable(self.name), fault);
         let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
@@ -105,9 +121,10 @@ impl<'a> Target<'a> {
                     })?;
                 }
                 let (path, part) = self.location();
-                Image::open(path, false, part, is_volume)?
+                Arc::new(Image::open(path, false, part, is_volume)?)
             }
         };
+        self.new = Some(Arc::clone(&image));
         let mut surface = Surface { disk: image.disk()?, is_blank: !self.is_in_place(), stop };
         if plan.bytes() > surface.disk.size() {
             let (wanted, has) = (plan.bytes(), surface.disk.size());
@@ -133,8 +150,11 @@ impl<'a> Target<'a> {
 
     /// Gives the volume, which is durable, its name.
     pub fn keep(self) -> Result<()> {
-        let Way::Beside { draft, destination } = self.way else { return Ok(()) };
+        let Way::Beside { draft, destination, permissions } = self.way else { return Ok(()) };
         let rename = || {
+            if draft.as_file().metadata()?.permissions() != permissions {
+                draft.as_file().set_permissions(permissions)?;
+            }
             match self.old {
                 Some(_) => draft.persist(&destination)?,
                 None => draft.persist_noclobber(&destination)?,
@@ -147,10 +167,9 @@ impl<'a> Target<'a> {
 
     /// Leaves nothing that could pass for the finished volume. Says what is left.
     pub fn abandon(self) -> Result<&'static str> {
-        let Way::InPlace(part) = self.way else {
+        let Some(image) = self.new.as_ref().filter(|_| self.is_in_place()) else {
             return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
         };
-        let image = Image::open(self.name, false, part, is_volume)?;
         let mut disk = image.disk()?;
         let len = disk.size().min(IDENTIFY_BYTES as u64);
         disk.discard(0, len).and_then(|()| disk.flush())?;
@@ -174,7 +193,12 @@ impl Way {
             let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
             draft.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
         }
-        Ok(Self::Beside { draft, destination })
+        // Under a strict umask, the finished image is one that its owner cannot open.
+        let permissions = draft.as_file().metadata()?.permissions();
+        if permissions.mode() & 0o600 != 0o600 {
+            draft.as_file().set_permissions(Permissions::from_mode(permissions.mode() | 0o600))?;
+        }
+        Ok(Self::Beside { draft, destination, permissions })
     }
 }
 

@@ -14,10 +14,13 @@ use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetSt
 use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCondition, SeccompFilter, SeccompRule,
+    sock_filter,
 };
 
 /// The newest Landlock whose rights have been reviewed. An older kernel applies those it has.
 const LANDLOCK_ABI: ABI = ABI::V6;
+/// From Linux 5.1 on, new calls have the same numbers on every machine. None is needed.
+const FIRST_NEWER_CALL: libc::c_long = libc::SYS_pidfd_send_signal;
 
 const FOR_EVERY_SERVER: &[libc::c_long] = &[
     // Memory.
@@ -27,12 +30,18 @@ const FOR_EVERY_SERVER: &[libc::c_long] = &[
     libc::SYS_munmap,
     // Doorbells, sleeping and clocks.
     libc::SYS_read,
+    libc::SYS_readv,
     libc::SYS_write,
+    libc::SYS_writev,
     #[cfg(target_arch = "x86_64")]
     libc::SYS_poll,
     libc::SYS_ppoll,
     libc::SYS_futex,
     libc::SYS_sched_yield,
+    libc::SYS_sched_getaffinity,
+    libc::SYS_gettimeofday,
+    libc::SYS_nanosleep,
+    libc::SYS_clock_getres,
     libc::SYS_clock_gettime,
     libc::SYS_clock_nanosleep,
     libc::SYS_restart_syscall,
@@ -57,8 +66,12 @@ const FOR_EVERY_SERVER: &[libc::c_long] = &[
 ];
 
 const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
+    libc::SYS_pread64,
     libc::SYS_preadv,
+    libc::SYS_preadv2,
+    libc::SYS_pwrite64,
     libc::SYS_pwritev,
+    libc::SYS_pwritev2,
     libc::SYS_fdatasync,
     libc::SYS_fallocate,
     libc::SYS_sync_file_range,
@@ -66,14 +79,21 @@ const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
 
 /// Closes whatever the supervisor's own parent left open. Call it before anything is opened.
 #[allow(unsafe_code)]
-pub fn close_inherited_descriptors() -> io::Result<()> {
-    let names = std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name());
-    let open: Vec<i32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
-    for descriptor in open.into_iter().filter(|descriptor| *descriptor > libc::STDERR_FILENO) {
-        // SAFETY: the process has one thread, and no value in it owns a descriptor yet.
+pub fn close_inherited_descriptors() {
+    const FIRST: i32 = libc::STDERR_FILENO + 1;
+    // SAFETY: the process has one thread, and no value in it owns a descriptor yet.
+    if unsafe { libc::syscall(libc::SYS_close_range, FIRST, u32::MAX, 0) } == 0 {
+        return;
+    }
+    // Before Linux 5.9.
+    let open: Vec<i32> = match std::fs::read_dir("/proc/self/fd") {
+        Ok(open) => open.flatten().filter_map(|it| it.file_name().to_str()?.parse().ok()).collect(),
+        Err(_) => (FIRST..=u16::MAX.into()).collect(),
+    };
+    for descriptor in open.into_iter().filter(|descriptor| *descriptor >= FIRST) {
+        // SAFETY: as above.
         unsafe { libc::close(descriptor) };
     }
-    Ok(())
 }
 
 /// Applies a Landlock rule set that allows nothing, to this thread and those it starts.
@@ -89,7 +109,7 @@ pub fn forbid_paths() -> bool {
         && fails_with(std::fs::File::open("/"), Errno::EACCES)
 }
 
-/// Makes every system call that the role has no need of fail with `EPERM`, in all threads.
+/// Makes every system call that the role has no need of fail, in all threads.
 pub fn filter_system_calls(service: Service) -> bool {
     allowlist(service).is_ok_and(|list| seccompiler::apply_filter_all_threads(&list).is_ok())
         && fails_with(std::fs::File::open("/"), Errno::EPERM)
@@ -110,14 +130,28 @@ fn allowlist(service: Service) -> Result<BpfProgram, Box<dyn Error>> {
         (libc::SYS_mprotect, 2, not_executable(), 0),
         (libc::SYS_fcntl, 1, Eq, libc::F_GETFD as u64),
         (libc::SYS_fcntl, 1, Eq, libc::F_GET_SEALS as u64),
-        // For `abort`.
+        // For `abort`: in glibc, and in musl on either thread.
         (libc::SYS_tgkill, 0, Eq, std::process::id().into()),
+        (libc::SYS_tkill, 0, Eq, std::process::id().into()),
+        (libc::SYS_tkill, 0, Eq, nix::unistd::gettid().as_raw() as u64),
     ] {
         let only_if = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value)?;
         calls.entry(call).or_default().push(SeccompRule::new(vec![only_if])?);
     }
     let (refuse, machine) = (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH);
-    Ok(SeccompFilter::new(calls, refuse, SeccompAction::Allow, machine.try_into()?)?.try_into()?)
+    let filter = SeccompFilter::new(calls, refuse, SeccompAction::Allow, machine.try_into()?)?;
+    Ok([&deny_newer_calls()[..], &BpfProgram::try_from(filter)?].concat())
+}
+
+/// A C library tries a new call first, and goes back to the old one only after `ENOSYS`.
+fn deny_newer_calls() -> [sock_filter; 3] {
+    use libc::{BPF_ABS, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET, BPF_W, ENOSYS, SECCOMP_RET_ERRNO};
+    let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
+    [
+        step(BPF_LD | BPF_W | BPF_ABS, 0, std::mem::offset_of!(libc::seccomp_data, nr) as u32),
+        step(BPF_JMP | BPF_JGE, 1, FIRST_NEWER_CALL as u32),
+        step(BPF_RET, 0, SECCOMP_RET_ERRNO | ENOSYS as u32),
+    ]
 }
 
 #[cfg(test)]
@@ -150,6 +184,32 @@ mod tests {
                 assert_eq!(held.sync_data().is_ok(), service == Service::DiskDriver);
             });
         }
+    }
+
+    #[test]
+    #[allow(unsafe_code)]
+    fn the_filter_allows_what_glibc_and_musl_call_and_lets_them_fall_back() {
+        let file = tempfile::tempfile().unwrap();
+        on_a_thread(|| {
+            seccompiler::apply_filter(&allowlist(Service::DiskDriver).unwrap()).unwrap();
+            let call = |number, first: i32| {
+                // SAFETY: every pointer is null and every length zero.
+                Errno::result(unsafe { libc::syscall(number, first, 0, 0, 0, 0, 0) }).err()
+            };
+            use libc::{
+                SYS_pread64, SYS_preadv2, SYS_pwrite64, SYS_pwritev2, SYS_readv, SYS_writev,
+            };
+            for number in
+                [SYS_pread64, SYS_preadv2, SYS_pwrite64, SYS_pwritev2, SYS_readv, SYS_writev]
+            {
+                assert_eq!(call(number, std::os::fd::AsRawFd::as_raw_fd(&file)), None, "{number}");
+            }
+            assert_eq!(call(libc::SYS_nanosleep, 0), Some(Errno::EFAULT));
+            assert_eq!(call(libc::SYS_tkill, nix::unistd::gettid().as_raw()), None);
+            for number in [libc::SYS_futex_waitv, libc::SYS_clone3, libc::SYS_openat2] {
+                assert_eq!(call(number, 0), Some(Errno::ENOSYS), "{number}");
+            }
+        });
     }
 
     #[test]

@@ -27,6 +27,7 @@ use keelfs_wire::{
 };
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
+use nix::sys::stat::{Mode, umask};
 
 use crate::control::{self, Enforced, Order, Report, Role};
 use host::ProcessHost;
@@ -50,20 +51,23 @@ struct Link {
 }
 
 /// The descriptors of an order, taken in turn.
-struct Descriptors(std::vec::IntoIter<OwnedFd>);
+struct Descriptors(std::vec::IntoIter<Vec<OwnedFd>>);
 
 impl Descriptors {
     fn receive(socket: &UnixStream) -> io::Result<Self> {
         Ok(Self(control::receive_descriptors(socket)?.into_iter()))
     }
 
+    fn pieces(&mut self) -> io::Result<Vec<OwnedFd>> {
+        self.0.next().ok_or(Errno::EPROTO.into())
+    }
+
     fn next(&mut self) -> io::Result<OwnedFd> {
-        // The kernel drops those that a process has no room for.
-        self.0.next().ok_or(Errno::EMFILE.into())
+        self.pieces()?.pop().ok_or(Errno::EPROTO.into())
     }
 
     fn region(&mut self) -> io::Result<Region> {
-        Region::map(self.next()?)
+        Region::map_pieces(self.pieces()?)
     }
 
     fn ring(&mut self, shape: Shape) -> io::Result<Ring> {
@@ -78,15 +82,15 @@ pub fn run(service: Service) -> ! {
     });
     let reports = link.reports.clone();
     let for_panics = reports.clone();
-    std::panic::set_hook(Box::new(move |panic| crash(&for_panics, panic)));
+    std::panic::set_hook(Box::new(move |panic| {
+        crash(&for_panics, io::Error::other(panic.to_string().replace('\n', " ")))
+    }));
     let Err(error) = serve(service, link, role);
     crash(&reports, error)
 }
 
-fn crash(reports: &IpcSender<Report>, cause: impl std::fmt::Display) -> ! {
-    // A fault cuts its cause to a length that fits one message.
-    let cause = Fault::new(Errno::EIO, cause).to_string().replace('\n', " ");
-    last_report(reports, Report::Crashing(cause))
+fn crash(reports: &IpcSender<Report>, cause: io::Error) -> ! {
+    last_report(reports, Report::Crashing(cause.into()))
 }
 
 fn last_report(reports: &IpcSender<Report>, report: Report) -> ! {
@@ -99,12 +103,20 @@ fn meet_supervisor(service: Service) -> io::Result<(Link, Role)> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     prctl::set_name(&CString::new(service.name())?)?;
     SigSet::empty().thread_set_mask()?;
-    confine::close_inherited_descriptors()?;
+    confine::close_inherited_descriptors();
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let endpoint = IpcOneShotServer::<Order>::new();
-    let name = endpoint.as_ref().map(|(_, name)| name).map_err(ToString::to_string);
+    let name = endpoint.as_ref().map(|(_, name)| name).map_err(|error| {
+        error
+            .raw_os_error()
+            .map_or_else(|| Fault::new(Errno::EIO, error), |code| Errno::from_raw(code).into())
+    });
     socket::send(&socket, &name, &[])?;
-    match endpoint?.0.accept().map_err(control::io_error)? {
+    let first = endpoint?.0.accept().map_err(control::io_error)?;
+    // Until now, stdout was the way to the endpoint's folder.
+    nix::unistd::dup2_stdout(io::stderr())?;
+    match first {
         (orders, Order::Boot { role, reports }) => Ok((Link { socket, orders, reports }, role)),
         _ => Err(Errno::EPROTO.into()),
     }
@@ -123,8 +135,8 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
         Role::DiskDriver { grant, injection } => {
             let requests = given.ring(disk::RING)?;
             let mut disk = grant.open(given.next()?);
-            if let Ok(log) = given.next() {
-                disk = Box::new(Undoable { disk, log: UndoLog::open(Region::map(log)?) });
+            if let Ok(log) = given.region() {
+                disk = Box::new(Undoable { disk, log: UndoLog::open(log) });
             }
             let disk: Box<dyn Disk> = match injection {
                 None => Box::new(Patient(disk)),

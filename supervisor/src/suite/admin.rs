@@ -9,14 +9,18 @@ use super::connection::{Answer, ConnectionId};
 use super::resources::lend;
 use super::supervisor::{Phase, Supervisor};
 use crate::control::Order;
+use crate::limits::name_limit;
 use crate::output::{about, printable};
+
+/// The client's ring, and room left for `status` and `stop` to get through.
+const ATTACH_DESCRIPTORS: usize = 4;
 
 impl Supervisor {
     pub(super) fn answer(&mut self, from: ConnectionId, request: Request, answer: Sender<Answer>) {
         let board = &self.resources.board;
         let reply = match request {
             Request::Attach { version } => {
-                let _ = answer.send(self.attach(from.client(), version));
+                let _ = answer.send(self.attach(from.client(), version).map_err(name_limit));
                 return;
             }
             Request::Stop => {
@@ -87,6 +91,7 @@ impl Supervisor {
             let cause = format_args!("the services already have {MAX_CLIENTS} clients, the limit");
             return Err(Fault::new(Errno::EUSERS, cause));
         }
+        self.check_room(ATTACH_DESCRIPTORS)?;
         let ring = Ring::create("keelfs-client-ring", file::RING)
             .map_err(|error| about("cannot make a ring for a new client", error))?;
         let memory = lend(ring.region());

@@ -3,9 +3,8 @@
 
 use std::collections::HashMap;
 use std::net::Shutdown;
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crossbeam_channel::{Sender, bounded};
 use keelfs_wire::admin::{Reply, Request};
@@ -14,6 +13,7 @@ use keelfs_wire::{Errno, Fault, Result, socket};
 
 use super::Event;
 use crate::control::Descriptor;
+use crate::limits::name_limit;
 use crate::listener::say_goodbye;
 use crate::output::about;
 
@@ -40,18 +40,44 @@ struct Connection {
 pub(super) struct Connections {
     open: HashMap<ConnectionId, Connection>,
     numbers: std::ops::Range<u32>,
+    is_settled: bool,
+    newcomers: Vec<Weak<UnixStream>>,
     events: Sender<Event>,
 }
 
 impl Connections {
     pub fn new(events: Sender<Event>) -> Self {
-        Self { open: HashMap::new(), numbers: 1..u32::MAX, events }
+        Self {
+            open: HashMap::new(),
+            numbers: 1..u32::MAX,
+            is_settled: true,
+            newcomers: Vec::new(),
+            events,
+        }
     }
 
-    pub fn add(&mut self, socket: UnixStream) {
+    pub fn add(&mut self, socket: UnixStream, room: Result<()>) {
         let socket = Arc::new(socket);
-        if let Err(fault) = self.start_thread(&socket) {
-            say_goodbye(&socket, &Err(fault));
+        if let Err(fault) = room.and_then(|()| self.start_thread(&socket)) {
+            say_goodbye(&socket, &Err(name_limit(fault)));
+        } else if !self.is_settled {
+            self.newcomers.push(Arc::downgrade(&socket));
+        }
+    }
+
+    /// A server has died. Whoever connects from now on may take what its successor needs.
+    pub fn unsettle(&mut self) {
+        self.is_settled = false;
+    }
+
+    pub fn settle(&mut self) {
+        (self.is_settled, self.newcomers) = (true, Vec::new());
+    }
+
+    /// Hangs up on those who came during the outage.
+    pub fn turn_away_newcomers(&mut self) {
+        for socket in self.newcomers.drain(..).filter_map(|socket| socket.upgrade()) {
+            let _ = socket.shutdown(Shutdown::Both);
         }
     }
 
@@ -105,6 +131,6 @@ fn converse(from: ConnectionId, client: &UnixStream, events: &Sender<Event>) -> 
         // The report of the restart belongs before the shell's next prompt.
         crate::log::flush();
     }
-    let borrowed: Vec<_> = descriptors.iter().map(|descriptor| descriptor.as_fd()).collect();
+    let borrowed: Vec<_> = descriptors.iter().flat_map(Descriptor::pieces).collect();
     socket::send(client, &reply, &borrowed).ok()
 }

@@ -10,8 +10,10 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use keelfs_wire::board::RequestKey;
-use keelfs_wire::{Failpoint, Printable};
+use keelfs_wire::{Failpoint, Fault, Printable};
 use nix::sys::signal::Signal;
+
+use crate::limits;
 
 /// A request fails once it has killed this many servers in a row.
 const POISON_DEATHS: u32 = 3;
@@ -22,6 +24,10 @@ const STABLE_LIFE: Duration = Duration::from_secs(10);
 /// Kills in a row of servers that had not yet started, before restarts slow down. Random kills
 /// never get that far; the out-of-memory killer does.
 const UNTHROTTLED_KILLS: u32 = 20;
+/// Tries to start a server that the host has no room for: for about 30 s if work could be lost,
+/// and at first only until the other servers have given back what their own start took.
+const STARVED_RESTARTS: u32 = 66;
+const STARVED_STARTS: u32 = 6;
 /// The pause doubles from the first value to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -32,6 +38,17 @@ pub(super) enum Cause {
     Failpoint(Failpoint),
     Hung,
     Crashed(String),
+    /// The host had no descriptor, thread or memory for it.
+    Starved(Fault),
+}
+
+impl From<Fault> for Cause {
+    fn from(fault: Fault) -> Self {
+        match limits::is_shortage(fault.errno()) {
+            true => Self::Starved(limits::name_limit(fault)),
+            false => Self::Crashed(fault.to_string()),
+        }
+    }
 }
 
 impl Cause {
@@ -57,6 +74,7 @@ impl fmt::Display for Cause {
         match self {
             Self::Killed(signal) => write!(f, "was killed by {}", signal_name(*signal)),
             Self::Failpoint(point) => write!(f, "died at the failpoint {}", point.name()),
+            Self::Starved(fault) => write!(f, "could not start ({fault})"),
             Self::Hung => write!(f, "missed its heartbeats"),
             Self::Crashed(how) => write!(f, "crashed ({})", Printable(how.as_bytes())),
         }
@@ -85,6 +103,8 @@ pub(super) struct Record {
     crashes: u32,
     unexplained_crashes: u32,
     kills_while_starting: u32,
+    has_served: bool,
+    starvations: u32,
 }
 
 impl Record {
@@ -92,6 +112,15 @@ impl Record {
         if death.lifetime >= STABLE_LIFE && death.was_ready {
             (self.crashes, self.unexplained_crashes) = (0, 0);
         }
+        self.has_served |= death.was_ready;
+        if let Cause::Starved(_) = death.cause {
+            self.starvations += 1;
+            if self.starvations == if self.has_served { STARVED_RESTARTS } else { STARVED_STARTS } {
+                return Verdict::GiveUp { crashes: self.starvations };
+            }
+            return Verdict::Restart { pause: pause(self.starvations, 0), poison: None };
+        }
+        self.starvations = 0;
         if let Cause::Killed(_) = death.cause {
             let kills = &mut self.kills_while_starting;
             *kills = if death.was_ready { 0 } else { kills.saturating_add(1) };

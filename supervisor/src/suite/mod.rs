@@ -6,6 +6,7 @@
 mod admin;
 mod connection;
 mod deaths;
+mod meeting;
 mod process;
 mod resources;
 mod slot;
@@ -17,18 +18,20 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_disk_driver::{Injection, Part};
+use keelfs_disk_driver::{Image, Injection, Part};
 use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_wire::admin::{Reply, Request, Status};
 use keelfs_wire::{Errno, Fault, Limits, Result, Service};
 use libfs::raw::{SocketTransport, Transport};
 use libfs::{Session, SessionOptions};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
 
 use crate::control::Report;
+use crate::limits;
 use crate::listener::{self, Listener};
+use crate::output::about;
 use connection::{Answer, ConnectionId};
+use process::Launcher;
 use resources::Resources;
 use supervisor::Supervisor;
 
@@ -36,6 +39,8 @@ pub struct Config {
     /// A path or an NBD URI.
     pub image: PathBuf,
     pub part: Part,
+    /// The image, if its owner has it open already, and wants the same lock or connection used.
+    pub opened: Option<Arc<Image>>,
     pub cache_bytes: usize,
     pub options: Options,
     /// Nobody needs the image, so `crash` may be used on it, and loses unflushed writes.
@@ -50,6 +55,7 @@ impl Config {
         Self {
             image: image.into(),
             part: Part::Automatic,
+            opened: None,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
             scratch: false,
@@ -94,7 +100,7 @@ enum Event {
     /// The process can be reaped. `trouble` is why the supervisor had to end it, if it had to.
     Exited {
         service: Service,
-        trouble: Option<String>,
+        trouble: Option<Fault>,
     },
     Listening(Listener),
     Connected(UnixStream),
@@ -158,27 +164,29 @@ pub struct Suite(Handle);
 
 impl Suite {
     /// Opens the image and starts the servers. Returns once they are serving.
-    pub fn start(config: Config) -> Result<Self> {
-        // Each client takes two descriptors here, and more if it lives in this process.
-        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-        }
-        let resources = Resources::create(&config)?;
+    pub fn start(mut config: Config) -> Result<Self> {
+        limits::raise_descriptor_limit();
+        let launcher = Launcher::new().map_err(|fault| about("cannot start the servers", fault))?;
+        let resources = Resources::create(&mut config)?;
+        limits::check_memory().map_err(|error| about("cannot start the servers", error))?;
         let (events, queue) = unbounded();
         let stop_request = config.stop_request.clone();
         let handle = Handle { events, stop_request, ending: Arc::default() };
         let (ready, wait_until_ready) = bounded(1);
-        let supervisor = Supervisor::new(config, resources, handle.events.clone(), ready);
+        let supervisor = Supervisor::new(config, resources, launcher, handle.events.clone(), ready);
         let ended = handle.clone();
-        std::thread::Builder::new().name("supervisor".into()).spawn(move || {
-            // Signals are for other threads. The threads that this one starts inherit that.
-            let _ = SigSet::all().thread_block();
-            let run = std::panic::AssertUnwindSafe(|| supervisor.run(queue));
-            let ending = std::panic::catch_unwind(run)
-                .unwrap_or_else(|_| Err(Fault::new(Errno::EIO, "the supervisor has crashed")));
-            let _ = ended.ending.set(ending);
-            ended.ask_to_stop();
-        })?;
+        std::thread::Builder::new()
+            .name("supervisor".into())
+            .spawn(move || {
+                // Signals are for other threads. The threads that this one starts inherit that.
+                let _ = SigSet::all().thread_block();
+                let run = std::panic::AssertUnwindSafe(|| supervisor.run(queue));
+                let ending = std::panic::catch_unwind(run)
+                    .unwrap_or_else(|_| Err(Fault::new(Errno::EIO, "the supervisor has crashed")));
+                let _ = ended.ending.set(ending);
+                ended.ask_to_stop();
+            })
+            .map_err(|error| about("cannot start a thread", error))?;
         if wait_until_ready.recv().is_err() {
             handle.ending.wait().clone()?;
         }

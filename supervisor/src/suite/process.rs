@@ -4,59 +4,60 @@
 //! other turns its reports and its death into events.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::ExitStatus;
+use std::sync::Arc;
 use std::thread;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use ipc_channel::ipc::{self, IpcSender};
-use keelfs_wire::{Errno, Fault, Service, socket};
+use keelfs_wire::{Errno, Fault, Result, Service, socket};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
-use nix::unistd::Pid;
-use tempfile::TempDir;
 
 use super::Event;
+use super::meeting::{Meeting, Venue};
 use crate::control::{self, Descriptor, Order, Role, SERVER_FLAG};
+use crate::program::{Child, Program};
 
 type Delivery = (Order, Vec<Descriptor>);
 
-pub(super) struct Process {
-    child: Child,
-    orders: Sender<Delivery>,
+/// What it takes to start a server.
+pub(super) struct Launcher {
+    program: Program,
+    /// A meeting's path leads through it, so each keeps it open.
+    venue: Arc<Venue>,
 }
 
-impl Process {
+impl Launcher {
+    pub fn new() -> Result<Self> {
+        control::prepare()?;
+        Ok(Self { program: Program::locate()?, venue: Arc::new(Venue::find()?) })
+    }
+
     /// The kernel kills the server when the calling thread ends.
     pub fn spawn(
+        &mut self,
         service: Service,
         role: Role,
         descriptors: Vec<Descriptor>,
         events: Sender<Event>,
-    ) -> io::Result<Self> {
-        let meeting_place = meeting_place()?;
+    ) -> Result<Process> {
+        let meeting = self.meeting()?;
         let (socket, theirs) = UnixStream::pair()?;
         let (reports, incoming) = ipc::channel()?;
-        // This path is the running program, even after an upgrade has replaced its file.
-        let mut child = Command::new("/proc/self/exe")
-            .arg0("keelfs")
-            .args([SERVER_FLAG, service.name()])
-            .env_clear()
-            .envs(std::env::vars_os().filter(|(name, _)| name == "LD_LIBRARY_PATH"))
-            .env("TMPDIR", meeting_place.path())
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            // Out of reach of the terminal's Ctrl-C and Ctrl-Z.
-            .process_group(0)
-            .spawn()?;
-        let pid = Pid::from_raw(child.id() as i32);
+        let (arguments, venue) = ([SERVER_FLAG, service.name()], Arc::clone(&self.venue));
+        let child =
+            self.program.spawn(&arguments, [theirs.as_fd(), venue.as_fd()], &meeting.theirs)?;
+        let pid = child.pid();
         let (orders, queue) = unbounded();
         let _ = orders.send((Order::Boot { role, reports }, descriptors));
         let watcher = thread::Builder::new().name("watcher".into()).spawn(move || {
-            let mut outcome = connect(socket, meeting_place, queue);
+            let mut outcome = connect(socket, &meeting, queue);
+            let is_connected = outcome.is_ok();
+            // A server that may still be making its endpoint must die before the folder goes.
+            let meeting = Some((meeting, venue)).filter(|_| !is_connected);
             while outcome.is_ok() {
                 outcome = control::receive(&incoming)
                     .map(|report| drop(events.send(Event::Report(service, report))));
@@ -65,19 +66,35 @@ impl Process {
             let _ = kill(pid, Signal::SIGKILL);
             let without_reaping = WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
             while waitid(Id::Pid(pid), without_reaping) == Err(Errno::EINTR) {}
-            let trouble = outcome.err().filter(|error| !is_hang_up(error));
-            let trouble = trouble.map(|error| Fault::from(error).to_string());
+            drop((meeting, incoming));
+            let trouble = outcome.err().filter(|error| !is_hang_up(error)).map(Fault::from);
             let _ = events.send(Event::Exited { service, trouble });
         });
         if let Err(error) = watcher {
-            let _ = child.kill().and_then(|()| child.wait());
-            return Err(error);
+            child.kill();
+            let _ = child.reap();
+            return Err(error.into());
         }
-        Ok(Self { child, orders })
+        Ok(Process { child, orders })
     }
 
+    /// The place may have been removed, or have filled up.
+    fn meeting(&mut self) -> Result<Meeting> {
+        self.venue.meeting().or_else(|_| {
+            self.venue = Arc::new(Venue::find()?);
+            Ok(self.venue.meeting()?)
+        })
+    }
+}
+
+pub(super) struct Process {
+    child: Child,
+    orders: Sender<Delivery>,
+}
+
+impl Process {
     pub fn pid(&self) -> u32 {
-        self.child.id()
+        self.child.pid().as_raw() as u32
     }
 
     /// An order to a dead process is lost. Its successor starts from the supervisor's state.
@@ -86,29 +103,25 @@ impl Process {
     }
 
     pub fn kill(&mut self) {
-        let _ = self.child.kill();
+        self.child.kill();
     }
 
     /// Call it after [`Event::Exited`].
-    pub fn reap(mut self) -> io::Result<ExitStatus> {
-        self.child.wait()
+    pub fn reap(self) -> io::Result<ExitStatus> {
+        self.child.reap()
     }
 }
 
-/// A private folder for the endpoint that the server makes. It is the supervisor's, so that a
-/// server killed as it starts leaves nothing behind. Memory is preferred: on a busy disk, making
-/// a folder can take longer than the rest of a restart.
-fn meeting_place() -> io::Result<TempDir> {
-    let mut folder = tempfile::Builder::new();
-    folder.prefix("keelfs-").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-    folder.tempdir_in("/dev/shm").or_else(|_| folder.tempdir())
-}
-
 /// Connects to the server's endpoint, and starts the thread that delivers its orders.
-fn connect(socket: UnixStream, place: TempDir, queue: Receiver<Delivery>) -> io::Result<()> {
-    let (name, _) = socket::receive::<Result<String, String>>(&socket)?;
-    let orders = IpcSender::<Order>::connect(name.map_err(io::Error::other)?)?;
-    drop(place);
+fn connect(socket: UnixStream, meeting: &Meeting, queue: Receiver<Delivery>) -> io::Result<()> {
+    let (name, _) = socket::receive::<Result<String>>(&socket)?;
+    let name = name.map_err(|fault| match fault.cause() {
+        Some(_) => io::Error::other(fault),
+        None => fault.errno().into(),
+    })?;
+    let name =
+        std::path::Path::new(&name).strip_prefix(&meeting.theirs).map_err(io::Error::other)?;
+    let orders = IpcSender::<Order>::connect(meeting.ours.path().join(name).display().to_string())?;
     // If a delivery fails, the channel closes, and a server that is still alive exits.
     thread::Builder::new().name("orders".into()).spawn(move || {
         queue.iter().try_for_each(|(order, descriptors)| {

@@ -15,7 +15,7 @@ use crate::control::{Descriptor, Role};
 use crate::output::about;
 
 pub(super) struct Resources {
-    pub image: Image,
+    pub image: Arc<Image>,
     pub board: Board,
     pub clients: BTreeMap<ClientId, Ring>,
     doorbells: [Arc<Doorbell>; 3],
@@ -24,8 +24,10 @@ pub(super) struct Resources {
 }
 
 impl Resources {
-    pub fn create(config: &Config) -> Result<Self> {
-        let image = Image::open(&config.image, config.options.read_only, config.part, is_volume)?;
+    pub fn create(config: &mut Config) -> Result<Self> {
+        let opened = config.opened.take();
+        let open = || Image::open(&config.image, config.options.read_only, config.part, is_volume);
+        let image = opened.map_or_else(|| open().map(Arc::new), Ok)?;
         let around_image = || {
             let doorbells = [Doorbell::create()?, Doorbell::create()?, Doorbell::create()?];
             io::Result::Ok(Self {
@@ -41,7 +43,7 @@ impl Resources {
     }
 
     pub fn doorbell(&self, service: Service) -> Descriptor {
-        self.doorbells[service as usize].clone()
+        Descriptor::Other(self.doorbells[service as usize].clone())
     }
 
     /// What a new process of the service starts with, in the order that [`Role`] gives.
@@ -53,7 +55,7 @@ impl Resources {
         let role = match service {
             Service::DiskDriver => {
                 let (grant, image) = self.image.grant()?;
-                given.extend([lend(disk_ring.region()), Arc::new(image)]);
+                given.extend([lend(disk_ring.region()), Descriptor::Other(Arc::new(image))]);
                 given.extend(self.undo.as_ref().map(|undo| lend(undo.region())));
                 Role::DiskDriver { grant, injection: config.injection }
             }
@@ -95,5 +97,5 @@ impl Resources {
 }
 
 pub(super) fn lend(region: &Region) -> Descriptor {
-    Arc::new(region.clone())
+    Descriptor::Memory(region.clone())
 }

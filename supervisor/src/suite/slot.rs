@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use keelfs_wire::Service;
 use keelfs_wire::admin::ServiceStatus;
 use keelfs_wire::board::RequestKey;
+use keelfs_wire::{Fault, Service};
 
 use super::deaths::{Cause, Death, Record};
 use super::process::Process;
@@ -63,9 +63,9 @@ impl Incarnation {
         }
     }
 
-    pub fn reap(self, trouble: Option<String>, request: Option<RequestKey>) -> Death {
+    pub fn reap(self, trouble: Option<Fault>, request: Option<RequestKey>) -> Death {
         let status = self.process.reap();
-        let cause = self.cause.or(trouble.map(Cause::Crashed)).unwrap_or_else(|| {
+        let cause = self.cause.or(trouble.map(Cause::from)).unwrap_or_else(|| {
             status.map_or_else(|error| Cause::Crashed(error.to_string()), Cause::of)
         });
         Death { cause, request, lifetime: self.started.elapsed(), was_ready: self.ready }

@@ -9,13 +9,17 @@ use slog::{info, warn};
 
 use super::connection::Connections;
 use super::deaths::{Cause, Death, Verdict};
-use super::process::Process;
+use super::process::Launcher;
 use super::resources::Resources;
 use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
 use super::{Config, Event, connection::Answer};
 use crate::control::{Descriptor, Order, Report};
+use crate::limits::{self, Spares};
 use crate::listener::Listener;
 use crate::output::{about, printable};
+
+/// A start takes seven at its peak. The dead server's three may not be closed by then.
+const START_DESCRIPTORS: usize = 8;
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Phase {
@@ -36,6 +40,9 @@ pub(super) struct Supervisor {
     pub connections: Connections,
     /// Answered once all three servers are serving.
     pub awaiting_service: Vec<Sender<Answer>>,
+    launcher: Launcher,
+    /// Held while every server runs, and given up for a start.
+    spares: Spares,
     events: Sender<Event>,
     /// Told when the suite serves for the first time.
     starter: Option<Sender<()>>,
@@ -46,6 +53,7 @@ impl Supervisor {
     pub fn new(
         config: Config,
         resources: Resources,
+        launcher: Launcher,
         events: Sender<Event>,
         starter: Sender<()>,
     ) -> Self {
@@ -57,6 +65,8 @@ impl Supervisor {
             stopping: false,
             connections: Connections::new(events.clone()),
             awaiting_service: Vec::new(),
+            launcher,
+            spares: Spares::default(),
             events,
             starter: Some(starter),
             listener: None,
@@ -97,7 +107,8 @@ impl Supervisor {
             Event::Report(service, report) => self.hear(service, report),
             Event::Exited { service, trouble } => self.bury(service, trouble),
             Event::Listening(listener) => self.listener = Some(listener),
-            Event::Connected(socket) => self.connections.add(socket),
+            // With one left over, the next to come can be accepted and told why it is refused.
+            Event::Connected(socket) => self.connections.add(socket, self.check_room(1)),
             Event::Request { from, request, answer } => self.answer(from, request, answer),
             Event::Disconnected(connection) => self.disconnect(connection),
             Event::Stop => {
@@ -123,21 +134,29 @@ impl Supervisor {
     }
 
     fn start(&mut self, service: Service) {
-        let shared = self.resources.share(service, &self.config);
+        self.spares.release();
+        let shared = self.resources.share(service, &self.config).map_err(Fault::from);
         let events = self.events.clone();
-        match shared.and_then(|(role, given)| Process::spawn(service, role, given, events)) {
+        match shared.and_then(|(role, given)| self.launcher.spawn(service, role, given, events)) {
             Ok(process) => {
                 if self.stopping && service == Service::FsServer {
                     process.order(Order::Shutdown, Vec::new());
                 }
                 self.slots[service as usize].current = Some(Incarnation::new(process));
             }
-            Err(error) => {
-                let cause = Cause::Crashed(about("it could not be started", error).to_string());
+            Err(fault) => {
+                let cause = Cause::from(fault);
                 let lifetime = Duration::ZERO;
                 self.judge(service, Death { cause, request: None, lifetime, was_ready: false });
             }
         }
+    }
+
+    /// Fails unless a restart would still have what it needs, with `descriptors` more in use.
+    pub fn check_room(&self, descriptors: usize) -> Result<()> {
+        let missing = START_DESCRIPTORS - self.spares.count();
+        let room = Spares::check(descriptors + missing).and_then(|()| limits::check_memory());
+        room.map_err(|error| about("the services have no room for another client", error))
     }
 
     pub fn order_fs_server(&self, order: Order, descriptors: Vec<Descriptor>) {
@@ -176,7 +195,7 @@ impl Supervisor {
             Report::Notice(Notice::Warning(text)) => warn!(log, "{}", Printable(text.as_bytes())),
             Report::Pong { healthy } => current.pong(healthy),
             Report::AtFailpoint(point) => current.cause = Some(Cause::Failpoint(point)),
-            Report::Crashing(how) => current.cause = Some(Cause::Crashed(how)),
+            Report::Crashing(how) => current.cause = Some(how.into()),
             Report::Refused(fault) => self.end(Err(fault)),
             Report::ShutDown(outcome) => self.end(outcome),
         }
@@ -184,6 +203,8 @@ impl Supervisor {
 
     pub fn announce_if_serving(&mut self) {
         if self.phase == Phase::Serving && self.slots.iter().all(Slot::is_serving) {
+            let _ = self.spares.fill(START_DESCRIPTORS);
+            self.connections.settle();
             if let Some(starter) = self.starter.take() {
                 let _ = starter.send(());
             }
@@ -193,24 +214,37 @@ impl Supervisor {
         }
     }
 
-    fn bury(&mut self, service: Service, trouble: Option<String>) {
+    fn bury(&mut self, service: Service, trouble: Option<Fault>) {
         let Some(dead) = self.slots[service as usize].current.take() else { return };
         let death = dead.reap(trouble, self.resources.board.take_current_request(service));
         if !matches!(self.phase, Phase::Ending(_)) {
             self.resources.tidy_after(service);
         }
         if self.phase == Phase::Serving {
+            self.connections.unsettle();
             self.judge(service, death);
         }
     }
 
     fn judge(&mut self, service: Service, death: Death) {
         let slot = &mut self.slots[service as usize];
-        if let Some(Outage { cause, .. }) = slot.outage.take() {
+        let is_starved = matches!(death.cause, Cause::Starved(_));
+        if is_starved {
+            self.connections.turn_away_newcomers();
+        } else if let Some(Outage { cause, .. }) = slot.outage.take() {
             info!(self.config.log, "{service} {cause}; its successor died while starting");
         }
         let (since, mut notes) = (Instant::now(), Vec::new());
         match slot.record.judge(&death) {
+            Verdict::Restart { pause, .. } if is_starved => {
+                slot.start_at = Some(since + pause);
+                if let Some(outage) = &mut slot.outage {
+                    outage.notes = vec![format!("at first it {}", death.cause)];
+                }
+            }
+            Verdict::GiveUp { .. } if is_starved => {
+                self.end(Err(Fault::new(Errno::EIO, format_args!("{service} {}", death.cause))));
+            }
             Verdict::Restart { pause, poison } => {
                 if let Some(request) = poison {
                     self.resources.board.poison(service, request);
