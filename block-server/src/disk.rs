@@ -2,6 +2,10 @@
 //!
 //! Reads and writes are queued, merged with their neighbours, and run behind the caller's
 //! back. Their errors are collected by [`Disk::drain`] or [`Disk::outcome`].
+//!
+//! A flush goes ahead of the first change. What this server has read may have been written by a
+//! predecessor, or by another program that died, and lie in the disk's volatile cache only. To
+//! build on a commit record or an emptied log that a power cut then takes back would be fatal.
 
 use std::collections::VecDeque;
 
@@ -9,6 +13,9 @@ use keelfs_wire::disk::{MAX_SPANS, RING, Request};
 use keelfs_wire::{Context, Fault, Region, Result, Ring, Service, Span, Ticket, Window};
 
 use crate::layout::STAGING;
+
+/// How often a read is tried when there is nobody to hand its failure to.
+const READ_ATTEMPTS: usize = 4;
 
 /// A transfer that may still grow.
 struct Batch {
@@ -27,6 +34,7 @@ pub struct Disk {
     reaped: Ticket,
     errors: VecDeque<(Ticket, Fault)>,
     last_reply: u64,
+    has_flushed: bool,
     staging_used: usize,
     scratch: Vec<u8>,
 }
@@ -45,6 +53,7 @@ impl Disk {
             batch: None,
             errors: VecDeque::new(),
             last_reply: 0,
+            has_flushed: false,
             staging_used: 0,
             scratch: Vec::new(),
         }
@@ -55,12 +64,20 @@ impl Disk {
     }
 
     pub fn write(&mut self, offset: u64, from: Span) {
+        self.settle();
         self.transfer(true, offset, from);
     }
 
     pub fn discard(&mut self, offset: u64, len: u64) {
+        self.settle();
         self.dispatch();
         self.submit(&Request::Discard { offset, len });
+    }
+
+    fn settle(&mut self) {
+        if !self.has_flushed {
+            self.start_flush();
+        }
     }
 
     /// Makes everything queued so far durable. If a write fails, disk-driver fails the flush.
@@ -73,6 +90,7 @@ impl Disk {
     pub fn start_flush(&mut self) {
         self.dispatch();
         self.submit(&Request::Flush);
+        self.has_flushed = true;
     }
 
     pub fn size(&mut self) -> Result<u64> {
@@ -81,12 +99,29 @@ impl Disk {
         self.drain().map(|()| self.last_reply)
     }
 
-    /// Reads into a staging buffer and waits for it.
+    /// Reads into a staging buffer and waits for it. A failure is tried again.
     pub fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+        let buffer = self.stage(len)?;
+        self.read_patiently(offset, buffer)?;
+        Ok(self.memory.bytes(buffer))
+    }
+
+    /// The same for bytes that may not all be needed, and so are tried only once.
+    pub fn read_ahead(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let buffer = self.stage(len)?;
         self.read(offset, buffer);
         self.drain()?;
         Ok(self.memory.bytes(buffer))
+    }
+
+    /// Reads and waits, a few times if that fails.
+    pub fn read_patiently(&mut self, offset: u64, into: Span) -> Result<()> {
+        self.drain()?;
+        let mut attempt = || {
+            self.read(offset, into);
+            self.drain()
+        };
+        (1..READ_ATTEMPTS).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))
     }
 
     /// Queues a write of private bytes.

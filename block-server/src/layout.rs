@@ -13,8 +13,10 @@ pub const OPENED_AT: usize = 16;
 pub const DURABLE: usize = 128;
 /// block-server: the length of the saved geometry, or zero before the volume is open.
 pub const GEOMETRY_LEN: usize = 136;
+/// block-server: the features that the journal had when it was first opened, or zero before.
+pub const FOUND_FEATURES: usize = 144;
 /// block-server: not zero once any incarnation has begun to open the volume.
-pub const OPEN_BEGUN: usize = 144;
+pub const OPEN_BEGUN: usize = 152;
 /// block-server: the geometry, kept so that a successor can replay the log by itself.
 pub const GEOMETRY: Span = Span::new(4096, (1 << 20) - 4096);
 /// fs-server: the runs freed since the last seal, as three words each: stamp, start, length.

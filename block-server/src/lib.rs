@@ -14,6 +14,7 @@ mod checksum;
 mod disk;
 mod layout;
 mod log;
+mod overlay;
 mod server;
 mod store;
 

@@ -4,7 +4,8 @@
 //! Every other request waits for those, and then runs alone.
 //!
 //! All private state comes from the disk. A successor replays the log as at boot, and then
-//! runs again whatever its predecessor had not answered.
+//! runs again whatever its predecessor had not answered. If it cannot read the log, it tries
+//! again for each request, so that a fault which passes costs only the reads that met it.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,11 +16,12 @@ use keelfs_wire::{
     Context, Errno, Fault, Notice, Region, Result, Ring, Server, Service, Span, Ticket, decode,
     encode,
 };
+use serde::Serialize;
 
 use crate::disk::Disk;
 use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN, OPEN_BEGUN};
 use crate::log::unescape;
-use crate::store::Store;
+use crate::store::{self, Store};
 
 /// A request that the disk is working on.
 struct Started {
@@ -47,19 +49,33 @@ impl BlockServer {
             started: VecDeque::new(),
             scratch: Vec::new(),
         };
-        let memory = server.disk.memory.region();
-        let saved = Span::new(GEOMETRY.offset, memory.word(GEOMETRY_LEN).load(SeqCst) as usize);
-        if saved.len > 0 {
-            server.store = decode(&memory.to_vec(saved)).and_then(|it| server.recover(it, true));
-            if let Err(fault) = &server.store {
-                server.disk.context.board.fail(Some(Service::BlockServer), fault);
-            }
-        }
+        server.reopen();
         server.disk.context.host.wake(Service::FsServer);
         server
     }
 
+    /// Recovers the volume that a predecessor opened, unless that has been done.
+    fn reopen(&mut self) {
+        let memory = self.disk.memory.region();
+        let saved = Span::new(GEOMETRY.offset, memory.word(GEOMETRY_LEN).load(SeqCst) as usize);
+        if saved.len == 0 || self.store.is_ok() {
+            return;
+        }
+        self.store = decode(&memory.to_vec(saved)).and_then(|it| self.recover(it, true));
+        if let Err(fault) = &self.store
+            && fault.is_corruption()
+        {
+            self.disk.context.board.fail(Some(Service::BlockServer), fault);
+        }
+    }
+
     fn recover(&mut self, geometry: Geometry, is_restart: bool) -> Result<Store> {
+        // A predecessor may have died before its flush, and nothing may be written again.
+        let has_begun = self.disk.memory.region().word(OPEN_BEGUN).swap(1, SeqCst) != 0;
+        if has_begun && !geometry.read_only && !self.disk.context.board.has_failed() {
+            // A failure is on the board.
+            let _ = self.disk.flush();
+        }
         let (store, replay) = Store::open(&mut self.disk, geometry, is_restart)?;
         if is_restart || replay.transactions > 0 {
             self.disk.context.host.notice(Notice::Recovered(replay.to_string()));
@@ -71,16 +87,20 @@ impl BlockServer {
         Ok(self.requests.region().to_vec(self.requests.payload(span)?))
     }
 
+    /// Encodes a result into the payload area, and returns its length.
+    fn deliver(&self, result: &impl Serialize, into: Span) -> Result<u64> {
+        let (into, mut encoded) = (self.requests.payload(into)?, Vec::new());
+        encode(result, &mut encoded);
+        Span::new(0, encoded.len()).within(into.len)?;
+        self.requests.region().write(into.offset, &encoded);
+        Ok(encoded.len() as u64)
+    }
+
     fn open(&mut self, geometry: Span) -> Result<u64> {
         if self.disk.memory.region().word(GEOMETRY_LEN).load(SeqCst) == 0 {
             let encoded =
                 self.payload(Span::new(geometry.offset, geometry.len.min(GEOMETRY.len)))?;
             let geometry: Geometry = decode(&encoded)?;
-            // A predecessor may have emptied the log and died before its flush.
-            let has_begun = self.disk.memory.region().word(OPEN_BEGUN).swap(1, SeqCst) != 0;
-            if has_begun && !geometry.read_only && !self.disk.context.board.has_failed() {
-                self.disk.flush()?;
-            }
             self.store = Ok(self.recover(geometry, false)?);
             let memory = self.disk.memory.region();
             memory.write(GEOMETRY.offset, &encoded);
@@ -106,6 +126,12 @@ impl BlockServer {
                 self.requests.region().write(into.offset, self.disk.read_now(offset, into.len)?);
                 Ok(0)
             }
+            Request::Survey { geometry, block, into } => {
+                let geometry = decode(&self.payload(geometry)?)?;
+                let survey = store::survey(&mut self.disk, &geometry, block)?;
+                self.deliver(&survey, into)
+            }
+            Request::Discard { runs } => self.change(|store, disk| store.discard(disk, &runs)),
             Request::Open { geometry } => self.open(geometry),
             Request::Commit { transaction } => {
                 let transaction: Transaction = decode(&self.payload(transaction)?)?;
@@ -116,13 +142,8 @@ impl BlockServer {
             }
             Request::Checkpoint => self.change(Store::close_log),
             Request::ListJournal { into } => {
-                let into = self.requests.payload(into)?;
                 let store = self.store.as_ref().map_err(Clone::clone)?;
-                let mut encoded = Vec::new();
-                encode(&store.listing(into.len), &mut encoded);
-                Span::new(0, encoded.len()).within(into.len)?;
-                self.requests.region().write(into.offset, &encoded);
-                Ok(encoded.len() as u64)
+                self.deliver(&store.listing(into.len), into)
             }
             Request::Read { .. } | Request::Write { .. } => Err(Errno::EPROTO.into()),
         }
@@ -134,6 +155,10 @@ impl BlockServer {
             .begin_request(Service::BlockServer, RequestKey::new(0, ticket))
             .and_then(|()| self.requests.request::<Request>(ticket, &mut self.scratch))
             .inspect(|request| board.trace(Service::BlockServer, request));
+        if self.store.is_err() {
+            while self.finish_oldest() {}
+            self.reopen();
+        }
         let store = self.store.as_ref().map_err(Clone::clone);
         let escaped = match request {
             Ok(Request::Read { start, frames }) => {

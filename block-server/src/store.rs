@@ -3,22 +3,18 @@
 //! Recovery and checkpointing are the same act, [`Store::checkpoint`], which copies the
 //! overlay home. A read-only volume never does that, and so replays in memory for free.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
-use keelfs_wire::block::{
-    BlockNo, FrameNo, Geometry, JournalListing, LoggedTransaction, Run, Transaction,
-};
-use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Service, Span};
+use keelfs_wire::block::{BlockNo, FrameNo, Geometry, JournalListing, LogSurvey, Run, Transaction};
+use keelfs_wire::{Counter, Errno, Failpoint, Fault, Notice, Result, Service, Span};
 
 use crate::disk::Disk;
 use crate::layout::{Frames, STAGING};
-use crate::log::{self, Committed, Log, LoggedCopy, unescape};
+use crate::log::{self, Log, unescape};
+use crate::overlay::Overlay;
 
 /// Bounds a transaction's list, and the memory that it pins.
 const TRANSACTION_MAX_BLOCKS: u64 = 8192;
-/// How many block numbers are remembered for listing the log.
-const HISTORY_MAX_NUMBERS: usize = 64 << 10;
 
 /// What recovery found.
 #[derive(Default)]
@@ -47,34 +43,37 @@ impl fmt::Display for Replay {
     }
 }
 
-/// The newest logged copy of each block, and the transactions that they came from.
-#[derive(Default)]
-struct Overlay {
-    copies: BTreeMap<BlockNo, LoggedCopy>,
-    transactions: u64,
-    history: VecDeque<LoggedTransaction>,
-    history_numbers: usize,
+/// Opens the log and finds what it holds.
+fn read_log(
+    disk: &mut Disk,
+    geometry: &Geometry,
+    is_restart: bool,
+) -> Result<(Option<Box<dyn Log>>, Overlay)> {
+    let Geometry { block_bytes, blocks, .. } = *geometry;
+    let is_valid = block_bytes.is_power_of_two()
+        && (512..=65536).contains(&block_bytes)
+        && blocks.checked_mul(block_bytes as u64).is_some()
+        && geometry.amendment.as_ref().is_none_or(|(_, bytes)| bytes.len() == block_bytes);
+    if !is_valid {
+        return Err(Fault::new(Errno::EINVAL, "the volume's geometry is impossible"));
+    }
+    let mut overlay = Overlay::default();
+    let log = log::open(disk, geometry, is_restart, &mut |found| overlay.add(found))?;
+    Ok((log, overlay))
 }
 
-fn numbers_in(transaction: &LoggedTransaction) -> usize {
-    4 + transaction.blocks.len() + transaction.revoked.len()
-}
-
-impl Overlay {
-    fn add(&mut self, Committed { sequence, position, copies, revoked }: Committed) {
-        self.copies.extend(copies.iter().copied());
-        for block in &revoked {
-            self.copies.remove(block);
-        }
-        self.transactions += 1;
-        let blocks = copies.into_iter().map(|(home, _)| home).collect();
-        let listed = LoggedTransaction { sequence, position, blocks, revoked };
-        self.history_numbers += numbers_in(&listed);
-        self.history.push_back(listed);
-        while self.history_numbers > HISTORY_MAX_NUMBERS {
-            self.history_numbers -= self.history.pop_front().as_ref().map_or(0, numbers_in);
+/// Looks at the log, and at one block in it, without replaying anything.
+pub fn survey(disk: &mut Disk, geometry: &Geometry, block: BlockNo) -> Result<LogSurvey> {
+    let (log, overlay) = read_log(disk, geometry, false)?;
+    let mut survey = LogSurvey { block: None, errno: log.map_or(0, |log| log.errno()) };
+    if let Some(copy) = overlay.copies.get(&block) {
+        let offset = copy.at.0 * geometry.block_bytes as u64;
+        let bytes = survey.block.insert(disk.read_now(offset, geometry.block_bytes)?.to_vec());
+        if copy.escaped {
+            unescape(bytes);
         }
     }
+    Ok(survey)
 }
 
 pub struct Store {
@@ -84,20 +83,18 @@ pub struct Store {
     frames: Frames,
     log: Option<Box<dyn Log>>,
     overlay: Overlay,
+    amendment: Option<(BlockNo, Vec<u8>)>,
 }
 
 impl Store {
     pub fn open(disk: &mut Disk, geometry: Geometry, is_restart: bool) -> Result<(Self, Replay)> {
-        let Geometry { block_bytes, blocks, read_only, reproducible, .. } = geometry;
-        let is_valid = block_bytes.is_power_of_two()
-            && (512..=65536).contains(&block_bytes)
-            && blocks.checked_mul(block_bytes as u64).is_some();
-        if !is_valid {
-            return Err(Fault::new(Errno::EINVAL, "the volume's geometry is impossible"));
-        }
-        let mut overlay = Overlay::default();
-        let log = log::open(disk, &geometry, is_restart, &mut |found| overlay.add(found))?;
-        if let Some((block, _)) = overlay.copies.range(BlockNo(blocks)..).next() {
+        let (log, mut overlay) = read_log(disk, &geometry, is_restart)?;
+        let Geometry { block_bytes, blocks, read_only, reproducible, amendment, .. } = geometry;
+        // A resize logs its new groups before the size that takes them in. If that never
+        // committed, nothing leads to them.
+        if let Some((block, _)) = overlay.copies.split_off(&BlockNo(blocks)).pop_last()
+            && block.0 >= disk.size()? / block_bytes as u64
+        {
             return Err(Fault::corrupt(format_args!(
                 "the journal holds block {block}, which is past the end of the volume"
             )));
@@ -109,18 +106,22 @@ impl Store {
             in_memory: true,
         };
         let frames = Frames::new(disk.memory.region().size(), block_bytes);
-        let mut store = Self { blocks, read_only, reproducible, frames, log, overlay };
+        let amendment = amendment.filter(|_| !is_restart);
+        let mut store = Self { blocks, read_only, reproducible, frames, log, overlay, amendment };
         let board = disk.context.board.clone();
         if !read_only && !board.has_failed() {
-            // What was just read may be in the disk's volatile cache only. Acting on a commit
-            // record, or on an emptied log, that a power cut then takes back would be fatal.
-            let must_flush = is_restart && replay.has_log || replay.transactions > 0;
-            let flushed = if must_flush { disk.flush() } else { Ok(()) };
-            match flushed.and_then(|()| store.checkpoint(disk)) {
+            match store.checkpoint(disk) {
                 Ok(()) => replay.in_memory = false,
+                // Only a read has failed. What is published can still be committed, after what
+                // the log holds.
+                Err(fault) if is_restart && !board.has_failed() => {
+                    let text = format!("the journal could not be written home: {fault}");
+                    disk.context.host.notice(Notice::Warning(text));
+                }
                 Err(fault) => board.fail(Some(Service::BlockServer), &fault),
             }
         }
+        store.amendment = None;
         board.count(Counter::ReplayedTransactions, replay.transactions);
         Ok((store, replay))
     }
@@ -177,10 +178,13 @@ impl Store {
             self.commit_to_log(disk, transaction)?;
         }
         disk.context.board.count(Counter::Commits, 1);
-        if self.reproducible {
-            for &run in &transaction.freed {
-                disk.discard(self.offset(run)?, run.len * self.frames.block_bytes as u64);
-            }
+        self.discard(disk, if self.reproducible { &transaction.freed } else { &[] })
+    }
+
+    pub fn discard(&self, disk: &mut Disk, runs: &[Run]) -> Result<()> {
+        self.check_writable()?;
+        for &run in runs {
+            disk.discard(self.offset(run)?, run.len * self.frames.block_bytes as u64);
         }
         disk.drain()
     }
@@ -229,10 +233,19 @@ impl Store {
             for (index, (_, copy)) in batch.iter().enumerate() {
                 disk.read(copy.at.0 * block_bytes as u64, buffer(index));
             }
-            disk.drain()?;
+            if disk.drain().is_err() {
+                for (index, (_, copy)) in batch.iter().enumerate() {
+                    disk.read_patiently(copy.at.0 * block_bytes as u64, buffer(index))?;
+                }
+            }
             for (index, (home, copy)) in batch.iter().enumerate() {
-                if copy.escaped {
-                    unescape(disk.memory.bytes_mut(buffer(index)));
+                let bytes = disk.memory.bytes_mut(buffer(index));
+                match &self.amendment {
+                    Some((amended, contents)) if amended == *home => {
+                        bytes.copy_from_slice(contents)
+                    }
+                    _ if copy.escaped => unescape(bytes),
+                    _ => {}
                 }
                 disk.write(home.0 * block_bytes as u64, buffer(index));
             }
@@ -251,22 +264,16 @@ impl Store {
     pub fn close_log(&mut self, disk: &mut Disk) -> Result<()> {
         self.check_writable()?;
         self.checkpoint(disk)?;
-        match &mut self.log {
-            Some(log) if self.reproducible => log.erase(disk),
-            _ => Ok(()),
+        let Some(log) = &mut self.log else { return Ok(()) };
+        if self.reproducible {
+            log.erase(disk)?;
         }
+        log.close(disk)
     }
 
     /// The newest transactions whose encoding fits in `room_bytes`.
     pub fn listing(&self, room_bytes: usize) -> JournalListing {
-        const NUMBER_MAX_BYTES: usize = 10;
-        let mut room = (room_bytes / NUMBER_MAX_BYTES).saturating_sub(4);
-        let fits = |listed: &&LoggedTransaction| {
-            room.checked_sub(numbers_in(listed)).map(|rest| room = rest).is_some()
-        };
-        let mut transactions: Vec<_> =
-            self.overlay.history.iter().rev().take_while(fits).cloned().collect();
-        transactions.reverse();
+        let transactions = self.overlay.newest(room_bytes);
         let (used_blocks, capacity_blocks) = self.log.as_ref().map_or((0, 0), |log| log.usage());
         let omitted = self.overlay.transactions - transactions.len() as u64;
         JournalListing { capacity_blocks, used_blocks, transactions, omitted }

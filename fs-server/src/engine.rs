@@ -2,8 +2,10 @@
 //!
 //! A step drafts blocks in the cache and stages changes to the sessions. [`Engine::step`] then
 //! saves the engine's own [`State`] and any reply beside those changes, and publishes the lot
-//! with the cache's one atomic store. Between steps, the engine seals transactions, reclaims
-//! orphans, and marks the volume as in use or clean.
+//! with the cache's one atomic store. Between steps, the engine seals transactions,
+//! [reclaims orphans](crate::reclaim), and marks the volume as in use or clean.
+
+use std::collections::BTreeSet;
 
 use keelfs_block_server::Link;
 use keelfs_wire::file::{ClientId, Reply};
@@ -14,9 +16,9 @@ use keelfs_wire::{
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
-use crate::identify::open_volume;
-use crate::sessions::Sessions;
-use crate::volume::{Notes, Progress, SEAL_BLOCKS, Step, Volume};
+use crate::identify::Opening;
+use crate::sessions::{self, Sessions};
+use crate::volume::{Notes, SEAL_BLOCKS, Step, Volume};
 
 /// What the disk says about the volume. Only in `InUse` may transactions go to the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,7 +54,28 @@ pub struct State {
     pub partial: Option<Partial>,
     /// An orphan that must be deleted or trimmed before the next request.
     pub reclaiming: Option<Ino>,
+    /// A read error may have left orphans that nobody is reclaiming.
+    pub has_stuck_orphans: bool,
+    /// No reply goes out until this stamp is durable. `chattr +S` and `+D` ask for that.
+    synchronous_stamp: u64,
 }
+
+/// What has to happen before a step can succeed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// The volume must be marked as in use.
+    Mark,
+    /// The open transaction must be sealed.
+    Seal,
+    /// All that is published must be durable.
+    Commit,
+    Trim(Ino),
+    /// Stuck orphans may hold the space that the step lacks.
+    Orphans,
+}
+
+/// A step meets each [`Need`] once at most, but for a seal after the mark and after a trim.
+const STEP_MAX_ATTEMPTS: usize = 10;
 
 pub struct Engine {
     pub context: Context,
@@ -66,27 +89,30 @@ pub struct Engine {
     pub next: State,
     pub answer: Option<Answer>,
     published: State,
-    /// The step failed only because the volume is not marked as in use yet.
-    wants_mark: bool,
+    /// The step failed only for want of this.
+    need: Option<Need>,
+    /// The stuck orphans that the user has heard of.
+    pub reported_orphans: BTreeSet<Option<Ino>>,
 }
 
 impl Engine {
     /// Opens the volume and takes over from a predecessor. Returns the last answer that it
     /// published, which it may not have delivered.
     pub fn start(
-        link: Link,
+        mut link: Link,
         context: Context,
         cache: Region,
         sessions: Region,
         options: Options,
     ) -> Result<(Self, Option<Answer>)> {
-        let (mut volume, disk_bytes) = open_volume(link, cache, options)?;
+        let opening = sessions::keep(&sessions, || Opening::read(&mut link, options))?;
+        let mut volume = opening.open(link, cache, options)?;
         let (sessions, saved) =
             Sessions::recover(context.clone(), sessions, volume.cache().published())?;
         if saved.is_none() {
             let reason = volume.read_only_reason().filter(|_| !options.read_only);
             let reason = reason.map(|reason| format!("opened read-only: {reason}"));
-            for warning in reason.into_iter().chain(volume.warnings()?) {
+            for warning in reason.into_iter().chain(opening.warnings) {
                 context.host.notice(Notice::Warning(warning));
             }
         }
@@ -97,38 +123,28 @@ impl Engine {
             volume,
             sessions,
             options,
-            disk_bytes,
+            disk_bytes: opening.disk_bytes,
             now: Timestamp::default(),
             next: state,
             answer: None,
             published: state,
-            wants_mark: false,
+            need: None,
+            reported_orphans: BTreeSet::new(),
         };
         Ok((engine, answer))
     }
 
     /// Finishes what a crash or a kill interrupted: the marking, and the orphans.
     pub fn recover(&mut self) {
-        if self.check_writable().is_ok() {
-            let result = self.recover_orphans();
-            self.fail_unless(result);
+        if self.check_writable().is_err() {
+            return;
         }
-    }
-
-    fn recover_orphans(&mut self) -> Result<()> {
-        let orphans = self.volume.orphans()?;
-        let phase = self.published.phase;
-        if phase == Phase::Marking || !orphans.is_empty() || self.volume.is_marked_in_use()? {
-            self.mark_in_use()?;
+        if self.published.phase == Phase::Marking {
+            let marked = self.mark_in_use();
+            self.fail_unless(marked);
         }
         self.reclaim();
-        for ino in orphans {
-            if self.sessions.opens(ino) == 0 && self.volume.is_in_use(ino)? {
-                self.next.reclaiming = Some(ino);
-                self.reclaim();
-            }
-        }
-        Ok(())
+        self.reclaim_orphans();
     }
 
     /// Why nothing can be changed, if that is so.
@@ -153,44 +169,64 @@ impl Engine {
     #[inline]
     pub fn begin_change(&mut self) -> Result<()> {
         self.check_writable()?;
-        self.wants_mark = self.published.phase != Phase::InUse;
-        if self.wants_mark { Err(Errno::EAGAIN.into()) } else { Ok(()) }
+        if self.published.phase == Phase::InUse { Ok(()) } else { self.wait_for(Need::Mark) }
     }
 
-    /// Builds one step and publishes it, or abandons it if `build` fails. If it only lacks room
-    /// that a commit will make, `build` runs again after one.
+    /// Fails the step being built, which runs again once the need has been met.
+    pub fn wait_for<T>(&mut self, need: Need) -> Result<T> {
+        self.need = Some(need);
+        Err(Errno::EAGAIN.into())
+    }
+
+    /// Builds one step and publishes it, or abandons it if `build` fails. If it only lacks
+    /// something that the engine can provide, `build` runs again after that.
     pub fn step<T>(
         &mut self,
         caller: Credentials,
         mut build: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        // At worst it waits once for the mark, once for the log and once for freed blocks.
-        for _ in 0..4 {
+        // However many steps a request takes, those before it are committed on time.
+        if self.volume.cache().is_seal_due() {
+            let sealed = self.seal();
+            self.fail_unless(sealed);
+        }
+        let mut may_find_space = self.published.has_stuck_orphans;
+        for _ in 0..STEP_MAX_ATTEMPTS {
             self.begin(caller);
+            self.volume.cache().allow_interruption();
             let built = build(self);
-            let cache = self.volume.cache();
-            let lacks_blocks = built.as_ref().is_err_and(|fault| fault.errno() == Errno::ENOSPC)
-                && cache.holds_blocks_back();
+            let (cache, asked) = (self.volume.cache(), self.need.take());
+            let lacks_space = built.as_ref().is_err_and(|fault| fault.errno() == Errno::ENOSPC);
             let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(SEAL_BLOCKS);
-            if !(lacks_blocks || lacks_log || self.wants_mark) {
-                return self.conclude(built);
-            }
+            let need = match asked {
+                _ if cache.was_interrupted() || lacks_log => Need::Seal,
+                Some(need) => need,
+                None if lacks_space && cache.holds_blocks_back() => Need::Commit,
+                None if lacks_space && std::mem::take(&mut may_find_space) => Need::Orphans,
+                None => return self.conclude(built),
+            };
             self.abandon();
-            if std::mem::take(&mut self.wants_mark) {
-                self.mark_in_use()?;
-            } else {
-                self.seal()?;
-            }
-            if lacks_blocks {
-                self.volume.cache().await_commit()?;
-            }
+            self.meet(need)?;
         }
         let cause = "the operation is too large for the journal or the cache; raise --cache";
         Err(Fault::new(Errno::ENOMEM, cause))
     }
 
+    fn meet(&mut self, need: Need) -> Result<()> {
+        match need {
+            Need::Mark => self.mark_in_use(),
+            Need::Seal => self.seal(),
+            Need::Commit => self.commit(),
+            Need::Trim(ino) => self.reclaim_inode(ino),
+            Need::Orphans => {
+                self.reclaim_orphans();
+                Ok(())
+            }
+        }
+    }
+
     /// A step of the engine's own, which always fits.
-    fn own_step(&mut self, build: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+    pub fn own_step(&mut self, build: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         self.begin(Credentials::default());
         let built = build(self);
         self.conclude(built)
@@ -200,7 +236,7 @@ impl Engine {
         self.context.host.step();
         self.now =
             self.options.epoch.map_or_else(|| self.context.host.now(), Timestamp::from_seconds);
-        self.volume.begin_step(Step { now: self.now, is_privileged: caller.is_root() });
+        self.volume.begin_step(Step { now: self.now, caller });
         self.answer = None;
     }
 
@@ -218,10 +254,14 @@ impl Engine {
 
     fn publish(&mut self) -> Result<()> {
         self.next.notes = *self.volume.notes();
+        let is_synchronous = self.volume.is_step_synchronous() && !self.options.building;
         let cache = self.volume.cache();
         if !cache.has_drafts() && !self.sessions.has_staged() && self.next == self.published {
             // Running it again would do no harm, so there is nothing to remember.
             return Ok(());
+        }
+        if is_synchronous && cache.has_drafts() {
+            self.next.synchronous_stamp = cache.published() + 1;
         }
         self.sessions.write_intent(cache.published() + 1, &(&self.next, &self.answer))?;
         let is_for_client = self.answer.is_some() && cache.has_drafts();
@@ -237,23 +277,12 @@ impl Engine {
         Ok(())
     }
 
-    /// Deletes or trims the orphan that the last step left, in as many steps as that takes.
+    /// Waits until the changes that must be durable before a reply are so.
     #[inline]
-    pub fn reclaim(&mut self) {
-        while let Some(ino) = self.next.reclaiming.filter(|_| self.check_writable().is_ok()) {
-            let result = self.step(Credentials::default(), |engine| {
-                engine.begin_change()?;
-                let is_dead =
-                    engine.sessions.opens(ino) == 0 && engine.volume.stat(ino)?.links == 0;
-                let progress =
-                    if is_dead { engine.volume.delete(ino) } else { engine.volume.trim(ino) }?;
-                engine.next.reclaiming = (progress == Progress::Unfinished).then_some(ino);
-                Ok(())
-            });
-            // Growing a half-trimmed file would bring its old bytes back.
-            self.fail_unless(result);
-            self.volume.cache().start_write_back();
-        }
+    pub fn commit_synchronous(&mut self) -> Result<()> {
+        let is_durable = self.volume.cache().is_durable(self.published.synchronous_stamp);
+        // After a failure the request that made them has been told, and reading goes on.
+        if is_durable || self.context.board.has_failed() { Ok(()) } else { self.commit() }
     }
 
     /// Hands all published changes to block-server, without waiting for them to be durable.
@@ -262,7 +291,8 @@ impl Engine {
         let cache = self.volume.cache();
         cache.await_commit()?;
         if is_in_use && !cache.is_sealed(cache.last_change()) {
-            self.own_step(|engine| engine.volume.prepare_to_seal())?;
+            // It only stores hints, which must not keep the transaction from its commit.
+            let _ = self.own_step(|engine| engine.volume.prepare_to_seal());
         }
         self.volume.cache().seal(!is_in_use)
     }
@@ -272,7 +302,7 @@ impl Engine {
         self.volume.cache().await_commit()
     }
 
-    fn mark_in_use(&mut self) -> Result<()> {
+    pub fn mark_in_use(&mut self) -> Result<()> {
         if self.published.phase == Phase::InUse {
             return Ok(());
         }
@@ -304,9 +334,9 @@ impl Engine {
     /// Turns the volume read-only if `result` is an error.
     pub fn fail_unless(&mut self, result: Result<()>) {
         let Err(fault) = result else { return };
-        if fault.is_corruption() && !self.context.board.has_failed() {
-            // What was published is sound, so keep it, and leave a mark for e2fsck.
-            let _ = self.finish(true);
+        // What was published is sound, so keep it. Corruption also leaves a mark for e2fsck.
+        if !self.context.board.has_failed() {
+            let _ = if fault.is_corruption() { self.finish(true) } else { self.commit() };
         }
         self.context.board.fail(Some(Service::FsServer), &fault);
     }

@@ -1,11 +1,13 @@
 //! Telling from its first bytes what an image holds, and opening it.
 
-use keelfs_block_server::Link;
+use keelfs_block_server::{Cache, Link};
+use keelfs_wire::block::Geometry;
 use keelfs_wire::{Errno, Fault, Region, Result};
+use serde::{Deserialize, Serialize};
 
 use crate::Options;
-use crate::ext::Ext;
 use crate::ext::raw::superblock;
+use crate::ext::{Ext, ExtOpening};
 use crate::volume::Volume;
 use crate::xv6::{Xv6, Xv6Variant};
 
@@ -81,29 +83,51 @@ pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Fault {
     )
 }
 
-/// Opens whatever the disk holds. Returns it with the disk's size in bytes.
-pub(crate) fn open_volume(
-    mut link: Link,
-    cache: Region,
-    options: Options,
-) -> Result<(Box<dyn Volume>, u64)> {
-    let disk_bytes = link.disk_bytes()?;
-    let mut read_head = |len: usize| link.read_raw(0, disk_bytes.min(len as u64) as usize);
-    // Our own formats show in the first few sectors, and a bad one further on must not matter.
-    let mut head = read_head(superblock::OFFSET as usize + superblock::BYTES)?;
-    if identify(&head) == Identity::Unknown {
-        head = read_head(IDENTIFY_BYTES)?;
+/// All that opening a volume has to read. It is kept with the sessions, so that a successor
+/// starts without the disk, and no read error can keep it from what has been published.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Opening {
+    pub disk_bytes: u64,
+    pub geometry: Geometry,
+    pub format: Format,
+    /// What the user should know about the state in which the volume was found.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Format {
+    Ext(ExtOpening),
+    Xv6 { head: Vec<u8> },
+}
+
+impl Opening {
+    /// Finds out what the disk holds, and changes nothing.
+    pub fn read(link: &mut Link, options: Options) -> Result<Self> {
+        let disk_bytes = link.disk_bytes()?;
+        let mut read_head = |len: usize| link.read_raw(0, disk_bytes.min(len as u64) as usize);
+        // Our own formats show in the first few sectors, and a bad one further on must not matter.
+        let mut head = read_head(superblock::OFFSET as usize + superblock::BYTES)?;
+        if identify(&head) == Identity::Unknown {
+            head = read_head(IDENTIFY_BYTES)?;
+        }
+        let what = match identify(&head) {
+            Identity::Ext => return Ext::examine(link, &head, disk_bytes, options),
+            Identity::Xv6 => return Xv6::examine(link, head, disk_bytes, options),
+            Identity::Foreign(what) => format!("this is {what}"),
+            _ if disk_bytes == 0 => {
+                "the file is empty; make an image with `keelfs mkfs`".to_owned()
+            }
+            _ => "this is not an ext2, ext3, ext4 or xv6 image: it has no superblock".to_owned(),
+        };
+        Err(Fault::new(Errno::EINVAL, what))
     }
-    let what = match identify(&head) {
-        Identity::Ext => {
-            return Ok((Box::new(Ext::open(link, cache, &head, disk_bytes, options)?), disk_bytes));
-        }
-        Identity::Xv6 => {
-            return Ok((Box::new(Xv6::open(link, cache, &head, disk_bytes, options)?), disk_bytes));
-        }
-        Identity::Foreign(what) => format!("this is {what}"),
-        _ if disk_bytes == 0 => "the file is empty; make an image with `keelfs mkfs`".to_owned(),
-        _ => "this is not an ext2, ext3, ext4 or xv6 image: it has no superblock".to_owned(),
-    };
-    Err(Fault::new(Errno::EINVAL, what))
+
+    /// Has the log replayed, unless a predecessor has.
+    pub fn open(&self, link: Link, cache: Region, options: Options) -> Result<Box<dyn Volume>> {
+        let cache = Cache::open(link, cache, &self.geometry)?;
+        Ok(match &self.format {
+            Format::Ext(opening) => Box::new(Ext::open(cache, opening, &self.geometry, options)?),
+            Format::Xv6 { head } => Box::new(Xv6::open(cache, head, &self.geometry)?),
+        })
+    }
 }

@@ -86,7 +86,8 @@ impl FsServer {
         if let Some(Answer { client, ticket, reply }) = answer
             && let Some(index) = waiting(self, client, ticket)
         {
-            self.complete(index, ticket, &Ok(reply));
+            let reply = self.engine.commit_synchronous().map(|()| reply);
+            self.complete(index, ticket, &reply);
             let text = "delivered the saved reply of 1 published operation";
             self.engine.context.host.notice(Notice::Recovered(text.to_owned()));
         }
@@ -116,6 +117,9 @@ impl FsServer {
     pub fn shutdown(&mut self) -> Result<()> {
         self.clients.clear();
         self.close_abandoned();
+        if self.engine.next.has_stuck_orphans {
+            self.engine.reclaim_orphans();
+        }
         let result = self.engine.finish(false);
         self.engine.volume.cache().report_counters();
         result
@@ -139,9 +143,10 @@ impl FsServer {
 
     fn complete(&mut self, index: usize, ticket: Ticket, reply: &Result<Reply>) {
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
+        // First, so that a client which has its reply finds it counted.
+        context.board.count(Counter::Requests, 1);
         ring.complete_in_steps(&*context.host, ticket, reply, &mut self.reply);
         ring.wake_client();
-        context.board.count(Counter::Requests, 1);
     }
 
     #[inline]
@@ -165,7 +170,8 @@ impl FsServer {
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
             client.syncing = Some(engine.volume.cache().last_change());
         } else {
-            let reply = run(engine, client, ticket, envelope);
+            let reply = run(engine, client, ticket, envelope)
+                .and_then(|reply| engine.commit_synchronous().map(|()| reply));
             if let Err(fault) = &reply
                 && fault.is_corruption()
             {
@@ -234,8 +240,9 @@ fn run(
             engine.next.partial.filter(|it| (it.client, it.ticket) == (client.id, ticket));
         let Envelope { caller, request } = envelope.clone()?;
         let outcome = engine.step(caller, |engine| {
-            let done_bytes = partial.map_or(0, |partial| partial.done_bytes);
-            let call = Call { engine, client: client.id, ring: &client.ring, caller, done_bytes };
+            let (done_bytes, end) = partial.map_or((0, 0), |it| (it.done_bytes, it.end));
+            let ring = &client.ring;
+            let call = Call { engine, client: client.id, ring, caller, done_bytes, end };
             match call.dispatch(request)? {
                 Outcome::Reply(reply) => {
                     engine.next.partial = None;

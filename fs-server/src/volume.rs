@@ -8,9 +8,12 @@
 //! [`Progress::Unfinished`] or a short count, with the image valid.
 
 use keelfs_block_server::Cache;
+use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::{CheckReport, Content, DirEntry, SeekTarget};
 use keelfs_wire::{Credentials, Ino, Kind, Region, Result, Span, Stat, Timestamp, VolumeStat};
 use serde::{Deserialize, Serialize};
+
+use crate::shunned::Shunned;
 
 /// The little that a volume remembers outside its blocks. It is published with each step, so a
 /// successor allocates exactly as its predecessor would have.
@@ -24,14 +27,15 @@ pub struct Notes {
     pub inode_cursor: u64,
     /// Whether the volume was clean before it was first marked as in use.
     pub was_clean: Option<bool>,
+    pub shunned: Shunned,
 }
 
 /// The circumstances of a step.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Step {
     pub now: Timestamp,
-    /// May use the blocks that are reserved for root.
-    pub is_privileged: bool,
+    /// Decides whether reserved blocks may be used.
+    pub caller: Credentials,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +133,10 @@ pub trait Volume {
     fn begin_step(&mut self, step: Step);
     /// The step's drafts are gone: drop whatever private state was derived from them.
     fn forget_step(&mut self) {}
+    /// Whether the step has changed a file that asks for its changes to be durable at once.
+    fn is_step_synchronous(&self) -> bool {
+        false
+    }
 
     fn root(&self) -> Ino;
     fn name_max_bytes(&self) -> usize;
@@ -136,8 +144,13 @@ pub trait Volume {
     fn read_only_reason(&self) -> Option<&str>;
     /// `disk_bytes` and `read_only` are filled in by the caller.
     fn describe(&mut self) -> Result<VolumeStat>;
-    /// What the user should know about the state in which the volume was found.
-    fn warnings(&mut self) -> Result<Vec<String>>;
+    /// Whether a new file always gets the group of its directory, as on BSD.
+    fn inherits_group(&self) -> bool {
+        false
+    }
+    fn set_label(&mut self, label: &[u8]) -> Result<()>;
+    /// The free blocks in a prefix of `range`, and where that prefix ends. It is not empty.
+    fn free_runs(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)>;
     fn check(&mut self) -> Result<CheckReport>;
 
     /// Whether the disk says that the volume is in use, so that closing must mark it clean.
@@ -156,6 +169,10 @@ pub trait Volume {
     /// target. `parent`'s count of links does not change.
     fn create(&mut self, parent: Ino, new: NewInode<'_>) -> Result<Ino>;
     fn update(&mut self, ino: Ino, update: Update) -> Result<()>;
+    /// As `lsattr` shows them.
+    fn flags(&mut self, ino: Ino) -> Result<u32>;
+    /// Refuses those that the file cannot have. Sets the change time.
+    fn set_flags(&mut self, ino: Ino, flags: u32) -> Result<()>;
     /// Sets the change time. Returns the new count.
     fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32>;
     fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>>;
@@ -181,6 +198,8 @@ pub trait Volume {
     fn set_size(&mut self, ino: Ino, size: u64) -> Result<Progress>;
     /// Goes on with an unfinished [`Self::set_size`].
     fn trim(&mut self, ino: Ino) -> Result<Progress>;
+    /// Whether the file has blocks past its end whose old bytes would show if it grew.
+    fn needs_trim(&mut self, ino: Ino) -> Result<bool>;
     /// Reserves space for a prefix of the range. Returns its length, which is not zero.
     fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64>;
     /// If unfinished, call it again with the same range.

@@ -13,6 +13,8 @@ pub const RING: Shape = Shape { slots: 64, request_bytes: 7 << 10, payload_bytes
 
 /// The most frames in one read or write.
 pub const MAX_FRAMES: usize = 256;
+/// The most runs in one discard.
+pub const MAX_RUNS: usize = 256;
 
 /// The number of a block of the volume.
 #[derive(
@@ -66,6 +68,17 @@ pub struct Geometry {
     pub read_only: bool,
     /// Leave no byte that depends on timing: zero freed blocks, and the log when it closes.
     pub reproducible: bool,
+    /// What the first replay writes in place of the log's copy of a block.
+    pub amendment: Option<(BlockNo, Vec<u8>)>,
+}
+
+/// What a log holds, before anything has been replayed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogSurvey {
+    /// The newest committed copy of the block that was asked for.
+    pub block: Option<Vec<u8>>,
+    /// The error with which its last user gave the log up, or zero.
+    pub errno: i32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,6 +117,9 @@ pub enum Request {
     Size,
     /// Reads bytes as they are on the disk, whatever the log holds, into the payload area.
     ReadRaw { offset: u64, into: Span },
+    /// Reads the log of the encoded [`Geometry`] and changes nothing. Encodes a [`LogSurvey`],
+    /// and replies with its length.
+    Survey { geometry: Span, block: BlockNo, into: Span },
     /// Recovers the log of the encoded [`Geometry`], unless the volume is open already.
     /// Replies with the most blocks that a transaction may hold.
     Open { geometry: Span },
@@ -111,6 +127,8 @@ pub enum Request {
     Read { start: BlockNo, frames: Vec<FrameNo> },
     /// Writes new file data home, ahead of the transaction that points to it.
     Write { blocks: Vec<(BlockNo, FrameNo)> },
+    /// Zeroes blocks that nothing durable reads, and gives their space back to the host.
+    Discard { runs: Vec<Run> },
     /// Makes all earlier writes and the encoded [`Transaction`] durable.
     Commit { transaction: Span },
     /// Writes all logged blocks home and empties the log.
@@ -124,6 +142,8 @@ impl fmt::Display for Request {
         match self {
             Self::Size => write!(f, "size"),
             Self::ReadRaw { offset, into } => write!(f, "read {} raw bytes at {offset}", into.len),
+            Self::Survey { .. } => write!(f, "survey the log"),
+            Self::Discard { runs } => write!(f, "discard {} runs of blocks", runs.len()),
             Self::Open { .. } => write!(f, "open the volume"),
             Self::Read { start, frames } => write!(f, "read {} blocks at {start}", frames.len()),
             Self::Write { blocks } => write!(f, "write {} data blocks", blocks.len()),

@@ -364,6 +364,44 @@ pub enum Request<'a> {
     Check {
         into: Span,
     },
+    // Protocol 1 ends here. A released client knows each variant by its position.
+    /// `Link` that takes the place of a file or an empty directory in the same step. `Stat`.
+    LinkOver {
+        from: Place<'a>,
+        to: Place<'a>,
+    },
+    /// `Make` that does the same. `Stat`.
+    MakeOver {
+        at: Place<'a>,
+        content: Content<'a>,
+        creation: Creation,
+    },
+    /// `Rename` that leaves a character device 0:0 at `from`, as overlayfs needs it.
+    RenameWithWhiteout {
+        from: Place<'a>,
+        to: Place<'a>,
+        mode: RenameMode,
+    },
+    /// `FS_IOC_GETFLAGS`. `Length`, which holds the flags.
+    GetFlags {
+        at: Place<'a>,
+    },
+    /// `FS_IOC_SETFLAGS`. `Stat`.
+    SetFlags {
+        at: Place<'a>,
+        flags: u32,
+    },
+    /// Only root may.
+    SetLabel {
+        label: &'a [u8],
+    },
+    /// `FITRIM`: discards each free run of at least `minimum_bytes` in a range of the volume.
+    /// Only root may. `Length`, which is the sum of their bytes.
+    DiscardFree {
+        offset: u64,
+        len: u64,
+        minimum_bytes: u64,
+    },
 }
 
 /// What goes in a ring's slot. Whoever may attach may claim any credentials: they protect

@@ -79,8 +79,8 @@ impl Freed {
         }
     }
 
-    pub fn draft_runs(&self) -> usize {
-        self.draft.len()
+    pub fn draft(&self) -> &[Run] {
+        &self.draft
     }
 
     pub fn draft_fits(&self) -> bool {

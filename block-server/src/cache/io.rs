@@ -1,10 +1,10 @@
 //! Frames on their way from or to block-server.
 
-use keelfs_wire::block::{BlockNo, FrameNo, RING, Request, Run};
-use keelfs_wire::{Counter, Fault, Result, Service, Ticket};
+use keelfs_wire::block::{BlockNo, FrameNo, MAX_RUNS, RING, Request, Run};
+use keelfs_wire::{Counter, Errno, Fault, Result, Service, Ticket};
 
 use super::table::{Entry, Route, Standing, State};
-use super::{Cache, too_small};
+use super::{Cache, Patience, too_small};
 
 /// How many transfers of new data may be in flight before a writer has to wait.
 const WRITES_IN_FLIGHT_MAX: usize = 4;
@@ -28,7 +28,11 @@ impl Cache {
         let block = wanted.start;
         self.check_bounds(block)?;
         self.link.context.host.step();
-        if let Some(frame) = self.table.find(block) {
+        let found = self.table.find(block);
+        if found.is_none_or(|frame| self.table[frame].state == State::Loading) {
+            self.check_patience()?;
+        }
+        if let Some(frame) = found {
             self.hits += 1;
             if self.table[frame].route == Route::Loaded
                 && let Some(next) = self.read_ahead.on_first_use(block)
@@ -46,6 +50,13 @@ impl Cache {
         // The fault may have been in a neighbour that nobody needs.
         self.start_loading(Run::new(block, 1), false, 1)?;
         self.await_loaded(block).map_err(|fault| fault.unwrap_or_else(too_small))
+    }
+
+    fn check_patience(&mut self) -> Result<()> {
+        if self.patience == Patience::UntilSealIsDue && self.is_seal_due() {
+            self.patience = Patience::Exhausted;
+        }
+        if self.patience == Patience::Exhausted { Err(Errno::EINTR.into()) } else { Ok(()) }
     }
 
     fn await_loaded(&mut self, block: BlockNo) -> std::result::Result<FrameNo, Option<Fault>> {
@@ -236,6 +247,23 @@ impl Cache {
     pub fn read_raw(&mut self, offset: u64, len: usize) -> Result<Vec<u8>> {
         self.quiesce();
         self.link.read_raw(offset, len)
+    }
+
+    /// Zeroes blocks on the disk at once, and gives their space back to the host. Nothing may
+    /// read them, as the volume is published or as it is durable.
+    pub fn discard(&mut self, runs: &[Run]) -> Result<()> {
+        self.quiesce();
+        let mut parts = runs.chunks(MAX_RUNS);
+        parts.try_for_each(|runs| self.link.call(&Request::Discard { runs: runs.into() }).map(drop))
+    }
+
+    /// Like [`Self::discard`], for blocks that a file is about to show.
+    pub fn zero(&mut self, run: Run) -> Result<()> {
+        self.discard(&[run])?;
+        for block in (run.start.0..run.end().0).map(BlockNo) {
+            self.table.find(block).into_iter().for_each(|stale| self.table.forget(stale));
+        }
+        Ok(())
     }
 
     /// An encoded `JournalListing` of at most `room_bytes`.

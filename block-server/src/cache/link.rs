@@ -1,7 +1,7 @@
 //! fs-server's end of the block ring.
 
-use keelfs_wire::block::{Geometry, RING, Request};
-use keelfs_wire::{Context, Errno, Result, Ring, Service, Span, Ticket, encode};
+use keelfs_wire::block::{BlockNo, Geometry, LogSurvey, RING, Request};
+use keelfs_wire::{Context, Errno, Result, Ring, Service, Span, Ticket, decode, encode};
 
 /// The payload area holds one commit, which runs in the background, and one call.
 const COMMIT_AREA: Span = Span::new(0, RING.payload_bytes / 2);
@@ -43,6 +43,15 @@ impl Link {
         let into = Span::new(CALL_AREA.offset, room_bytes.min(CALL_AREA.len));
         let len = self.call(&Request::ListJournal { into })? as usize;
         Ok(self.ring.region().to_vec(self.ring.payload(Span::new(into.offset, len))?))
+    }
+
+    /// What the log holds, and its copy of `block`, before the volume is open.
+    pub fn survey(&mut self, geometry: &Geometry, block: BlockNo) -> Result<LogSurvey> {
+        encode(geometry, &mut self.scratch);
+        // The request may run twice, so its reply must not overwrite it.
+        let (geometry, into) = (self.place_scratch(COMMIT_AREA)?, CALL_AREA);
+        let len = self.call(&Request::Survey { geometry, block, into })? as usize;
+        decode(&self.ring.region().to_vec(self.ring.payload(Span::new(into.offset, len))?))
     }
 
     pub(super) fn open(&mut self, geometry: &Geometry) -> Result<u64> {

@@ -25,7 +25,7 @@ use freed::Freed;
 use io::InFlight;
 pub use link::Link;
 use read_ahead::ReadAhead;
-use table::{Entry, Route, Standing, State, Table, USES_TO_KEEP};
+use table::{Entry, Route, SCAN_STEP_FRAMES, Standing, State, Table, USES_TO_KEEP};
 
 /// Fewer frames than this cannot hold a read and its read-ahead.
 const MIN_FRAMES: usize = 8;
@@ -40,6 +40,14 @@ pub struct Seal(pub u64);
 struct Draft {
     frame: FrameNo,
     replaces: Option<FrameNo>,
+}
+
+/// How long the operation being built may go on waiting for the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Patience {
+    Unlimited,
+    UntilSealIsDue,
+    Exhausted,
 }
 
 pub struct Cache {
@@ -70,6 +78,7 @@ pub struct Cache {
     last_change: u64,
     sealed: u64,
     durable: u64,
+    patience: Patience,
     hits: u64,
 }
 
@@ -84,12 +93,14 @@ impl Cache {
         let [published, durable] = [PUBLISHED, DURABLE].map(|at| region.word(at).load(SeqCst));
         let host = link.context.host.clone();
         let table = Table::recover(&*host, region.clone(), frames, published, durable);
-        let dirty = |route| {
-            let all = table.entries().iter();
-            let chosen = all.filter(|entry| entry.state == State::Dirty && entry.route == route);
-            chosen.map(|entry| entry.block).collect::<Vec<_>>()
-        };
-        let (logged, direct) = (dirty(Route::Logged), dirty(Route::Direct));
+        let (mut logged, mut direct) = (Vec::new(), Vec::new());
+        for entries in table.entries().chunks(SCAN_STEP_FRAMES as usize) {
+            host.step();
+            for entry in entries.iter().filter(|entry| entry.state == State::Dirty) {
+                let queue = if entry.route == Route::Logged { &mut logged } else { &mut direct };
+                queue.push(entry.block);
+            }
+        }
         let transfer_frames =
             (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
         let mut cache = Self {
@@ -113,6 +124,7 @@ impl Cache {
             durable,
             logged,
             direct,
+            patience: Patience::Unlimited,
             hits: 0,
         };
         cache.start_write_back();
@@ -126,6 +138,11 @@ impl Cache {
     #[inline]
     pub fn block_bytes(&self) -> usize {
         self.frames.block_bytes
+    }
+
+    /// The size of the volume.
+    pub fn blocks(&self) -> u64 {
+        self.blocks
     }
 
     /// Reads a block of metadata.
@@ -198,6 +215,11 @@ impl Cache {
         self.freed.add(run);
     }
 
+    /// What the operation being built has freed.
+    pub fn freed_by_drafts(&self) -> &[Run] {
+        self.freed.draft()
+    }
+
     /// The first blocks that reach into `run` and must not be allocated yet, because they were
     /// freed by a transaction that is not durable.
     pub fn first_held_back(&self, run: Run) -> Option<Run> {
@@ -212,7 +234,7 @@ impl Cache {
     /// Whether a long operation should do more in this step. It always does something, and so
     /// must leave room for a few blocks more.
     pub fn step_has_room(&self) -> bool {
-        self.logged_drafts < self.step_blocks() && self.freed.draft_runs() < 1024
+        self.logged_drafts < self.step_blocks() && self.freed.draft().len() < 1024
     }
 
     /// The most blocks that one step may [`Self::modify`] in a loop.

@@ -20,7 +20,7 @@ const STREAM_MAX_BYTES: usize = 3 << 20;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
 /// A recovery that only reads records takes a step after this many, to show that it is alive.
-const SCAN_STEP_FRAMES: u32 = 512;
+pub const SCAN_STEP_FRAMES: u32 = 512;
 
 /// How a version of a block gets to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,14 +108,15 @@ impl Table {
         let mut table = Self {
             shared,
             frames,
-            entries: vec![Entry::new(BlockNo(0), Route::Loaded, State::Free); used],
+            entries: Vec::with_capacity(used),
             current: FxHashMap::with_capacity_and_hasher(used, Default::default()),
             free: Vec::new(),
             stream: VecDeque::new(),
             clock_hand: 0,
             evictions: 0,
         };
-        for frame in (0..used as u32).rev().map(FrameNo) {
+        for frame in (0..used as u32).map(FrameNo) {
+            table.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
             let record = frames.record(frame);
             let [label, stamp] = [0, 8].map(|at| table.shared.word(record + at).load(Acquire));
             let routes = [None, Some(Route::Loaded), Some(Route::Logged), Some(Route::Direct)];

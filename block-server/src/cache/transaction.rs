@@ -8,7 +8,7 @@ use keelfs_wire::{Counter, Result, Service, Timestamp};
 
 use super::io::Job;
 use super::table::{Route, Standing, State};
-use super::{Cache, Draft};
+use super::{Cache, Draft, Patience};
 use crate::layout::{OPENED_AT, PUBLISHED};
 
 /// A change is sealed at this age, which leaves a second to commit it within five.
@@ -123,6 +123,24 @@ impl Cache {
         // If the clock has been set back, the age wraps and the transaction is due.
         let age = milliseconds(self.link.context.host.now()).wrapping_sub(opened_at);
         Some(SEAL_AFTER.saturating_sub(Duration::from_millis(age)))
+    }
+
+    pub fn is_seal_due(&self) -> bool {
+        self.time_until_seal().is_some_and(|time| time.is_zero())
+    }
+
+    /// From now on, a read that would wait for the disk while a seal is due fails instead. One
+    /// operation can read without bound, and must not hold back the commit of those before it.
+    #[inline]
+    pub fn allow_interruption(&mut self) {
+        self.patience = Patience::UntilSealIsDue;
+    }
+
+    /// Ends [`Self::allow_interruption`]. If a read has failed because of it, the operation must
+    /// be abandoned, whatever it made of that failure.
+    #[inline]
+    pub fn was_interrupted(&mut self) -> bool {
+        std::mem::replace(&mut self.patience, Patience::Unlimited) == Patience::Exhausted
     }
 
     /// Hands the open transaction to block-server, once the one before it has committed. No

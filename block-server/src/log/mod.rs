@@ -38,6 +38,11 @@ pub trait Log {
     /// Whether the disk says that there is nothing to replay.
     fn is_empty(&self) -> bool;
 
+    /// The error with which an earlier user gave the log up, or zero.
+    fn errno(&self) -> i32 {
+        0
+    }
+
     fn has_room(&self, blocks: usize, revokes: usize) -> bool;
 
     /// Writes all of a transaction but its commit record.
@@ -55,6 +60,11 @@ pub trait Log {
 
     /// Durably removes every trace of past transactions from an empty log.
     fn erase(&mut self, disk: &mut Disk) -> Result<()>;
+
+    /// Durably leaves an empty log as its next user expects it.
+    fn close(&mut self, _: &mut Disk) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Opens the volume's log and reports its committed transactions, oldest first.

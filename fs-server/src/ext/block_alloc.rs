@@ -3,6 +3,9 @@
 //! A file continues where it left off if that block is free. Everything else is placed by a
 //! cursor that goes round the volume. So a tree that is copied in lies in order, its writes
 //! merge, and a search never covers the same full ground twice.
+//!
+//! The last few blocks are kept for [upkeep](Purpose::Upkeep), so that a full volume can still
+//! do what adds nothing to it.
 
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Errno, Fault, Result};
@@ -10,6 +13,7 @@ use keelfs_wire::{Errno, Fault, Result};
 use super::Ext;
 use super::groups::Bitmap;
 use super::inodes::Inode;
+use super::layout::Layout;
 use super::raw::bitmap;
 use super::raw::group::BLOCKS_UNINITIALISED;
 
@@ -18,6 +22,22 @@ use super::raw::group::BLOCKS_UNINITIALISED;
 const ELBOW_ROOM_MAX_BLOCKS: u64 = 2048;
 /// A large request leaves this many blocks for the nodes of the map that will point to it.
 const MAP_RESERVE_BLOCKS: u64 = 8;
+/// Each node maps at least 84 extents, and there are ways to do without one.
+const UPKEEP_MAX_BLOCKS: u64 = 128;
+
+/// How many blocks a volume keeps for upkeep. Linux keeps a fiftieth too, up to a higher limit.
+pub fn upkeep_blocks(layout: &Layout) -> u64 {
+    (layout.blocks / 50).min(UPKEEP_MAX_BLOCKS)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// Something that a file did not hold before.
+    Contents,
+    /// Keeping track of what it holds: a node of an extent tree, or a new place for old bytes.
+    /// This may take any free block.
+    Upkeep,
+}
 
 /// Where a file would like its next blocks.
 #[derive(Clone, Copy, Default)]
@@ -25,6 +45,8 @@ pub struct Goal {
     pub block: Option<BlockNo>,
     /// How many blocks of the file come before them.
     pub file_blocks: u64,
+    /// The map has room for 32 bits of a block's number.
+    pub is_narrow: bool,
 }
 
 fn no_blocks() -> Fault {
@@ -38,20 +60,31 @@ impl Ext {
         owner: &mut Inode,
         goal: Goal,
         wanted: u64,
+        purpose: Purpose,
     ) -> Result<Run> {
-        let reserved = if self.step.is_privileged { 0 } else { self.layout.reserved_blocks };
-        let available = self.notes.free_blocks.saturating_sub(reserved);
+        let is_entitled = self.layout.defaults.may_use_reserved(self.step.caller);
+        let kept = match purpose {
+            Purpose::Upkeep => 0,
+            Purpose::Contents if is_entitled => self.upkeep_blocks,
+            Purpose::Contents => self.upkeep_blocks + self.layout.reserved_blocks,
+        };
+        let available = self.notes.free_blocks.saturating_sub(kept);
         if available == 0 {
             return Err(no_blocks());
         }
         let wanted = wanted.min(available.saturating_sub(MAP_RESERVE_BLOCKS)).max(1);
-        let at_goal = match goal.block.filter(|block| block.0 < self.layout.blocks) {
+        let groups = match goal.is_narrow && self.layout.blocks > 1 << 32 {
+            true => self.layout.group_of(BlockNo(1 << 32)),
+            false => self.layout.groups,
+        };
+        let end = self.layout.group_run(groups - 1).end();
+        let at_goal = match goal.block.filter(|block| *block < end) {
             Some(block) => self.find_free(block, 1, wanted)?,
             None => None,
         };
         let run = match at_goal {
             Some(run) => run,
-            None => self.find_free_from_cursor(wanted)?,
+            None => self.find_free_from_cursor(groups, wanted)?,
         };
         let cursor = &mut self.notes.block_cursor;
         if at_goal.is_none() {
@@ -66,8 +99,12 @@ impl Ext {
     }
 
     /// One block for a map node or for extended attributes.
-    pub(super) fn allocate_block(&mut self, owner: &mut Inode) -> Result<BlockNo> {
-        Ok(self.allocate_run(owner, Goal::default(), 1)?.start)
+    pub(super) fn allocate_block(
+        &mut self,
+        owner: &mut Inode,
+        purpose: Purpose,
+    ) -> Result<BlockNo> {
+        Ok(self.allocate_run(owner, Goal::default(), 1, purpose)?.start)
     }
 
     /// The part of `run` that lies in its first group. Freeing that changes two blocks.
@@ -77,26 +114,72 @@ impl Ext {
         Run::new(run.start, run.len.min(group.end().0.saturating_sub(run.start.0)).max(1))
     }
 
-    /// `run` must lie [within one group](Self::within_group).
+    /// The part of `run` that lies in its last group.
+    pub(super) fn within_last_group(&self, run: Run) -> Run {
+        let group = self.layout.group_of(run.start + (run.len - 1)).min(self.layout.groups - 1);
+        let start = self.layout.group_run(group).start.max(run.start);
+        Run::new(start, run.end().0 - start.0)
+    }
+
+    /// This changes two blocks for each group that `run` touches.
     pub(super) fn free_run(&mut self, owner: &mut Inode, run: Run) -> Result<()> {
-        self.mark_blocks(run, false)?;
-        self.cache.free(run);
+        let mut rest = run;
+        while rest.len > 0 {
+            let part = self.within_group(rest);
+            self.mark_blocks(part, false)?;
+            self.cache.free(part);
+            if self.is_reproducible {
+                self.notes.shunned.add(part);
+            }
+            rest = Run::new(part.end(), rest.len - part.len);
+        }
         owner.add_blocks(&self.layout, -(run.len as i64))
     }
 
-    fn find_free_from_cursor(&mut self, wanted: u64) -> Result<Run> {
-        let (blocks, groups) = (self.layout.blocks, self.layout.groups);
-        let cursor = Some(self.notes.block_cursor).filter(|cursor| *cursor < blocks).unwrap_or(0);
+    /// Searches the first `groups` groups.
+    fn find_free_from_cursor(&mut self, groups: u32, wanted: u64) -> Result<Run> {
+        let end = self.layout.group_run(groups - 1).end().0;
+        let cursor = Some(self.notes.block_cursor).filter(|cursor| *cursor < end).unwrap_or(0);
         let first = self.layout.group_of(BlockNo(cursor));
-        // The cursor's group comes twice: from the cursor, and at last from its start.
-        for turn in 0..=groups {
-            let start = self.layout.group_run((first + turn) % groups).start;
-            let from = if turn == 0 { start.max(BlockNo(cursor)) } else { start };
-            if let Some(run) = self.find_free(from, u64::MAX, wanted)? {
-                return Ok(run);
+        let mut unreadable = None;
+        for is_last_lap in [false, true] {
+            // The cursor's group comes twice: from the cursor, and at last from its start.
+            for turn in 0..=groups {
+                let start = self.layout.group_run((first + turn) % groups).start;
+                let from = if turn == 0 { start.max(BlockNo(cursor)) } else { start };
+                match self.find_free(from, u64::MAX, wanted) {
+                    Ok(Some(run)) => return Ok(run),
+                    Ok(None) => {}
+                    // A bitmap that cannot be read costs only its own group.
+                    Err(fault) if fault.errno() == Errno::EIO => unreadable = Some(fault),
+                    Err(fault) => return Err(fault),
+                }
+            }
+            if is_last_lap || !self.notes.shunned.pardon(&self.cache) {
+                break;
             }
         }
-        Err(no_blocks())
+        Err(unreadable.filter(|_| !self.cache.holds_blocks_back()).unwrap_or_else(no_blocks))
+    }
+
+    /// The free blocks of `range` in its first group, and where those end.
+    pub(super) fn list_free(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)> {
+        let number = self.layout.group_of(range.start);
+        let (group, extent) = (self.group(number)?, self.layout.group_run(number));
+        let bytes = match group.flags & BLOCKS_UNINITIALISED {
+            0 => self.bitmap(number, &group, Bitmap::Blocks)?.to_vec(),
+            _ => self.implied_block_bitmap(number)?,
+        };
+        let end = range.end().min(extent.end());
+        let bit = |block: BlockNo| block.0.saturating_sub(extent.start.0) as usize;
+        let (mut runs, mut next) = (Vec::new(), bit(range.start));
+        while let Some(first) = bitmap::find(&bytes, next..bit(end), false) {
+            next = bitmap::find(&bytes, first..bit(end), true).unwrap_or(bit(end));
+            let run = Run::new(extent.start + first as u64, (next - first) as u64);
+            self.check_ownable(run)?;
+            runs.push(run);
+        }
+        Ok((runs, end))
     }
 
     /// The first usable run that starts within `reach` blocks of `from`, in the same group.
@@ -124,13 +207,8 @@ impl Ext {
             let most = bit(start + wanted);
             let end = bitmap::find(bytes, first..most, true).unwrap_or(most);
             let run = Run::new(start, (end - first) as u64);
-            match self.cache.first_held_back(run) {
+            match self.notes.shunned.first_obstacle(&self.cache, run) {
                 None => return Ok(Some(run)),
-                // Going round it would make the layout depend on timing. This error makes the
-                // engine commit, and try again.
-                Some(_) if self.is_reproducible && self.cache.holds_blocks_back() => {
-                    return Err(no_blocks());
-                }
                 Some(held) if held.start > start => {
                     return Ok(Some(Run::new(start, held.start.0 - start.0)));
                 }

@@ -7,10 +7,11 @@ use keelfs_wire::file::SeekTarget;
 use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::Ext;
+use super::block_alloc::Purpose;
 use super::inodes::Inode;
 use super::map::Mapping;
 use super::raw::features::Features;
-use super::raw::inode::{FLAG_EXTENTS, Time};
+use super::raw::inode::FLAG_EXTENTS;
 use crate::volume::{Buffer, Progress};
 
 /// A file of this size or more needs the `large_file` feature.
@@ -67,18 +68,17 @@ impl Ext {
         Ok(bytes)
     }
 
-    /// Loads a file whose blocks are about to change. Of inline data, `keep_bytes` are kept.
-    fn load_mapped(&mut self, ino: Ino, keep_bytes: u64) -> Result<Inode> {
-        let mut inode = self.load_readable(ino)?;
-        if inode.is_inline() {
-            self.expand_inline_file(&mut inode, keep_bytes)?;
-        }
-        Ok(inode)
-    }
-
     /// Writes to one run of blocks.
     pub(super) fn write_file(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
-        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        let mut inode = self.load_readable(ino)?;
+        let end = offset + from.len() as u64;
+        if self.fits_inline(&inode, end)? {
+            return self.edit_inline_file(&mut inode, |inode, data| {
+                inode.raw.set_size(inode.raw.size().max(end));
+                from.copy_to(&mut data[offset as usize..])
+            });
+        }
+        self.expand_inline_file(&mut inode, Purpose::Contents)?;
         let room = self.size_limit(&inode).checked_sub(offset).filter(|room| *room > 0);
         let from = from.take(usize::try_from(room.ok_or(Errno::EFBIG)?).unwrap_or(usize::MAX));
         if offset > inode.raw.size() {
@@ -159,7 +159,15 @@ impl Ext {
     }
 
     pub(super) fn resize(&mut self, ino: Ino, size: u64) -> Result<Progress> {
-        let mut inode = self.load_mapped(ino, size)?;
+        let mut inode = self.load_readable(ino)?;
+        if self.fits_inline(&inode, size)? {
+            return self.edit_inline_file(&mut inode, |inode, data| {
+                inode.raw.set_size(size);
+                data.truncate(size as usize);
+                Progress::Finished
+            });
+        }
+        self.expand_inline_file(&mut inode, Purpose::Upkeep)?;
         let is_growing = size > inode.raw.size();
         if is_growing && size > self.size_limit(&inode) {
             return Err(Errno::EFBIG.into());
@@ -184,6 +192,19 @@ impl Ext {
         Ok(progress)
     }
 
+    pub(super) fn has_bytes_past_end(&mut self, ino: Ino) -> Result<bool> {
+        let inode = self.load(ino)?;
+        let mut index = inode.raw.size().div_ceil(self.block_bytes());
+        while inode.has_map() && index < self.map_limit(&inode) {
+            match self.mapping(&inode, index)? {
+                Mapping::Written(_) => return Ok(true),
+                mapping => index = index.saturating_add(mapping.blocks()),
+            }
+            self.cache.context().host.step();
+        }
+        Ok(false)
+    }
+
     pub(super) fn delete_inode(&mut self, ino: Ino) -> Result<Progress> {
         let mut inode = self.load(ino)?;
         let progress = self.unmap(&mut inode, 0..u64::MAX)?;
@@ -204,7 +225,8 @@ impl Ext {
         len: u64,
         keep_size: bool,
     ) -> Result<u64> {
-        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        let mut inode = self.load_readable(ino)?;
+        self.expand_inline_file(&mut inode, Purpose::Contents)?;
         if !inode.raw.has(FLAG_EXTENTS) {
             return Err(Fault::unsupported("only a file with extents can reserve space"));
         }
@@ -220,15 +242,23 @@ impl Ext {
         if !keep_size && reached > inode.raw.size() {
             self.zero_tail(&inode)?;
             self.grow(&mut inode, reached)?;
-            inode.touch(self.step.now);
         }
-        inode.raw.set_time(Time::CHANGED, self.step.now);
+        inode.touch(self.step.now);
         self.store(&inode)?;
         Ok(reached - offset)
     }
 
     pub(super) fn punch(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress> {
-        let mut inode = self.load_mapped(ino, u64::MAX)?;
+        let mut inode = self.load_readable(ino)?;
+        if inode.is_inline() {
+            return self.edit_inline_file(&mut inode, |_, data| {
+                let [start, end] =
+                    [offset, offset + len].map(|at| at.min(data.len() as u64) as usize);
+                data[start..end].fill(0);
+                Progress::Finished
+            });
+        }
+        inode.touch(self.step.now);
         let (block_bytes, size) = (self.block_bytes(), inode.raw.size());
         // As on Linux, a hole reaches no further than the end of the file's last block.
         let end = match offset.saturating_add(len) {
@@ -242,7 +272,6 @@ impl Ext {
         self.zero_within_block(&inode, offset..end.min(whole.start * block_bytes))?;
         self.zero_within_block(&inode, offset.max(whole.end * block_bytes)..end)?;
         let progress = self.unmap(&mut inode, whole)?;
-        inode.touch(self.step.now);
         self.store(&inode)?;
         Ok(progress)
     }

@@ -10,7 +10,7 @@ use super::layout::Layout;
 use super::raw::features::Features;
 use super::raw::inode::{self, RawInode, Time};
 use super::raw::{Seed, extent, xattr};
-use super::{Ext, Role};
+use super::{Ext, Role, flags};
 use crate::volume::{LinkChange, NewInode, Update};
 
 const LINKS_MAX: u16 = 65_000;
@@ -23,6 +23,8 @@ pub struct Inode {
     pub raw: RawInode,
     /// Whether there are extended attributes in its own slot.
     has_own_xattrs: bool,
+    /// Whether its slot has a time of creation.
+    has_birth: bool,
 }
 
 impl Inode {
@@ -58,8 +60,19 @@ impl Inode {
         if raw.has(inode::FLAG_INLINE) && !layout.has(Features::INLINE_DATA) {
             return Err(bad("has inline data, which the volume does not allow"));
         }
+        if layout.defaults.has_narrow_ids {
+            (raw.uid_high, raw.gid_high) = (0.into(), 0.into());
+        }
         let spare = &slot[inode::fields_end(slot).unwrap_or(slot.len())..];
-        Ok(Self { ino, kind, raw, has_own_xattrs: xattr::inode_has_any(spare) })
+        let has_birth = raw.has_time(Time::CREATED);
+        // Like Linux, give an older inode the fields that it lacks when it next changes.
+        if raw.extra_bytes < layout.extra_inode_bytes {
+            let room = xattr::inode_room(layout.spare_bytes(layout.extra_inode_bytes));
+            if xattr::decode_inode(spare).is_some_and(|own| xattr::total_bytes(&own) <= room) {
+                raw.extra_bytes = layout.extra_inode_bytes.into();
+            }
+        }
+        Ok(Self { ino, kind, raw, has_own_xattrs: xattr::inode_has_any(spare), has_birth })
     }
 
     /// An inode with nothing in it.
@@ -67,9 +80,9 @@ impl Inode {
         let mut raw = RawInode::new_zeroed();
         raw.mode = kind.mode_bits().into();
         raw.generation = generation.into();
-        raw.extra_bytes =
-            ((layout.inode_bytes - inode::BASE_BYTES).min(inode::EXTRA_BYTES) as u16).into();
-        Self { ino, kind, raw, has_own_xattrs: false }
+        raw.extra_bytes = layout.extra_inode_bytes.into();
+        let has_birth = raw.has_time(Time::CREATED);
+        Self { ino, kind, raw, has_own_xattrs: false, has_birth }
     }
 
     /// The seed of the checksums in the blocks that it owns.
@@ -158,7 +171,7 @@ impl Inode {
             accessed: raw.time(Time::ACCESSED),
             modified: raw.time(Time::MODIFIED),
             changed: raw.time(Time::CHANGED),
-            created: raw.has_time(Time::CREATED).then(|| raw.time(Time::CREATED)),
+            created: self.has_birth.then(|| raw.time(Time::CREATED)),
             has_xattrs: self.has_own_xattrs || raw.xattr_block().is_some(),
             immutable: raw.has(inode::FLAG_IMMUTABLE),
             append_only: raw.has(inode::FLAG_APPEND_ONLY),
@@ -211,9 +224,19 @@ impl Ext {
     ) -> Result<()> {
         let (block, slot) = self.slot_place(inode.ino)?;
         let slot = &mut self.cache.modify(block)?[slot];
+        let old_spare = inode::fields_end(slot).unwrap_or(slot.len());
+        let spare = slot.len() - self.layout.spare_bytes(inode.raw.extra_bytes.get());
+        if spare > old_spare {
+            // If they do not fit their new place, the caller is laying them out afresh.
+            let room = xattr::inode_room(slot.len() - spare);
+            let moved = xattr::decode_inode(&slot[old_spare..]);
+            let moved = moved.filter(|own| xattr::total_bytes(own) <= room).unwrap_or_default();
+            slot[old_spare..].fill(0);
+            xattr::encode_inode(&mut slot[spare..], &moved);
+        }
         inode.raw.encode(slot);
-        let spare = inode::fields_end(slot).unwrap_or(slot.len());
         edit(&mut slot[spare..]);
+        self.is_step_synchronous |= inode.raw.has(inode::FLAG_SYNC | inode::FLAG_DIRECTORY_SYNC);
         if let Some(seed) = self.layout.seed {
             inode::set_checksum(slot, seed, inode.ino);
         }
@@ -225,14 +248,14 @@ impl Ext {
         let (ino, generation) = self.allocate_inode(kind)?;
         let mut inode = Inode::blank(&self.layout, ino, kind, generation);
         inode.raw.mode = (kind.mode_bits() | new.permissions).into();
-        inode.raw.set_owner(new.owner);
+        inode.raw.set_owner(self.layout.defaults.stored_owner(new.owner));
+        inode.raw.flags = flags::inherited(self.load(parent)?.raw.flags.get(), kind).into();
+        self.orphans.note_unlinked(ino);
         for time in [Time::ACCESSED, Time::MODIFIED, Time::CHANGED, Time::CREATED] {
             inode.raw.set_time(time, self.step.now);
         }
         match new.content {
             Content::File | Content::Directory => {
-                inode.raw.flags =
-                    (self.load(parent)?.raw.flags.get() & inode::FLAGS_INHERITED).into();
                 inode.init_map(&self.layout);
                 if kind == Kind::Directory {
                     self.init_directory(&mut inode, parent)?;
@@ -281,7 +304,8 @@ impl Ext {
         if let Some(permissions) = update.permissions {
             inode.raw.mode = (inode.kind.mode_bits() | permissions).into();
         }
-        update.owner.into_iter().for_each(|owner| inode.raw.set_owner(owner));
+        let owner = update.owner.map(|owner| self.layout.defaults.stored_owner(owner));
+        owner.into_iter().for_each(|owner| inode.raw.set_owner(owner));
         update.accessed.into_iter().for_each(|time| inode.raw.set_time(Time::ACCESSED, time));
         update.modified.into_iter().for_each(|time| inode.raw.set_time(Time::MODIFIED, time));
         inode.raw.set_time(Time::CHANGED, self.step.now);
@@ -292,8 +316,8 @@ impl Ext {
         let mut inode = self.load(ino)?;
         let is_directory = inode.kind == Kind::Directory;
         // With dir_nlink, a count of one on a directory means "too many to count".
-        let may_lose_count =
-            self.layout.has(Features::DIR_NLINK) && inode.raw.has(inode::FLAG_INDEXED);
+        let may_lose_count = self.layout.has(Features::DIR_NLINK | Features::DIR_INDEX)
+            && inode.raw.has(inode::FLAG_INDEXED);
         let links = match (change, inode.raw.links.get()) {
             (LinkChange::AddName, _) if is_directory => 2,
             (LinkChange::DropName, _) if is_directory => 0,
@@ -306,6 +330,9 @@ impl Ext {
             (LinkChange::DropSubdirectory, links @ ..=2) => links,
             (LinkChange::DropName | LinkChange::DropSubdirectory, links) => links.saturating_sub(1),
         };
+        if links == 0 {
+            self.orphans.note_unlinked(ino);
+        }
         inode.raw.links = links.into();
         inode.raw.set_time(Time::CHANGED, self.step.now);
         self.store(&inode)?;

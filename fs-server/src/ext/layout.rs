@@ -3,6 +3,7 @@
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Fault, Ino, Result};
 
+use super::defaults::Defaults;
 use super::raw::features::Features;
 use super::raw::group::{self, Protection};
 use super::raw::hash::Hasher;
@@ -31,6 +32,8 @@ pub struct Layout {
     pub inodes: u32,
     pub inodes_per_group: u32,
     pub inode_bytes: usize,
+    /// How many bytes of optional fields an inode should have.
+    pub extra_inode_bytes: u16,
     /// The first that is not reserved.
     pub first_inode: u32,
     /// Inodes above the reserved ones that belong to the file system; zero for none.
@@ -38,6 +41,7 @@ pub struct Layout {
     pub descriptor_bytes: usize,
     pub seed: Option<Seed>,
     pub protection: Protection,
+    pub defaults: Defaults,
     pub default_hash: u8,
     hash_seed: [u32; 4],
     hash_is_unsigned: bool,
@@ -106,6 +110,14 @@ impl Layout {
         let min = if features.contains(Features::WIDE) { group::WIDE_BYTES } else { 0 };
         require(is_size(descriptor_bytes, min, 1024), "an impossible descriptor size")?;
 
+        let asked = [sb.want_extra_inode_bytes, sb.min_extra_inode_bytes].map(|it| it.get().into());
+        let room = inode_bytes - inode::BASE_BYTES;
+        let is_heeded = |bytes: &usize| {
+            features.contains(Features::EXTRA_ISIZE) && *bytes <= room && bytes.is_multiple_of(4)
+        };
+        let extra_inode_bytes =
+            asked.into_iter().filter(is_heeded).fold(inode::EXTRA_BYTES.min(room), usize::max);
+
         let hidden = |feature, ino: u32| Ino(if features.contains(feature) { ino } else { 0 });
         let layout = Self {
             features,
@@ -119,6 +131,7 @@ impl Layout {
             inodes,
             inodes_per_group,
             inode_bytes,
+            extra_inode_bytes: extra_inode_bytes as u16,
             first_inode,
             hidden_inodes: [
                 hidden(Features::ORPHAN_FILE, sb.orphan_file_inode.get()),
@@ -131,6 +144,7 @@ impl Layout {
                 None if features.contains(Features::UNINIT_BG) => Protection::Crc16(sb.uuid),
                 None => Protection::None,
             },
+            defaults: Defaults::new(sb),
             default_hash: sb.default_hash,
             hash_seed: sb.hash_seed.map(|word| word.get()),
             hash_is_unsigned: sb.flags.get() & superblock::FLAG_UNSIGNED_HASH != 0,
@@ -259,6 +273,12 @@ impl Layout {
     pub fn inode_place(&self, table: BlockNo, index: u32) -> (BlockNo, usize) {
         let offset = index as usize * self.inode_bytes;
         (table + (offset >> self.block_bytes.ilog2()) as u64, offset & (self.block_bytes - 1))
+    }
+
+    /// What follows the fields in the slot of an inode with this many bytes of optional ones.
+    #[inline]
+    pub fn spare_bytes(&self, extra_bytes: u16) -> usize {
+        self.inode_bytes.saturating_sub(inode::BASE_BYTES + usize::from(extra_bytes))
     }
 
     /// Whether a name may lead to this inode.

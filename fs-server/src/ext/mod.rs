@@ -6,7 +6,9 @@
 mod block_alloc;
 mod check;
 mod data;
+mod defaults;
 mod dir;
+mod flags;
 pub mod format;
 mod groups;
 mod inline;
@@ -19,6 +21,7 @@ mod orphans;
 pub mod raw;
 mod state;
 mod volume;
+mod xattr_places;
 mod xattrs;
 
 use keelfs_block_server::{Cache, Seal};
@@ -26,6 +29,7 @@ use keelfs_wire::block::{BlockNo, Run};
 
 use crate::volume::{Notes, Step};
 use layout::Layout;
+pub use open::ExtOpening;
 use orphans::Orphans;
 
 pub struct Ext {
@@ -36,8 +40,13 @@ pub struct Ext {
     is_journalled: bool,
     /// Allocation must not depend on when transactions commit.
     is_reproducible: bool,
+    /// The journal's last user gave it up with an error.
+    has_journal_error: bool,
+    /// The free blocks that only [upkeep](block_alloc::Purpose::Upkeep) may take.
+    upkeep_blocks: u64,
     read_only_reason: Option<String>,
     step: Step,
+    is_step_synchronous: bool,
     notes: Notes,
     /// The last inode table that was looked up, and its group.
     recent_tables: [Option<(u32, BlockNo)>; 16],
@@ -47,28 +56,6 @@ pub struct Ext {
 }
 
 impl Ext {
-    fn new(
-        cache: Cache,
-        layout: Layout,
-        journal: Vec<Run>,
-        is_journalled: bool,
-        is_reproducible: bool,
-    ) -> Self {
-        Self {
-            cache,
-            read_only_reason: layout.read_only_reason(),
-            layout,
-            journal,
-            is_journalled,
-            is_reproducible,
-            step: Step::default(),
-            notes: Notes::default(),
-            recent_tables: [None; 16],
-            system_zones: Vec::new(),
-            orphans: Orphans::default(),
-        }
-    }
-
     #[inline]
     fn block_bytes(&self) -> u64 {
         self.layout.block_bytes as u64

@@ -1,22 +1,26 @@
-//! Opening a volume: find the journal on the raw disk, have it replayed, and look again.
+//! Opening a volume: find the journal on the raw disk, and see what its replay will make of the
+//! superblock.
 //!
 //! The structures on the way to the journal can be trusted before the replay, because each
 //! changes within one sector or not at all.
 
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::{BlockNo, Geometry, LogFormat, Run};
-use keelfs_wire::{Fault, Ino, Region, Result};
-use zerocopy::FromBytes;
+use keelfs_wire::{Errno, Fault, Ino, Printable, Result};
+use serde::{Deserialize, Serialize};
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::inodes::Inode;
 use super::layout::Layout;
 use super::map::{Owned, walk};
+use super::orphans::Orphans;
 use super::raw::features::Features;
 use super::raw::group::Group;
-use super::raw::superblock::{self, Superblock};
-use super::{Ext, groups};
+use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use super::{Ext, block_alloc, groups};
 use crate::Options;
-use crate::identify::truncated;
+use crate::identify::{Format, Opening, truncated};
+use crate::volume::{Notes, Step};
 
 /// Bounds the description of a journal that block-server has to keep.
 const JOURNAL_MAX_RUNS: usize = 32 << 10;
@@ -28,22 +32,67 @@ pub fn parse_superblock(bytes: &[u8], offset: usize) -> Result<Superblock> {
     parsed.map(|(superblock, _)| superblock).map_err(|_| truncated(bytes.len() as u64, 2048))
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct ExtOpening {
+    /// As the replay leaves it.
+    superblock: Vec<u8>,
+    journal: Vec<Run>,
+    has_journal_error: bool,
+}
+
+fn checked_layout(superblock: &Superblock, disk_bytes: u64) -> Result<Layout> {
+    let layout = Layout::new(superblock)?;
+    let needs_bytes = layout.blocks.saturating_mul(layout.block_bytes as u64);
+    if disk_bytes < needs_bytes { Err(truncated(disk_bytes, needs_bytes)) } else { Ok(layout) }
+}
+
+/// Linux writes its errors straight home, past a journal that it has given up. A replay of an
+/// older copy must not erase them, nor the mark that the replay itself is still needed.
+fn carry_marks(home: &Superblock, logged: &mut Superblock) {
+    logged.state = (logged.state.get() | home.state.get() & STATE_ERRORS).into();
+    if home.errors.count >= logged.errors.count {
+        logged.errors = home.errors;
+    }
+    logged.set_features(logged.features() | Features::NEEDS_RECOVERY);
+    logged.seal_over(home);
+}
+
+fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
+    let (state, errors) = (superblock.state.get(), superblock.errors);
+    let mut warnings = Vec::new();
+    if state & STATE_CLEAN == 0 {
+        warnings.push("the image was not closed cleanly, and is marked not clean".to_owned());
+    }
+    if state & STATE_ERRORS != 0 {
+        warnings.push("the image is marked as having errors".to_owned());
+    }
+    if errors.count != 0 {
+        let function = errors.last_function.split(|byte| *byte == 0).next().unwrap_or_default();
+        let mut text = format!("errors that Linux has recorded in the image: {}", errors.count);
+        if !function.is_empty() {
+            text += &format!(", the last in {}:{}", Printable(function), errors.last_line);
+        }
+        warnings.push(text);
+    }
+    if journal_errno != 0 {
+        let cause = Errno::from_raw(journal_errno.wrapping_abs()).desc();
+        warnings
+            .push(format!("the journal was aborted after errors (errno {journal_errno}, {cause})"));
+    }
+    warnings.into_iter().map(|text| text + "; run e2fsck").collect()
+}
+
 impl Ext {
     /// `head` is the start of the disk.
-    pub fn open(
-        mut link: Link,
-        region: Region,
+    pub(crate) fn examine(
+        link: &mut Link,
         head: &[u8],
         disk_bytes: u64,
         options: Options,
-    ) -> Result<Self> {
-        let superblock = parse_superblock(head, superblock::OFFSET as usize)?;
-        let before = Layout::new(&superblock)?;
-        let needs_bytes = before.blocks.saturating_mul(before.block_bytes as u64);
-        if disk_bytes < needs_bytes {
-            return Err(truncated(disk_bytes, needs_bytes));
-        }
-        let journal = find_journal(&mut link, &superblock, &before)?;
+    ) -> Result<Opening> {
+        let home = parse_superblock(head, superblock::OFFSET as usize)?;
+        let before = checked_layout(&home, disk_bytes)?;
+        let journal = find_journal(link, &home, &before)?;
         let needs_recovery = before.has(Features::NEEDS_RECOVERY);
         let is_journalled = !journal.is_empty() && (needs_recovery || !options.building);
         let log = LogFormat::Jbd2 {
@@ -52,21 +101,64 @@ impl Ext {
             wide: before.has(Features::WIDE),
             needs_recovery,
         };
-        let geometry = Geometry {
+        let mut geometry = Geometry {
             block_bytes: before.block_bytes,
             blocks: before.blocks,
             log: if is_journalled { log } else { LogFormat::None },
             read_only: options.read_only || before.read_only_reason().is_some(),
             reproducible: options.epoch.is_some(),
+            amendment: None,
         };
-        let mut cache = Cache::open(link, region, &geometry)?;
 
-        let (block, offset) = before.superblock_place();
-        let layout = Layout::new(&parse_superblock(cache.read(block)?, offset)?)?;
-        if (layout.block_bytes, layout.blocks) != (before.block_bytes, before.blocks) {
-            return Err(Fault::unsupported("the journal held a resize; run e2fsck first"));
+        let (place, offset) = before.superblock_place();
+        let survey =
+            if is_journalled { link.survey(&geometry, place)? } else { Default::default() };
+        let mut superblock = home.clone();
+        if let Some(mut block) = survey.block {
+            superblock = parse_superblock(&block, offset)?;
+            // It may be larger: Linux grows a mounted volume through its journal.
+            let after = checked_layout(&superblock, disk_bytes)?;
+            if after.block_bytes != before.block_bytes {
+                return Err(Fault::corrupt("the journal holds the superblock of another volume"));
+            }
+            carry_marks(&home, &mut superblock);
+            block[offset..][..superblock::BYTES].copy_from_slice(superblock.as_bytes());
+            geometry.blocks = after.blocks;
+            geometry.read_only |= after.read_only_reason().is_some();
+            geometry.amendment = Some((place, block));
         }
-        Ok(Self::new(cache, layout, journal, is_journalled, geometry.reproducible))
+        let warnings = warnings(&superblock, survey.errno);
+        let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
+        let format = Format::Ext(ExtOpening { superblock, journal, has_journal_error });
+        Ok(Opening { disk_bytes, geometry, format, warnings })
+    }
+
+    pub fn open(
+        cache: Cache,
+        opening: &ExtOpening,
+        geometry: &Geometry,
+        options: Options,
+    ) -> Result<Self> {
+        let layout = Layout::new(&parse_superblock(&opening.superblock, 0)?)?;
+        let changed = || "its features change in its journal; run e2fsck".to_owned();
+        let is_held_read_only = geometry.read_only && !options.read_only;
+        Ok(Self {
+            cache,
+            journal: opening.journal.clone(),
+            is_journalled: geometry.log != LogFormat::None,
+            is_reproducible: geometry.reproducible,
+            has_journal_error: opening.has_journal_error,
+            // Like mke2fs, let the files of a new image have every block.
+            upkeep_blocks: if options.building { 0 } else { block_alloc::upkeep_blocks(&layout) },
+            read_only_reason: layout.read_only_reason().or_else(|| is_held_read_only.then(changed)),
+            layout,
+            step: Step::default(),
+            is_step_synchronous: false,
+            notes: Notes::default(),
+            recent_tables: [None; 16],
+            system_zones: Vec::new(),
+            orphans: Orphans::default(),
+        })
     }
 }
 

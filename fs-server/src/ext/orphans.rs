@@ -2,6 +2,8 @@
 //!
 //! keelfs records its own in the list that starts in the superblock, which every Linux and
 //! e2fsck understands. It also clears those that Linux left in an orphan file.
+//!
+//! A read error in the list hides the orphans behind it. Only those are then left alone.
 
 use std::collections::BTreeMap;
 
@@ -35,17 +37,37 @@ enum Place {
 #[derive(Default)]
 pub struct Orphans {
     places: Option<BTreeMap<Ino, Place>>,
+    /// The read error that kept the index from being whole.
+    gap: Option<Fault>,
     is_changed_by_step: bool,
+    /// It had a link, or did not exist, before this step.
+    newly_unlinked: Option<Ino>,
 }
 
 impl Orphans {
     pub fn begin_step(&mut self) {
-        self.is_changed_by_step = false;
+        (self.is_changed_by_step, self.newly_unlinked) = (false, None);
+        if self.gap.is_some() {
+            *self = Self::default();
+        }
     }
 
     pub fn forget_step(&mut self) {
         if self.is_changed_by_step {
             *self = Self::default();
+        }
+    }
+
+    pub fn note_unlinked(&mut self, ino: Ino) {
+        self.newly_unlinked = Some(ino);
+    }
+
+    /// Fails if an inode that the index lacks may be listed behind its gap.
+    fn check_unlisted(&self, inode: &Inode) -> Result<()> {
+        let was_dead = inode.raw.links == 0 && self.newly_unlinked != Some(inode.ino);
+        match &self.gap {
+            Some(fault) if was_dead || inode.raw.deleted != 0 => Err(fault.clone()),
+            _ => Ok(()),
         }
     }
 }
@@ -56,20 +78,27 @@ fn file_block_checksum(bytes: &[u8], block: BlockNo, seed: Seed) -> u32 {
 
 impl Ext {
     fn orphan_places(&mut self) -> Result<&mut BTreeMap<Ino, Place>> {
-        let places = match self.orphans.places.take() {
-            Some(places) => places,
-            None => self.read_orphans()?,
-        };
-        Ok(self.orphans.places.insert(places))
+        if self.orphans.places.is_none() {
+            let mut places = BTreeMap::new();
+            match self.read_orphans(&mut places) {
+                Err(fault) if fault.is_corruption() => return Err(fault),
+                outcome => self.orphans.gap = outcome.err(),
+            }
+            self.orphans.places = Some(places);
+        }
+        Ok(self.orphans.places.get_or_insert_default())
     }
 
     pub(super) fn orphan_inodes(&mut self) -> Result<Vec<Ino>> {
-        Ok(self.orphan_places()?.keys().copied().collect())
+        if self.orphans.gap.is_some() {
+            self.orphans = Orphans::default();
+        }
+        let inodes = self.orphan_places()?.keys().copied().collect();
+        self.orphans.gap.clone().map_or(Ok(inodes), Err)
     }
 
-    fn read_orphans(&mut self) -> Result<BTreeMap<Ino, Place>> {
+    fn read_orphans(&mut self, places: &mut BTreeMap<Ino, Place>) -> Result<()> {
         let superblock = self.superblock()?;
-        let mut places = BTreeMap::new();
         let mut add = |this: &mut Self, ino: Ino, place| {
             let is_valid = this.layout.is_visible(ino) && this.is_allocated(ino)?;
             if !is_valid || places.insert(ino, place).is_some() {
@@ -85,7 +114,7 @@ impl Ext {
             (previous, next) = (Some(next), Ino(self.load(next)?.raw.deleted.get()));
         }
         if !superblock.features().contains(Features::ORPHAN_FILE | Features::ORPHAN_PRESENT) {
-            return Ok(places);
+            return Ok(());
         }
         let file = self.load(Ino(superblock.orphan_file_inode.get()))?;
         let (blocks, seed) = (file.raw.size() / self.block_bytes(), file.seed(&self.layout));
@@ -106,12 +135,15 @@ impl Ext {
                 add(self, Ino(get_u32(&bytes, offset)), Place::File { block, offset, seed })?;
             }
         }
-        Ok(places)
+        Ok(())
     }
 
     /// Records or unrecords an orphan, if that changes anything. The caller stores the inode.
     pub(super) fn list_as_orphan(&mut self, inode: &mut Inode, is_orphan: bool) -> Result<()> {
         let place = self.orphan_places()?.get(&inode.ino).copied();
+        if place.is_none() {
+            self.orphans.check_unlisted(inode)?;
+        }
         if place.is_some() == is_orphan {
             return Ok(());
         }

@@ -1,13 +1,15 @@
 //! The parts of the superblock that change: the marks, the free counts and a few features.
 
-use keelfs_wire::{Result, VolumeStat};
+use keelfs_wire::{Errno, Fault, Result, VolumeStat};
 use zerocopy::IntoBytes;
 
 use super::Ext;
 use super::open::parse_superblock;
 use super::raw::features::Features;
 use super::raw::inode::ROOT;
-use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use super::raw::superblock::{
+    self, FLAG_SIGNED_HASH, FLAG_UNSIGNED_HASH, STATE_CLEAN, STATE_ERRORS, Superblock,
+};
 use crate::volume::Volume;
 
 impl Ext {
@@ -66,11 +68,19 @@ impl Ext {
 
     pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
         self.count_free()?;
-        let state = self.superblock()?.state.get();
+        // Like Linux, pass the journal's error on to where e2fsck looks first.
+        let errors = if self.has_journal_error { STATE_ERRORS } else { 0 };
+        let state = self.superblock()?.state.get() | errors;
         self.notes.was_clean.get_or_insert(state & STATE_CLEAN != 0);
         let (is_journalled, now) = (self.is_journalled, self.step.now.seconds as u32);
         self.edit_superblock(|superblock| {
             superblock.written_at = now.into();
+            superblock.state = state.into();
+            // Otherwise each machine would hash names as its own C compiler does.
+            let is_unsaid = superblock.flags.get() & (FLAG_SIGNED_HASH | FLAG_UNSIGNED_HASH) == 0;
+            if is_unsaid && superblock.features().contains(Features::DIR_INDEX) {
+                superblock.flags |= FLAG_SIGNED_HASH;
+            }
             if is_journalled {
                 superblock.set_features(superblock.features() | Features::NEEDS_RECOVERY);
             } else {
@@ -85,7 +95,7 @@ impl Ext {
         let clean = if self.notes.was_clean == Some(true) { STATE_CLEAN } else { 0 };
         let errors = if found_corruption { STATE_ERRORS } else { 0 };
         let mut finished = Features::NEEDS_RECOVERY;
-        if !found_corruption && self.orphans()?.is_empty() {
+        if !found_corruption && self.orphans().is_ok_and(|orphans| orphans.is_empty()) {
             finished |= Features::ORPHAN_PRESENT;
         }
         self.edit_superblock(|superblock| {
@@ -94,14 +104,12 @@ impl Ext {
         })
     }
 
-    pub(super) fn state_warnings(&mut self) -> Result<Vec<String>> {
-        let state = self.superblock()?.state.get();
-        let warnings = [
-            (state & STATE_CLEAN == 0, "the image was not closed cleanly, and is marked not clean"),
-            (state & STATE_ERRORS != 0, "the image is marked as having errors"),
-        ];
-        let present = warnings.into_iter().filter(|(is_present, _)| *is_present);
-        Ok(present.map(|(_, text)| format!("{text}; run e2fsck")).collect())
+    pub(super) fn change_label(&mut self, label: &[u8]) -> Result<()> {
+        let mut padded = self.superblock()?.label.map(|_| 0);
+        let cause = || Fault::new(Errno::EINVAL, "a label has up to 16 bytes, and no NUL");
+        let field = padded.get_mut(..label.len()).filter(|_| !label.contains(&0));
+        field.ok_or_else(cause)?.copy_from_slice(label);
+        self.edit_superblock(|superblock| superblock.label = padded)
     }
 
     pub(super) fn volume_stat(&mut self) -> Result<VolumeStat> {
@@ -125,7 +133,9 @@ impl Ext {
             block_bytes: layout.block_bytes as u32,
             blocks: blocks.max(notes.free_blocks),
             free_blocks: notes.free_blocks,
-            available_blocks: notes.free_blocks.saturating_sub(layout.reserved_blocks),
+            available_blocks: notes
+                .free_blocks
+                .saturating_sub(layout.reserved_blocks + self.upkeep_blocks),
             inodes: layout.inodes.into(),
             free_inodes: notes.free_inodes,
             name_max_bytes: self.name_max_bytes() as u32,

@@ -1,6 +1,7 @@
 //! [`Ext`] as a [`Volume`].
 
 use keelfs_block_server::Cache;
+use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
 use keelfs_wire::{Ino, Kind, Result, Stat, VolumeStat};
 
@@ -19,12 +20,16 @@ impl Volume for Ext {
     }
 
     fn begin_step(&mut self, step: Step) {
-        self.step = step;
+        (self.step, self.is_step_synchronous) = (step, false);
         self.orphans.begin_step();
     }
 
     fn forget_step(&mut self) {
         self.orphans.forget_step();
+    }
+
+    fn is_step_synchronous(&self) -> bool {
+        self.is_step_synchronous
     }
 
     fn root(&self) -> Ino {
@@ -43,8 +48,16 @@ impl Volume for Ext {
         self.volume_stat()
     }
 
-    fn warnings(&mut self) -> Result<Vec<String>> {
-        self.state_warnings()
+    fn inherits_group(&self) -> bool {
+        self.layout.defaults.inherits_group
+    }
+
+    fn set_label(&mut self, label: &[u8]) -> Result<()> {
+        self.change_label(label)
+    }
+
+    fn free_runs(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)> {
+        self.list_free(range)
     }
 
     fn check(&mut self) -> Result<CheckReport> {
@@ -82,6 +95,14 @@ impl Volume for Ext {
 
     fn update(&mut self, ino: Ino, update: Update) -> Result<()> {
         self.update_inode(ino, update)
+    }
+
+    fn flags(&mut self, ino: Ino) -> Result<u32> {
+        self.visible_flags(ino)
+    }
+
+    fn set_flags(&mut self, ino: Ino, flags: u32) -> Result<()> {
+        self.change_flags(ino, flags)
     }
 
     fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32> {
@@ -127,6 +148,10 @@ impl Volume for Ext {
     fn trim(&mut self, ino: Ino) -> Result<Progress> {
         let inode = self.load(ino)?;
         self.trim_inode(inode)
+    }
+
+    fn needs_trim(&mut self, ino: Ino) -> Result<bool> {
+        self.has_bytes_past_end(ino)
     }
 
     fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64> {

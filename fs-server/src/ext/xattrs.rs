@@ -1,15 +1,17 @@
-//! An inode's extended attributes. A change lays all of them out afresh: in the inode as far
-//! as they fit, and the rest in one block. A block that other inodes share is never changed.
+//! An inode's extended attributes, which lie in the inode and in at most one block. A block that
+//! other inodes share is never changed.
 
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::XATTR_MAX_BYTES;
 use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::Ext;
+use super::block_alloc::Purpose;
 use super::inodes::Inode;
 use super::raw::features::Features;
 use super::raw::inode::{self, Time};
 use super::raw::xattr::{self, INDEX_ACL_ACCESS, INDEX_ACL_DEFAULT, Xattr};
+use super::xattr_places::{Placement, Rooms};
 use crate::acl::{Acl, Encoding};
 
 fn is_acl(xattr: &Xattr) -> bool {
@@ -27,7 +29,7 @@ impl Ext {
     pub(super) fn own_xattrs(&mut self, inode: &Inode) -> Result<Vec<Xattr>> {
         let spare = self.spare(inode.ino)?;
         let room = xattr::inode_room(spare.len());
-        let fits = |xattrs: &Vec<Xattr>| xattrs.iter().map(Xattr::bytes).sum::<usize>() <= room;
+        let fits = |xattrs: &Vec<Xattr>| xattr::total_bytes(xattrs) <= room;
         let xattrs = xattr::decode_inode(spare).filter(fits);
         xattrs.ok_or_else(|| inode.corrupt("has malformed extended attributes"))
     }
@@ -52,24 +54,26 @@ impl Ext {
         Ok((xattrs, xattr::references(bytes)))
     }
 
-    fn all_xattrs(&mut self, inode: &Inode) -> Result<Vec<Xattr>> {
-        let mut xattrs = self.own_xattrs(inode)?;
+    fn all_xattrs(&mut self, inode: &Inode) -> Result<Placement> {
+        let mut all = Placement { own: self.own_xattrs(inode)?, block: Vec::new() };
         if let Some(block) = inode.raw.xattr_block() {
-            xattrs.extend(self.block_xattrs(inode, block)?.0);
+            all.block = self.block_xattrs(inode, block)?.0;
         }
         let is_foreign = |xattr: &Xattr| xattr.value_inode.is_some();
-        if !self.layout.has(Features::EA_INODE) && xattrs.iter().any(is_foreign) {
+        if !self.layout.has(Features::EA_INODE) && all.own.iter().chain(&all.block).any(is_foreign)
+        {
             return Err(
                 inode.corrupt("keeps an attribute in an inode, which the volume does not allow")
             );
         }
-        Ok(xattrs)
+        Ok(all)
     }
 
     pub(super) fn visible_xattrs(&mut self, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let inode = self.load(ino)?;
         let mut visible = Vec::new();
-        for mut xattr in self.all_xattrs(&inode)? {
+        let Placement { own, block } = self.all_xattrs(&inode)?;
+        for mut xattr in own.into_iter().chain(block) {
             let Some(name) = xattr.name() else { continue };
             if let Some((holder, len)) = xattr.value_inode {
                 let holder = self.load(holder)?;
@@ -99,8 +103,8 @@ impl Ext {
     ) -> Result<()> {
         let mut changed = Xattr::named(name).ok_or(Errno::EOPNOTSUPP)?;
         let mut inode = self.load(ino)?;
-        let mut xattrs = self.all_xattrs(&inode)?;
-        xattrs.retain(|xattr| xattr.key() != changed.key());
+        let mut all = self.all_xattrs(&inode)?;
+        let old_bytes = all.remove(&changed);
         if let Some(value) = value {
             changed.value = match is_acl(&changed) {
                 true => {
@@ -108,31 +112,37 @@ impl Ext {
                 }
                 false => value.to_vec(),
             };
-            xattrs.push(changed);
             self.require_feature(Features::EXT_ATTR)?;
         }
+        let added = value.map(|_| changed);
+        let grows = xattr::total_bytes(&added) > old_bytes;
 
-        // Inline data must be in the inode. Then the largest first, which wastes the least.
-        xattrs.sort_by_key(|xattr| (!xattr.is_inline_data(), std::cmp::Reverse(xattr.bytes())));
-        let mut room = xattr::inode_room(self.spare(ino)?.len());
-        let (own, mut rest): (Vec<_>, Vec<_>) = xattrs
-            .into_iter()
-            .partition(|xattr| room.checked_sub(xattr.bytes()).map(|left| room = left).is_some());
-        rest.sort_by(|a, b| a.key().cmp(&b.key()));
-        self.store_xattr_block(&mut inode, &rest)?;
+        // With no optional field at all, Linux would not look for them in the inode.
+        if inode.raw.extra_bytes == 0 {
+            inode.raw.extra_bytes = self.layout.extra_inode_bytes.into();
+        }
+        let rooms = Rooms {
+            own: xattr::inode_room(self.layout.spare_bytes(inode.raw.extra_bytes.get())),
+            block: xattr::block_room(self.layout.block_bytes),
+        };
+        let cause = "No space left on device: a file's extended attributes must fit one block";
+        let all = all.arrange(added, rooms).ok_or_else(|| Fault::new(Errno::ENOSPC, cause))?;
+        let purpose = if grows { Purpose::Contents } else { Purpose::Upkeep };
+        self.store_xattr_block(&mut inode, &all.block, purpose)?;
         inode.raw.set_time(Time::CHANGED, self.step.now);
-        self.store_own_xattrs(&inode, &own)
+        self.store_own_xattrs(&inode, &all.own)
     }
 
-    fn store_xattr_block(&mut self, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
-        if xattrs.iter().map(Xattr::bytes).sum::<usize>()
-            > xattr::block_room(self.layout.block_bytes)
-        {
-            let cause = "No space left on device: a file's extended attributes must fit one block";
-            return Err(Fault::new(Errno::ENOSPC, cause));
-        }
+    /// `xattrs` are in order, and fit.
+    fn store_xattr_block(
+        &mut self,
+        inode: &mut Inode,
+        xattrs: &[Xattr],
+        purpose: Purpose,
+    ) -> Result<()> {
         if let Some(block) = inode.raw.xattr_block() {
-            let (present, references) = self.block_xattrs(inode, block)?;
+            let (mut present, references) = self.block_xattrs(inode, block)?;
+            present.sort_by(|a, b| a.key().cmp(&b.key()));
             if present == xattrs && !xattrs.is_empty() {
                 return Ok(());
             }
@@ -143,7 +153,8 @@ impl Ext {
         if xattrs.is_empty() {
             return Ok(());
         }
-        let block = inode.raw.xattr_block().map_or_else(|| self.allocate_block(inode), Ok)?;
+        let block =
+            inode.raw.xattr_block().map_or_else(|| self.allocate_block(inode, purpose), Ok)?;
         self.check_ownable(Run::new(block, 1))?;
         inode.raw.set_xattr_block(Some(block));
         let bytes = self.cache.create(block)?;

@@ -1,7 +1,7 @@
 //! Opening files, and making new ones.
 
 use keelfs_wire::file::{Content, Creation, Handle, OpenFlags, Place, Reply};
-use keelfs_wire::{Errno, Ino, Kind, Result, Stat};
+use keelfs_wire::{DeviceId, Errno, Ino, Kind, Result, Stat};
 
 use super::Call;
 use super::access::{GROUP_EXECUTE, READ, SETGID, WRITE, permitted_if};
@@ -9,6 +9,17 @@ use super::path::{Budget, Leaf, check_path};
 use crate::acl::{self, Encoding};
 use crate::sessions::OpenFile;
 use crate::volume::{LinkChange, NewInode};
+
+/// What hides a lower layer's name in overlayfs. As on Linux, anybody may make one.
+pub const WHITEOUT: Content<'static> = Content::CharDevice(DeviceId { major: 0, minor: 0 });
+
+fn check_content(content: Content<'_>) -> Result<()> {
+    match content {
+        Content::Symlink([]) => Err(Errno::ENOENT.into()),
+        Content::Symlink(target) => check_path(target),
+        _ => Ok(()),
+    }
+}
 
 /// Whether an open found its file or made it.
 enum Opened {
@@ -103,14 +114,22 @@ impl Call<'_> {
         content: Content<'_>,
         creation: Creation,
     ) -> Result<Stat> {
-        if let Content::Symlink(target) = content {
-            check_path(target)?;
-            if target.is_empty() {
-                return Err(Errno::ENOENT.into());
-            }
-        }
+        check_content(content)?;
         let leaf = self.vacant_leaf(at, content == Content::Directory)?;
         self.make_named(&leaf, content, creation)
+    }
+
+    pub(super) fn make_over(
+        &mut self,
+        at: Place<'_>,
+        content: Content<'_>,
+        creation: Creation,
+    ) -> Result<Stat> {
+        check_content(content)?;
+        let leaf = self.leaf(at)?;
+        let victim = self.vacate(&leaf, content == Content::Directory)?;
+        let stat = self.make_named(&leaf, content, creation)?;
+        victim.map_or(Ok(()), |victim| self.drop_name(leaf.directory.ino, &victim)).map(|()| stat)
     }
 
     /// A name that does not exist yet.
@@ -127,7 +146,7 @@ impl Call<'_> {
         }
     }
 
-    fn make_named(
+    pub(super) fn make_named(
         &mut self,
         leaf: &Leaf<'_>,
         content: Content<'_>,
@@ -163,16 +182,21 @@ impl Call<'_> {
     ) -> Result<Ino> {
         self.may_add_to(directory)?;
         let mut owner = creation.owner.unwrap_or(self.caller);
-        let is_device = matches!(content, Content::CharDevice(_) | Content::BlockDevice(_));
+        let is_device = matches!(content, Content::CharDevice(_) | Content::BlockDevice(_))
+            && content != WHITEOUT;
         permitted_if(self.caller.is_root() || owner == self.caller && !is_device)?;
 
         let (is_directory, is_symlink) =
             (content == Content::Directory, content.kind() == Kind::Symlink);
         let mut permissions = creation.permissions & if is_directory { 0o1777 } else { 0o7777 };
+        let inherits_group = self.engine.volume.inherits_group();
+        if inherits_group {
+            owner.gid = directory.owner.gid;
+        }
         if directory.permissions & SETGID != 0 {
             owner.gid = directory.owner.gid;
             if is_directory {
-                permissions |= SETGID;
+                permissions |= if inherits_group { 0 } else { SETGID };
             } else if permissions & GROUP_EXECUTE != 0 {
                 permissions = self.limit_setgid(permissions, owner.gid);
             }

@@ -55,7 +55,7 @@ impl Call<'_> {
         let mut written = 0;
         if !rest.is_empty() {
             permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
-            self.begin_content_change(&stat)?;
+            self.begin_content_change(&stat, offset + rest.len() as u64)?;
             written = self.engine.volume.write(stat.ino, offset, rest)?;
         }
         let (done_bytes, end) = (self.done_bytes + written as u64, offset + written as u64);
@@ -78,7 +78,10 @@ impl Call<'_> {
             return Err(Errno::EINVAL.into());
         }
         permitted_if(!stat.immutable && (!stat.append_only || mode != SpaceMode::PunchHole))?;
-        self.begin_content_change(&stat)?;
+        self.begin_content_change(
+            &stat,
+            if mode == SpaceMode::PunchHole { 0 } else { offset + len },
+        )?;
         let (volume, mut done_bytes) = (&mut self.engine.volume, self.done_bytes);
         match mode {
             SpaceMode::Allocate { keep_size } => {
@@ -103,15 +106,19 @@ impl Call<'_> {
         if size > OFFSET_MAX {
             return Err(Errno::EINVAL.into());
         }
-        self.begin_content_change(stat)?;
+        self.begin_content_change(stat, size)?;
         if self.engine.volume.set_size(stat.ino, size)? == Progress::Unfinished {
             self.engine.next.reclaiming = Some(stat.ino);
         }
         Ok(())
     }
 
-    fn begin_content_change(&mut self, stat: &Stat) -> Result<()> {
+    /// `end` is how far the change may reach.
+    fn begin_content_change(&mut self, stat: &Stat, end: u64) -> Result<()> {
         self.engine.begin_change()?;
+        if end > stat.size {
+            self.engine.require_trimmed(stat.ino)?;
+        }
         self.inode_changed(stat.ino);
         self.drop_privileges(stat, !self.caller.is_root())
     }

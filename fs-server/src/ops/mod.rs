@@ -5,9 +5,11 @@ mod access;
 mod attributes;
 mod create;
 mod data;
+mod flags;
 mod inspect;
 mod names;
 mod path;
+mod upkeep;
 mod xattrs;
 
 use keelfs_wire::file::{Change, ClientId, Handle, Lock, OpenFlags, Reply, Request};
@@ -33,15 +35,19 @@ pub struct Call<'a> {
     pub caller: Credentials,
     /// What earlier steps of this request have done.
     pub done_bytes: u64,
+    /// Where they stopped.
+    pub end: u64,
 }
 
 /// Closes a handle. If it was the last that kept a file alive, the engine then deletes the file.
 pub fn close(engine: &mut Engine, client: ClientId, handle: Handle) -> Result<()> {
     let ino = engine.sessions.close(client, handle)?.ino;
-    // An inode that cannot be read stays an orphan, but its handle must still go.
-    if engine.sessions.opens(ino) == 1 && engine.volume.stat(ino).is_ok_and(|stat| stat.links == 0)
-    {
-        engine.next.reclaiming = Some(ino);
+    if engine.sessions.opens(ino) == 1 {
+        match engine.volume.stat(ino) {
+            Ok(stat) => engine.next.reclaiming = (stat.links == 0).then_some(ino),
+            // It may be an orphan, but its handle must still go.
+            Err(_) => engine.next.has_stuck_orphans = true,
+        }
     }
     Ok(())
 }
@@ -61,6 +67,9 @@ impl<'a> Call<'a> {
             Request::SetSpace { file, offset, len, mode } => {
                 return self.set_space(file, offset, len, mode);
             }
+            Request::DiscardFree { offset, len, minimum_bytes } => {
+                return self.discard_free(offset, len, minimum_bytes);
+            }
             Request::Open { at, handle, flags, create } => self.open(at, handle, flags, create),
             Request::Close { handle } => done(close(self.engine, self.client, handle)),
             Request::Stat { at } => self.resolve(at).map(Reply::Stat),
@@ -72,6 +81,16 @@ impl<'a> Call<'a> {
             Request::Unlink { at } => done(self.unlink(at)),
             Request::RemoveDir { at } => done(self.remove_dir(at)),
             Request::Rename { from, to, mode } => done(self.rename(from, to, mode)),
+            Request::LinkOver { from, to } => self.link_over(from, to).map(Reply::Stat),
+            Request::MakeOver { at, content, creation } => {
+                self.make_over(at, content, creation).map(Reply::Stat)
+            }
+            Request::RenameWithWhiteout { from, to, mode } => {
+                done(self.rename_with_whiteout(from, to, mode))
+            }
+            Request::GetFlags { at } => self.get_flags(at).map(|it| Reply::Length(it.into())),
+            Request::SetFlags { at, flags } => self.set_flags(at, flags).map(Reply::Stat),
+            Request::SetLabel { label } => done(self.set_label(label)),
             Request::SetAttributes { at, attributes } => {
                 self.set_attributes(at, attributes).map(Reply::Stat)
             }

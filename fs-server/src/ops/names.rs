@@ -1,10 +1,11 @@
 //! Adding, removing and moving the names of files that exist.
 
-use keelfs_wire::file::{Place, RenameMode};
+use keelfs_wire::file::{Creation, Place, RenameMode};
 use keelfs_wire::{Errno, Ino, Kind, Result, Stat};
 
 use super::Call;
 use super::access::{WRITE, check_unprotected, permitted_if};
+use super::create::WHITEOUT;
 use super::path::Leaf;
 use crate::volume::{LinkChange, Progress, Update};
 
@@ -16,15 +17,53 @@ impl Call<'_> {
     pub(super) fn link(&mut self, from: Place<'_>, to: Place<'_>) -> Result<Stat> {
         let file = self.resolve(from)?;
         let leaf = self.vacant_leaf(to, false)?;
-        self.may_add_to(&leaf.directory)?;
-        check_unprotected(&file)?;
-        permitted_if(!is_directory(&file))?;
+        self.add_name(&file, &leaf)
+    }
+
+    pub(super) fn link_over(&mut self, from: Place<'_>, to: Place<'_>) -> Result<Stat> {
+        let (file, leaf) = (self.resolve(from)?, self.leaf(to)?);
+        if self.child(&leaf)?.is_some_and(|present| present.ino == file.ino) {
+            return Ok(file);
+        }
+        let victim = self.vacate(&leaf, false)?;
+        let stat = self.add_name(&file, &leaf)?;
+        victim.map_or(Ok(()), |victim| self.drop_name(leaf.directory.ino, &victim)).map(|()| stat)
+    }
+
+    /// Removes the entry of whatever has the name, if anything does. The caller must go on to
+    /// [`Self::drop_name`], and does so last: deleting may fill the step.
+    pub(super) fn vacate(
+        &mut self,
+        leaf: &Leaf<'_>,
+        is_for_directory: bool,
+    ) -> Result<Option<Stat>> {
+        if !leaf.is_ordinary() {
+            return Err(Errno::EBUSY.into());
+        }
+        if leaf.has_trailing_slash && !is_for_directory {
+            return Err(Errno::ENOTDIR.into());
+        }
+        let Some(victim) = self.child(leaf)? else { return Ok(None) };
+        self.may_remove(&leaf.directory, &victim)?;
+        if is_directory(&victim) {
+            self.check_empty_directory(&victim)?;
+        }
         self.engine.begin_change()?;
+        self.engine.volume.remove_entry(leaf.directory.ino, leaf.name)?;
+        Ok(Some(victim))
+    }
+
+    fn add_name(&mut self, file: &Stat, leaf: &Leaf<'_>) -> Result<Stat> {
+        self.may_add_to(&leaf.directory)?;
+        check_unprotected(file)?;
+        permitted_if(!is_directory(file))?;
+        self.engine.begin_change()?;
+        if file.links == 0 {
+            self.engine.require_trimmed(file.ino)?;
+            self.engine.volume.set_orphan(file.ino, false)?;
+        }
         let volume = &mut self.engine.volume;
         volume.change_links(file.ino, LinkChange::AddName)?;
-        if file.links == 0 {
-            volume.set_orphan(file.ino, false)?;
-        }
         volume.add_entry(leaf.directory.ino, leaf.name, file.ino, file.kind)?;
         self.entry_changed(leaf.directory.ino, leaf.name);
         self.inode_changed(file.ino);
@@ -73,7 +112,7 @@ impl Call<'_> {
     }
 
     /// Accounts for a name of `victim` that has gone from `directory`.
-    fn drop_name(&mut self, directory: Ino, victim: &Stat) -> Result<()> {
+    pub(super) fn drop_name(&mut self, directory: Ino, victim: &Stat) -> Result<()> {
         self.inode_changed(victim.ino);
         let engine = &mut *self.engine;
         if is_directory(victim) {
@@ -87,6 +126,27 @@ impl Call<'_> {
         }
         if engine.volume.delete(victim.ino)? == Progress::Unfinished {
             engine.next.reclaiming = Some(victim.ino);
+        }
+        Ok(())
+    }
+
+    pub(super) fn rename_with_whiteout(
+        &mut self,
+        from: Place<'_>,
+        to: Place<'_>,
+        mode: RenameMode,
+    ) -> Result<()> {
+        if mode == RenameMode::Exchange {
+            return Err(Errno::EINVAL.into());
+        }
+        // The path may lead through what is about to move.
+        let mut left = self.leaf(from)?;
+        self.rename(from, to, mode)?;
+        left.directory = self.engine.volume.stat(left.directory.ino)?;
+        // If both names were of one file, nothing has moved.
+        if self.child(&left)?.is_none() {
+            let creation = Creation { permissions: 0, umask: 0, owner: None };
+            self.make_named(&left, WHITEOUT, creation)?;
         }
         Ok(())
     }

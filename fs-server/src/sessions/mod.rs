@@ -9,6 +9,7 @@ mod changes;
 mod locks;
 mod pipes;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use keelfs_wire::file::{ClientId, Handle, Lock, MAX_HANDLES, OpenFlags, PIPE_BYTES};
@@ -22,10 +23,13 @@ use pipes::Pipe;
 /// No slot at or above this has been used.
 const SLOTS_USED: usize = 0;
 const CHANGE_COUNT: usize = 8;
+/// The length of what [`keep`] has put in [`KEPT`], or zero.
+const KEPT_LEN: usize = 16;
 /// Two intents, used in turn, so that writing one never damages the last.
 const INTENTS: Span = Span::new(4096, 2 * INTENT_BYTES);
 const INTENT_BYTES: usize = 128 << 10;
 const CHANGES: Span = Span::new(1 << 20, 2 << 20);
+const KEPT: Span = Span::new(4 << 20, 4 << 20);
 const PIPES: Span = Span::new(8 << 20, 256 * PIPE_BYTES);
 const SLOTS: Span = Span::new(32 << 20, MAX_SLOTS * SLOT_BYTES);
 const SLOT_BYTES: usize = 64;
@@ -76,7 +80,7 @@ pub struct Sessions {
     free: Vec<Slot>,
     handles: FxHashMap<(ClientId, Handle), Slot>,
     opens: FxHashMap<Ino, u32>,
-    locks: FxHashMap<Ino, Vec<Slot>>,
+    locks: FxHashMap<Ino, BTreeSet<Slot>>,
     lock_counts: FxHashMap<ClientId, usize>,
     pipes: FxHashMap<Ino, Slot>,
     watchers: FxHashSet<ClientId>,
@@ -84,6 +88,23 @@ pub struct Sessions {
     staged: Vec<(Slot, Record)>,
     pub events: Events,
     scratch: Vec<u8>,
+}
+
+/// Makes a value once, and gives the same one to every successor.
+pub fn keep<T>(shared: &Region, make: impl FnOnce() -> Result<T>) -> Result<T>
+where
+    T: Serialize + DeserializeOwned,
+{
+    let len = shared.word(KEPT_LEN).load(Acquire) as usize;
+    if len > 0 {
+        return decode(&shared.to_vec(Span::new(KEPT.offset, len.min(KEPT.len))));
+    }
+    let (value, mut bytes) = (make()?, Vec::new());
+    encode(&value, &mut bytes);
+    Span::new(0, bytes.len()).within(KEPT.len)?;
+    shared.write(KEPT.offset, &bytes);
+    shared.word(KEPT_LEN).store(bytes.len() as u64, Release);
+    Ok(value)
 }
 
 /// Adds one to a count or takes one from it. A count of zero has no entry.
@@ -208,7 +229,7 @@ impl Sessions {
             (Record::Lock(held), _) => {
                 tally(&mut self.lock_counts, held.client, is_added);
                 let slots = self.locks.entry(held.ino).or_default();
-                slots.retain(|other| *other != slot);
+                slots.remove(&slot);
                 slots.extend(is_added.then_some(slot));
                 if slots.is_empty() {
                     self.locks.remove(&held.ino);

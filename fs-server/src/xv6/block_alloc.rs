@@ -30,7 +30,13 @@ impl Xv6 {
             // If each turn takes at least its share, the last one finishes. And if any choice of
             // bitmap blocks would do, one of them has that share.
             let missing = count - blocks.len();
-            for block in self.find_share(missing.div_ceil(turns)..missing)? {
+            let share = missing.div_ceil(turns)..missing;
+            let mut found = self.find_share(share.clone())?;
+            if found.is_none() && self.notes.shunned.pardon(&self.cache) {
+                found = self.find_share(share)?;
+            }
+            let scattered = "the free blocks are too scattered for the log; grow the file in parts";
+            for block in found.ok_or_else(|| no_space(scattered))? {
                 self.mark_block(block, true)?;
                 self.notes.block_cursor = block.0 + 1;
                 blocks.push(block);
@@ -43,11 +49,14 @@ impl Xv6 {
     pub(super) fn free_block(&mut self, block: BlockNo) -> Result<()> {
         self.mark_block(block, false)?;
         self.cache.free(Run::new(block, 1));
+        if self.is_reproducible {
+            self.notes.shunned.add(Run::new(block, 1));
+        }
         Ok(())
     }
 
     /// Between `share.start` and `share.end` usable blocks under one block of the bitmap.
-    fn find_share(&mut self, share: Range<usize>) -> Result<Vec<BlockNo>> {
+    fn find_share(&mut self, share: Range<usize>) -> Result<Option<Vec<BlockNo>>> {
         let (bits, groups) = (self.layout.variant.bits_per_block(), self.layout.bitmap_blocks());
         let cursor = self.notes.block_cursor % self.layout.blocks;
         // The cursor's group comes twice: from the cursor, and at last from its start.
@@ -56,10 +65,25 @@ impl Xv6 {
             let from = if turn == 0 { cursor } else { start };
             let found = self.usable_blocks(BlockNo(from)..BlockNo(start + bits), share.end)?;
             if found.len() >= share.start {
-                return Ok(found);
+                return Ok(Some(found));
             }
         }
-        Err(no_space("the free blocks are too scattered for the log; grow the file in parts"))
+        Ok(None)
+    }
+
+    /// The free blocks of `range` under one block of the bitmap, and where those end.
+    pub(super) fn list_free(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)> {
+        let bits = self.layout.variant.bits_per_block();
+        let end = range.end().min(BlockNo((range.start.0 / bits + 1) * bits));
+        let (data, mut runs) = (self.layout.data(), Vec::<Run>::new());
+        for block in (range.start.max(data.start).0..end.min(data.end).0).map(BlockNo) {
+            match (self.is_marked(block)?, runs.last_mut()) {
+                (true, _) => {}
+                (false, Some(last)) if last.end() == block => last.len += 1,
+                (false, _) => runs.push(Run::new(block, 1)),
+            }
+        }
+        Ok((runs, end))
     }
 
     /// The first `most` usable blocks in a range that one block of the bitmap covers.
@@ -72,14 +96,8 @@ impl Xv6 {
             let bits = first..first + (end.0 - next.0) as usize;
             let Some(bit) = bitmap::find(self.cache.read(place)?, bits, false) else { break };
             let block = next + (bit - first) as u64;
-            match self.cache.first_held_back(Run::new(block, 1)) {
-                None => found.push(block),
-                // Going round it would make the layout depend on timing. This error makes the
-                // engine commit, and try again.
-                Some(_) if self.is_reproducible && self.cache.holds_blocks_back() => {
-                    return Err(no_space("freed blocks await a commit"));
-                }
-                Some(_) => {}
+            if self.notes.shunned.first_obstacle(&self.cache, Run::new(block, 1)).is_none() {
+                found.push(block);
             }
             next = block + 1;
         }

@@ -2,31 +2,34 @@
 
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::{Geometry, LogFormat};
-use keelfs_wire::{Fault, Region, Result};
+use keelfs_wire::{Fault, Result};
 
 use super::Xv6;
 use super::layout::{Layout, Xv6Variant};
 use crate::Options;
 use crate::ext::raw::get_u32;
-use crate::identify::truncated;
+use crate::identify::{Format, Opening, truncated};
 use crate::volume::Notes;
 
 /// The largest step is a rename, of at most eleven blocks with the start of its victim's deletion.
 /// The rest is margin, and room for the seal.
 const LOG_MIN_BLOCKS: u64 = 15;
 
+fn decode_layout(head: &[u8]) -> Result<Layout> {
+    let variant = Xv6Variant::detect(head);
+    Ok(Layout::decode(variant.ok_or_else(|| Fault::corrupt("there is no xv6 superblock"))?, head))
+}
+
 impl Xv6 {
     /// `head` is the start of the disk.
-    pub fn open(
-        mut link: Link,
-        region: Region,
-        head: &[u8],
+    pub(crate) fn examine(
+        link: &mut Link,
+        head: Vec<u8>,
         disk_bytes: u64,
         options: Options,
-    ) -> Result<Self> {
-        let variant = Xv6Variant::detect(head);
-        let variant = variant.ok_or_else(|| Fault::corrupt("there is no xv6 superblock"))?;
-        let (layout, block_bytes) = (Layout::decode(variant, head), variant.block_bytes() as u64);
+    ) -> Result<Opening> {
+        let layout = decode_layout(&head)?;
+        let block_bytes = layout.block_bytes() as u64;
         // The boot block and the superblock, without which the size may be missing too.
         let needs_bytes = layout.blocks.max(2) * block_bytes;
         if disk_bytes < needs_bytes {
@@ -42,8 +45,13 @@ impl Xv6 {
             log: if options.building { LogFormat::None } else { LogFormat::Xv6(layout.log) },
             read_only: options.read_only || read_only_reason(&layout).is_some(),
             reproducible: options.epoch.is_some(),
+            amendment: None,
         };
-        let cache = Cache::open(link, region, &geometry)?;
+        Ok(Opening { disk_bytes, geometry, format: Format::Xv6 { head }, warnings: Vec::new() })
+    }
+
+    pub fn open(cache: Cache, head: &[u8], geometry: &Geometry) -> Result<Self> {
+        let layout = decode_layout(head)?;
         Ok(Self { cache, layout, is_reproducible: geometry.reproducible, notes: Notes::default() })
     }
 }

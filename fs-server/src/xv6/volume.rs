@@ -1,6 +1,7 @@
 //! [`Xv6`] as a [`Volume`].
 
 use keelfs_block_server::Cache;
+use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
 use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Stat, VolumeStat};
 
@@ -55,8 +56,12 @@ impl Volume for Xv6 {
         })
     }
 
-    fn warnings(&mut self) -> Result<Vec<String>> {
-        Ok(Vec::new())
+    fn set_label(&mut self, _: &[u8]) -> Result<()> {
+        Err(lacks("label"))
+    }
+
+    fn free_runs(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)> {
+        self.list_free(range)
     }
 
     fn check(&mut self) -> Result<CheckReport> {
@@ -94,6 +99,14 @@ impl Volume for Xv6 {
     /// There are no modes, owners or times. Refusing them would fail every careful copy.
     fn update(&mut self, _: Ino, _: Update) -> Result<()> {
         Ok(())
+    }
+
+    fn flags(&mut self, _: Ino) -> Result<u32> {
+        Ok(0)
+    }
+
+    fn set_flags(&mut self, _: Ino, flags: u32) -> Result<()> {
+        if flags == 0 { Ok(()) } else { Err(lacks("file flags")) }
     }
 
     fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32> {
@@ -139,6 +152,11 @@ impl Volume for Xv6 {
     fn trim(&mut self, ino: Ino) -> Result<Progress> {
         let inode = self.load(ino)?;
         self.trim_inode(inode)
+    }
+
+    fn needs_trim(&mut self, ino: Ino) -> Result<bool> {
+        let inode = self.load(ino)?;
+        Ok(self.load_map(&inode)?.exceeds(inode.blocks(&self.layout)))
     }
 
     fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64> {

@@ -1,15 +1,23 @@
 //! The jbd2 journal of ext3 and ext4: a circular log of transactions. Each is revoke blocks,
 //! then descriptors that are each followed by the blocks they list, then a commit record.
+//!
+//! keelfs reads a log that wraps, and never writes one: each checkpoint starts it again from its
+//! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
 mod records;
 mod scan;
+mod superblock;
+
+use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_wire::block::{BlockNo, Geometry, Run};
 use keelfs_wire::{Fault, Result, Span};
 
 use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
-use records::{Codec, MAGIC, SUPERBLOCK_BYTES, Superblock, Tag};
+use crate::layout::FOUND_FEATURES;
+use records::{Codec, MAGIC, Tag};
+use superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
 /// restart spends replaying, and the host space that a sparse image's journal takes.
@@ -32,10 +40,14 @@ pub struct Journal {
     superblock: Superblock,
     wants_checksums: bool,
     wants_wide: bool,
+    /// What a clean close puts back: an older kernel refuses the features that keelfs adds.
+    found_features: Features,
     /// Where the next record goes.
     head: u32,
     used_blocks: u64,
     next_sequence: u32,
+    /// Part of a transaction with the next number may lie in the log.
+    has_remains: bool,
 }
 
 impl Journal {
@@ -59,7 +71,11 @@ impl Journal {
         let runs = runs.iter().map(place).collect();
         let bytes = disk.read_now(first.start.0 * block_bytes as u64, SUPERBLOCK_BYTES)?;
         let superblock = Superblock::parse(bytes, block_bytes, blocks.min(geometry.blocks))?;
+        let shared = disk.memory.region().word(FOUND_FEATURES);
+        let _ = shared.compare_exchange(0, superblock.features().to_word(), SeqCst, SeqCst);
         Ok(Self {
+            found_features: Features::from_word(shared.load(SeqCst)),
+            has_remains: false,
             runs,
             block_bytes,
             wants_checksums,
@@ -88,9 +104,8 @@ impl Journal {
             ));
         }
         let end = scan::scan(self, disk, found)?;
-        self.used_blocks = end.blocks;
-        // Skipping a number keeps the remains of an unfinished transaction from ever matching.
-        self.next_sequence = end.sequence.wrapping_add(1);
+        (self.head, self.used_blocks) = (end.position, end.blocks);
+        (self.next_sequence, self.has_remains) = (end.sequence, true);
         Ok(())
     }
 
@@ -98,8 +113,13 @@ impl Journal {
         u64::from(self.superblock.end() - self.superblock.first())
     }
 
+    /// What keelfs may fill, which leaves out the place for fast commits.
+    fn usable_blocks(&self) -> u64 {
+        u64::from(self.superblock.usable_end() - self.superblock.first())
+    }
+
     fn live_max_blocks(&self) -> u64 {
-        self.log_blocks().min((LIVE_MAX_BYTES / self.block_bytes) as u64)
+        self.usable_blocks().min((LIVE_MAX_BYTES / self.block_bytes) as u64)
     }
 
     /// Where a block of the journal lies, and how many follow it there.
@@ -136,6 +156,15 @@ impl Journal {
         disk.write_bytes(offset, self.superblock.set_tail(start, self.next_sequence))
     }
 
+    /// There are none to replay. e2fsck gives up on a whole log if it finds a stale one.
+    fn drop_fast_commits(&mut self, disk: &mut Disk) -> Result<()> {
+        if let Some(position) = self.superblock.fast_commit_area() {
+            disk.write_bytes(self.offset(self.locate(position).start), &vec![0; self.block_bytes])?;
+        }
+        self.superblock.forbid_fast_commits();
+        Ok(())
+    }
+
     /// Writes one descriptor and the blocks that it lists.
     fn write_described(
         &mut self,
@@ -168,22 +197,26 @@ impl Journal {
 impl Log for Journal {
     fn transaction_capacity(&self) -> u64 {
         // As Linux does, so that a checkpoint is needed at most every few commits.
-        self.log_blocks() / 4
+        self.usable_blocks() / 4
     }
 
     fn usage(&self) -> (u64, u64) {
-        (self.used_blocks, self.log_blocks())
+        (self.used_blocks, self.usable_blocks())
     }
 
     fn is_empty(&self) -> bool {
         self.superblock.start() == 0
     }
 
+    fn errno(&self) -> i32 {
+        self.superblock.errno()
+    }
+
     fn has_room(&self, blocks: usize, revokes: usize) -> bool {
         // The features may change with the first transaction, so assume the largest records.
         let per_record = self.block_bytes / Codec::TAG_MAX_BYTES;
         let needed = blocks + blocks.div_ceil(per_record) + revokes.div_ceil(per_record) + 1;
-        let limit = if self.is_empty() { self.log_blocks() } else { self.live_max_blocks() };
+        let limit = if self.is_empty() { self.usable_blocks() } else { self.live_max_blocks() };
         self.used_blocks + (needed as u64) < limit
     }
 
@@ -194,6 +227,7 @@ impl Log for Journal {
         revoked: Vec<BlockNo>,
     ) -> Result<Committed> {
         if self.is_empty() {
+            self.drop_fast_commits(disk)?;
             self.superblock.choose_features(self.wants_checksums, self.wants_wide);
             self.write_superblock(disk, self.head)?;
         }
@@ -218,11 +252,24 @@ impl Log for Journal {
     }
 
     fn mark_empty(&mut self, disk: &mut Disk) -> Result<()> {
-        self.used_blocks = 0;
-        if self.live_max_blocks() < self.log_blocks() {
-            self.head = self.superblock.first();
+        (self.head, self.used_blocks) = (self.superblock.first(), 0);
+        // Skipping a number keeps the remains of an unfinished transaction from ever matching.
+        let skipped = u32::from(std::mem::take(&mut self.has_remains));
+        self.next_sequence = self.next_sequence.wrapping_add(skipped);
+        // Without the flag, the log that is still on the disk may run through their place.
+        if self.superblock.has_fast_commits() {
+            self.drop_fast_commits(disk)?;
         }
         self.write_superblock(disk, 0)
+    }
+
+    fn close(&mut self, disk: &mut Disk) -> Result<()> {
+        if self.superblock.features() == self.found_features {
+            return Ok(());
+        }
+        self.superblock.set_features(self.found_features);
+        self.write_superblock(disk, 0)?;
+        disk.flush()
     }
 
     fn erase(&mut self, disk: &mut Disk) -> Result<()> {

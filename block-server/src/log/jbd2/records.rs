@@ -1,22 +1,19 @@
 //! The bytes of jbd2's records. Every number is big-endian.
 
+use keelfs_wire::Timestamp;
 use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Fault, Result, Timestamp};
 
 use crate::crc32c;
 
 pub const MAGIC: [u8; 4] = 0xc03b_3998_u32.to_be_bytes();
-pub const SUPERBLOCK_BYTES: usize = 1024;
 
 pub const DESCRIPTOR: u32 = 1;
 pub const COMMIT: u32 = 2;
-const SUPERBLOCK_V1: u32 = 3;
-const SUPERBLOCK_V2: u32 = 4;
 pub const REVOKE: u32 = 5;
 
 const HEADER_BYTES: usize = 12;
 const REVOKE_HEADER_BYTES: usize = 16;
-const UUID_BYTES: usize = 16;
+pub const UUID_BYTES: usize = 16;
 
 const TAG_ESCAPED: u32 = 1;
 const TAG_SAME_UUID: u32 = 2;
@@ -26,185 +23,22 @@ const COMMIT_CHECKSUM: usize = 16;
 const COMMIT_SECONDS: usize = 48;
 const COMMIT_BYTES: usize = 60;
 
-const COMPAT_CHECKSUM_V1: u32 = 1;
-const INCOMPAT_REVOKE: u32 = 1;
-const INCOMPAT_64BIT: u32 = 2;
-const INCOMPAT_ASYNC_COMMIT: u32 = 4;
-const INCOMPAT_CHECKSUM_V2: u32 = 8;
-const INCOMPAT_CHECKSUM_V3: u32 = 0x10;
-const INCOMPAT_FAST_COMMIT: u32 = 0x20;
-const INCOMPAT_KNOWN: u32 = 0x3f;
-const CHECKSUM_TYPE_CRC32C: u8 = 4;
-/// The size of the fast-commit area when the superblock gives none.
-const FAST_COMMIT_DEFAULT_BLOCKS: u32 = 256;
-
-fn get(bytes: &[u8], at: usize) -> u32 {
+pub fn get(bytes: &[u8], at: usize) -> u32 {
     u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
-fn put(bytes: &mut [u8], at: usize, value: u32) {
+pub fn put(bytes: &mut [u8], at: usize, value: u32) {
     bytes[at..at + 4].copy_from_slice(&value.to_be_bytes());
 }
 
 /// The checksum of `bytes` as if the field at `at` were zero.
-fn checksum_without(seed: u32, bytes: &[u8], at: usize) -> u32 {
+pub fn checksum_without(seed: u32, bytes: &[u8], at: usize) -> u32 {
     crc32c(crc32c(crc32c(seed, &bytes[..at]), &[0; 4]), &bytes[at + 4..])
 }
 
 /// The kind of a record, if `block` is one that belongs to transaction `sequence`.
 pub fn kind_of(block: &[u8], sequence: u32) -> Option<u32> {
     (block.starts_with(&MAGIC) && get(block, 8) == sequence).then(|| get(block, 4))
-}
-
-/// The journal's first block. All that changes is in its first sector.
-pub struct Superblock([u8; SUPERBLOCK_BYTES]);
-
-impl Superblock {
-    const KIND: usize = 4;
-    const BLOCK_BYTES: usize = 12;
-    const BLOCKS: usize = 16;
-    const FIRST: usize = 20;
-    const SEQUENCE: usize = 24;
-    const START: usize = 28;
-    const COMPAT: usize = 36;
-    const INCOMPAT: usize = 40;
-    const READ_ONLY_COMPAT: usize = 44;
-    const UUID: usize = 48;
-    const USERS: usize = 64;
-    const CHECKSUM_TYPE: usize = 0x50;
-    const FAST_COMMIT_BLOCKS: usize = 0x54;
-    const CHECKSUM: usize = 0xfc;
-
-    /// With no features: its first user chooses them.
-    pub fn new(block_bytes: usize, blocks: u32, uuid: [u8; UUID_BYTES]) -> Self {
-        let mut bytes = [0; SUPERBLOCK_BYTES];
-        bytes[..MAGIC.len()].copy_from_slice(&MAGIC);
-        bytes[Self::UUID..][..UUID_BYTES].copy_from_slice(&uuid);
-        put(&mut bytes, Self::KIND, SUPERBLOCK_V2);
-        put(&mut bytes, Self::BLOCK_BYTES, block_bytes as u32);
-        put(&mut bytes, Self::BLOCKS, blocks);
-        put(&mut bytes, Self::FIRST, 1);
-        put(&mut bytes, Self::USERS, 1);
-        Self(bytes)
-    }
-
-    pub fn parse(bytes: &[u8], block_bytes: usize, mapped_blocks: u64) -> Result<Self> {
-        let bad = |what| Fault::corrupt(format_args!("the journal's superblock {what}"));
-        let mut this = Self(bytes.try_into().map_err(|_| bad("is short"))?);
-        match (bytes.starts_with(&MAGIC), this.get(Self::KIND)) {
-            (true, SUPERBLOCK_V2) => {}
-            (true, SUPERBLOCK_V1) => {
-                this.0[Self::COMPAT..].fill(0);
-                put(&mut this.0, Self::KIND, SUPERBLOCK_V2);
-                put(&mut this.0, Self::USERS, 1);
-            }
-            _ => return Err(bad("has no magic number")),
-        }
-        let (incompat, read_only) = (this.get(Self::INCOMPAT), this.get(Self::READ_ONLY_COMPAT));
-        if incompat & !INCOMPAT_KNOWN != 0 || read_only != 0 {
-            return Err(Fault::unsupported(format_args!(
-                "the journal has unknown features (incompat {:#x}, ro_compat {read_only:#x})",
-                incompat & !INCOMPAT_KNOWN
-            )));
-        }
-        if this.has_checksums() && this.get(Self::CHECKSUM) != this.checksum() {
-            return Err(bad("has a wrong checksum"));
-        }
-        let is_consistent = this.get(Self::BLOCK_BYTES) as usize == block_bytes
-            && u64::from(this.get(Self::BLOCKS)) <= mapped_blocks
-            && (1..this.end()).contains(&this.first())
-            && (this.start() == 0 || (this.first()..this.end()).contains(&this.start()));
-        if is_consistent { Ok(this) } else { Err(bad("does not fit the journal")) }
-    }
-
-    fn get(&self, at: usize) -> u32 {
-        get(&self.0, at)
-    }
-
-    fn has(&self, incompat: u32) -> bool {
-        self.get(Self::INCOMPAT) & incompat != 0
-    }
-
-    fn has_checksums(&self) -> bool {
-        self.has(INCOMPAT_CHECKSUM_V2 | INCOMPAT_CHECKSUM_V3)
-    }
-
-    fn checksum(&self) -> u32 {
-        checksum_without(!0, &self.0, Self::CHECKSUM)
-    }
-
-    /// The first block of the circular log.
-    pub fn first(&self) -> u32 {
-        self.get(Self::FIRST)
-    }
-
-    /// The block after the circular log.
-    pub fn end(&self) -> u32 {
-        let reserved = match (self.has(INCOMPAT_FAST_COMMIT), self.get(Self::FAST_COMMIT_BLOCKS)) {
-            (false, _) => 0,
-            (true, 0) => FAST_COMMIT_DEFAULT_BLOCKS,
-            (true, blocks) => blocks,
-        };
-        self.get(Self::BLOCKS).saturating_sub(reserved)
-    }
-
-    /// The first block of the fast-commit area, if there is one.
-    pub fn fast_commit_start(&self) -> Option<u32> {
-        self.end().checked_add(1).filter(|start| *start < self.get(Self::BLOCKS))
-    }
-
-    /// Where the oldest transaction lies, or zero if the log is empty.
-    pub fn start(&self) -> u32 {
-        self.get(Self::START)
-    }
-
-    pub fn sequence(&self) -> u32 {
-        self.get(Self::SEQUENCE)
-    }
-
-    /// Returns the bytes to write.
-    pub fn set_tail(&mut self, start: u32, sequence: u32) -> &[u8] {
-        put(&mut self.0, Self::START, start);
-        put(&mut self.0, Self::SEQUENCE, sequence);
-        if self.has_checksums() {
-            let checksum = self.checksum();
-            put(&mut self.0, Self::CHECKSUM, checksum);
-        }
-        &self.0
-    }
-
-    /// Switches an empty log to the features that new transactions need.
-    pub fn choose_features(&mut self, checksums: bool, wide: bool) {
-        let mut incompat = self.get(Self::INCOMPAT) & !INCOMPAT_ASYNC_COMMIT | INCOMPAT_REVOKE;
-        if wide {
-            incompat |= INCOMPAT_64BIT;
-        }
-        if checksums && !self.has_checksums() {
-            incompat |= INCOMPAT_CHECKSUM_V3;
-            self.0[Self::CHECKSUM_TYPE] = CHECKSUM_TYPE_CRC32C;
-        }
-        let compat = self.get(Self::COMPAT) & !COMPAT_CHECKSUM_V1;
-        put(&mut self.0, Self::COMPAT, compat);
-        put(&mut self.0, Self::INCOMPAT, incompat);
-    }
-
-    pub fn codec(&self) -> Codec {
-        let uuid: [u8; UUID_BYTES] = std::array::from_fn(|index| self.0[Self::UUID + index]);
-        let checksums = match () {
-            () if self.has(INCOMPAT_CHECKSUM_V3) => Checksums::V3,
-            () if self.has(INCOMPAT_CHECKSUM_V2) => Checksums::V2,
-            () if self.get(Self::COMPAT) & COMPAT_CHECKSUM_V1 != 0 => Checksums::V1,
-            () => Checksums::None,
-        };
-        Codec {
-            block_bytes: self.get(Self::BLOCK_BYTES) as usize,
-            checksums,
-            wide: self.has(INCOMPAT_64BIT),
-            async_commit: self.has(INCOMPAT_ASYNC_COMMIT),
-            seed: crc32c(!0, &uuid),
-            uuid,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -227,13 +61,13 @@ pub struct Tag {
 /// Encodes and decodes records for one set of features.
 #[derive(Clone, Copy)]
 pub struct Codec {
-    block_bytes: usize,
+    pub block_bytes: usize,
     pub checksums: Checksums,
-    wide: bool,
+    pub wide: bool,
     /// The commit record may have been written before the rest of its transaction.
     pub async_commit: bool,
-    seed: u32,
-    uuid: [u8; UUID_BYTES],
+    pub seed: u32,
+    pub uuid: [u8; UUID_BYTES],
 }
 
 impl Codec {

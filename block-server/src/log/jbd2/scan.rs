@@ -1,6 +1,6 @@
 //! Reading a jbd2 log from its tail to the first transaction that did not commit.
 
-use keelfs_wire::block::BlockNo;
+use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Fault, Result};
 
 use super::Journal;
@@ -18,6 +18,8 @@ const FAST_COMMIT_HEAD: [u8; 2] = 9u16.to_le_bytes();
 pub struct End {
     /// The first transaction that did not commit.
     pub sequence: u32,
+    /// Where it would start.
+    pub position: u32,
     /// The blocks that the committed ones take.
     pub blocks: u64,
 }
@@ -30,33 +32,46 @@ struct Reader<'a> {
     blocks_read: u64,
     buffer: Vec<u8>,
     buffer_used: usize,
+    /// A larger read has failed: up to this count, blocks are read one by one.
+    careful_until: u64,
 }
 
 impl Reader<'_> {
-    fn next(&mut self) -> Result<Option<(BlockNo, &[u8])>> {
+    /// Where the next block lies, and its bytes unless they cannot be read.
+    fn next(&mut self) -> Option<(BlockNo, Result<&[u8]>)> {
         let (journal, block_bytes) = (self.journal, self.journal.block_bytes);
         if self.blocks_read == journal.log_blocks() {
-            return Ok(None);
+            return None;
         }
         let run = journal.locate(self.position);
-        if self.buffer_used == self.buffer.len() {
+        let filled = if self.buffer_used == self.buffer.len() { self.fill(run) } else { Ok(()) };
+        self.position = journal.after(self.position);
+        self.blocks_read += 1;
+        let bytes = filled.map(|()| {
+            self.buffer_used += block_bytes;
+            &self.buffer[self.buffer_used - block_bytes..self.buffer_used]
+        });
+        Some((run.start, bytes))
+    }
+
+    fn fill(&mut self, run: Run) -> Result<()> {
+        let (offset, block_bytes) = (self.journal.offset(run.start), self.journal.block_bytes);
+        self.buffer.clear();
+        self.buffer_used = 0;
+        if self.blocks_read >= self.careful_until {
             let blocks = (self.blocks_read + READ_MIN_BLOCKS)
                 .min((READ_MAX_BYTES / block_bytes) as u64)
                 .min(run.len)
-                .min(u64::from(journal.superblock.end() - self.position));
-            let offset = journal.offset(run.start);
-            self.buffer.clear();
-            // A bad sector past the end of the log must not fail the replay.
-            match self.disk.read_now(offset, blocks as usize * block_bytes) {
-                Ok(bytes) => self.buffer.extend_from_slice(bytes),
-                Err(_) => self.buffer.extend_from_slice(self.disk.read_now(offset, block_bytes)?),
+                .min(u64::from(self.journal.superblock.end() - self.position));
+            if let Ok(bytes) = self.disk.read_ahead(offset, blocks as usize * block_bytes) {
+                self.buffer.extend_from_slice(bytes);
+                return Ok(());
             }
-            self.buffer_used = 0;
+            // The bad sector may be past the end of the log, or in a copy that nobody needs.
+            self.careful_until = self.blocks_read + blocks;
         }
-        self.position = journal.after(self.position);
-        self.blocks_read += 1;
-        self.buffer_used += block_bytes;
-        Ok(Some((run.start, &self.buffer[self.buffer_used - block_bytes..self.buffer_used])))
+        self.buffer.extend_from_slice(self.disk.read_now(offset, block_bytes)?);
+        Ok(())
     }
 }
 
@@ -76,15 +91,26 @@ fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<
         Checksums::V1 => crc32_be(crc, block),
         _ => crc,
     };
-    while let Some((_, block)) = reader.next()? {
+    while let Some((_, block)) = reader.next() {
+        let block = block?;
         match kind_of(block, sequence) {
             Some(DESCRIPTOR) => {
                 body_is_valid &= codec.tail_is_valid(block);
                 running_crc = sum(running_crc, block);
                 for tag in codec.decode_descriptor(block) {
-                    let Some((at, logged)) = reader.next()? else { return Ok(None) };
-                    body_is_valid &= codec.block_checksum(sequence, logged) == tag.checksum;
-                    running_crc = sum(running_crc, logged);
+                    let Some((at, logged)) = reader.next() else { return Ok(None) };
+                    match logged {
+                        Ok(logged) => {
+                            body_is_valid &= codec.block_checksum(sequence, logged) == tag.checksum;
+                            running_crc = sum(running_crc, logged);
+                        }
+                        // Here only the contents can tell whether the transaction is whole.
+                        Err(fault) if codec.async_commit || codec.checksums == Checksums::V1 => {
+                            return Err(fault);
+                        }
+                        // A later copy may replace it. If none does, whoever needs it will fail.
+                        Err(_) => {}
+                    }
                     transaction.copies.push((tag.home, LoggedCopy { at, escaped: tag.escaped }));
                 }
             }
@@ -111,17 +137,26 @@ fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<
 pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)) -> Result<End> {
     let codec = journal.superblock.codec();
     let position = journal.superblock.start();
-    let mut reader =
-        Reader { journal, disk, position, blocks_read: 0, buffer: Vec::new(), buffer_used: 0 };
-    let mut end = End { sequence: journal.superblock.sequence(), blocks: 0 };
+    let mut reader = Reader {
+        journal,
+        disk,
+        position,
+        blocks_read: 0,
+        buffer: Vec::new(),
+        buffer_used: 0,
+        careful_until: 0,
+    };
+    let mut end = End { sequence: journal.superblock.sequence(), position, blocks: 0 };
     let mut last_seconds = 0;
     while let Some(candidate) = read_transaction(&mut reader, codec, end.sequence)? {
         let next_sequence = end.sequence.wrapping_add(1);
         if !(candidate.body_is_valid && candidate.commit_is_valid) {
-            // It may be left from an earlier file system, or be the write that the power cut
-            // interrupted. Otherwise it was once durable, and dropping it would lose data.
-            let is_stale = candidate.seconds < last_seconds;
-            let is_torn = (codec.async_commit || !candidate.commit_is_valid)
+            // It may be left from an earlier file system, whose checksums have another seed, or
+            // have had its commit record written ahead of its body. Otherwise it was once
+            // durable, and dropping it would lose data.
+            let may_be_foreign = !candidate.body_is_valid || codec.checksums == Checksums::V1;
+            let is_stale = may_be_foreign && candidate.seconds < last_seconds;
+            let is_torn = codec.async_commit
                 && read_transaction(&mut reader, codec, next_sequence)?.is_none();
             if is_stale || is_torn {
                 break;
@@ -133,14 +168,18 @@ pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)
         }
         last_seconds = candidate.seconds;
         found(candidate.transaction);
-        end = End { sequence: next_sequence, blocks: reader.blocks_read };
+        end =
+            End { sequence: next_sequence, position: reader.position, blocks: reader.blocks_read };
     }
     refuse_fast_commits(journal, disk, end.sequence)?;
     Ok(end)
 }
 
 fn refuse_fast_commits(journal: &Journal, disk: &mut Disk, sequence: u32) -> Result<()> {
-    let Some(position) = journal.superblock.fast_commit_start() else { return Ok(()) };
+    let area = journal.superblock.fast_commit_area();
+    let Some(position) = area.filter(|_| journal.superblock.has_fast_commits()) else {
+        return Ok(());
+    };
     let head = disk.read_now(journal.offset(journal.locate(position).start), 512)?;
     if head[..2] == FAST_COMMIT_HEAD && head[8..12] == sequence.to_le_bytes() {
         return Err(Fault::unsupported(

@@ -15,8 +15,6 @@ use crate::ext::raw::inode::{self, ROOT, RawInode};
 const BAD_BLOCKS: Ino = Ino(1);
 /// Its blocks are those kept for more descriptors, which their groups have claimed already.
 const RESIZE: Ino = Ino(7);
-/// A Merkle tree lies past the end of the file.
-const FLAG_VERITY: u32 = 0x10_0000;
 
 /// Flags that only some volumes allow.
 const FLAG_FEATURES: [(u32, Features); 4] = [
@@ -148,7 +146,7 @@ impl Checker<'_> {
         let (size, block_bytes) = (inode.raw.size(), self.layout.block_bytes as u64);
         let is_right = match inode.kind {
             Kind::Symlink => return self.check_symlink(inode, holdings),
-            Kind::File if inode.is_inline() || inode.raw.has(FLAG_VERITY) => true,
+            Kind::File if inode.is_inline() || inode.raw.has(inode::FLAG_VERITY) => true,
             Kind::File => holdings.written_end <= size / block_bytes + 1,
             Kind::Directory if inode.is_inline() => {
                 size == self.ext.inline_data(inode)?.len() as u64

@@ -104,7 +104,12 @@ impl Ext {
     pub(super) fn append_block(&mut self, directory: &mut Inode) -> Result<u32> {
         let index = self.directory_blocks(directory);
         let size = (index + 1) * self.block_bytes();
-        if size >= SMALL_MAX_BYTES && !self.layout.has(Features::LARGE_DIR) || index >> 28 != 0 {
+        let is_capped =
+            self.layout.defaults.directory_max_bytes.is_some_and(|max| directory.raw.size() >= max);
+        if size >= SMALL_MAX_BYTES && !self.layout.has(Features::LARGE_DIR)
+            || index >> 28 != 0
+            || is_capped
+        {
             return Err(directory_full());
         }
         let block = match self.mapping(directory, index)? {

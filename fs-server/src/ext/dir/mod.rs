@@ -15,7 +15,7 @@ use super::inodes::Inode;
 use super::raw::dirent::{self, Entry};
 use super::raw::features::Features;
 use super::raw::inode::{BODY_BYTES, FLAG_CASEFOLD, FLAG_INDEXED};
-use super::raw::{get_u32, put_u32};
+use super::raw::{get_u32, index, put_u32};
 
 /// An inline directory starts with the inode number of its parent, and has no `.` or `..`.
 const INLINE_PARENT_BYTES: usize = 4;
@@ -48,14 +48,32 @@ pub fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
 
 impl Ext {
     fn load_directory(&mut self, ino: Ino) -> Result<Inode> {
-        let directory = self.load_readable(ino)?;
+        let mut directory = self.load_readable(ino)?;
         if directory.kind != Kind::Directory {
             return Err(Errno::ENOTDIR.into());
         }
-        if directory.raw.has(FLAG_INDEXED) && !self.layout.has(Features::DIR_INDEX) {
-            return Err(directory.corrupt("has an index, which the volume does not allow"));
+        if directory.raw.has(FLAG_INDEXED) && self.has_stale_index(&directory)? {
+            // An index hides in what a plain list calls unused room. The next change, which may
+            // overwrite it, also stores the flag.
+            directory.raw.set_flag(FLAG_INDEXED, false);
         }
         Ok(directory)
+    }
+
+    /// Whether the flag has outlived the feature or the index. Linux then reads a plain list,
+    /// unless there are checksums, which such a list would lack.
+    fn has_stale_index(&mut self, directory: &Inode) -> Result<bool> {
+        match (self.layout.has(Features::DIR_INDEX), self.layout.seed) {
+            (true, Some(_)) => Ok(false),
+            (false, Some(_)) => {
+                Err(directory.corrupt("has an index, which the volume does not allow"))
+            }
+            (true, None) if !directory.is_inline() => {
+                let root = self.directory_block(directory, 0)?;
+                Ok(!index::is_root(self.cache.read(root)?))
+            }
+            (_, None) => Ok(true),
+        }
     }
 
     /// Whether a name's hash leads to its block. With `casefold` the hash is of a form of the
@@ -165,7 +183,15 @@ impl Ext {
     ) -> Result<()> {
         let mut directory = self.load_directory(ino)?;
         let entry = self.entry(name, child, kind);
+        directory.touch(self.step.now);
         if directory.is_inline() {
+            let mut data = self.inline_directory(&directory)?;
+            for area in inline_areas(&data) {
+                if let Some(gap) = dirent::find_gap(&data[area.clone()], entry) {
+                    dirent::insert(&mut data[area], gap, entry);
+                    return self.store_inline_data(&mut directory, &data);
+                }
+            }
             self.expand_inline_directory(&mut directory)?;
         }
         if directory.raw.has(FLAG_INDEXED) {
@@ -173,7 +199,6 @@ impl Ext {
         } else {
             self.insert_in_list(&mut directory, entry)?;
         }
-        directory.touch(self.step.now);
         self.store(&directory)
     }
 

@@ -21,7 +21,6 @@ pub const LOG_GROUPS_PER_FLEX: u8 = 4;
 
 const HASH_HALF_MD4: u8 = 1;
 /// Stated, so that the image does not depend on the machine that makes or first mounts it.
-const FLAG_SIGNED_HASH: u32 = 1;
 const ON_ERRORS_CONTINUE: u16 = 1;
 const CHECKSUM_CRC32C: u8 = 1;
 /// `user_xattr` and `acl`, which old kernels leave off unless told.
@@ -143,7 +142,7 @@ pub fn superblock(options: &ExtOptions, bytes: u64) -> Result<Superblock> {
 
     sb.hash_seed.as_mut_bytes().copy_from_slice(&options.hash_seed);
     sb.default_hash = HASH_HALF_MD4;
-    sb.flags = FLAG_SIGNED_HASH.into();
+    sb.flags = superblock::FLAG_SIGNED_HASH.into();
     if has_large_inodes {
         let extra_bytes = (inode::EXTRA_BYTES as u16).into();
         [sb.min_extra_inode_bytes, sb.want_extra_inode_bytes] = [extra_bytes; 2];

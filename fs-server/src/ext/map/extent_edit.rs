@@ -6,13 +6,12 @@ use std::ops::Range;
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Errno, Result};
 
-use super::Mapping;
-use super::extents::{LIMIT, child_bounds, root};
+use super::extents::{child_bounds, root};
 use crate::ext::Ext;
+use crate::ext::block_alloc::Purpose;
 use crate::ext::inodes::Inode;
 use crate::ext::raw::extent::{self, Extent, MAX_DEPTH, Node};
 use crate::ext::raw::inode::BODY_BYTES;
-use crate::volume::Progress;
 
 const ROOT_CAPACITY: usize = extent::capacity(BODY_BYTES);
 /// This many neighbours share their entries before a node is added, or when one can go. e2fsck
@@ -26,6 +25,18 @@ struct Parent {
     position: usize,
 }
 
+/// A change to one leaf that has been worked out, and not yet stored.
+pub struct Edit {
+    parents: Vec<Parent>,
+    entries: Vec<Extent>,
+    is_append: bool,
+    /// The most new nodes that storing it takes.
+    pub new_nodes: u64,
+}
+
+/// Blocks that the file owns and no longer maps. New nodes are made of them first.
+pub type Spare = Option<Run>;
+
 impl Ext {
     /// Replaces what maps `range` with `new`. The range lies within one extent or one hole.
     pub(super) fn set_extent(
@@ -34,16 +45,26 @@ impl Ext {
         range: Range<u64>,
         new: Option<Extent>,
     ) -> Result<()> {
+        let edit = self.plan_extent(inode, range, new)?;
+        self.store_edit(inode, edit, None)
+    }
+
+    /// The first half of [`Self::set_extent`].
+    pub(super) fn plan_extent(
+        &mut self,
+        inode: &Inode,
+        range: Range<u64>,
+        new: Option<Extent>,
+    ) -> Result<Edit> {
         let mut parents = Vec::new();
-        let snapshot = inode.clone();
-        let mut node = root(&self.layout, &snapshot)?;
+        let mut node = root(&self.layout, inode)?;
         let mut bounds = 0..u64::MAX;
         while node.depth > 0 {
             let position = node.count_up_to(range.start).saturating_sub(1);
             let (block, depth) = (node.entry(position).run.start, node.depth - 1);
             bounds = child_bounds(&node, position, &bounds);
             parents.push(Parent { children: node.entries().collect(), position });
-            node = self.extent_node(&snapshot, block, depth, &bounds)?;
+            node = self.extent_node(inode, block, depth, &bounds)?;
         }
 
         let mut entries: Vec<_> = node.entries().collect();
@@ -55,17 +76,41 @@ impl Ext {
         entries.splice(start..start + cut.iter().len(), [before, new, after].into_iter().flatten());
         entries.dedup_by(|next, entry| entry.join(*next).map(|joined| *entry = joined).is_some());
 
+        // A node that overflows gives its parent one more entry.
+        let lens = parents.iter().map(|parent| parent.children.len() + 1).chain([entries.len()]);
+        let capacity = |level| match level {
+            0 => ROOT_CAPACITY,
+            _ => extent::capacity(self.layout.block_bytes),
+        };
+        let levels: Vec<_> = lens.enumerate().collect();
+        let overflowing = levels.iter().rev().take_while(|(level, len)| *len > capacity(*level));
+        Ok(Edit { new_nodes: overflowing.count() as u64, parents, entries, is_append })
+    }
+
+    /// The second half. What is left of `spare` is freed.
+    pub(super) fn store_edit(
+        &mut self,
+        inode: &mut Inode,
+        edit: Edit,
+        mut spare: Spare,
+    ) -> Result<()> {
+        self.store_path(inode, edit, &mut spare)?;
+        spare.map_or(Ok(()), |rest| self.free_run(inode, rest))
+    }
+
+    fn store_path(&mut self, inode: &mut Inode, edit: Edit, spare: &mut Spare) -> Result<()> {
+        let Edit { mut parents, mut entries, is_append, .. } = edit;
         let mut depth = 0;
         while let Some(mut parent) = parents.pop() {
             let before = parent.children.clone();
-            self.store_child(inode, &mut parent, entries, depth, is_append)?;
+            self.store_child(inode, &mut parent, entries, depth, is_append, spare)?;
             let may_collapse = parents.is_empty() && before.len() == 1;
             if parent.children == before && !may_collapse {
                 return Ok(());
             }
             (entries, depth) = (parent.children, depth + 1);
         }
-        self.store_root(inode, entries, depth)
+        self.store_root(inode, entries, depth, spare)
     }
 
     /// Stores the child that the path goes through, perhaps pooled with its neighbours, and updates
@@ -77,6 +122,7 @@ impl Ext {
         mut entries: Vec<Extent>,
         depth: u16,
         is_append: bool,
+        spare: &mut Spare,
     ) -> Result<()> {
         let capacity = extent::capacity(self.layout.block_bytes);
         let mut replaced = parent.position..parent.position + 1;
@@ -108,9 +154,9 @@ impl Ext {
         let mut blocks = parent.children[replaced.clone()].iter().map(|child| child.run.start);
         let mut children = Vec::new();
         for part in entries.chunks(per_node) {
-            children.push(self.write_node(inode, blocks.next(), part, depth)?);
+            children.push(self.write_node(inode, blocks.next(), part, depth, spare)?);
         }
-        blocks.try_for_each(|spare| self.free_run(inode, Run::new(spare, 1)))?;
+        blocks.try_for_each(|unused| self.free_run(inode, Run::new(unused, 1)))?;
         parent.children.splice(replaced, children);
         Ok(())
     }
@@ -133,12 +179,14 @@ impl Ext {
         inode: &mut Inode,
         mut entries: Vec<Extent>,
         mut depth: u16,
+        spare: &mut Spare,
     ) -> Result<()> {
         if entries.len() > ROOT_CAPACITY {
             if depth == MAX_DEPTH {
                 return Err(Errno::EFBIG.into());
             }
-            (entries, depth) = (vec![self.write_node(inode, None, &entries, depth)?], depth + 1);
+            let child = self.write_node(inode, None, &entries, depth, spare)?;
+            (entries, depth) = (vec![child], depth + 1);
         }
         while let (&[only], 1..) = (&entries[..], depth) {
             let child = self.extent_node(inode, only.run.start, depth - 1, &(0..u64::MAX))?;
@@ -165,48 +213,25 @@ impl Ext {
         block: Option<BlockNo>,
         entries: &[Extent],
         depth: u16,
+        spare: &mut Spare,
     ) -> Result<Extent> {
         let seed = inode.seed(&self.layout);
         let child = |block| Extent::child(entries[0].first, block);
         let Some(block) = block else {
-            let block = self.allocate_block(inode)?;
+            // A spare block need not wait for a commit as a freed one does: a node goes through
+            // the log, and so reaches its home only with the change that gave the block up.
+            let block = match spare.take() {
+                Some(run) => {
+                    *spare = (run.len > 1).then(|| Run::new(run.start + 1, run.len - 1));
+                    self.check_ownable(Run::new(run.start, 1)).map(|()| run.start)?
+                }
+                None => self.allocate_block(inode, Purpose::Upkeep)?,
+            };
             extent::encode(self.cache.create(block)?, depth, entries, seed);
             return Ok(child(block));
         };
         self.check_ownable(Run::new(block, 1))?;
         extent::encode(self.cache.modify(block)?, depth, entries, seed);
         Ok(child(block))
-    }
-
-    pub(super) fn unmap_extents(
-        &mut self,
-        inode: &mut Inode,
-        range: Range<u64>,
-    ) -> Result<Progress> {
-        let (mut index, end) = (range.start, range.end.min(LIMIT + 1));
-        let mut has_freed = false;
-        while index < end {
-            let mapping = self.extent_mapping(inode, index)?;
-            let (Mapping::Written(run) | Mapping::Unwritten(run)) = mapping else {
-                index = index.saturating_add(mapping.blocks());
-                continue;
-            };
-            if has_freed && !self.cache.step_has_room() {
-                return Ok(Progress::Unfinished);
-            }
-            let run = self.within_group(Run::new(run.start, run.len.min(end - index)));
-            self.set_extent(inode, index..index + run.len, None)?;
-            self.free_run(inode, run)?;
-            (index, has_freed) = (index + run.len, true);
-        }
-        // Other systems can leave leaves with nothing in them, which the loop never meets.
-        while range.start == 0 && end > LIMIT && root(&self.layout, inode)?.depth > 0 {
-            if !self.cache.step_has_room() && has_freed {
-                return Ok(Progress::Unfinished);
-            }
-            self.set_extent(inode, 0..0, None)?;
-            has_freed = true;
-        }
-        Ok(Progress::Finished)
     }
 }

@@ -8,11 +8,16 @@ use keelfs_wire::block::{BlockNo, Run};
 use super::{Mapping, Owned, ReadBlock, Visit};
 use crate::ext::inodes::Inode;
 use crate::ext::layout::Layout;
-use crate::ext::raw::extent::Node;
+use crate::ext::raw::extent::{Extent, Node};
 use crate::ext::{Ext, Role};
 
 /// One more than the last block that an extent may cover.
 pub const LIMIT: u64 = u32::MAX as u64;
+
+pub enum Found {
+    Extent(Extent),
+    HoleUntil(u64),
+}
 
 #[inline]
 pub fn root<'a>(layout: &Layout, inode: &'a Inode) -> Result<Node<'a>> {
@@ -92,28 +97,39 @@ impl Ext {
         )
     }
 
+    /// The whole extent that covers the file's block `index`.
     #[inline]
-    pub(super) fn extent_mapping(&mut self, inode: &Inode, index: u64) -> Result<Mapping> {
+    pub(super) fn find_extent(&mut self, inode: &Inode, index: u64) -> Result<Found> {
         let mut node = root(&self.layout, inode)?;
         let mut bounds = 0..u64::MAX;
         loop {
             let count = node.count_up_to(index);
             let next = if count < node.len { node.entry(count).first } else { bounds.end };
             let Some(entry) = count.checked_sub(1).map(|position| node.entry(position)) else {
-                return Ok(Mapping::Hole(next - index));
+                return Ok(Found::HoleUntil(next));
             };
             if node.depth == 0 {
-                let rest =
-                    || Run::new(entry.run.start + (index - entry.first), entry.end() - index);
-                return Ok(match (index < entry.end(), entry.unwritten) {
-                    (false, _) => Mapping::Hole(next - index),
-                    (true, true) => Mapping::Unwritten(rest()),
-                    (true, false) => Mapping::Written(rest()),
+                return Ok(if index < entry.end() {
+                    Found::Extent(entry)
+                } else {
+                    Found::HoleUntil(next)
                 });
             }
             let depth = node.depth - 1;
             bounds = entry.first..next;
             node = self.extent_node(inode, entry.run.start, depth, &bounds)?;
         }
+    }
+
+    #[inline]
+    pub(super) fn extent_mapping(&mut self, inode: &Inode, index: u64) -> Result<Mapping> {
+        Ok(match self.find_extent(inode, index)? {
+            Found::HoleUntil(end) => Mapping::Hole(end - index),
+            Found::Extent(extent) => {
+                let rest =
+                    Run::new(extent.run.start + (index - extent.first), extent.end() - index);
+                if extent.unwritten { Mapping::Unwritten(rest) } else { Mapping::Written(rest) }
+            }
+        })
     }
 }

@@ -2,6 +2,7 @@
 //! extent tree or the older tree of pointers.
 
 mod extent_edit;
+mod extent_ranges;
 mod extents;
 mod pointers;
 
@@ -11,10 +12,11 @@ use keelfs_wire::Result;
 use keelfs_wire::block::{BlockNo, Run};
 
 use super::Ext;
-use super::block_alloc::Goal;
+use super::block_alloc::{Goal, Purpose};
 use super::inodes::Inode;
 use super::layout::Layout;
 use super::raw::extent::Extent;
+use super::raw::features::Features;
 use super::raw::inode::FLAG_EXTENTS;
 use crate::volume::Progress;
 
@@ -67,10 +69,17 @@ pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Vi
 }
 
 impl Ext {
-    /// One more than the last block that this inode's kind of map can hold.
+    /// One more than the last block that this inode may have. Linux calls a larger one corrupt.
     pub(super) fn map_limit(&self, inode: &Inode) -> u64 {
-        let pointers = || pointers::limit(&self.layout);
-        if inode.raw.has(FLAG_EXTENTS) { extents::LIMIT } else { pointers().min(extents::LIMIT) }
+        let countable = match self.layout.has(Features::HUGE_FILE) {
+            true => u64::MAX,
+            // The count of its sectors has 32 bits.
+            false => u64::from(u32::MAX) / (self.block_bytes() / 512),
+        };
+        match inode.raw.has(FLAG_EXTENTS) {
+            true => countable.min(extents::LIMIT),
+            false => pointers::limit(&self.layout, countable).min(extents::LIMIT),
+        }
     }
 
     #[inline]
@@ -89,28 +98,31 @@ impl Ext {
         wanted: u64,
         unwritten: bool,
     ) -> Result<Run> {
+        self.fill_hole_for(Purpose::Contents, inode, index..index + wanted, unwritten)
+    }
+
+    pub(super) fn fill_hole_for(
+        &mut self,
+        purpose: Purpose,
+        inode: &mut Inode,
+        range: Range<u64>,
+        unwritten: bool,
+    ) -> Result<Run> {
+        let (index, wanted) = (range.start, range.end - range.start);
         let block =
             match index.checked_sub(1).map(|before| self.mapping(inode, before)).transpose()? {
                 Some(Mapping::Written(run) | Mapping::Unwritten(run)) => Some(run.start + 1),
                 _ => None,
             };
-        let goal = Goal { block, file_blocks: index };
-        if !inode.raw.has(FLAG_EXTENTS) {
-            return self.fill_pointers(inode, index, wanted, goal);
+        let goal = Goal { block, file_blocks: index, is_narrow: !inode.raw.has(FLAG_EXTENTS) };
+        if goal.is_narrow {
+            return self.fill_pointers(inode, index, wanted, goal, purpose);
         }
-        let run = self.allocate_run(inode, goal, wanted.min(Extent::max_blocks(unwritten)))?;
-        self.set_extent(
-            inode,
-            index..index + run.len,
-            Some(Extent { first: index, run, unwritten }),
-        )?;
+        let wanted = wanted.min(Extent::max_blocks(unwritten));
+        let run = self.allocate_run(inode, goal, wanted, purpose)?;
+        let extent = Extent { first: index, run, unwritten };
+        self.set_extent(inode, index..extent.end(), Some(extent))?;
         Ok(run)
-    }
-
-    /// `run` is the start of what [`Self::mapping`] gave as unwritten at `index`.
-    pub(super) fn mark_written(&mut self, inode: &mut Inode, index: u64, run: Run) -> Result<()> {
-        let extent = Extent { first: index, run, unwritten: false };
-        self.set_extent(inode, index..extent.end(), Some(extent))
     }
 
     /// Frees the blocks in a range of the file, as far as the step has room.

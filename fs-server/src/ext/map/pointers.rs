@@ -4,11 +4,11 @@
 use std::ops::Range;
 
 use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_wire::{Errno, Result};
 
 use super::{Mapping, Owned, ReadBlock, Visit};
 use crate::ext::Ext;
-use crate::ext::block_alloc::Goal;
+use crate::ext::block_alloc::{Goal, Purpose};
 use crate::ext::inodes::Inode;
 use crate::ext::layout::Layout;
 use crate::ext::raw::extent::Extent;
@@ -71,8 +71,21 @@ fn roots(layout: &Layout) -> [Table; 4] {
     })
 }
 
-pub fn limit(layout: &Layout) -> u64 {
-    roots(layout)[3].end()
+/// The most blocks that a file may span, if it can count `countable` with its pointer blocks.
+/// Like Linux, this allows for the pointer blocks that `countable` blocks of data would need.
+pub fn limit(layout: &Layout, countable: u64) -> u64 {
+    let (roots, per_block) = (roots(layout), layout.block_bytes as u64 / 4);
+    let pointer_blocks = |data_blocks: u64| {
+        let of_tree = |(levels, root): (u32, &Table)| {
+            let below = data_blocks.min(root.end()).saturating_sub(root.first);
+            (1..=levels).map(|level| below.div_ceil(per_block.pow(level))).sum::<u64>()
+        };
+        (0..).zip(&roots).map(of_tree).sum::<u64>()
+    };
+    match roots[3].end() {
+        all if all + pointer_blocks(all) <= countable => all,
+        _ => countable - pointer_blocks(countable),
+    }
 }
 
 fn checked(layout: &Layout, inode: &Inode, run: Run) -> Result<Run> {
@@ -126,9 +139,6 @@ impl Ext {
         start: Option<BlockNo>,
         len: u64,
     ) -> Result<()> {
-        if start.is_some_and(|start| start.0 + len > 1 << 32) {
-            return Err(Fault::unsupported("a file without extents cannot use blocks past 2^32"));
-        }
         let bytes = match table.block {
             Some(block) => {
                 self.check_ownable(Run::new(block, 1))?;
@@ -174,6 +184,7 @@ impl Ext {
         index: u64,
         wanted: u64,
         mut goal: Goal,
+        purpose: Purpose,
     ) -> Result<Run> {
         let mut table = self.root_table(index).ok_or(Errno::EFBIG)?;
         while table.span > 1 {
@@ -182,7 +193,7 @@ impl Ext {
                 Some(block) => block,
                 None => {
                     // In line with the data, so that reading the file never seeks.
-                    let block = self.allocate_run(inode, goal, 1)?.start;
+                    let block = self.allocate_run(inode, goal, 1, purpose)?.start;
                     goal.block = Some(block + 1);
                     self.cache.create(block)?;
                     self.set_pointers(inode, &table, position, Some(block), 1)?;
@@ -191,7 +202,7 @@ impl Ext {
             };
             table = table.below(&self.layout, position, block);
         }
-        let run = self.allocate_run(inode, goal, wanted.min(table.end() - index))?;
+        let run = self.allocate_run(inode, goal, wanted.min(table.end() - index), purpose)?;
         self.set_pointers(inode, &table, table.position(index), Some(run.start), run.len)?;
         Ok(run)
     }

@@ -28,6 +28,15 @@ pub fn capacity(block_bytes: usize, is_root: bool, seed: Option<Seed>) -> usize 
     (block_bytes - table_offset(is_root)) / SLOT_BYTES - usize::from(seed.is_some())
 }
 
+/// Whether the first block of a directory on a volume without checksums is still the root of an
+/// index: `..` takes all the room after `.`, and holds a possible header.
+pub fn is_root(block: &[u8]) -> bool {
+    let lens = [4, 16].map(|at| usize::from(get_u16(block, at)));
+    lens == [12, block.len() - 12]
+        && get_u32(block, ROOT_INFO) == 0
+        && Node::parse(block, true, None).is_some()
+}
+
 /// Whether a block other than the first is an index node and not a leaf.
 pub fn is_inner_node(block: &[u8]) -> bool {
     dirent::records(block).next().is_some_and(|it| it.entry.ino.0 == 0 && it.len == block.len())

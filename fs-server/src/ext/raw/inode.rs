@@ -14,15 +14,17 @@ pub const EXTRA_BYTES: usize = 32;
 /// The size of the area that holds the block map, a short symlink or a device number.
 pub const BODY_BYTES: usize = 60;
 
-/// Sync, no-dump and no-atime: what a new file takes from its directory.
-pub const FLAGS_INHERITED: u32 = 0x8 | 0x40 | 0x80;
+pub const FLAG_SYNC: u32 = 0x8;
 pub const FLAG_IMMUTABLE: u32 = 0x10;
 pub const FLAG_APPEND_ONLY: u32 = 0x20;
 pub const FLAG_ENCRYPTED: u32 = 0x800;
 pub const FLAG_INDEXED: u32 = 0x1000;
+pub const FLAG_DIRECTORY_SYNC: u32 = 0x1_0000;
 /// The space in use is counted in blocks and not in sectors.
 pub const FLAG_HUGE: u32 = 0x4_0000;
 pub const FLAG_EXTENTS: u32 = 0x8_0000;
+/// A Merkle tree lies past the end of the file.
+pub const FLAG_VERITY: u32 = 0x10_0000;
 pub const FLAG_XATTR_VALUE: u32 = 0x20_0000;
 pub const FLAG_INLINE: u32 = 0x1000_0000;
 pub const FLAG_CASEFOLD: u32 = 0x4000_0000;

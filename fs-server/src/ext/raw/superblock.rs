@@ -13,6 +13,7 @@ pub const MAGIC: u16 = 0xef53;
 
 pub const STATE_CLEAN: u16 = 1;
 pub const STATE_ERRORS: u16 = 2;
+pub const FLAG_SIGNED_HASH: u32 = 1;
 pub const FLAG_UNSIGNED_HASH: u32 = 2;
 /// Revision 0 has no fields for these.
 pub const OLD_INODE_BYTES: u16 = 128;
@@ -83,7 +84,10 @@ pub struct Superblock {
     pub checksum_kind: u8,
     pub padding: U16,
     pub kib_written: U64,
-    pub snapshots_errors_and_options: [u8; 0xc0],
+    pub snapshots: [u8; 20],
+    pub errors: ErrorRecord,
+    /// As for `mount -o`.
+    pub mount_options: [u8; 64],
     pub user_quota_inode: U32,
     pub group_quota_inode: U32,
     pub overhead_clusters: U32,
@@ -98,6 +102,21 @@ pub struct Superblock {
     pub checksum: U32,
 }
 
+/// What Linux notes about the errors that it meets. e2fsck clears it.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct ErrorRecord {
+    pub count: U32,
+    /// Its time, inode, block, function and line.
+    pub first: [u8; 52],
+    pub last_time: U32,
+    pub last_inode: U32,
+    pub last_line: U32,
+    pub last_block: U64,
+    pub last_function: [u8; 32],
+}
+
+const _: () = assert!(std::mem::offset_of!(Superblock, mount_options) == SECTOR_BYTES);
 const _: () = assert!(size_of::<Superblock>() == BYTES);
 const _: () = assert!(std::mem::offset_of!(Superblock, orphan_file_inode) == 0x280);
 
@@ -155,6 +174,17 @@ impl Superblock {
 
     pub fn expected_checksum(&self) -> u32 {
         crc32c(!0, &self.as_bytes()[..BYTES - 4])
+    }
+
+    /// Makes `self` valid, and fit to be written over `before`.
+    pub fn seal_over(&mut self, before: &Self) {
+        let second = SECTOR_BYTES..BYTES - 4;
+        if before.seed().is_some() && self.as_bytes()[second.clone()] == before.as_bytes()[second] {
+            self.checksum = before.checksum;
+            self.keep_checksum_of(before);
+        } else if self.seed().is_some() {
+            self.checksum = self.expected_checksum().into();
+        }
     }
 
     /// Makes `self`, a copy of `before` with changes in its first sector only, valid under the

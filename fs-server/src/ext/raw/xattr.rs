@@ -87,6 +87,10 @@ impl Xattr {
     }
 }
 
+pub fn total_bytes<'a>(xattrs: impl IntoIterator<Item = &'a Xattr>) -> usize {
+    xattrs.into_iter().map(Xattr::bytes).sum()
+}
+
 /// `area` starts where value offsets count from, and its table starts at `at`.
 fn decode(area: &[u8], mut at: usize) -> Option<Vec<Xattr>> {
     let mut xattrs = Vec::new();
@@ -103,19 +107,19 @@ fn decode(area: &[u8], mut at: usize) -> Option<Vec<Xattr>> {
         at += xattr.entry_bytes();
         xattrs.push(xattr);
     }
-    let total: usize = xattrs.iter().map(Xattr::bytes).sum();
-    (total <= area.len() && xattrs.iter().all(|it| !it.suffix.contains(&0))).then_some(xattrs)
+    (total_bytes(&xattrs) <= area.len() && xattrs.iter().all(|it| !it.suffix.contains(&0)))
+        .then_some(xattrs)
 }
 
 /// Fills a zeroed area, which they must fit. Returns the hash of them all.
-fn encode(area: &mut [u8], mut at: usize, xattrs: &[Xattr]) -> u32 {
+fn encode(area: &mut [u8], mut at: usize, xattrs: &[Xattr], hash: fn(&Xattr) -> u32) -> u32 {
     let mut values = area.len();
     let mut hashes = Vec::new();
     for xattr in xattrs {
         let padded = xattr.value.len().next_multiple_of(4);
         values -= padded;
         area[values..][..xattr.value.len()].copy_from_slice(&xattr.value);
-        hashes.push(xattr.hash(u32::from));
+        hashes.push(hash(xattr));
 
         let entry = &mut area[at..at + xattr.entry_bytes()];
         (entry[0], entry[1]) = (xattr.suffix.len() as u8, xattr.index);
@@ -168,7 +172,8 @@ pub fn encode_inode(spare: &mut [u8], xattrs: &[Xattr]) {
     spare.fill(0);
     if !xattrs.is_empty() {
         put_u32(spare, 0, MAGIC);
-        encode(&mut spare[INODE_HEADER_BYTES..], 0, xattrs);
+        // No hashes: Linux changes inline data in place, and would leave them wrong.
+        encode(&mut spare[INODE_HEADER_BYTES..], 0, xattrs, |_| 0);
     }
 }
 
@@ -184,7 +189,7 @@ pub fn block_room(block_bytes: usize) -> usize {
 /// They must be sorted by [`Xattr::key`]. [`set_references`] finishes the block.
 pub fn encode_block(block: &mut [u8], xattrs: &[Xattr]) {
     block.fill(0);
-    let hash = encode(block, BLOCK_HEADER_BYTES, xattrs);
+    let hash = encode(block, BLOCK_HEADER_BYTES, xattrs, |xattr| xattr.hash(u32::from));
     for (at, value) in [(0, MAGIC), (BLOCK_COUNT, 1), (BLOCK_HASH, hash)] {
         put_u32(block, at, value);
     }
