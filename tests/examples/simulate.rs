@@ -1,10 +1,11 @@
 //! Runs the simulator for as long as asked, from a seed that it prints.
 
+use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
 use keelfs_tests::sim::Tally;
-use keelfs_tests::sim::random;
+use keelfs_tests::sim::random::{self, Hazards};
 
 /// Simulates until all the given counts are reached. Each run takes the next seed.
 #[derive(Parser)]
@@ -18,15 +19,31 @@ struct Arguments {
     kills: u64,
     #[arg(long, default_value_t = 0)]
     power_cuts: u64,
+    /// Leaves out bad sectors, to narrow a failure down
+    #[arg(long)]
+    no_read_errors: bool,
+    /// Cuts the power whenever a suite dies, to narrow a failure down
+    #[arg(long)]
+    no_warm_boots: bool,
+    /// Goes on after a failure, and lists the seeds that failed
+    #[arg(long)]
+    keep_going: bool,
 }
 
-fn main() {
+fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let first = arguments.seed.unwrap_or_else(|| fastrand::u32(..).into());
     println!("starting from seed {first}");
     let (start, mut tally) = (Instant::now(), Tally::default());
-    for runs in 1.. {
-        tally += random::run(first + runs - 1);
+    let hazards =
+        Hazards { read_errors: !arguments.no_read_errors, warm_boots: !arguments.no_warm_boots };
+    let mut failed = Vec::new();
+    for (runs, seed) in (1..).zip(first..) {
+        match std::panic::catch_unwind(|| random::run_with(seed, hazards)) {
+            Ok(covered) => tally += covered,
+            Err(_) if arguments.keep_going => failed.push(seed),
+            Err(_) => return ExitCode::FAILURE,
+        }
         let is_done = runs >= arguments.runs
             && tally.kills >= arguments.kills
             && tally.power_cuts >= arguments.power_cuts;
@@ -37,4 +54,6 @@ fn main() {
             break;
         }
     }
+    println!("{} seeds failed: {failed:?}", failed.len());
+    if failed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -1,5 +1,6 @@
 //! The judges of our images: e2fsprogs and Linux.
 
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -7,9 +8,11 @@ use crate::{Outcome, run};
 
 /// A system program. It is also looked for in `sbin`, which an ordinary user's PATH lacks.
 pub fn tool(name: &str) -> Command {
-    let path = std::env::var("PATH").unwrap_or_default();
-    let mut command = Command::new(name);
-    command.env("PATH", format!("{path}:/usr/sbin:/sbin")).env("LC_ALL", "C");
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
+    // Given a bare name and a new PATH, `Command` forks, which is slow for a large simulation.
+    let found = std::env::split_paths(&path).map(|it| it.join(name)).find(|it| it.is_file());
+    let mut command = Command::new(found.unwrap_or_else(|| name.into()));
+    command.arg0(name).env("PATH", path).env("LC_ALL", "C");
     command
 }
 
@@ -34,6 +37,15 @@ pub fn e2fsck_complaints(image: &Path) -> Vec<String> {
 #[track_caller]
 pub fn assert_clean(image: &Path) {
     let complaints = e2fsck_complaints(image);
+    assert!(complaints.is_empty(), "{}:\n{}", image.display(), complaints.join("\n"));
+}
+
+/// Like [`assert_clean`], for an image whose files have been cut to pieces. e2fsck may then offer
+/// to pack an extent tree more tightly, as it does after Linux.
+#[track_caller]
+pub fn assert_undamaged(image: &Path) {
+    let mut complaints = e2fsck_complaints(image);
+    complaints.retain(|line| !(line.contains(" extent tree ") && line.ends_with("Optimize? no")));
     assert!(complaints.is_empty(), "{}:\n{}", image.display(), complaints.join("\n"));
 }
 

@@ -2,81 +2,18 @@
 //! were written, in any order.
 
 use std::cell::RefCell;
-use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use fastrand::Rng;
 use keelfs_disk_driver::Disk;
 
-const SECTOR_BYTES: usize = 512;
-const PAGE_BYTES: usize = 4096;
+use super::defects::Defects;
 
-/// An image in memory. Clones share their pages until one is written.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Platter {
-    pages: Vec<Option<Arc<[u8; PAGE_BYTES]>>>,
-    len: usize,
-}
+pub const SECTOR_BYTES: usize = 512;
 
-impl Platter {
-    pub fn new(bytes: &[u8]) -> Self {
-        let mut platter =
-            Self { pages: vec![None; bytes.len().div_ceil(PAGE_BYTES)], len: bytes.len() };
-        for (index, page) in bytes.chunks(PAGE_BYTES).enumerate() {
-            if page != &[0; PAGE_BYTES][..page.len()] {
-                platter.write(index * PAGE_BYTES, page);
-            }
-        }
-        platter
-    }
-
-    pub fn load(path: &Path) -> Self {
-        Self::new(&std::fs::read(path).unwrap())
-    }
-
-    pub fn save(&self, path: &Path) {
-        let file = File::create(path).unwrap();
-        for (index, page) in self.pages.iter().enumerate() {
-            page.iter().for_each(|page| {
-                file.write_all_at(&page[..], (index * PAGE_BYTES) as u64).unwrap()
-            });
-        }
-        file.set_len(self.len as u64).unwrap();
-    }
-
-    pub fn to_vec(&self) -> Vec<u8> {
-        let mut bytes = vec![0; self.len];
-        self.read(0, &mut bytes);
-        bytes
-    }
-
-    pub fn read(&self, mut offset: usize, mut into: &mut [u8]) {
-        while !into.is_empty() {
-            let within = offset % PAGE_BYTES;
-            let (part, rest) = into.split_at_mut(into.len().min(PAGE_BYTES - within));
-            match &self.pages[offset / PAGE_BYTES] {
-                Some(page) => part.copy_from_slice(&page[within..within + part.len()]),
-                None => part.fill(0),
-            }
-            (offset, into) = (offset + part.len(), rest);
-        }
-    }
-
-    pub fn write(&mut self, mut offset: usize, mut from: &[u8]) {
-        while !from.is_empty() {
-            let within = offset % PAGE_BYTES;
-            let (part, rest) = from.split_at(from.len().min(PAGE_BYTES - within));
-            let page =
-                self.pages[offset / PAGE_BYTES].get_or_insert_with(|| Arc::new([0; PAGE_BYTES]));
-            Arc::make_mut(page)[within..within + part.len()].copy_from_slice(part);
-            (offset, from) = (offset + part.len(), rest);
-        }
-    }
-}
+/// An image in memory.
+pub type Platter = super::pages::Pages;
 
 /// What is about to happen to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,11 +26,19 @@ pub enum Access {
 /// Sees each access before it happens, and may fail it.
 pub type Watcher = Box<dyn FnMut(&Drive, Access) -> io::Result<()>>;
 
+/// A disk with its cache. Booting on a clone is what follows a suite's death with the power on.
+#[derive(Clone)]
 pub struct Drive {
     durable: Platter,
-    unflushed: Vec<(usize, Vec<u8>)>,
+    unflushed: Vec<(usize, Rc<Vec<u8>>)>,
     /// What a read sees.
     pub current: Platter,
+}
+
+impl From<Platter> for Drive {
+    fn from(platter: Platter) -> Self {
+        Self { durable: platter.clone(), unflushed: Vec::new(), current: platter }
+    }
 }
 
 impl Drive {
@@ -115,8 +60,16 @@ impl Drive {
         platter
     }
 
-    /// A power cut that drops some writes, keeps some, and tears the others.
+    /// A power cut that drops some writes, keeps some, and tears the others. Or else it keeps
+    /// one stretch of the sectors, which leaves whole what lay before and after it.
     pub fn cut_at_random(&self, rng: &mut Rng) -> Platter {
+        if rng.u32(..4) == 0 {
+            let lens = self.unflushed.iter().map(|(_, bytes)| bytes.len().div_ceil(SECTOR_BYTES));
+            let sectors: usize = lens.sum();
+            let start = rng.usize(..=sectors);
+            let (kept, mut numbers) = (start..=rng.usize(start..=sectors), 0..);
+            return self.cut(|_| kept.contains(&numbers.next().unwrap()));
+        }
         let fates: &[f32] =
             [&[0.0, 1.0][..], &[0.0, 0.5, 1.0], &[0.5], &[0.0, 0.95, 1.0, 1.0, 1.0]]
                 [rng.usize(..4)];
@@ -129,14 +82,15 @@ impl Drive {
 #[derive(Clone)]
 pub struct SimDisk {
     pub drive: Rc<RefCell<Drive>>,
+    pub defects: Rc<RefCell<Defects>>,
     watcher: Rc<RefCell<Watcher>>,
 }
 
 impl SimDisk {
-    pub fn new(platter: Platter) -> Self {
-        let drive = Drive { durable: platter.clone(), unflushed: Vec::new(), current: platter };
+    pub fn new(drive: impl Into<Drive>) -> Self {
         Self {
-            drive: Rc::new(RefCell::new(drive)),
+            drive: Rc::new(RefCell::new(drive.into())),
+            defects: Rc::default(),
             watcher: Rc::new(RefCell::new(Box::new(|_, _| Ok(())))),
         }
     }
@@ -151,21 +105,28 @@ impl SimDisk {
 
     fn store(&self, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
         self.announce(Access::Write)?;
-        let mut drive = self.drive.borrow_mut();
-        drive.current.write(offset as usize, &bytes);
-        drive.unflushed.push((offset as usize, bytes));
+        let (offset, mut drive) = (offset as usize, self.drive.borrow_mut());
+        self.defects.borrow_mut().on_write(offset..offset + bytes.len());
+        drive.current.write(offset, &bytes);
+        drive.unflushed.push((offset, Rc::new(bytes)));
         Ok(())
     }
 }
 
 impl Disk for SimDisk {
     fn size(&self) -> u64 {
-        self.drive.borrow().current.len as u64
+        self.drive.borrow().current.size() as u64
     }
 
     fn read(&mut self, offset: u64, into: &mut [IoSliceMut]) -> io::Result<()> {
-        let mut offset = offset as usize;
-        self.announce(Access::Read { offset, len: into.iter().map(|part| part.len()).sum() })?;
+        let (mut offset, len) = (offset as usize, into.iter().map(|part| part.len()).sum());
+        self.announce(Access::Read { offset, len })?;
+        if self.defects.borrow_mut().fails_read(&self.drive.borrow().current, offset..offset + len)
+        {
+            // Nothing may be made of what a failed read has left in its buffers.
+            into.iter_mut().for_each(|part| part.fill(0xbd));
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         for part in into {
             self.drive.borrow().current.read(offset, part);
             offset += part.len();

@@ -4,12 +4,16 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use fastrand::Rng;
+use keelfs_wire::Credentials;
+use keelfs_wire::file::{OpenFlags, RenameMode};
 
 use super::Tally;
+use super::client::Client;
 use super::disk::{Access, Platter};
 use super::images::Profile;
-use super::ops::{Client, History, Op};
-use super::recovery::{Cut, Judge};
+use super::ops::{Bytes, HandleOp, Made, Op};
+use super::recovery::{Cut, Judge, Weather};
+use super::referee::Referee;
 use super::world::{Settings, World};
 
 const KINDS: [&str; 10] = [
@@ -28,19 +32,32 @@ pub const SEQUENCES: usize = 10 + 100 + 1000;
 /// Random subsets of the unflushed sectors at each flush, beside none and all of them.
 const SUBSETS: usize = 2;
 
-/// The operations share their names, so that they depend on each other. Slot 0 is `/a`, and
-/// slot 1 is `/a` opened to append. `turn` makes each write's bytes its own.
+fn create(path: &str, slot: u32) -> Op {
+    let flags = OpenFlags::READ | OpenFlags::WRITE;
+    Op::Open { path: path.to_owned(), slot, flags, create: Some(0o644) }
+}
+
+fn make_directory(path: &str) -> Op {
+    Op::Make { path: path.to_owned(), made: Made::Directory, mode: 0o755 }
+}
+
+fn write(offset: Option<usize>, byte: u8, len: usize) -> Op {
+    Op::On(0, HandleOp::Write { offset, bytes: Bytes(vec![byte; len].into()) })
+}
+
+/// The operations share their names, so that they depend on each other. Slot 0 is `/a`. `turn`
+/// makes each write's bytes its own.
 fn operation(kind: &str, turn: u8) -> Op {
     let path = str::to_owned;
     match kind {
-        "create" => Op::Create { path: path("/d/b"), slot: 2, append: false },
-        "append" => Op::Write { slot: 1, offset: 0, bytes: vec![0x10 + turn; 2500] },
-        "overwrite" => Op::Write { slot: 0, offset: 700, bytes: vec![0x20 + turn; 1500] },
-        "truncate" => Op::Truncate { slot: 0, len: 900 },
+        "create" => create("/d/b", 1 + u32::from(turn)),
+        "append" => write(None, 0x10 + turn, 2500),
+        "overwrite" => write(Some(700), 0x20 + turn, 1500),
+        "truncate" => Op::On(0, HandleOp::Truncate { len: 900 }),
         "link" => Op::Link { from: path("/a"), to: path("/c") },
         "unlink" => Op::Unlink { path: path("/a") },
-        "rename" => Op::Rename { from: path("/a"), to: path("/d/b"), is_exchange: false },
-        "mkdir" => Op::MakeDir { path: path("/d/e") },
+        "rename" => Op::Rename { from: path("/a"), to: path("/d/b"), mode: RenameMode::Replace },
+        "mkdir" => make_directory("/d/e"),
         "rmdir" => Op::RemoveDir { path: path("/d") },
         _ => Op::Sync,
     }
@@ -63,26 +80,20 @@ pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally
     let mut rng = Rng::with_seed(number as u64);
     let mut world =
         World::boot(profile.platter(), Settings { seed: number as u64, ..Settings::calm() });
-    let (history, cuts) = (History::new(), Rc::new(RefCell::new(Vec::<Cut>::new())));
+    let (referee, cuts) = (Referee::new(profile), Rc::new(RefCell::new(Vec::<Cut>::new())));
+    Referee::watch(&referee, &world.machine);
 
-    let (shared, found, mut subsets) = (history.clone(), cuts.clone(), rng.fork());
+    let (shared, found, mut subsets) = (referee.clone(), cuts.clone(), rng.fork());
     world.spawn_client(move |machine| {
-        let (session, link) = machine.session();
-        let mut client = Client::new(session, profile, shared.clone());
-        let setup = [
-            Op::Create { path: "/a".to_owned(), slot: 0, append: false },
-            Op::Open { path: "/a".to_owned(), slot: 1, append: true },
-            Op::Write { slot: 0, offset: 0, bytes: vec![1; 3000] },
-            Op::MakeDir { path: "/d".to_owned() },
-            Op::Sync,
-        ];
-        setup.iter().for_each(|op| client.perform(op));
+        let mut client = Client::new(machine, shared.clone(), Credentials::default());
+        client.perform(&[create("/a", 0), write(Some(0), 1, 3000), make_directory("/d"), Op::Sync]);
         machine.disk.watch(move |drive, access| {
             if access == Access::Flush {
                 let mut platters: Vec<Platter> = vec![drive.cut(|_| false), drive.cut(|_| true)];
                 platters.extend((0..SUBSETS).map(|_| drive.cut_at_random(&mut subsets)));
                 let mut found = found.borrow_mut();
-                for cut in platters.into_iter().map(|platter| Cut::new(platter, &shared.borrow())) {
+                for platter in platters {
+                    let cut = Cut::new(drive, platter, &shared.borrow().history);
                     let is_same =
                         |old: &Cut| old.earliest == cut.earliest && old.platter == cut.platter;
                     if !found.iter().rev().take(2 * (2 + SUBSETS)).any(is_same) {
@@ -92,18 +103,18 @@ pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally
             }
             Ok(())
         });
-        (0..).zip(kinds).for_each(|(turn, kind)| client.perform(&operation(kind, turn)));
-        link.cut();
+        (0..).zip(kinds).for_each(|(turn, kind)| client.perform(&[operation(kind, turn)]));
+        client.die(&[], 0, false);
     });
     world.run_clients();
     world.stop().unwrap();
 
-    let (history, cuts) = (history.borrow(), cuts.borrow());
-    let mut tally = Tally { operations: history.operations, ..Tally::default() };
+    let (referee, cuts) = (referee.borrow(), cuts.borrow());
+    let mut tally = referee.tally;
     let sampled = with_e2fsck.then(|| rng.usize(..cuts.len()));
-    let mut judge = Judge { profile, moments: &history.moments, rng: &mut rng, tally: &mut tally };
+    let mut judge = Judge { profile, history: &referee.history, rng: &mut rng, tally: &mut tally };
     for (index, cut) in cuts.iter().enumerate() {
-        let view = judge.recover(cut, false);
+        let view = judge.recover(cut, Weather::Calm);
         if sampled == Some(index) {
             judge.compare_with_e2fsck(cut, &view);
         }

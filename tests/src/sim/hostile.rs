@@ -234,6 +234,7 @@ pub fn hostile_client(input: &[u8]) -> usize {
             let padded: [u8; 32] =
                 std::array::from_fn(|index| message.get(index).copied().unwrap_or(0));
             let ticket = ring.submit(&padded, &mut Vec::new()).unwrap();
+            transport.notify();
             transport.wait_for_reply(ticket, &mut Poller::default()).unwrap();
             let is_valid = decode::<Envelope>(&padded).is_ok();
             let reply = ring.reply::<Reply>(ticket, &mut Vec::new());

@@ -1,46 +1,76 @@
 //! The images that simulations start from. They are small, so that logs wrap, allocation comes
 //! round to freed blocks, and space runs out.
 
+use std::fmt::Write;
+use std::ops::Range;
+use std::path::Path;
 use std::sync::OnceLock;
 
 use keelfs_fs_server::{Xv6Plan, Xv6Variant, format_xv6};
 
 use super::disk::Platter;
-use crate::Scratch;
+use super::pages::Pages;
+use crate::judges::assert_undamaged;
+use crate::{Scratch, debugfs};
 
 /// A file that only takes up room. The model does not know of it.
 pub const FILLER: &str = "filler";
+pub const FILLER_BYTE: u8 = 0xf1;
+/// A named pipe on every ext image. The model does not know of it either.
+pub const RENDEZVOUS: &str = "rendezvous";
+/// On a fragmented image, a file with a map of two levels, spread over many groups.
+pub const SCATTERED: &str = "scattered";
+/// On such an image, one of each so many blocks is taken out of the filler again.
+const FRAGMENT_STRIDE: usize = 10;
 
 pub struct Profile {
     pub name: &'static str,
     recipe: Recipe,
-    /// Whether running out of blocks or inodes is to be expected.
-    pub can_fill: bool,
+    pub block_bytes: usize,
     pub file_max_bytes: usize,
     pub write_max_bytes: usize,
-    platter: OnceLock<Platter>,
+    made: OnceLock<Made>,
+}
+
+struct Made {
+    platter: Platter,
+    /// What is read before there is a cache, and the log.
+    vital: Vec<Range<usize>>,
+    reserved_blocks: u64,
 }
 
 #[derive(Clone, Copy)]
 enum Recipe {
-    Mke2fs { size: &'static str, options: &'static str, filler_kib: usize },
+    Mke2fs { size: &'static str, options: &'static str, filler_kib: usize, is_fragmented: bool },
     Xv6(Xv6Variant),
 }
 
 const fn ext(
     name: &'static str,
     size: &'static str,
+    block_bytes: usize,
     options: &'static str,
     filler_kib: usize,
 ) -> Profile {
     Profile {
         name,
-        recipe: Recipe::Mke2fs { size, options, filler_kib },
-        can_fill: filler_kib > 0,
+        recipe: Recipe::Mke2fs { size, options, filler_kib, is_fragmented: false },
+        block_bytes,
         // Past the single indirect block of a volume with 1 KiB blocks.
         file_max_bytes: 320 << 10,
         write_max_bytes: 48 << 10,
-        platter: OnceLock::new(),
+        made: OnceLock::new(),
+    }
+}
+
+const fn fragmented(name: &'static str, options: &'static str) -> Profile {
+    Profile {
+        name,
+        recipe: Recipe::Mke2fs { size: "7M", options, filler_kib: 5700, is_fragmented: true },
+        block_bytes: 1024,
+        file_max_bytes: 560 << 10,
+        write_max_bytes: 160 << 10,
+        made: OnceLock::new(),
     }
 }
 
@@ -48,42 +78,64 @@ const fn xv6(name: &'static str, variant: Xv6Variant, file_max_bytes: usize) -> 
     Profile {
         name,
         recipe: Recipe::Xv6(variant),
-        can_fill: true,
+        block_bytes: variant.block_bytes(),
         file_max_bytes,
         write_max_bytes: file_max_bytes / 8,
-        platter: OnceLock::new(),
+        made: OnceLock::new(),
     }
 }
 
-pub static PROFILES: [Profile; 9] = [
-    ext(
-        "ext4",
-        "12M",
-        "-t ext4 -b 1024 -g 1024 -J size=1 -N 512 -O metadata_csum_seed,orphan_file",
-        0,
-    ),
-    ext("ext4, nearly full", "3M", "-t ext4 -b 1024 -g 512 -J size=1 -N 64 -O ^resize_inode", 1750),
+pub static PROFILES: [Profile; 11] = [
+    ext("ext4", "12M", 1024, "-t ext4 -g 1024 -N 512 -O metadata_csum_seed,orphan_file", 0),
+    ext("ext4, nearly full", "3M", 1024, "-t ext4 -g 512 -N 64 -m 1 -O ^resize_inode", 1700),
     xv6("xv6", Xv6Variant::Riscv, 128 << 10),
     xv6("xv6 for x86", Xv6Variant::X86, 64 << 10),
-    ext("ext4, 4 KiB blocks, nearly full", "10M", "-t ext4 -b 4096 -J size=4 -N 64", 5700),
+    ext("ext4, 4 KiB blocks, nearly full", "10M", 4096, "-t ext4 -N 64 -m 1", 5500),
     ext(
         "ext4, no checksums",
         "5M",
-        "-t ext4 -b 2048 -J size=2 -N 128 -O ^metadata_csum,^64bit,uninit_bg",
+        2048,
+        "-t ext4 -N 128 -m 1 -O ^metadata_csum,^64bit,uninit_bg",
         2500,
     ),
-    ext("ext3", "12M", "-t ext3 -b 1024 -g 1024 -J size=1 -N 512", 0),
-    ext("ext3, nearly full", "3M", "-t ext3 -b 1024 -J size=1 -N 64 -I 128", 1800),
-    ext("ext2", "1M", "-t ext2 -b 1024 -N 32", 750),
+    ext("ext3", "12M", 1024, "-t ext3 -g 1024 -N 512", 0),
+    ext("ext3, nearly full", "3M", 1024, "-t ext3 -N 64 -I 128 -m 1", 1800),
+    ext("ext2", "1M", 1024, "-t ext2 -N 32", 750),
+    fragmented("ext4, fragmented", "-t ext4 -g 256 -N 128 -m 1 -O ^resize_inode"),
+    fragmented("ext3, fragmented", "-t ext3 -g 256 -N 128 -m 1 -O ^resize_inode"),
 ];
 
 impl Profile {
+    fn has_option(&self, option: &str) -> bool {
+        matches!(self.recipe, Recipe::Mke2fs { options, .. } if options.contains(option))
+    }
+
     pub fn has_log(&self) -> bool {
-        self.name != "ext2"
+        !self.has_option("-t ext2")
+    }
+
+    pub fn has_extents(&self) -> bool {
+        self.has_option("-t ext4")
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        !matches!(self.recipe, Recipe::Mke2fs { filler_kib: 0, .. })
+    }
+
+    pub fn is_fragmented(&self) -> bool {
+        matches!(self.recipe, Recipe::Mke2fs { is_fragmented: true, .. })
     }
 
     pub fn is_xv6(&self) -> bool {
         !matches!(self.recipe, Recipe::Mke2fs { .. })
+    }
+
+    /// The size past which the format refuses a file, as far as a simulation gets.
+    pub fn file_limit_bytes(&self) -> usize {
+        match self.recipe {
+            Recipe::Xv6(variant) => variant.file_max_bytes() as usize,
+            Recipe::Mke2fs { .. } => usize::MAX,
+        }
     }
 
     /// Far below what the product accepts, and still enough for the largest step.
@@ -91,17 +143,85 @@ impl Profile {
         match self.recipe {
             // It zeroes a gap as large as a whole file in one step.
             Recipe::Xv6(_) => 4 * self.file_max_bytes,
-            Recipe::Mke2fs { options, .. } if options.contains("-b 4096") => 256 << 10,
-            Recipe::Mke2fs { .. } => 128 << 10,
+            Recipe::Mke2fs { .. } => (64 * self.block_bytes).max(128 << 10),
         }
     }
 
+    /// The contents of [`SCATTERED`], if the image has it.
+    pub(super) fn scattered(&self) -> Option<Pages> {
+        let mut bytes = vec![0; 500 << 10];
+        let blocks = bytes.chunks_mut(1024).enumerate().filter(|(index, _)| index % 7 != 3);
+        blocks.for_each(|(index, block)| block.fill(1 + (index % 200) as u8));
+        self.is_fragmented().then(|| Pages::new(&bytes))
+    }
+
     pub fn platter(&self) -> Platter {
-        self.platter.get_or_init(|| self.recipe.make()).clone()
+        self.made().platter.clone()
+    }
+
+    /// Whether the volume cannot be opened, or its log replayed, without this byte.
+    pub fn is_vital(&self, offset: usize) -> bool {
+        self.made().vital.iter().any(|range| range.contains(&offset))
+    }
+
+    /// How many blocks only root may use.
+    pub fn reserved_blocks(&self) -> u64 {
+        self.made().reserved_blocks
+    }
+
+    fn made(&self) -> &Made {
+        self.made.get_or_init(|| match self.recipe {
+            Recipe::Xv6(variant) => make_xv6(variant),
+            Recipe::Mke2fs { size, options, filler_kib, .. } => {
+                self.make_ext(size, options, filler_kib)
+            }
+        })
+    }
+
+    fn make_ext(&self, size: &str, options: &str, filler_kib: usize) -> Made {
+        let scratch = Scratch::new();
+        // A fixed hash seed, so that a seed replays the same splits of directories.
+        const UUID: &str = "6b65656c-6673-4000-8000-73696d756c61";
+        let mut options =
+            format!("{options} -b {} -U {UUID} -E hash_seed={UUID}", self.block_bytes);
+        if self.has_log() {
+            write!(options, " -J size={}", self.block_bytes >> 10).unwrap();
+        }
+        let (image, filler) = (scratch.mke2fs("image", size, &options), scratch.join(FILLER));
+        std::fs::write(&filler, vec![FILLER_BYTE; filler_kib << 10]).unwrap();
+        let mut script = format!("sif / mode 040777\nmknod {RENDEZVOUS} p\n");
+        writeln!(script, "write {} {FILLER}", filler.display()).unwrap();
+        if let Some(contents) = self.scattered() {
+            for block in (0..filler_kib).step_by(FRAGMENT_STRIDE) {
+                writeln!(script, "punch {FILLER} {block} {block}").unwrap();
+            }
+            contents.save(&scratch.join(SCATTERED));
+            writeln!(script, "write {} {SCATTERED}", scratch.join(SCATTERED).display()).unwrap();
+            writeln!(script, "sif {SCATTERED} mode 0100666").unwrap();
+        }
+        debugfs(&image, &script);
+        assert_undamaged(&image);
+        let platter = Platter::load(&image);
+        let reserved_blocks = u32_at(&platter, 1024 + 8).into();
+        Made { platter, vital: self.vital_on_ext(&image), reserved_blocks }
+    }
+
+    fn vital_on_ext(&self, image: &Path) -> Vec<Range<usize>> {
+        // The superblock and the first descriptors; the journal's inode; the journal and its map.
+        let mut blocks = vec![0, 1, 2];
+        let said = debugfs(image, "imap <8>\nblocks <8>");
+        let (_, rest) = said.split_once("located at block ").unwrap();
+        blocks.extend(rest.split([' ', ',', '\n']).filter_map(|word| word.parse::<usize>().ok()));
+        let runs = blocks.chunk_by(|block, next| block + 1 == *next);
+        runs.map(|run| run[0] * self.block_bytes..(run[0] + run.len()) * self.block_bytes).collect()
     }
 }
 
-fn format_platter(variant: Xv6Variant) -> Platter {
+fn u32_at(platter: &Platter, offset: usize) -> u32 {
+    u32::from_le_bytes(platter.slice(offset..offset + 4).try_into().unwrap())
+}
+
+fn make_xv6(variant: Xv6Variant) -> Made {
     const BYTES: usize = 600 << 10;
     let mut platter = Platter::new(&vec![0; BYTES]);
     let mut write = |offset, bytes: &[u8]| {
@@ -109,21 +229,8 @@ fn format_platter(variant: Xv6Variant) -> Platter {
         Ok(())
     };
     format_xv6(Xv6Plan::new(variant, BYTES as u64, 0).unwrap(), &mut write).unwrap();
-    platter
-}
-
-impl Recipe {
-    fn make(self) -> Platter {
-        let (size, options, filler_kib) = match self {
-            Self::Mke2fs { size, options, filler_kib } => (size, options, filler_kib),
-            Self::Xv6(variant) => return format_platter(variant),
-        };
-        let scratch = Scratch::new();
-        std::fs::create_dir(scratch.join("tree")).unwrap();
-        std::fs::write(scratch.join("tree").join(FILLER), vec![0xf1; filler_kib << 10]).unwrap();
-        // A fixed hash seed, so that a seed replays the same splits of directories.
-        const UUID: &str = "6b65656c-6673-4000-8000-73696d756c61";
-        let fixed = format!("-U {UUID} -E hash_seed={UUID} -d {}", scratch.join("tree").display());
-        Platter::load(&scratch.mke2fs("image", size, &format!("{options} {fixed}")))
-    }
+    // The log ends where the inodes start. That is the sixth field, after the magic if any.
+    let field = variant.block_bytes() + 4 * (5 + usize::from(variant == Xv6Variant::Riscv));
+    let before_inodes = 0..u32_at(&platter, field) as usize * variant.block_bytes();
+    Made { platter, vital: vec![before_inodes], reserved_blocks: 0 }
 }

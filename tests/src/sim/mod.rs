@@ -1,16 +1,34 @@
-//! A deterministic simulator. It runs the real servers and the real libfs in one thread, each
+//! A deterministic simulator. It runs the real servers and their clients in one thread, each
 //! as a coroutine, over real shared memory and a disk with a volatile cache. One seed decides
 //! every interleaving, every kill and every power cut, so a failure replays from its seed.
+//!
+//! | Part | Modules |
+//! |---|---|
+//! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages` |
+//! | The work | `images`, `ops`, `generator`, `client`, `rendezvous` |
+//! | The judges | `model`, `referee`, `room`, `history`, `view`, `recovery` |
+//! | The runs | `random`, `exhaustive`, `hostile` |
 
+mod client;
+pub mod defects;
 pub mod disk;
 pub mod exhaustive;
+mod generator;
+mod history;
 pub mod hostile;
 pub mod images;
+mod link;
+mod machine;
 mod model;
 mod ops;
+mod pages;
 pub mod random;
 mod recovery;
+mod referee;
+mod rendezvous;
+mod room;
 mod task;
+mod view;
 pub mod world;
 
 /// What a run has covered.
@@ -20,6 +38,14 @@ pub struct Tally {
     pub kills: u64,
     /// Kills of a server that had not finished starting.
     pub kills_in_recovery: u64,
+    /// Clients that died with a request unanswered.
+    pub client_deaths: u64,
+    /// Boots on a disk whose cache still held a dead suite's writes.
+    pub warm_boots: u64,
+    pub failed_reads: u64,
+    /// Requests that were refused or cut short for lack of space, rightly.
+    pub refusals: u64,
+    /// Only those with writes at stake, whose image was recovered and compared with the model.
     pub power_cuts: u64,
     pub e2fsck_runs: u64,
 }
@@ -29,6 +55,10 @@ impl std::ops::AddAssign for Tally {
         self.operations += other.operations;
         self.kills += other.kills;
         self.kills_in_recovery += other.kills_in_recovery;
+        self.client_deaths += other.client_deaths;
+        self.warm_boots += other.warm_boots;
+        self.failed_reads += other.failed_reads;
+        self.refusals += other.refusals;
         self.power_cuts += other.power_cuts;
         self.e2fsck_runs += other.e2fsck_runs;
     }

@@ -1,54 +1,47 @@
-//! Operations, each done through libfs and to the model, with the results compared.
-//!
-//! Each is one request, and its client runs as soon as the reply is there. So the model sees
-//! the operations of all clients in the order in which the server did them.
+//! The operations of the workload. Each is one request.
 
-use std::cell::RefCell;
-use std::io::{self, Write};
+use std::ops::Range;
 use std::rc::Rc;
 
-use keelfs_wire::Errno;
-use libfs::{File, OpenOptions, Session};
+use keelfs_wire::file::{
+    Attributes, Content, Creation, Handle, Lock, LockKind, Node, OpenFlags, Place, Position,
+    RenameMode, Request, SpaceMode, XattrMode,
+};
+use keelfs_wire::{Credentials, Span};
 
-use super::images::Profile;
-use super::model::{Body, Model, NodeId, Outcome, View};
+/// How many files a client keeps open. A slot is the number of a handle.
+pub const SLOTS: u32 = 4;
 
-pub const XATTR_NAME: &str = "user.sim";
-/// How many files a client keeps open.
-pub const SLOTS: usize = 4;
-
+/// Bytes that print as their number.
 #[derive(Clone)]
+pub struct Bytes(pub Rc<[u8]>);
+
+impl std::fmt::Debug for Bytes {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} bytes", self.0.len())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Made {
+    Directory,
+    Symlink(String),
+    Fifo,
+}
+
+#[derive(Clone, Debug)]
 pub enum Op {
-    Create {
-        path: String,
-        slot: usize,
-        append: bool,
-    },
+    /// With `create`, the mode of a file whose name must be new.
     Open {
         path: String,
-        slot: usize,
-        append: bool,
+        slot: u32,
+        flags: OpenFlags,
+        create: Option<u16>,
     },
-    Close {
-        slot: usize,
-    },
-    /// At the end, whatever the offset, if the file was opened to append.
-    Write {
-        slot: usize,
-        offset: usize,
-        bytes: Vec<u8>,
-    },
-    Truncate {
-        slot: usize,
-        len: usize,
-    },
-    Read {
-        slot: usize,
-        offset: usize,
-    },
-    SetXattr {
-        slot: usize,
-        value: Vec<u8>,
+    Make {
+        path: String,
+        made: Made,
+        mode: u16,
     },
     Link {
         from: String,
@@ -57,208 +50,204 @@ pub enum Op {
     Unlink {
         path: String,
     },
-    Rename {
-        from: String,
-        to: String,
-        is_exchange: bool,
-    },
-    MakeDir {
-        path: String,
-    },
     RemoveDir {
         path: String,
     },
-    Symlink {
-        path: String,
-        target: String,
+    Rename {
+        from: String,
+        to: String,
+        mode: RenameMode,
     },
+    Chmod {
+        path: String,
+        mode: u16,
+    },
+    Chown {
+        path: String,
+        owner: Credentials,
+    },
+    On(u32, HandleOp),
     Sync,
+    StatVolume,
 }
 
-/// A state that the volume has been in.
-pub struct Moment {
-    pub view: View,
-    /// If the operation that led here may have taken several steps: where in the file it began.
-    pub stepped_from: Option<usize>,
+#[derive(Clone, Debug)]
+pub enum HandleOp {
+    Close,
+    Read {
+        offset: usize,
+        len: usize,
+    },
+    /// With no offset, it appends.
+    Write {
+        offset: Option<usize>,
+        bytes: Bytes,
+    },
+    Truncate {
+        len: usize,
+    },
+    Allocate {
+        range: Range<usize>,
+        keep_size: bool,
+    },
+    Punch {
+        range: Range<usize>,
+    },
+    /// With no value, it removes the attribute.
+    SetXattr {
+        name: &'static str,
+        value: Option<Bytes>,
+    },
+    /// With no kind, it unlocks.
+    Lock {
+        range: Range<usize>,
+        kind: Option<LockKind>,
+    },
+    TestLock {
+        range: Range<usize>,
+        kind: LockKind,
+    },
+    PipeRead {
+        len: usize,
+    },
+    PipeWrite {
+        bytes: Bytes,
+    },
 }
 
-pub struct History {
-    pub model: Model,
-    pub moments: Vec<Moment>,
-    /// The last moment that a sync has vouched for.
-    pub synced: usize,
-    pub operations: u64,
+fn place(path: &str) -> Place<'_> {
+    Place { base: Node::Root, path: path.as_bytes(), follow: false }
 }
 
-impl History {
-    pub fn new() -> Rc<RefCell<Self>> {
-        let moments = vec![Moment { view: View::new(), stepped_from: None }];
-        Rc::new(RefCell::new(Self { model: Model::new(), moments, synced: 0, operations: 0 }))
-    }
+fn creation(permissions: u16) -> Creation {
+    Creation { permissions, umask: 0, owner: None }
 }
 
-struct Opened {
-    file: File,
-    id: NodeId,
-    append: bool,
-}
-
-pub struct Client {
-    session: Session,
-    profile: &'static Profile,
-    history: Rc<RefCell<History>>,
-    slots: [Option<Opened>; SLOTS],
-}
-
-fn errno<T>(result: io::Result<T>) -> Outcome<T> {
-    result.map_err(|error| {
-        let errno = Errno::from_raw(libfs::errno(&error).unwrap());
-        assert!(
-            !matches!(errno, Errno::EUCLEAN | Errno::EROFS | Errno::EIO | Errno::ENOMEM),
-            "{error}"
-        );
-        errno
-    })
-}
-
-impl Client {
-    pub fn new(session: Session, profile: &'static Profile, history: Rc<RefCell<History>>) -> Self {
-        Self { session, profile, history, slots: Default::default() }
-    }
-
-    /// Applies `change` to the model, and checks that it comes out as the real operation did.
-    fn expect<R, T>(
-        &self,
-        actual: io::Result<R>,
-        stepped_from: Option<usize>,
-        change: impl FnOnce(&mut Model) -> Outcome<T>,
-    ) -> Option<(R, T)> {
-        let (actual, history) = (errno(actual), &mut *self.history.borrow_mut());
-        history.operations += 1;
-        let mut model = history.model.clone();
-        match (actual, change(&mut model)) {
-            (Ok(real), Ok(modelled)) => {
-                history.moments.push(Moment { view: model.view(), stepped_from });
-                history.model = model;
-                return Some((real, modelled));
-            }
-            (Err(Errno::ENOSPC), Ok(_)) if self.profile.can_fill => {}
-            (actual, expected) => {
-                assert_eq!(actual.err(), expected.err(), "operation {}", history.operations);
-            }
-        }
-        None
-    }
-
-    fn open(&mut self, path: &str, slot: usize, append: bool, is_new: bool) {
-        self.slots[slot] = None;
-        let mut options = OpenOptions::new();
-        let actual = options
-            .read(true)
-            .write(true)
-            .append(append)
-            .create_new(is_new)
-            .open(&self.session, path);
-        let opened = self.expect(actual, None, |model| match is_new {
-            true => model.make(path, Body::File(Rc::default())),
-            false => model.open(path),
-        });
-        self.slots[slot] = opened.map(|(file, id)| Opened { file, id, append });
-    }
-
-    fn write(&self, Opened { file, id, append }: &Opened, offset: usize, bytes: &[u8]) {
-        let size = || self.history.borrow().model.contents(*id).len();
-        // Other clients may append first, so leave them room.
-        if *append
-            && size() + 4 * bytes.len().max(self.profile.write_max_bytes)
-                > self.profile.file_max_bytes
-        {
-            return;
-        }
-        let actual =
-            if *append { (&*file).write(bytes) } else { file.write_at(bytes, offset as u64) };
-        let len = *actual.as_ref().unwrap_or(&bytes.len());
-        assert!(len == bytes.len() || self.profile.can_fill && len > 0, "a write was short");
-        let offset = if *append { size() } else { offset };
-        self.expect(actual, Some(offset), |model| {
-            model.write(*id, offset, &bytes[..len]);
-            Ok(())
-        });
-    }
-
-    fn use_file(&self, opened: &Opened, op: &Op) {
-        let Opened { file, id, .. } = opened;
-        match op {
-            Op::Write { offset, bytes, .. } => self.write(opened, *offset, bytes),
-            Op::Truncate { len, .. } => {
-                // Without holes, growing a file is a write of zeros.
-                let stepped_from = self.profile.is_xv6().then_some(0);
-                self.expect(file.set_len(*len as u64), stepped_from, |model| {
-                    model.contents_mut(*id).resize(*len, 0);
-                    Ok(())
-                });
-            }
-            Op::SetXattr { value, .. } => {
-                self.expect(self.session.set_xattr(file, XATTR_NAME, value), None, |model| {
-                    model.set_xattr(*id, value);
-                    Ok(())
-                });
-            }
-            Op::Read { offset, .. } => {
-                let mut bytes = vec![0xaa; 48 << 10];
-                let len = file.read_at(&mut bytes, *offset as u64).unwrap();
-                let history = self.history.borrow();
-                let rest = history.model.contents(*id).get(*offset..).unwrap_or_default();
-                assert!(
-                    bytes[..len] == rest[..rest.len().min(bytes.len())],
-                    "a read at {offset} is wrong"
-                );
-            }
-            _ => unreachable!(),
+impl Op {
+    /// The length of its buffer, and what goes into that.
+    pub fn payload(&self) -> (usize, &[u8]) {
+        match self {
+            Self::On(_, HandleOp::Read { len, .. } | HandleOp::PipeRead { len }) => (*len, &[]),
+            Self::On(
+                _,
+                HandleOp::Write { bytes, .. }
+                | HandleOp::PipeWrite { bytes }
+                | HandleOp::SetXattr { value: Some(bytes), .. },
+            ) => (bytes.0.len(), &bytes.0),
+            _ => (0, &[]),
         }
     }
 
-    pub fn perform(&mut self, op: &Op) {
-        let session = self.session.clone();
-        let check = |actual, change: &dyn Fn(&mut Model) -> Outcome| {
-            self.expect(actual, None, change);
-        };
-        match op {
-            Op::Create { path, slot, append } => self.open(path, *slot, *append, true),
-            Op::Open { path, slot, append } => self.open(path, *slot, *append, false),
-            Op::Close { slot } => self.slots[*slot] = None,
-            Op::Write { slot, .. }
-            | Op::Truncate { slot, .. }
-            | Op::Read { slot, .. }
-            | Op::SetXattr { slot, .. } => {
-                self.slots[*slot].iter().for_each(|opened| self.use_file(opened, op));
-            }
-            Op::Link { from, to } => check(session.hard_link(from, to), &|it| it.link(from, to)),
-            Op::Unlink { path } => check(session.remove_file(path), &|it| it.remove(path, false)),
-            Op::RemoveDir { path } => check(session.remove_dir(path), &|it| it.remove(path, true)),
-            Op::Rename { from, to, is_exchange } => {
-                let actual = if *is_exchange {
-                    session.exchange(from, to)
-                } else {
-                    session.rename(from, to)
+    /// Whether it can fail after it has had some of its effect.
+    pub fn can_fail_halfway(&self) -> bool {
+        matches!(self, Self::On(_, HandleOp::Allocate { .. } | HandleOp::Punch { .. }))
+    }
+
+    /// Whether `ENOSPC` can ever be its right answer.
+    pub fn may_take_space(&self) -> bool {
+        use HandleOp::{Allocate, SetXattr, Truncate, Write};
+        match self {
+            Self::Open { create, .. } => create.is_some(),
+            Self::Make { .. } | Self::Link { .. } | Self::Rename { .. } => true,
+            Self::On(_, Write { .. } | Allocate { .. } | Truncate { .. } | SetXattr { .. }) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether it has a reason to read the disk. Nothing else may fail with `EIO`.
+    pub fn needs_disk(&self) -> bool {
+        use HandleOp::{Close, Lock, PipeRead, PipeWrite, TestLock};
+        !matches!(
+            self,
+            Self::Sync
+                | Self::On(
+                    _,
+                    Close | Lock { .. } | TestLock { .. } | PipeRead { .. } | PipeWrite { .. }
+                )
+        )
+    }
+
+    pub fn request(&self, buffer: Span) -> Request<'_> {
+        let set = |path, attributes| Request::SetAttributes { at: place(path), attributes };
+        match self {
+            Self::Open { path, slot, flags, create } => Request::Open {
+                at: place(path),
+                handle: Handle(*slot),
+                flags: *flags | create.map_or(OpenFlags::empty(), |_| OpenFlags::EXCLUSIVE),
+                create: create.map(creation),
+            },
+            Self::Make { path, made, mode } => {
+                let content = match made {
+                    Made::Directory => Content::Directory,
+                    Made::Symlink(target) => Content::Symlink(target.as_bytes()),
+                    Made::Fifo => Content::Fifo,
                 };
-                check(actual, &|it| it.rename(from, to, *is_exchange));
+                Request::Make { at: place(path), content, creation: creation(*mode) }
             }
-            Op::MakeDir { path } => {
-                check(session.create_dir(path), &|it| it.make(path, Body::Directory).map(drop));
+            Self::Link { from, to } => Request::Link { from: place(from), to: place(to) },
+            Self::Unlink { path } => Request::Unlink { at: place(path) },
+            Self::RemoveDir { path } => Request::RemoveDir { at: place(path) },
+            Self::Rename { from, to, mode } => {
+                Request::Rename { from: place(from), to: place(to), mode: *mode }
             }
-            Op::Symlink { path, target } => {
-                check(session.symlink(target, path), &|it| {
-                    it.make(path, Body::Symlink(target.clone())).map(drop)
-                });
+            Self::Chmod { path, mode } => {
+                set(path, Attributes { permissions: Some(*mode), ..Attributes::default() })
             }
-            Op::Sync => {
-                let last = self.history.borrow().moments.len() - 1;
-                session.sync().unwrap();
-                let mut history = self.history.borrow_mut();
-                history.synced = history.synced.max(last);
-                history.operations += 1;
+            Self::Chown { path, owner: Credentials { uid, gid } } => {
+                set(path, Attributes { uid: Some(*uid), gid: Some(*gid), ..Attributes::default() })
             }
+            Self::On(slot, op) => op.request(Handle(*slot), buffer),
+            Self::Sync => Request::Sync,
+            Self::StatVolume => Request::StatVolume,
+        }
+    }
+}
+
+impl HandleOp {
+    fn request(&self, handle: Handle, buffer: Span) -> Request<'_> {
+        let (file, at) = (Node::Handle(handle), Node::Handle(handle).into());
+        let space = |range: &Range<usize>, mode| Request::SetSpace {
+            file,
+            offset: range.start as u64,
+            len: range.len() as u64,
+            mode,
+        };
+        let lock = |range: &Range<usize>, kind| Lock {
+            owner: handle.0.into(),
+            pid: 0,
+            first: range.start as u64,
+            last: range.end as u64 - 1,
+            kind,
+        };
+        match self {
+            Self::Close => Request::Close { handle },
+            Self::Read { offset, .. } => {
+                Request::Read { file, offset: *offset as u64, into: buffer }
+            }
+            Self::Write { offset, .. } => {
+                let position = offset.map_or(Position::End, |offset| Position::At(offset as u64));
+                Request::Write { file, position, from: buffer }
+            }
+            Self::Truncate { len } => {
+                let attributes = Attributes { size: Some(*len as u64), ..Attributes::default() };
+                Request::SetAttributes { at, attributes }
+            }
+            Self::Allocate { range, keep_size } => {
+                space(range, SpaceMode::Allocate { keep_size: *keep_size })
+            }
+            Self::Punch { range } => space(range, SpaceMode::PunchHole),
+            Self::SetXattr { name, value: None } => {
+                Request::RemoveXattr { at, name: name.as_bytes() }
+            }
+            Self::SetXattr { name, .. } => {
+                Request::SetXattr { at, name: name.as_bytes(), value: buffer, mode: XattrMode::Any }
+            }
+            Self::Lock { range, kind } => Request::SetLock { handle, lock: lock(range, *kind) },
+            Self::TestLock { range, kind } => {
+                Request::TestLock { handle, lock: lock(range, Some(*kind)) }
+            }
+            Self::PipeRead { .. } => Request::PipeRead { handle, into: buffer },
+            Self::PipeWrite { .. } => Request::PipeWrite { handle, from: buffer },
         }
     }
 }

@@ -14,8 +14,10 @@ const STACK_BYTES: usize = 512 << 10;
 pub enum Pause {
     /// It could go on.
     Preempted,
-    /// It waits for another task.
+    /// It has come to wait for another task.
     Blocked,
+    /// It has done nothing since it last paused.
+    StillBlocked,
     /// It asks to be killed.
     Dying,
 }
@@ -33,6 +35,14 @@ pub fn pause(why: Pause) {
     let running = unsafe { yielder.as_ref() }.expect("only a task can pause");
     running.suspend(why);
     RUNNING.set(yielder);
+}
+
+/// Pauses the running task until `is_woken` holds. There is no timeout.
+pub fn block_until(is_woken: impl Fn() -> bool) {
+    let mut why = Pause::Blocked;
+    while !is_woken() {
+        pause(std::mem::replace(&mut why, Pause::StillBlocked));
+    }
 }
 
 /// Dropping a task is its SIGKILL: it never runs again, and loses its private memory.

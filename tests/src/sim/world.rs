@@ -1,35 +1,25 @@
-//! The simulated machine and its supervisor: three servers, their clients, and a scheduler that
-//! may switch tasks or kill a server at every step.
+//! The scheduler and the supervisor of a [`Machine`]: at every step it may switch tasks or kill
+//! a server.
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use keelfs_block_server::BlockServer;
-use keelfs_disk_driver::DiskDriver;
-use keelfs_fs_server::{FsServer, Options};
-use keelfs_wire::file::{self, ClientId};
-use keelfs_wire::wait::Poller;
-use keelfs_wire::{
-    Board, Context, Errno, Failpoint, Host, Limits, Memory, Notice, Result, Ring, Server, Service,
-    Ticket, Timestamp, admin,
-};
+use keelfs_fs_server::Options;
+use keelfs_wire::{Result, Service};
 use libfs::Session;
-use libfs::raw::Transport;
 
 use super::Tally;
-use super::disk::{Platter, SimDisk};
-use super::task::{Pause, Task, pause};
+use super::disk::{Drive, Platter};
+pub use super::link::SimTransport;
+pub use super::machine::Machine;
+use super::task::{Pause, Task};
 
-/// If every task is blocked this many times in a row, nothing will ever happen.
-const DEADLOCK_TURNS: u32 = 100_000;
 /// No request takes this many steps, however large.
 const RUNAWAY_STEPS: u64 = 20_000_000;
+/// The scheduler chooses among the three servers, and the clients as one.
+const CHOICES: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -46,226 +36,34 @@ impl Settings {
     }
 }
 
-/// A client's link. Cutting it is the client's death.
-pub struct SimTransport {
-    id: ClientId,
-    ring: Ring,
-    is_cut: AtomicBool,
-}
-
-impl SimTransport {
-    pub fn cut(&self) {
-        self.is_cut.store(true, Relaxed);
-    }
-
-    fn wait(&self, is_ready: impl Fn() -> bool) -> Result<()> {
-        while !is_ready() {
-            if self.is_cut.load(Relaxed) {
-                return Err(Errno::ENOTCONN.into());
-            }
-            pause(Pause::Blocked);
-        }
-        Ok(())
-    }
-}
-
-impl Transport for SimTransport {
-    fn ring(&self) -> &Ring {
-        &self.ring
-    }
-
-    fn notify(&self) {}
-
-    fn wait_for_reply(&self, ticket: Ticket, _: &mut Poller) -> Result<()> {
-        self.wait(|| self.ring.is_complete(ticket))
-    }
-
-    fn wait_for_event(&self, seen: u32, _: Duration) -> Result<()> {
-        self.wait(|| self.ring.events() != seen)
-    }
-
-    fn admin(&self, _: &admin::Request) -> Result<admin::Reply> {
-        Err(Errno::ENOSYS.into())
-    }
-}
-
-/// What outlives the servers.
-pub struct Machine {
-    pub disk: SimDisk,
-    pub board: Board,
-    pub notices: RefCell<Vec<Notice>>,
-    memory: Memory,
-    options: Options,
-    clock: Cell<Duration>,
-    clients: RefCell<Vec<Arc<SimTransport>>>,
-    is_started: [Cell<bool>; 3],
-    is_stopping: Cell<bool>,
-    /// Set when fs-server has shut down, or has refused the image.
-    ended: RefCell<Option<Result<()>>>,
-}
-
-impl Machine {
-    pub fn attach(&self) -> Arc<SimTransport> {
-        let mut clients = self.clients.borrow_mut();
-        let (id, ring) =
-            (ClientId(clients.len() as u32 + 1), Ring::create("sim", file::RING).unwrap());
-        let transport = Arc::new(SimTransport { id, ring, is_cut: AtomicBool::new(false) });
-        clients.push(transport.clone());
-        transport
-    }
-
-    pub fn session(&self) -> (Session, Arc<SimTransport>) {
-        let transport = self.attach();
-        let link = transport.clone();
-        (libfs::raw::connect(&Session::options(), move || Ok(link.clone())).unwrap(), transport)
-    }
-
-    fn live_clients(&self) -> Vec<(ClientId, Ring)> {
-        let clients = self.clients.borrow();
-        let live = clients.iter().filter(|client| !client.is_cut.load(Relaxed));
-        live.map(|client| (client.id, client.ring.clone())).collect()
-    }
-
-    fn run_server(self: Rc<Self>, service: Service) {
-        let context = Context { host: self.clone(), board: self.board.clone() };
-        let Memory { cache, disk_ring, block_ring, sessions } = self.memory.clone();
-        match service {
-            Service::DiskDriver => self.serve(
-                service,
-                DiskDriver::new(context, cache, disk_ring, self.disk.clone()),
-                |_| None,
-            ),
-            Service::BlockServer => self.serve(
-                service,
-                BlockServer::start(context, cache, block_ring, disk_ring),
-                |_| None,
-            ),
-            Service::FsServer => {
-                let mut known: Vec<_> = self.live_clients().iter().map(|(id, _)| *id).collect();
-                let started = FsServer::start(
-                    context,
-                    cache,
-                    block_ring,
-                    sessions,
-                    self.options,
-                    self.live_clients(),
-                );
-                match started {
-                    Ok(server) => {
-                        self.serve(service, server, |server| self.control(server, &mut known))
-                    }
-                    Err(fault) => *self.ended.borrow_mut() = Some(Err(fault)),
-                }
-            }
-        }
-    }
-
-    /// What the supervisor's control channel does.
-    fn control(&self, server: &mut FsServer, known: &mut Vec<ClientId>) -> Option<Result<()>> {
-        let live = self.live_clients();
-        for gone in known.iter().filter(|id| !live.iter().any(|(live, _)| live == *id)) {
-            server.detach(*gone);
-        }
-        *known = live.iter().map(|(id, _)| *id).collect();
-        live.into_iter().for_each(|(id, ring)| server.attach(id, ring));
-        self.is_stopping.get().then(|| server.shutdown())
-    }
-
-    fn serve<S: Server>(
-        &self,
-        service: Service,
-        mut server: S,
-        mut control: impl FnMut(&mut S) -> Option<Result<()>>,
-    ) {
-        self.is_started[service as usize].set(true);
-        loop {
-            let mail = || (self.is_stopping.get(), self.live_count(), self.clients.borrow().len());
-            let seen = mail();
-            if let Some(result) = control(&mut server) {
-                return *self.ended.borrow_mut() = Some(result);
-            }
-            if server.poll() {
-                continue;
-            }
-            // Sleep exactly as a process would, so that a missed wake-up shows as a deadlock.
-            let deadline = server.prepare_to_sleep().map(|time| self.clock.get() + time);
-            pause(Pause::Blocked);
-            while !server.has_work()
-                && mail() == seen
-                && deadline.is_none_or(|at| self.clock.get() < at)
-            {
-                pause(Pause::Blocked);
-            }
-        }
-    }
-
-    fn live_count(&self) -> usize {
-        self.clients.borrow().iter().filter(|client| !client.is_cut.load(Relaxed)).count()
-    }
-}
-
-impl Host for Machine {
-    fn now(&self) -> Timestamp {
-        // Long enough ago that e2fsck finds no time in the future.
-        (std::time::UNIX_EPOCH + Duration::from_secs(1_700_000_000) + self.clock.get()).into()
-    }
-
-    fn wake(&self, _: Service) {}
-
-    fn wait(&self, ready: &dyn Fn() -> bool) {
-        while !ready() {
-            pause(Pause::Blocked);
-        }
-    }
-
-    fn step(&self) {
-        pause(Pause::Preempted);
-    }
-
-    fn die(&self, _: Failpoint) -> ! {
-        loop {
-            pause(Pause::Dying);
-        }
-    }
-
-    fn notice(&self, notice: Notice) {
-        self.notices.borrow_mut().push(notice);
-    }
-}
-
 pub struct World {
     pub machine: Rc<Machine>,
     pub tally: Tally,
+    /// Whoever sets this ends the whole suite at its present step. The disk keeps its power.
+    pub is_dead: Rc<Cell<bool>>,
     servers: [Task; 3],
-    clients: VecDeque<Task>,
+    clients: Vec<Task>,
     rng: Rng,
     steps_per_kill: u32,
     /// Steps until the next kill.
     fuse: u32,
+    /// Steps since a client last moved.
+    steps: u64,
 }
 
 impl World {
-    pub fn boot(platter: Platter, settings: Settings) -> Self {
-        let machine = Rc::new(Machine {
-            disk: SimDisk::new(platter),
-            board: Board::create().unwrap(),
-            notices: RefCell::default(),
-            memory: Memory::create(Limits { cache_bytes: settings.cache_bytes }).unwrap(),
-            options: settings.options,
-            clock: Cell::default(),
-            clients: RefCell::default(),
-            is_started: Default::default(),
-            is_stopping: Cell::new(false),
-            ended: RefCell::new(None),
-        });
+    pub fn boot(drive: impl Into<Drive>, settings: Settings) -> Self {
+        let machine = Rc::new(Machine::new(drive.into(), settings.cache_bytes, settings.options));
         let mut world = Self {
             servers: Service::ALL.map(|service| Self::spawn_server(&machine, service)),
             machine,
             tally: Tally::default(),
-            clients: VecDeque::new(),
+            is_dead: Rc::default(),
+            clients: Vec::new(),
             rng: Rng::with_seed(settings.seed),
             steps_per_kill: settings.steps_per_kill,
             fuse: 0,
+            steps: 0,
         };
         world.light_fuse();
         world
@@ -279,48 +77,59 @@ impl World {
 
     pub fn spawn_client(&mut self, body: impl FnOnce(&Machine) + 'static) {
         let machine = self.machine.clone();
-        self.clients.push_back(Task::new(move || body(&machine)));
+        self.clients.push(Task::new(move || body(&machine)));
     }
 
-    /// Runs one client, beside any others that have been spawned, until all have ended.
+    /// Runs one client, beside any others that have been spawned, until all have ended. `None`
+    /// means that the suite ended first.
+    pub fn with_client<T: 'static>(
+        &mut self,
+        body: impl FnOnce(&Machine) -> T + 'static,
+    ) -> Option<T> {
+        let result = Rc::new(Cell::new(None));
+        let slot = result.clone();
+        self.spawn_client(move |machine| slot.set(Some(body(machine))));
+        self.run_clients();
+        result.take().filter(|_| self.machine.ended.borrow().is_none())
+    }
+
+    /// [`Self::with_client`], for a client that uses libfs.
     pub fn with_session<T: 'static>(
         &mut self,
         body: impl FnOnce(&Session) -> T + 'static,
     ) -> Option<T> {
-        let result = Rc::new(Cell::new(None));
-        let slot = result.clone();
-        self.spawn_client(move |machine| {
+        let client = move |machine: &Machine| {
             let transport = machine.attach();
             let link = transport.clone();
-            if let Ok(session) = libfs::raw::connect(&Session::options(), move || Ok(link.clone()))
-            {
-                slot.set(Some(body(&session)));
-            }
+            let session = libfs::raw::connect(&Session::options(), move || Ok(link.clone()));
+            let result = session.ok().map(|session| body(&session));
             transport.cut();
-        });
-        self.run_clients();
-        result.take().filter(|_| self.machine.ended.borrow().is_none())
+            result
+        };
+        self.with_client(client).flatten()
     }
 
     pub fn run_clients(&mut self) {
         self.run_until(|world| world.clients.is_empty());
     }
 
-    /// Shuts down, or says why the image was refused.
+    /// Shuts down, or says why the image was refused. Returns what is durable.
     pub fn stop(&mut self) -> Result<Platter> {
-        self.machine.is_stopping.set(true);
+        self.machine.ask_to_stop();
         self.run_until(|world| world.machine.ended.borrow().is_some());
-        self.machine.ended.borrow().clone().unwrap()?;
+        let ended = self.machine.ended.borrow().clone();
+        ended.unwrap_or(Err(keelfs_wire::Errno::ENOTCONN.into()))?;
         let drive = self.machine.disk.drive.borrow();
         let durable = drive.cut(|_| false);
-        assert!(durable == drive.current, "the shutdown left writes unflushed");
+        let has_written = self.machine.board.counter(keelfs_wire::Counter::DiskWrites) > 0;
+        assert!(durable == drive.current || !has_written, "the shutdown left writes unflushed");
         Ok(durable)
     }
 
     /// Most gaps between kills are short, so that recovery itself is hit, and some are long.
     fn light_fuse(&mut self) {
         // Each doubling is half as likely, so even the longest recovery gets through in the end.
-        let scale = 1 << self.rng.u32(..).trailing_zeros().min(12);
+        let scale = 1 << self.rng.u32(..).trailing_zeros().min(14);
         self.fuse = match self.steps_per_kill {
             0 => u32::MAX,
             mean => 1 + self.rng.u32(..=mean * scale / 4),
@@ -328,64 +137,96 @@ impl World {
     }
 
     fn kill(&mut self, service: Service) {
-        self.tally.kills += 1;
-        self.tally.kills_in_recovery += u64::from(!self.machine.is_started[service as usize].get());
-        self.servers[service as usize] = Self::spawn_server(&self.machine, service);
+        if self.machine.ended.borrow().is_none() {
+            let is_started = self.machine.is_started[service as usize].get();
+            self.tally.kills += 1;
+            self.tally.kills_in_recovery += u64::from(!is_started);
+            self.servers[service as usize] = Self::spawn_server(&self.machine, service);
+        }
     }
 
+    /// Time passes only while servers take steps. So no timer can hide that all are asleep.
     fn run_until(&mut self, is_done: impl Fn(&Self) -> bool) {
-        let (mut idle_turns, mut steps, mut replies) = (0, 0, u64::MAX);
-        while !is_done(self) {
-            // One server runs for a burst, so that any of them can get far ahead of the others.
-            let service = Service::ALL[self.rng.usize(..3)];
-            for _ in 0..1 << self.rng.u32(..9) {
-                let pause = self.servers[service as usize].resume();
-                // A client hears of a reply before the server does anything else. That gives
-                // the order in which the model must apply concurrent operations.
-                let clients = self.machine.clients.borrow();
-                let now =
-                    clients.iter().fold(0u64, |sum, it| sum.wrapping_add(it.ring.completed().0));
-                drop(clients);
-                if now != replies || pause != Some(Pause::Preempted) {
-                    steps = if now == replies { steps } else { 0 };
-                    replies = now;
-                    self.resume_clients();
-                }
-                match pause {
-                    Some(Pause::Preempted) => idle_turns = 0,
-                    Some(Pause::Dying) => self.kill(service),
-                    Some(Pause::Blocked) | None => break,
-                }
-                steps += 1;
-                assert!(steps < RUNAWAY_STEPS, "{service} is running away");
-                if self.tick(service) {
-                    break;
-                }
+        let mut is_stuck = [false; CHOICES];
+        while !is_done(self) && !self.is_dead.get() {
+            let choice = self.rng.usize(..CHOICES);
+            if is_stuck[choice] {
+                continue;
             }
-            idle_turns += 1;
+            let has_moved = match Service::ALL.get(choice) {
+                Some(service) => self.run_burst(*service),
+                None => self.resume_clients(),
+            };
+            is_stuck[choice] = true;
+            if has_moved {
+                is_stuck = [false; CHOICES];
+            }
             assert!(
-                idle_turns < DEADLOCK_TURNS,
-                "every task is waiting for another: {:?}",
+                is_stuck != [true; CHOICES],
+                "deadlock: every task is asleep. The last notice: {:?}",
                 self.machine.notices.borrow().last()
             );
         }
     }
 
-    fn resume_clients(&mut self) {
-        if self.machine.ended.borrow().is_some() {
-            self.machine.clients.borrow().iter().for_each(|client| client.cut());
+    /// One server runs for a while, so that any of them can get far ahead of the others.
+    /// Returns whether it did anything.
+    fn run_burst(&mut self, service: Service) -> bool {
+        let witness = self.machine.witness().filter(|_| service == Service::FsServer);
+        let had_ended = self.machine.ended.borrow().is_some();
+        for step in 0..1 << self.rng.u32(..9) {
+            let pause = self.servers[service as usize].resume();
+            if let Some(witness) = &witness {
+                witness.look();
+            }
+            match pause {
+                Some(Pause::Preempted) => {}
+                Some(Pause::Dying) => self.kill(service),
+                Some(Pause::Blocked) => break,
+                Some(Pause::StillBlocked) => return step > 0,
+                None => return !had_ended,
+            }
+            self.steps += 1;
+            assert!(self.steps < RUNAWAY_STEPS, "{service} is running away");
+            if self.is_dead.get() || self.tick(service) {
+                break;
+            }
         }
-        self.clients.retain_mut(|client| client.resume().is_some());
+        true
     }
 
-    /// Lets time pass, and says whether it killed anything.
+    /// Returns whether any did anything.
+    fn resume_clients(&mut self) -> bool {
+        if self.machine.ended.borrow().is_some() {
+            self.machine.cut_clients();
+        }
+        let (mut has_moved, rng) = (false, &mut self.rng);
+        self.clients.retain_mut(|client| {
+            for _ in 0..1 << rng.u32(..5) {
+                let pause = client.resume();
+                has_moved |= pause != Some(Pause::StillBlocked);
+                if pause != Some(Pause::Preempted) {
+                    return pause.is_some();
+                }
+            }
+            true
+        });
+        self.steps *= u64::from(!has_moved);
+        has_moved
+    }
+
+    /// Lets time pass, and says whether it killed a server.
     fn tick(&mut self, running: Service) -> bool {
-        let elapsed = if self.rng.u32(..2000) == 0 {
+        let elapsed = if self.rng.u32(..3000) == 0 {
             Duration::from_secs(3)
         } else {
             Duration::from_micros(1)
         };
-        self.machine.clock.set(self.machine.clock.get() + elapsed);
+        self.machine.clock.update(|clock| clock + elapsed);
+        if running == Service::FsServer && self.advance_dooms() {
+            self.kill(running);
+            return true;
+        }
         self.fuse -= u32::from(self.steps_per_kill > 0);
         if self.fuse > 0 {
             return false;
@@ -398,5 +239,30 @@ impl World {
             .for_each(|it| self.kill(it));
         self.light_fuse();
         true
+    }
+
+    /// Returns whether fs-server is to die with a client.
+    fn advance_dooms(&mut self) -> bool {
+        let mut takes_server = false;
+        self.machine.dooms.borrow_mut().retain_mut(|doom| {
+            match (doom.steps, doom.takes_server) {
+                _ if doom.link.is_dead() => {}
+                (1.., _) => doom.steps -= 1,
+                (0, false) => doom.link.die(),
+                (0, true) => {
+                    doom.link.cut();
+                    takes_server = true;
+                }
+            }
+            !doom.link.is_dead()
+        });
+        takes_server
+    }
+}
+
+impl Drop for World {
+    /// A client that is being unwound may close its files, and must not wait for that.
+    fn drop(&mut self) {
+        self.machine.cut_clients();
     }
 }
