@@ -9,4 +9,5 @@ mod journals;
 mod lifecycle;
 mod nbd;
 mod partitions;
+mod read_errors;
 mod restarts;
