@@ -169,6 +169,10 @@ pub trait Volume {
     /// target. `parent`'s count of links does not change.
     fn create(&mut self, parent: Ino, new: NewInode<'_>) -> Result<Ino>;
     fn update(&mut self, ino: Ino, update: Update) -> Result<()>;
+    /// Sets the access time to now, and leaves the change time alone.
+    fn mark_accessed(&mut self, _: Ino) -> Result<()> {
+        Ok(())
+    }
     /// As `lsattr` shows them.
     fn flags(&mut self, ino: Ino) -> Result<u32>;
     /// Refuses those that the file cannot have. Sets the change time.

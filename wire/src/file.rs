@@ -381,6 +381,13 @@ pub enum Request<'a> {
         from: Place<'a>,
         to: Place<'a>,
         mode: RenameMode,
+        /// As in a [`Creation`].
+        owner: Option<Credentials>,
+    },
+    /// Sets the access time to now, and nothing else. Does nothing on a read-only volume, or to
+    /// a file with `chattr +A`.
+    MarkAccessed {
+        at: Place<'a>,
     },
     /// `FS_IOC_GETFLAGS`. `Length`, which holds the flags.
     GetFlags {

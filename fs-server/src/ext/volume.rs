@@ -97,6 +97,14 @@ impl Volume for Ext {
         self.update_inode(ino, update)
     }
 
+    fn mark_accessed(&mut self, ino: Ino) -> Result<()> {
+        let mut inode = self.load(ino)?;
+        inode.raw.set_time(inode::Time::ACCESSED, self.step.now);
+        self.store(&inode)?;
+        self.is_step_synchronous = false;
+        Ok(())
+    }
+
     fn flags(&mut self, ino: Ino) -> Result<u32> {
         self.visible_flags(ino)
     }

@@ -6,6 +6,7 @@ use keelfs_wire::{Credentials, Errno, Kind, Result, Stat, Timestamp};
 use super::Call;
 use super::access::{GROUP_EXECUTE, SETGID, SETUID, WRITE, check_unprotected, permitted_if};
 use super::data::check_regular;
+use super::flags::NO_ATIME;
 use crate::acl::{self, Encoding};
 use crate::volume::Update;
 
@@ -59,6 +60,17 @@ impl Call<'_> {
         self.engine.volume.update(stat.ino, update)?;
         self.inode_changed(stat.ino);
         self.engine.volume.stat(stat.ino)
+    }
+
+    pub(super) fn mark_accessed(&mut self, at: Place<'_>) -> Result<()> {
+        let stat = self.resolve(at)?;
+        let is_wanted = self.engine.volume.flags(stat.ino)? & NO_ATIME == 0;
+        if !is_wanted || self.engine.check_writable().is_err() {
+            return Ok(());
+        }
+        self.engine.begin_change()?;
+        self.inode_changed(stat.ino);
+        self.engine.volume.mark_accessed(stat.ino)
     }
 
     /// Keeps the file's ACL in step, and returns the permissions to store.

@@ -9,6 +9,7 @@ use super::access::permitted_if;
 /// The numbers are Linux's, for every file system.
 const IMMUTABLE: u32 = 0x10;
 const APPEND_ONLY: u32 = 0x20;
+pub const NO_ATIME: u32 = 0x80;
 const JOURNAL_DATA: u32 = 0x4000;
 
 impl Call<'_> {

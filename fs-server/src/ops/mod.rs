@@ -85,9 +85,10 @@ impl<'a> Call<'a> {
             Request::MakeOver { at, content, creation } => {
                 self.make_over(at, content, creation).map(Reply::Stat)
             }
-            Request::RenameWithWhiteout { from, to, mode } => {
-                done(self.rename_with_whiteout(from, to, mode))
+            Request::RenameWithWhiteout { from, to, mode, owner } => {
+                done(self.rename_with_whiteout(from, to, mode, owner))
             }
+            Request::MarkAccessed { at } => done(self.mark_accessed(at)),
             Request::GetFlags { at } => self.get_flags(at).map(|it| Reply::Length(it.into())),
             Request::SetFlags { at, flags } => self.set_flags(at, flags).map(Reply::Stat),
             Request::SetLabel { label } => done(self.set_label(label)),

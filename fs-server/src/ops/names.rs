@@ -1,7 +1,7 @@
 //! Adding, removing and moving the names of files that exist.
 
 use keelfs_wire::file::{Creation, Place, RenameMode};
-use keelfs_wire::{Errno, Ino, Kind, Result, Stat};
+use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Stat};
 
 use super::Call;
 use super::access::{WRITE, check_unprotected, permitted_if};
@@ -135,6 +135,7 @@ impl Call<'_> {
         from: Place<'_>,
         to: Place<'_>,
         mode: RenameMode,
+        owner: Option<Credentials>,
     ) -> Result<()> {
         if mode == RenameMode::Exchange {
             return Err(Errno::EINVAL.into());
@@ -145,7 +146,7 @@ impl Call<'_> {
         left.directory = self.engine.volume.stat(left.directory.ino)?;
         // If both names were of one file, nothing has moved.
         if self.child(&left)?.is_none() {
-            let creation = Creation { permissions: 0, umask: 0, owner: None };
+            let creation = Creation { permissions: 0, umask: 0, owner };
             self.make_named(&left, WHITEOUT, creation)?;
         }
         Ok(())
