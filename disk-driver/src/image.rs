@@ -85,6 +85,12 @@ impl Image {
         Ok(image)
     }
 
+    /// The file or the device that is open. An NBD export has none.
+    pub fn host_file(&self) -> Option<std::fs::Metadata> {
+        let Backend::File { locked, .. } = &self.backend else { return None };
+        locked.metadata().ok()
+    }
+
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, OwnedFd)> {
         let (relayed, descriptor) = match &self.backend {

@@ -11,6 +11,7 @@
 //! | `sessions` | Open files, locks and named pipes, in memory that outlives the server |
 //! | `volume` | The trait that a disk format implements |
 //! | `ext`, `xv6` | The formats |
+//! | `plan` | From the options of `mkfs` and the measure of a tree to a new volume of either |
 
 mod acl;
 mod engine;
@@ -18,6 +19,7 @@ mod ext;
 mod identify;
 mod medium;
 mod ops;
+pub mod plan;
 mod reclaim;
 mod server;
 mod sessions;

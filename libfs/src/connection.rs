@@ -5,17 +5,18 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
 use keelfs_wire::{Credentials, Errno, Span, Stat, VolumeStat, admin};
 
-use crate::driver::Call;
+use crate::channel::Channel;
 use crate::error::{explained, io_error, unexpected_reply, unless};
-use crate::interrupt::WAIT_SLICE;
+use crate::host_files::HostFiles;
+use crate::interrupt::{Call, WAIT_SLICE};
 use crate::locked;
-use crate::raw::{Channel, Transport};
 use crate::services::Services;
+use crate::transport::Transport;
 
 /// A large transfer is cut into pieces of this size, so that our copy of one piece overlaps
 /// fs-server's copy of another while both are still in the processor's cache.
@@ -29,6 +30,7 @@ pub(crate) struct Connection {
     line: Mutex<Line>,
     transport: Arc<dyn Transport>,
     connector: Box<Connector>,
+    host_files: OnceLock<HostFiles>,
     pub caller: Credentials,
     /// Present if the session started them. Last, so that they stop after we have hung up.
     pub services: Mutex<Option<Services>>,
@@ -134,7 +136,8 @@ impl Connection {
         let mut channel = Channel::new(transport.clone());
         channel.set_caller(caller);
         let line = Mutex::new(Line { channel, free_handles: Vec::new(), handles_made: 0 });
-        Ok(Self { line, transport, connector, caller, services: Mutex::new(None) })
+        let (host_files, services) = Default::default();
+        Ok(Self { line, transport, connector, host_files, caller, services })
     }
 
     /// Attaches another client, which sees the effect of all our calls so far.
@@ -143,6 +146,18 @@ impl Connection {
         let mut channel = Channel::new((self.connector)().map_err(io_error)?);
         channel.set_caller(self.caller);
         Ok(channel)
+    }
+
+    /// Empty if the supervisor cannot say. It is asked on a connection of its own, because one
+    /// that is older than the question hangs up.
+    pub fn host_files(&self) -> HostFiles {
+        if self.host_files.get().is_none()
+            && let Ok(transport) = (self.connector)()
+            && let Ok(admin::Reply::HostFiles(files)) = transport.admin(&admin::Request::HostFiles)
+        {
+            let _ = self.host_files.set(HostFiles::new(files));
+        }
+        self.host_files.get().cloned().unwrap_or_default()
     }
 
     pub fn admin(&self, request: &admin::Request) -> io::Result<admin::Reply> {

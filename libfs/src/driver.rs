@@ -37,8 +37,9 @@ use std::ops::RangeInclusive;
 use keelfs_wire::Errno;
 use keelfs_wire::file::PipePeers;
 
-use crate::file::Origin;
-use crate::{DirEntry, Interrupter, LockKind, Metadata, OpenOptions};
+pub use crate::interrupt::Call;
+use crate::origin::Origin;
+use crate::{DirEntry, LockKind, Metadata, OpenOptions};
 
 /// What a kind of file does when it is used.
 ///
@@ -138,20 +139,6 @@ impl Opening<'_> {
     /// The node that is being opened.
     pub fn metadata(&self) -> &Metadata {
         self.metadata
-    }
-}
-
-/// The circumstances of one call to a driver.
-pub struct Call<'a> {
-    pub(crate) interrupter: &'a Interrupter,
-    pub(crate) nonblocking: bool,
-}
-
-impl Call<'_> {
-    /// Fails with `EAGAIN` if the caller asked not to wait, or `EINTR` if it was interrupted.
-    /// A driver that blocks asks this before it sleeps, and again every 50 ms.
-    pub fn may_wait(&self) -> io::Result<()> {
-        if self.nonblocking { Err(Errno::EAGAIN.into()) } else { self.interrupter.check() }
     }
 }
 

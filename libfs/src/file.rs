@@ -1,38 +1,19 @@
 //! Open files. Every call here goes to the driver that the switch chose at open.
 
+use std::fmt;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::{Bound as Limit, RangeBounds};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
-use std::{fmt, fs};
 
 use keelfs_wire::Errno;
 
-use crate::connection::Handle;
+use crate::binding::{Bound, Device};
 use crate::driver::{Call, Control, Opening, SeekTo};
-use crate::drivers::{OFFSET_MAX, PipeBuffer};
+use crate::drivers::OFFSET_MAX;
 use crate::error::{explained, unless};
-use crate::switch::{Bound, Device};
-use crate::{Interrupter, Metadata, locked};
-
-/// What an open file was opened on.
-#[derive(Clone)]
-pub(crate) enum Origin {
-    Image(Arc<Handle>),
-    Host(Arc<fs::File>),
-    Pipe(Arc<PipeBuffer>),
-    /// A device that no file system holds.
-    Unlisted,
-}
-
-impl Origin {
-    pub fn handle(&self) -> io::Result<Arc<Handle>> {
-        match self {
-            Self::Image(handle) => Ok(handle.clone()),
-            _ => Err(Errno::ENXIO.into()),
-        }
-    }
-}
+use crate::origin::Origin;
+use crate::{Interrupter, LockKind, Metadata, locked};
 
 /// The files that have seen `putc`, and so may hold bytes back from a sync of the session.
 #[derive(Default)]
@@ -85,15 +66,6 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         let _ = self.close();
     }
-}
-
-/// Who else may hold a lock on the same bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LockKind {
-    /// Other holders of shared locks.
-    Shared,
-    /// Nobody.
-    Exclusive,
 }
 
 /// An open file, directory, pipe or device.

@@ -42,3 +42,17 @@ impl Interrupter {
         if self.is_interrupted() { Err(explained(Errno::EINTR, "interrupted")) } else { Ok(()) }
     }
 }
+
+/// The circumstances of one call to a driver.
+pub struct Call<'a> {
+    pub(crate) interrupter: &'a Interrupter,
+    pub(crate) nonblocking: bool,
+}
+
+impl Call<'_> {
+    /// Fails with `EAGAIN` if the caller asked not to wait, or `EINTR` if it was interrupted.
+    /// A driver that blocks asks this before it sleeps, and again every 50 ms.
+    pub fn may_wait(&self) -> io::Result<()> {
+        if self.nonblocking { Err(Errno::EAGAIN.into()) } else { self.interrupter.check() }
+    }
+}

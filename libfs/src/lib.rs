@@ -29,15 +29,27 @@
 //! | Add a device | [`driver`] |
 #![deny(missing_docs)]
 
+mod binding;
+#[allow(missing_docs)]
+mod channel;
 mod connection;
+mod dir_entry;
 pub mod driver;
 mod drivers;
 mod error;
+mod fd;
 mod file;
+#[allow(missing_docs)]
+mod host_files;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod internal;
 mod interrupt;
 mod metadata;
 mod namespace;
 mod open_options;
+mod origin;
+mod pipe_buffer;
 #[doc(hidden)]
 #[allow(missing_docs)]
 pub mod raw;
@@ -46,17 +58,21 @@ mod services;
 mod session;
 mod switch;
 mod target;
+#[allow(missing_docs)]
+mod transport;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use dir_entry::DirEntry;
 pub use driver::Driver;
 pub use error::errno;
-pub use file::{File, LockKind};
+pub use fd::Fd;
+pub use file::File;
 pub use interrupt::Interrupter;
-pub use metadata::{DeviceNumber, FileType, Metadata, SetTime, Volume};
+pub use metadata::{DeviceNumber, FileType, LockKind, Metadata, SetTime, Volume};
 pub use open_options::OpenOptions;
-pub use read_dir::{DirEntry, ReadDir};
-pub use session::{Fd, Session, SessionOptions};
+pub use read_dir::ReadDir;
+pub use session::{Session, SessionOptions};
 pub use target::{Inode, NoFollow, Target};
 
 /// Takes a lock even if a thread panicked with it. No code of the program runs under our

@@ -48,6 +48,18 @@ impl FileType {
         self == Self::Symlink
     }
 
+    pub(crate) fn kind(self) -> Kind {
+        match self {
+            Self::File => Kind::File,
+            Self::Directory => Kind::Directory,
+            Self::Symlink => Kind::Symlink,
+            Self::CharDevice => Kind::CharDevice,
+            Self::BlockDevice => Kind::BlockDevice,
+            Self::Fifo => Kind::Fifo,
+            Self::Socket => Kind::Socket,
+        }
+    }
+
     pub(crate) fn from_kind(kind: Kind) -> Self {
         match kind {
             Kind::File => Self::File,
@@ -79,6 +91,15 @@ pub enum SetTime {
     Now,
     /// This time, which only the owner may set.
     At(SystemTime),
+}
+
+/// Who else may hold a lock on the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LockKind {
+    /// Other holders of shared locks.
+    Shared,
+    /// Nobody.
+    Exclusive,
 }
 
 /// A file's attributes at one moment, as `stat` gives them.

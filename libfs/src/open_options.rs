@@ -5,7 +5,6 @@ use std::io;
 use keelfs_wire::Errno;
 
 use crate::error::explained;
-use crate::{File, Session, Target};
 
 /// How to open a file, like [`std::fs::OpenOptions`].
 ///
@@ -126,8 +125,8 @@ impl OpenOptions {
         self
     }
 
-    /// Opens `target` in a session.
-    pub fn open(&self, session: &Session, target: impl Target) -> io::Result<File> {
+    /// Refuses options that contradict each other.
+    pub(crate) fn check(&self) -> io::Result<()> {
         let problem = if !self.read && !self.writes() {
             "a file must be opened to read, write or append"
         } else if self.truncate && !self.writes() {
@@ -135,7 +134,7 @@ impl OpenOptions {
         } else if self.directory && self.creation_mode().is_some() {
             "opening cannot create a directory"
         } else {
-            return session.open_with(target.name(), self);
+            return Ok(());
         };
         Err(explained(Errno::EINVAL, problem))
     }

@@ -1,47 +1,11 @@
 //! Listing a directory.
 
-use std::ffi::{OsStr, OsString};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::driver::Control;
-use crate::{File, FileType};
-
-/// One name in a directory.
-#[derive(Clone, Debug)]
-pub struct DirEntry {
-    directory: Option<Arc<Path>>,
-    name: OsString,
-    file_type: FileType,
-    ino: u64,
-}
-
-impl DirEntry {
-    pub(crate) fn new(name: OsString, file_type: FileType, ino: u64) -> Self {
-        Self { directory: None, name, file_type, ino }
-    }
-
-    /// The name alone.
-    pub fn file_name(&self) -> &OsStr {
-        &self.name
-    }
-
-    /// The path that was listed, joined with the name.
-    pub fn path(&self) -> PathBuf {
-        self.directory.as_deref().unwrap_or(Path::new("")).join(&self.name)
-    }
-
-    /// The kind of file. A symbolic link is not followed.
-    pub fn file_type(&self) -> FileType {
-        self.file_type
-    }
-
-    /// The inode number.
-    pub fn ino(&self) -> u64 {
-        self.ino
-    }
-}
+use crate::{DirEntry, File};
 
 /// The entries of a directory, in no particular order and without `.` and `..`.
 ///
@@ -75,6 +39,6 @@ impl Iterator for ReadDir {
             self.batch.reverse();
             self.directory = (!self.batch.is_empty()).then_some(directory);
         }
-        self.batch.pop().map(|entry| Ok(DirEntry { directory: Some(self.path.clone()), ..entry }))
+        self.batch.pop().map(|entry| Ok(entry.within(self.path.clone())))
     }
 }

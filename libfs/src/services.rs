@@ -63,6 +63,11 @@ impl Services {
         if status.success() { Ok(()) } else { Err(self.failure(status, Errno::EIO)) }
     }
 
+    /// For services that only read, and are busy with something that nobody wants any more.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+    }
+
     fn failure(&self, status: ExitStatus, errno: Errno) -> io::Error {
         let len = self.log.metadata().map_or(0, |metadata| metadata.len());
         let mut tail = vec![0; len.min(LOG_TAIL_BYTES) as usize];

@@ -7,12 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use libfs::raw::wire::Errno;
 use libfs::{Fd, File, Session};
+use nix::errno::Errno;
 
-use crate::Shell;
-use crate::commands::Command;
 use crate::outcome::{About, Outcome, Stop, errno, shown, status};
+use crate::state::Shell;
 
 /// Output is sent on once this much has gathered: what a pipe holds.
 const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
@@ -24,17 +23,27 @@ pub struct Call<'a> {
     pub session: Session,
     pub status: u8,
     pub on_terminal: bool,
-    command: &'static Command,
+    command: &'static str,
+    failure_status: u8,
     pub output: File,
     buffer: Vec<u8>,
 }
 
 impl<'a> Call<'a> {
-    pub fn new(shell: &'a mut Shell, command: &'static Command) -> Outcome<Self> {
+    pub fn new(shell: &'a mut Shell, command: &'static str, failure_status: u8) -> Outcome<Self> {
         let session = shell.session.clone();
         let output = session.descriptor(Fd::STDOUT).about("standard output")?;
         let on_terminal = output.is_terminal();
-        Ok(Self { shell, session, status: 0, on_terminal, command, output, buffer: Vec::new() })
+        Ok(Self {
+            shell,
+            session,
+            status: 0,
+            on_terminal,
+            command,
+            failure_status,
+            output,
+            buffer: Vec::new(),
+        })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Outcome {
@@ -92,16 +101,17 @@ impl<'a> Call<'a> {
     /// Prints a message that is no failure.
     pub fn warn(&mut self, message: impl fmt::Display) -> Outcome {
         let flushed = self.flush();
-        self.shell.complain(format_args!("{}: {message}", self.command.name));
+        self.complain(message);
         flushed
     }
 
+    /// The same, without first sending on the output.
+    pub fn complain(&self, message: impl fmt::Display) {
+        self.shell.complain(format_args!("{}: {message}", self.command));
+    }
+
     pub fn failure_status(&self) -> u8 {
-        if self.shell.state.settings.plain_statuses {
-            status::FAILURE
-        } else {
-            self.command.failure_status
-        }
+        if self.shell.state.settings.plain_statuses { status::FAILURE } else { self.failure_status }
     }
 
     /// Reports the failure of one operand, so that the command can go on with the next.
@@ -143,7 +153,7 @@ impl<'a> Call<'a> {
     /// too, is passed on.
     pub fn finish(mut self, outcome: Outcome) -> Outcome<u8> {
         let flushed = self.flush();
-        let name = self.command.name;
+        let name = self.command;
         match outcome.and(flushed) {
             Ok(()) => Ok(self.status),
             Err(Stop::Failed(message) | Stop::Fatal(message)) => {
@@ -158,4 +168,20 @@ impl<'a> Call<'a> {
             Err(stop) => Err(stop),
         }
     }
+}
+
+/// Prints rows with each column as wide as its widest cell. `alignments` has a `<` or a `>`
+/// for each column.
+pub fn print_table(call: &mut Call, alignments: &str, gap: &str, rows: &[Vec<String>]) -> Outcome {
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: Vec<_> = (0..alignments.len()).map(|column| width(column).unwrap_or(0)).collect();
+    for row in rows {
+        let cells = row.iter().zip(&widths).zip(alignments.chars());
+        let cells = cells.map(|((cell, &width), alignment)| match alignment {
+            '<' => format!("{cell:<width$}"),
+            _ => format!("{cell:>width$}"),
+        });
+        writeln!(call, "{}", cells.collect::<Vec<_>>().join(gap).trim_end())?;
+    }
+    Ok(())
 }

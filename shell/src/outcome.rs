@@ -5,7 +5,8 @@ use std::fmt::Display;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::raw::wire::{Errno, Printable};
+use libfs::internal::Printable;
+use nix::errno::Errno;
 
 /// Exit statuses, as sh reports them.
 pub mod status {

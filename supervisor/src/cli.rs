@@ -50,15 +50,22 @@ pub(crate) enum Subcommand {
     Mount(crate::mount::MountArgs),
     #[command(hide = true)]
     FuseGateway(crate::mount::GatewayArgs),
-    /// Make an image, empty or from a directory or a tar archive
-    Mkfs(crate::mkfs::MkfsArgs),
+    /// Make an image, empty or from directories, archives, container images or other images
+    Mkfs(crate::commands::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
     /// On a scratch image: work, kill servers, verify and report
-    Torture(crate::torture::TortureArgs),
+    Torture(crate::commands::torture::TortureArgs),
     /// Print the tab completions of keelfs for your shell
     #[command(after_help = "Example:\n  source <(keelfs completions bash)")]
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages of keelfs into a directory
+    #[command(after_help = "Example:\n  keelfs man ~/.local/share/man/man1")]
+    Man {
+        /// It is made if it is missing
+        #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+        directory: PathBuf,
+    },
 }
 
 #[derive(Args, Default)]
@@ -126,6 +133,9 @@ pub(crate) struct ServeArgs {
     /// Also shut down when stdin ends, so as not to outlive the parent
     #[arg(long)]
     pub exit_with_stdin: bool,
+    /// For the library's mkfs: the image is new and worthless until it is finished
+    #[arg(long, hide = true)]
+    pub building: bool,
     #[command(flatten)]
     pub options: ImageOptions,
 }

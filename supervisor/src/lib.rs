@@ -1,30 +1,60 @@
-//! The `keelfs` program: the command line, the supervisor, and the process around each server.
+//! Make, fill and check ext2, ext3 and ext4 images without root: what the `keelfs` program does,
+//! for a Rust program.
 //!
-//! This library is internal; programs use `keelfs-libfs`.
+//! ```no_run
+//! fn main() -> std::io::Result<()> {
+//!     keelfs::Mkfs::new("root.img").source("rootfs.tar.gz").overwrite(true).run()?;
+//!     assert!(keelfs::Check::new("root.img").run()?.is_clean());
+//!     let fs = keelfs::Session::start("root.img")?;
+//!     print!("{}", fs.read_to_string("/etc/hostname")?);
+//!     fs.close()
+//! }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | Make an image, empty or from directories, archives and container images | [`Mkfs`] |
+//! | Check one | [`Check`] |
+//! | Copy trees and archives in and out | [`Transfer`] |
+//! | Use single files, as with `std::fs` | [`Session`] |
+//! | Follow long work, and cancel it | [`Monitor`] |
+//!
+//! The servers are processes of the installed program: the one that the environment variable
+//! `KEELFS` names, or else `keelfs` from `PATH`. Errors are [`std::io::Error`]s, of which
+//! [`libfs::errno`] gives the number.
+#![deny(missing_docs)]
 
-pub mod cli;
+mod check;
+mod cli;
 mod commands;
 mod control;
 mod limits;
-pub mod listener;
-pub mod log;
+mod listener;
+mod log;
 mod mkfs;
 mod mount;
-pub mod output;
+mod output;
 mod program;
+mod served;
 mod server;
-pub mod signals;
+mod signals;
 mod streams;
-pub mod suite;
+mod suite;
 mod temporary;
-mod torture;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
+pub use check::{Check, CheckReport};
 use clap::Parser;
+pub use libfs::{self, Session};
+pub use mkfs::{Format, Free, Mkfs};
+pub use transfer::{self, Monitor, Progress, Transfer};
 
+/// The `keelfs` program.
+#[doc(hidden)]
 pub fn main() -> ExitCode {
+    served::declare_program();
     limits::prepare();
     if let Some(service) = control::role_of_this_process() {
         server::run(service);

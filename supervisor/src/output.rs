@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use keelfs_wire::{Fault, Printable, Result};
+use libfs::internal::Failure;
 
 use crate::streams::write_all;
 
@@ -24,6 +25,12 @@ pub fn complain(message: impl Display) {
 pub fn about(subject: impl Display, error: impl Into<Fault>) -> Fault {
     let fault = error.into();
     Fault::new(fault.errno(), format_args!("{subject}: {fault}"))
+}
+
+/// Unlike `Fault::from`, this keeps the errno of an error that names its cause.
+pub fn fault_of(error: io::Error) -> Fault {
+    let failure = Failure::from(error);
+    Fault::new(failure.errno(), failure)
 }
 
 pub fn printable(path: &Path) -> Printable<'_> {

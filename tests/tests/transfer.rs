@@ -355,7 +355,8 @@ fn a_cut_or_foreign_archive_is_an_error() {
         ("head -c 4608 in.tar; cat file", "checksum"),
         ("true", "empty"),
         ("cat file", "not a tar archive"),
-        ("printf '\\3757zXZ\\0 and so on'", "xz -dc"),
+        ("printf '\\3757zXZ\\0 and so on'", "damaged"),
+        ("printf '\\4\\42\\115\\30 and so on'", "lz4 -dc"),
     ] {
         bench.host(&format!("({make}) >bad"));
         bench.run("import bad /t").assert_failure(cause);

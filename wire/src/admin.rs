@@ -1,12 +1,16 @@
 //! What a client asks of the supervisor, over its Unix socket. Each request gets one
 //! `Result<Reply>`. When the socket closes, the client's files are closed.
 
+use std::fs::Metadata;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Counter, Failpoint, Service};
 
-/// Raised whenever a message or a ring changes. A library and a supervisor that differ refuse
-/// each other. `Attach` and its failure must keep their encoding.
+/// A program keeps the libfs that it was built with, and runs whatever keelfs is installed. So this
+/// version is served for ever: its rings and messages stay as they are, and a new request or reply
+/// goes at the end of its enum. `tests/tests/protocol_1.rs` holds the bytes.
 pub const PROTOCOL_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +36,9 @@ pub enum Request {
     StartTrace,
     /// Replies `Trace`.
     StopTrace,
+    // Protocol 1 ends here. A released client knows each variant by its position.
+    /// Replies `HostFiles`.
+    HostFiles,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +46,32 @@ pub enum Reply {
     Attached,
     Done,
     Status(Status),
-    Trace { lines: Vec<String>, omitted: u64 },
+    Trace {
+        lines: Vec<String>,
+        omitted: u64,
+    },
+    /// What holds the image. An NBD export has nothing.
+    HostFiles(Vec<HostFile>),
+}
+
+/// What tells a file of the host from every other, whatever its names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum HostFile {
+    File {
+        dev: u64,
+        ino: u64,
+    },
+    /// A block device, by its number.
+    Device(u64),
+}
+
+impl HostFile {
+    pub fn of(file: &Metadata) -> Self {
+        match file.file_type().is_block_device() {
+            true => Self::Device(file.rdev()),
+            false => Self::File { dev: file.dev(), ino: file.ino() },
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

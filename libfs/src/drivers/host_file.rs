@@ -20,8 +20,8 @@ use nix::unistd::{Whence, lseek};
 
 use super::offset::{OFFSET_MAX, valid};
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::file::Origin;
 use crate::interrupt::WAIT_SLICE;
+use crate::origin::Origin;
 use crate::{DirEntry, FileType, LockKind, Metadata, locked};
 
 /// Entries handed over at once, so that a huge directory takes little memory.

@@ -20,6 +20,6 @@ pub(crate) use host_file::HostFile;
 pub(crate) use memory::Memory;
 pub(crate) use named_pipe::NamedPipe;
 pub(crate) use offset::OFFSET_MAX;
-pub(crate) use pipe::{Pipe, PipeBuffer};
+pub(crate) use pipe::Pipe;
 pub(crate) use regular_file::RegularFile;
 pub(crate) use statistics::Statistics;

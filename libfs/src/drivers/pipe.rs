@@ -1,59 +1,17 @@
 //! The driver of pipes without a name, which join threads of this program.
 
-use std::collections::VecDeque;
 use std::io::{self, Read};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use keelfs_wire::Errno;
 use keelfs_wire::file::{PIPE_ATOMIC_BYTES, PIPE_BYTES};
 
 use crate::driver::{Call, Driver, Opening};
-use crate::file::Origin;
-use crate::interrupt::WAIT_SLICE;
 use crate::locked;
+use crate::origin::Origin;
+use crate::pipe_buffer::{Contents, PipeBuffer};
 
 pub(crate) struct Pipe;
-
-#[derive(Default)]
-pub(crate) struct PipeBuffer {
-    contents: Mutex<Contents>,
-    changed: Condvar,
-}
-
-#[derive(Default)]
-struct Contents {
-    bytes: VecDeque<u8>,
-    reader_closed: bool,
-    writer_closed: bool,
-    /// Threads that wait for a change. Without any, a change costs no system call.
-    sleepers: usize,
-}
-
-impl PipeBuffer {
-    fn wait_until(
-        &self,
-        call: &Call<'_>,
-        ready: impl Fn(&Contents) -> bool,
-    ) -> io::Result<MutexGuard<'_, Contents>> {
-        let mut contents = locked(&self.contents);
-        while !ready(&contents) {
-            call.may_wait()?;
-            contents.sleepers += 1;
-            let woken = self.changed.wait_timeout(contents, WAIT_SLICE);
-            contents = woken.unwrap_or_else(PoisonError::into_inner).0;
-            contents.sleepers -= 1;
-        }
-        Ok(contents)
-    }
-
-    fn announce(&self, contents: MutexGuard<'_, Contents>) {
-        let sleepers = contents.sleepers;
-        drop(contents);
-        if sleepers > 0 {
-            self.changed.notify_all();
-        }
-    }
-}
 
 /// Each end is opened once, and duplicated from then on.
 pub(crate) struct End {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use keelfs_wire::file::{self, Attributes, Lock, Position, Reply, Request, SeekTarget};
 
 use super::offset::{Offset, valid};
+use crate::channel::Channel;
 use crate::connection::Handle;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
 use crate::error::unexpected_reply;
-use crate::raw::Channel;
 use crate::{LockKind, Metadata};
 
 pub(crate) struct RegularFile;

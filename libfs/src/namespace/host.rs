@@ -19,7 +19,7 @@ use nix::sys::time::TimeSpec;
 use nix::unistd::{self, AccessFlags};
 
 use super::{Found, Namespace, WorkingDirectory};
-use crate::file::Origin;
+use crate::origin::Origin;
 use crate::switch::Key;
 use crate::{Metadata, OpenOptions, Volume};
 

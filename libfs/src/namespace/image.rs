@@ -15,7 +15,7 @@ use keelfs_wire::{Errno, Span};
 use super::{Found, Namespace, WorkingDirectory};
 use crate::connection::{Connection, Handle};
 use crate::error::{explained, unexpected_reply, unless};
-use crate::file::Origin;
+use crate::origin::Origin;
 use crate::switch::Key;
 use crate::{Metadata, OpenOptions, Volume};
 

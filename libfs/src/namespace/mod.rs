@@ -15,7 +15,7 @@ use keelfs_wire::file::{Attributes, Content, PipePeers, RenameMode};
 use keelfs_wire::{Errno, Ino};
 
 use crate::connection::Handle;
-use crate::file::Origin;
+use crate::origin::Origin;
 use crate::switch::Key;
 use crate::{Metadata, OpenOptions, Volume};
 

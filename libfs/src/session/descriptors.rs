@@ -6,54 +6,14 @@ use std::sync::Arc;
 use keelfs_wire::{Errno, Kind};
 
 use crate::error::explained;
-use crate::file::{OpenFile, Origin};
+use crate::file::OpenFile;
 use crate::namespace::Found;
+use crate::origin::Origin;
 use crate::switch::Key;
-use crate::{DeviceNumber, File, Metadata, OpenOptions, Session, locked};
+use crate::{DeviceNumber, Fd, File, Metadata, OpenOptions, Session, locked};
 
 /// As many as there can be open files in the image.
 const MAX_DESCRIPTORS: usize = keelfs_wire::file::MAX_HANDLES as usize;
-
-/// A number in a session's descriptor table, below 65,536.
-///
-/// A [`File`] works without one. Descriptors are for code that takes its input and output from
-/// the session, as a command does from its shell.
-///
-/// ```
-/// # include!("../../doctest/scratch.rs"); fn main() -> std::io::Result<()> {
-/// # let _scratch = scratch(); let fs = libfs::Session::start("disk.img")?;
-/// use libfs::Fd;
-/// use std::io::{self, Write};
-///
-/// let (reader, writer) = fs.pipe()?;
-/// let child = fs.fork();
-/// child.set_descriptor(Fd::STDOUT, writer)?;
-/// let thread = std::thread::spawn(move || child.descriptor(Fd::STDOUT)?.write_all(b"hello"));
-///
-/// assert_eq!(io::read_to_string(reader)?, "hello");
-/// # thread.join().unwrap() }
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Fd(pub u32);
-
-impl Fd {
-    /// At first, the program's standard input.
-    pub const STDIN: Self = Self(0);
-    /// At first, the program's standard output.
-    pub const STDOUT: Self = Self(1);
-    /// At first, the program's standard error.
-    pub const STDERR: Self = Self(2);
-
-    /// The descriptor that `/dev/NAME` stands for.
-    pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        match name {
-            b"stdin" => Some(Self::STDIN),
-            b"stdout" => Some(Self::STDOUT),
-            b"stderr" => Some(Self::STDERR),
-            _ => None,
-        }
-    }
-}
 
 /// Closing a file can block, so files must be dropped outside the table's lock.
 #[derive(Clone, Default)]

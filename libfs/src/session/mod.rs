@@ -17,15 +17,15 @@ use std::sync::{Arc, Mutex};
 use std::{fmt, io, mem};
 
 use descriptors::Descriptors;
-pub use descriptors::Fd;
-use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Request};
+use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Reply, Request};
 use keelfs_wire::{Errno, Ino};
 pub use options::SessionOptions;
 
 use crate::connection::Connection;
-use crate::error::explained;
-use crate::file::{Origin, Unflushed};
+use crate::error::{explained, is_the_image, unexpected_reply};
+use crate::file::Unflushed;
 use crate::namespace::{HOST_PREFIX, HostPlace, ImagePlace, Location, WorkingDirectory};
+use crate::origin::Origin;
 use crate::switch::Switch;
 use crate::target::Name;
 use crate::{DeviceNumber, Driver, Interrupter, Target, locked};
@@ -197,6 +197,29 @@ impl Session {
 
     pub(crate) fn allow_host_paths(&self) {
         self.0.host_paths.store(true, Relaxed);
+    }
+
+    /// Refuses a name of the host that is about to be written, replaced or removed, if it is the
+    /// image.
+    fn spare_image(&self, location: &Location<'_>) -> io::Result<()> {
+        let Location::Host(HostPlace { path, follow }) = location else { return Ok(()) };
+        match if *follow { path.metadata() } else { path.symlink_metadata() } {
+            Ok(file) if self.0.connection.host_files().has(&file) => Err(is_the_image()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn inode_flags(&self, path: &Path, new: Option<u32>) -> io::Result<u32> {
+        let Location::Image(ImagePlace { at, _base, .. }) = self.locate_path(path, true)? else {
+            return Err(explained(Errno::EOPNOTSUPP, "only the image's files have flags here"));
+        };
+        if let Some(flags) = new {
+            return self.0.connection.call(Request::SetFlags { at, flags }).map(|_| flags);
+        }
+        match self.0.connection.call(Request::GetFlags { at })? {
+            Reply::Length(flags) => Ok(flags as u32),
+            _ => Err(unexpected_reply()),
+        }
     }
 
     fn working_directory(&self) -> WorkingDirectory {

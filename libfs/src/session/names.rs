@@ -104,7 +104,9 @@ impl Session {
 
     /// Moves a name in one step, replacing `to`. `EXDEV` between the image and the host.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-        self.entry(&from)?.rename(&self.entry(&to)?, RenameMode::Replace)
+        let (from, to) = (self.entry(&from)?, self.entry(&to)?);
+        self.spare_image(&to)?;
+        from.rename(&to, RenameMode::Replace)
     }
 
     /// Like [`rename`](Self::rename), but fails if `to` exists.
@@ -123,7 +125,8 @@ impl Session {
 
     /// Removes a name. The file lives on while it is open.
     pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.entry(&path)?.remove_file()
+        let entry = self.entry(&path)?;
+        self.spare_image(&entry).and_then(|()| entry.remove_file())
     }
 
     /// Removes an empty directory.

@@ -10,9 +10,9 @@ use keelfs_wire::Errno;
 
 use crate::driver::{Call, Opening};
 use crate::error::{explained, has_errno, unless};
-use crate::file::Origin;
 use crate::interrupt::WAIT_SLICE;
 use crate::namespace::{Found, ImagePlace, Location, Namespace, split_last};
+use crate::origin::Origin;
 use crate::switch::Key;
 use crate::target::Name;
 use crate::{Fd, File, Metadata, OpenOptions, Session, Target, locked};
@@ -24,6 +24,13 @@ const COPY_BUFFER_BYTES: usize = 1 << 20;
 pub(super) enum Unlisted {
     Device(Metadata),
     Descriptor(Fd),
+}
+
+impl OpenOptions {
+    /// Opens `target` in a session.
+    pub fn open(&self, session: &Session, target: impl Target) -> io::Result<File> {
+        self.check().and_then(|()| session.open_with(target.name(), self))
+    }
 }
 
 /// # Opening, reading and writing
@@ -105,8 +112,11 @@ impl Session {
         target.close().map(|()| copied)
     }
 
-    pub(crate) fn open_with(&self, name: Name<'_>, options: &OpenOptions) -> io::Result<File> {
+    fn open_with(&self, name: Name<'_>, options: &OpenOptions) -> io::Result<File> {
         let location = self.locate(name)?;
+        if options.writes() {
+            self.spare_image(&location)?;
+        }
         if let Location::Image(place) = &location
             && !options.directory
             && !options.unnamed

@@ -10,8 +10,8 @@ use keelfs_wire::{Credentials, Errno, Fault};
 
 use crate::connection::{Connection, Connector};
 use crate::error::explained;
-use crate::raw::SocketTransport;
 use crate::services::Services;
+use crate::transport::SocketTransport;
 use crate::{Session, locked};
 
 /// How to start or attach a [`Session`].
@@ -88,6 +88,14 @@ impl SessionOptions {
 
     /// Like [`Session::start`]. If the services cannot start, the error has their message.
     pub fn start(&self, image: impl AsRef<Path>) -> io::Result<Session> {
+        self.start_with(image.as_ref(), |_| {})
+    }
+
+    pub(crate) fn start_with(
+        &self,
+        image: &Path,
+        adjust: impl FnOnce(&mut Command),
+    ) -> io::Result<Session> {
         let from_environment = || std::env::var_os("KEELFS").filter(|path| !path.is_empty());
         let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
         let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
@@ -95,7 +103,8 @@ impl SessionOptions {
         serve.args(self.partition.map(|number| format!("--partition={number}")));
         serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
         serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));
-        let services = Services::start(serve, image.as_ref())?;
+        adjust(&mut serve);
+        let services = Services::start(serve, image)?;
         let session = self.connect(socket_connector(services.socket.clone()))?;
         *locked(&session.connection().services) = Some(services);
         Ok(session)

@@ -3,12 +3,12 @@
 use std::io;
 use std::path::Path;
 
-use libfs::raw::wire::Errno;
 use libfs::{Metadata, NoFollow, OpenOptions, SetTime};
+use nix::errno::Errno;
 
-use super::{Command, MANY};
 use crate::arguments::{Arguments, Dashes, OptionRow, parse_as};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::{self, Accounts, Database, Follow, Walk};
 use crate::outcome::{About, Outcome, errno, failed, if_present, invalid, usage};
 use crate::text::{clock, mode, size};

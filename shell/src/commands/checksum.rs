@@ -4,9 +4,9 @@ use std::path::Path;
 
 use sha2::{Digest, Sha256};
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Reader};
 use crate::outcome::{Outcome, failed, shown, status, usage};
 use crate::text::escape::{self, Octal};

@@ -1,8 +1,8 @@
 //! `cmp`.
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::Reader;
 use crate::outcome::{Outcome, shown, status, usage};
 use crate::text::size;

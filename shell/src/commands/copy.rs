@@ -6,12 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use libfs::Session;
-use libfs::raw::wire::Errno;
+use nix::errno::Errno;
 
 use super::remove::remove_tree;
-use super::{Command, MANY};
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::{self, Copier, Follow};
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown, usage};
 

@@ -4,12 +4,12 @@ use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use libfs::raw::wire::Errno;
 use libfs::{File, OpenOptions};
+use nix::errno::Errno;
 
-use super::Command;
 use crate::arguments::{Arguments, parse_as};
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Reader};
 use crate::outcome::{About, Outcome, invalid, shown, usage};
 use crate::text::size;

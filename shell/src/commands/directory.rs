@@ -3,9 +3,9 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use super::Command;
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
+use crate::command::Command;
 use crate::files;
 use crate::outcome::{About, Outcome, failed};
 

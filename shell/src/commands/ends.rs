@@ -5,9 +5,9 @@ use std::io::{Seek, SeekFrom};
 use std::path::Path;
 use std::time::Duration;
 
-use super::Command;
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{CHUNK_BYTES, Reader};
 use crate::outcome::{About, Outcome, failed, usage};
 use crate::text::size;

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Follow, Reader, Walk};
 use crate::outcome::{Outcome, Stop, failed, shown, status, usage};
 use crate::text::Pattern;

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::Reader;
 use crate::outcome::Outcome;
 use crate::text::size;

@@ -1,20 +1,21 @@
-//! `put`, `get`, `import` and `export`: the command lines of the transfer engine.
+//! `put`, `get`, `import` and `export`: the command lines of the transfer crate.
 
-use std::io::{Read, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use libfs::Session;
-use libfs::raw::wire::Errno;
-use libfs::raw::wire::file::Node;
+use nix::errno::Errno;
+use transfer::{Compression, Incomplete, Merge, Monitor, Source, Transfer};
 
-use super::{Command, MANY};
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::{self, HOST_PREFIX};
-use crate::outcome::{About, Outcome, Stop, failed, status, usage};
-use crate::transfer::{Compression, Error, Totals, Transfer};
+use crate::outcome::{About, Outcome, Stop, cause, errno, failed, status, usage};
 
 const ROOT_OWNED: OptionRow = ("--root-owned", "make root the owner and group of everything");
+const OVERLAY: OptionRow =
+    ("--overlay", "leave a directory that exists as it is, and follow a symlink to one");
 
 /// An operand that is the host's with or without `host:`, as libfs must be told it. After
 /// `cd host:DIR`, a relative one starts there.
@@ -25,63 +26,66 @@ fn on_host(session: &Session, path: &Path) -> PathBuf {
     }
 }
 
-fn in_image<'a>(call: &Call, path: &'a Path) -> Outcome<&'a [u8]> {
+fn in_image(call: &Call, path: &Path) -> Outcome {
     match call.session.host_path(path) {
         Some(_) => failed(path, "is on the host, and must be in the image"),
-        None => Ok(files::bytes(path)),
+        None => Ok(()),
     }
 }
 
-fn transfer(
-    call: &mut Call,
-    root_owned: bool,
-    work: impl FnOnce(Transfer) -> Result<Totals, Error>,
-) -> Outcome {
-    let session = call.session.clone();
-    let mut channel = libfs::raw::channel(&session).about("cannot reach the services")?;
-    let cwd = match session.host_path(".") {
-        Some(_) => Node::Root,
-        None => Node::Inode(libfs::raw::current_dir_ino(&session).about(".")?),
-    };
-    let interrupter = session.interrupter();
-    let errors = session.descriptor(libfs::Fd::STDERR);
-    let result = work(Transfer {
-        channel: &mut channel,
-        cwd,
-        caller: libfs::raw::credentials(&session),
-        root_owned,
-        progress: !call.shell.state.in_background && errors.is_ok_and(|it| it.is_terminal()),
-        interrupted: &|| interrupter.is_interrupted(),
-        report: &mut |line| drop(call.warn(line)),
-    });
+/// Runs `work` with its warnings, its progress bar and its Ctrl-C joined to the shell's.
+pub fn transfer<T>(call: &mut Call, work: impl FnOnce(Transfer) -> io::Result<T>) -> Outcome {
+    call.flush()?;
+    let (session, interrupter) = (call.session.clone(), call.session.interrupter());
+    let on_terminal = session.descriptor(libfs::Fd::STDERR).is_ok_and(|it| it.is_terminal());
+    let monitor = Monitor::new()
+        .progress_bar(on_terminal && !call.shell.state.in_background)
+        .cancel_when(|| interrupter.is_interrupted())
+        .on_warning(|line| call.complain(line));
+    let result = work(Transfer::new(&session).monitor(monitor));
     call.shell.check_interrupt()?;
-    match result {
+    match result.map_err(io::Error::downcast::<Incomplete>) {
         Ok(_) => {}
-        Err(Error::Incomplete { .. }) => call.status = status::FAILURE,
-        Err(Error::Stopped { fault, .. }) if fault.errno() == Errno::EPIPE => {
-            return Err(Stop::BrokenPipe);
-        }
-        Err(error) => return Err(Stop::Failed(error.to_string())),
+        Err(Ok(_)) => call.status = status::FAILURE,
+        Err(Err(error)) if errno(&error) == Errno::EPIPE => return Err(Stop::BrokenPipe),
+        Err(Err(error)) => return Err(Stop::Failed(cause(&error))),
     }
     Ok(())
 }
 
+fn follows(arguments: &Arguments) -> bool {
+    arguments.last_of(&["-L"]).is_some()
+}
+
+/// Applies the options of `put` and `import`.
+fn configured<'a>(transfer: Transfer<'a>, arguments: &Arguments) -> Transfer<'a> {
+    let merge = match arguments.last_of(&["--overlay", "--layer"]) {
+        Some("--overlay") => Merge::Overlay,
+        Some(_) => Merge::Layer,
+        None => Merge::Plain,
+    };
+    let root_owned = arguments.has("--root-owned");
+    transfer.merge(merge).root_owned(root_owned).follow_symlinks(follows(arguments))
+}
+
 /// Copies each source to `target`, in the direction that their sides give.
-fn copy_each(call: &mut Call, sources: &[PathBuf], target: &Path, root_owned: bool) -> Outcome {
+fn copy_each(
+    call: &mut Call,
+    sources: &[PathBuf],
+    target: &Path,
+    arguments: &Arguments,
+) -> Outcome {
     if sources.len() > 1 && !call.session.metadata(target).about(target)?.is_dir() {
         return failed(target, "not a directory");
     }
     call.each(&Vec::from_iter(sources), |call, source| {
         match (call.session.host_path(source), call.session.host_path(target)) {
-            (Some(from), None) => {
-                transfer(call, root_owned, |engine| engine.put(&from, files::bytes(target)))
-            }
-            (None, Some(to)) => {
-                transfer(call, false, |engine| engine.get(files::bytes(source), &to))
-            }
+            (Some(from), None) => transfer(call, |it| configured(it, arguments).put(from, target)),
+            (None, Some(to)) => transfer(call, |it| it.get(source, to)),
             _ => {
-                let argv = [Path::new("cp"), Path::new("-a"), Path::new("--"), source, target];
-                call.status |= super::run_wrapped(call.shell, &argv)?;
+                let options = Path::new(if follows(arguments) { "-aL" } else { "-a" });
+                let argv = [Path::new("cp"), options, Path::new("--"), source, target];
+                call.status |= call.shell.run_wrapped(&argv)?;
                 Ok(())
             }
         }
@@ -90,17 +94,16 @@ fn copy_each(call: &mut Call, sources: &[PathBuf], target: &Path, root_owned: bo
 
 pub const PUT: Command = Command::new("put", "HOST_PATH... PATH", put)
     .about("Copy files or trees from the host into the image, as cp -a does.")
-    .options(&[ROOT_OWNED])
+    .options(&[ROOT_OWNED, OVERLAY, ("-L, --dereference", "follow the host's symlinks")])
     .operands(2, MANY);
 
 fn put(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (sources, target) = arguments.operands.split_at(arguments.operands.len() - 1);
-    let root_owned = arguments.has("--root-owned");
-    if root_owned {
+    if arguments.has("--root-owned") || arguments.has("--overlay") {
         in_image(call, target[0])?;
     }
     let sources: Vec<_> = sources.iter().map(|source| on_host(&call.session, source)).collect();
-    copy_each(call, &sources, target[0], root_owned)
+    copy_each(call, &sources, target[0], arguments)
 }
 
 pub const GET: Command = Command::new("get", "PATH... HOST_PATH", get)
@@ -110,62 +113,80 @@ pub const GET: Command = Command::new("get", "PATH... HOST_PATH", get)
 fn get(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (sources, target) = arguments.operands.split_at(arguments.operands.len() - 1);
     let sources: Vec<_> = sources.iter().map(PathBuf::from).collect();
-    copy_each(call, &sources, &on_host(&call.session, target[0]), false)
+    copy_each(call, &sources, &on_host(&call.session, target[0]), arguments)
 }
 
-pub const IMPORT: Command = Command::new("import", "TAR DIRECTORY", import)
+pub const IMPORT: Command = Command::new("import", "SOURCE DIRECTORY", import)
     .about(
-        "Unpack a tar archive (plain, gzip or zstd). TAR is a host path, or - for standard input.",
+        "Unpack a tar or newc cpio archive (plain, gzip, zstd, xz or bzip2), or a container image.\n\
+         SOURCE is a host path, - for standard input, or oci:DIR[:TAG], oci-archive:FILE[:TAG] or\n\
+         docker-archive:FILE[:TAG].",
     )
-    .options(&[ROOT_OWNED])
+    .options(&[
+        ROOT_OWNED,
+        OVERLAY,
+        ("--layer", "apply one OCI layer: whiteouts delete, and entries replace anything"),
+        ("--platform=OS/ARCH", "choose among a container image's platforms"),
+    ])
     .operands(2, 2);
 
 fn import(call: &mut Call, arguments: &Arguments) -> Outcome {
-    let (name, directory) = (arguments.operands[0], in_image(call, arguments.operands[1])?);
-    let mut archive = match name.as_os_str() == "-" {
-        true => call.input()?,
-        false => call.session.open(on_host(&call.session, name)).about(name)?,
-    };
-    if archive.is_terminal() {
-        return usage("refusing to read an archive from a terminal");
+    let (name, directory) = (arguments.operands[0], arguments.operands[1]);
+    if arguments.has("--overlay") && arguments.has("--layer") {
+        return usage("--overlay and --layer exclude each other");
     }
-    let archive: &mut dyn Read = &mut archive;
-    transfer(call, arguments.has("--root-owned"), |engine| engine.import(archive, directory))
+    in_image(call, directory)?;
+    let platform = arguments.value("--platform").map(|text| text.to_string_lossy());
+    if name.as_os_str() == "-" && platform.is_none() {
+        let archive = call.input()?;
+        if archive.is_terminal() {
+            return usage("refusing to read an archive from a terminal");
+        }
+        return transfer(call, |it| configured(it, arguments).import_stream(archive, directory));
+    }
+    let (prefix, spelling) = files::split_host(files::bytes(name));
+    let folder = call.session.host_path(".").filter(|_| prefix.is_empty()).unwrap_or_default();
+    let source = Source::open_in(&folder, files::path(spelling));
+    let mut source = source.map_err(|error| Stop::Failed(cause(&error)))?;
+    if platform.is_some_and(|platform| !source.choose_platform(&platform)) {
+        return usage("--platform is for a container image");
+    }
+    transfer(call, |it| configured(it, arguments).import(source, directory))
 }
 
 pub const EXPORT: Command = Command::new("export", "DIRECTORY TAR", export)
     .about(
         "Pack a directory into a tar archive. TAR is a host path, or - for standard output.\n\
-         A name that ends with .gz, .tgz or .zst is compressed.",
+         A name that ends with .gz, .zst, .xz or .bz2, or .tgz and its like, is compressed.",
     )
-    .options(&[ROOT_OWNED, ("-z, --gzip", "compress with gzip"), ("--zstd", "compress with zstd")])
+    .options(&[
+        ROOT_OWNED,
+        ("-z, --gzip", "compress with gzip"),
+        ("--zstd", "compress with zstd"),
+        ("-J, --xz", "compress with xz"),
+        ("-j, --bzip2", "compress with bzip2"),
+    ])
     .operands(2, 2);
 
 fn export(call: &mut Call, arguments: &Arguments) -> Outcome {
-    let (source, name) = (arguments.operands[0], arguments.operands[1]);
-    let directory = in_image(call, source)?;
-    // A slip in the first operand must not cost an existing archive.
-    call.session.read_dir(source).about(source)?;
-    let compression = match arguments.last_of(&["-z", "--zstd"]) {
-        Some("-z") => Compression::Gzip,
-        Some(_) => Compression::Zstd,
-        None => Compression::for_name(name),
-    };
-    let is_output = name.as_os_str() == "-";
-    let file = match is_output {
-        true => call.output.clone(),
-        false => call.session.create(on_host(&call.session, name)).about(name)?,
-    };
-    if file.is_terminal() {
+    let (directory, name) = (arguments.operands[0], arguments.operands[1]);
+    in_image(call, directory)?;
+    call.session.read_dir(directory).about(directory)?;
+    let compression = arguments.last_of(&["-z", "--zstd", "-J", "-j"]).map(|flag| match flag {
+        "-z" => Compression::Gzip,
+        "-J" => Compression::Xz,
+        "-j" => Compression::Bzip2,
+        _ => Compression::Zstd,
+    });
+    let root_owned = arguments.has("--root-owned");
+    if name.as_os_str() != "-" {
+        let file = call.session.host_path(on_host(&call.session, name));
+        let file = file.ok_or(io::Error::from(Errno::ENOENT)).about(name)?;
+        return transfer(call, |it| it.root_owned(root_owned).export(directory, file, compression));
+    }
+    let (output, compression) = (call.output.clone(), compression.unwrap_or(Compression::None));
+    if output.is_terminal() {
         return usage("refusing to write an archive to a terminal");
     }
-    let archive: &mut dyn Write = &mut &file;
-    transfer(call, arguments.has("--root-owned"), |engine| {
-        engine.export(directory, archive, compression)
-    })?;
-    if !is_output && file.metadata().about(name)?.is_file() {
-        file.sync_all().about(name)
-    } else {
-        Ok(())
-    }
+    transfer(call, |it| it.root_owned(root_owned).export_stream(directory, output, compression))
 }

@@ -4,12 +4,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use libfs::Session;
-use libfs::raw::wire::Errno;
+use nix::errno::Errno;
 
 use super::copy::{INTO_DIRECTORY, ONTO_NAME, VERBOSE, for_each_pair, temporary_name};
-use super::{Command, MANY};
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files;
 use crate::outcome::{About, Outcome, errno, failed, shown, status, usage};
 

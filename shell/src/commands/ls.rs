@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use libfs::{FileType, Metadata};
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Accounts, Database, Visited};
 use crate::outcome::{About, Outcome, failed};
 use crate::text::{clock, mode, size};

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use libfs::{DeviceNumber, FileType};
 
 use super::copy::VERBOSE;
-use super::{Command, MANY};
 use crate::arguments::{Arguments, OptionRow, parse_as};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files;
 use crate::outcome::{About, Outcome, shown, usage};
 use crate::text::mode;

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::{Command, MANY};
 use crate::arguments::{Arguments, Dashes};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::bytes;
 use crate::outcome::{Outcome, failed, shown, usage};
 use crate::text::escape::{self, Octal};

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use libfs::raw::wire::Errno;
+use nix::errno::Errno;
 
 use super::copy::VERBOSE;
-use super::{Command, MANY};
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::{self, Follow, Visit, Walk};
 use crate::outcome::{About, Outcome, errno, failed, shown, usage};
 

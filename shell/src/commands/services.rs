@@ -5,30 +5,21 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use libfs::Session;
-use libfs::raw::wire::admin::{Reply, Request, Status};
-use libfs::raw::wire::block::BlockNo;
-use libfs::raw::wire::{Failpoint, Service};
+use libfs::internal::admin::{self, Failpoint, Server, Status, Trace};
 
 use super::shell::job_number;
-use super::{Command, MANY, print_table, run_wrapped};
-use crate::Shell;
 use crate::arguments::{Arguments, Dashes, parse_as};
-use crate::call::Call;
+use crate::call::{Call, print_table};
+use crate::command::{Command, MANY};
 use crate::outcome::{About, Outcome, Stop, cause, failed, shown, usage};
+use crate::state::Shell;
 
-fn ask(session: &Session, request: &Request) -> Outcome<Reply> {
-    libfs::raw::admin(session, request).map_err(|error| Stop::Fatal(cause(&error)))
-}
-
-fn unexpected_reply<T>() -> Outcome<T> {
-    Err(Stop::Fatal("the supervisor answered another question".into()))
+fn answered<T>(outcome: std::io::Result<T>) -> Outcome<T> {
+    outcome.map_err(|error| Stop::Fatal(cause(&error)))
 }
 
 pub fn status(session: &Session) -> Outcome<Status> {
-    match ask(session, &Request::Status)? {
-        Reply::Status(status) => Ok(status),
-        _ => unexpected_reply(),
-    }
+    answered(admin::status(session))
 }
 
 /// A successor may answer before the supervisor has reported it. Waiting a moment keeps that
@@ -36,7 +27,7 @@ pub fn status(session: &Session) -> Outcome<Status> {
 pub fn await_restarts(session: &Session) {
     const POLLS_MAX: u32 = 100;
     const POLL_INTERVAL: Duration = Duration::from_millis(5);
-    let is_starting = |status: Status| status.services.iter().any(|server| !server.ready);
+    let is_starting = |status: Status| status.processes.iter().any(|server| !server.ready);
     for _ in (0..POLLS_MAX).take_while(|_| status(session).is_ok_and(is_starting)) {
         std::thread::sleep(POLL_INTERVAL);
     }
@@ -51,12 +42,12 @@ pub const PS: Command = Command::new("ps", "", ps).about("List the servers.").op
 fn ps(call: &mut Call, _: &Arguments) -> Outcome {
     let status = status(&call.session)?;
     let mut rows = vec![titles(&["SERVICE", "PID", "RESTARTS", "STATE"])];
-    rows.extend(status.services.iter().map(|server| {
-        let state = if server.ready { "running" } else { "starting" };
+    rows.extend(status.processes.iter().map(|process| {
+        let state = if process.ready { "running" } else { "starting" };
         vec![
-            server.service.to_string(),
-            server.pid.to_string(),
-            server.restarts.to_string(),
+            process.server.to_string(),
+            process.pid.to_string(),
+            process.restarts.to_string(),
             state.into(),
         ]
     }));
@@ -72,13 +63,13 @@ pub const KILL: Command = Command::new("kill", "SERVICE|%JOB...", kill)
     .options(&[("-9", "the signal is SIGKILL with or without this")])
     .operands(1, MANY);
 
-fn service(session: &Session, operand: &Path) -> Outcome<Service> {
+fn service(session: &Session, operand: &Path) -> Outcome<Server> {
     let text = shown(operand).to_string();
-    if let Some(service) = Service::from_name(&text) {
+    if let Some(service) = Server::from_name(&text) {
         return Ok(service);
     }
-    match status(session)?.services.iter().find(|server| server.pid.to_string() == text) {
-        Some(server) => Ok(server.service),
+    match status(session)?.processes.iter().find(|it| it.pid.to_string() == text) {
+        Some(process) => Ok(process.server),
         None => {
             failed(operand, "no such service; they are disk-driver, block-server and fs-server")
         }
@@ -92,8 +83,8 @@ fn kill(call: &mut Call, arguments: &Arguments) -> Outcome {
         Some(_) => failed(operand, "no such job is running"),
         None => service(&call.session, operand).map(|service| victims.push(service)),
     })?;
-    let victims: Vec<_> = Service::ALL.into_iter().filter(|it| victims.contains(it)).collect();
-    if victims.is_empty() { Ok(()) } else { ask(&call.session, &Request::Kill(victims)).map(drop) }
+    let victims: Vec<_> = Server::ALL.into_iter().filter(|it| victims.contains(it)).collect();
+    if victims.is_empty() { Ok(()) } else { answered(admin::kill(&call.session, &victims)) }
 }
 
 pub const SYNC: Command = Command::new("sync", "[FILE]...", sync)
@@ -115,7 +106,7 @@ pub const STATS: Command = Command::new("stats", "", stats)
 
 fn stats(call: &mut Call, _: &Arguments) -> Outcome {
     let counters = status(&call.session)?.counters.into_iter();
-    let rows = counters.map(|(counter, value)| vec![counter.name().into(), value.to_string()]);
+    let rows = counters.map(|(counter, value)| vec![counter.into(), value.to_string()]);
     print_table(call, "<>", "  ", &rows.collect::<Vec<_>>())
 }
 
@@ -124,16 +115,16 @@ pub const JOURNAL: Command = Command::new("journal", "", journal)
     .operands(0, 0);
 
 /// Such as `0-2 17`.
-fn ranges(blocks: &[BlockNo]) -> String {
+fn ranges(blocks: &[u64]) -> String {
     let runs = blocks.chunk_by(|left, right| *left + 1 == *right).map(|run| match run {
         [first, .., last] => format!("{first}-{last}"),
-        single => single.iter().map(BlockNo::to_string).collect(),
+        single => single.iter().map(u64::to_string).collect(),
     });
     runs.collect::<Vec<_>>().join(" ")
 }
 
 fn journal(call: &mut Call, _: &Arguments) -> Outcome {
-    let listing = libfs::raw::list_journal(&call.session).about("cannot list the journal")?;
+    let listing = admin::journal(&call.session).about("cannot list the journal")?;
     if listing.capacity_blocks == 0 {
         return writeln!(call, "this volume has no journal");
     }
@@ -165,7 +156,7 @@ pub const CRASH: Command = Command::new("crash", "", crash)
     .operands(0, 0);
 
 fn crash(call: &mut Call, arguments: &Arguments) -> Outcome {
-    ask(&call.session, &Request::Crash { force: arguments.has("-f") })?;
+    answered(admin::crash(&call.session, arguments.has("-f")))?;
     call.shell.crashes.fetch_add(1, Ordering::Relaxed);
     Ok(())
 }
@@ -187,13 +178,13 @@ fn failpoint(call: &mut Call, arguments: &Arguments) -> Outcome {
         };
         let times =
             times.first().map_or(Ok(1), |it| parse_as(it, "number", |text| text.parse().ok()))?;
-        return ask(&call.session, &Request::Arm { point, times }).map(drop);
+        return answered(admin::arm(&call.session, point, times));
     }
     let mut rows = vec![titles(&["NAME", "SERVICE", "ARMED", "DIES WHEN"])];
     rows.extend(status(&call.session)?.failpoints.into_iter().map(|(point, times)| {
         vec![
             point.name().into(),
-            point.service().to_string(),
+            point.server().to_string(),
             times.to_string(),
             point.description().into(),
         ]
@@ -207,17 +198,17 @@ pub const TRACE: Command = Command::new("trace", "PIPELINE", trace)
     .operands(1, MANY);
 
 fn trace(call: &mut Call, arguments: &Arguments) -> Outcome {
-    call.status = traced(call.shell, |shell| run_wrapped(shell, &arguments.operands))?;
+    call.status = traced(call.shell, |shell| shell.run_wrapped(&arguments.operands))?;
     Ok(())
 }
 
 pub fn traced(shell: &mut Shell, work: impl FnOnce(&mut Shell) -> Outcome<u8>) -> Outcome<u8> {
-    ask(&shell.session, &Request::StartTrace)?;
+    answered(admin::start_trace(&shell.session))?;
     let outcome = work(shell);
-    let stopped = ask(&shell.session, &Request::StopTrace);
+    let stopped = answered(admin::stop_trace(&shell.session));
     let status = outcome?;
-    let Reply::Trace { lines, omitted } = stopped? else { return unexpected_reply() };
-    let mut call = Call::new(shell, &TRACE)?;
+    let Trace { lines, omitted } = stopped?;
+    let mut call = TRACE.call(shell)?;
     call.status = status;
     let more = (omitted > 0).then(|| format!("messages not shown: {omitted}"));
     let printed = lines.iter().chain(&more).try_for_each(|line| writeln!(call, "{line}"));

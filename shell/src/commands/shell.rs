@@ -3,17 +3,17 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::{Command, MANY, run_wrapped};
-use crate::Shell;
 use crate::arguments::{Arguments, Dashes, parse_as};
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::outcome::{Outcome, Stop, invalid, shown, status, usage};
+use crate::state::Shell;
 use crate::text::mode;
 
 pub const TRUE: Command =
     Command::new("true", "", |_, _| Ok(())).about("Succeed.").dashes(Dashes::Never);
 
-pub const COLON: Command = Command { name: ":", ..TRUE };
+pub const COLON: Command = TRUE.called(":");
 
 pub const FALSE: Command = Command::new("false", "", fail).about("Fail.").dashes(Dashes::Never);
 
@@ -60,7 +60,7 @@ pub const TIME: Command = Command::new("time", "PIPELINE", time)
     .operands(1, MANY);
 
 fn time(call: &mut Call, arguments: &Arguments) -> Outcome {
-    call.status = timed(call.shell, |shell| run_wrapped(shell, &arguments.operands))?;
+    call.status = timed(call.shell, |shell| shell.run_wrapped(&arguments.operands))?;
     Ok(())
 }
 

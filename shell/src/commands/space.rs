@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use libfs::raw::wire::admin;
-
-use super::{Command, print_table, services};
+use super::services;
 use crate::arguments::{Arguments, OptionRow};
-use crate::call::Call;
+use crate::call::{Call, print_table};
+use crate::command::Command;
 use crate::files::{Follow, Visit, Walk};
 use crate::outcome::{About, Outcome, shown, usage};
 use crate::text::size;
@@ -113,7 +112,7 @@ fn df(call: &mut Call, arguments: &Arguments) -> Outcome {
         start.map(String::from).chain(figures).chain([place.into()]).collect::<Vec<_>>()
     };
     let mut rows = vec![row("Filesystem", "Type", titles.map(String::from), "Mounted on")];
-    let admin::Status { image, .. } = services::status(&call.session)?;
+    let image = services::status(&call.session)?.image;
     call.each(&arguments.operands_or("/"), |call, path| {
         let volume = call.session.volume(path).about(path)?;
         let (total, free, available) = match arguments.has("-i") {

@@ -2,9 +2,9 @@
 
 use std::num::NonZeroUsize;
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Entry, Follow, Walk};
 use crate::outcome::{About, Outcome};
 use crate::text::{mode, size};

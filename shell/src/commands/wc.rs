@@ -1,8 +1,8 @@
 //! `wc`.
 
-use super::Command;
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::Reader;
 use crate::outcome::Outcome;
 

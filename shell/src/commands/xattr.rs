@@ -9,9 +9,9 @@ use libfs::NoFollow;
 use regex::bytes::Regex;
 
 use super::attributes::{NO_FOLLOW, RECURSIVE, for_each_file};
-use super::{Command, MANY};
 use crate::arguments::Arguments;
 use crate::call::Call;
+use crate::command::{Command, MANY};
 use crate::files::{self, Follow};
 use crate::outcome::{About, Outcome, failed, invalid, shown, usage};
 use crate::text::regexp::{self, Dialect};

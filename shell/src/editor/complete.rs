@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use libfs::Session;
-use libfs::raw::wire::{Failpoint, Service};
+use libfs::internal::admin::{Failpoint, Server};
 use rustyline::completion::Pair;
 
 use crate::commands;
@@ -74,8 +74,8 @@ impl Completer {
         let fixed: Vec<&str> = match typed.words.first().map(String::as_str) {
             _ if typed.redirected => return self.paths(typed, false),
             None | Some("help") => commands::all().map(|command| command.name).collect(),
-            Some("kill") => Service::ALL.iter().map(|service| service.name()).collect(),
-            Some("failpoint") => Failpoint::ALL.iter().map(|point| point.name()).collect(),
+            Some("kill") => Server::ALL.into_iter().map(Server::name).collect(),
+            Some("failpoint") => Failpoint::all().map(Failpoint::name).collect(),
             Some(command) => {
                 let operands = typed.words[1..].iter().filter(|word| !word.starts_with('-'));
                 let on_host = matches!(

@@ -1,20 +1,23 @@
 //! Copies files and trees, for `cp` and for `mv` between the image and the host.
 //!
 //! Contents take one path whatever the two ends are: read from one descriptor, write to the
-//! other. The device switch does the rest.
+//! other. The device switch does the rest. What is kept is transfer's to say, as for `put` and `get`.
 
 use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libfs::raw::wire::Errno;
+use libfs::internal::Owner;
 use libfs::{File, Metadata, NoFollow, OpenOptions, Session, SetTime};
+use nix::errno::Errno;
+use transfer::internal::{self, Kept, Xattr};
 
 use super::{Entry, Follow, Reader, Visit, Walk, resolved};
 use crate::call::Call;
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown};
 
-const SET_ID_BITS: u32 = 0o6000;
 const ACCESS_BITS: u32 = 0o777;
 const STICKY_BIT: u32 = 0o1000;
 /// What a directory needs while it is being filled.
@@ -136,7 +139,11 @@ impl Copier {
         let original = if self.link { Some(&entry.path) } else { self.copies.get(&identity) };
         let is_read =
             original.is_none() && (source.is_file() || !self.recursive && !source.is_symlink());
+        // What a file that is written in place keeps by itself, its successor has to be given.
+        let mut inherited = internal::Metadata::default();
         if !is_read && existing.is_some() && (self.force || !self.link) {
+            let old = |name: &[u8]| session.xattr(NoFollow(target), OsStr::from_bytes(name));
+            let _ = internal::inherit(&mut inherited, old);
             session.remove_file(target).about(target)?;
         }
         if let Some(original) = original {
@@ -153,6 +160,9 @@ impl Copier {
         } else {
             let mode = source.permissions() & ACCESS_BITS;
             session.create_node(target, source.file_type(), mode, source.rdev()).about(target)?;
+        }
+        for xattr in &inherited.xattrs {
+            set_xattr(&session, target, xattr).about(target)?;
         }
         if self.keep_links && source.nlink() > 1 {
             self.copies.insert(identity, target.to_owned());
@@ -231,39 +241,51 @@ impl Copier {
             true => (entry.path.clone(), target.to_owned()),
             false => (resolved(session, &entry.path)?, resolved(session, target)?),
         };
-        let mut mode = source.permissions();
-        if !allowed(session.set_owner(NoFollow(&to), Some(source.uid()), Some(source.gid())))? {
-            allowed(session.set_owner(NoFollow(&to), None, Some(source.gid())))?;
-            mode &= !SET_ID_BITS;
-        }
         let names = match session.xattr_names(NoFollow(&from)) {
             Err(error) if errno(&error) == Errno::EOPNOTSUPP => Vec::new(),
             names => names?,
         };
+        let mut metadata = internal::Metadata {
+            permissions: source.permissions() as u16,
+            owner: Owner { uid: source.uid(), gid: source.gid() },
+            accessed: source.accessed().into(),
+            modified: source.modified().into(),
+            ..Default::default()
+        };
         // An ACL is part of the permissions.
-        let is_acl =
-            |name: &&std::ffi::OsString| name.as_encoded_bytes().starts_with(b"system.posix_acl_");
+        let is_acl = |name: &&OsString| name.as_bytes().starts_with(b"system.posix_acl_");
         for name in names.iter().filter(|name| self.keep_xattrs || is_acl(name)) {
             if let Some(value) = session.xattr(NoFollow(&from), name)? {
-                allowed(session.set_xattr(NoFollow(&to), name, value))?;
+                metadata.set_xattr(name.as_bytes(), value);
             }
         }
-        if !source.is_symlink() {
-            session.set_permissions(&to, mode)?;
-        }
-        let times = (SetTime::At(source.accessed()), SetTime::At(source.modified()));
-        session.set_times(NoFollow(&to), times.0, times.1)
+        let copy = NoFollow(&to);
+        internal::keep(&metadata, source.is_symlink(), |kept| match kept {
+            Kept::Xattr(xattr) => set_xattr(session, &to, xattr),
+            Kept::Owner(Owner { uid, gid }) => {
+                match allowed(session.set_owner(copy, Some(uid), Some(gid)))? {
+                    true => Ok(true),
+                    false => allowed(session.set_owner(copy, None, Some(gid))).map(|_| false),
+                }
+            }
+            Kept::Permissions(mode) => session.set_permissions(&to, mode.into()).map(|()| true),
+            Kept::Times { accessed, modified } => {
+                let [accessed, modified] = [accessed, modified].map(|it| SetTime::At(it.into()));
+                session.set_times(copy, accessed, modified).map(|()| true)
+            }
+        })
     }
 }
 
-/// Like `cp -a`, does without what this user or this file system cannot have.
+fn set_xattr(session: &Session, path: &Path, Xattr { name, value }: &Xattr) -> io::Result<bool> {
+    allowed(session.set_xattr(NoFollow(path), OsStr::from_bytes(name), value))
+}
+
+/// `cp` never insists on an owner or an attribute, whoever runs it.
 fn allowed(result: io::Result<()>) -> io::Result<bool> {
     match result {
-        Ok(()) => Ok(true),
-        Err(error) => match errno(&error) {
-            Errno::EPERM | Errno::EACCES | Errno::EINVAL | Errno::EOPNOTSUPP => Ok(false),
-            _ => Err(error),
-        },
+        Err(error) if internal::may_do_without(errno(&error), false) => Ok(false),
+        other => other.map(|()| true),
     }
 }
 

@@ -1,6 +1,5 @@
 //! What several commands do with files: naming, listing, walking, reading and copying them.
 
-mod accounts;
 mod copy;
 mod reader;
 mod walk;
@@ -10,10 +9,10 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libfs::raw::wire::{Fault, Printable};
+use libfs::internal::{Failure, Printable};
 use libfs::{FileType, Metadata, Session};
+pub use transfer::internal::{Accounts, Database};
 
-pub use self::accounts::{Accounts, Database};
 pub use self::copy::Copier;
 pub use self::reader::{CHUNK_BYTES, Reader};
 pub use self::walk::{Entry, Follow, Visit, Visited, Walk};
@@ -85,7 +84,7 @@ pub fn entries(session: &Session, directory: &Path) -> io::Result<Vec<(OsString,
         let name = entry.file_name().as_bytes();
         if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
             let what = format_args!("an entry is named {:?}", Printable(name));
-            return Err(libfs::raw::io_error(Fault::corrupt(what)));
+            return Err(Failure::corrupt(what).into());
         }
         entries.push((entry.file_name().to_owned(), entry.file_type()));
     }

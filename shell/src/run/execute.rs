@@ -1,13 +1,12 @@
 //! Runs lists, pipelines and commands. Where sh forks a process, a thread runs a subshell.
 
-use std::ffi::OsString;
 use std::thread::{Builder, Scope, ScopedJoinHandle};
 
 use libfs::Fd;
 
-use super::Shell;
 use crate::commands;
-use crate::outcome::{About, Outcome, Stop, shown, status};
+use crate::outcome::{About, Outcome, Stop, status};
+use crate::state::Shell;
 use crate::syntax::{Body, Command, Condition, Job, List, Pipeline, Prefix};
 
 impl Shell {
@@ -117,7 +116,7 @@ impl Shell {
         let substitution_status = expansion.status;
         self.with_redirections(&command.redirections, |shell| match &command.body {
             Body::Words(_) if argv.is_empty() => Ok(substitution_status),
-            Body::Words(_) => shell.run_argv(&argv),
+            Body::Words(_) => commands::run(shell, &argv),
             Body::Assignments(assignments) => {
                 let mut status = 0;
                 for (name, word) in assignments {
@@ -136,17 +135,6 @@ impl Shell {
                 Ok(subshell.settle(outcome))
             }
         })
-    }
-
-    pub(crate) fn run_argv(&mut self, argv: &[OsString]) -> Outcome<u8> {
-        let Some((name, words)) = argv.split_first() else { return Ok(0) };
-        match commands::find(name) {
-            Some(command) => command.invoke(self, words),
-            None => {
-                self.complain(format_args!("{}: command not found (see 'help')", shown(name)));
-                Ok(status::NOT_FOUND)
-            }
-        }
     }
 }
 

@@ -7,12 +7,10 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use libfs::Fd;
 
 use super::execute::join;
-use super::{Shell, glob};
+use super::glob::{self, EXPANSION_MAX_BYTES, spend};
 use crate::outcome::{About, Outcome, usage};
+use crate::state::Shell;
 use crate::syntax::{List, Source, Word};
-
-/// What one command's words may expand to. A million file names fit.
-pub(super) const EXPANSION_MAX_BYTES: usize = 64 << 20;
 
 pub(super) struct Expansion<'a> {
     shell: &'a Shell,
@@ -47,14 +45,6 @@ impl Shell {
     pub(super) fn expansion(&self) -> Expansion<'_> {
         Expansion { shell: self, bytes_left: EXPANSION_MAX_BYTES, status: 0 }
     }
-}
-
-pub(super) fn spend(bytes_left: &mut usize, bytes: usize) -> Outcome {
-    match bytes_left.checked_sub(bytes) {
-        Some(left) => *bytes_left = left,
-        None => return usage(format!("an expansion is over {} MiB", EXPANSION_MAX_BYTES >> 20)),
-    }
-    Ok(())
 }
 
 impl Expansion<'_> {

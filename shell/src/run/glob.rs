@@ -4,13 +4,23 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use libfs::raw::wire::Errno;
+use nix::errno::Errno;
 
-use super::Shell;
-use super::expand::spend;
 use crate::files::{self, HOST_PREFIX};
-use crate::outcome::{About, Outcome, errno};
+use crate::outcome::{About, Outcome, errno, usage};
+use crate::state::Shell;
 use crate::text::Pattern;
+
+/// What one command's words may expand to. A million file names fit.
+pub(super) const EXPANSION_MAX_BYTES: usize = 64 << 20;
+
+pub(super) fn spend(bytes_left: &mut usize, bytes: usize) -> Outcome {
+    match bytes_left.checked_sub(bytes) {
+        Some(left) => *bytes_left = left,
+        None => return usage(format!("an expansion is over {} MiB", EXPANSION_MAX_BYTES >> 20)),
+    }
+    Ok(())
+}
 
 /// The matches in byte order. Their size is taken from `bytes_left`.
 pub fn matches(shell: &Shell, pattern: &[u8], bytes_left: &mut usize) -> Outcome<Vec<OsString>> {

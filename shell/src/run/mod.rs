@@ -1,4 +1,4 @@
-//! The shell's state, and the four ways to start it.
+//! The four ways to start a shell.
 
 mod execute;
 mod expand;
@@ -8,73 +8,35 @@ mod redirect;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fmt::Display;
-use std::io::{BufReader, Write};
-use std::path::PathBuf;
+use std::io::BufReader;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
-use libfs::{Fd, Interrupter, Session};
+use libfs::{Fd, Session};
 
-use self::jobs::Jobs;
+use crate::commands;
 use crate::editor::Editor;
+use crate::job_table::Jobs;
 use crate::outcome::{About, Outcome, Stop, shown, status};
+use crate::state::{Shell, State};
 use crate::syntax::{Lines, List, ParseError, Parser, Problem, Script};
-
-/// What `set` changes.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Settings {
-    pub stop_on_failure: bool,
-    pub refuse_unset: bool,
-    pub pipefail: bool,
-    /// Every failure is 1, also of the commands whose namesakes say 2. Only `keelfs run` sets it.
-    pub plain_statuses: bool,
-}
-
-/// A shell on one session. Each `run_` method prints its own messages, waits for the
-/// background jobs, and returns an exit status as sh would.
-pub struct Shell {
-    pub(crate) session: Session,
-    pub(crate) state: State,
-    pub(crate) jobs: Jobs,
-    /// How often `crash` has run, in this shell or a subshell.
-    pub(crate) crashes: Arc<AtomicU64>,
-}
-
-/// What a subshell gets a copy of.
-#[derive(Clone, Default)]
-pub(crate) struct State {
-    pub variables: HashMap<OsString, OsString>,
-    /// The working directory as the user reached it, symlinks included.
-    pub directory: PathBuf,
-    pub settings: Settings,
-    pub last_status: u8,
-    /// How many commands, such as `time`, are running the current one.
-    pub wrappers: usize,
-    pub in_background: bool,
-    last_job: Option<u64>,
-    /// The line that is running, if the commands come from a script.
-    line: Option<usize>,
-    /// A failure here is looked at by `&&`, `||` or `!`, so it stops nothing.
-    tested: bool,
-    crashes_seen: u64,
-}
 
 impl Shell {
     /// Turns on `host:` paths in `session`.
     pub fn new(session: Session) -> Self {
-        libfs::raw::allow_host_paths(&session);
+        libfs::internal::allow_host_paths(&session);
         let directory = session.current_dir().unwrap_or_else(|_| "/".into());
         let mut variables: HashMap<_, _> = std::env::vars_os().collect();
         variables.insert("PWD".into(), directory.clone().into());
         variables.remove(&OsString::from("OLDPWD"));
         let state = State { variables, directory, ..State::default() };
-        Self { session, state, jobs: Jobs::default(), crashes: Arc::default() }
-    }
-
-    /// Stops the foreground command. An interactive shell goes on; a script ends.
-    pub fn interrupter(&self) -> Interrupter {
-        self.session.interrupter()
+        Self {
+            session,
+            state,
+            jobs: Jobs::default(),
+            crashes: Arc::default(),
+            dispatch: commands::run,
+        }
     }
 
     /// Like `sh -c`: a failure does not stop the later commands.
@@ -87,7 +49,7 @@ impl Shell {
     /// for any failure and 2 for a usage error, unless a signal ended the command.
     pub fn run_command(mut self, argv: &[OsString]) -> u8 {
         self.state.settings.plain_statuses = true;
-        let outcome = self.run_argv(argv);
+        let outcome = commands::run(&mut self, argv);
         match self.finish(outcome) {
             status::NOT_FOUND => status::USAGE,
             other => other,
@@ -117,7 +79,7 @@ impl Shell {
         };
         let outcome = loop {
             self.interrupter().clear();
-            crate::commands::await_restarts(&self.session);
+            commands::await_restarts(&self.session);
             self.announce_finished_jobs();
             self.reenter_directory_after_crash();
             editor.set_directory(&self.state.directory);
@@ -203,40 +165,6 @@ impl Shell {
         };
         self.complain(message);
         status
-    }
-
-    fn subshell_on(&self, session: Session) -> Self {
-        let (state, crashes) = (self.state.clone(), self.crashes.clone());
-        Self { session, state, jobs: self.jobs.for_subshell(), crashes }
-    }
-
-    pub(crate) fn subshell(&self) -> Self {
-        self.subshell_on(self.session.fork())
-    }
-
-    pub(crate) fn check_interrupt(&self) -> Outcome {
-        if self.interrupter().is_interrupted() { Err(Stop::Interrupted) } else { Ok(()) }
-    }
-
-    /// Writes a line to standard error. If that fails there is nobody left to tell.
-    pub(crate) fn tell(&self, line: impl Display) {
-        if let Ok(mut errors) = self.session.descriptor(Fd::STDERR) {
-            let _ = errors.write_all(format!("{line}\n").as_bytes());
-        }
-    }
-
-    pub(crate) fn complain(&self, message: impl Display) {
-        match self.state.line {
-            Some(line) => self.tell(format_args!("keelfs: line {line}: {message}")),
-            None => self.tell(format_args!("keelfs: {message}")),
-        }
-    }
-
-    /// Records a change of directory that the session has made.
-    pub(crate) fn note_directory(&mut self, directory: PathBuf) {
-        let previous = std::mem::replace(&mut self.state.directory, directory.clone());
-        self.state.variables.insert("OLDPWD".into(), previous.into());
-        self.state.variables.insert("PWD".into(), directory.into());
     }
 
     /// A crash loses every handle, the working directory's too.

@@ -3,11 +3,11 @@
 use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
 
-use libfs::raw::wire::file::PIPE_ATOMIC_BYTES;
+use libfs::internal::PIPE_ATOMIC_BYTES;
 use libfs::{Fd, File, OpenOptions};
 
-use super::Shell;
 use crate::outcome::{About, Outcome, Stop, status};
+use crate::state::Shell;
 use crate::syntax::{Redirection, Stream, Target, Word};
 
 fn descriptor(stream: Stream) -> Fd {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use libfs::raw::wire::Printable;
+use libfs::internal::Printable;
 
 use super::cursor::{Cursor, Parsed, unclosed};
 use super::word::{ends_word, name_length};

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use libfs::raw::wire::Errno;
+use nix::errno::Errno;
 
 use super::{Lines, Problem};
 use crate::outcome::{cause, errno};

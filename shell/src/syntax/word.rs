@@ -1,6 +1,6 @@
 //! Words: quotes, backslashes, `$` and `~`, and the text of here-documents.
 
-use libfs::raw::wire::Printable;
+use libfs::internal::Printable;
 
 use super::cursor::{Parsed, unclosed};
 use super::parser::{Parser, PendingDocument};

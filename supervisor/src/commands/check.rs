@@ -1,20 +1,18 @@
-//! `keelfs check`. The checking is fs-server's, so a hostile image meets only confined code.
+//! `keelfs check`.
 
 use std::process::ExitCode;
 
 use keelfs_wire::{Fault, Printable, Result};
 
 use crate::cli::CheckArgs;
-use crate::output::{about, print, printable};
-use crate::suite::Suite;
+use crate::output::{about, fault_of, print, printable};
+use crate::{Check, Monitor};
 
 pub(super) fn check(args: CheckArgs) -> Result<ExitCode> {
-    let mut config = args.options.config(&args.image)?;
-    config.options.read_only = true;
     let name = printable(&args.image);
-    let suite = Suite::start(config)?;
-    let report = libfs::raw::check(&suite.session()?).map_err(|error| about(name, error))?;
-    let stopped = suite.stop();
+    let mut check = Check::new(&args.image).monitor(Monitor::new().progress_bar(true));
+    check.config = args.options.config(&args.image)?;
+    let report = check.run().map_err(fault_of)?;
     for problem in &report.problems {
         print(Printable(problem.as_bytes()))?;
     }
@@ -22,10 +20,10 @@ pub(super) fn check(args: CheckArgs) -> Result<ExitCode> {
         print(format_args!("and {} more", report.omitted))?;
     }
     match report.problems.len() as u64 + report.omitted {
-        0 => stopped?,
+        0 => {}
         1 => return Err(about(name, Fault::corrupt("1 problem found"))),
         count => return Err(about(name, Fault::corrupt(format_args!("{count} problems found")))),
-    };
+    }
     let (inodes, blocks) = (report.used_inodes, report.used_blocks);
     print(format_args!("{name}: clean, {inodes} inodes and {blocks} blocks in use"))?;
     Ok(ExitCode::SUCCESS)

@@ -1,9 +1,12 @@
 //! What each subcommand does. An `Err` is printed, and the exit status is 1.
 
 mod check;
+mod man;
+pub(crate) mod mkfs;
 mod serve;
 mod shell;
 mod status;
+pub(crate) mod torture;
 
 use std::process::ExitCode;
 
@@ -23,13 +26,14 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Status(args) => status::status(args),
         Subcommand::Mount(args) => crate::mount::mount(args),
         Subcommand::FuseGateway(args) => crate::mount::gateway(args),
-        Subcommand::Mkfs(args) => crate::mkfs::mkfs(args),
+        Subcommand::Mkfs(args) => mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
-        Subcommand::Torture(args) => crate::torture::torture(args),
+        Subcommand::Torture(args) => torture::torture(args),
         Subcommand::Stop(args) => {
             listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;
             Ok(ExitCode::SUCCESS)
         }
+        Subcommand::Man { directory } => man::man(CommandLine::command(), &directory),
         Subcommand::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut CommandLine::command(), "keelfs", &mut script);

@@ -9,7 +9,8 @@ use crate::suite::Suite;
 use crate::{listener, streams};
 
 pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
-    let config = args.options.config(&args.image)?;
+    let mut config = args.options.config(&args.image)?;
+    config.options.building = args.building;
     config.stop_on_signals()?;
     if args.exit_with_stdin {
         let stop_request = config.stop_request.clone();

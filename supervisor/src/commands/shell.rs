@@ -4,7 +4,10 @@
 //! to stop, and either way makes everything durable before the process exits.
 
 use std::ffi::OsString;
+use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
@@ -15,11 +18,12 @@ use indicatif::HumanBytes;
 use keelfs_shell::{Interrupter, Shell};
 use keelfs_wire::admin::Status;
 use keelfs_wire::{Counter, Errno, Fault, Result};
+use libfs::internal::HostFiles;
 use libfs::{Session, SessionOptions};
 use nix::sys::termios::{SetArg, tcgetattr, tcsetattr};
 
 use crate::cli::{CommandLine, RunArgs, ShellArgs, UserArg};
-use crate::output::{about, complain};
+use crate::output::{about, complain, fault_of};
 use crate::suite::{Config, StopRequest, Suite};
 
 const DEFAULT_IMAGE: &str = "keelfs.img";
@@ -139,6 +143,7 @@ impl Launch {
     /// Returns when the shell has ended, or has been abandoned.
     fn run(self, session: Session) -> Result<ExitCode> {
         let Self { input, stop_request, interrupter, .. } = self;
+        refuse_image_as_output(&session)?;
         let shell = Shell::new(session);
         let _ = interrupter.set(shell.interrupter());
         let terminal = tcgetattr(io::stdin()).ok().filter(|_| matches!(input, Input::Terminal));
@@ -160,6 +165,18 @@ impl Launch {
             }
             Fault::new(Errno::EINTR, "stopped by a signal before the shell had finished")
         })
+    }
+}
+
+/// The host's own shell may have been told `>> IMAGE`.
+fn refuse_image_as_output(session: &Session) -> Result<()> {
+    let output = io::stdout().as_fd().try_clone_to_owned().and_then(|it| File::from(it).metadata());
+    let can_be_image = |file: &Metadata| file.len() > 0 || file.file_type().is_block_device();
+    match output.ok().filter(can_be_image) {
+        Some(output) if HostFiles::served_to(session).has(&output) => {
+            Err(about("standard output", fault_of(HostFiles::refusal().into())))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -10,15 +10,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_disk_driver::{Disk, Image, Part};
+use keelfs_fs_server::plan::Plan;
 use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
-use keelfs_shell::transfer::Source;
 use keelfs_wire::{Errno, Fault, Result};
 use tempfile::NamedTempFile;
+use transfer::internal::Scene;
 
-use super::args::MkfsArgs;
-use super::plan::Plan;
+use super::options::Mkfs;
 use crate::output::{about, printable};
-use crate::suite::{StopRequest, is_volume};
+use crate::suite::is_volume;
 
 const WHOLE: Part = Part::Offset(0);
 /// A slow device zeroes this much in a few seconds, after which Ctrl-C is looked for.
@@ -49,12 +49,12 @@ fn folder_of(path: &Path) -> &Path {
 
 impl<'a> Target<'a> {
     /// Changes nothing that exists.
-    pub fn open(args: &'a MkfsArgs) -> Result<Self> {
+    pub fn open(args: &'a Mkfs<'_>) -> Result<Self> {
         let name = args.image.as_path();
         let named = |fault: Fault| about(printable(name), fault);
         let exists = name.symlink_metadata().is_ok() || Image::is_remote(name);
         let part = args.part().unwrap_or(WHOLE);
-        if exists && !args.force && !name.is_dir() {
+        if exists && !args.overwrites && !name.is_dir() {
             let cause = "it exists already; --force overwrites it";
             return Err(named(Fault::new(Errno::EEXIST, cause)));
         }
@@ -75,7 +75,7 @@ impl<'a> Target<'a> {
             old_bytes,
             old_metadata,
             way,
-            is_to_be_filled: args.from.is_some(),
+            is_to_be_filled: args.is_to_be_filled(),
         })
     }
 
@@ -88,10 +88,12 @@ impl<'a> Target<'a> {
     }
 
     /// An image that is built inside its own source is not part of it.
-    pub fn exclude_from(&self, source: &mut Source) -> Result<()> {
-        self.old_metadata.iter().for_each(|old| source.exclude(old));
-        if let Way::Beside { draft, .. } = &self.way {
-            source.exclude(&draft.as_file().metadata()?);
+    /// What is kept for a second reading goes beside it: `$TMPDIR` may be memory.
+    pub fn describe_to(&self, scene: &mut Scene) -> Result<()> {
+        self.old_metadata.iter().for_each(|old| scene.excluded.add(old));
+        if let Way::Beside { draft, destination, .. } = &self.way {
+            scene.excluded.add(&draft.as_file().metadata()?);
+            scene.spool_folder = folder_of(destination).to_owned();
         }
         Ok(())
     }
@@ -109,13 +111,26 @@ impl<'a> Target<'a> {
         self.new.clone()
     }
 
-    /// Writes an empty volume.
-    pub fn format(&mut self, plan: &Plan, is_reproducible: bool, stop: &StopRequest) -> Result<()> {
+    /// Unlocks it, for servers that another process supervises.
+    pub fn let_go(&mut self) {
+        self.new = None;
+    }
+
+    /// Writes an empty volume. A draft may be formatted again.
+    pub fn format(
+        &mut self,
+        plan: &Plan,
+        is_reproducible: bool,
+        is_stopped: &dyn Fn() -> bool,
+    ) -> Result<()> {
         let named = |fault: Fault| about(printable(self.name), fault);
         let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
             (_, Some(old)) => old,
             (way, None) => {
                 if let Way::Beside { draft, .. } = way {
+                    if self.new.take().is_some() || draft.as_file().metadata()?.len() > 0 {
+                        draft.as_file().set_len(0)?;
+                    }
                     draft.as_file().set_len(plan.bytes()).map_err(|error| {
                         named(about(format_args!("cannot hold {} bytes", plan.bytes()), error))
                     })?;
@@ -125,7 +140,8 @@ impl<'a> Target<'a> {
             }
         };
         self.new = Some(Arc::clone(&image));
-        let mut surface = Surface { disk: image.disk()?, is_blank: !self.is_in_place(), stop };
+        let mut surface =
+            Surface { disk: image.disk()?, is_blank: !self.is_in_place(), is_stopped };
         if plan.bytes() > surface.disk.size() {
             let (wanted, has) = (plan.bytes(), surface.disk.size());
             let cause = format_args!("the volume needs {wanted} bytes, and there are only {has}");
@@ -167,9 +183,11 @@ impl<'a> Target<'a> {
 
     /// Leaves nothing that could pass for the finished volume. Says what is left.
     pub fn abandon(self) -> Result<&'static str> {
-        let Some(image) = self.new.as_ref().filter(|_| self.is_in_place()) else {
+        let Way::InPlace(part) = self.way else {
             return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
         };
+        let reopen = || Image::open(self.name, false, part, is_volume).map(Arc::new);
+        let image = self.new.map_or_else(reopen, Ok)?;
         let mut disk = image.disk()?;
         let len = disk.size().min(IDENTIFY_BYTES as u64);
         disk.discard(0, len).and_then(|()| disk.flush())?;
@@ -205,12 +223,12 @@ impl Way {
 struct Surface<'a> {
     disk: Box<dyn Disk + 'a>,
     is_blank: bool,
-    stop: &'a StopRequest,
+    is_stopped: &'a dyn Fn() -> bool,
 }
 
 impl Surface<'_> {
     fn check_interrupt(&self) -> io::Result<()> {
-        if self.stop.is_made() { Err(io::Error::other("interrupted")) } else { Ok(()) }
+        if (self.is_stopped)() { Err(io::Error::other("interrupted")) } else { Ok(()) }
     }
 }
 

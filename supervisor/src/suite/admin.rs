@@ -1,7 +1,7 @@
 //! The supervisor's answers to what clients ask over their sockets.
 
 use crossbeam_channel::Sender;
-use keelfs_wire::admin::{PROTOCOL_VERSION, Reply, Request, Status};
+use keelfs_wire::admin::{HostFile, PROTOCOL_VERSION, Reply, Request, Status};
 use keelfs_wire::file::{self, ClientId, MAX_CLIENTS};
 use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Ring, Service};
 
@@ -40,6 +40,10 @@ impl Supervisor {
             Request::Arm { point, times } => {
                 board.arm(point, times);
                 Ok(Reply::Done)
+            }
+            Request::HostFiles => {
+                let file = self.resources.image.host_file();
+                Ok(Reply::HostFiles(file.iter().map(HostFile::of).collect()))
             }
             Request::StartTrace => {
                 board.start_trace();

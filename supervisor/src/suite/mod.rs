@@ -20,7 +20,7 @@ use std::sync::{Arc, OnceLock};
 use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_disk_driver::{Image, Injection, Part};
 use keelfs_fs_server::{Identity, Options, identify};
-use keelfs_wire::admin::{Reply, Request, Status};
+use keelfs_wire::admin::{Request, Status};
 use keelfs_wire::{Errno, Fault, Limits, Result, Service};
 use libfs::raw::{SocketTransport, Transport};
 use libfs::{Session, SessionOptions};
@@ -28,7 +28,7 @@ use nix::sys::signal::SigSet;
 
 use crate::control::Report;
 use crate::limits;
-use crate::listener::{self, Listener};
+use crate::listener::Listener;
 use crate::output::about;
 use connection::{Answer, ConnectionId};
 use process::Launcher;
@@ -138,14 +138,6 @@ impl Handle {
         let attach =
             move || Ok(Arc::new(SocketTransport::attach(handle.connect()?)?) as Arc<dyn Transport>);
         Ok(libfs::raw::connect(options, attach)?)
-    }
-
-    pub fn request(&self, request: Request) -> Result<Reply> {
-        listener::ask(&self.connect()?, &request)
-    }
-
-    pub fn status(&self) -> Result<Status> {
-        listener::ask_status(&self.connect()?)
     }
 
     pub fn ask_to_stop(&self) {

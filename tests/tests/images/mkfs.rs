@@ -186,7 +186,7 @@ fn running_out_says_of_what_and_leaves_a_clean_image() {
     for (options, cause) in [
         ("--size 3M --from tree", "run out of blocks"),
         ("--size 2M --from tree --type ext2", "run out of blocks"),
-        ("--size 8M --from empty.tar", "run out of inodes"),
+        ("--size 8M --inodes 2048 --from empty.tar", "run out of inodes"),
     ] {
         let outcome = folder.keelfs(&format!("mkfs image {options}"));
         outcome.assert_failure(cause).assert_failure("incomplete");

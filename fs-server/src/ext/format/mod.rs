@@ -62,8 +62,26 @@ impl ExtPlan {
         Ok(Self { superblock, layout, tables, space, files, bytes })
     }
 
+    /// A volume in `bytes`. If the options leave the number open, it has at least so many free
+    /// `inodes`.
+    pub fn holding(options: &ExtOptions, bytes: u64, inodes: u64) -> Result<Self> {
+        let usual = Self::new(options, bytes)?;
+        let Layout { inodes: has, first_inode, .. } = usual.layout;
+        if options.inodes.is_some() || u64::from(has - first_inode) >= inodes {
+            return Ok(usual);
+        }
+        let inodes = Some(inodes + u64::from(first_inode));
+        Self::new(&ExtOptions { inodes, ..options.clone() }, bytes)
+    }
+
     /// A small volume with room for so many more `blocks` and `inodes`, and a little to spare.
-    pub fn fitting(options: &ExtOptions, blocks: u64, inodes: u64) -> Result<Self> {
+    /// `free_bytes` says how much more a volume of a given size is to have free.
+    pub fn fitting(
+        options: &ExtOptions,
+        blocks: u64,
+        inodes: u64,
+        free_bytes: impl Fn(u64) -> u64,
+    ) -> Result<Self> {
         let [blocks, inodes] = [blocks, inodes]
             .map(|count| count.saturating_add(count / SPARE_FRACTION + SPARE_COUNT));
         let block_bytes = options.block_bytes.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES);
@@ -74,6 +92,7 @@ impl ExtPlan {
         for _ in 0..FITTING_TRIES {
             let Some(rounded) = bytes.checked_next_multiple_of(FITTED_UNIT_BYTES) else { break };
             sized.inodes = options.inodes.or(Some(inodes.max(rounded / geometry::BYTES_PER_INODE)));
+            let blocks = blocks.saturating_add(free_bytes(rounded).div_ceil(block_bytes.into()));
             let lacking_blocks = match Self::new(&sized, rounded) {
                 Ok(plan) => match blocks.saturating_sub(plan.available_blocks()) {
                     0 => return Ok(plan),

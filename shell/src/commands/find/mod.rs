@@ -9,9 +9,9 @@ use std::path::Path;
 use self::expression::{Expression, Query, Test};
 use super::remove::{has_entries, remove_one};
 use super::stat::render;
-use super::{Command, run_wrapped};
 use crate::arguments::{Arguments, Dashes};
 use crate::call::Call;
+use crate::command::Command;
 use crate::files::{self, Accounts, Database, Entry, Follow, Visit, Walk};
 use crate::outcome::{About, Outcome, status};
 use crate::text::{Specifier, clock, mode};
@@ -50,7 +50,7 @@ fn find(call: &mut Call, arguments: &Arguments) -> Outcome {
             b"-P" => Follow::Never,
             b"-H" => Follow::Operands,
             b"-L" => Follow::Always,
-            b"--help" => return super::help::describe(call, &FIND),
+            b"--help" => return FIND.describe(call),
             _ => break,
         };
         words = rest;
@@ -230,7 +230,7 @@ fn substitute(word: &Path, path: &Path) -> OsString {
 /// In a subshell, so that `cd` cannot move the search. Says whether the command succeeded.
 fn run(call: &mut Call, argv: &[OsString]) -> Outcome<bool> {
     call.flush()?;
-    match run_wrapped(&mut call.shell.subshell(), argv) {
+    match call.shell.subshell().run_wrapped(argv) {
         Ok(status) | Err(crate::outcome::Stop::Exit(status)) => Ok(status == 0),
         Err(stop) => Err(stop),
     }

@@ -1,0 +1,98 @@
+//! Internal to keelfs: `keelfs torture`. Clients work on a scratch image and check every result,
+//! while the servers are killed under them.
+//!
+//! The seed fixes each client's operations and the choice of victims. It cannot fix where a
+//! kill lands, which is up to the scheduler.
+
+mod crew;
+mod killer;
+mod model;
+mod report;
+mod services;
+mod shared_log;
+mod workload;
+
+use std::io;
+use std::time::Instant;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use libfs::internal::{Failure, admin};
+
+use crate::crew::Crew;
+use crate::killer::Killer;
+use crate::model::Model;
+pub use crate::report::Report;
+pub use crate::services::Services;
+use crate::services::{Result, about};
+use crate::shared_log::SharedLog;
+
+/// Smaller than what the clients keep on the image, so that kills also meet reads and evictions.
+pub const CACHE_BYTES: usize = 8 << 20;
+
+/// Room for all the clients' files at the largest size, and for the freed blocks that wait for a
+/// commit.
+pub fn image_bytes(clients: u8) -> u64 {
+    (u64::from(clients) + 2) * (24 << 20)
+}
+
+pub struct Torture<'a> {
+    pub seed: u64,
+    pub kills: u32,
+    pub clients: u8,
+    /// Starts the servers on an image that was empty. It is told whether they are only to read.
+    pub start: &'a dyn Fn(bool) -> io::Result<Box<dyn Services>>,
+    pub is_interrupted: &'a dyn Fn() -> bool,
+}
+
+impl Torture<'_> {
+    pub fn run(&self) -> io::Result<Report> {
+        let began = Instant::now();
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let services = (self.start)(false)?;
+        let crew = Crew::start(&*services, self.clients.into(), &mut random)?;
+        let mut killer = Killer::new(services.session()?, &crew, random);
+
+        let bar = ProgressBar::new(self.kills.into());
+        if let Ok(style) = ProgressStyle::with_template("{wide_bar} {pos}/{len} kills, {eta} left")
+        {
+            bar.set_style(style);
+        }
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !crew.has_failed() && !(self.is_interrupted)() {
+            let Some(left @ 1..) = self.kills.checked_sub(killer.tally.total()) else { break };
+            outcome = killer.round(left);
+            bar.set_position(killer.tally.total().into());
+        }
+        bar.finish_and_clear();
+        let outcome = outcome.and_then(|()| killer.account_for_restarts());
+
+        let tally = killer.tally;
+        let log = crew.log();
+        let (operations, results) = crew.finish();
+        let (mut models, mut client_errors) = (Vec::new(), Vec::new());
+        for result in results {
+            match result {
+                Ok(model) => models.push(model),
+                Err(error) => client_errors.push(error),
+            }
+        }
+        let stopped = services.stop().map_err(|fault| about("shutting down", fault));
+        let verdict = outcome.and(stopped).and_then(|_| self.verify(&models, &log));
+        Ok(Report { tally, operations, client_errors, verdict, elapsed: began.elapsed() })
+    }
+
+    /// Opens the image afresh, and compares what is on the disk with what the clients did.
+    fn verify(&self, models: &[Model], log: &SharedLog) -> Result<()> {
+        let services = (self.start)(true).map_err(|fault| about("reopening the image", fault))?;
+        let session = services.session()?;
+        let compared = models.iter().try_for_each(|model| model.verify(&session));
+        compared
+            .and_then(|()| log.verify(&session))
+            .map_err(|error| about("after reopening", error))?;
+        let check = admin::check(&session).map_err(|error| about("checking the image", error))?;
+        match check.problems.first() {
+            Some(problem) => Err(Failure::corrupt(problem)),
+            None => Ok(services.stop()?),
+        }
+    }
+}

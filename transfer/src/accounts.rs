@@ -1,0 +1,81 @@
+//! Names of users and groups. An image's come from its own /etc, for the host's would mislead.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use libfs::Session;
+
+/// Room for tens of thousands of accounts. The rest of a larger file is not read.
+const DATABASE_MAX_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Database {
+    Users,
+    Groups,
+}
+
+pub struct Accounts {
+    session: Session,
+    /// The directory of the image that holds `etc`.
+    root: PathBuf,
+    /// By database, and whether it is the host's.
+    loaded: HashMap<(Database, bool), Vec<Account>>,
+}
+
+struct Account {
+    name: String,
+    id: u32,
+}
+
+impl Accounts {
+    pub fn new(session: &Session) -> Self {
+        Self::below(session, Path::new("/"))
+    }
+
+    /// Those of a system that lies in a directory of the image.
+    pub fn below(session: &Session, root: &Path) -> Self {
+        Self { session: session.clone(), root: root.to_owned(), loaded: HashMap::new() }
+    }
+
+    /// The accounts of the side that `file` is on.
+    fn accounts(&mut self, database: Database, file: &Path) -> &[Account] {
+        let on_host = self.session.host_path(file).is_some();
+        self.loaded.entry((database, on_host)).or_insert_with(|| {
+            let root = if on_host { Path::new("host:/") } else { &self.root };
+            let name = if database == Database::Users { "passwd" } else { "group" };
+            let text = read(&self.session, &root.join("etc").join(name)).unwrap_or_default();
+            let text = String::from_utf8_lossy(&text);
+            text.lines().chain(["root:x:0"]).filter_map(parse).collect()
+        })
+    }
+
+    pub fn name(&mut self, database: Database, file: &Path, id: u32) -> Option<String> {
+        let account = self.accounts(database, file).iter().find(|account| account.id == id);
+        account.map(|account| account.name.clone())
+    }
+
+    pub fn name_or_number(&mut self, database: Database, file: &Path, id: u32) -> String {
+        self.name(database, file, id).unwrap_or_else(|| id.to_string())
+    }
+
+    /// The id that `text` is, or names. The largest number means "no change" to chown(2).
+    pub fn id(&mut self, database: Database, file: &Path, text: &str) -> Option<u32> {
+        let named = || Some(self.accounts(database, file).iter().find(|it| it.name == text)?.id);
+        text.parse().ok().or_else(named).filter(|id| *id != u32::MAX)
+    }
+}
+
+fn read(session: &Session, path: &Path) -> Option<Vec<u8>> {
+    // Opening a named pipe would wait for a writer.
+    session.metadata(path).ok().filter(|metadata| metadata.is_file())?;
+    let mut text = Vec::new();
+    session.open(path).ok()?.take(DATABASE_MAX_BYTES).read_to_end(&mut text).ok()?;
+    Some(text)
+}
+
+fn parse(line: &str) -> Option<Account> {
+    let mut fields = line.split(':');
+    let name = fields.next().filter(|name| !name.is_empty() && !name.contains(char::is_control))?;
+    Some(Account { name: name.into(), id: fields.nth(1)?.parse().ok()? })
+}

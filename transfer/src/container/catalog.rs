@@ -1,0 +1,266 @@
+//! Reads the JSON that says which images a store holds, and which layers each has.
+//!
+//! An OCI layout starts at `index.json`, and `docker save` at `manifest.json`. Since version 25
+//! Docker writes both, and either may know of an image that the other does not.
+
+use std::collections::BTreeMap;
+
+use libfs::internal::{Failure, Printable};
+use nix::errno::Errno;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::choice::{Image, Layer};
+use super::store::Store;
+use crate::job::{Job, Named, Result};
+use crate::stream::{Digest, Digests, Input};
+
+/// For one index, manifest or configuration. Registries take no larger manifest.
+const DOCUMENT_MAX_BYTES: u64 = 4 << 20;
+/// For all of them, each counted as often as it is referred to.
+const TOTAL_MAX_BYTES: u64 = 64 << 20;
+const DOCUMENTS_MAX: u32 = 10_000;
+const NESTING_MAX: u32 = 8;
+/// Each is an open file. Docker stops at 127.
+const LAYERS_MAX: usize = 512;
+/// Further tags of one image are listed as if they were another's.
+const TAGS_MAX: usize = 64;
+const TAG_MAX_BYTES: usize = 4096;
+const TAG_KEYS: [&str; 2] = ["org.opencontainers.image.ref.name", "io.containerd.image.name"];
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+struct Platform {
+    os: String,
+    architecture: String,
+    variant: Option<String>,
+}
+
+impl Platform {
+    fn text(&self) -> String {
+        let parts = [&self.os[..], &self.architecture, self.variant.as_deref().unwrap_or("")];
+        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Descriptor {
+    digest: String,
+    media_type: Option<String>,
+    platform: Option<Platform>,
+    annotations: Option<BTreeMap<String, String>>,
+}
+
+/// An index, which has `manifests`, or a manifest, which has the rest.
+#[derive(Deserialize)]
+struct Document {
+    manifests: Option<Vec<Descriptor>>,
+    config: Option<Descriptor>,
+    layers: Option<Vec<Descriptor>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Saved {
+    config: String,
+    repo_tags: Option<Vec<String>>,
+    layers: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+struct Configuration {
+    os: Option<String>,
+    architecture: Option<String>,
+    variant: Option<String>,
+    rootfs: Option<RootFs>,
+}
+
+#[derive(Deserialize)]
+struct RootFs {
+    diff_ids: Option<Vec<String>>,
+}
+
+pub struct Catalog<'a> {
+    job: &'a Job<'a>,
+    store: &'a Store,
+    images: Vec<Image>,
+    documents: u32,
+    bytes: u64,
+}
+
+impl<'a> Catalog<'a> {
+    pub fn new(job: &'a Job<'a>, store: &'a Store) -> Self {
+        Self { job, store, images: Vec::new(), documents: 0, bytes: 0 }
+    }
+
+    pub fn images(mut self) -> Result<Vec<Image>> {
+        let saved = unless_missing(self.read::<Vec<Saved>>("manifest.json"))?;
+        let index = unless_missing(self.read::<Document>("index.json"))?;
+        if saved.is_none() && index.is_none() {
+            let cause = "not a container image: it has neither index.json nor manifest.json";
+            return Err(Failure::invalid(cause));
+        }
+        for (position, Saved { config, repo_tags, layers }) in
+            saved.into_iter().flatten().enumerate()
+        {
+            let image = blank(config, position, repo_tags.unwrap_or_default())?;
+            self.add(image, layers.unwrap_or_default())?;
+        }
+        let descriptors = index.and_then(|index| index.manifests).unwrap_or_default();
+        let is_only_list = self.images.is_empty();
+        for (position, descriptor) in descriptors.iter().enumerate() {
+            let annotation = |key: &&str| descriptor.annotations.as_ref()?.get(*key).cloned();
+            let tags: Vec<_> = TAG_KEYS.iter().filter_map(annotation).collect();
+            let position = if is_only_list { position } else { self.images.len() };
+            self.visit(descriptor, position, &tags, 0)?;
+        }
+        Ok(self.images)
+    }
+
+    fn visit(
+        &mut self,
+        descriptor: &Descriptor,
+        position: usize,
+        tags: &[String],
+        depth: u32,
+    ) -> Result<()> {
+        let platform = descriptor.platform.as_ref().map(Platform::text).unwrap_or_default();
+        // Attestations are stored as images for this platform.
+        if platform == "unknown/unknown" {
+            return Ok(());
+        }
+        let path = Digest::parse(&descriptor.digest)?.blob_path();
+        let mut image = Image { platform, ..blank(path.clone(), position, tags.to_vec())? };
+        match self.read::<Document>(&path) {
+            // A list of platforms is often saved with only some of them.
+            Err(failure) if failure.errno() == Errno::ENOENT && depth > 0 => {}
+            Err(failure) if is_final(&failure) => return Err(failure),
+            Err(failure) => self.images.push(Image { layers: Err(failure), ..image }),
+            Ok(Document { manifests: Some(_), .. }) if depth == NESTING_MAX => {
+                return Err(too_much(format_args!("{NESTING_MAX} indexes within each other")));
+            }
+            Ok(Document { manifests: Some(inner), .. }) => {
+                inner.iter().try_for_each(|it| self.visit(it, position, tags, depth + 1))?;
+            }
+            Ok(Document { config: Some(config), layers, .. }) => {
+                let layers = layers.unwrap_or_default();
+                let mut types = layers.iter().filter_map(|layer| layer.media_type.as_deref());
+                if types.any(|media_type| media_type.ends_with("+encrypted")) {
+                    image.layers = Err(Failure::unsupported("its layers are encrypted"));
+                }
+                image.id = Digest::parse(&config.digest)?.blob_path();
+                let paths = layers.iter().map(|it| Ok(Digest::parse(&it.digest)?.blob_path()));
+                self.add(image, paths.collect::<Result<_>>()?)?;
+            }
+            Ok(_) => {
+                let layers = Err(Failure::unsupported("no image manifest")).named(path.as_bytes());
+                self.images.push(Image { layers, ..image });
+            }
+        }
+        Ok(())
+    }
+
+    /// Completes an image from its configuration.
+    fn add(&mut self, mut image: Image, paths: Vec<String>) -> Result<()> {
+        match self.read::<Configuration>(&image.id) {
+            Err(failure) if is_final(&failure) => return Err(failure),
+            Err(failure) => image.layers = Err(failure),
+            Ok(Configuration { os, architecture, variant, rootfs }) => {
+                if image.platform.is_empty() {
+                    let (os, architecture) =
+                        (os.unwrap_or_default(), architecture.unwrap_or_default());
+                    image.platform = Platform { os, architecture, variant }.text();
+                }
+                let sums = rootfs.and_then(|rootfs| rootfs.diff_ids).unwrap_or_default();
+                image.layers = image.layers.and_then(|_| layers(paths, &sums));
+            }
+        }
+        match self.images.iter_mut().find(|it| it.id == image.id && it.platform == image.platform) {
+            Some(known) if known.layers.is_ok() && known.tags.len() < TAGS_MAX => {
+                image.tags.retain(|tag| !known.tags.contains(tag));
+                known.tags.append(&mut image.tags);
+            }
+            _ => self.images.push(image),
+        }
+        Ok(())
+    }
+
+    /// A file that is named after a digest must have that digest.
+    fn read<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
+        let slice = self.store.get(path);
+        self.documents += 1;
+        self.bytes += slice.as_ref().map_or(0, |slice| slice.size().min(DOCUMENT_MAX_BYTES));
+        if self.documents > DOCUMENTS_MAX || self.bytes > TOTAL_MAX_BYTES {
+            return Err(too_much(format_args!("{DOCUMENTS_MAX} documents, or 64 MiB of them")));
+        }
+        let parsed = slice.and_then(|slice| {
+            if slice.size() > DOCUMENT_MAX_BYTES {
+                return Err(Failure::invalid("it is over 4 MiB"));
+            }
+            let mut bytes = vec![0; slice.size() as usize];
+            Input::of_slice(self.job, slice).fill(&mut bytes)?;
+            if let Some(mut verifier) = digest_in_name(path).as_ref().map(Digest::verifier) {
+                verifier.update(&bytes);
+                verifier.finish()?;
+            }
+            serde_json::from_slice(&bytes).map_err(|why| {
+                let why = why.to_string();
+                let why = Printable(&why.as_bytes()[..why.floor_char_boundary(200)]);
+                Failure::invalid(format_args!("it is malformed: {why}"))
+            })
+        });
+        parsed.named(path.as_bytes())
+    }
+}
+
+fn blank(id: String, position: usize, tags: Vec<String>) -> Result<Image> {
+    if tags.iter().any(|tag| tag.len() > TAG_MAX_BYTES) {
+        return Err(too_much(format_args!("{TAG_MAX_BYTES} bytes in a tag")));
+    }
+    Ok(Image { id, position, tags, platform: String::new(), layers: Ok(Vec::new()) })
+}
+
+/// `sums` are the digests of the layers once they are unpacked.
+fn layers(paths: Vec<String>, sums: &[String]) -> Result<Vec<Layer>> {
+    if paths.len() > LAYERS_MAX {
+        return Err(too_much(format_args!("{LAYERS_MAX} layers")));
+    }
+    if paths.len() != sums.len() {
+        let (layers, sums) = (paths.len(), sums.len());
+        let cause =
+            format_args!("it has {layers} layers, but its configuration has digests of {sums}");
+        return Err(Failure::invalid(cause));
+    }
+    let layer = |(path, sum): (String, &String)| {
+        let digests =
+            Digests { stored: digest_in_name(&path), unpacked: Some(Digest::parse(sum)?) };
+        Ok(Layer { path, digests })
+    };
+    paths.into_iter().zip(sums).map(layer).collect()
+}
+
+/// `blobs/KIND/HEX` in a layout, and `HEX.json` from an older Docker.
+fn digest_in_name(path: &str) -> Option<Digest> {
+    let text = match path.strip_prefix("blobs/") {
+        Some(rest) => rest.replacen('/', ":", 1),
+        None => format!("sha256:{}", path.strip_suffix(".json").or(path.strip_prefix("sha256:"))?),
+    };
+    Digest::parse(&text).ok()
+}
+
+fn too_much(limit: impl std::fmt::Display) -> Failure {
+    Failure::new(Errno::E2BIG, format_args!("it has more than {limit}"))
+}
+
+/// Whether a failure is about more than one image.
+fn is_final(failure: &Failure) -> bool {
+    matches!(failure.errno(), Errno::E2BIG | Errno::EINTR)
+}
+
+fn unless_missing<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Err(failure) if failure.errno() == Errno::ENOENT => Ok(None),
+        other => other.map(Some),
+    }
+}

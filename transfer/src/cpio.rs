@@ -1,0 +1,281 @@
+//! Reads a cpio archive in the "newc" format, as Linux's initramfs has it. Nothing in it is trusted.
+//!
+//! The names of a file that has several are entries with one inode number, of which any one may
+//! carry the data. Archives may follow each other, and a later one may be compressed.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, BufRead};
+
+use libfs::internal::{Failure, Owner, PATH_MAX_BYTES, Time, file_type_of};
+use libfs::{DeviceNumber, FileType};
+use nix::errno::Errno;
+
+use crate::entry::{self, Body, Entry, Metadata, Reader};
+use crate::job::{Job, Named, Result};
+use crate::path::{self, confine_member};
+use crate::stream::{BUFFER_BYTES, Compression, Input, damaged};
+
+const PLAIN_MAGIC: &[u8] = b"070701";
+/// The header then holds the sum of the data's bytes.
+const SUMMED_MAGIC: &[u8] = b"070702";
+const TRAILER: &[u8] = b"TRAILER!!!";
+/// Each has eight hexadecimal digits.
+const FIELDS: usize = 13;
+const ALIGNMENT: u64 = 4;
+/// For the names of the files that have several.
+const LINKS_MAX_BYTES: usize = 256 << 20;
+/// Each compression in the middle of an archive adds a decoder around the last.
+const COMPRESSIONS_MAX: u32 = 4;
+
+/// Also true of the older formats, so that they are refused by name.
+pub fn is_cpio(head: &[u8]) -> bool {
+    let is_text = head.starts_with(b"07070") && head.len() >= 76;
+    is_text && head[..76].iter().all(u8::is_ascii_hexdigit) || head.starts_with(b"\xc7\x71")
+}
+
+struct Member {
+    name: Vec<u8>,
+    /// The device and the inode, if the file has several names.
+    identity: Option<[u32; 3]>,
+    file_type: Option<FileType>,
+    size: u64,
+    device: DeviceNumber,
+    metadata: Metadata,
+}
+
+enum Linked {
+    /// No name so far has had data. The last of them may yet, or the file is empty.
+    Waiting(Vec<Entry>),
+    Made(Vec<u8>),
+}
+
+pub struct CpioReader<'a> {
+    job: &'a Job<'a>,
+    name: &'a [u8],
+    input: Input<'a>,
+    unread_bytes: u64,
+    padding_bytes: u64,
+    /// What the unread bytes must add up to.
+    sum: Option<u32>,
+    links: BTreeMap<[u32; 3], Linked>,
+    links_bytes: usize,
+    /// Entries without data that come before the next member.
+    ready: VecDeque<Entry>,
+    is_after_trailer: bool,
+    compressions: u32,
+}
+
+impl<'a> CpioReader<'a> {
+    pub fn new(job: &'a Job<'a>, input: Input<'a>, name: &'a [u8]) -> Self {
+        Self {
+            job,
+            name,
+            input,
+            unread_bytes: 0,
+            padding_bytes: 0,
+            sum: None,
+            links: BTreeMap::new(),
+            links_bytes: 0,
+            ready: VecDeque::new(),
+            is_after_trailer: false,
+            compressions: 0,
+        }
+    }
+
+    fn read_data(&mut self, into: &mut [u8]) -> Result<()> {
+        self.input.fill(into)?;
+        self.unread_bytes -= into.len() as u64;
+        let Some(sum) = &mut self.sum else { return Ok(()) };
+        *sum = into.iter().fold(*sum, |sum, &byte| sum.wrapping_sub(byte.into()));
+        match (self.unread_bytes, *sum) {
+            (0, 1..) => Err(damaged("a file has the wrong checksum")),
+            _ => Ok(()),
+        }
+    }
+
+    fn skip_unread(&mut self) -> Result<()> {
+        while self.sum.is_some() && self.unread_bytes > 0 {
+            self.read_data(&mut vec![0; self.unread_bytes.min(BUFFER_BYTES as u64) as usize])?;
+        }
+        let len = std::mem::take(&mut self.unread_bytes) + std::mem::take(&mut self.padding_bytes);
+        self.input.skip(len)
+    }
+
+    /// Says whether another archive follows the one that has ended.
+    fn find_next_archive(&mut self) -> Result<bool> {
+        while let zeros @ 1.. = self.input.available()?.iter().take_while(|it| **it == 0).count() {
+            self.input.consume(zeros);
+        }
+        if self.input.compression()? != Compression::None {
+            self.compressions += 1;
+            if self.compressions > COMPRESSIONS_MAX {
+                return Err(Failure::unsupported("it is compressed too many times over"));
+            }
+            let rest = std::mem::replace(&mut self.input, Input::of_stream(self.job, io::empty()));
+            self.input = rest.unpacked()?;
+        }
+        Ok(!self.input.available()?.is_empty())
+    }
+
+    fn read_member(&mut self) -> Result<Member> {
+        let mut header = [0; PLAIN_MAGIC.len() + FIELDS * 8];
+        self.input.fill(&mut header)?;
+        let (magic, digits) = header.split_at(PLAIN_MAGIC.len());
+        if magic == b"070707" || magic.starts_with(b"\xc7\x71") {
+            return Err(Failure::unsupported("an old cpio format; make it with `cpio -H newc`"));
+        }
+        if ![PLAIN_MAGIC, SUMMED_MAGIC].contains(&magic)
+            || !digits.iter().all(u8::is_ascii_hexdigit)
+        {
+            return Err(damaged("a header is malformed"));
+        }
+        let fields: [u32; FIELDS] = std::array::from_fn(|index| {
+            let digits = digits[index * 8..][..8].iter();
+            digits.fold(0, |sum, &digit| sum << 4 | char::from(digit).to_digit(16).unwrap_or(0))
+        });
+        let [
+            ino,
+            mode,
+            uid,
+            gid,
+            links,
+            time,
+            size,
+            disk_major,
+            disk_minor,
+            major,
+            minor,
+            name_bytes,
+            sum,
+        ] = fields;
+        if name_bytes as usize > path::BYTES_MAX {
+            return Err(Failure::new(Errno::ENAMETOOLONG, "a path is over 16 KiB"));
+        }
+        let mut name = vec![0; name_bytes as usize];
+        self.input.fill(&mut name)?;
+        self.input
+            .skip((header.len() as u64 + u64::from(name_bytes)).wrapping_neg() % ALIGNMENT)?;
+        if name.pop() != Some(0) {
+            return Err(damaged("a name has no end"));
+        }
+        // Some writers pad a name, to align the data that follows it.
+        while name.pop_if(|byte| *byte == 0).is_some() {}
+        let (file_type, size) = (file_type_of(mode), u64::from(size));
+        (self.unread_bytes, self.padding_bytes) = (size, size.wrapping_neg() % ALIGNMENT);
+        self.sum = (magic == SUMMED_MAGIC && file_type == Some(FileType::File)).then_some(sum);
+        let has_links = links > 1 && file_type != Some(FileType::Directory);
+        let time = Time::from_seconds(time.into());
+        Ok(Member {
+            name,
+            identity: has_links.then_some([disk_major, disk_minor, ino]),
+            file_type,
+            size,
+            device: DeviceNumber { major, minor },
+            metadata: Metadata {
+                permissions: (mode & 0o7777) as u16,
+                owner: Owner { uid, gid },
+                accessed: time,
+                modified: time,
+                ..Metadata::default()
+            },
+        })
+    }
+
+    /// The outer failure is the archive's, and the inner one only this entry's.
+    fn accept(&mut self, member: &Member) -> Result<Result<Entry>> {
+        let Member { size, device, .. } = *member;
+        let body = match member.file_type {
+            None => return Ok(Err(Failure::unsupported("an entry of unknown type"))),
+            Some(FileType::File) => Body::File { size, runs: entry::solid(size) },
+            Some(FileType::Directory) => Body::Directory,
+            Some(FileType::Symlink) if size >= PATH_MAX_BYTES as u64 => {
+                return Ok(Err(Errno::ENAMETOOLONG.into()));
+            }
+            Some(FileType::Symlink) => {
+                let mut target = vec![0; size as usize];
+                self.read_data(&mut target)?;
+                // Linux's own gen_init_cpio counts the NUL.
+                target.pop_if(|byte| *byte == 0);
+                Body::Symlink(target)
+            }
+            Some(file_type) => Body::Special(file_type, device),
+        };
+        let metadata = member.metadata.clone();
+        if metadata.owner.uid == u32::MAX || metadata.owner.gid == u32::MAX {
+            return Ok(Err(Failure::new(Errno::EOVERFLOW, "its owner's number is too large")));
+        }
+        Ok(confine_member(self.job, &member.name).map(|path| Entry { path, body, metadata }))
+    }
+
+    /// Returns the entry if it can be made now.
+    fn link(&mut self, identity: [u32; 3], entry: Entry) -> Result<Option<Entry>> {
+        self.links_bytes += size_of::<Entry>() + entry.path.len();
+        if self.links_bytes > LINKS_MAX_BYTES {
+            return Err(Failure::new(Errno::EFBIG, "its hard links have over 256 MiB of names"));
+        }
+        let linked = self.links.entry(identity).or_insert(Linked::Waiting(Vec::new()));
+        match linked {
+            Linked::Made(path) => Ok(Some(Entry { body: Body::HardLink(path.clone()), ..entry })),
+            Linked::Waiting(waiting) if matches!(entry.body, Body::File { size: 0, .. }) => {
+                waiting.push(entry);
+                Ok(None)
+            }
+            Linked::Waiting(waiting) => {
+                self.ready.extend(links_to(&entry.path, std::mem::take(waiting)));
+                *linked = Linked::Made(entry.path.clone());
+                Ok(Some(entry))
+            }
+        }
+    }
+
+    /// Files that never got data are empty.
+    fn end_archive(&mut self) {
+        (self.is_after_trailer, self.links_bytes) = (true, 0);
+        for linked in std::mem::take(&mut self.links).into_values() {
+            if let Linked::Waiting(mut waiting) = linked
+                && let Some(file) = waiting.pop()
+            {
+                let links = links_to(&file.path.clone(), waiting);
+                self.ready.extend([file].into_iter().chain(links));
+            }
+        }
+    }
+}
+
+fn links_to(target: &[u8], entries: Vec<Entry>) -> Vec<Entry> {
+    entries.into_iter().map(|it| Entry { body: Body::HardLink(target.to_vec()), ..it }).collect()
+}
+
+impl Reader for CpioReader<'_> {
+    fn next(&mut self) -> Result<Option<Entry>> {
+        loop {
+            self.job.check_interrupt()?;
+            self.skip_unread().named(self.name)?;
+            if let Some(entry) = self.ready.pop_front() {
+                return Ok(Some(entry));
+            }
+            if self.is_after_trailer && !self.find_next_archive().named(self.name)? {
+                return Ok(None);
+            }
+            self.is_after_trailer = false;
+            let member = self.read_member().named(self.name)?;
+            if member.name == TRAILER {
+                self.end_archive();
+                continue;
+            }
+            match (self.accept(&member).named(self.name)?, member.identity) {
+                (Err(failure), _) => self.job.fail(&member.name, failure)?,
+                (Ok(entry), None) => return Ok(Some(entry)),
+                (Ok(entry), Some(identity)) => {
+                    if let Some(entry) = self.link(identity, entry).named(self.name)? {
+                        return Ok(Some(entry));
+                    }
+                }
+            }
+        }
+    }
+
+    fn read(&mut self, _offset: u64, into: &mut [u8]) -> Result<bool> {
+        self.read_data(into).named(self.name).map(|()| true)
+    }
+}

@@ -1,0 +1,317 @@
+//! Makes entries on the host. A small file costs five system calls.
+//!
+//! Every name is made relative to an open directory, and what is in its way is replaced, never
+//! followed. As with `cp -a`, a directory neither replaces a file nor is replaced by one. Entries
+//! must come parents first, and each directory's together.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt as _;
+use std::path::Path;
+
+use libfs::internal::{Failure, HostFiles, Owner, mode_bits};
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, OFlag, open, openat};
+use nix::sys::stat::{self, Mode, SFlag};
+use nix::unistd;
+use xattr::FileExt as _;
+
+use super::draft::{Draft, Outlet, make_over};
+use super::target::{Target, mode, path_through};
+use crate::entry::{Body, DEFAULT_ACL, Entry, Metadata, Reader, Writer};
+use crate::job::{Job, Named, Result};
+use crate::path::{components, join, split_last};
+use crate::rules;
+use crate::stream::{Impatient, Interruptible};
+
+const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+const OWNER_SEARCH: u16 = 0o100;
+
+struct Level {
+    /// `None` if it could not be made, which has been reported.
+    directory: Option<File>,
+    /// It has a default ACL, which a copy must not inherit.
+    bequeaths_acl: bool,
+    entry: Option<Entry>,
+}
+
+pub struct HostWriter<'a> {
+    /// The user named an existing file as the destination. It is followed if it is a symlink,
+    /// and written to if it is a device.
+    pub writes_through: bool,
+    /// Never replaced.
+    served: &'a HostFiles,
+    job: &'a Job<'a>,
+    base: &'a [u8],
+    me: Owner,
+    levels: Vec<Level>,
+    /// Directories that will be closed to their owner, children first. A later hard link may
+    /// lead through them, so they get their modes last.
+    to_close: Vec<(Vec<u8>, u16)>,
+}
+
+impl<'a> HostWriter<'a> {
+    pub fn new(job: &'a Job<'a>, path: &'a Path, served: &'a HostFiles) -> Result<Self> {
+        let base = path.as_os_str().as_bytes();
+        let flags = OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
+        // A directory that cannot be listed may still take new entries.
+        let directory = open(path, flags, Mode::empty())
+            .or_else(|_| open(path, flags | OFlag::O_PATH, Mode::empty()));
+        let directory = File::from(directory.named(base)?);
+        let bequeaths_acl = has_default_acl(&directory);
+        Ok(Self {
+            writes_through: false,
+            served,
+            job,
+            base,
+            me: Owner { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() },
+            levels: vec![Level { directory: Some(directory), bequeaths_acl, entry: None }],
+            to_close: Vec::new(),
+        })
+    }
+
+    /// Also after a failure, no directory is left with its provisional mode.
+    pub fn close(mut self) -> Result<()> {
+        let outcome = self.leave_to(1).and(self.finish(0));
+        for (path, permissions) in std::mem::take(&mut self.to_close) {
+            let closed = self.walk_to(&path, OFlag::O_RDONLY);
+            let closed = closed.and_then(|directory| stat::fchmod(directory, mode(permissions)));
+            closed.or_else(|errno| self.fail(&path, errno))?;
+        }
+        outcome
+    }
+
+    fn parent(&self) -> Option<(BorrowedFd<'_>, bool)> {
+        let level = self.levels.last()?;
+        Some((level.directory.as_ref()?.as_fd(), level.bequeaths_acl))
+    }
+
+    fn enter(&mut self, entry: Entry) -> Result<()> {
+        let mut level = Level { directory: None, bequeaths_acl: false, entry: None };
+        if let Some((parent, inherits_acl)) = self.parent() {
+            match make_directory(parent, split_last(&entry.path).1) {
+                Ok((directory, is_new)) => {
+                    if is_new && inherits_acl {
+                        Target::Open(&directory).disinherit();
+                    }
+                    level.bequeaths_acl = !is_new && has_default_acl(&directory);
+                    (level.directory, level.entry) = (Some(directory), Some(entry));
+                }
+                Err(failure) => self.fail(&entry.path, failure)?,
+            }
+        }
+        self.levels.push(level);
+        Ok(())
+    }
+
+    fn leave_to(&mut self, levels: usize) -> Result<()> {
+        while self.levels.len() > levels {
+            self.finish(self.levels.len() - 1)?;
+            self.levels.pop();
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, depth: usize) -> Result<()> {
+        let Some(mut entry) = self.levels[depth].entry.take() else { return Ok(()) };
+        let permissions = entry.metadata.permissions;
+        if permissions & OWNER_SEARCH == 0 && depth > 0 && !self.me.is_root() {
+            self.to_close.push((entry.path.clone(), permissions));
+            entry.metadata.permissions |= 0o500;
+        }
+        let directory = self.levels[depth].directory.as_ref();
+        directory.map_or(Ok(()), |directory| self.apply(&Target::Open(directory), &entry))
+    }
+
+    fn make(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
+        let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
+        let name = &split_last(&entry.path).1.to_vec()[..];
+        let made = match &entry.body {
+            Body::File { .. } if self.writes_through => return self.write_through(entry, reader),
+            Body::File { .. } => {
+                let flags = OFlag::O_WRONLY | OFlag::O_CLOEXEC | OFlag::O_CREAT | OFlag::O_EXCL;
+                return match openat(parent, name, flags, self.first_mode(&entry.metadata)) {
+                    Ok(file) => {
+                        self.write_file(&file.into(), entry, inherits_acl, reader).map(drop)
+                    }
+                    Err(Errno::EEXIST) => self.replace_file(entry, reader),
+                    Err(errno) => self.fail(&entry.path, errno),
+                };
+            }
+            Body::HardLink(target) => {
+                let (directory, old) = split_last(target);
+                let directory = self.walk_to(directory, OFlag::O_PATH).map_err(Failure::from);
+                let linked = directory.and_then(|directory| {
+                    make_over(parent, name, self.served, |name| {
+                        unistd::linkat(&directory, old, parent, name, AtFlags::empty())
+                    })
+                });
+                return linked.or_else(|failure| self.fail(&entry.path, failure));
+            }
+            Body::Symlink(target) => make_over(parent, name, self.served, |name| {
+                unistd::symlinkat(&target[..], parent, name)
+            }),
+            Body::Special(file_type, device) => {
+                let kind = SFlag::from_bits_truncate(mode_bits(*file_type));
+                let device = stat::makedev(device.major.into(), device.minor.into());
+                make_over(parent, name, self.served, |name| {
+                    stat::mknodat(parent, name, kind, mode(0o600), device)
+                })
+            }
+            Body::Directory => Err(Errno::EISDIR.into()),
+        };
+        if let Err(failure) = made {
+            return self.fail(&entry.path, failure);
+        }
+        let path = path_through(parent, name, &join(self.base, &entry.path));
+        let is_symlink = matches!(entry.body, Body::Symlink(_));
+        let target = Target::Named { parent, name, path, is_symlink };
+        if inherits_acl {
+            target.disinherit();
+        }
+        self.apply(&target, entry)
+    }
+
+    /// A file that will change hands or get attributes is private until then.
+    fn first_mode(&self, wanted: &Metadata) -> Mode {
+        let is_plain = wanted.xattrs.is_empty() && (wanted.owner == self.me || !self.me.is_root());
+        mode(if is_plain { wanted.permissions & 0o777 } else { 0o600 })
+    }
+
+    fn replace_file(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
+        let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
+        let name = split_last(&entry.path).1;
+        let old = path_through(parent, name, &join(self.base, &entry.path));
+        rules::inherit(&mut entry.metadata, |name| {
+            Ok::<_, Failure>(xattr::get(&old, OsStr::from_bytes(name)).ok().flatten())
+        })?;
+        let failed = |failure| self.fail(&entry.path, rules::explain_replacing(failure));
+        let draft = match Draft::over(parent, name, self.served) {
+            Ok(draft) => draft,
+            Err(failure) => return failed(failure),
+        };
+        let written = self.write_file(&draft.file, entry, inherits_acl, reader);
+        match written.map_err(rules::explain_replacing)? {
+            true => draft.publish().or_else(failed),
+            false => Ok(()),
+        }
+    }
+
+    fn write_through(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
+        let whole = join(self.base, &entry.path);
+        let path = Path::new(OsStr::from_bytes(&whole));
+        rules::inherit(&mut entry.metadata, |name| {
+            Ok::<_, Failure>(xattr::get_deref(path, OsStr::from_bytes(name)).ok().flatten())
+        })?;
+        let outlet = Outlet::open(self.job, path, self.served).named(&whole)?;
+        if !outlet.file().metadata().named(&whole)?.is_file() {
+            return self.write_stream(outlet.file(), entry, reader);
+        }
+        if self.write_file(outlet.file(), entry, true, reader).map_err(rules::explain_replacing)?
+            && let Some(old) = outlet.close().named(&whole)?
+        {
+            self.apply(&Target::Open(&old), entry)?;
+        }
+        Ok(())
+    }
+
+    fn write_stream(&self, stream: &File, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
+        let Body::File { size, .. } = entry.body else { return Ok(()) };
+        let mut stream = Interruptible { job: self.job, stream: Impatient(stream) };
+        let (name, mut end, mut spare) = (join(self.base, &entry.path), 0, Vec::new());
+        for chunk in entry.body.chunks() {
+            let Some(bytes) = reader.lend(chunk.clone(), &mut spare)? else { return Ok(()) };
+            io::copy(&mut io::repeat(0).take(chunk.start - end), &mut stream).named(&name)?;
+            stream.write_all(bytes).named(&name)?;
+            self.job.count_bytes(bytes.len() as u64)?;
+            end = chunk.end;
+        }
+        reader.confirm()?;
+        io::copy(&mut io::repeat(0).take(size - end), &mut stream).map(drop).named(&name)
+    }
+
+    /// Says whether the file has all its data.
+    fn write_file(
+        &self,
+        file: &File,
+        entry: &Entry,
+        inherits_acl: bool,
+        reader: &mut dyn Reader,
+    ) -> Result<bool> {
+        let Body::File { size, .. } = entry.body else { return Ok(false) };
+        let (mut end, mut spare) = (0, Vec::new());
+        for chunk in entry.body.chunks() {
+            let Some(bytes) = reader.lend(chunk.clone(), &mut spare)? else { return Ok(false) };
+            if let Err(error) = file.write_all_at(bytes, chunk.start) {
+                return self.fail(&entry.path, error).map(|()| false);
+            }
+            self.job.count_bytes(bytes.len() as u64)?;
+            end = chunk.end;
+        }
+        if !reader.confirm()? {
+            return Ok(false);
+        }
+        if end < size
+            && let Err(error) = file.set_len(size)
+        {
+            return self.fail(&entry.path, error).map(|()| false);
+        }
+        if inherits_acl {
+            Target::Open(file).disinherit();
+        }
+        self.apply(&Target::Open(file), entry).map(|()| true)
+    }
+
+    fn apply(&self, target: &Target, entry: &Entry) -> Result<()> {
+        target.keep(self.job, &join(self.base, &entry.path), &entry.metadata, self.me.is_root())
+    }
+
+    /// Opens a directory that was made earlier.
+    fn walk_to(&self, path: &[u8], access: OFlag) -> nix::Result<OwnedFd> {
+        let base = self.levels.first().and_then(|level| level.directory.as_ref());
+        let mut directory = unistd::dup(base.ok_or(Errno::EBADF)?)?;
+        let mut names = components(path).peekable();
+        while let Some(name) = names.next() {
+            let access = if names.peek().is_some() { OFlag::O_PATH } else { access };
+            directory = openat(&directory, name, DIRECTORY | access, Mode::empty())?;
+        }
+        Ok(directory)
+    }
+
+    fn fail(&self, path: &[u8], failure: impl Into<Failure>) -> Result<()> {
+        self.job.fail(&join(self.base, path), failure)
+    }
+}
+
+impl Writer for HostWriter<'_> {
+    fn add(&mut self, mut entry: Entry, reader: &mut dyn Reader) -> Result<()> {
+        let depth = components(&entry.path).count();
+        self.leave_to(depth.max(1))?;
+        match entry.body {
+            _ if depth == 0 => self.levels[0].entry = Some(entry),
+            Body::Directory => self.enter(entry)?,
+            _ => self.make(&mut entry, reader)?,
+        }
+        Ok(())
+    }
+}
+
+fn has_default_acl(directory: &File) -> bool {
+    matches!(directory.get_xattr(OsStr::from_bytes(DEFAULT_ACL)), Ok(Some(_)))
+}
+
+/// Opens a directory, and says whether it had to be made.
+fn make_directory(parent: BorrowedFd<'_>, name: &[u8]) -> Result<(File, bool), Failure> {
+    let is_new = match stat::mkdirat(parent, name, mode(0o700)) {
+        Err(errno) if errno != Errno::EEXIST => return Err(errno.into()),
+        made => made.is_ok(),
+    };
+    match openat(parent, name, DIRECTORY, Mode::empty()) {
+        Ok(directory) => Ok((directory.into(), is_new)),
+        Err(Errno::ENOTDIR | Errno::ELOOP) => Err(rules::not_a_directory()),
+        Err(errno) => Err(errno.into()),
+    }
+}

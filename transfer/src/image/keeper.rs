@@ -1,0 +1,173 @@
+//! Gives the entries of an image their metadata.
+//!
+//! Owners and ACLs that an archive gives only by name wait for the end of the transfer, because
+//! /etc/passwd and /etc/group may come anywhere in it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::rc::Rc;
+
+use libfs::internal::queue::{At, Base, Changes, Operation, Slot};
+use libfs::internal::{Failure, Owner, Printable, XATTR_MAX_BYTES};
+use nix::errno::Errno;
+
+use super::pipeline::{Pipeline, Step};
+use crate::accounts::{Accounts, Database};
+use crate::acl;
+use crate::entry::{DEFAULT_ACL, LABEL, Metadata, Xattr};
+use crate::job::{Named, Result};
+use crate::rules::{self, Kept, SET_ID_BITS};
+
+/// Room for about a million entries that wait for their names.
+const WAITING_MAX_BYTES: usize = 256 << 20;
+
+struct Waiting {
+    generation: u32,
+    is_symlink: bool,
+    name: Rc<[u8]>,
+    metadata: Metadata,
+}
+
+pub struct Keeper {
+    caller: Owner,
+    root_owned: bool,
+    /// By inode.
+    waiting: BTreeMap<u32, Waiting>,
+    waiting_bytes: usize,
+}
+
+impl Keeper {
+    pub fn new(caller: Owner, root_owned: bool) -> Self {
+        Self { caller, root_owned, waiting: BTreeMap::new(), waiting_bytes: 0 }
+    }
+
+    pub fn keep(
+        &mut self,
+        pipeline: &mut Pipeline,
+        slot: Slot,
+        mut metadata: Metadata,
+        is_symlink: bool,
+    ) -> Result<()> {
+        if self.root_owned {
+            metadata.owner = Owner::default();
+            metadata.names.iter_mut().for_each(|names| (names.user, names.group) = (None, None));
+        }
+        let at = At::itself(slot);
+        if metadata.names.is_none() {
+            return self.give(pipeline, at, &metadata, is_symlink);
+        }
+        // Until its owner is known, it must not run as root.
+        let permissions = metadata.permissions & !SET_ID_BITS;
+        self.give(pipeline, at, &Metadata { permissions, ..metadata.clone() }, is_symlink)?;
+        let Ok(stat) = pipeline.stat(at)? else { return Ok(()) };
+        let name = pipeline.name.clone();
+        self.waiting_bytes += size_of::<Waiting>() + name.len() + metadata.footprint_bytes();
+        if self.waiting_bytes > WAITING_MAX_BYTES {
+            let cause = "over 256 MiB of entries have owners or ACLs that are given by name";
+            return Err(Failure::new(Errno::EFBIG, cause)).named(&name);
+        }
+        let generation = stat.generation;
+        self.waiting.insert(stat.ino, Waiting { generation, is_symlink, name, metadata });
+        Ok(())
+    }
+
+    /// A later entry has described this directory anew.
+    pub fn forget(&mut self, ino: u32) {
+        self.waiting.remove(&ino);
+    }
+
+    /// Looks up the names, in the first of the `systems` that knows each.
+    pub fn settle(&mut self, pipeline: &mut Pipeline, systems: &mut [Accounts]) -> Result<()> {
+        pipeline.drained()?;
+        let lookup = &mut |database, name: &str| {
+            systems.iter_mut().find_map(|accounts| accounts.id(database, Path::new("/"), name))
+        };
+        for (ino, waiting) in std::mem::take(&mut self.waiting) {
+            let Waiting { generation, is_symlink, name, mut metadata } = waiting;
+            let at = At::itself(Base::Inode(ino));
+            // A later entry may have replaced it.
+            let Some(now) = pipeline.stat(at)?.ok().filter(|now| now.generation == generation)
+            else {
+                continue;
+            };
+            (pipeline.name, metadata.modified) = (name, now.modified);
+            let names = *metadata.names.take().unwrap_or_default();
+            let Owner { uid, gid } = &mut metadata.owner;
+            for (database, file, name, id) in [
+                (Database::Users, "passwd", names.user, uid),
+                (Database::Groups, "group", names.group, gid),
+            ] {
+                let Some(name) = name else { continue };
+                if let Some(found) = lookup(database, &name) {
+                    *id = found;
+                } else {
+                    let name = Printable(name.as_bytes());
+                    let what = format!("{name:?} is not in the image's /etc/{file}, so 0 is used");
+                    pipeline.job.warn_once(&pipeline.name, &what);
+                }
+            }
+            for Xattr { name, value: text } in names.acls {
+                match acl::from_text(&text, name == DEFAULT_ACL, lookup) {
+                    Ok(value) => value.into_iter().for_each(|it| metadata.set_xattr(&name, it)),
+                    Err(failure) => pipeline.fail(failure)?,
+                }
+            }
+            self.give(pipeline, at, &metadata, is_symlink)?;
+        }
+        Ok(())
+    }
+
+    /// The owner, the mode and the times go in one operation.
+    fn give(
+        &self,
+        pipeline: &mut Pipeline,
+        at: At<'_>,
+        metadata: &Metadata,
+        is_symlink: bool,
+    ) -> Result<()> {
+        let (caller, mut changes) = (self.caller, Changes::default());
+        rules::keep(metadata, is_symlink, |kept| {
+            match kept {
+                Kept::Xattr(xattr) => set_xattr(pipeline, at, xattr)?,
+                Kept::Owner(Owner { uid, gid }) => {
+                    changes.uid = (caller.is_root() || uid == caller.uid).then_some(uid);
+                    changes.gid = (caller.is_root() || gid == caller.gid).then_some(gid);
+                    return Ok(changes.uid.and(changes.gid).is_some());
+                }
+                Kept::Permissions(permissions) => changes.permissions = Some(permissions),
+                Kept::Times { accessed, modified } => {
+                    (changes.accessed, changes.modified) = (Some(accessed), Some(modified));
+                    pipeline.send(Step::Attributes, Operation::Change { at, changes })?;
+                }
+            }
+            Ok(true)
+        })
+    }
+}
+
+fn set_xattr(pipeline: &mut Pipeline, at: At<'_>, Xattr { name, value }: &Xattr) -> Result<()> {
+    if !rules::has_namespace(name) {
+        let what = format!("attribute {} is left out: ext4 has no such namespace", Printable(name));
+        pipeline.job.warn_once(&pipeline.name, &what);
+        return Ok(());
+    }
+    let (buffer, bytes) = pipeline.reserve(value.len())?;
+    bytes.copy_from_slice(value);
+    let step = Step::Xattr { name: name.clone() };
+    pipeline.submit(step, Operation::SetXattr { at, name, value: buffer })
+}
+
+pub fn remove_xattrs(pipeline: &mut Pipeline, slot: Slot, names: &[&[u8]]) -> Result<()> {
+    let at = At::itself(slot);
+    names
+        .iter()
+        .try_for_each(|name| pipeline.send(Step::Optional, Operation::RemoveXattr { at, name }))
+}
+
+/// Removes every attribute but the label, which belongs to the place.
+pub fn clear_xattrs(pipeline: &mut Pipeline, slot: Slot) -> Result<()> {
+    let list = |into| Operation::ListXattrs { at: At::itself(slot), into };
+    let list = pipeline.drained()?.fetch(XATTR_MAX_BYTES, list).named(&pipeline.name)?;
+    let names = list.split(|&byte| byte == 0).filter(|name| !name.is_empty() && *name != LABEL);
+    remove_xattrs(pipeline, slot, &names.collect::<Vec<_>>())
+}

@@ -1,0 +1,209 @@
+//! Operations that change the image, sent without waiting. Each is judged when its answer
+//! arrives, and a failure is reported under the name of its entry.
+//!
+//! When an open fails, the operations behind it fail with `EBADF`, which is not reported again.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::rc::Rc;
+
+use libfs::internal::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
+use libfs::internal::{Failure, PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
+use nix::errno::Errno;
+
+use crate::job::{Job, Named, Result, xattr_failure};
+use crate::rules;
+
+/// What became of one operation. Unlike a plain `Err`, its failure need not stop the transfer.
+pub type Outcome<T = Answer> = Result<T, Failure>;
+
+/// What an operation is for, which decides what its answer means.
+pub enum Step {
+    Plain,
+    /// Its outcome does not matter.
+    Optional,
+    Create,
+    MakeDirectory,
+    Write {
+        offset: u64,
+        from: Buffer,
+    },
+    Attributes,
+    Xattr {
+        name: Vec<u8>,
+    },
+}
+
+pub struct Pipeline<'a> {
+    /// The entry that operations are sent for, as the user would name it.
+    pub name: Rc<[u8]>,
+    /// Counts the sources that have been started.
+    pub source: u32,
+    /// The directories that the transfer has made, each with the source that it came from.
+    pub made_directories: HashMap<u32, u32>,
+    /// The directories that have been given their times.
+    pub finished_directories: HashSet<u32>,
+    pub job: &'a Job<'a>,
+    queue: Queue,
+    in_flight: VecDeque<(Step, Rc<[u8]>)>,
+    last_created: Option<Stat>,
+}
+
+impl<'a> Pipeline<'a> {
+    pub fn new(job: &'a Job<'a>, queue: Queue) -> Self {
+        Self {
+            name: Rc::default(),
+            source: 0,
+            made_directories: HashMap::new(),
+            finished_directories: HashSet::new(),
+            job,
+            queue,
+            in_flight: VecDeque::new(),
+            last_created: None,
+        }
+    }
+
+    /// Makes room for one operation with a buffer, for [`Self::submit`].
+    pub fn reserve(&mut self, len: usize) -> Result<(Buffer, &mut [u8])> {
+        loop {
+            if let Some(buffer) = self.queue.reserve(len) {
+                return Ok((buffer, self.queue.bytes_mut(buffer)));
+            }
+            if self.in_flight.is_empty() {
+                return Err(Errno::E2BIG).named(&self.name);
+            }
+            self.judge_oldest()?;
+        }
+    }
+
+    pub fn submit(&mut self, step: Step, operation: Operation<'_>) -> Result<()> {
+        match self.queue.submit(operation) {
+            Ok(()) => self.in_flight.push_back((step, self.name.clone())),
+            Err(failure) => self.fail(failure)?,
+        }
+        Ok(())
+    }
+
+    pub fn send(&mut self, step: Step, operation: Operation<'_>) -> Result<()> {
+        self.reserve(0)?;
+        self.submit(step, operation)
+    }
+
+    pub fn close(&mut self, slot: Slot) -> Result<()> {
+        self.send(Step::Plain, Operation::Close { slot })
+    }
+
+    /// Waits for everything in flight, and lends the queue for calls that wait.
+    pub fn drained(&mut self) -> Result<&mut Queue> {
+        while !self.in_flight.is_empty() {
+            self.judge_oldest()?;
+        }
+        Ok(&mut self.queue)
+    }
+
+    /// Waits for an operation's own outcome, after all those before it.
+    pub fn call(&mut self, operation: Operation<'_>) -> Result<Outcome> {
+        Ok(self.drained()?.call(operation))
+    }
+
+    pub fn stat(&mut self, at: At<'_>) -> Result<Outcome<Stat>> {
+        Ok(self.call(Operation::Stat { at })?.and_then(Answer::stat))
+    }
+
+    /// Reports the current entry's failure, unless it only follows from an earlier one.
+    pub fn fail(&self, failure: impl Into<Failure>) -> Result<()> {
+        let failure: Failure = failure.into();
+        if failure.errno() == Errno::EBADF { Ok(()) } else { self.job.fail(&self.name, failure) }
+    }
+
+    /// Waits for the operations in flight and ignores what became of them.
+    pub fn abandon(&mut self) {
+        self.in_flight.clear();
+        while self.queue.next_answer().is_some() {}
+    }
+
+    fn judge_oldest(&mut self) -> Result<()> {
+        let (Some((step, name)), Some(outcome)) =
+            (self.in_flight.pop_front(), self.queue.next_answer())
+        else {
+            return Ok(());
+        };
+        let failure = match outcome {
+            Ok(answer) => return self.note(answer, &step).named(&name),
+            Err(failure) => failure,
+        };
+        let is_excused = rules::may_do_without(failure.errno(), self.queue.user().is_root());
+        match (step, failure.errno()) {
+            (Step::Optional, _) | (_, Errno::EBADF) => {}
+            (Step::Attributes, Errno::EOPNOTSUPP) => {
+                self.job.warn_once(&name, "this file system keeps no owners, modes or times");
+            }
+            (Step::Xattr { .. }, Errno::EOPNOTSUPP) => {
+                self.job.warn_once(&name, "this file system cannot hold all extended attributes");
+            }
+            (Step::Xattr { .. }, Errno::EPERM | Errno::EACCES) if is_excused => {
+                self.job.warn_once(&name, "only root can keep all extended attributes");
+            }
+            (Step::Xattr { name: xattr }, _) => {
+                self.job.fail(&name, xattr_failure(&xattr, failure))?;
+            }
+            (Step::Write { offset, .. }, Errno::EFBIG) if offset > 0 => {
+                // Every later chunk of the file would say the same.
+                return Err(failure).named(&name);
+            }
+            _ => self.job.fail(&name, failure)?,
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, answer: Answer, step: &Step) -> Result<()> {
+        match (answer, step) {
+            (Answer::Stat(stat), Step::Create) => self.last_created = Some(stat),
+            (Answer::Stat(stat), Step::MakeDirectory) => {
+                self.made_directories.insert(stat.ino, self.source);
+                self.finished_directories.remove(&stat.ino);
+            }
+            (Answer::Stat(stat), Step::Attributes) if stat.file_type.is_dir() => {
+                self.finished_directories.insert(stat.ino);
+            }
+            (Answer::Length(len), &Step::Write { offset, from }) if len < from.size() as u64 => {
+                return Err(self.cause_of_short_write(offset + len, from.split_at(len).1));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// fs-server gives the cause to whoever writes the rest. The file's slot may be closed by
+    /// now, but its bytes stay in their buffer until the next reservation.
+    fn cause_of_short_write(&mut self, offset: u64, from: Buffer) -> Failure {
+        self.abandon();
+        let cut_short = Failure::new(Errno::EIO, "a write was cut short");
+        let Some(created) = self.last_created else { return cut_short };
+        let file = Base::Inode(created.ino);
+        let now = self.queue.call(Operation::Stat { at: At::itself(file) }).and_then(Answer::stat);
+        if !now.is_ok_and(|now| now.generation == created.generation) {
+            return cut_short;
+        }
+        self.queue.call(Operation::Write { file, offset, from }).err().unwrap_or(cut_short)
+    }
+}
+
+/// Turns "no such file" into `None`.
+pub fn if_present<T>(outcome: Outcome<T>) -> Outcome<Option<T>> {
+    match outcome {
+        Err(failure) if matches!(failure.errno(), Errno::ENOENT | Errno::ENODATA) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn read_xattr(queue: &mut Queue, at: At<'_>, name: &[u8]) -> Outcome<Option<Vec<u8>>> {
+    if_present(queue.fetch(XATTR_MAX_BYTES, |into| Operation::GetXattr { at, name, into }))
+}
+
+/// `None` for anything but a symlink, and where nothing is.
+pub fn read_link(queue: &mut Queue, at: At<'_>) -> Outcome<Option<Vec<u8>>> {
+    match queue.fetch(PATH_MAX_BYTES, |into| Operation::ReadLink { at, into }) {
+        Err(failure) if matches!(failure.errno(), Errno::EINVAL | Errno::ENOTDIR) => Ok(None),
+        other => if_present(other),
+    }
+}

@@ -1,0 +1,170 @@
+//! What the reader and the writer of one transfer share: failures, interruption and progress.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use libfs::internal::{Failure, Printable};
+use nix::errno::Errno;
+
+use crate::monitor::{Monitor, Progress, Stage, Watch};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// An archive can make up any number of things to be warned of once.
+const DISTINCT_WARNINGS_MAX: usize = 100;
+
+/// An `Err` stops the transfer.
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+pub trait Named<T> {
+    /// Makes a failure one that stops the transfer, and says what it is about.
+    fn named(self, name: &[u8]) -> Result<T>;
+}
+
+impl<T, E: Into<Failure>> Named<T> for Result<T, E> {
+    fn named(self, name: &[u8]) -> Result<T> {
+        self.map_err(|why| why.into().about(Printable(name)))
+    }
+}
+
+/// Some entries failed, and the rest were copied. The [`Monitor`] was told of each failure.
+///
+/// [`io::Error::downcast`] gets it from the error of a transfer.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Incomplete {
+    /// How many there were.
+    pub failures: u64,
+}
+
+impl fmt::Display for Incomplete {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plural = if self.failures == 1 { "" } else { "s" };
+        write!(f, "the copy is incomplete: {} failure{plural}", self.failures)
+    }
+}
+
+impl std::error::Error for Incomplete {}
+
+/// What becomes of an entry's failure, and of a warning.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    Reporting,
+    /// For a pass ahead of the real one, which will meet the same and report it.
+    Silent,
+    /// A failure stops everything, and warnings are dropped.
+    Strict,
+}
+
+pub struct Job<'a> {
+    watch: Watch<'a>,
+    manner: Cell<Manner>,
+    failures: Cell<u64>,
+    warned: RefCell<HashSet<String>>,
+    progress: Cell<Progress>,
+    next_show: Cell<Instant>,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(monitor: &Monitor<'a>, stage: Stage) -> Self {
+        Self {
+            watch: Watch::new(monitor),
+            manner: Cell::new(Manner::Reporting),
+            failures: Cell::new(0),
+            warned: RefCell::default(),
+            progress: Cell::new(Progress { stage, ..Progress::default() }),
+            next_show: Cell::new(Instant::now()),
+        }
+    }
+
+    pub fn behaving<T>(&self, manner: Manner, work: impl FnOnce() -> T) -> T {
+        let usual = self.manner.replace(manner);
+        let outcome = work();
+        self.manner.set(usual);
+        outcome
+    }
+
+    /// Finds the total. Unless somebody watches the progress, `count_bytes` is not run.
+    pub fn estimate(&self, count_bytes: impl FnOnce() -> Option<u64>) {
+        if self.watch.wants_progress() {
+            let total_bytes = self.behaving(Manner::Silent, count_bytes);
+            self.progress.update(|progress| Progress { total_bytes, ..progress });
+        }
+    }
+
+    pub fn check_interrupt(&self) -> Result<()> {
+        match self.watch.monitor.is_cancelled() {
+            true => Err(Failure::new(Errno::EINTR, "interrupted")),
+            false => Ok(()),
+        }
+    }
+
+    pub fn count_entry(&self) -> Result<()> {
+        self.progress.update(|it| Progress { entries: it.entries + 1, ..it });
+        self.count_bytes(0)
+    }
+
+    pub fn count_bytes(&self, len: u64) -> Result<()> {
+        self.progress.update(|it| Progress { bytes: it.bytes.saturating_add(len), ..it });
+        if self.watch.wants_progress() && Instant::now() >= self.next_show.get() {
+            self.next_show.set(Instant::now() + PROGRESS_INTERVAL);
+            self.watch.show(&self.progress.get());
+        }
+        self.check_interrupt()
+    }
+
+    /// Reports an entry's failure, or stops if every later entry would fail as well.
+    pub fn fail(&self, name: &[u8], failure: impl Into<Failure>) -> Result<()> {
+        use Errno::{EDQUOT, EINTR, ENOSPC, ENOTCONN, EROFS};
+        let failure: Failure = failure.into();
+        match (self.manner.get(), failure.errno()) {
+            (Manner::Strict, _) | (_, ENOSPC | EDQUOT | EROFS | ENOTCONN | EINTR) => {
+                return Err(failure).named(name);
+            }
+            (Manner::Silent, _) => {}
+            (Manner::Reporting, _) => self.failures.update(|failures| failures + 1),
+        }
+        self.warn(name, failure);
+        Ok(())
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.failures.get()
+    }
+
+    pub fn warn(&self, name: &[u8], what: impl fmt::Display) {
+        self.tell(&format!("{}: {what}", Printable(name)));
+    }
+
+    /// Warns only for the first entry that `what` is true of.
+    pub fn warn_once(&self, name: &[u8], what: &str) {
+        let mut warned = self.warned.borrow_mut();
+        let has_room = warned.len() < DISTINCT_WARNINGS_MAX;
+        if self.manner.get() == Manner::Reporting && has_room && !warned.contains(what) {
+            warned.insert(what.to_owned());
+            self.warn(name, what);
+        }
+    }
+
+    pub fn tell(&self, line: &str) {
+        if self.manner.get() == Manner::Reporting {
+            self.watch.warn(line);
+        }
+    }
+
+    pub fn conclude(&self, outcome: Result<()>) -> io::Result<Progress> {
+        // An interruption also breaks the streams that the transfer reads and writes.
+        outcome.map_err(|failure| self.check_interrupt().err().unwrap_or(failure))?;
+        self.watch.show(&self.progress.get());
+        match self.failures.get() {
+            0 => Ok(self.progress.get()),
+            failures => Err(io::Error::other(Incomplete { failures })),
+        }
+    }
+}
+
+/// A failure that says which extended attribute it is about.
+pub fn xattr_failure(name: &[u8], failure: impl Into<Failure>) -> Failure {
+    failure.into().about(format_args!("attribute {}", Printable(name)))
+}

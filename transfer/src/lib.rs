@@ -1,0 +1,69 @@
+//! Copy trees, archives and container images into and out of ext2, ext3 and ext4 images, without
+//! root.
+//!
+//! ```no_run
+//! use transfer::{Merge, Source, Transfer};
+//!
+//! # fn main() -> std::io::Result<()> {
+//! let fs = libfs::Session::start("root.img")?;
+//! let transfer = Transfer::new(&fs).root_owned(true);
+//! transfer.put("target/release/app", "/usr/bin")?;
+//! transfer.clone().merge(Merge::Overlay).import(Source::open("config.tar.gz")?, "/")?;
+//! transfer.export("/etc", "etc.tar.zst", None)?;
+//! fs.close()
+//! # }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | Put, get, import and export | [`Transfer`] |
+//! | Name a directory, an archive, a container image or another disk image | [`Source`] |
+//! | Lay a tree over another | [`Merge`] |
+//! | Follow the work, and cancel it | [`Monitor`] |
+//!
+//! Errors are [`std::io::Error`]s, of which [`libfs::errno`] gives the number.
+
+// A reader turns a tree into a stream of entries, and a writer makes them:
+//
+// | Readers | Writers |
+// |---|---|
+// | `host`, `image`, `tar`, `cpio`, `container` | `host`, `image`, `tar` |
+//
+// They meet in `entry`, and `rules` says what a copy keeps and replaces. Readers pass on only
+// plain names, and writers go down one directory at a time and never let the system follow a
+// symlink, so no entry leads out of the destination.
+#![deny(missing_docs)]
+
+#[allow(missing_docs)]
+mod accounts;
+mod acl;
+mod container;
+mod cpio;
+#[allow(missing_docs)]
+mod entry;
+mod host;
+mod image;
+#[doc(hidden)]
+pub mod internal;
+#[allow(missing_docs)]
+mod job;
+mod listing;
+mod manifest;
+mod monitor;
+mod origin;
+mod path;
+#[allow(missing_docs)]
+mod recipe;
+#[allow(missing_docs)]
+mod rules;
+mod source;
+mod stream;
+mod tar;
+mod transfer;
+
+pub use job::Incomplete;
+pub use monitor::{Monitor, Progress, Stage};
+pub use rules::Merge;
+pub use source::Source;
+pub use stream::Compression;
+pub use transfer::Transfer;

@@ -1,0 +1,11 @@
+//! Files that people write to say what a tree cannot: owners, nodes and labels.
+
+mod capabilities;
+mod device_table;
+mod file_contexts;
+mod lines;
+mod nodes;
+
+pub use device_table::DeviceTable;
+pub use file_contexts::FileContexts;
+pub use nodes::apply_table;

@@ -1,0 +1,132 @@
+//! Carries out a device table in a new image.
+
+use std::path::Path;
+
+use libfs::internal::queue::{Answer, At, Base, Changes, New, Operation, Queue};
+use libfs::internal::{Failure, Printable, Stat};
+use libfs::{DeviceNumber, FileType, Session};
+use nix::errno::Errno;
+
+use super::capabilities::{self, Capabilities};
+use super::device_table::{DeviceTable, Row, Subject};
+use crate::accounts::{Accounts, Database};
+use crate::image::{if_present, read_xattr, walk};
+use crate::job::{Job, Named, Result};
+use crate::path::split_last;
+
+pub fn apply_table(job: &Job, session: &Session, table: &DeviceTable) -> Result<()> {
+    let (mut queue, mut accounts) = (Queue::new(session)?, Accounts::new(session));
+    for row in &table.rows {
+        let mut id = |database, file, name: &str| {
+            accounts.id(database, Path::new("/"), name).ok_or_else(|| {
+                let name = Printable(name.as_bytes());
+                row.place
+                    .invalid(format_args!("{name:?} is no number, and not in the image's {file}"))
+            })
+        };
+        let changes = Changes {
+            uid: Some(id(Database::Users, "/etc/passwd", &row.user)?),
+            gid: Some(id(Database::Groups, "/etc/group", &row.group)?),
+            permissions: row.permissions,
+            ..Changes::default()
+        };
+        let mut site = Site { job, queue: &mut queue, table, row, changes };
+        for (path, device) in table.nodes(row) {
+            job.check_interrupt()?;
+            let path = [b"/", &path[..]].concat();
+            site.apply(&path, device).named(&path).named(&row.place.name())?;
+        }
+    }
+    Ok(())
+}
+
+/// One row at work.
+struct Site<'a> {
+    job: &'a Job<'a>,
+    queue: &'a mut Queue,
+    table: &'a DeviceTable,
+    row: &'a Row,
+    changes: Changes,
+}
+
+fn at(path: &[u8]) -> At<'_> {
+    At { base: Base::Root, path, follow: true }
+}
+
+impl Site<'_> {
+    fn stat(&mut self, path: &[u8]) -> Result<Option<Stat>> {
+        if_present(self.queue.call(Operation::Stat { at: at(path) }).and_then(Answer::stat))
+    }
+
+    fn apply(&mut self, path: &[u8], device: DeviceNumber) -> Result<()> {
+        let wanted = match self.row.subject {
+            Subject::One(file_type) => file_type,
+            Subject::OptionalFile => FileType::File,
+            Subject::Tree => FileType::Directory,
+        };
+        let found = match (self.stat(path)?, self.row.subject) {
+            (Some(found), _) => found,
+            (None, Subject::OptionalFile) => return Ok(()),
+            (None, Subject::Tree) => return Err(Errno::ENOENT.into()),
+            (None, Subject::One(_)) => self.make(path, wanted, device)?,
+        };
+        let is_device = matches!(wanted, FileType::CharDevice | FileType::BlockDevice);
+        if found.file_type != wanted || is_device && found.device != device {
+            if self.table.is_buildroots {
+                return Err(Failure::new(Errno::EEXIST, "it exists with another type or number"));
+            }
+            self.warn(path, "exists with another type or number, and gets only the owner and mode");
+        }
+        if self.row.subject != Subject::Tree {
+            return give(self.queue, found, self.changes, self.row.capabilities);
+        }
+        let changes = self.changes;
+        walk(self.job, self.queue, found, &mut |queue, _, stat| give(queue, stat, changes, None))
+    }
+
+    fn warn(&self, path: &[u8], what: &str) {
+        self.job.warn(&self.row.place.name(), format_args!("{} {what}", Printable(path)));
+    }
+
+    fn make(&mut self, path: &[u8], file_type: FileType, device: DeviceNumber) -> Result<Stat> {
+        if file_type.is_file() && self.table.is_buildroots {
+            return Err(Errno::ENOENT.into());
+        } else if file_type.is_file() {
+            self.warn(path, "is missing, and is made empty");
+        }
+        let ends = (1..path.len()).filter(|&end| file_type.is_dir() && path[end] == b'/');
+        for parent in ends.map(|end| &path[..end]) {
+            if self.stat(parent)?.is_none() {
+                self.queue.call(Operation::Make {
+                    at: at(parent),
+                    new: New::Directory,
+                    permissions: 0o755,
+                })?;
+            }
+        }
+        let make =
+            Operation::Make { at: at(path), new: New::Node(file_type, device), permissions: 0o755 };
+        if_present(self.queue.call(make).and_then(Answer::stat))?.ok_or_else(|| {
+            let parent = Printable(split_last(path).0);
+            Failure::new(Errno::ENOENT, format_args!("{parent} is missing; add a d line for it"))
+        })
+    }
+}
+
+/// A change of owner clears capabilities and set-ID bits, so what the row leaves alone is put back.
+fn give(
+    queue: &mut Queue,
+    stat: Stat,
+    changes: Changes,
+    wanted: Option<Capabilities>,
+) -> Result<()> {
+    let (at, name) = (At::itself(Base::Inode(stat.ino)), capabilities::XATTR);
+    let value = match wanted {
+        None if stat.has_xattrs => read_xattr(queue, at, name)?,
+        wanted => wanted.map(Capabilities::encode),
+    };
+    let permissions = changes.permissions.unwrap_or(stat.permissions);
+    let permissions = Some(permissions).filter(|_| !stat.file_type.is_symlink());
+    queue.call(Operation::Change { at, changes: Changes { permissions, ..changes } })?;
+    value.map_or(Ok(()), |value| queue.set_xattr(at, name, &value))
+}

@@ -1,0 +1,66 @@
+//! What every kind of source can do. A new kind is one file that implements [`Origin`], and a
+//! line in [`Source`](crate::Source) that spells it.
+
+use std::path::PathBuf;
+
+use libfs::internal::HostFiles;
+
+use crate::entry::{Entry, Reader};
+use crate::job::{Job, Manner, Result};
+
+/// What a source must know about the work that it is part of.
+pub struct Scene {
+    /// The files that are the image itself.
+    pub excluded: HostFiles,
+    /// Where bytes may be kept for a second reading.
+    pub spool_folder: PathBuf,
+    /// The source may be asked for everything again, after it has been copied in part.
+    pub may_start_over: bool,
+}
+
+impl Default for Scene {
+    fn default() -> Self {
+        Self {
+            excluded: HostFiles::default(),
+            spool_folder: std::env::temp_dir(),
+            may_start_over: false,
+        }
+    }
+}
+
+pub trait Origin {
+    /// The entries from the start.
+    fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>>;
+
+    /// Does what has to be done once before [`Self::reader`] or [`Self::survey`].
+    fn prepare(&mut self, _job: &Job, _scene: &Scene) -> Result<()> {
+        Ok(())
+    }
+
+    /// Shows `visit` every entry without copying it, and leaves the source ready to be read
+    /// again. Entries that cannot be read are left for the copy to report.
+    fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+        visit_all(job, &mut *self.reader(job, scene)?, visit)
+    }
+
+    /// The bytes of data in it, if that is cheap to find.
+    fn total_bytes(&mut self, _job: &Job, _scene: &Scene) -> Option<u64> {
+        None
+    }
+
+    /// Says whether it is a kind of source that has platforms.
+    fn choose_platform(&mut self, _platform: &str) -> bool {
+        false
+    }
+}
+
+pub fn visit_all(job: &Job, reader: &mut dyn Reader, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+    job.behaving(Manner::Silent, || {
+        while let Some(entry) = reader.next()? {
+            job.count_bytes(entry.data_bytes())?;
+            job.count_entry()?;
+            visit(entry);
+        }
+        Ok(())
+    })
+}

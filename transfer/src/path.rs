@@ -1,0 +1,131 @@
+//! The paths of entries: plain names joined by slashes, from the destination down.
+
+use libfs::internal::Failure;
+use nix::errno::Errno;
+
+use crate::job::Job;
+
+/// The deepest that a path of legal length can reach.
+pub const DEPTH_MAX: usize = 2048;
+/// For a path in an archive. It bounds the memory that the paths of nested directories take.
+pub const BYTES_MAX: usize = 16 << 10;
+/// As many as Linux follows in one path.
+const SYMLINKS_MAX: usize = 40;
+
+pub fn is_plain_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| matches!(byte, b'/' | 0))
+}
+
+pub fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
+}
+
+/// The directory part, with its slash, and the last name.
+pub fn split_last(path: &[u8]) -> (&[u8], &[u8]) {
+    let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
+    let start = path[..end].iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+    (&path[..start], &path[start..end])
+}
+
+pub fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    let bare = directory.is_empty() || name.is_empty() || directory.ends_with(b"/");
+    [directory, if bare { b"" } else { b"/" }, name].concat()
+}
+
+/// How many leading names two paths share.
+pub fn shared_depth(first: &[u8], second: &[u8]) -> usize {
+    components(first).zip(components(second)).take_while(|(one, other)| one == other).count()
+}
+
+pub fn too_deep() -> Failure {
+    Failure::new(Errno::ENAMETOOLONG, format_args!("more than {DEPTH_MAX} directories deep"))
+}
+
+/// Names an entry as the user would at its source, whose own entry has the path `top`.
+pub fn source_path(source: &[u8], top: &[u8], path: &[u8]) -> Vec<u8> {
+    let below = path.strip_prefix(top).unwrap_or(path);
+    join(source, below.strip_prefix(b"/").unwrap_or(below))
+}
+
+/// Makes a path from outside one that stays below the destination, or refuses it.
+pub fn confine(path: &[u8]) -> Result<Vec<u8>, Failure> {
+    if path.len() > BYTES_MAX {
+        return Err(Failure::new(Errno::ENAMETOOLONG, "the path is over 16 KiB"));
+    }
+    let names: Vec<&[u8]> = components(path).filter(|name| name != b".").collect();
+    if names.len() > DEPTH_MAX {
+        return Err(too_deep());
+    }
+    if !names.iter().all(|name| is_plain_name(name)) {
+        return Err(Failure::invalid("refused: a path with `..` or a NUL in it"));
+    }
+    Ok(names.join(&b'/'))
+}
+
+/// Like [`confine`], for a path in an archive.
+pub fn confine_member(job: &Job, path: &[u8]) -> Result<Vec<u8>, Failure> {
+    let confined = confine(path)?;
+    if path.starts_with(b"/") {
+        job.warn_once(path, "absolute paths are taken to start at the destination");
+    }
+    Ok(confined)
+}
+
+/// Follows the symlinks in `path` as if the destination were the root, so that neither `..` nor
+/// an absolute target leads out. What it returns has no symlink in it, and need not exist.
+///
+/// `read_link` gets such paths, and says `None` of anything that is no symlink.
+pub fn resolve(
+    path: &[u8],
+    mut read_link: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, Failure>,
+) -> Result<Vec<u8>, Failure> {
+    let backwards = |path: &[u8]| -> Vec<Vec<u8>> {
+        path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect()
+    };
+    let (mut resolved, mut pending, mut links) = (Vec::new(), backwards(path), 0);
+    while let Some(name) = pending.pop() {
+        if name == b".." {
+            resolved.truncate(split_last(&resolved).0.len().saturating_sub(1));
+        }
+        if !is_plain_name(&name) {
+            continue;
+        }
+        let next = join(&resolved, &name);
+        if next.len() > BYTES_MAX {
+            return Err(Errno::ENAMETOOLONG.into());
+        }
+        let Some(target) = read_link(&next)? else {
+            resolved = next;
+            continue;
+        };
+        links += 1;
+        if links > SYMLINKS_MAX {
+            return Err(Errno::ELOOP.into());
+        }
+        if target.starts_with(b"/") {
+            resolved.clear();
+        }
+        pending.extend(backwards(&target));
+    }
+    if components(&resolved).count() > DEPTH_MAX { Err(too_deep()) } else { Ok(resolved) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn symlinks_resolve_below_the_destination() {
+        let links = [("bin", "usr/bin"), ("a/up", "../../../b"), ("a/top", "/bin"), ("o", "o")];
+        let resolved = |path: &str| {
+            let read_link = |path: &[u8]| {
+                Ok(links.iter().find(|link| link.0.as_bytes() == path).map(|link| link.1.into()))
+            };
+            resolve(path.as_bytes(), read_link).map(|path| String::from_utf8(path).unwrap())
+        };
+        assert_eq!(resolved("bin/x").unwrap(), "usr/bin/x");
+        assert_eq!(resolved("a/up/c").unwrap(), "b/c");
+        assert_eq!(resolved("a/top/../lib").unwrap(), "usr/lib");
+        assert_eq!(resolved("o/x"), Err(Errno::ELOOP.into()));
+    }
+}

@@ -1,0 +1,107 @@
+//! All that a new image is to hold: its sources, each laid over the last, and its manifests.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::io;
+use std::path::Path;
+
+use libfs::{FileType, Session};
+
+use crate::entry::{Entry, LABEL};
+use crate::image::{ImageWriter, Settings, warn_if_root_is_closed};
+use crate::job::{Job, Result};
+use crate::manifest::{DeviceTable, FileContexts, apply_table};
+use crate::origin::Scene;
+use crate::{Merge, Monitor, Source, Stage};
+
+/// Past this many, a second attempt may repeat a warning.
+const REMEMBERED_WARNINGS_MAX: usize = 10_000;
+
+pub struct Recipe<'a> {
+    pub scene: Scene,
+    pub root_owned: bool,
+    monitor: Monitor<'a>,
+    sources: Vec<Source>,
+    device_table: Option<DeviceTable>,
+    file_contexts: Option<FileContexts>,
+}
+
+impl<'a> Recipe<'a> {
+    /// Reads the manifests, so that a slip in one shows before anything is written.
+    pub fn new(
+        monitor: &Monitor<'a>,
+        sources: Vec<Source>,
+        device_table: Option<&Path>,
+        file_contexts: Option<&Path>,
+    ) -> Result<Self> {
+        let (inner, said) = (monitor.clone(), RefCell::new(HashSet::new()));
+        let monitor = monitor.clone().on_warning(move |line| {
+            let mut said = said.borrow_mut();
+            if said.len() == REMEMBERED_WARNINGS_MAX || said.insert(line.to_owned()) {
+                inner.warn(line);
+            }
+        });
+        let job = Job::new(&monitor, Stage::Measuring);
+        let device_table = device_table.map(|path| DeviceTable::read(&job, path)).transpose()?;
+        let file_contexts = file_contexts.map(|path| FileContexts::read(&job, path)).transpose()?;
+        Ok(Self {
+            scene: Scene::default(),
+            root_owned: false,
+            monitor,
+            sources,
+            device_table,
+            file_contexts,
+        })
+    }
+
+    /// Does what the sources need done before they are copied, such as verifying a container's
+    /// layers. With `visit`, it also reads through them all and shows it each entry.
+    pub fn prepare(&mut self, visit: Option<&mut dyn FnMut(&Entry)>) -> Result<()> {
+        let job = Job::new(&self.monitor, Stage::Measuring);
+        let prepared = self.prepare_with(&job, visit);
+        job.check_interrupt().and(prepared)
+    }
+
+    fn prepare_with(&mut self, job: &Job, visit: Option<&mut dyn FnMut(&Entry)>) -> Result<()> {
+        self.sources.iter_mut().try_for_each(|source| source.origin.prepare(job, &self.scene))?;
+        let Some(visit) = visit else { return Ok(()) };
+        let mut labelled = |mut entry: Entry| {
+            let file_type = entry.body.file_type().unwrap_or(FileType::File);
+            let label = self.file_contexts.as_ref().map(|it| it.label(&entry.path, file_type));
+            if let Some(Ok(Some((_, label)))) = label {
+                entry.metadata.set_xattr(LABEL, label.to_vec());
+            }
+            visit(&entry);
+        };
+        for source in &mut self.sources {
+            source.origin.survey(job, &self.scene, &mut labelled)?;
+        }
+        self.device_table.iter().flat_map(DeviceTable::entries).for_each(labelled);
+        job.conclude(Ok(())).map(drop).map_err(Into::into)
+    }
+
+    /// Fills the root of an empty image. It does not sync.
+    pub fn fill(&mut self, session: &Session) -> io::Result<()> {
+        let job = Job::new(&self.monitor, Stage::Copying);
+        let filled = self.fill_with(&job, session);
+        job.conclude(filled).map(drop)
+    }
+
+    fn fill_with(&mut self, job: &Job, session: &Session) -> Result<()> {
+        job.estimate(|| {
+            let mut each =
+                self.sources.iter_mut().map(|it| it.origin.total_bytes(job, &self.scene));
+            each.try_fold(0u64, |sum, bytes| Some(sum.saturating_add(bytes?)))
+        });
+        let settings = Settings { root_owned: self.root_owned, ..Settings::default() };
+        let mut writer = ImageWriter::new(job, session, b"/", settings)?;
+        for (index, source) in self.sources.iter_mut().enumerate() {
+            let merge = if index == 0 { Merge::Plain } else { Merge::Overlay };
+            writer.write(&mut *source.origin.reader(job, &self.scene)?, merge)?;
+        }
+        let has_set_root = writer.close()?;
+        self.device_table.iter().try_for_each(|table| apply_table(job, session, table))?;
+        self.file_contexts.iter().try_for_each(|contexts| contexts.apply(job, session))?;
+        if has_set_root { warn_if_root_is_closed(job, session) } else { Ok(()) }
+    }
+}

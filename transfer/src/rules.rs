@@ -1,0 +1,128 @@
+//! What a copy keeps, and what it replaces. The writers of the image and of the host follow
+//! these rules, and so does the shell's `cp`.
+
+use libfs::internal::{Failure, Owner, Time};
+use nix::errno::Errno;
+
+use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
+use crate::path::is_plain_name;
+
+pub const SET_ID_BITS: u16 = 0o6000;
+/// What a copy's failure says if there was a file to replace.
+const NO_ROOM_FOR_BOTH: &str = "there is no room for both versions, so the old one is kept";
+
+/// How a tree meets what is in its destination.
+///
+/// In every case a file is replaced only once its successor is whole, and the symlinks on the
+/// way to an entry are followed as if the destination were the root.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Merge {
+    /// As GNU tar unpacks: an entry replaces anything but a directory that has entries, and a
+    /// directory that exists gets the new one's owner, mode and attributes.
+    #[default]
+    Plain,
+    /// The same, but a directory that exists stays as it is, and so does a symlink to one.
+    Overlay,
+    /// As one layer of a container image: whiteouts delete, and an entry replaces whatever has
+    /// its name.
+    Layer,
+}
+
+/// One thing that a copy is given.
+#[derive(Clone, Copy)]
+pub enum Kept<'a> {
+    Xattr(&'a Xattr),
+    Owner(Owner),
+    Permissions(u16),
+    Times { accessed: Time, modified: Time },
+}
+
+/// Has `give` put all of `metadata` on a copy, in an order in which nothing undoes what came
+/// before. It says whether it could.
+pub fn keep<E>(
+    metadata: &Metadata,
+    is_symlink: bool,
+    mut give: impl FnMut(Kept<'_>) -> Result<bool, E>,
+) -> Result<(), E> {
+    // A `user.` attribute needs write permission. The owner and the mode would clear or change
+    // the others.
+    let is_early = |xattr: &&Xattr| xattr.name.starts_with(b"user.");
+    for xattr in metadata.xattrs.iter().filter(is_early) {
+        give(Kept::Xattr(xattr))?;
+    }
+    // A program must not run as whoever happens to own its copy.
+    let lost_bits = if give(Kept::Owner(metadata.owner))? { 0 } else { SET_ID_BITS };
+    if !is_symlink {
+        give(Kept::Permissions(metadata.permissions & !lost_bits))?;
+    }
+    give(Kept::Times { accessed: metadata.accessed, modified: metadata.modified })?;
+    for xattr in metadata.xattrs.iter().filter(|xattr| !is_early(xattr)) {
+        give(Kept::Xattr(xattr))?;
+    }
+    Ok(())
+}
+
+/// Whether a copy counts as made without an owner or an attribute that was refused so.
+pub fn may_do_without(errno: Errno, is_privileged: bool) -> bool {
+    match errno {
+        Errno::EOPNOTSUPP => true,
+        Errno::EPERM | Errno::EACCES | Errno::EINVAL => !is_privileged,
+        _ => false,
+    }
+}
+
+/// Whether Linux's ext4 has a namespace for an attribute. macOS's have none.
+pub fn has_namespace(name: &[u8]) -> bool {
+    [&b"user."[..], b"trusted.", b"security."].iter().any(|prefix| name.starts_with(prefix))
+        || [ACCESS_ACL, DEFAULT_ACL].contains(&name)
+}
+
+/// A label belongs to the place, so a file's successor gets it unless it brings its own.
+pub fn inherit<E>(
+    successor: &mut Metadata,
+    old_xattr: impl FnOnce(&[u8]) -> Result<Option<Vec<u8>>, E>,
+) -> Result<(), E> {
+    if successor.xattr(LABEL).is_none()
+        && let Some(label) = old_xattr(LABEL)?
+    {
+        successor.set_xattr(LABEL, label);
+    }
+    Ok(())
+}
+
+pub fn not_a_directory() -> Failure {
+    let cause = "a file or a symlink is in the way of a directory, so nothing is put below it";
+    Failure::new(Errno::ENOTDIR, cause)
+}
+
+/// Adds what became of the old file to a successor's lack of room.
+pub fn explain_replacing(failure: Failure) -> Failure {
+    match failure.errno() {
+        errno @ (Errno::ENOSPC | Errno::EDQUOT) => {
+            Failure::new(errno, format_args!("{failure}; {NO_ROOM_FOR_BOTH}"))
+        }
+        _ => failure,
+    }
+}
+
+/// A layer's order to delete what lower layers left in a directory.
+#[derive(Clone, Copy)]
+pub enum Whiteout<'a> {
+    Name(&'a [u8]),
+    Everything,
+}
+
+impl<'a> Whiteout<'a> {
+    pub const PREFIX: &'static [u8] = b".wh.";
+
+    /// What an entry with this last name orders, if anything.
+    pub fn of(name: &'a [u8]) -> Result<Option<Self>, Failure> {
+        match name.strip_prefix(Self::PREFIX) {
+            None => Ok(None),
+            Some(b".wh..opq") => Ok(Some(Self::Everything)),
+            Some(name) if is_plain_name(name) => Ok(Some(Self::Name(name))),
+            Some(_) => Err(Failure::invalid("a whiteout that names nothing")),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A tar or cpio archive as a source, in a file or from a pipe.
+
+use std::fs::File;
+
+use libfs::internal::Failure;
+
+use crate::cpio::{CpioReader, is_cpio};
+use crate::entry::{Entry, Reader};
+use crate::job::{Job, Named, Result};
+use crate::origin::{Origin, Scene, visit_all};
+use crate::stream::{Input, Spool, Stored};
+use crate::tar::{TarReader, starts_with_header};
+
+/// Tells the format of unpacked bytes from the first of them.
+pub fn read_archive<'a>(
+    job: &'a Job<'a>,
+    mut input: Input<'a>,
+    name: &'a [u8],
+) -> Result<Box<dyn Reader + 'a>> {
+    match input.peek(512).named(name)? {
+        [] => Err(Failure::invalid("not a tar archive: it is empty")).named(name),
+        head if is_cpio(head) && !starts_with_header(head) => {
+            Ok(Box::new(CpioReader::new(job, input, name)))
+        }
+        _ => Ok(Box::new(TarReader::new(job, input, name))),
+    }
+}
+
+pub struct Archive {
+    name: Vec<u8>,
+    stored: Stored,
+    total_bytes: Option<u64>,
+}
+
+impl Archive {
+    pub fn new(file: File, name: &[u8]) -> Result<Self> {
+        Ok(Self { name: name.to_vec(), stored: Stored::new(file).named(name)?, total_bytes: None })
+    }
+}
+
+impl Origin for Archive {
+    fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>> {
+        let input = match &mut self.stored {
+            Stored::File(packed) => packed.open(job, None),
+            Stored::Pipe(pipe) => {
+                pipe.saved =
+                    scene.may_start_over.then(|| Spool::optional(&scene.spool_folder)).flatten();
+                Input::of_stream(job, pipe).unpacked()
+            }
+        };
+        read_archive(job, input.named(&self.name)?, &self.name)
+    }
+
+    fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+        let (mut spool, mut total_bytes) = (Spool::optional(&scene.spool_folder), 0u64);
+        let input =
+            self.stored.packed(job, &self.name)?.open(job, spool.as_mut()).named(&self.name)?;
+        visit_all(job, &mut *read_archive(job, input, &self.name)?, &mut |entry| {
+            total_bytes = total_bytes.saturating_add(entry.data_bytes());
+            visit(entry);
+        })?;
+        self.total_bytes = Some(total_bytes);
+        Ok(())
+    }
+
+    fn total_bytes(&mut self, _: &Job, _: &Scene) -> Option<u64> {
+        self.total_bytes
+    }
+}

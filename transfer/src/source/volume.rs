@@ -1,0 +1,45 @@
+//! The files of another disk image as a source.
+
+use libfs::Session;
+use libfs::internal::Stat;
+use libfs::internal::queue::{Answer, At, Base, Operation, Queue};
+
+use crate::entry::{self, Entry, Reader};
+use crate::image::ImageReader;
+use crate::job::{Job, Result};
+use crate::origin::{Origin, Scene, visit_all};
+
+pub struct Volume {
+    name: Vec<u8>,
+    queue: Queue,
+    root: Stat,
+    /// Keeps the services running, if it started them.
+    _session: Session,
+}
+
+impl Volume {
+    pub fn new(session: &Session, name: &[u8]) -> Result<Self> {
+        let mut queue = Queue::new(session)?;
+        let root =
+            queue.call(Operation::Stat { at: At::itself(Base::Root) }).and_then(Answer::stat)?;
+        Ok(Self { name: name.to_vec(), queue, root, _session: session.clone() })
+    }
+
+    fn open<'a>(&'a mut self, job: &'a Job<'a>) -> ImageReader<'a> {
+        ImageReader::new(job, &mut self.queue, &self.name, self.root, b"")
+    }
+}
+
+impl Origin for Volume {
+    fn reader<'a>(&'a mut self, job: &'a Job<'a>, _: &Scene) -> Result<Box<dyn Reader + 'a>> {
+        Ok(Box::new(self.open(job)))
+    }
+
+    fn survey(&mut self, job: &Job, _: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+        visit_all(job, &mut self.open(job).without_data(), visit)
+    }
+
+    fn total_bytes(&mut self, job: &Job, _: &Scene) -> Option<u64> {
+        entry::total_bytes(&mut self.open(job).without_data())
+    }
+}

@@ -1,0 +1,226 @@
+//! The compressed formats, told from their first bytes or from a file's name.
+
+use std::io::{self, BufRead, Read, Write};
+use std::path::Path;
+
+use bzip2::bufread::BzDecoder;
+use bzip2::write::BzEncoder;
+use flate2::bufread::GzDecoder;
+use flate2::write::GzEncoder;
+use libfs::internal::Failure;
+use liblzma::bufread::XzDecoder;
+use liblzma::stream::{CONCATENATED, Stream};
+use liblzma::write::XzEncoder;
+
+/// What a decoder may hold of its past output. It is zstd's own default, and twice `xz -9`.
+const WINDOW_MAX_BYTES: u64 = 128 << 20;
+const XZ_LEVEL: u32 = 6;
+/// Formats that are mistaken for ours, and the program that unpacks each.
+const FOREIGN: [(&[u8], &str); 6] = [
+    (b"\x04\x22\x4d\x18", "lz4"),
+    (b"\x02\x21\x4c\x18", "lz4"),
+    (b"LZIP", "lzip"),
+    (b"\x89LZO", "lzop"),
+    (b"\x5d\0\0", "lzma"),
+    (b"\x1f\x9d", "gzip"),
+];
+/// Endings that promise a compression that keelfs does not write.
+const FOREIGN_ENDINGS: [&str; 15] = [
+    "7z", "br", "lrz", "lz", "lz4", "lzma", "lzo", "rar", "sz", "taz", "tlz", "tlz4", "tzo", "z",
+    "zip",
+];
+
+/// How an archive is compressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compression {
+    /// Not at all.
+    None,
+    /// As by `gzip`.
+    Gzip,
+    /// As by `zstd`.
+    Zstd,
+    /// As by `xz`.
+    Xz,
+    /// As by `bzip2`.
+    Bzip2,
+}
+
+impl Compression {
+    /// What a file's ending promises.
+    pub(crate) fn for_name(path: &Path) -> Result<Self, Failure> {
+        let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        Ok(match &ending[..] {
+            "gz" | "tgz" | "gzip" => Self::Gzip,
+            "zst" | "tzst" | "zstd" => Self::Zstd,
+            "xz" | "txz" => Self::Xz,
+            "bz2" | "bz" | "tbz" | "tbz2" | "tb2" | "bzip2" => Self::Bzip2,
+            other if FOREIGN_ENDINGS.contains(&other) => {
+                return Err(Failure::unsupported(format_args!(
+                    "cannot write .{other}; use .gz, .zst, .xz or .bz2, or export to - and a pipe"
+                )));
+            }
+            _ => Self::None,
+        })
+    }
+
+    /// What the first 512 bytes show.
+    pub(super) fn of(head: &[u8]) -> Result<Self, Failure> {
+        // A tar header starts with a name, which could be anything. It has its own mark.
+        if head.get(257..262) == Some(b"ustar") {
+            return Ok(Self::None);
+        }
+        Ok(match head {
+            [0x1f, 0x8b, ..] => Self::Gzip,
+            // A frame, or a frame to be skipped.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
+            [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => Self::Bzip2,
+            _ => match FOREIGN.iter().find(|(magic, _)| head.starts_with(magic)) {
+                Some((_, tool)) => {
+                    let advice =
+                        format_args!("keelfs cannot unpack it: pipe it through `{tool} -dc`");
+                    return Err(Failure::unsupported(advice));
+                }
+                None => Self::None,
+            },
+        })
+    }
+
+    pub(super) fn undo<'a>(self, input: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
+        Ok(match self {
+            Self::None => Box::new(input),
+            Self::Gzip => Box::new(Members(Some(GzDecoder::new(input)))),
+            Self::Bzip2 => Box::new(Members(Some(BzDecoder::new(input)))),
+            Self::Zstd => {
+                let mut decoder = zstd::Decoder::with_buffer(input)?;
+                decoder.window_log_max(WINDOW_MAX_BYTES.ilog2())?;
+                Box::new(Windowed(decoder, "zstd -dc --long=31"))
+            }
+            Self::Xz => {
+                // The decoder's own tables count too.
+                let stream =
+                    Stream::new_stream_decoder(WINDOW_MAX_BYTES + (1 << 20), CONCATENATED)?;
+                Box::new(Windowed(XzDecoder::new_stream(input, stream), "xz -dc"))
+            }
+        })
+    }
+}
+
+/// A decoder, and a command that has no limit on the window. An archive is not damaged because
+/// it needs a larger one.
+struct Windowed<R>(R, &'static str);
+
+impl<R: Read> Read for Windowed<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.0.read(into).map_err(|error| {
+            // Neither decoder has more than its message to tell this by.
+            if libfs::errno(&error).is_some() || !error.to_string().contains("memory") {
+                return error;
+            }
+            let (limit, command) = (WINDOW_MAX_BYTES >> 20, self.1);
+            Failure::unsupported(format_args!(
+                "unpacking it takes over {limit} MiB of memory: pipe it through `{command}`"
+            ))
+            .into()
+        })
+    }
+}
+
+/// The decoder of a format whose streams can follow each other.
+trait Member: Read + Sized {
+    const FIRST_BYTE: u8;
+    fn rest(&mut self) -> &mut dyn BufRead;
+    fn restart(self) -> Self;
+}
+
+impl<R: BufRead> Member for GzDecoder<R> {
+    const FIRST_BYTE: u8 = 0x1f;
+
+    fn rest(&mut self) -> &mut dyn BufRead {
+        self.get_mut()
+    }
+
+    fn restart(self) -> Self {
+        Self::new(self.into_inner())
+    }
+}
+
+impl<R: BufRead> Member for BzDecoder<R> {
+    const FIRST_BYTE: u8 = b'B';
+
+    fn rest(&mut self) -> &mut dyn BufRead {
+        self.get_mut()
+    }
+
+    fn restart(self) -> Self {
+        Self::new(self.into_inner())
+    }
+}
+
+/// Reads members one after another. Unlike the crates' own readers, it accepts the zeros with
+/// which some tars pad what they write to a pipe.
+struct Members<M>(Option<M>);
+
+impl<M: Member> Read for Members<M> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            let len = member.read(into)?;
+            if len > 0 || into.is_empty() {
+                return Ok(len);
+            }
+            let rest = member.rest();
+            while let zeros @ 1.. = rest.fill_buf()?.iter().take_while(|it| **it == 0).count() {
+                rest.consume(zeros);
+            }
+            let has_more = rest.fill_buf()?.first() == Some(&M::FIRST_BYTE);
+            self.0 = self.0.take().filter(|_| has_more).map(M::restart);
+        }
+        Ok(0)
+    }
+}
+
+pub enum Compressor<W: Write> {
+    None(W),
+    Gzip(GzEncoder<W>),
+    Zstd(zstd::Encoder<'static, W>),
+    Xz(XzEncoder<W>),
+    Bzip2(BzEncoder<W>),
+}
+
+impl<W: Write> Compressor<W> {
+    pub fn new(output: W, compression: Compression) -> io::Result<Self> {
+        Ok(match compression {
+            Compression::None => Self::None(output),
+            Compression::Gzip => Self::Gzip(GzEncoder::new(output, flate2::Compression::default())),
+            Compression::Xz => Self::Xz(XzEncoder::new(output, XZ_LEVEL)),
+            Compression::Bzip2 => Self::Bzip2(BzEncoder::new(output, bzip2::Compression::best())),
+            Compression::Zstd => {
+                let mut encoder = zstd::Encoder::new(output, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+                encoder.include_checksum(true)?;
+                Self::Zstd(encoder)
+            }
+        })
+    }
+
+    pub fn input(&mut self) -> &mut dyn Write {
+        match self {
+            Self::None(output) => output,
+            Self::Gzip(encoder) => encoder,
+            Self::Zstd(encoder) => encoder,
+            Self::Xz(encoder) => encoder,
+            Self::Bzip2(encoder) => encoder,
+        }
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        match self {
+            Self::None(output) => output,
+            Self::Gzip(encoder) => encoder.finish()?,
+            Self::Zstd(encoder) => encoder.finish()?,
+            Self::Xz(encoder) => encoder.finish()?,
+            Self::Bzip2(encoder) => encoder.finish()?,
+        }
+        .flush()
+    }
+}

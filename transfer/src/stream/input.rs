@@ -1,0 +1,196 @@
+//! What an archive is parsed from: buffered bytes that can be looked at, skipped and counted.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use libfs::internal::Failure;
+use nix::errno::Errno;
+
+use super::compression::Compression;
+use super::patience::Interruptible;
+use crate::job::{Job, Result};
+
+/// Several small files to a system call. Larger reads and writes go around the buffer.
+pub const BUFFER_BYTES: usize = 64 << 10;
+const HEAD_BYTES: usize = 512;
+
+pub fn damaged(what: impl fmt::Display) -> Failure {
+    Failure::invalid(format_args!("the archive is damaged: {what}"))
+}
+
+fn truncated() -> Failure {
+    Failure::new(Errno::EIO, "the archive is truncated")
+}
+
+fn explain(error: io::Error) -> Failure {
+    match (libfs::errno(&error), error.kind()) {
+        (Some(_), _) => error.into(),
+        (None, io::ErrorKind::UnexpectedEof) => truncated(),
+        (None, _) => damaged(error),
+    }
+}
+
+/// A part of a file. Reading it moves no offset but its own.
+#[derive(Clone)]
+pub struct Slice {
+    file: Arc<File>,
+    range: Range<u64>,
+}
+
+impl Slice {
+    pub fn new(file: Arc<File>, range: Range<u64>) -> Self {
+        Self { file, range }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.range.end.saturating_sub(self.range.start)
+    }
+
+    /// Cut to what there is.
+    pub fn part(&self, offset: u64, len: u64) -> Self {
+        let start = self.range.start + offset.min(self.size());
+        Self::new(self.file.clone(), start..start.saturating_add(len).min(self.range.end))
+    }
+}
+
+impl Read for Slice {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let len = self.size().min(into.len() as u64) as usize;
+        let len = self.file.read_at(&mut into[..len], self.range.start)?;
+        self.range.start += len as u64;
+        Ok(len)
+    }
+}
+
+enum Bytes<'a> {
+    Slice(Slice),
+    Stream(Box<dyn Read + 'a>),
+}
+
+impl Read for Bytes<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Slice(slice) => slice.read(into),
+            Self::Stream(stream) => stream.read(into),
+        }
+    }
+}
+
+pub struct Input<'a> {
+    bytes: Interruptible<'a, Bytes<'a>>,
+    buffer: Vec<u8>,
+    /// What has been read into the buffer and not taken.
+    unread: Range<usize>,
+    position: u64,
+}
+
+impl<'a> Input<'a> {
+    pub fn of_slice(job: &'a Job<'a>, slice: Slice) -> Self {
+        Self::new(job, Bytes::Slice(slice))
+    }
+
+    pub fn of_stream(job: &'a Job<'a>, stream: impl Read + 'a) -> Self {
+        Self::new(job, Bytes::Stream(Box::new(stream)))
+    }
+
+    fn new(job: &'a Job<'a>, stream: Bytes<'a>) -> Self {
+        let bytes = Interruptible { job, stream };
+        Self { bytes, buffer: vec![0; BUFFER_BYTES], unread: 0..0, position: 0 }
+    }
+
+    pub fn compression(&mut self) -> Result<Compression> {
+        Compression::of(self.peek(HEAD_BYTES)?)
+    }
+
+    /// Tells the compression from the next bytes, and undoes it.
+    pub fn unpacked(mut self) -> Result<Self> {
+        match self.compression()? {
+            Compression::None => Ok(self),
+            compression => Ok(Self::of_stream(self.bytes.job, compression.undo(self)?)),
+        }
+    }
+
+    /// How many bytes have been taken.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The next `len` bytes, or fewer at the end, without taking them. `len` is small.
+    pub fn peek(&mut self, len: usize) -> Result<&[u8]> {
+        if self.unread.len() < len {
+            self.buffer.copy_within(self.unread.clone(), 0);
+            self.unread = 0..self.unread.len();
+            while self.unread.end < len {
+                match self.bytes.read(&mut self.buffer[self.unread.end..]).map_err(explain)? {
+                    0 => break,
+                    count => self.unread.end += count,
+                }
+            }
+        }
+        Ok(&self.buffer[self.unread.start..][..len.min(self.unread.len())])
+    }
+
+    /// Some of the next bytes, without taking them. None means the end.
+    pub fn available(&mut self) -> Result<&[u8]> {
+        self.fill_buf().map_err(explain)
+    }
+
+    pub fn fill(&mut self, into: &mut [u8]) -> Result<()> {
+        self.read_exact(into).map_err(explain)
+    }
+
+    pub fn skip(&mut self, len: u64) -> Result<()> {
+        if self.skip_up_to(len)? == len { Ok(()) } else { Err(truncated()) }
+    }
+
+    /// Says how many bytes there were.
+    pub fn skip_up_to(&mut self, len: u64) -> Result<u64> {
+        let mut left = len;
+        while left > 0 {
+            if let Bytes::Slice(slice) = &mut self.bytes.stream
+                && self.unread.is_empty()
+            {
+                let count = left.min(slice.size());
+                slice.range.start += count;
+                self.position += count;
+                return Ok(len - left + count);
+            }
+            let count = left.min(self.available()?.len() as u64);
+            if count == 0 {
+                break;
+            }
+            self.consume(count as usize);
+            left -= count;
+        }
+        Ok(len - left)
+    }
+}
+
+impl Read for Input<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        if self.unread.is_empty() && into.len() >= BUFFER_BYTES {
+            return self.bytes.read(into).inspect(|&len| self.position += len as u64);
+        }
+        let len = self.fill_buf()?.read(into)?;
+        self.consume(len);
+        Ok(len)
+    }
+}
+
+impl BufRead for Input<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.unread.is_empty() {
+            self.unread = 0..self.bytes.read(&mut self.buffer)?;
+        }
+        Ok(&self.buffer[self.unread.clone()])
+    }
+
+    fn consume(&mut self, len: usize) {
+        self.unread.start += len;
+        self.position += len as u64;
+    }
+}

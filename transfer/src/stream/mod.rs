@@ -1,0 +1,18 @@
+//! The bytes under an archive: where they lie, how they are compressed, and reads and writes that
+//! an interruption ends.
+
+mod compression;
+mod digest;
+mod input;
+mod packed;
+mod patience;
+mod spool;
+mod stored;
+
+pub use compression::{Compression, Compressor};
+pub use digest::Digest;
+pub use input::{BUFFER_BYTES, Input, Slice, damaged};
+pub use packed::{Digests, Packed};
+pub use patience::{Impatient, Interruptible, open_without_waiting};
+pub use spool::Spool;
+pub use stored::Stored;

@@ -1,0 +1,182 @@
+//! Writes a PAX archive. An entry gets an extended header only for what ustar cannot hold, and
+//! the same tree always gives the same bytes.
+
+use std::collections::HashSet;
+use std::io::{self, BufWriter, Read, Write};
+
+use libfs::FileType;
+use libfs::internal::Owner;
+use tar::{EntryType, Header};
+
+use super::header::{BLOCK_BYTES, padding_bytes};
+use super::pax::Records;
+use super::sparse;
+use crate::entry::{Body, Entry, Reader, Writer};
+use crate::job::{Job, Named, Result};
+use crate::path::split_last;
+use crate::stream::{BUFFER_BYTES, Compression, Compressor, Interruptible};
+
+const NAME: &[u8] = b"the archive";
+/// The largest numbers that fit a header's 8-byte and 12-byte fields in octal.
+const SHORT_FIELD_MAX: u64 = (1 << 21) - 1;
+const LONG_FIELD_MAX: u64 = (1 << 33) - 1;
+
+type Output<'a> = BufWriter<Interruptible<'a, &'a mut dyn Write>>;
+
+pub struct TarWriter<'a> {
+    job: &'a Job<'a>,
+    output: Compressor<Output<'a>>,
+    root_owned: bool,
+    /// They are left out, and so are their other names.
+    sockets: HashSet<Vec<u8>>,
+}
+
+impl<'a> TarWriter<'a> {
+    pub fn new(
+        job: &'a Job<'a>,
+        stream: &'a mut dyn Write,
+        compression: Compression,
+        root_owned: bool,
+    ) -> Result<Self> {
+        let output = BufWriter::with_capacity(BUFFER_BYTES, Interruptible { job, stream });
+        let output = Compressor::new(output, compression).named(NAME)?;
+        Ok(Self { job, output, root_owned, sockets: HashSet::new() })
+    }
+
+    /// A transfer that stops leaves no end marker, so readers see that it is cut short.
+    pub fn close(mut self) -> Result<()> {
+        self.write_zeros(2 * BLOCK_BYTES as u64)?;
+        self.output.finish().named(NAME)
+    }
+
+    fn write_entry(&mut self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
+        let mut path = [b"./", &entry.path[..]].concat();
+        let (mut header, mut records) = self.describe(entry);
+        let (data_bytes, mut map) = (entry.data_bytes(), Vec::new());
+        let kind = match &entry.body {
+            Body::File { size, runs } if data_bytes < *size => {
+                map = sparse::encode(*size, runs);
+                records.push("GNU.sparse.major", "1");
+                records.push("GNU.sparse.minor", "0");
+                records.push("GNU.sparse.name", &path);
+                records.push("GNU.sparse.realsize", size.to_string());
+                // A reader that knows no sparse files must not pass the map off as the file.
+                path = [b"./GNUSparseFile.0/", split_last(&path).1].concat();
+                path.truncate(header.as_old().name.len());
+                EntryType::Regular
+            }
+            Body::File { .. } => EntryType::Regular,
+            Body::Directory => {
+                path.extend((!entry.path.is_empty()).then_some(b'/'));
+                EntryType::Directory
+            }
+            Body::Symlink(target) => {
+                set_text(&mut header.as_old_mut().linkname, &mut records, "linkpath", target);
+                EntryType::Symlink
+            }
+            Body::HardLink(target) if !self.sockets.contains(target) => {
+                let target = [b"./", &target[..]].concat();
+                set_text(&mut header.as_old_mut().linkname, &mut records, "linkpath", &target);
+                EntryType::Link
+            }
+            Body::Special(FileType::Fifo, _) => EntryType::Fifo,
+            Body::Special(kind @ (FileType::CharDevice | FileType::BlockDevice), device) => {
+                header.set_device_major(device.major).named(NAME)?;
+                header.set_device_minor(device.minor).named(NAME)?;
+                if *kind == FileType::CharDevice { EntryType::Char } else { EntryType::Block }
+            }
+            Body::Special(..) | Body::HardLink(_) => {
+                self.sockets.insert(entry.path.clone());
+                self.job.warn(&path, "left out: an archive cannot hold a socket");
+                return Ok(());
+            }
+        };
+        let stored_bytes = map.len() as u64 + data_bytes;
+        set_text(&mut header.as_old_mut().name, &mut records, "path", &path);
+        header.set_size(fit(stored_bytes, LONG_FIELD_MAX, &mut records, "size"));
+        records.declare_charset();
+        self.write_records(records.as_bytes())?;
+        self.write_header(header, kind)?;
+        self.write(&map)?;
+        let (mut missing_bytes, mut spare) = (data_bytes, Vec::new());
+        for chunk in entry.body.chunks() {
+            let Some(bytes) = reader.lend(chunk, &mut spare)? else { break };
+            self.write(bytes)?;
+            self.job.count_bytes(bytes.len() as u64)?;
+            missing_bytes -= bytes.len() as u64;
+        }
+        reader.confirm()?;
+        // The header has promised the bytes that could not be read.
+        self.write_zeros(missing_bytes + padding_bytes(stored_bytes) as u64)
+    }
+
+    fn describe(&self, Entry { metadata, .. }: &Entry) -> (Header, Records) {
+        let (mut header, mut records) = (Header::new_ustar(), Records::default());
+        let owner = if self.root_owned { Owner::default() } else { metadata.owner };
+        header.set_mode(metadata.permissions.into());
+        header.set_uid(fit(owner.uid.into(), SHORT_FIELD_MAX, &mut records, "uid"));
+        header.set_gid(fit(owner.gid.into(), SHORT_FIELD_MAX, &mut records, "gid"));
+        let seconds = metadata.modified.seconds.clamp(0, LONG_FIELD_MAX as i64);
+        header.set_mtime(seconds as u64);
+        if seconds != metadata.modified.seconds || metadata.modified.nanoseconds != 0 {
+            records.push_time("mtime", metadata.modified);
+        }
+        if metadata.accessed != metadata.modified {
+            records.push_time("atime", metadata.accessed);
+        }
+        metadata.xattrs.iter().for_each(|xattr| records.push_xattr(xattr));
+        (header, records)
+    }
+
+    fn write_records(&mut self, records: &[u8]) -> Result<()> {
+        if records.is_empty() {
+            return Ok(());
+        }
+        let mut header = Header::new_ustar();
+        header.set_path("PaxHeader").named(NAME)?;
+        header.set_mode(0o644);
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_size(records.len() as u64);
+        self.write_header(header, EntryType::XHeader)?;
+        self.write(records)?;
+        self.write_zeros(padding_bytes(records.len() as u64) as u64)
+    }
+
+    fn write_header(&mut self, mut header: Header, kind: EntryType) -> Result<()> {
+        header.set_entry_type(kind);
+        header.set_cksum();
+        self.write(header.as_bytes())
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.output.input().write_all(bytes).named(NAME)
+    }
+
+    fn write_zeros(&mut self, len: u64) -> Result<()> {
+        io::copy(&mut io::repeat(0).take(len), self.output.input()).map(drop).named(NAME)
+    }
+}
+
+impl Writer for TarWriter<'_> {
+    fn add(&mut self, entry: Entry, reader: &mut dyn Reader) -> Result<()> {
+        self.write_entry(&entry, reader)
+    }
+}
+
+/// Returns what goes in the header: the number, or zero if it needs a record.
+fn fit(number: u64, max: u64, records: &mut Records, key: &str) -> u64 {
+    if number <= max {
+        return number;
+    }
+    records.push(key, number.to_string());
+    0
+}
+
+fn set_text(field: &mut [u8], records: &mut Records, key: &str, text: &[u8]) {
+    let len = text.len().min(field.len());
+    field[..len].copy_from_slice(&text[..len]);
+    if len < text.len() {
+        records.push(key, text);
+    }
+}
