@@ -40,13 +40,18 @@ pub fn assert_clean(image: &Path) {
     assert!(complaints.is_empty(), "{}:\n{}", image.display(), complaints.join("\n"));
 }
 
-/// Like [`assert_clean`], for an image whose files have been cut to pieces. e2fsck may then offer
-/// to pack an extent tree more tightly, as it does after Linux.
-#[track_caller]
-pub fn assert_undamaged(image: &Path) {
+/// [`e2fsck_complaints`], for an image whose files have been cut to pieces. e2fsck may then offer
+/// to pack an extent tree more tightly, as it does after Linux. That is no damage.
+pub fn e2fsck_damage(image: &Path) -> Vec<String> {
     let mut complaints = e2fsck_complaints(image);
     complaints.retain(|line| !(line.contains(" extent tree ") && line.ends_with("Optimize? no")));
-    assert!(complaints.is_empty(), "{}:\n{}", image.display(), complaints.join("\n"));
+    complaints
+}
+
+#[track_caller]
+pub fn assert_undamaged(image: &Path) {
+    let damage = e2fsck_damage(image);
+    assert!(damage.is_empty(), "{}:\n{}", image.display(), damage.join("\n"));
 }
 
 /// Runs debugfs commands, one on each line, with write access. Returns what they print.

@@ -11,8 +11,6 @@ use keelfs_tests::sim::world::{Settings, World};
 use keelfs_tests::sim::{Tally, exhaustive, random};
 use keelfs_wire::Errno;
 
-const FEW_HAZARDS: random::Hazards = random::Hazards { read_errors: false, warm_boots: false };
-
 fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
     let mut total = Tally::default();
     tallies.for_each(|tally| total += tally);
@@ -22,17 +20,15 @@ fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
 
 #[test]
 fn random_work_survives_kills_and_power_cuts() {
-    let seeds = (0..8 * PROFILES.len()).filter(|seed| {
-        let profile = &PROFILES[seed % PROFILES.len()];
-        !(profile.has_extents() && profile.is_nearly_full())
-    });
-    let tally = sum(seeds.map(|seed| random::run_with(seed as u64, FEW_HAZARDS)));
+    let tally = sum((0..8 * PROFILES.len() as u64).map(random::run));
+    assert!(tally.client_deaths > 100 && tally.warm_boots > 10, "{tally:?}");
+    assert!(tally.failed_reads > 500 && tally.refusals > 500, "{tally:?}");
     assert!(tally.kills_in_recovery > 1000 && tally.power_cuts > 1000, "{tally:?}");
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    let run = || format!("{:?}", random::run_with(0, FEW_HAZARDS));
+    let run = || format!("{:?}", random::run(1));
     assert_eq!(run(), run());
 }
 

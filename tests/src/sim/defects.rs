@@ -9,10 +9,10 @@ use super::images::{FILLER_BYTE, Profile};
 
 const BAD_SECTORS_MAX: usize = 3;
 /// How many reads in a row a passing defect fails at most.
-const PASSING_FAILURES_MAX: u32 = 2;
-/// After a defect in a sector that nothing can work without, this many reads find no new one.
-/// So trying again is sure to help.
-const RESPITE_READS: u32 = 300;
+const PASSING_FAILURES_MAX: u32 = 3;
+/// The log has only passing defects, for it may hold the only copy of a block. After one, this
+/// many reads find no new defect, so that trying again is sure to help.
+const RESPITE_READS: u32 = 80;
 
 struct BadSector {
     offset: usize,
@@ -55,12 +55,12 @@ impl Defects {
         let may_spread = self.bad.len() < BAD_SECTORS_MAX && self.respite_reads == 0;
         if may_spread && !bytes.is_empty() && rng.u32(..self.reads_per_defect) == 0 {
             let offset = rng.usize(bytes.clone());
-            let is_vital = profile.is_vital(offset);
-            let failures_left = match is_vital || rng.bool() {
+            let is_in_log = profile.is_in_log(offset);
+            let failures_left = match is_in_log || rng.bool() {
                 true => rng.u32(1..=PASSING_FAILURES_MAX),
                 false => [8, 50, u32::MAX][rng.usize(..3)],
             };
-            self.respite_reads = if is_vital { RESPITE_READS } else { 0 };
+            self.respite_reads = if is_in_log { RESPITE_READS } else { 0 };
             self.bad.push(BadSector { offset, failures_left, is_mended_by_write: rng.bool() });
         }
         let mut hits = 0;

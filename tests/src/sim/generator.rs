@@ -178,6 +178,8 @@ impl Generator {
             }
             56 if is_ext => Op::Unlink { path: format!("/link{slot}") },
             57..59 if is_ext => Op::Make { path: self.new_path(), made: Made::Fifo, mode: 0o666 },
+            59..61 => Op::LinkOver { from: self.path(any), to: self.path(any) },
+            61 if is_ext && self.profile.is_nearly_full() => Op::DiscardFree,
             _ => return self.add_on_handle(actor, slot, ops),
         };
         ops.push(op);

@@ -11,7 +11,7 @@ use keelfs_fs_server::{Xv6Plan, Xv6Variant, format_xv6};
 use super::disk::Platter;
 use super::pages::Pages;
 use crate::judges::assert_undamaged;
-use crate::{Scratch, debugfs};
+use crate::{Scratch, debugfs, run, tool};
 
 /// A file that only takes up room. The model does not know of it.
 pub const FILLER: &str = "filler";
@@ -20,8 +20,8 @@ pub const FILLER_BYTE: u8 = 0xf1;
 pub const RENDEZVOUS: &str = "rendezvous";
 /// On a fragmented image, a file with a map of two levels, spread over many groups.
 pub const SCATTERED: &str = "scattered";
-/// On such an image, one of each so many blocks is taken out of the filler again.
-const FRAGMENT_STRIDE: usize = 10;
+/// A file that is removed again, to leave the free space in pieces.
+const SPACER: &str = "spacer";
 
 pub struct Profile {
     pub name: &'static str,
@@ -34,8 +34,8 @@ pub struct Profile {
 
 struct Made {
     platter: Platter,
-    /// What is read before there is a cache, and the log.
-    vital: Vec<Range<usize>>,
+    /// Where the log lies.
+    log: Vec<Range<usize>>,
     reserved_blocks: u64,
 }
 
@@ -66,7 +66,7 @@ const fn ext(
 const fn fragmented(name: &'static str, options: &'static str) -> Profile {
     Profile {
         name,
-        recipe: Recipe::Mke2fs { size: "7M", options, filler_kib: 5700, is_fragmented: true },
+        recipe: Recipe::Mke2fs { size: "7M", options, filler_kib: 4950, is_fragmented: true },
         block_bytes: 1024,
         file_max_bytes: 560 << 10,
         write_max_bytes: 160 << 10,
@@ -159,9 +159,8 @@ impl Profile {
         self.made().platter.clone()
     }
 
-    /// Whether the volume cannot be opened, or its log replayed, without this byte.
-    pub fn is_vital(&self, offset: usize) -> bool {
-        self.made().vital.iter().any(|range| range.contains(&offset))
+    pub fn is_in_log(&self, offset: usize) -> bool {
+        self.made().log.iter().any(|range| range.contains(&offset))
     }
 
     /// How many blocks only root may use.
@@ -189,32 +188,37 @@ impl Profile {
         }
         let (image, filler) = (scratch.mke2fs("image", size, &options), scratch.join(FILLER));
         std::fs::write(&filler, vec![FILLER_BYTE; filler_kib << 10]).unwrap();
-        let mut script = format!("sif / mode 040777\nmknod {RENDEZVOUS} p\n");
-        writeln!(script, "write {} {FILLER}", filler.display()).unwrap();
+        debugfs(&image, &format!("sif / mode 040777\nmknod {RENDEZVOUS} p"));
         if let Some(contents) = self.scattered() {
-            for block in (0..filler_kib).step_by(FRAGMENT_STRIDE) {
-                writeln!(script, "punch {FILLER} {block} {block}").unwrap();
-            }
-            contents.save(&scratch.join(SCATTERED));
-            writeln!(script, "write {} {SCATTERED}", scratch.join(SCATTERED).display()).unwrap();
-            writeln!(script, "sif {SCATTERED} mode 0100666").unwrap();
+            scatter(&scratch, &image, &contents);
         }
-        debugfs(&image, &script);
+        debugfs(&image, &format!("write {} {FILLER}\nrm {SPACER}", filler.display()));
         assert_undamaged(&image);
         let platter = Platter::load(&image);
         let reserved_blocks = u32_at(&platter, 1024 + 8).into();
-        Made { platter, vital: self.vital_on_ext(&image), reserved_blocks }
+        Made { platter, log: self.log_on_ext(&image), reserved_blocks }
     }
 
-    fn vital_on_ext(&self, image: &Path) -> Vec<Range<usize>> {
-        // The superblock and the first descriptors; the journal's inode; the journal and its map.
-        let mut blocks = vec![0, 1, 2];
-        let said = debugfs(image, "imap <8>\nblocks <8>");
-        let (_, rest) = said.split_once("located at block ").unwrap();
-        blocks.extend(rest.split([' ', ',', '\n']).filter_map(|word| word.parse::<usize>().ok()));
+    fn log_on_ext(&self, image: &Path) -> Vec<Range<usize>> {
+        let said = debugfs(image, "blocks <8>");
+        let blocks: Vec<usize> = said.split_whitespace().flat_map(str::parse).collect();
         let runs = blocks.chunk_by(|block, next| block + 1 == *next);
         runs.map(|run| run[0] * self.block_bytes..(run[0] + run.len()) * self.block_bytes).collect()
     }
+}
+
+/// Writes [`SCATTERED`] and then [`SPACER`] while only every tenth block looks free.
+fn scatter(scratch: &Scratch, image: &Path, contents: &Pages) {
+    let (scattered, spacer) = (scratch.join(SCATTERED), scratch.join(SPACER));
+    contents.save(&scattered);
+    std::fs::write(&spacer, vec![FILLER_BYTE; 100 << 10]).unwrap();
+    let mut script: String =
+        (1..7150).step_by(10).map(|block| format!("setb {block} 9\n")).collect();
+    writeln!(script, "write {} {SCATTERED}", scattered.display()).unwrap();
+    writeln!(script, "sif {SCATTERED} mode 0100666\nwrite {} {SPACER}", spacer.display()).unwrap();
+    debugfs(image, &script);
+    // This frees the other nine again.
+    assert_eq!(run(tool("e2fsck").arg("-fy").arg(image)).code, Some(1));
 }
 
 fn u32_at(platter: &Platter, offset: usize) -> u32 {
@@ -231,6 +235,6 @@ fn make_xv6(variant: Xv6Variant) -> Made {
     format_xv6(Xv6Plan::new(variant, BYTES as u64, 0).unwrap(), &mut write).unwrap();
     // The log ends where the inodes start. That is the sixth field, after the magic if any.
     let field = variant.block_bytes() + 4 * (5 + usize::from(variant == Xv6Variant::Riscv));
-    let before_inodes = 0..u32_at(&platter, field) as usize * variant.block_bytes();
-    Made { platter, vital: vec![before_inodes], reserved_blocks: 0 }
+    let log = 2 * variant.block_bytes()..u32_at(&platter, field) as usize * variant.block_bytes();
+    Made { platter, log: vec![log], reserved_blocks: 0 }
 }

@@ -47,6 +47,11 @@ pub enum Op {
         from: String,
         to: String,
     },
+    /// A link that takes the place of whatever has the name.
+    LinkOver {
+        from: String,
+        to: String,
+    },
     Unlink {
         path: String,
     },
@@ -67,6 +72,8 @@ pub enum Op {
         owner: Credentials,
     },
     On(u32, HandleOp),
+    /// Of the whole volume.
+    DiscardFree,
     Sync,
     StatVolume,
 }
@@ -148,7 +155,9 @@ impl Op {
         use HandleOp::{Allocate, SetXattr, Truncate, Write};
         match self {
             Self::Open { create, .. } => create.is_some(),
-            Self::Make { .. } | Self::Link { .. } | Self::Rename { .. } => true,
+            Self::Make { .. } | Self::Link { .. } | Self::LinkOver { .. } | Self::Rename { .. } => {
+                true
+            }
             Self::On(_, Write { .. } | Allocate { .. } | Truncate { .. } | SetXattr { .. }) => true,
             _ => false,
         }
@@ -185,6 +194,7 @@ impl Op {
                 Request::Make { at: place(path), content, creation: creation(*mode) }
             }
             Self::Link { from, to } => Request::Link { from: place(from), to: place(to) },
+            Self::LinkOver { from, to } => Request::LinkOver { from: place(from), to: place(to) },
             Self::Unlink { path } => Request::Unlink { at: place(path) },
             Self::RemoveDir { path } => Request::RemoveDir { at: place(path) },
             Self::Rename { from, to, mode } => {
@@ -197,6 +207,9 @@ impl Op {
                 set(path, Attributes { uid: Some(*uid), gid: Some(*gid), ..Attributes::default() })
             }
             Self::On(slot, op) => op.request(Handle(*slot), buffer),
+            Self::DiscardFree => {
+                Request::DiscardFree { offset: 0, len: u64::MAX, minimum_bytes: 0 }
+            }
             Self::Sync => Request::Sync,
             Self::StatVolume => Request::StatVolume,
         }

@@ -131,6 +131,7 @@ impl Referee {
             (Reply::Length(len), Op::On(_, HandleOp::PipeWrite { .. })) => {
                 Said::Length(*len as usize)
             }
+            (Reply::Length(_), Op::DiscardFree) => Said::Done,
             (Reply::Length(len), _) => {
                 let bytes = Span::new(ring.payload(buffer).unwrap().offset, *len as usize);
                 Said::Bytes(Pages::new(&ring.region().to_vec(bytes)))

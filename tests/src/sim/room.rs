@@ -45,7 +45,9 @@ impl Need {
             }
             Op::Make { .. } => return need(name + 1, 1),
             Op::Link { .. } => return need(name, 0),
-            Op::Rename { to, .. } if model.tree.find(actor.caller, to).is_err() => {
+            Op::Rename { to, .. } | Op::LinkOver { to, .. }
+                if model.tree.find(actor.caller, to).is_err() =>
+            {
                 return need(name, 0);
             }
             Op::On(slot, op) => (slot, op),
@@ -94,7 +96,11 @@ pub struct Room {
 impl Room {
     pub fn observe(&mut self, profile: &Profile, volume: &VolumeStat) {
         // Linux keeps a fiftieth for the nodes of maps.
-        let hidden_max = if profile.is_xv6() { 0 } else { volume.blocks / 50 };
+        let hidden_max = if profile.is_xv6() {
+            0
+        } else {
+            volume.disk_bytes / u64::from(volume.block_bytes) / 50
+        };
         if volume.available_blocks > 0 {
             let hidden = volume.free_blocks - volume.available_blocks - profile.reserved_blocks();
             assert!(hidden <= hidden_max, "statfs hides {hidden} blocks: {volume:?}");

@@ -64,6 +64,7 @@ impl Model {
                 tree.make(caller, path, body, *mode)?;
             }
             Op::Link { from, to } => tree.link(caller, from, to)?,
+            Op::LinkOver { from, to } => tree.link_over(caller, from, to)?,
             Op::Unlink { path } => tree.remove(caller, path, false)?,
             Op::RemoveDir { path } => tree.remove(caller, path, true)?,
             Op::Rename { from, to, mode } => tree.rename(caller, from, to, *mode)?,
@@ -74,7 +75,8 @@ impl Model {
                 tree.inode_mut(tree.find(caller, path)?).chown(caller, *owner)?;
             }
             Op::On(slot, op) => return self.apply_to_handle(actor, *slot, op),
-            Op::Sync | Op::StatVolume => {}
+            Op::DiscardFree if !caller.is_root() => return Err(Errno::EPERM),
+            Op::DiscardFree | Op::Sync | Op::StatVolume => {}
         }
         Ok(Said::Done)
     }

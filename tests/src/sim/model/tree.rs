@@ -161,6 +161,16 @@ impl Tree {
         Ok(())
     }
 
+    pub fn link_over(&mut self, caller: Credentials, from: &str, to: &str) -> Outcome {
+        let id = self.find(caller, from)?;
+        match self.child(caller, self.parent(caller, to)?)? {
+            Some(victim) if victim == id => return Ok(()),
+            Some(victim) => self.remove(caller, to, self.is_directory(victim))?,
+            None => {}
+        }
+        self.link(caller, from, to)
+    }
+
     fn check_removable(&self, id: NodeId, as_directory: bool) -> Outcome {
         match (as_directory, self.is_directory(id)) {
             (false, true) => Err(Errno::EISDIR),
