@@ -9,6 +9,7 @@ pub mod scratch;
 pub mod sim;
 pub mod suite;
 pub mod tree;
+pub mod turns;
 
 pub use judges::{LoopMount, assert_clean, debugfs, e2fsck_complaints, tool};
 pub use scratch::Scratch;
