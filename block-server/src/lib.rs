@@ -20,5 +20,5 @@ mod store;
 
 pub use cache::{Cache, Link, Seal};
 pub use checksum::crc32c;
-pub use log::empty_journal;
+pub use log::{JournalHeader, LoneTransaction};
 pub use server::BlockServer;

@@ -5,7 +5,9 @@
 
 use std::fmt;
 
-use keelfs_wire::block::{BlockNo, FrameNo, Geometry, JournalListing, LogSurvey, Run, Transaction};
+use keelfs_wire::block::{
+    BlockNo, FrameNo, Geometry, JournalListing, LogFormat, LogSurvey, Run, Transaction,
+};
 use keelfs_wire::{Counter, Errno, Failpoint, Fault, Notice, Result, Service, Span};
 
 use crate::disk::Disk;
@@ -87,7 +89,15 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(disk: &mut Disk, geometry: Geometry, is_restart: bool) -> Result<(Self, Replay)> {
+    pub fn open(
+        disk: &mut Disk,
+        mut geometry: Geometry,
+        is_restart: bool,
+    ) -> Result<(Self, Replay)> {
+        let gives_log_up = geometry.is_log_borrowed && !geometry.read_only;
+        if gives_log_up && is_restart {
+            geometry.log = LogFormat::None;
+        }
         let (log, mut overlay) = read_log(disk, &geometry, is_restart)?;
         let Geometry { block_bytes, blocks, read_only, reproducible, amendment, .. } = geometry;
         // A resize logs its new groups before the size that takes them in. If that never
@@ -118,10 +128,12 @@ impl Store {
                     let text = format!("the journal could not be written home: {fault}");
                     disk.context.host.notice(Notice::Warning(text));
                 }
+                Err(fault) if gives_log_up => return Err(fault),
                 Err(fault) => board.fail(Some(Service::BlockServer), &fault),
             }
         }
         store.amendment = None;
+        store.log.take_if(|_| gives_log_up);
         board.count(Counter::ReplayedTransactions, replay.transactions);
         Ok((store, replay))
     }

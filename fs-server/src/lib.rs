@@ -28,6 +28,7 @@ mod volume;
 mod xv6;
 
 pub use ext::format::{ExtFeatures, ExtOptions, ExtPlan};
+pub use ext::resize::{Device, ExtResizer, ResizePlan, Route, Spare, spelled};
 pub use identify::{IDENTIFY_BYTES, Identity, identify};
 pub use medium::Medium;
 use serde::{Deserialize, Serialize};

@@ -64,6 +64,8 @@ pub struct Geometry {
     pub block_bytes: usize,
     pub blocks: u64,
     pub log: LogFormat,
+    /// The log lies in free blocks, and is given up once it has been replayed.
+    pub is_log_borrowed: bool,
     /// Never write: replay the log in memory.
     pub read_only: bool,
     /// Leave no byte that depends on timing: zero freed blocks, and the log when it closes.

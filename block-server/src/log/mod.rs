@@ -8,7 +8,7 @@ use keelfs_wire::block::{BlockNo, Geometry, LogFormat};
 use keelfs_wire::{Result, Span};
 
 use crate::disk::Disk;
-pub use jbd2::{empty_journal, unescape};
+pub use jbd2::{JournalHeader, LoneTransaction, unescape};
 
 /// Where the log holds a block.
 #[derive(Clone, Copy, Debug)]

@@ -172,13 +172,11 @@ impl Ext {
         };
         let end = range.end().min(extent.end());
         let bit = |block: BlockNo| block.0.saturating_sub(extent.start.0) as usize;
-        let (mut runs, mut next) = (Vec::new(), bit(range.start));
-        while let Some(first) = bitmap::find(&bytes, next..bit(end), false) {
-            next = bitmap::find(&bytes, first..bit(end), true).unwrap_or(bit(end));
-            let run = Run::new(extent.start + first as u64, (next - first) as u64);
-            self.check_ownable(run)?;
-            runs.push(run);
-        }
+        let free = bitmap::runs(&bytes, bit(range.start)..bit(end), false);
+        let runs: Vec<_> = free
+            .map(|bits| Run::new(extent.start + bits.start as u64, bits.len() as u64))
+            .collect();
+        runs.iter().try_for_each(|run| self.check_ownable(*run))?;
         Ok((runs, end))
     }
 

@@ -14,7 +14,7 @@ use super::raw::{Seed, inode};
 const WRITABLE_BLOCK_MAX_BYTES: usize = 4096;
 /// Bounds the work and memory that go with the number of groups. With 4 KiB blocks it allows
 /// volumes of 256 TiB.
-const MAX_GROUPS: u64 = 1 << 21;
+pub const MAX_GROUPS: u64 = 1 << 21;
 const CREATOR_HURD: u32 = 1;
 
 #[derive(Clone, Debug)]
@@ -221,7 +221,7 @@ impl Layout {
 
     /// How many descriptor blocks follow each superblock. `meta_bg` scatters the rest.
     #[inline]
-    fn classic_descriptor_blocks(&self) -> u64 {
+    pub fn classic_descriptor_blocks(&self) -> u64 {
         if self.has(Features::META_BG) { self.first_meta_group } else { self.descriptor_blocks() }
     }
 

@@ -19,6 +19,7 @@ mod map;
 mod open;
 mod orphans;
 pub mod raw;
+pub mod resize;
 mod state;
 mod volume;
 mod xattr_places;

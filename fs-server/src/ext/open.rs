@@ -15,8 +15,8 @@ use super::layout::Layout;
 use super::map::{Owned, walk};
 use super::orphans::Orphans;
 use super::raw::features::Features;
-use super::raw::group::Group;
 use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use super::resize::marks;
 use super::{Ext, block_alloc, groups};
 use crate::Options;
 use crate::identify::{Format, Opening, truncated};
@@ -53,14 +53,14 @@ fn carry_marks(home: &Superblock, logged: &mut Superblock) {
     if home.errors.count >= logged.errors.count {
         logged.errors = home.errors;
     }
-    logged.set_features(logged.features() | Features::NEEDS_RECOVERY);
+    logged.set_features(logged.features() | home.features() & Features::NEEDS_RECOVERY);
     logged.seal_over(home);
 }
 
 fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
     let (state, errors) = (superblock.state.get(), superblock.errors);
     let mut warnings = Vec::new();
-    if state & STATE_CLEAN == 0 {
+    if state & STATE_CLEAN == 0 && marks::borrowed_log(superblock).is_none() {
         warnings.push("the image was not closed cleanly, and is marked not clean".to_owned());
     }
     if state & STATE_ERRORS != 0 {
@@ -93,17 +93,23 @@ impl Ext {
         let home = parse_superblock(head, superblock::OFFSET as usize)?;
         let before = checked_layout(&home, disk_bytes)?;
         let journal = find_journal(link, &home, &before)?;
-        let needs_recovery = before.has(Features::NEEDS_RECOVERY);
-        let is_journalled = !journal.is_empty() && (needs_recovery || !options.building);
+        let borrowed = marks::borrowed_log(&home);
+        let is_log_borrowed = borrowed.is_some();
+        let needs_recovery = before.has(Features::NEEDS_RECOVERY) || is_log_borrowed;
+        let runs = borrowed.unwrap_or_else(|| journal.clone());
+        // A borrowed log may lie in the part that it adds to the volume.
+        let log_end = runs.iter().map(|run| run.end().0).max().filter(|_| is_log_borrowed);
+        let is_journalled = !runs.is_empty() && (needs_recovery || !options.building);
         let log = LogFormat::Jbd2 {
-            runs: journal.clone(),
+            runs,
             checksums: before.seed.is_some(),
             wide: before.has(Features::WIDE),
             needs_recovery,
         };
         let mut geometry = Geometry {
             block_bytes: before.block_bytes,
-            blocks: before.blocks,
+            blocks: before.blocks.max(log_end.unwrap_or(0)),
+            is_log_borrowed,
             log: if is_journalled { log } else { LogFormat::None },
             read_only: options.read_only || before.read_only_reason().is_some(),
             reproducible: options.epoch.is_some(),
@@ -113,6 +119,7 @@ impl Ext {
         let (place, offset) = before.superblock_place();
         let survey =
             if is_journalled { link.survey(&geometry, place)? } else { Default::default() };
+        geometry.blocks = before.blocks;
         let mut superblock = home.clone();
         if let Some(mut block) = survey.block {
             superblock = parse_superblock(&block, offset)?;
@@ -145,7 +152,7 @@ impl Ext {
         Ok(Self {
             cache,
             journal: opening.journal.clone(),
-            is_journalled: geometry.log != LogFormat::None,
+            is_journalled: geometry.log != LogFormat::None && !geometry.is_log_borrowed,
             is_reproducible: geometry.reproducible,
             has_journal_error: opening.has_journal_error,
             // Like mke2fs, let the files of a new image have every block.
@@ -184,9 +191,8 @@ fn find_journal(link: &mut Link, superblock: &Superblock, layout: &Layout) -> Re
     let (block, offset) = layout.descriptor_place(group);
     let descriptors = read(block)?;
     let slot = &descriptors[offset..offset + layout.descriptor_bytes];
-    groups::check_descriptor(layout, group, slot)?;
-    let (block, offset) =
-        layout.inode_place(Group::decode(slot, layout.protection).inode_table, index);
+    let table = groups::check_places(layout, group, slot)?.inode_table;
+    let (block, offset) = layout.inode_place(table, index);
     let inode = Inode::decode(layout, ino, &read(block)?[offset..offset + layout.inode_bytes])?;
 
     let (mut runs, mut blocks) = (Vec::<Run>::new(), 0);

@@ -76,6 +76,11 @@ fn file_block_checksum(bytes: &[u8], block: BlockNo, seed: Seed) -> u32 {
     seed.with(&block.0.to_le_bytes()).with(&bytes[..bytes.len() - FILE_TAIL_BYTES]).0
 }
 
+pub fn set_file_block_checksum(bytes: &mut [u8], block: BlockNo, seed: Option<Seed>) {
+    let checksum = seed.map_or(0, |seed| file_block_checksum(bytes, block, seed));
+    put_u32(bytes, bytes.len() - 4, checksum);
+}
+
 impl Ext {
     fn orphan_places(&mut self) -> Result<&mut BTreeMap<Ino, Place>> {
         if self.orphans.places.is_none() {
@@ -162,8 +167,7 @@ impl Ext {
             Some(Place::File { block, offset, seed }) => {
                 let bytes = self.cache.modify(block)?;
                 put_u32(bytes, offset, 0);
-                let checksum = seed.map_or(0, |seed| file_block_checksum(bytes, block, seed));
-                put_u32(bytes, bytes.len() - 4, checksum);
+                set_file_block_checksum(bytes, block, seed);
                 Ok(())
             }
         }

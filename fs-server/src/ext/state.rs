@@ -10,6 +10,7 @@ use super::raw::inode::ROOT;
 use super::raw::superblock::{
     self, FLAG_SIGNED_HASH, FLAG_UNSIGNED_HASH, STATE_CLEAN, STATE_ERRORS, Superblock,
 };
+use super::resize::marks;
 use crate::volume::Volume;
 
 impl Ext {
@@ -68,6 +69,7 @@ impl Ext {
 
     pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
         self.count_free()?;
+        self.edit_superblock(marks::return_borrowed_log)?;
         // Like Linux, pass the journal's error on to where e2fsck looks first.
         let errors = if self.has_journal_error { STATE_ERRORS } else { 0 };
         let state = self.superblock()?.state.get() | errors;

@@ -8,6 +8,7 @@ use keelfs_wire::{Ino, Kind, Result, Stat, VolumeStat};
 use super::Ext;
 use super::raw::features::Features;
 use super::raw::{dirent, inode};
+use super::resize::marks::borrowed_log;
 use crate::volume::{Buffer, LinkChange, NewInode, Notes, Progress, Step, Update, Volume};
 
 impl Volume for Ext {
@@ -65,8 +66,9 @@ impl Volume for Ext {
     }
 
     fn is_marked_in_use(&mut self) -> Result<bool> {
-        let marks = Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT;
-        Ok(self.superblock()?.features().intersects(marks))
+        let (superblock, marks) =
+            (self.superblock()?, Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT);
+        Ok(superblock.features().intersects(marks) || borrowed_log(&superblock).is_some())
     }
 
     fn mark_in_use(&mut self) -> Result<()> {

@@ -46,6 +46,7 @@ impl Xv6 {
             read_only: options.read_only || read_only_reason(&layout).is_some(),
             reproducible: options.epoch.is_some(),
             amendment: None,
+            is_log_borrowed: false,
         };
         Ok(Opening { disk_bytes, geometry, format: Format::Xv6 { head }, warnings: Vec::new() })
     }

@@ -4,6 +4,7 @@
 //! keelfs reads a log that wraps, and never writes one: each checkpoint starts it again from its
 //! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
+mod offline;
 mod records;
 mod scan;
 mod superblock;
@@ -16,7 +17,8 @@ use keelfs_wire::{Fault, Result, Span};
 use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
 use crate::layout::FOUND_FEATURES;
-use records::{Codec, MAGIC, Tag};
+pub use offline::{JournalHeader, LoneTransaction};
+use records::{Codec, MAGIC, escape};
 use superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
@@ -26,11 +28,6 @@ const LIVE_MAX_BYTES: usize = 64 << 20;
 /// Restores the first bytes of an escaped copy.
 pub fn unescape(block: &mut [u8]) {
     block[..MAGIC.len()].copy_from_slice(&MAGIC);
-}
-
-/// What a new journal starts with. The rest of it must be zeros.
-pub fn empty_journal(block_bytes: usize, blocks: u32, uuid: [u8; 16]) -> Vec<u8> {
-    Superblock::new(block_bytes, blocks, uuid).set_tail(0, 1).to_vec()
 }
 
 pub struct Journal {
@@ -173,12 +170,8 @@ impl Journal {
         body: &mut Committed,
     ) -> Result<()> {
         let codec = self.superblock.codec();
-        let escape = |bytes: &[u8]| bytes.strip_prefix(&MAGIC).map(|rest| [&[0; 4], rest].concat());
         let tag = |&(home, contents): &(BlockNo, Span)| {
-            let bytes = disk.memory.bytes(contents);
-            let escaped = escape(bytes);
-            let checksum = codec.block_checksum(body.sequence, escaped.as_deref().unwrap_or(bytes));
-            Tag { home, escaped: escaped.is_some(), checksum }
+            codec.tag(body.sequence, home, disk.memory.bytes(contents))
         };
         let tags: Vec<_> = blocks.iter().map(tag).collect();
         self.append(disk, &codec.encode_descriptor(body.sequence, &tags))?;

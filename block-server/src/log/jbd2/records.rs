@@ -36,6 +36,11 @@ pub fn checksum_without(seed: u32, bytes: &[u8], at: usize) -> u32 {
     crc32c(crc32c(crc32c(seed, &bytes[..at]), &[0; 4]), &bytes[at + 4..])
 }
 
+/// What is logged in place of a block that would look like a record.
+pub fn escape(bytes: &[u8]) -> Option<Vec<u8>> {
+    bytes.strip_prefix(&MAGIC).map(|rest| [&[0; 4], rest].concat())
+}
+
 /// The kind of a record, if `block` is one that belongs to transaction `sequence`.
 pub fn kind_of(block: &[u8], sequence: u32) -> Option<u32> {
     (block.starts_with(&MAGIC) && get(block, 8) == sequence).then(|| get(block, 4))
@@ -110,6 +115,12 @@ impl Codec {
             Checksums::V2 => full() & 0xffff,
             _ => 0,
         }
+    }
+
+    pub fn tag(&self, sequence: u32, home: BlockNo, bytes: &[u8]) -> Tag {
+        let escaped = escape(bytes);
+        let checksum = self.block_checksum(sequence, escaped.as_deref().unwrap_or(bytes));
+        Tag { home, escaped: escaped.is_some(), checksum }
     }
 
     fn new_record(&self, kind: u32, sequence: u32) -> Vec<u8> {

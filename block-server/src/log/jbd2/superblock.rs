@@ -45,6 +45,7 @@ impl Features {
     }
 }
 
+#[derive(Clone)]
 pub struct Superblock([u8; SUPERBLOCK_BYTES]);
 
 impl Superblock {
@@ -62,6 +63,7 @@ impl Superblock {
     const USERS: usize = 64;
     const CHECKSUM_TYPE: usize = 0x50;
     const FAST_COMMIT_BLOCKS: usize = 0x54;
+    const HEAD: usize = 0x58;
     const CHECKSUM: usize = 0xfc;
 
     /// With no features: its first user chooses them.
@@ -116,6 +118,18 @@ impl Superblock {
 
     fn checksum(&self) -> u32 {
         checksum_without(!0, &self.0, Self::CHECKSUM)
+    }
+
+    pub fn blocks(&self) -> u32 {
+        self.get(Self::BLOCKS)
+    }
+
+    /// [`Self::set_tail`] must follow.
+    pub fn set_blocks(&mut self, blocks: u32) {
+        put(&mut self.0, Self::BLOCKS, blocks);
+        put(&mut self.0, Self::FIRST, 1);
+        // Where Linux would go on writing.
+        put(&mut self.0, Self::HEAD, 0);
     }
 
     /// The first block of the circular log.

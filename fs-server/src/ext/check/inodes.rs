@@ -9,10 +9,8 @@ use crate::ext::inodes::Inode;
 use crate::ext::map::{Owned, walk};
 use crate::ext::raw::features::Features;
 use crate::ext::raw::group::INODES_UNINITIALISED;
-use crate::ext::raw::inode::{self, ROOT, RawInode};
+use crate::ext::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
 
-/// Its blocks are the disk's bad ones.
-const BAD_BLOCKS: Ino = Ino(1);
 /// Its blocks are those kept for more descriptors, which their groups have claimed already.
 const RESIZE: Ino = Ino(7);
 

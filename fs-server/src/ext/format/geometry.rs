@@ -20,7 +20,6 @@ const GROUP_MIN_FREE_BLOCKS: u64 = 32;
 pub const LOG_GROUPS_PER_FLEX: u8 = 4;
 
 const HASH_HALF_MD4: u8 = 1;
-/// Stated, so that the image does not depend on the machine that makes or first mounts it.
 const ON_ERRORS_CONTINUE: u16 = 1;
 const CHECKSUM_CRC32C: u8 = 1;
 /// `user_xattr` and `acl`, which old kernels leave off unless told.
@@ -129,9 +128,7 @@ pub fn superblock(options: &ExtOptions, bytes: u64) -> Result<Superblock> {
     [sb.written_at, sb.made_at, sb.checked_at] = [(options.now as u32).into(); 3];
 
     let reserved = blocks / 100 * u64::from(options.reserved_percent);
-    let halves = |count: u64| ((count as u32).into(), ((count >> 32) as u32).into());
-    (sb.blocks_low, sb.blocks_high) = halves(blocks);
-    (sb.reserved_blocks_low, sb.reserved_blocks_high) = halves(reserved);
+    sb.set_blocks(blocks, reserved);
     sb.first_data_block = u32::from(block_bytes == 1024).into();
     [sb.log_block_kib, sb.log_cluster_kib] = [(block_bytes >> 10).ilog2().into(); 2];
     [sb.blocks_per_group, sb.clusters_per_group] = [(blocks_per_group as u32).into(); 2];
@@ -142,6 +139,7 @@ pub fn superblock(options: &ExtOptions, bytes: u64) -> Result<Superblock> {
 
     sb.hash_seed.as_mut_bytes().copy_from_slice(&options.hash_seed);
     sb.default_hash = HASH_HALF_MD4;
+    // Stated, so that the image does not depend on the machine that makes or first mounts it.
     sb.flags = superblock::FLAG_SIGNED_HASH.into();
     if has_large_inodes {
         let extra_bytes = (inode::EXTRA_BYTES as u16).into();

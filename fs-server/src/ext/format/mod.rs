@@ -17,6 +17,7 @@ pub use options::{ExtFeatures, ExtOptions};
 use super::layout::Layout;
 use super::raw::superblock::Superblock;
 use files::Files;
+pub use files::journal_blocks;
 use space::Space;
 
 /// A fitted volume has this fraction to spare, and so many blocks and inodes more.

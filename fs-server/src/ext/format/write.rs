@@ -3,18 +3,19 @@
 
 use std::io;
 
+use keelfs_block_server::JournalHeader;
 use keelfs_wire::Kind;
 use keelfs_wire::block::{BlockNo, Run};
-use zerocopy::IntoBytes;
 
 use super::ExtPlan;
 use crate::Medium;
+use crate::ext::groups::backup_head;
 use crate::ext::raw::features::Features;
-use crate::ext::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED, Protection};
-use crate::ext::raw::{bitmap, inode, superblock};
+use crate::ext::raw::group::{
+    BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED, Protection, TABLE_ZEROED,
+};
+use crate::ext::raw::{bitmap, inode};
 
-/// Tells Linux that it need not zero a group's inode table in the background.
-const TABLE_ZEROED: u16 = 4;
 /// Other file systems, partition tables and RAID keep their signatures this near either end.
 const SIGNATURES_BYTES: u64 = 1 << 20;
 
@@ -30,9 +31,9 @@ impl ExtPlan {
         for (number, slot) in (0..layout.groups).zip(slots) {
             self.write_bitmaps(medium, number)?.encode(slot, number, layout.protection);
         }
-        (0..layout.groups)
-            .rev()
-            .try_for_each(|number| self.write_head(medium, number, &descriptors))
+        let head = |number| backup_head(layout, &self.superblock, &descriptors, number);
+        let mut parts = (0..layout.groups).rev().flat_map(head);
+        parts.try_for_each(|(offset, bytes)| medium.write(offset, &bytes))
     }
 
     fn offset(&self, block: BlockNo) -> u64 {
@@ -74,9 +75,8 @@ impl ExtPlan {
         }
         let Some(first) = self.files.journal.first() else { return Ok(()) };
         let blocks = self.files.journal.iter().map(|run| run.len as u32).sum();
-        let header =
-            keelfs_block_server::empty_journal(layout.block_bytes, blocks, self.superblock.uuid);
-        medium.write(self.offset(first.start), &header)
+        let header = JournalHeader::new(layout.block_bytes, blocks, self.superblock.uuid);
+        medium.write(self.offset(first.start), &header.to_block())
     }
 
     /// Writes the bitmaps of a group that are not implied, and returns its descriptor.
@@ -111,12 +111,7 @@ impl ExtPlan {
                 + u16::from(medium.is_blank()) * TABLE_ZEROED;
         }
 
-        // The bits past the end of a group are set.
-        let empty = |bits: usize| {
-            let mut bytes = vec![0xff; layout.block_bytes];
-            bitmap::fill(&mut bytes, 0..bits, false);
-            bytes
-        };
+        let empty = |bits| bitmap::empty(layout.block_bytes, bits);
         let (block_bytes, inode_bytes) = layout.bitmap_bytes();
         if group.flags & BLOCKS_UNINITIALISED == 0 {
             let mut bytes = empty(area.len as usize);
@@ -131,38 +126,5 @@ impl ExtPlan {
             medium.write(self.offset(inode_bitmap), &bytes)?;
         }
         Ok(group)
-    }
-
-    /// Writes a group's copies of the descriptors and the superblock, if it has any.
-    fn write_head(
-        &self,
-        medium: &mut dyn Medium,
-        number: u32,
-        descriptors: &[u8],
-    ) -> io::Result<()> {
-        let layout = &self.layout;
-        let (head, has_superblock) = (layout.overhead(number), layout.has_superblock(number));
-        let first = match layout.has(Features::META_BG) {
-            true => (number / layout.descriptors_per_block()) as usize,
-            false => 0,
-        };
-        let blocks = head.len as usize - usize::from(has_superblock);
-        if blocks > 0 {
-            let part = &descriptors[first * layout.block_bytes..][..blocks * layout.block_bytes];
-            medium.write(self.offset(head.start + has_superblock.into()), part)?;
-        }
-        if !has_superblock {
-            return Ok(());
-        }
-        let mut copy = self.superblock.clone();
-        if number > 0 {
-            // Whoever falls back on a copy must check the volume.
-            copy.state = 0.into();
-            copy.group = u16::try_from(number).unwrap_or(u16::MAX).into();
-        }
-        if layout.seed.is_some() {
-            copy.checksum = copy.expected_checksum().into();
-        }
-        medium.write(self.offset(head.start).max(superblock::OFFSET), copy.as_bytes())
     }
 }

@@ -1,6 +1,7 @@
 //! Block maps: which block of the volume holds each block of a file. An inode has either an
 //! extent tree or the older tree of pointers.
 
+mod build;
 mod extent_edit;
 mod extent_ranges;
 mod extents;
@@ -19,6 +20,7 @@ use super::raw::extent::Extent;
 use super::raw::features::Features;
 use super::raw::inode::FLAG_EXTENTS;
 use crate::volume::Progress;
+pub use build::{build, extents_of};
 
 /// What lies at some block of a file, and for at least how many blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

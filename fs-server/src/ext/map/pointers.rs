@@ -19,15 +19,15 @@ const DIRECT: usize = 12;
 
 /// Pointers side by side, in the inode's body or in a block.
 #[derive(Clone, Copy)]
-struct Table {
+pub struct Table {
     /// `None` is the inode's body.
     block: Option<BlockNo>,
-    first_slot: usize,
-    slots: usize,
+    pub first_slot: usize,
+    pub slots: usize,
     /// The first block of the file below the first pointer.
-    first: u64,
+    pub first: u64,
     /// How many blocks of the file lie below each pointer: one if they point to data.
-    span: u64,
+    pub span: u64,
 }
 
 impl Table {
@@ -45,7 +45,7 @@ impl Table {
     }
 
     /// The table in `block`, which the pointer at `position` leads to.
-    fn below(&self, layout: &Layout, position: usize, block: BlockNo) -> Self {
+    pub fn below(&self, layout: &Layout, position: usize, block: BlockNo) -> Self {
         let slots = layout.block_bytes / 4;
         let first = self.first + position as u64 * self.span;
         Self { block: Some(block), first_slot: 0, slots, first, span: self.span / slots as u64 }
@@ -62,7 +62,7 @@ impl Table {
 }
 
 /// The four tables in an inode's body.
-fn roots(layout: &Layout) -> [Table; 4] {
+pub fn roots(layout: &Layout) -> [Table; 4] {
     let per_block = layout.block_bytes as u64 / 4;
     let mut table = Table { block: None, first_slot: 0, slots: DIRECT, first: 0, span: 1 };
     std::array::from_fn(|level| {

@@ -21,6 +21,26 @@ pub fn find(bitmap: &[u8], range: Range<usize>, value: bool) -> Option<usize> {
     None
 }
 
+/// The runs of bits in `range` that have `value`.
+pub fn runs(
+    bitmap: &[u8],
+    mut range: Range<usize>,
+    value: bool,
+) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        let first = find(bitmap, range.clone(), value)?;
+        range.start = find(bitmap, first..range.end, !value).unwrap_or(range.end);
+        Some(first..range.start)
+    })
+}
+
+/// A block in which the first `bits` are clear. Those past the end of a group are set.
+pub fn empty(block_bytes: usize, bits: usize) -> Vec<u8> {
+    let mut bitmap = vec![0xff; block_bytes];
+    fill(&mut bitmap, 0..bits, false);
+    bitmap
+}
+
 #[inline]
 pub fn get(bitmap: &[u8], bit: usize) -> bool {
     bitmap[bit / 8] >> (bit % 8) & 1 != 0

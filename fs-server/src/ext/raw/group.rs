@@ -10,6 +10,8 @@ pub const WIDE_BYTES: usize = 64;
 
 pub const INODES_UNINITIALISED: u16 = 1;
 pub const BLOCKS_UNINITIALISED: u16 = 2;
+/// Tells Linux that it need not zero the inode table in the background.
+pub const TABLE_ZEROED: u16 = 4;
 
 const FLAGS: usize = 0x12;
 const CHECKSUM: usize = 0x1e;

@@ -132,8 +132,13 @@ pub fn set_slots(block: &mut [u8], is_root: bool, slots: &[Slot], seed: Option<S
     }
     put_u16(block, table, capacity(block.len(), is_root, seed) as u16);
     put_u16(block, table + 2, slots.len() as u16);
-    if let Some(seed) = seed {
-        let (at, checksum) = checksum(block, table, seed);
+    set_checksum(block, is_root, seed);
+}
+
+/// A block that is no index node is left alone.
+pub fn set_checksum(block: &mut [u8], is_root: bool, seed: Option<Seed>) {
+    if let Some(seed) = seed.filter(|_| Node::parse(block, is_root, seed).is_some()) {
+        let (at, checksum) = checksum(block, table_offset(is_root), seed);
         put_u32(block, at, checksum);
     }
 }

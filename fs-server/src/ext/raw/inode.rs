@@ -7,6 +7,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 
+/// Its blocks are the disk's bad ones.
+pub const BAD_BLOCKS: Ino = Ino(1);
 pub const ROOT: Ino = Ino(2);
 pub const BASE_BYTES: usize = 128;
 /// The size of all the optional fields.

@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::Seed;
 use super::features::Features;
+use super::inode::RawInode;
 
 pub const OFFSET: u64 = 1024;
 pub const BYTES: usize = 1024;
@@ -120,6 +121,7 @@ const _: () = assert!(std::mem::offset_of!(Superblock, mount_options) == SECTOR_
 const _: () = assert!(size_of::<Superblock>() == BYTES);
 const _: () = assert!(std::mem::offset_of!(Superblock, orphan_file_inode) == 0x280);
 
+const JOURNAL_BACKUP_MAP: u8 = 1;
 const SECTOR_BYTES: usize = 512;
 /// The last four bytes of `last_mounted_on`, after the NUL that ends the path.
 const BALANCE: usize = std::mem::offset_of!(Superblock, compression_algorithms) - 4;
@@ -157,6 +159,20 @@ impl Superblock {
         self.join(self.free_blocks_low, self.free_blocks_high)
     }
 
+    pub fn set_blocks(&mut self, blocks: u64, reserved: u64) {
+        let halves = |count: u64| ((count as u32).into(), ((count >> 32) as u32).into());
+        (self.blocks_low, self.blocks_high) = halves(blocks);
+        (self.reserved_blocks_low, self.reserved_blocks_high) = halves(reserved);
+    }
+
+    /// Keeps a copy of the map and the size of the journal's inode.
+    pub fn back_up_journal(&mut self, journal: &RawInode) {
+        self.journal_backup_kind = JOURNAL_BACKUP_MAP;
+        let [map @ .., size_high, size_low] = &mut self.journal_backup;
+        map.as_mut_bytes().copy_from_slice(&journal.body);
+        (*size_high, *size_low) = (journal.size_high, journal.size_low);
+    }
+
     pub fn set_free_blocks(&mut self, blocks: u64) {
         self.free_blocks_low = (blocks as u32).into();
         self.free_blocks_high = ((blocks >> 32) as u32).into();
@@ -176,13 +192,10 @@ impl Superblock {
         crc32c(!0, &self.as_bytes()[..BYTES - 4])
     }
 
-    /// Makes `self` valid, and fit to be written over `before`.
+    /// Makes `self` valid, also if only one of its sectors is written over `before`.
     pub fn seal_over(&mut self, before: &Self) {
-        let second = SECTOR_BYTES..BYTES - 4;
-        if before.seed().is_some() && self.as_bytes()[second.clone()] == before.as_bytes()[second] {
-            self.checksum = before.checksum;
+        if self.seed().is_some() {
             self.keep_checksum_of(before);
-        } else if self.seed().is_some() {
             self.checksum = self.expected_checksum().into();
         }
     }

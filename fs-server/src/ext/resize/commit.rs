@@ -1,0 +1,130 @@
+//! Making a pass in place take effect at one stroke.
+//!
+//! Its transaction goes to a log as any other does, so whoever opens the volume after a crash
+//! finishes it. Which log decides which one sector commits it:
+//!
+//! | Log | Committed by |
+//! |---|---|
+//! | The volume's journal | The commit record |
+//! | A journal that replaces it | The journal's inode, which then points to a log that is full |
+//! | Free blocks, if there is no journal | The superblock, with a [mark](super::marks) |
+
+use keelfs_block_server::{JournalHeader, LoneTransaction};
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Errno, Result, Timestamp};
+use zerocopy::IntoBytes;
+
+use super::pass::Pass;
+use super::{Device, marks};
+use crate::ext::raw::features::Features;
+use crate::ext::raw::superblock::{self, STATE_CLEAN, Superblock};
+
+enum Switch {
+    CommitRecord,
+    JournalInode { offset: u64, slot: Vec<u8> },
+    Superblock,
+}
+
+/// Everything that the commit will write.
+pub struct Commit {
+    block_bytes: u64,
+    log: Vec<Run>,
+    records: LoneTransaction,
+    switch: Switch,
+    /// Without the superblock.
+    homes: Vec<(BlockNo, Vec<u8>)>,
+    /// The old one in use, the new one in use, and the new one clean.
+    superblocks: [Superblock; 3],
+}
+
+impl Commit {
+    /// The error is `ENOSPC` if the log has no room.
+    pub fn new(mut pass: Pass, now: Timestamp) -> Result<Self> {
+        let (found, layout) = (pass.found, pass.layout);
+        let mut blocks = std::mem::take(&mut pass.output.transaction);
+        let (log, header, switch) = match (&found.journal, pass.new_journal.take()) {
+            (Some(old), Some((header, slot))) => {
+                let switch = Switch::JournalInode { offset: found.slot_offset(old.ino)?, slot };
+                (pass.places.journal.take().unwrap_or_default(), header, switch)
+            }
+            (Some(old), None) => {
+                let runs = old.holdings.extents.iter().map(|extent| extent.run).collect();
+                (runs, old.header.clone(), Switch::CommitRecord)
+            }
+            (None, _) => {
+                let uuid = found.superblock.uuid;
+                let header = JournalHeader::fitting(layout.block_bytes, blocks.len() + 1, uuid);
+                (pass.places.borrow(header.blocks())?, header, Switch::Superblock)
+            }
+        };
+        let in_use = |superblock: &Superblock| {
+            let mut marked = superblock.clone();
+            match switch {
+                Switch::Superblock => {
+                    marked.state = (marked.state.get() & !STATE_CLEAN).into();
+                    marks::set_borrowed_log(&mut marked, &log).ok_or(Errno::ENOSPC)?;
+                }
+                _ => marked.set_features(marked.features() | Features::NEEDS_RECOVERY),
+            }
+            Ok::<_, Errno>(marked)
+        };
+        let mut superblocks =
+            [in_use(&found.superblock)?, in_use(&pass.superblock)?, pass.superblock.clone()];
+        superblocks.iter_mut().for_each(|superblock| superblock.seal_over(&found.superblock));
+        let (place, _) = layout.superblock_place();
+        blocks.insert(place, pass.superblock_block(&superblocks[1])?);
+        let records = header.transaction(&blocks, layout.has(Features::WIDE), now);
+        let records = records.ok_or(Errno::ENOSPC)?;
+        blocks.remove(&place);
+        let (block_bytes, homes) = (layout.block_bytes as u64, blocks.into_iter().collect());
+        Ok(Self { block_bytes, log, records, switch, homes, superblocks })
+    }
+
+    /// Writes whole blocks from a position in the log on.
+    fn write_log(&self, device: &dyn Device, mut position: u64, mut bytes: &[u8]) -> Result<()> {
+        for run in &self.log {
+            let skipped = position.min(run.len);
+            let len = bytes.len().min(((run.len - skipped) * self.block_bytes) as usize);
+            if len > 0 {
+                device.write((run.start.0 + skipped) * self.block_bytes, &bytes[..len])?;
+            }
+            (position, bytes) = (position - skipped, &bytes[len..]);
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, device: &dyn Device) -> Result<()> {
+        let LoneTransaction { armed, first, body, commit_at, commit, emptied } = &self.records;
+        let [old_in_use, new_in_use, new_clean] = &self.superblocks;
+        let store = |superblock: &Superblock| {
+            device.write(superblock::OFFSET, superblock.as_bytes())?;
+            device.flush()
+        };
+        if !matches!(self.switch, Switch::Superblock) {
+            store(old_in_use)?;
+        }
+        self.write_log(device, 0, armed)?;
+        self.write_log(device, *first, body)?;
+        device.flush()?;
+        self.write_log(device, *commit_at, commit)?;
+        device.flush()?;
+        match &self.switch {
+            Switch::CommitRecord => {}
+            Switch::JournalInode { offset, slot } => {
+                device.write(*offset, slot)?;
+                device.flush()?;
+            }
+            Switch::Superblock => store(old_in_use)?,
+        }
+        // Linux and e2fsck look at the descriptors before they replay, and go by the superblock
+        // that they find, so it takes in the new groups last.
+        for (block, bytes) in &self.homes {
+            device.write(block.0 * self.block_bytes, bytes)?;
+        }
+        device.flush()?;
+        store(new_in_use)?;
+        self.write_log(device, 0, emptied)?;
+        device.flush()?;
+        store(new_clean)
+    }
+}

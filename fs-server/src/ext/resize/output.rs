@@ -1,0 +1,77 @@
+//! Where a pass sends the blocks of the new volume.
+
+use std::collections::BTreeMap;
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Errno, Result};
+
+use super::Device;
+use super::found::Found;
+use super::pass::Route;
+
+/// Bounds the memory that a transaction takes.
+const TRANSACTION_MAX_BYTES: usize = 16 << 20;
+
+pub struct Output<'a> {
+    found: &'a Found<'a>,
+    pub route: Route,
+    /// `None` in a rehearsal, which writes nothing.
+    device: Option<&'a dyn Device>,
+    /// In place: the new contents of blocks that the old volume uses.
+    pub transaction: BTreeMap<BlockNo, Vec<u8>>,
+    /// The bytes that are copied and zeroed.
+    pub work_bytes: u64,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(found: &'a Found<'a>, route: Route, device: Option<&'a dyn Device>) -> Self {
+        Self { found, route, device, transaction: BTreeMap::new(), work_bytes: 0 }
+    }
+
+    /// Whether the contents of blocks matter, and not only the room that they take.
+    pub fn wants_contents(&self) -> bool {
+        self.device.is_some() || self.route == Route::InPlace
+    }
+
+    /// Whether writing to this block at once leaves the old volume whole.
+    pub fn is_writable(&self, block: BlockNo) -> bool {
+        self.route == Route::Rebuild || !self.found.used.overlaps(Run::new(block, 1))
+    }
+
+    /// `bytes` are whole blocks.
+    pub fn put(&mut self, start: BlockNo, bytes: &[u8]) -> Result<()> {
+        let block_bytes = self.found.layout.block_bytes;
+        let run = Run::new(start, (bytes.len() / block_bytes) as u64);
+        if self.route == Route::Rebuild || !self.found.used.overlaps(run) {
+            return self.device.map_or(Ok(()), |it| it.write(self.found.offset(start), bytes));
+        }
+        for (block, bytes) in (start.0..).map(BlockNo).zip(bytes.chunks(block_bytes)) {
+            if self.is_writable(block) {
+                self.put(block, bytes)?;
+            } else if self.found.block(block)? != bytes {
+                self.transaction.insert(block, bytes.to_vec());
+            }
+        }
+        match self.transaction.len() * block_bytes {
+            ..=TRANSACTION_MAX_BYTES => Ok(()),
+            _ => Err(Errno::ENOSPC.into()),
+        }
+    }
+
+    /// The new place is [writable](Self::is_writable).
+    pub fn copy(&mut self, from: Run, to: BlockNo) -> Result<()> {
+        let [from, to, len] = [from.start, to, BlockNo(from.len)].map(|it| self.found.offset(it));
+        self.work_bytes += len;
+        self.device.map_or(Ok(()), |device| device.copy(from, to, len))
+    }
+
+    /// The run is [writable](Self::is_writable), and has not been written yet.
+    pub fn zero(&mut self, run: Run) -> Result<()> {
+        if self.route == Route::Rebuild {
+            return Ok(());
+        }
+        let [offset, len] = [run.start, BlockNo(run.len)].map(|it| self.found.offset(it));
+        self.work_bytes += len;
+        self.device.map_or(Ok(()), |device| device.zero(offset, len))
+    }
+}

@@ -1,0 +1,112 @@
+//! One pass: from the volume as it is found to the same files in other places.
+//!
+//! A pass only says what the new volume's blocks hold. Its [`Output`] decides whether they go to
+//! a new file, to free blocks and one transaction, or nowhere.
+
+use keelfs_block_server::JournalHeader;
+use keelfs_wire::block::Run;
+use keelfs_wire::{Ino, Result};
+use zerocopy::IntoBytes;
+
+use super::Device;
+use super::found::Found;
+use super::geometry::Geometry;
+use super::output::Output;
+use super::places::Places;
+use super::run_set::RunSet;
+use crate::ext::layout::Layout;
+use crate::ext::raw::superblock::{self, Superblock};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// The volume changes where it is, in one transaction.
+    InPlace,
+    /// A copy is made, on a device that holds only zeros.
+    Rebuild,
+}
+
+/// What a pass is to bring about.
+#[derive(Clone)]
+pub struct Change {
+    pub geometry: Geometry,
+    /// Blocks that must end up free.
+    pub keep_clear: RunSet,
+    /// Replaces the journal with one of this size.
+    pub journal_blocks: Option<u64>,
+}
+
+/// A file that would have to move, and must not.
+#[derive(Clone, Copy)]
+pub struct Pinned {
+    pub ino: Ino,
+    pub why: &'static str,
+    /// A volume of so many blocks holds it where it is.
+    pub needs_blocks: u64,
+}
+
+pub struct Pass<'a> {
+    pub found: &'a Found<'a>,
+    pub layout: &'a Layout,
+    pub superblock: Superblock,
+    pub places: Places,
+    pub output: Output<'a>,
+    /// Of those that it met, the one that needs the largest volume.
+    pub pinned: Option<Pinned>,
+    /// The header of a new journal, and the slot of its inode.
+    pub new_journal: Option<(JournalHeader, Vec<u8>)>,
+}
+
+impl<'a> Pass<'a> {
+    /// Writes all but the superblock. With no device it is a rehearsal. The error is `ENOSPC` if
+    /// something does not fit.
+    pub fn run(
+        found: &'a Found<'a>,
+        change: &'a Change,
+        route: Route,
+        device: Option<&'a dyn Device>,
+    ) -> Result<Self> {
+        let mut pass = Self {
+            found,
+            layout: &change.geometry.layout,
+            superblock: change.geometry.superblock.clone(),
+            places: Places::new(found, change, route)?,
+            output: Output::new(found, route, device),
+            pinned: None,
+            new_journal: None,
+        };
+        pass.copy_blocks()?;
+        pass.zero_new_tables()?;
+        let arrived_directories = pass.write_inode_tables()?;
+        pass.write_groups(&arrived_directories)?;
+        let (places, sb) = (&pass.places, &mut pass.superblock);
+        for ino in [&mut sb.journal_inode, &mut sb.orphan_file_inode, &mut sb.lost_and_found_inode]
+        {
+            *ino = places.new_number(Ino(ino.get())).0.into();
+        }
+        Ok(pass)
+    }
+
+    fn copy_blocks(&mut self) -> Result<()> {
+        if self.output.route == Route::Rebuild {
+            let boot = Run::new(Default::default(), self.layout.first_data_block);
+            for run in self.places.staying.runs().chain([boot]) {
+                self.output.copy(run, run.start)?;
+            }
+        }
+        self.places.moves.iter().try_for_each(|(from, to)| self.output.copy(*from, *to))
+    }
+
+    /// The block that holds the superblock, with `superblock` in it.
+    pub fn superblock_block(&self, superblock: &Superblock) -> Result<Vec<u8>> {
+        let (block, offset) = self.layout.superblock_place();
+        let mut bytes = self.found.block(block)?;
+        bytes[offset..][..superblock::BYTES].copy_from_slice(superblock.as_bytes());
+        Ok(bytes)
+    }
+
+    pub fn pin(&mut self, ino: Ino, why: &'static str, needs_blocks: u64) {
+        if self.pinned.is_none_or(|other| other.needs_blocks < needs_blocks) {
+            self.pinned = Some(Pinned { ino, why, needs_blocks });
+        }
+    }
+}
