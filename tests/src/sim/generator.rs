@@ -7,7 +7,7 @@ use keelfs_wire::Credentials;
 use keelfs_wire::file::{LockKind, OpenFlags, RenameMode};
 
 use super::client::Client;
-use super::images::Profile;
+use super::images::{Profile, RESERVED};
 use super::machine::Machine;
 use super::model::{Actor, Body, Handles};
 use super::ops::{Bytes, HandleOp, Made, Op, SLOTS};
@@ -47,7 +47,10 @@ impl Generator {
             let mut client = Client::new(machine, self.referee.clone(), caller);
             let end = operations.min(done + self.rng.usize(10..100));
             while done < end {
-                let batch = self.batch(client.actor);
+                let batch = match done {
+                    0 if self.profile.is_full() => self.work_in_reserved_space(),
+                    _ => self.batch(client.actor),
+                };
                 done += batch.len().min(8);
                 for part in batch
                     .chunk_by(|a, b| !self.is_risky(a) && !self.is_risky(b))
@@ -279,14 +282,27 @@ impl Generator {
             allocate(range.clone(), false),
             allocate(past_end..3 * past_end, self.may_pass_end()),
         ]);
+        self.add_cuts(slot, range.clone(), ops);
+        ops.push(Op::On(slot, HandleOp::Truncate { len: self.rng.usize(range) }));
+    }
+
+    /// The first work on the image without a free block, before anything else can free one.
+    fn work_in_reserved_space(&mut self) -> Vec<Op> {
+        let (path, flags) = (format!("/{RESERVED}"), OpenFlags::READ | OpenFlags::WRITE);
+        let mut ops = vec![Op::Open { path, slot: 0, flags, create: None }];
+        (0..3).for_each(|_| self.add_cuts(0, 0..200 * self.profile.block_bytes, &mut ops));
+        ops
+    }
+
+    /// Cuts the extents in `range` to pieces.
+    fn add_cuts(&mut self, slot: u32, range: Range<usize>, ops: &mut Vec<Op>) {
         for _ in 0..self.rng.u32(1..4) {
-            let at = self.rng.usize(range.clone());
-            match self.rng.u32(..4) {
-                0 => ops.push(Op::On(slot, HandleOp::Punch { range: at..at + 2 * block })),
+            let (at, len) = (self.rng.usize(range.clone()), 2 * self.profile.block_bytes);
+            match self.rng.u32(..3) {
+                0 => ops.push(Op::On(slot, HandleOp::Punch { range: at..at + len })),
                 _ => self.add_scattered_writes(slot, at, ops),
             }
         }
-        ops.push(Op::On(slot, HandleOp::Truncate { len: self.rng.usize(range) }));
     }
 
     /// Whether to leave space past the end of a file. e2fsck 1.47.0 calls an extent tree of two

@@ -20,6 +20,12 @@ pub const FILLER_BYTE: u8 = 0xf1;
 pub const RENDEZVOUS: &str = "rendezvous";
 /// On a fragmented image, a file with a map of two levels, spread over many groups.
 pub const SCATTERED: &str = "scattered";
+/// On the image without a free block, a file with reserved space. It has four extents, so
+/// cutting any of them takes a node.
+pub const RESERVED: &str = "reserved";
+pub const RESERVED_BLOCKS: [Range<usize>; 4] = [0..60, 61..120, 121..180, 181..240];
+/// A filler that does not fit.
+const OVERFULL_KIB: usize = 3 << 10;
 /// A file that is removed again, to leave the free space in pieces.
 const SPACER: &str = "spacer";
 
@@ -85,7 +91,7 @@ const fn xv6(name: &'static str, variant: Xv6Variant, file_max_bytes: usize) -> 
     }
 }
 
-pub static PROFILES: [Profile; 11] = [
+pub static PROFILES: [Profile; 12] = [
     ext("ext4", "12M", 1024, "-t ext4 -g 1024 -N 512 -O metadata_csum_seed,orphan_file", 0),
     ext("ext4, nearly full", "3M", 1024, "-t ext4 -g 512 -N 64 -m 1 -O ^resize_inode", 1700),
     xv6("xv6", Xv6Variant::Riscv, 128 << 10),
@@ -103,6 +109,7 @@ pub static PROFILES: [Profile; 11] = [
     ext("ext2", "1M", 1024, "-t ext2 -N 32", 750),
     fragmented("ext4, fragmented", "-t ext4 -g 256 -N 128 -m 1 -O ^resize_inode"),
     fragmented("ext3, fragmented", "-t ext3 -g 256 -N 128 -m 1 -O ^resize_inode"),
+    ext("ext4, no free block", "3M", 1024, "-t ext4 -N 64 -m 0 -O ^resize_inode", OVERFULL_KIB),
 ];
 
 impl Profile {
@@ -120,6 +127,11 @@ impl Profile {
 
     pub fn is_nearly_full(&self) -> bool {
         !matches!(self.recipe, Recipe::Mke2fs { filler_kib: 0, .. })
+    }
+
+    /// Whether it has no free block at all, and the file [`RESERVED`].
+    pub fn is_full(&self) -> bool {
+        matches!(self.recipe, Recipe::Mke2fs { filler_kib: OVERFULL_KIB, .. })
     }
 
     pub fn is_fragmented(&self) -> bool {
@@ -192,9 +204,13 @@ impl Profile {
         if let Some(contents) = self.scattered() {
             scatter(&scratch, &image, &contents);
         }
+        if self.is_full() {
+            reserve(&image);
+        }
         debugfs(&image, &format!("write {} {FILLER}\nrm {SPACER}", filler.display()));
         assert_undamaged(&image);
         let platter = Platter::load(&image);
+        assert_eq!(u32_at(&platter, 1024 + 12) == 0, self.is_full(), "the count of free blocks");
         let reserved_blocks = u32_at(&platter, 1024 + 8).into();
         Made { platter, log: self.log_on_ext(&image), reserved_blocks }
     }
@@ -219,6 +235,15 @@ fn scatter(scratch: &Scratch, image: &Path, contents: &Pages) {
     debugfs(image, &script);
     // This frees the other nine again.
     assert_eq!(run(tool("e2fsck").arg("-fy").arg(image)).code, Some(1));
+}
+
+fn reserve(image: &Path) {
+    let mut script = format!("write /dev/null {RESERVED}\nsif {RESERVED} mode 0100666\n");
+    for Range { start, end } in RESERVED_BLOCKS {
+        writeln!(script, "fallocate {RESERVED} {start} {}", end - 1).unwrap();
+        writeln!(script, "sif {RESERVED} size {}", end << 10).unwrap();
+    }
+    debugfs(image, &script);
 }
 
 fn u32_at(platter: &Platter, offset: usize) -> u32 {

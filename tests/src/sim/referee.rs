@@ -322,7 +322,9 @@ impl Referee {
     /// Goes on from what a new suite has recovered.
     pub fn resume(&mut self, seen: &View) {
         let mut tree = self.history.explain(seen, self.history.synced, usize::MAX);
-        tree.doubt_backing(self.model.profile, tree.nodes());
+        if self.tally.operations > 0 {
+            tree.doubt_backing(self.model.profile, tree.nodes());
+        }
         self.history.push(vec![Moment::new(tree.clone(), None)]);
         self.model.tree = tree;
     }

@@ -9,7 +9,8 @@ use keelfs_wire::{Credentials, Errno};
 
 use super::Outcome;
 use super::inode::{Body, Inode, SEARCH, WRITE};
-use crate::sim::images::{Profile, SCATTERED};
+use crate::sim::images::{Profile, RESERVED, RESERVED_BLOCKS, SCATTERED};
+use crate::sim::pages::Pages;
 
 pub type NodeId = usize;
 const ROOT: NodeId = 0;
@@ -46,7 +47,13 @@ impl Tree {
             let path = format!("/{SCATTERED}");
             tree.make(Credentials::default(), &path, Body::File(contents), 0o666).unwrap();
         }
-        tree.doubt_backing(profile, 0..tree.0.len());
+        tree.doubt_backing(profile, tree.nodes());
+        if profile.is_full() {
+            let (path, mut zeros) = (format!("/{RESERVED}"), Pages::default());
+            zeros.resize(RESERVED_BLOCKS[3].end * profile.block_bytes);
+            let id = tree.make(Credentials::default(), &path, Body::File(zeros), 0o666).unwrap();
+            RESERVED_BLOCKS.into_iter().for_each(|blocks| tree.set_backed(id, blocks, true));
+        }
         tree
     }
 
