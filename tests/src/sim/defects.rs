@@ -54,7 +54,8 @@ impl Defects {
         self.respite_reads = self.respite_reads.saturating_sub(1);
         let may_spread = self.bad.len() < BAD_SECTORS_MAX && self.respite_reads == 0;
         if may_spread && !bytes.is_empty() && rng.u32(..self.reads_per_defect) == 0 {
-            let offset = rng.usize(bytes.clone());
+            // The start of a read is what somebody is waiting for, and the rest is read ahead.
+            let offset = if rng.u32(..3) > 0 { bytes.start } else { rng.usize(bytes.clone()) };
             let is_in_log = profile.is_in_log(offset);
             let failures_left = match is_in_log || rng.bool() {
                 true => rng.u32(1..=PASSING_FAILURES_MAX),

@@ -184,6 +184,10 @@ impl Judge<'_> {
             ["recovering journal", "orphaned inode", ": clean, "].iter().any(|it| line.contains(it))
         };
         assert!(replay.stdout.lines().chain(replay.stderr.lines()).all(is_routine), "{replay:#?}");
+        if replay.stdout.contains("Truncating orphaned") {
+            // It does not count a map node that it frees. The next run sums the groups again.
+            run(tool("e2fsck").arg("-p").arg(image)).assert_success();
+        }
         assert_undamaged(image);
         let mut world = World::boot(Platter::load(image), Settings::calm());
         assert!(
