@@ -1,41 +1,31 @@
 //! The thread behind a request. What FUSE does not say about it is read from /proc.
 
-use libfs::raw::wire::Credentials;
+use keelfs_wire::Credentials;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Caller {
     pub credentials: Credentials,
-    /// Zero if it is outside our namespace of processes.
-    thread: u32,
-}
-
-impl From<&fuser::Request> for Caller {
-    fn from(request: &fuser::Request) -> Self {
-        // The ids are missing only on a mount with an id map, which we do not offer.
-        let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
-        Self { credentials: Credentials { uid, gid }, thread: request.pid() }
-    }
+    /// Zero if it is outside the mount's namespace of processes.
+    pub thread: u32,
 }
 
 impl Caller {
     pub fn is_in_group(self, gid: u32) -> bool {
-        self.credentials.gid == gid
-            || field(&self.status(), "Groups:").split_whitespace().any(|id| id.parse() == Ok(gid))
+        let lists = |status: String| {
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            groups.unwrap_or_default().split_whitespace().any(|id| id.parse() == Ok(gid))
+        };
+        self.credentials.gid == gid || lists(self.read("status"))
     }
 
-    /// Whether a signal waits that the thread does not block.
-    pub fn has_signal(self) -> bool {
-        let status = self.status();
-        let set = |name| u128::from_str_radix(field(&status, name).trim(), 16).unwrap_or(0);
-        (set("SigPnd:") | set("ShdPnd:")) & !set("SigBlk:") != 0
+    /// Whether it is known to wait for a lock of an open file description. The command is the
+    /// second argument of `fcntl` on every machine.
+    pub fn waits_as_open_file(self) -> bool {
+        self.read("syscall").split(' ').nth(2) == Some(&format!("{:#x}", libc::F_OFD_SETLKW))
     }
 
-    fn status(self) -> String {
-        let bytes = std::fs::read(format!("/proc/{}/status", self.thread)).unwrap_or_default();
+    fn read(self, name: &str) -> String {
+        let bytes = std::fs::read(format!("/proc/{}/{name}", self.thread)).unwrap_or_default();
         String::from_utf8_lossy(&bytes).into_owned()
     }
-}
-
-fn field<'a>(status: &'a str, name: &str) -> &'a str {
-    status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default()
 }

@@ -1,132 +1,323 @@
-//! The gateway's state, and how an inode that the kernel names stays the one that it means.
+//! What all requests share, and how an inode that the kernel names stays the one that it means.
 //!
 //! The kernel names files by number, and fs-server gives a free number to the next new file at
 //! once. So a request uses a number only while a handle holds the inode: an open file's, or a
 //! pin. Only recently used inodes keep their pins. Another is pinned again on its next use,
 //! and a different generation then means `ESTALE`, upon which the kernel looks the path up anew.
 
+use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
-use std::io::Write;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::rc::Rc;
+use std::sync::Arc;
 
-use libfs::raw::Channel;
-use libfs::raw::wire::file::{Handle, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request};
-use libfs::raw::wire::{Errno, Fault, Ino, Result, Stat, VolumeStat};
+use keelfs_wire::file::{
+    Envelope, Handle, Lock, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request,
+};
+use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{Credentials, Errno, Ino, Result, Span, Stat};
 
-use crate::inodes::{Inodes, Known};
-use crate::link::Link;
-use crate::locks::Locks;
-use crate::watcher::Stale;
+use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
+use crate::caller::Caller;
+use crate::kernel::device::Device;
+use crate::link::{Call, Deferred, Link};
+use crate::state::handles::{self, Handles, Loose, Use};
+use crate::state::inodes::{Inodes, Known};
+use crate::state::ledger::Ledger;
+use crate::state::notices::{LENT, STALE, ask_for_sweep};
+use crate::state::offsets::Offsets;
+use crate::state::records::{Record, Records};
+use crate::tasks::{Queue, Scheduler};
+use crate::terms::Terms;
 
+/// For what the notifier can take back.
+pub const LONG_LIFETIME_SECONDS: u64 = 3600;
+/// For a name that there is no room to remember.
+const SHORT_LIFETIME_SECONDS: u64 = 1;
 /// The rest of the handles are for open files and unlinked inodes.
 const PINS_MAX: usize = MAX_HANDLES as usize / 4;
-/// Ends a flood from a badly damaged image.
-const CAUSES_LOGGED_MAX: usize = 100;
+/// An operation submits this many calls at most between two waits.
+const CALLS_AT_ONCE: usize = 2;
+
+/// A read, and the state of the ring: any call since that is no read, or any change by another
+/// client, makes it a different one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Expected {
+    pub handle: Handle,
+    pub offset: u64,
+    pub len: usize,
+    pub other_calls: u64,
+    pub events: u32,
+}
+
+/// A request that waits for a lock.
+#[derive(Clone, Copy)]
+pub struct LockWaiter {
+    pub unique: u64,
+    pub caller: Caller,
+    pub handle: Handle,
+    pub lock: Lock,
+}
+
+/// What needs no successor: each starts out empty.
+#[derive(Default)]
+pub struct Passing {
+    /// Oldest first. Some have been closed since.
+    pins: RefCell<VecDeque<(Ino, Handle)>>,
+    /// How many pins are all that keeps an inode.
+    unlinked: Cell<usize>,
+    pub other_calls: Cell<u64>,
+    /// The read that would continue the last one, and its call if it is in flight already.
+    pub next_read: Cell<Option<(Expected, Option<Deferred>)>>,
+    pub lock_waiters: RefCell<Vec<LockWaiter>>,
+    /// The requests that the kernel has asked to have interrupted.
+    pub interrupted: RefCell<Vec<u64>>,
+    /// Counts the times that the kernel was found to have no `FORGET` waiting.
+    pub drains: Cell<u64>,
+    /// Whether a file has been closed since the last sync began, with changes before it.
+    pub wants_commit: Cell<bool>,
+    pub has_changes: Cell<bool>,
+    syncs_begun: Cell<u64>,
+    last_sync: RefCell<(u64, Option<keelfs_wire::Fault>)>,
+    /// Woken when anything may have come free, when the ring's events move, and by a drain.
+    pub for_room: Queue,
+    pub for_events: Queue,
+    pub for_drain: Queue,
+    for_sync: Queue,
+}
 
 pub struct Gateway {
+    pub terms: Terms,
+    pub device: Arc<Device>,
+    pub ledger: Ledger,
     pub link: Link,
+    /// A sync holds up the calls behind it, so it has a ring of its own.
+    pub sync_link: Link,
+    pub pool: Rc<Pool>,
+    pub scheduler: Scheduler,
+    pub handles: Handles,
     pub inodes: Inodes,
-    pub locks: Locks,
-    /// The kernel checks permissions, and new files belong to whoever makes them.
-    pub enforces_permissions: bool,
-    /// What our own answers have left wrong in the kernel, for the watcher to take back.
-    pub miscached: Stale,
-    /// Oldest first. Some have been closed since.
-    pins: VecDeque<(Ino, Handle)>,
-    causes_logged: Vec<String>,
+    pub offsets: Offsets,
+    pub records: Records,
+    pub notifier: Arc<Doorbell>,
+    pub passing: Passing,
 }
 
-/// A panic ends the process, so a poisoned lock is never used for long.
-pub fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
+pub fn into_stat(reply: Result<Reply>) -> Result<Stat> {
+    match reply? {
+        Reply::Stat(stat) => Ok(stat),
+        _ => Err(Errno::EPROTO.into()),
+    }
 }
 
+/// Calls.
 impl Gateway {
-    pub fn new(channel: Channel, enforces_permissions: bool) -> Result<Self> {
-        let mut link = Link::new(channel);
-        let mut inodes = Inodes::default();
-        inodes.announce(&link.call_for_stat(Request::Stat { at: Node::Root.into() })?);
-        Ok(Self {
-            link,
-            inodes,
-            locks: Locks::default(),
-            enforces_permissions,
-            miscached: Stale::default(),
-            pins: VecDeque::new(),
-            causes_logged: Vec::new(),
-        })
+    pub async fn room(&self) {
+        let has_room = || self.link.has_room_for(CALLS_AT_ONCE) && self.records.has_room();
+        self.scheduler.until(&self.passing.for_room, || has_room().then_some(())).await;
     }
 
-    pub fn volume(&mut self) -> Result<VolumeStat> {
-        match self.link.call(Request::StatVolume)? {
-            Reply::Volume(volume) => Ok(volume),
-            _ => Err(Errno::EPROTO.into()),
+    /// Comes after [`Self::room`].
+    pub fn submit_as(
+        &self,
+        caller: Credentials,
+        request: Request<'_>,
+        record: Option<Record>,
+    ) -> Result<Call<'_>> {
+        let other_calls = &self.passing.other_calls;
+        other_calls.set(other_calls.get() + u64::from(!matches!(request, Request::Read { .. })));
+        self.link.submit(&self.scheduler, &Envelope { caller, request }, record)
+    }
+
+    pub fn submit(&self, request: Request<'_>) -> Result<Call<'_>> {
+        self.submit_as(Credentials::default(), request, None)
+    }
+
+    /// For a request that may run twice.
+    pub async fn call(&self, request: Request<'_>) -> Result<Reply> {
+        self.room().await;
+        self.submit(request)?.await
+    }
+
+    /// Waits for a buffer, and for room in the ring.
+    pub async fn buffer(&self, len: usize) -> Buffer {
+        let take = || {
+            let take = || self.pool.take(FOR_ANSWERS, len);
+            // A read that was only a guess gives way.
+            let buffer =
+                take().or_else(|| self.passing.next_read.take().map(drop).and_then(|()| take()));
+            buffer.filter(|_| self.link.has_room_for(CALLS_AT_ONCE))
+        };
+        self.scheduler.until(&self.passing.for_room, take).await
+    }
+
+    /// For a request that fills a buffer. Returns the part that was filled.
+    pub async fn fetch<'r>(
+        &self,
+        max_bytes: usize,
+        request: impl FnOnce(Span) -> Request<'r>,
+    ) -> Result<(Buffer, Reply)> {
+        let buffer = self.buffer(max_bytes).await;
+        self.submit(request(buffer.span))?.with(buffer).filled().await
+    }
+
+    pub async fn open(&self, at: Place<'_>, flags: OpenFlags) -> Result<(Loose<'_>, Stat)> {
+        let mut loose = self.handles.take()?;
+        let opened =
+            self.call(Request::Open { at, handle: loose.handle, flags, create: None }).await;
+        loose.may_be_open = opened.is_ok();
+        Ok((loose, into_stat(opened)?))
+    }
+
+    /// Makes every answered change durable. Those who ask during a commit share the next one.
+    pub async fn sync(&self) -> Result<()> {
+        let Passing { syncs_begun, last_sync, for_sync, .. } = &self.passing;
+        let wanted = syncs_begun.get() + 1;
+        let is_our_turn = || {
+            let done = last_sync.borrow().0;
+            (done >= wanted || done == syncs_begun.get()).then_some(done < wanted)
+        };
+        if self.scheduler.until(for_sync, is_our_turn).await {
+            syncs_begun.set(wanted);
+            self.passing.has_changes.set(false);
+            self.passing.wants_commit.set(false);
+            // Dead gateways may each have left a sync in the ring.
+            let has_room = || self.sync_link.has_room_for(1).then_some(());
+            self.scheduler.until(&self.passing.for_room, has_room).await;
+            let envelope = Envelope { caller: Credentials::default(), request: Request::Sync };
+            let outcome =
+                async { self.sync_link.submit(&self.scheduler, &envelope, None)?.await }.await;
+            last_sync.replace((wanted, outcome.err()));
+            self.scheduler.wake_all(for_sync);
+        }
+        last_sync.borrow().1.clone().map_or(Ok(()), Err)
+    }
+
+    /// The kernel forgets a removed file before `unlink` returns, but may tell us only after
+    /// later requests. This lets that news in first, and with it the file's space.
+    pub async fn await_freed_space(&self) {
+        let Passing { unlinked, drains, for_drain, .. } = &self.passing;
+        if unlinked.get() > 0 {
+            let before = drains.get();
+            self.scheduler.until(for_drain, || (drains.get() != before).then_some(())).await;
+        }
+    }
+}
+
+/// Inodes.
+impl Gateway {
+    /// Counts what a predecessor's handles are for.
+    pub fn take_over_handles(&self) {
+        for (handle, purpose) in handles::all(&self.ledger) {
+            let (Use::File { ino, .. } | Use::Pin { ino, .. }) = purpose else { continue };
+            let Some(mut known) = self.inodes.known(ino) else { continue };
+            if let Use::Pin { is_unlinked, .. } = purpose {
+                known.pin = Some(handle);
+                self.passing.pins.borrow_mut().push_back((ino, handle));
+                self.passing.unlinked.update(|count| count + usize::from(is_unlinked));
+            } else {
+                known.opens += 1;
+                known.lockers += u32::from(purpose == Use::File { ino, has_locked: true });
+            }
         }
     }
 
-    pub fn known(&mut self, ino: Ino) -> Result<&mut Known> {
-        Ok(self.inodes.get(ino).ok_or(Errno::ESTALE)?)
+    pub fn known(&self, ino: Ino) -> Result<RefMut<'_, Known>> {
+        Ok(self.inodes.known(ino).ok_or(Errno::ESTALE)?)
     }
 
     /// The inode as requests may name it.
-    pub fn hold(&mut self, ino: Ino) -> Result<Node> {
-        let known = self.known(ino)?;
-        if known.pin.is_none() && known.opens == 0 {
-            let (handle, _) = self.open_known(ino, OpenFlags::empty())?;
-            self.pin(ino, handle);
+    pub async fn hold(&self, ino: Ino) -> Result<Node> {
+        if self.known(ino).map(|known| known.pin.is_none() && known.opens == 0)? {
+            let (loose, _) = self.open_known(ino, OpenFlags::empty()).await?;
+            self.pin(ino, loose);
         }
         Ok(Node::Inode(ino))
     }
 
-    pub fn child<'n>(&mut self, directory: Ino, name: &'n [u8]) -> Result<Place<'n>> {
-        Ok(Place { base: self.hold(directory)?, path: name, follow: false })
+    pub async fn child<'n>(&self, directory: Ino, name: &'n [u8]) -> Result<Place<'n>> {
+        Ok(Place { base: self.hold(directory).await?, path: name, follow: false })
     }
 
     /// Opens an inode, if it is still the file that the kernel knows.
-    pub fn open_known(&mut self, ino: Ino, flags: OpenFlags) -> Result<(Handle, Stat)> {
-        let generation = self.known(ino)?.generation;
-        let (handle, stat) = self.link.open(Node::Inode(ino).into(), flags, None)?;
-        if stat.generation != generation {
-            self.link.close(handle);
+    pub async fn open_known(&self, ino: Ino, flags: OpenFlags) -> Result<(Loose<'_>, Stat)> {
+        let (loose, stat) = self.open(Node::Inode(ino).into(), flags).await?;
+        if self.inodes.generation(ino) != Some(stat.generation) {
             return Err(Errno::ESTALE.into());
         }
         self.known(ino)?.refresh(&stat);
-        Ok((handle, stat))
+        Ok((loose, stat))
     }
 
-    /// Makes `handle` the inode's pin, or closes it if none is needed.
-    pub fn pin(&mut self, ino: Ino, handle: Handle) {
-        match self.inodes.get(ino) {
-            Some(known) if known.pin.is_none() => known.pin = Some(handle),
-            _ => return self.link.close(handle),
-        }
-        self.pins.push_back((ino, handle));
-        if self.pins.len() > PINS_MAX
-            && let Some((ino, handle)) = self.pins.pop_front()
-            && let Some(known) = self.inodes.get(ino).filter(|known| !known.is_unlinked)
-            && known.pin.take_if(|pin| *pin == handle).is_some()
+    pub async fn stat(&self, ino: Ino) -> Result<Stat> {
+        let at = self.hold(ino).await?.into();
+        let stat = into_stat(self.call(Request::Stat { at }).await)?;
+        self.known(ino)?.refresh(&stat);
+        Ok(stat)
+    }
+
+    /// Makes a handle the inode's pin, or closes it if none is needed.
+    pub fn pin(&self, ino: Ino, loose: Loose<'_>) {
+        let Some(mut known) = self.inodes.known(ino).filter(|known| known.pin.is_none()) else {
+            return;
+        };
+        let handle = loose.keep(Use::Pin { ino, is_unlinked: false });
+        known.pin = Some(handle);
+        drop(known);
+        let mut pins = self.passing.pins.borrow_mut();
+        pins.push_back((ino, handle));
+        if pins.len() > PINS_MAX
+            && let Some((ino, handle)) = pins.pop_front()
+            && self.handles.get(handle) == (Use::Pin { ino, is_unlinked: false })
+            && let Some(mut known) = self.inodes.known(ino)
         {
-            self.link.close(handle);
+            known.pin = None;
+            self.handles.give_up(handle);
         }
     }
 
-    pub fn forget(&mut self, ino: Ino, lookups: u64) {
-        if let Some(pin) = self.inodes.forget(ino, lookups) {
-            self.link.close(pin);
+    pub fn is_unlinked(&self, ino: Ino) -> bool {
+        let pin = self.inodes.known(ino).and_then(|known| known.pin);
+        pin.is_some_and(|pin| self.handles.get(pin) == Use::Pin { ino, is_unlinked: true })
+    }
+
+    /// The pin of an unlinked inode may be all that keeps it, so it stays until the kernel forgets.
+    pub fn set_unlinked(&self, ino: Ino, is_unlinked: bool) {
+        let pin = self.inodes.known(ino).and_then(|known| known.pin);
+        if let Some(pin) = pin.filter(|_| self.is_unlinked(ino) != is_unlinked) {
+            self.handles.set(pin, Use::Pin { ino, is_unlinked });
+            self.passing.unlinked.update(|count| if is_unlinked { count + 1 } else { count - 1 });
         }
     }
 
-    /// A program gets only the errno, so a serious cause is logged, once.
-    pub fn errno_for(&mut self, fault: &Fault) -> fuser::Errno {
-        use Errno::{EIO, ENOKEY, ENOSPC, ENOTCONN, EROFS, EUCLEAN};
-        if matches!(fault.errno(), EIO | ENOKEY | ENOSPC | ENOTCONN | EROFS | EUCLEAN)
-            && let Some(cause) = fault.cause()
-            && self.causes_logged.len() < CAUSES_LOGGED_MAX
-            && !self.causes_logged.iter().any(|logged| logged == cause)
+    pub fn forget(&self, ino: Ino, lookups: u64) {
+        if let Some(pin) =
+            (ino != self.terms.root).then(|| self.inodes.forget(ino, lookups)).flatten()
         {
-            self.causes_logged.push(cause.to_owned());
-            let _ = writeln!(std::io::stderr(), "keelfs: {cause}");
+            let was_unlinked = self.handles.get(pin) == Use::Pin { ino, is_unlinked: true };
+            self.passing.unlinked.update(|count| count - usize::from(was_unlinked));
+            self.handles.give_up(pin);
         }
-        fuser::Errno::from_i32(fault.errno() as i32)
+    }
+
+    /// For how many seconds the kernel may trust what it is about to be told of a name.
+    pub fn lend_name(&self, directory: Ino, name: &[u8]) -> u64 {
+        if !self.terms.is_shared {
+            return LONG_LIFETIME_SECONDS;
+        }
+        let was_crowded = LENT.is_crowded(&self.ledger);
+        let is_noted = LENT.push(&self.ledger, directory, name);
+        if !was_crowded && LENT.is_crowded(&self.ledger) {
+            self.notifier.ring();
+        }
+        if is_noted { LONG_LIFETIME_SECONDS } else { SHORT_LIFETIME_SECONDS }
+    }
+
+    /// Has the kernel drop an inode or, given one, a name in a directory. That may have to wait for
+    /// a request to be answered, so it happens a moment later.
+    pub fn take_back(&self, ino: Ino, name: &[u8]) {
+        if !STALE.push(&self.ledger, ino, name) {
+            ask_for_sweep(&self.ledger);
+        }
+        self.notifier.ring();
     }
 }

@@ -1,36 +1,45 @@
 //! Internal to keelfs: the FUSE mount.
 //!
-//! The gateway is one client of fs-server, and turns each request of the kernel into requests
-//! on its ring. It never notices a server's restart.
+//! The gateway turns each request of the kernel into requests on a ring to fs-server, with many
+//! in flight at once. It never notices a server's restart, and programs never notice its own:
+//! the supervisor holds the device, the rings and the [`Ledger`], and a successor goes on from
+//! those.
 //!
 //! A request through FUSE costs far more than the work behind it, so the kernel is allowed to
 //! cache names, attributes and data for a long time, and is told when another client changes
 //! them. Writes are not cached: the kernel would then trust its own idea of a file's size and
 //! times over ours, and a full image would be reported too late.
 //!
-//! | File | Job |
+//! Each part uses only those below it.
+//!
+//! | Part | Job |
 //! |---|---|
-//! | `process`, `remains` | Mounting, and ending in good or bad order |
-//! | `dispatch`, `front` | The kernel's requests, and the terms agreed with it |
-//! | `names`, `files`, `attributes`, `locks` | The operations |
-//! | `gateway`, `inodes` | What the kernel knows, and keeping that alive |
-//! | `link` | The ring and its handles |
-//! | `watcher` | What other clients change |
+//! | `serve`, `intake` | The loop, and a successor's start |
+//! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
+//! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
+//! | `job`, `gateway` | One request, and what all requests share |
+//! | `link`, `buffers`, `tasks` | Calls to fs-server, their bytes, and waiting for them |
+//! | `state/` | What outlives a gateway |
+//! | `mounting/` | Making a mount, and removing that one and no other |
+//! | `kernel/`, `terms` | The device, its messages, and what was agreed over it |
 
-mod attributes;
+mod buffers;
 mod caller;
-mod convert;
-mod dispatch;
-mod files;
-mod front;
 mod gateway;
-mod inodes;
+mod intake;
+mod job;
+mod kernel;
 mod link;
-mod locks;
-mod names;
-mod process;
-mod remains;
+pub mod mounting;
+mod notifier;
+mod ops;
+mod serve;
+mod state;
+mod tasks;
+mod terms;
 mod watcher;
 
-pub use process::{Mounted, Options};
-pub use remains::{is_killed, remove_dead_mount, remove_stuck_mount};
+pub use kernel::device::Device;
+pub use serve::{Ending, Inheritance, Overseer, Wish, serve};
+pub use state::ledger::Ledger;
+pub use terms::{AccessTimes, Terms};

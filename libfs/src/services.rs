@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -21,6 +21,8 @@ const PAUSE_MIN: Duration = Duration::from_micros(250);
 const PAUSE_MAX: Duration = Duration::from_millis(20);
 /// The reason for a failure is in the last lines of the log.
 const LOG_TAIL_BYTES: u64 = 4096;
+/// Leaves room for our folder and its socket in an address of 107 bytes.
+const PLACE_MAX_BYTES: usize = 80;
 
 pub(crate) struct Services {
     child: Child,
@@ -33,11 +35,15 @@ pub(crate) struct Services {
 impl Services {
     /// Completes `serve`, a command with its options, and waits until it is ready.
     pub fn start(mut serve: Command, image: &Path) -> io::Result<Self> {
-        let folder = tempfile::Builder::new().prefix("keelfs-").tempdir()?;
-        let (socket, log) = (folder.path().join("socket"), tempfile::tempfile()?);
+        let (folder, log) = private_folder()?;
+        let socket = folder.path().join("socket");
         serve.arg("--socket").arg(&socket).args(["--exit-with-stdin", "--"]).arg(image);
         // Ctrl-C on the terminal is for the program to handle, with its files still working.
-        serve.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log.try_clone()?);
+        serve
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(log.try_clone()?)
+            .stderr(log.try_clone()?);
         let child = serve.spawn().map_err(|error| {
             let program = serve.get_program().display();
             explained(
@@ -79,6 +85,27 @@ impl Services {
             explained(errno, format!("keelfs serve ended early ({status})"))
         }
     }
+}
+
+/// A folder for the socket, and a file without a name for the log.
+fn private_folder() -> io::Result<(TempDir, File)> {
+    let make = |place: &Path| {
+        // The path of a socket is short.
+        let place =
+            std::path::absolute(place).ok().filter(|it| it.as_os_str().len() <= PLACE_MAX_BYTES);
+        let folder = tempfile::Builder::new()
+            .prefix("keelfs-")
+            .tempdir_in(place.ok_or(Errno::ENAMETOOLONG)?)?;
+        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o700))?;
+        tempfile::tempfile_in(&folder).map(|log| (folder, log))
+    };
+    make(&std::env::temp_dir()).or_else(|error| {
+        let made = ["/tmp", "/dev/shm"].into_iter().find_map(|place| make(place.as_ref()).ok());
+        let errno = error.raw_os_error().map_or(Errno::EIO, Errno::from_raw);
+        made.ok_or_else(|| {
+            explained(errno, format!("cannot make a temporary folder, so set TMPDIR: {error}"))
+        })
+    })
 }
 
 /// The child's message has no errno, but a program may want to know that the image is missing.

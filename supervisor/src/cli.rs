@@ -48,8 +48,10 @@ pub(crate) enum Subcommand {
     Stop(SocketArg),
     /// Mount an image for any program, until it is unmounted or interrupted
     Mount(crate::mount::MountArgs),
-    #[command(hide = true)]
-    FuseGateway(crate::mount::GatewayArgs),
+    /// Unmount an image, and wait until it is clean and unlocked
+    Unmount(crate::mount::UnmountArgs),
+    /// Run a program of the host as root in an image
+    Exec(crate::exec::ExecArgs),
     /// Make an image, empty or from directories, archives, container images or other images
     Mkfs(crate::commands::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing

@@ -14,6 +14,8 @@ use ipc_channel::IpcError;
 use ipc_channel::ipc::{IpcReceiver, IpcSender};
 use keelfs_disk_driver::{Grant, Injection};
 use keelfs_fs_server::Options;
+use keelfs_fuse_gateway::Terms;
+use keelfs_fuse_gateway::mounting::Site;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::{Failpoint, Fault, Notice, Region, Result, Service, socket};
 use serde::de::DeserializeOwned;
@@ -38,9 +40,54 @@ impl Descriptor {
     }
 }
 
+/// A process that the supervisor keeps alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Member {
+    Server(Service),
+    Gateway,
+}
+
+impl Member {
+    pub const FS_SERVER: Self = Self::Server(Service::FsServer);
+    /// From the disk upwards.
+    pub const ALL: [Self; 4] = [
+        Self::Server(Service::DiskDriver),
+        Self::Server(Service::BlockServer),
+        Self::FS_SERVER,
+        Self::Gateway,
+    ];
+
+    pub fn index(self) -> usize {
+        match self {
+            Self::Server(service) => service as usize,
+            Self::Gateway => Service::ALL.len(),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Server(service) => service.name(),
+            Self::Gateway => keelfs_wire::admin::GATEWAY_NAME,
+        }
+    }
+}
+
+impl std::fmt::Display for Member {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// A client of fs-server. Its descriptors are its ring and, if it has one, its bell.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Attachment {
+    pub client: ClientId,
+    pub has_bell: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 pub enum Order {
-    /// The first order. Its descriptors are the board, the three doorbells from the disk
+    /// The first order. A server's descriptors are the board, the three doorbells from the disk
     /// upwards, the cache, and then those of the role.
     Boot {
         role: Role,
@@ -48,10 +95,9 @@ pub enum Order {
     },
     /// Answered with `Pong`.
     Ping,
-    /// Its descriptor is the client's ring.
-    Attach(ClientId),
+    Attach(Attachment),
     Detach(ClientId),
-    /// Answered with `ShutDown`.
+    /// Answered with `ShutDown`, or by a gateway with `MountFinished`.
     Shutdown,
 }
 
@@ -61,8 +107,11 @@ pub enum Role {
     DiskDriver { grant: Grant, injection: Option<Injection> },
     /// Descriptors: the block ring and the disk ring.
     BlockServer,
-    /// Descriptors: the block ring, the sessions, and each client's ring.
-    FsServer { options: Options, clients: Vec<ClientId> },
+    /// Descriptors: the block ring, the sessions, and those of each client.
+    FsServer { options: Options, clients: Vec<Attachment> },
+    /// Its only descriptors: the FUSE device, the ledger, its two rings, fs-server's doorbell and
+    /// its own.
+    Gateway { terms: Terms, site: Option<Site> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -79,6 +128,11 @@ pub enum Report {
     },
     ShutDown(Result<()>),
     AtFailpoint(Failpoint),
+    /// The gateway has written back what was mapped, and serves on.
+    MountFinished,
+    Unmounted,
+    /// The gateway has had a signal that is meant for the whole suite.
+    AskedToStop,
     /// A panic, or another reason why the process is about to exit.
     Crashing(Fault),
 }
@@ -90,10 +144,11 @@ pub struct Enforced {
     pub landlock: bool,
 }
 
-pub fn role_of_this_process() -> Option<Service> {
+pub fn role_of_this_process() -> Option<Member> {
     let mut arguments = std::env::args_os().skip(1);
     arguments.next().filter(|flag| flag == SERVER_FLAG)?;
-    Service::from_name(arguments.next()?.to_str()?)
+    let name = arguments.next()?;
+    Member::ALL.into_iter().find(|member| name == member.name())
 }
 
 /// ipc-channel makes a channel of its own before its first message, and panics if it cannot.

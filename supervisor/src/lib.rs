@@ -28,6 +28,7 @@ mod check;
 mod cli;
 mod commands;
 mod control;
+mod exec;
 mod limits;
 mod listener;
 mod log;
@@ -60,6 +61,9 @@ pub fn main() -> ExitCode {
         server::run(service);
     }
     signals::prepare();
+    if let Some(status) = mount::helper::run() {
+        return status;
+    }
     let outcome = match cli::CommandLine::try_parse() {
         Ok(line) => commands::dispatch(line.command),
         Err(usage) if usage.use_stderr() || std::io::stdout().is_terminal() => usage.exit(),

@@ -82,8 +82,10 @@ impl Listener {
             fs::hard_link(&draft, path).map(|()| inode)
         };
         let inode = link();
+        // A mount in the background leaves its folder.
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let _ = fs::remove_file(&draft);
-        Ok(Self { socket: Arc::new(socket.into()), path: path.to_owned(), inode: inode? })
+        Ok(Self { socket: Arc::new(socket.into()), path, inode: inode? })
     }
 }
 

@@ -64,6 +64,10 @@ impl Program {
         Ok(program)
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Fails if a mount on `directory` would hide something that a start looks up by name.
     pub fn check_not_covered_by(&self, directory: &Path) -> Result<()> {
         let libraries = loaded_libraries();
@@ -135,16 +139,13 @@ impl Child {
         let _ = kill(self.0, Signal::SIGKILL);
     }
 
+    /// `None` if it has not ended yet.
     #[allow(unsafe_code)]
-    pub fn reap(self) -> io::Result<ExitStatus> {
+    pub fn try_reap(&self) -> Option<ExitStatus> {
         let mut status = 0;
-        loop {
-            // SAFETY: the kernel writes one `int`.
-            match Errno::result(unsafe { libc::waitpid(self.0.as_raw(), &raw mut status, 0) }) {
-                Err(Errno::EINTR) => {}
-                outcome => return Ok(outcome.map(|_| ExitStatus::from_raw(status))?),
-            }
-        }
+        // SAFETY: the kernel writes one `int`.
+        let reaped = unsafe { libc::waitpid(self.0.as_raw(), &raw mut status, libc::WNOHANG) };
+        (reaped != 0).then(|| ExitStatus::from_raw(status))
     }
 }
 

@@ -1,6 +1,6 @@
 //! What signals do to the supervisor.
 //!
-//! Call [`catch`] or [`on_stop`] once, before any other thread is started: threads inherit
+//! Call [`catch`], [`on_stop`] or [`relay`] once, before any other thread is started: threads inherit
 //! the mask that keeps SIGTERM and SIGHUP for the one thread that waits for them.
 
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use std::time::Duration;
 use keelfs_disk_driver::{Hurry, hurry};
 use keelfs_wire::{Errno, Fault, Result};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::output::{about, complain};
 
@@ -69,12 +70,7 @@ pub fn catch(
     interrupt: impl Fn() + Send + 'static,
     terminate: impl Fn() + Send + 'static,
 ) -> Result<()> {
-    let mut endings = SigSet::from(Signal::SIGTERM);
-    let under_nohup = set_ignored(Signal::SIGHUP, true);
-    if !under_nohup {
-        set_ignored(Signal::SIGHUP, false);
-        endings.add(Signal::SIGHUP);
-    }
+    let endings = endings();
     endings.thread_block()?;
     std::thread::Builder::new()
         .name("signals".into())
@@ -90,6 +86,46 @@ pub fn catch(
         ctrlc::Error::System(error) => about("cannot catch signals", error),
         other => Fault::new(Errno::EIO, other),
     })
+}
+
+/// For a process that runs a program: calls `pass_on` for each signal to end that the program has
+/// not had from the terminal too. Returns a way to ask whether any has come.
+pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> bool> {
+    let signals = endings() | Signal::SIGINT | Signal::SIGQUIT;
+    // A script starts a job so, and the program has inherited it.
+    let is_deaf = set_ignored(Signal::SIGINT, true);
+    signals.thread_block()?;
+    let (source, any) =
+        (SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?, Arc::new(AtomicBool::new(false)));
+    let noted = Arc::clone(&any);
+    let relay = move || {
+        while let Ok(Some(found)) = source.read_signal() {
+            noted.store(true, Relaxed);
+            let signal = Signal::try_from(found.ssi_signo as i32).unwrap_or(Signal::SIGTERM);
+            let is_key = matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
+            receive(!is_key, &|| match (
+                is_key && found.ssi_code == libc::SI_KERNEL,
+                is_key && is_deaf,
+            ) {
+                (true, _) => {}
+                (_, true) => pass_on(Signal::SIGTERM),
+                _ => pass_on(signal),
+            });
+        }
+    };
+    let thread = std::thread::Builder::new().name("signals".into()).spawn(relay);
+    thread.map_err(|error| about("cannot start a thread", error))?;
+    Ok(move || any.load(Relaxed))
+}
+
+fn endings() -> SigSet {
+    let mut endings = SigSet::from(Signal::SIGTERM);
+    let under_nohup = set_ignored(Signal::SIGHUP, true);
+    if !under_nohup {
+        set_ignored(Signal::SIGHUP, false);
+        endings.add(Signal::SIGHUP);
+    }
+    endings
 }
 
 /// Says whether the signal was ignored before.

@@ -10,6 +10,12 @@ use tempfile::TempDir;
 
 use crate::output::printable;
 
+/// For a command that makes only files which it has to open again.
+pub fn keep_owner_s_rights() {
+    use nix::sys::stat::{Mode, umask};
+    umask(umask(Mode::S_IRWXG | Mode::S_IRWXO) - Mode::S_IRWXU);
+}
+
 pub fn folder_in(place: &Path) -> io::Result<TempDir> {
     let private = Permissions::from_mode(0o700);
     let folder = tempfile::Builder::new()

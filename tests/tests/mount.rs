@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use keelfs_tests::suite::{copy_keelfs_to, is_running, shell, wait_until};
+use keelfs_tests::suite::{copy_keelfs_to, is_running, servers_of, shell, wait_until};
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree};
 use keelfs_tests::{LoopMount, Outcome, Scratch, assert_clean, debugfs, keelfs, run, tool};
 use nix::errno::Errno;
@@ -81,13 +81,7 @@ impl Mount {
     }
 
     fn gateway(&self) -> Pid {
-        let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid()));
-        let is_gateway = |pid: &&str| {
-            fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap().contains("fuse-gateway")
-        };
-        Pid::from_raw(
-            children.unwrap().split_whitespace().find(is_gateway).unwrap().parse().unwrap(),
-        )
+        servers_of(self.pid())["fuse-gateway"]
     }
 
     fn assert_ends_clean(&mut self, code: i32) {
@@ -151,7 +145,8 @@ fn every_way_of_ending_leaves_a_clean_image_with_the_data() {
         (|mount| kill(mount.gateway(), Signal::SIGKILL).unwrap(), 1),
     ];
     for (end, code) in endings {
-        let mut mount = Mount::new(&[]);
+        // Only where the kernel cannot resend does the gateway's death end the mount.
+        let mut mount = Mount::new(&["--without-resend"][..code as usize]);
         let mut still_open = File::create(mount.join("file")).unwrap();
         still_open.write_all(b"never synced").unwrap();
         let _unlinked = File::create(mount.join("orphan")).unwrap();
@@ -187,7 +182,7 @@ fn sigterm_writes_back_a_dirty_mapping() {
 #[ignore = "needs root for FUSE"]
 fn a_gateway_killed_among_changes_from_both_sides_leaves_nobody_waiting() {
     for _ in 0..3 {
-        let mut mount = Mount::new(&[]);
+        let mut mount = Mount::new(&["--without-resend"]);
         let session = libfs::Session::attach(mount.scratch.join("socket")).unwrap();
         let (root, rounds) = (File::open(mount.join("")).unwrap(), AtomicUsize::new(0));
         std::thread::scope(|scope| {
@@ -470,12 +465,12 @@ fn an_ordinary_user_mounts_through_fusermount_and_acts_as_root() {
     let as_root = "mkdir mount nodes; chown -R 65534 .; mount -t tmpfs nodes nodes
         mknod -m 666 nodes/fuse c 10 229; mount --bind nodes/fuse /dev/fuse
         exec setpriv --reuid 65534 --regid 65534 --clear-groups timeout 60 sh -ec \"$0\"";
-    let as_user = "start() { ./keelfs mount image mount --socket socket &
+    let as_user = "start() { ./keelfs mount image mount --socket socket $1 &
             until test -S socket; do kill -0 $!; sleep 0.02; done; }
         start; cat mount/private; echo >mount/new; chown 5:6 mount/new; stat -c %u:%g mount/new
         fusermount3 -u mount; wait $!
         start; kill $!; wait $!
-        start; kill -KILL $(cat /proc/$!/task/$!/children); ! wait $!; ls mount";
+        start --without-resend; kill -KILL $(pgrep -P $! fuse-gateway); ! wait $!; ls mount";
     let mut command = tool("unshare");
     command.current_dir(scratch.path()).args(["--mount", "sh", "-ec", as_root, as_user]);
     let outcome = run(&mut command).assert_success();

@@ -59,7 +59,13 @@ impl Crew {
         let log = Arc::new(SharedLog::new(count));
         let mut crew = Self { clients: Vec::new(), log, finishing: Arc::default() };
         for number in 0..count {
-            let workload = Workload::new(services.session()?, number, crew.log(), random.fork());
+            let workload = Workload::new(
+                services.session()?,
+                services.mount(),
+                number,
+                crew.log(),
+                random.fork(),
+            );
             let workload = workload.map_err(|error| about("preparing a client", error))?;
             let gauges = Arc::new(Gauges::default());
             let (shown, finishing) = (gauges.clone(), crew.finishing.clone());

@@ -22,19 +22,26 @@ const LONG_PAUSE_MAX: Duration = Duration::from_millis(800);
 const LONG_PAUSE_PERCENT: u32 = 2;
 /// Of a hundred rounds, this many kill two or three servers at once.
 const GROUP_PERCENT: u32 = 15;
+/// On a mount each round kills the gateway, and this many kill servers with it. With the encores,
+/// that is a third of its kills.
+const MOUNT_GROUP_PERCENT: u32 = 42;
 /// Of a hundred kills, this many are followed by another before the recovery is over.
 const ENCORE_PERCENT: u32 = 15;
 
 /// What has been done so far. The arrays follow [`Server::ALL`].
 #[derive(Default)]
 pub(crate) struct Tally {
-    pub kills: [u32; 3],
+    /// Those that there are.
+    pub servers: &'static [Server],
+    pub kills: [u32; 4],
+    /// Kills of the gateway that were sent together with a server's.
+    pub with_servers: u32,
     /// Kills that were sent together with another.
     pub simultaneous: u32,
     /// Kills that were sent while a server was still starting.
     pub during_recovery: u32,
     /// The stalls of the rounds that had one kill, and of all others.
-    pub single_stalls: [Vec<Duration>; 3],
+    pub single_stalls: [Vec<Duration>; 4],
     pub multiple_stalls: Vec<Duration>,
 }
 
@@ -49,24 +56,33 @@ pub(crate) struct Killer<'a> {
     crew: &'a Crew,
     random: fastrand::Rng,
     /// The process of each service that was killed last. The supervisor may yet report it.
-    last_victims: [u32; 3],
+    last_victims: [u32; 4],
     /// How long each service's last recovery took, so that an encore can aim inside the next.
-    recovery_times: [Duration; 3],
+    recovery_times: [Duration; 4],
     pub tally: Tally,
 }
 
 impl<'a> Killer<'a> {
-    pub fn new(session: Session, crew: &'a Crew, random: fastrand::Rng) -> Self {
-        let (last_victims, recovery_times, tally) = Default::default();
+    pub fn new(session: Session, has_gateway: bool, crew: &'a Crew, random: fastrand::Rng) -> Self {
+        let (last_victims, recovery_times) = Default::default();
+        let tally =
+            Tally { servers: &Server::ALL[..3 + usize::from(has_gateway)], ..Tally::default() };
         Self { session, crew, random, last_victims, recovery_times, tally }
     }
 
     /// Kills at least one server, and at most `allowed`.
     pub fn round(&mut self, allowed: u32) -> Result<()> {
-        let mut victims = Server::ALL;
+        let mut victims =
+            Vec::from_iter(self.tally.servers.iter().copied().filter(|it| *it != Server::GATEWAY));
         self.random.shuffle(&mut victims);
-        let together = if self.chance(GROUP_PERCENT) { self.random.u32(2..=3) } else { 1 };
+        let has_gateway = self.tally.servers.contains(&Server::GATEWAY);
+        if has_gateway {
+            victims.insert(0, Server::GATEWAY);
+        }
+        let is_group = self.chance(if has_gateway { MOUNT_GROUP_PERCENT } else { GROUP_PERCENT });
+        let together = if is_group { self.random.u32(2..=victims.len() as u32) } else { 1 };
         let together = together.min(allowed);
+        self.tally.with_servers += u32::from(has_gateway && together > 1);
         let mut encores = Vec::new();
         while together + (encores.len() as u32) < allowed && self.chance(ENCORE_PERCENT) {
             // Mostly the successor, which is the one that is recovering.

@@ -7,6 +7,7 @@
 mod crew;
 mod killer;
 mod model;
+mod mounted;
 mod report;
 mod services;
 mod shared_log;
@@ -50,7 +51,8 @@ impl Torture<'_> {
         let mut random = fastrand::Rng::with_seed(self.seed);
         let services = (self.start)(false)?;
         let crew = Crew::start(&*services, self.clients.into(), &mut random)?;
-        let mut killer = Killer::new(services.session()?, &crew, random);
+        let mut killer =
+            Killer::new(services.session()?, services.mount().is_some(), &crew, random);
 
         let bar = ProgressBar::new(self.kills.into());
         if let Ok(style) = ProgressStyle::with_template("{wide_bar} {pos}/{len} kills, {eta} left")
@@ -76,19 +78,30 @@ impl Torture<'_> {
                 Err(error) => client_errors.push(error),
             }
         }
+        let free_inodes =
+            services.mount().map(nix::sys::statfs::statfs).map(|it| it.map(|it| it.files_free()));
         let stopped = services.stop().map_err(|fault| about("shutting down", fault));
-        let verdict = outcome.and(stopped).and_then(|_| self.verify(&models, &log));
+        let verdict =
+            outcome.and(stopped).and_then(|_| self.verify(&models, &log, free_inodes.transpose()?));
         Ok(Report { tally, operations, client_errors, verdict, elapsed: began.elapsed() })
     }
 
     /// Opens the image afresh, and compares what is on the disk with what the clients did.
-    fn verify(&self, models: &[Model], log: &SharedLog) -> Result<()> {
+    fn verify(&self, models: &[Model], log: &SharedLog, free_inodes: Option<u64>) -> Result<()> {
         let services = (self.start)(true).map_err(|fault| about("reopening the image", fault))?;
         let session = services.session()?;
         let compared = models.iter().try_for_each(|model| model.verify(&session));
         compared
             .and_then(|()| log.verify(&session))
             .map_err(|error| about("after reopening", error))?;
+        // A gateway that lost count would have kept removed files until the end.
+        if let Some(on_the_mount) = free_inodes {
+            model::expect(
+                "the free inodes of the mount",
+                on_the_mount,
+                session.volume("/")?.free_inodes,
+            )?;
+        }
         let check = admin::check(&session).map_err(|error| about("checking the image", error))?;
         match check.problems.first() {
             Some(problem) => Err(Failure::corrupt(problem)),

@@ -54,9 +54,14 @@ pub(crate) fn entry_name(entry: usize) -> String {
 }
 
 impl Model {
-    pub fn new(client: usize) -> Self {
+    pub fn new(root: &str, client: usize) -> Self {
         let (directories, contents, files_made) = Default::default();
-        Self { home: format!("/client-{client}"), directories, contents, files_made }
+        Self { home: format!("{root}/client-{client}"), directories, contents, files_made }
+    }
+
+    /// For a comparison with the image itself, by a client that worked through a mount.
+    pub fn leave(&mut self, root: &str) {
+        self.home.drain(..root.len());
     }
 
     pub fn directory_path(&self, directory: usize) -> String {

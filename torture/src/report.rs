@@ -44,16 +44,22 @@ fn write_row(f: &mut fmt::Formatter<'_>, name: &str, stalls: &[Duration]) -> fmt
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { tally, operations, client_errors, verdict, elapsed } = self;
-        let each = Server::ALL.map(|it| format!("{it} {}", tally.kills[it.index()])).join(", ");
+        let each = Vec::from_iter(
+            tally.servers.iter().map(|it| format!("{it} {}", tally.kills[it.index()])),
+        )
+        .join(", ");
         writeln!(f, "kills: {} in {:.1} s ({each})", tally.total(), elapsed.as_secs_f64())?;
         let Tally { simultaneous, during_recovery, .. } = tally;
         writeln!(f, "  {simultaneous} together with another, {during_recovery} during a recovery")?;
+        if tally.servers.contains(&Server::GATEWAY) {
+            writeln!(f, "  {} of the gateway's together with servers", tally.with_servers)?;
+        }
         writeln!(f, "operations: {operations}")?;
         writeln!(f, "client errors: {}", client_errors.len())?;
         client_errors.iter().try_for_each(|error| writeln!(f, "  {error}"))?;
 
         writeln!(f, "\nstall in ms    rounds   median      p99      max")?;
-        for service in Server::ALL {
+        for service in tally.servers {
             write_row(f, service.name(), &tally.single_stalls[service.index()])?;
         }
         write_row(f, "several kills", &tally.multiple_stalls)?;

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::path::Path;
 
 use libfs::Session;
 use libfs::internal::Failure;
@@ -13,8 +14,18 @@ pub trait Services {
     /// A new client.
     fn session(&self) -> io::Result<Session>;
 
+    /// Where the image is mounted, if it is. Sessions then take the host's paths too.
+    fn mount(&self) -> Option<&Path> {
+        None
+    }
+
     /// `Ok` means that everything is durable, and the image clean and unlocked.
     fn stop(&self) -> io::Result<()>;
+}
+
+/// What goes in front of a path of the image, for a client to reach it through the mount.
+pub(crate) fn root_of(mount: Option<&Path>) -> String {
+    mount.map_or_else(String::new, |mount| format!("host:{}", mount.display()))
 }
 
 pub(crate) fn about(subject: impl Display, error: impl Into<Failure>) -> Failure {

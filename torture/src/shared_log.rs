@@ -20,7 +20,11 @@ const LONG_BYTES: u64 = 9000;
 /// About as long as the other clients take to finish their appends.
 const RETRY_PAUSE: Duration = Duration::from_micros(200);
 
-pub(crate) struct SharedLog(Vec<Counts>);
+pub(crate) struct SharedLog {
+    counts: Vec<Counts>,
+    /// How often the clients of a mount have had the lock for which they wait in turn.
+    pub turns: AtomicU64,
+}
 
 /// One client's records. Only the file's locks keep these in step with the file.
 #[derive(Default)]
@@ -31,15 +35,19 @@ struct Counts {
 
 impl SharedLog {
     pub fn new(clients: usize) -> Self {
-        Self((0..clients).map(|_| Counts::default()).collect())
+        Self { counts: (0..clients).map(|_| Counts::default()).collect(), turns: 0.into() }
     }
 
-    pub fn open(session: &Session) -> io::Result<File> {
-        OpenOptions::new().read(true).append(true).create(true).open(session, PATH)
+    pub fn open(session: &Session, root: &str) -> io::Result<File> {
+        OpenOptions::new()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(session, format!("{root}{PATH}"))
     }
 
     pub fn append(&self, session: &Session, mut file: &File, client: usize) -> io::Result<()> {
-        let appended = &self.0[client].appended;
+        let appended = &self.counts[client].appended;
         let mut record = [client as u8; RECORD_BYTES];
         record[1..].copy_from_slice(&appended.load(SeqCst).to_le_bytes());
         file.lock(LockKind::Shared, ..)?;
@@ -62,7 +70,9 @@ impl SharedLog {
     fn empty(&self, session: &Session, file: &File) -> io::Result<()> {
         self.verify(session)?;
         file.set_len(0)?;
-        self.0.iter().for_each(|counts| counts.removed.store(counts.appended.load(SeqCst), SeqCst));
+        self.counts
+            .iter()
+            .for_each(|counts| counts.removed.store(counts.appended.load(SeqCst), SeqCst));
         file.unlock(..)
     }
 
@@ -73,14 +83,15 @@ impl SharedLog {
     fn compare(&self, contents: &[u8]) -> io::Result<()> {
         let (records, rest) = contents.as_chunks::<RECORD_BYTES>();
         expect("stray bytes at the end of the log", rest.len(), 0)?;
-        let mut next: Vec<_> = self.0.iter().map(|counts| counts.removed.load(SeqCst)).collect();
+        let mut next: Vec<_> =
+            self.counts.iter().map(|counts| counts.removed.load(SeqCst)).collect();
         for [client, number @ ..] in records {
             let next = next.get_mut(usize::from(*client));
             let next = next.ok_or_else(|| io::Error::other("the log holds a record of nobody"))?;
             expect("a record in the log", u64::from_le_bytes(*number), *next)?;
             *next += 1;
         }
-        let appended = self.0.iter().map(|counts| counts.appended.load(SeqCst));
+        let appended = self.counts.iter().map(|counts| counts.appended.load(SeqCst));
         expect("the counts of records in the log", next, appended.collect())
     }
 }
@@ -92,8 +103,8 @@ mod tests {
     #[test]
     fn only_each_record_once_and_in_order_will_do() {
         let log = SharedLog::new(2);
-        log.0[0].appended.store(2, SeqCst);
-        log.0[1].appended.store(1, SeqCst);
+        log.counts[0].appended.store(2, SeqCst);
+        log.counts[1].appended.store(1, SeqCst);
         let accepts = |records: &[(u8, u8)]| {
             let bytes = records.iter().flat_map(|&(client, n)| [client, n, 0, 0, 0, 0, 0, 0, 0]);
             log.compare(&bytes.collect::<Vec<_>>()).is_ok()

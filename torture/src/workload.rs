@@ -5,7 +5,7 @@
 //! with the right errno.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use libc::{EEXIST, ENOENT, ENOTEMPTY};
@@ -15,6 +15,8 @@ use crate::model::{
     DIRECTORIES, Directory, FileId, Model, NAMES_PER_DIRECTORY, Name, PARENTS, entry_name, expect,
     expect_bytes,
 };
+use crate::mounted::Mounted;
+use crate::services::root_of;
 use crate::shared_log::SharedLog;
 
 const MAX_OPEN_FILES: usize = 4;
@@ -49,6 +51,21 @@ const OPERATIONS: &[(u32, &str, Operation)] = &[
     (13, "append to the shared log", Workload::append_to_log),
 ];
 
+const ON_A_MOUNT: &[(u32, &str, Operation)] = &[
+    (3, "write to a mapping", |it| {
+        it.mounted.iter_mut().try_for_each(|on| on.write_to_mapping(&mut it.random))
+    }),
+    (3, "read a directory stream", |it| {
+        it.mounted.iter_mut().try_for_each(|on| on.read_stream(&mut it.random))
+    }),
+    (3, "change from both sides", |it| {
+        it.mounted.iter_mut().try_for_each(|on| on.change_from_both_sides(&it.session))
+    }),
+    (6, "wait for a lock", |it| {
+        it.mounted.iter_mut().try_for_each(|on| on.count_under_lock(&it.log.turns))
+    }),
+];
+
 struct Open {
     file: File,
     id: FileId,
@@ -59,6 +76,9 @@ struct Open {
 
 pub(crate) struct Workload {
     session: Session,
+    /// Empty unless the client works through a mount.
+    root: String,
+    mounted: Option<Mounted>,
     client: usize,
     random: fastrand::Rng,
     model: Model,
@@ -87,21 +107,28 @@ fn outcome<T>(result: io::Result<T>, due: Option<i32>) -> io::Result<Option<T>> 
 impl Workload {
     pub fn new(
         session: Session,
+        mount: Option<&Path>,
         client: usize,
         log: Arc<SharedLog>,
         random: fastrand::Rng,
     ) -> io::Result<Self> {
-        let model = Model::new(client);
+        let root = root_of(mount);
+        let model = Model::new(&root, client);
         for parent in PARENTS {
             session.create_dir_all(format!("{}/{parent}", model.home))?;
         }
         session.set_current_dir(&model.home)?;
         let is_xv6 = session.volume("/")?.format.starts_with("xv6");
         let file_max_bytes = if is_xv6 { XV6_FILE_MAX_BYTES } else { FILE_MAX_BYTES };
-        let log_file = SharedLog::open(&session)?;
+        let log_file = SharedLog::open(&session, &root)?;
+        // xv6 has no room for its names.
+        let mounted =
+            mount.filter(|_| !is_xv6).map(|mount| Mounted::new(mount, client)).transpose()?;
         let (opens, current, steps) = Default::default();
         Ok(Self {
             session,
+            root,
+            mounted,
             client,
             random,
             model,
@@ -116,8 +143,10 @@ impl Workload {
 
     pub fn step(&mut self) -> io::Result<()> {
         self.steps += 1;
-        let mut lot = self.random.u32(..OPERATIONS.iter().map(|(weight, ..)| weight).sum::<u32>());
-        for (weight, name, operation) in OPERATIONS {
+        let operations =
+            OPERATIONS.iter().chain(if self.mounted.is_some() { ON_A_MOUNT } else { &[] });
+        let mut lot = self.random.u32(..operations.clone().map(|(weight, ..)| weight).sum::<u32>());
+        for (weight, name, operation) in operations {
             if lot < *weight {
                 let step = self.steps;
                 operation(self)
@@ -131,13 +160,14 @@ impl Workload {
     }
 
     /// Compares everything once more, unlinked open files included, and closes them.
-    pub fn finish(self) -> io::Result<Model> {
+    pub fn finish(mut self) -> io::Result<Model> {
         for open in &self.opens {
             let mut found = vec![0; self.file_max_bytes + 1];
             let len = open.file.read_at(&mut found, 0)?;
             expect_bytes("an open file", &found[..len], self.model.contents(open.id))?;
         }
         self.model.verify(&self.session)?;
+        self.model.leave(&self.root);
         Ok(self.model)
     }
 
@@ -333,6 +363,10 @@ impl Workload {
         if outcome(renamed, due)?.is_some() {
             directories[to] = directories[from].take();
             self.current = self.current.map(|current| if current == from { to } else { current });
+            // On the host, a session's working directory is only a path.
+            if self.current == Some(to) && !self.root.is_empty() {
+                self.session.set_current_dir(self.model.directory_path(to))?;
+            }
         }
         Ok(())
     }
@@ -352,7 +386,11 @@ impl Workload {
 
     fn read_whole(&mut self) -> io::Result<()> {
         let name = self.pick_name();
-        let path = self.path(name);
+        let mut path = self.path(name);
+        // On a mount, the kernel's cache would answer for the image.
+        if !self.root.is_empty() && self.random.bool() {
+            path = self.model.path(name).split_off(self.root.len());
+        }
         match outcome(self.session.read(&path), self.missing(name))?.zip(self.model.lookup(name)) {
             Some((found, file)) => expect_bytes(path, &found, self.model.contents(file)),
             None => Ok(()),

@@ -39,6 +39,8 @@ pub enum Request {
     // Protocol 1 ends here. A released client knows each variant by its position.
     /// Replies `HostFiles`.
     HostFiles,
+    /// `Kill` of the mount's gateway too.
+    KillWithGateway(Vec<Service>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,6 +87,26 @@ pub struct Status {
     pub failpoints: Vec<(Failpoint, u64)>,
     /// Why the volume turned read-only, if it did.
     pub failure: Option<String>,
+    /// Protocol 1 ends before this. A released client ignores the bytes that follow its fields, and
+    /// a released supervisor sends none.
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "none_if_missing")]
+    pub gateway: Option<GatewayStatus>,
+}
+
+fn none_if_missing<'de, D: serde::Deserializer<'de>>(
+    rest: D,
+) -> Result<Option<GatewayStatus>, D::Error> {
+    Ok(Option::deserialize(rest).unwrap_or_default())
+}
+
+/// As `ps` shows it.
+pub const GATEWAY_NAME: &str = "fuse-gateway";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GatewayStatus {
+    pub pid: u32,
+    pub restarts: u64,
+    pub ready: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

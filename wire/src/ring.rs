@@ -9,6 +9,7 @@
 //! find nonsense in the ring: messages are copied out, then decoded.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::time::Duration;
@@ -16,7 +17,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::wait::{futex_wait, futex_wake_all};
+use crate::wait::{Doorbell, futex_wait, futex_wake_all};
 use crate::{Errno, Fault, Host, Region, Result, Span};
 
 // Each word that one side polls has a pair of cache lines to itself.
@@ -82,6 +83,8 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
 pub struct Ring {
     region: Region,
     shape: Shape,
+    /// Rung instead of the futex, for a client that waits for other things too.
+    client_bell: Option<Arc<Doorbell>>,
 }
 
 impl Ring {
@@ -93,7 +96,7 @@ impl Ring {
         if region.size() != shape.total_bytes() {
             return Err(io::Error::other("the ring has the wrong size"));
         }
-        Ok(Self { region, shape })
+        Ok(Self { region, shape, client_bell: None })
     }
 
     pub fn region(&self) -> &Region {
@@ -224,6 +227,22 @@ impl Ring {
         flag.load(SeqCst) != 0 && flag.swap(0, SeqCst) != 0
     }
 
+    /// Server: makes every wake of the client ring `bell`.
+    #[must_use]
+    pub fn with_client_bell(self, bell: Arc<Doorbell>) -> Self {
+        Self { client_bell: Some(bell), ..self }
+    }
+
+    /// Client: asks for its bell at the next reply. Look once more after it.
+    pub fn announce_client_sleep(&self) {
+        self.region.half_word(CLIENT_ASLEEP).fetch_or(1, SeqCst);
+    }
+
+    /// Client: the same for the next event.
+    pub fn announce_event_sleep(&self) {
+        self.region.half_word(EVENTS_ASLEEP).fetch_or(1, SeqCst);
+    }
+
     /// Client: sleeps until a request completes, unless `ticket` has. It may return early.
     pub fn sleep_for_reply(&self, ticket: Ticket, timeout: Duration) {
         self.sleep_for_reply_on(ticket, |word, value| futex_wait(word, value, timeout));
@@ -293,7 +312,7 @@ impl Ring {
         let value = flag.load(SeqCst);
         if value & 1 != 0 {
             flag.store(value.wrapping_add(1), SeqCst);
-            futex_wake_all(flag);
+            self.client_bell.as_ref().map_or_else(|| futex_wake_all(flag), |bell| bell.ring());
         }
     }
 }

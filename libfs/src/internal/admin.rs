@@ -4,31 +4,36 @@
 use std::{fmt, io};
 
 use keelfs_wire::Service;
-use keelfs_wire::admin::{Reply, Request};
+use keelfs_wire::admin::{GATEWAY_NAME, GatewayStatus, Reply, Request};
 
 use crate::error::unexpected_reply;
 use crate::{Session, raw};
 
-/// One of the three servers.
+/// One of the three servers or, without a service, a mount's gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Server(Service);
+pub struct Server(Option<Service>);
 
 impl Server {
+    pub const GATEWAY: Self = Self(None);
     /// From the disk upwards.
-    pub const ALL: [Self; 3] =
-        [Self(Service::DiskDriver), Self(Service::BlockServer), Self(Service::FsServer)];
+    pub const ALL: [Self; 4] = [
+        Self(Some(Service::DiskDriver)),
+        Self(Some(Service::BlockServer)),
+        Self(Some(Service::FsServer)),
+        Self::GATEWAY,
+    ];
 
     pub fn name(self) -> &'static str {
-        self.0.name()
+        self.0.map_or(GATEWAY_NAME, Service::name)
     }
 
     pub fn from_name(name: &str) -> Option<Self> {
-        Service::from_name(name).map(Self)
+        Self::ALL.into_iter().find(|server| server.name() == name)
     }
 
     /// Its place in [`Self::ALL`].
     pub fn index(self) -> usize {
-        self.0 as usize
+        self.0.map_or(Service::ALL.len(), |service| service as usize)
     }
 }
 
@@ -56,7 +61,7 @@ impl Failpoint {
     }
 
     pub fn server(self) -> Server {
-        Server(self.0.service())
+        Server(Some(self.0.service()))
     }
 
     pub fn description(self) -> &'static str {
@@ -76,7 +81,7 @@ pub struct Process {
 
 pub struct Status {
     pub image: String,
-    /// In the order of [`Server::ALL`].
+    /// In the order of [`Server::ALL`]. Only a mount has the last.
     pub processes: Vec<Process>,
     pub counters: Vec<(&'static str, u64)>,
     /// How many more arrivals at each point are fatal.
@@ -123,14 +128,20 @@ pub fn status(session: &Session) -> io::Result<Status> {
         return Err(unexpected_reply());
     };
     let processes = status.services.iter().map(|it| Process {
-        server: Server(it.service),
+        server: Server(Some(it.service)),
         pid: it.pid,
         restarts: it.restarts,
         ready: it.ready,
     });
+    let gateway = status.gateway.map(|GatewayStatus { pid, restarts, ready }| Process {
+        server: Server::GATEWAY,
+        pid,
+        restarts,
+        ready,
+    });
     Ok(Status {
         image: status.image,
-        processes: processes.collect(),
+        processes: processes.chain(gateway).collect(),
         counters: status.counters.iter().map(|&(it, count)| (it.name(), count)).collect(),
         failpoints: status.failpoints.iter().map(|&(it, times)| (Failpoint(it), times)).collect(),
         failure: status.failure,
@@ -139,7 +150,9 @@ pub fn status(session: &Session) -> io::Result<Status> {
 
 /// Sends SIGKILL to them all at once, and returns when every successor is serving.
 pub fn kill(session: &Session, victims: &[Server]) -> io::Result<()> {
-    raw::admin(session, &Request::Kill(victims.iter().map(|it| it.0).collect())).map(drop)
+    let request =
+        if victims.contains(&Server::GATEWAY) { Request::KillWithGateway } else { Request::Kill };
+    raw::admin(session, &request(victims.iter().filter_map(|it| it.0).collect())).map(drop)
 }
 
 /// Zero times disarms it.

@@ -58,7 +58,8 @@ fn ps(call: &mut Call, _: &Arguments) -> Outcome {
 pub const KILL: Command = Command::new("kill", "SERVICE|%JOB...", kill)
     .about(
         "Send SIGKILL to servers, all at once, and wait for their successors. SERVICE is\n\
-         disk-driver, block-server, fs-server, or a PID from ps. %JOB stops a background job.",
+         disk-driver, block-server, fs-server, a mount's fuse-gateway, or a PID from ps.\n\
+         %JOB stops a background job.",
     )
     .options(&[("-9", "the signal is SIGKILL with or without this")])
     .operands(1, MANY);

@@ -7,6 +7,7 @@ mod serve;
 mod shell;
 mod status;
 pub(crate) mod torture;
+mod torture_mount;
 
 use std::process::ExitCode;
 
@@ -25,7 +26,8 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Serve(args) => serve::serve(args),
         Subcommand::Status(args) => status::status(args),
         Subcommand::Mount(args) => crate::mount::mount(args),
-        Subcommand::FuseGateway(args) => crate::mount::gateway(args),
+        Subcommand::Unmount(args) => crate::mount::unmount(args),
+        Subcommand::Exec(args) => crate::exec::exec(args),
         Subcommand::Mkfs(args) => mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Torture(args) => torture::torture(args),

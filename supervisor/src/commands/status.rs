@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use keelfs_wire::Result;
-use keelfs_wire::admin::{ServiceStatus, Status};
+use keelfs_wire::admin::{GATEWAY_NAME, GatewayStatus, ServiceStatus, Status};
 use serde_json::{Map, Value, json};
 
 use crate::cli::StatusArgs;
@@ -28,14 +28,18 @@ fn to_json(status: &Status) -> Value {
         })
     });
     let counters = status.counters.iter().map(|(it, count)| (it.name().to_owned(), json!(count)));
-    json!({
+    let mut all = json!({
         "image": status.image,
         "supervisor_pid": status.supervisor_pid,
         "clients": status.clients,
         "failure": status.failure,
         "services": services.collect::<Vec<_>>(),
         "counters": counters.collect::<Map<_, _>>(),
-    })
+    });
+    if let Some(GatewayStatus { pid, restarts, ready }) = status.gateway {
+        all["gateway"] = json!({ "pid": pid, "restarts": restarts, "ready": ready });
+    }
+    all
 }
 
 fn to_table(status: &Status) -> String {
@@ -44,9 +48,16 @@ fn to_table(status: &Status) -> String {
         format!("image: {image}\nsupervisor: {supervisor_pid}\nclients: {clients}"),
         format!("{:<12} {:>8} {:>8}  {:<8}  CONFINED BY", "SERVICE", "PID", "RESTARTS", "STATE"),
     ];
-    for &ServiceStatus { service, pid, restarts, ready, seccomp, landlock } in &status.services {
+    let servers = status.services.iter().map(
+        |&ServiceStatus { service, pid, restarts, ready, seccomp, landlock }| {
+            (service.name(), pid, restarts, ready, (seccomp, landlock))
+        },
+    );
+    let gateway =
+        status.gateway.map(|it| (GATEWAY_NAME, it.pid, it.restarts, it.ready, (false, false)));
+    for (service, pid, restarts, ready, confinement) in servers.chain(gateway) {
         let state = if ready { "running" } else { "starting" };
-        let confinement = match (seccomp, landlock) {
+        let confinement = match confinement {
             (true, true) => "seccomp, Landlock",
             (true, false) => "seccomp",
             (false, true) => "Landlock",

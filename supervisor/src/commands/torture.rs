@@ -9,6 +9,7 @@ use keelfs_wire::{Errno, Fault, Result};
 use libfs::Session;
 use libfs::raw::io_error;
 
+use super::torture_mount::MountedImage;
 use crate::mkfs::{Format, Mkfs};
 use crate::output::{about, complain, fault_of, print, printable};
 use crate::suite::{Config, StopRequest, Suite};
@@ -19,6 +20,7 @@ served again.
 
 Examples:
   keelfs torture
+  keelfs torture --mount
   keelfs torture --kills 1000 --type ext2 --keep torture.img && e2fsck -fn torture.img")]
 pub(crate) struct TortureArgs {
     /// Fixes the operations and the victims [default: random]
@@ -34,6 +36,9 @@ pub(crate) struct TortureArgs {
     /// The format of the scratch image
     #[arg(long = "type", value_name = "TYPE", value_enum, default_value_t)]
     format: Format,
+    /// Work through a FUSE mount, and kill its gateway in every round
+    #[arg(long)]
+    mount: bool,
     /// Make the image here, and keep it. The file must not exist
     #[arg(long, value_name = "IMAGE")]
     keep: Option<PathBuf>,
@@ -43,8 +48,8 @@ pub(crate) fn torture(args: TortureArgs) -> Result<ExitCode> {
     let interrupted = StopRequest::default();
     let request = interrupted.clone();
     crate::signals::on_stop(move || request.make())?;
-    let folder = tempfile::Builder::new().prefix("keelfs-torture-").tempdir();
-    let folder = folder.map_err(|error| about("cannot make a temporary directory", error))?;
+    crate::temporary::keep_owner_s_rights();
+    let folder = crate::temporary::folder()?;
     let image = args.keep.clone().unwrap_or_else(|| folder.path().join("torture.img"));
     // mkfs would suggest --force, which we do not have.
     if image.symlink_metadata().is_ok() {
@@ -60,7 +65,10 @@ pub(crate) fn torture(args: TortureArgs) -> Result<ExitCode> {
         seed,
         kills: args.kills,
         clients: args.clients,
-        start: &|read_only| Ok(Box::new(start(&image, read_only).map_err(io_error)?)),
+        start: &|read_only| match args.mount && !read_only {
+            true => Ok(Box::new(MountedImage::start(&image, &folder.path().canonicalize()?)?)),
+            false => Ok(Box::new(start(&image, read_only).map_err(io_error)?)),
+        },
         is_interrupted: &|| interrupted.is_made(),
     };
     let report = torture.run().map_err(fault_of)?;

@@ -40,7 +40,7 @@ impl ProcessHost {
     }
 
     pub fn last_report(&self, report: Report) -> ! {
-        super::last_report(&self.reports, report)
+        super::link::last_report(&self.reports, report)
     }
 
     /// Polls for a moment, and then sleeps once. `prepare` says for how long at most.

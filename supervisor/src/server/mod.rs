@@ -4,37 +4,29 @@
 //! is answered even while the server waits for the disk.
 
 mod confine;
+mod gateway;
 mod host;
+mod link;
 mod vitals;
 
-use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
 use std::process::exit;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use ipc_channel::ipc::{IpcOneShotServer, IpcReceiver, IpcSender};
 use keelfs_block_server::BlockServer;
 use keelfs_disk_driver::{Disk, DiskDriver, Faulty, Injection, UndoLog, Undoable};
 use keelfs_fs_server::FsServer;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{
-    Board, Context, Errno, Fault, Region, Ring, Server, Service, Shape, block, disk, file, socket,
-};
-use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::stat::{Mode, umask};
+use keelfs_wire::{Board, Context, Errno, Fault, Ring, Server, Service, block, disk};
+use nix::sys::signal::SigSet;
 
-use crate::control::{self, Enforced, Order, Report, Role};
+use crate::control::{self, Enforced, Member, Order, Report, Role};
 use host::ProcessHost;
+use link::{Descriptors, EXIT_CODE, Link, crash, meet_supervisor};
 use vitals::Patient;
-
-/// The supervisor learns the cause of a death from the last report, not from this.
-const EXIT_CODE: i32 = 1;
 
 /// An order that the main thread must carry out between two requests.
 enum Errand {
@@ -43,41 +35,10 @@ enum Errand {
     Shutdown,
 }
 
-/// The ends of the supervisor's channels.
-struct Link {
-    socket: UnixStream,
-    orders: IpcReceiver<Order>,
-    reports: IpcSender<Report>,
-}
-
-/// The descriptors of an order, taken in turn.
-struct Descriptors(std::vec::IntoIter<Vec<OwnedFd>>);
-
-impl Descriptors {
-    fn receive(socket: &UnixStream) -> io::Result<Self> {
-        Ok(Self(control::receive_descriptors(socket)?.into_iter()))
-    }
-
-    fn pieces(&mut self) -> io::Result<Vec<OwnedFd>> {
-        self.0.next().ok_or(Errno::EPROTO.into())
-    }
-
-    fn next(&mut self) -> io::Result<OwnedFd> {
-        self.pieces()?.pop().ok_or(Errno::EPROTO.into())
-    }
-
-    fn region(&mut self) -> io::Result<Region> {
-        Region::map_pieces(self.pieces()?)
-    }
-
-    fn ring(&mut self, shape: Shape) -> io::Result<Ring> {
-        Ring::open(self.region()?, shape)
-    }
-}
-
-pub fn run(service: Service) -> ! {
-    let (link, role) = meet_supervisor(service).unwrap_or_else(|error| {
-        crate::output::complain(format_args!("{service} has no supervisor: {error}"));
+pub fn run(member: Member) -> ! {
+    let blocked = if member == Member::Gateway { gateway::endings() } else { SigSet::empty() };
+    let (link, role) = meet_supervisor(member, blocked).unwrap_or_else(|error| {
+        crate::output::complain(format_args!("{member} has no supervisor: {error}"));
         exit(EXIT_CODE)
     });
     let reports = link.reports.clone();
@@ -85,41 +46,12 @@ pub fn run(service: Service) -> ! {
     std::panic::set_hook(Box::new(move |panic| {
         crash(&for_panics, io::Error::other(panic.to_string().replace('\n', " ")))
     }));
-    let Err(error) = serve(service, link, role);
-    crash(&reports, error)
-}
-
-fn crash(reports: &IpcSender<Report>, cause: io::Error) -> ! {
-    last_report(reports, Report::Crashing(cause.into()))
-}
-
-fn last_report(reports: &IpcSender<Report>, report: Report) -> ! {
-    let _ = reports.send(report);
-    exit(EXIT_CODE)
-}
-
-fn meet_supervisor(service: Service) -> io::Result<(Link, Role)> {
-    // If the supervisor is dead already, the first message fails instead.
-    prctl::set_pdeathsig(Signal::SIGKILL)?;
-    prctl::set_name(&CString::new(service.name())?)?;
-    SigSet::empty().thread_set_mask()?;
-    confine::close_inherited_descriptors();
-    umask(Mode::S_IRWXG | Mode::S_IRWXO);
-    let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let endpoint = IpcOneShotServer::<Order>::new();
-    let name = endpoint.as_ref().map(|(_, name)| name).map_err(|error| {
-        error
-            .raw_os_error()
-            .map_or_else(|| Fault::new(Errno::EIO, error), |code| Errno::from_raw(code).into())
-    });
-    socket::send(&socket, &name, &[])?;
-    let first = endpoint?.0.accept().map_err(control::io_error)?;
-    // Until now, stdout was the way to the endpoint's folder.
-    nix::unistd::dup2_stdout(io::stderr())?;
-    match first {
-        (orders, Order::Boot { role, reports }) => Ok((Link { socket, orders, reports }, role)),
-        _ => Err(Errno::EPROTO.into()),
-    }
+    let Err(fault) = match (member, role) {
+        (Member::Server(service), role) => serve(service, link, role).map_err(Fault::from),
+        (Member::Gateway, Role::Gateway { terms, site }) => gateway::serve(link, terms, site),
+        (Member::Gateway, _) => Err(Errno::EPROTO.into()),
+    };
+    crash(&reports, fault)
 }
 
 fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::Infallible> {
@@ -155,7 +87,7 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
         }
         Role::FsServer { options, clients } => {
             let (blocks, sessions) = (given.ring(block::RING)?, given.region()?);
-            let clients = clients.into_iter().map(|id| Ok((id, given.ring(file::RING)?)));
+            let clients = clients.into_iter().map(|client| given.client(client));
             let clients = clients.collect::<io::Result<_>>()?;
             let server = FsServer::start(context, cache, blocks, sessions, options, clients)
                 .unwrap_or_else(|fault| host.last_report(Report::Refused(fault)));
@@ -165,6 +97,7 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
                 Errand::Shutdown => host.last_report(Report::ShutDown(server.shutdown())),
             })
         }
+        Role::Gateway { .. } => Err(Errno::EPROTO.into()),
     }
 }
 
@@ -220,8 +153,9 @@ fn listen(
                 link.reports.send(pong).map_err(control::io_error)?;
                 continue;
             }
-            Order::Attach(id) => {
-                Errand::Attach(id, Descriptors::receive(&link.socket)?.ring(file::RING)?)
+            Order::Attach(client) => {
+                let (id, ring) = Descriptors::receive(&link.socket)?.client(client)?;
+                Errand::Attach(id, ring)
             }
             Order::Detach(id) => Errand::Detach(id),
             Order::Shutdown => Errand::Shutdown,

@@ -1,14 +1,17 @@
 //! The supervisor's answers to what clients ask over their sockets.
 
+use std::sync::Arc;
+
 use crossbeam_channel::Sender;
-use keelfs_wire::admin::{HostFile, PROTOCOL_VERSION, Reply, Request, Status};
+use keelfs_wire::admin::{GatewayStatus, HostFile, PROTOCOL_VERSION, Reply, Request, Status};
 use keelfs_wire::file::{self, ClientId, MAX_CLIENTS};
+use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Ring, Service};
 
 use super::connection::{Answer, ConnectionId};
-use super::resources::lend;
+use super::resources::{Client, lend};
 use super::supervisor::{Phase, Supervisor};
-use crate::control::Order;
+use crate::control::{Member, Order};
 use crate::limits::name_limit;
 use crate::output::{about, printable};
 
@@ -27,8 +30,14 @@ impl Supervisor {
                 self.connections.tell_when_stopped(from);
                 return self.config.stop_request.make();
             }
-            Request::Kill(services) => {
-                services.into_iter().for_each(|service| self.slots[service as usize].kill());
+            Request::KillWithGateway(_) if self.mount.is_none() => {
+                Err(Fault::new(Errno::ESRCH, "these services have no mount, and so no gateway"))
+            }
+            Request::Kill(ref services) | Request::KillWithGateway(ref services) => {
+                services.iter().for_each(|service| self.slots[*service as usize].kill());
+                if matches!(request, Request::KillWithGateway(_)) {
+                    self.slots[Member::Gateway.index()].kill();
+                }
                 self.awaiting_service.push(answer);
                 return self.announce_if_serving();
             }
@@ -60,7 +69,7 @@ impl Supervisor {
     pub(super) fn disconnect(&mut self, connection: ConnectionId) {
         self.connections.remove(connection);
         if self.resources.clients.remove(&connection.client()).is_some() {
-            self.order_fs_server(Order::Detach(connection.client()), Vec::new());
+            self.order(Member::FS_SERVER, Order::Detach(connection.client()), Vec::new());
         }
     }
 
@@ -69,11 +78,16 @@ impl Supervisor {
         Status {
             image: printable(&self.config.image).to_string(),
             supervisor_pid: std::process::id(),
-            clients: self.resources.clients.len() as u32,
+            // A mount has two rings.
+            clients: (self.resources.clients.len() - usize::from(self.mount.is_some())) as u32,
             services: Service::ALL.map(|it| self.slots[it as usize].status(it)).into(),
             counters: Counter::ALL.iter().map(|it| (*it, board.counter(*it))).collect(),
             failpoints: Failpoint::ALL.iter().map(|it| (*it, board.armed(*it))).collect(),
             failure: board.failure().map(|fault| fault.to_string()),
+            gateway: self.mount.as_ref().map(|_| {
+                let slot = &self.slots[Member::Gateway.index()];
+                GatewayStatus { pid: slot.pid(), restarts: slot.restarts, ready: slot.is_serving() }
+            }),
         }
     }
 
@@ -87,6 +101,15 @@ impl Supervisor {
                 ),
             ));
         }
+        let ring = self.add_client(client, None)?;
+        Ok((Reply::Attached, vec![lend(ring.region()), self.resources.doorbell(Service::FsServer)]))
+    }
+
+    pub(super) fn add_client(
+        &mut self,
+        client: ClientId,
+        bell: Option<Arc<Doorbell>>,
+    ) -> Result<Ring> {
         self.refuse_if_stopping()?;
         if self.resources.clients.contains_key(&client) {
             return Err(Errno::EISCONN.into());
@@ -98,10 +121,11 @@ impl Supervisor {
         self.check_room(ATTACH_DESCRIPTORS)?;
         let ring = Ring::create("keelfs-client-ring", file::RING)
             .map_err(|error| about("cannot make a ring for a new client", error))?;
-        let memory = lend(ring.region());
-        self.resources.clients.insert(client, ring);
-        self.order_fs_server(Order::Attach(client), vec![memory.clone()]);
-        Ok((Reply::Attached, vec![memory, self.resources.doorbell(Service::FsServer)]))
+        let added = Client { ring: ring.clone(), bell };
+        let (attachment, descriptors) = added.share(client);
+        self.resources.clients.insert(client, added);
+        self.order(Member::FS_SERVER, Order::Attach(attachment), descriptors);
+        Ok(ring)
     }
 
     fn crash(&mut self, force: bool) -> Result<()> {

@@ -95,6 +95,11 @@ impl Connections {
         Ok(())
     }
 
+    /// A number for a client that has no connection.
+    pub fn spare_client(&mut self) -> Result<ClientId> {
+        Ok(ClientId(self.numbers.next().ok_or(Errno::EUSERS)?))
+    }
+
     pub fn remove(&mut self, id: ConnectionId) {
         self.open.remove(&id);
     }
@@ -118,7 +123,8 @@ impl Connections {
 /// Serves one request. `None` ends the connection.
 fn converse(from: ConnectionId, client: &UnixStream, events: &Sender<Event>) -> Option<()> {
     let (request, _) = socket::receive::<Request>(client).ok()?;
-    let restarts = matches!(request, Request::Kill(_) | Request::Crash { .. });
+    let restarts =
+        matches!(request, Request::Kill(_) | Request::KillWithGateway(_) | Request::Crash { .. });
     let (answer, answered) = bounded(1);
     events.send(Event::Request { from, request, answer }).ok()?;
     let (reply, descriptors) = match answered.recv() {

@@ -1,4 +1,4 @@
-//! A running suite: the three servers, and the thread that supervises them.
+//! A running suite: the three servers, a mount's gateway, and the thread that supervises them.
 //!
 //! That thread owns all the state and never waits for a server or a client. The threads that
 //! do wait send it [`Event`]s.
@@ -6,7 +6,9 @@
 mod admin;
 mod connection;
 mod deaths;
+mod gateway;
 mod meeting;
+mod mounts;
 mod process;
 mod resources;
 mod slot;
@@ -21,16 +23,17 @@ use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_disk_driver::{Image, Injection, Part};
 use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_wire::admin::{Request, Status};
-use keelfs_wire::{Errno, Fault, Limits, Result, Service};
+use keelfs_wire::{Errno, Fault, Limits, Result};
 use libfs::raw::{SocketTransport, Transport};
 use libfs::{Session, SessionOptions};
 use nix::sys::signal::SigSet;
 
-use crate::control::Report;
+use crate::control::{Member, Report};
 use crate::limits;
 use crate::listener::Listener;
 use crate::output::about;
 use connection::{Answer, ConnectionId};
+pub use gateway::Mounted;
 use process::Launcher;
 use resources::Resources;
 use supervisor::Supervisor;
@@ -96,10 +99,10 @@ pub fn is_volume(head: &[u8]) -> bool {
 }
 
 enum Event {
-    Report(Service, Report),
+    Report(Member, Report),
     /// The process can be reaped. `trouble` is why the supervisor had to end it, if it had to.
     Exited {
-        service: Service,
+        member: Member,
         trouble: Option<Fault>,
     },
     Listening(Listener),
@@ -110,6 +113,8 @@ enum Event {
         answer: Sender<Answer>,
     },
     Disconnected(ConnectionId),
+    Mount(Mounted, Sender<Result<()>>),
+    FinishMount(Sender<Result<bool>>),
     Stop,
 }
 
@@ -142,6 +147,31 @@ impl Handle {
 
     pub fn ask_to_stop(&self) {
         self.stop_request.make();
+    }
+
+    /// Waits for `keelfs stop`, for [`Self::ask_to_stop`], for the end of the mount, or for the
+    /// supervisor to give up. The suite serves on until [`Self::stop`], so its owner can still write.
+    pub fn wait_until_asked_to_stop(&self) {
+        self.stop_request.wait();
+    }
+
+    /// Keeps a gateway running for the mount. Returns once the first is serving.
+    pub fn serve_mount(&self, mounted: Mounted) -> Result<()> {
+        self.ask(|answer| Event::Mount(mounted, answer))
+    }
+
+    /// Has the gateway write back what is mapped. Says whether there is a gateway, which then
+    /// serves on until the suite stops. Fails if the mount could not be served.
+    pub fn finish_mount(&self) -> Result<bool> {
+        // If the suite has ended, `stop` says why.
+        self.ask(Event::FinishMount)
+            .or_else(|fault| if fault == stopped() { Ok(false) } else { Err(fault) })
+    }
+
+    fn ask<T>(&self, event: impl FnOnce(Sender<Result<T>>) -> Event) -> Result<T> {
+        let (answer, answered) = bounded(1);
+        self.events.send(event(answer)).map_err(|_| stopped())?;
+        answered.recv().map_err(|_| stopped())?
     }
 
     /// Shuts down. `Ok` means that everything is durable, and the image clean and unlocked.
@@ -197,12 +227,6 @@ impl Suite {
             let _ = events.send(Event::Connected(socket));
         })?;
         self.events.send(Event::Listening(listener)).map_err(|_| stopped())
-    }
-
-    /// Waits for `keelfs stop`, for [`Handle::ask_to_stop`], or for the supervisor to give up.
-    /// The suite serves on until [`Handle::stop`], so its owner can still write to it.
-    pub fn wait_until_asked_to_stop(&self) {
-        self.stop_request.wait();
     }
 }
 

@@ -6,20 +6,24 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::process::ExitStatus;
 use std::sync::Arc;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use ipc_channel::ipc::{self, IpcSender};
-use keelfs_wire::{Errno, Fault, Result, Service, socket};
+use keelfs_wire::{Errno, Fault, Result, socket};
 use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::Pid;
 
 use super::Event;
 use super::meeting::{Meeting, Venue};
-use crate::control::{self, Descriptor, Order, Role, SERVER_FLAG};
+use crate::control::{self, Descriptor, Member, Order, Role, SERVER_FLAG};
 use crate::program::{Child, Program};
+
+/// What a process takes to end after it has hung up, unless it is stuck.
+const EXIT_TIME: Duration = Duration::from_millis(5);
 
 type Delivery = (Order, Vec<Descriptor>);
 
@@ -39,7 +43,7 @@ impl Launcher {
     /// The kernel kills the server when the calling thread ends.
     pub fn spawn(
         &mut self,
-        service: Service,
+        member: Member,
         role: Role,
         descriptors: Vec<Descriptor>,
         events: Sender<Event>,
@@ -47,7 +51,7 @@ impl Launcher {
         let meeting = self.meeting()?;
         let (socket, theirs) = UnixStream::pair()?;
         let (reports, incoming) = ipc::channel()?;
-        let (arguments, venue) = ([SERVER_FLAG, service.name()], Arc::clone(&self.venue));
+        let (arguments, venue) = ([SERVER_FLAG, member.name()], Arc::clone(&self.venue));
         let child =
             self.program.spawn(&arguments, [theirs.as_fd(), venue.as_fd()], &meeting.theirs)?;
         let pid = child.pid();
@@ -60,19 +64,19 @@ impl Launcher {
             let meeting = Some((meeting, venue)).filter(|_| !is_connected);
             while outcome.is_ok() {
                 outcome = control::receive(&incoming)
-                    .map(|report| drop(events.send(Event::Report(service, report))));
+                    .map(|report| drop(events.send(Event::Report(member, report))));
             }
             // The number is still this process's: it is reaped only after the event.
             let _ = kill(pid, Signal::SIGKILL);
-            let without_reaping = WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
-            while waitid(Id::Pid(pid), without_reaping) == Err(Errno::EINTR) {}
+            await_death(pid, member == Member::Gateway && is_connected);
             drop((meeting, incoming));
             let trouble = outcome.err().filter(|error| !is_hang_up(error)).map(Fault::from);
-            let _ = events.send(Event::Exited { service, trouble });
+            let _ = events.send(Event::Exited { member, trouble });
         });
         if let Err(error) = watcher {
             child.kill();
-            let _ = child.reap();
+            await_death(pid, false);
+            child.try_reap();
             return Err(error.into());
         }
         Ok(Process { child, orders })
@@ -107,8 +111,25 @@ impl Process {
     }
 
     /// Call it after [`Event::Exited`].
-    pub fn reap(self) -> io::Result<ExitStatus> {
-        self.child.reap()
+    pub fn into_child(self) -> Child {
+        self.child
+    }
+}
+
+/// A gateway's notifier can be stuck in the kernel until the successor answers a request. The
+/// hang-up has shown that its other threads are gone, so it `may_linger`.
+fn await_death(pid: Pid, may_linger: bool) {
+    let mut flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+    flags.set(WaitPidFlag::WNOHANG, may_linger);
+    let start = Instant::now();
+    loop {
+        match waitid(Id::Pid(pid), flags) {
+            Err(Errno::EINTR) => {}
+            Ok(WaitStatus::StillAlive) if start.elapsed() < EXIT_TIME => {
+                thread::sleep(EXIT_TIME / 100)
+            }
+            _ => return,
+        }
     }
 }
 

@@ -11,13 +11,28 @@ use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Board, Limits, Memory, Region, Result, Ring, Service};
 
 use super::{Config, is_volume};
-use crate::control::{Descriptor, Role};
+use crate::control::{Attachment, Descriptor, Role};
 use crate::output::about;
+
+pub(super) struct Client {
+    pub ring: Ring,
+    pub bell: Option<Arc<Doorbell>>,
+}
+
+impl Client {
+    pub fn share(&self, client: ClientId) -> (Attachment, Vec<Descriptor>) {
+        let bell = self.bell.clone().map(|bell| Descriptor::Other(bell));
+        (
+            Attachment { client, has_bell: bell.is_some() },
+            [lend(self.ring.region())].into_iter().chain(bell).collect(),
+        )
+    }
+}
 
 pub(super) struct Resources {
     pub image: Arc<Image>,
     pub board: Board,
-    pub clients: BTreeMap<ClientId, Ring>,
+    pub clients: BTreeMap<ClientId, Client>,
     doorbells: [Arc<Doorbell>; 3],
     memory: Memory,
     undo: Option<UndoLog>,
@@ -65,8 +80,9 @@ impl Resources {
             }
             Service::FsServer => {
                 given.extend([block_ring.region(), sessions].map(lend));
-                given.extend(self.clients.values().map(|ring| lend(ring.region())));
-                let clients = self.clients.keys().copied().collect();
+                let (clients, theirs): (_, Vec<_>) =
+                    self.clients.iter().map(|(id, client)| client.share(*id)).unzip();
+                given.extend(theirs.concat());
                 Role::FsServer { options: config.options, clients }
             }
         };

@@ -9,6 +9,7 @@ use keelfs_wire::{Fault, Service};
 use super::deaths::{Cause, Death, Record};
 use super::process::Process;
 use crate::control::{Enforced, Order};
+use crate::program::Child;
 
 /// Seldom enough that an idle suite costs next to nothing.
 pub(super) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -63,11 +64,18 @@ impl Incarnation {
         }
     }
 
-    pub fn reap(self, trouble: Option<Fault>, request: Option<RequestKey>) -> Death {
-        let status = self.process.reap();
-        let cause = self.cause.or(trouble.map(Cause::from)).unwrap_or_else(|| {
-            status.map_or_else(|error| Cause::Crashed(error.to_string()), Cause::of)
-        });
+    /// A process that has not ended yet is added to `lingering`.
+    pub fn reap(
+        self,
+        trouble: Option<Fault>,
+        request: Option<RequestKey>,
+        lingering: &mut Vec<Child>,
+    ) -> Death {
+        let child = self.process.into_child();
+        let status = child.try_reap();
+        lingering.extend(status.is_none().then_some(child));
+        let cause = self.cause.or(trouble.map(Cause::from));
+        let cause = cause.unwrap_or_else(|| status.map_or(Cause::Killed(libc::SIGKILL), Cause::of));
         Death { cause, request, lifetime: self.started.elapsed(), was_ready: self.ready }
     }
 }
@@ -101,11 +109,14 @@ impl Slot {
         }
     }
 
+    pub fn pid(&self) -> u32 {
+        self.current.as_ref().map_or(0, |current| current.process.pid())
+    }
+
     pub fn status(&self, service: Service) -> ServiceStatus {
         let current = self.current.as_ref();
         let Enforced { seccomp, landlock } = current.map(|it| it.enforced).unwrap_or_default();
-        let pid = current.map_or(0, |current| current.process.pid());
-        let (restarts, ready) = (self.restarts, self.is_serving());
+        let (pid, restarts, ready) = (self.pid(), self.restarts, self.is_serving());
         ServiceStatus { service, pid, restarts, ready, seccomp, landlock }
     }
 }

@@ -9,17 +9,21 @@ use slog::{info, warn};
 
 use super::connection::Connections;
 use super::deaths::{Cause, Death, Verdict};
+use super::gateway::Mount;
 use super::process::Launcher;
 use super::resources::Resources;
 use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
 use super::{Config, Event, connection::Answer};
-use crate::control::{Descriptor, Order, Report};
+use crate::control::{Descriptor, Member, Order, Report};
 use crate::limits::{self, Spares};
 use crate::listener::Listener;
 use crate::output::{about, printable};
+use crate::program::Child;
 
 /// A start takes seven at its peak. The dead server's three may not be closed by then.
 const START_DESCRIPTORS: usize = 8;
+/// How long the end of a suite waits for the last thread of a dead gateway.
+const LINGER_TIME: Duration = Duration::from_millis(200);
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Phase {
@@ -30,15 +34,28 @@ pub(super) enum Phase {
     Ending(Result<()>),
 }
 
+impl Phase {
+    /// How many of the members it is about. A mount stays through a power cut.
+    fn members(&self) -> usize {
+        if *self == Self::PowerCut { Service::ALL.len() } else { Member::ALL.len() }
+    }
+}
+
 pub(super) struct Supervisor {
     pub config: Config,
     pub resources: Resources,
-    pub slots: [Slot; 3],
+    /// By [`Member::index`].
+    pub slots: [Slot; 4],
+    pub mount: Option<Mount>,
+    /// How the mount ended, once it has.
+    pub mount_outcome: Result<()>,
+    /// Dead gateways that have not left the kernel yet.
+    lingering: Vec<Child>,
     pub phase: Phase,
     /// Every fs-server is told to shut down, until one has done it.
     pub stopping: bool,
     pub connections: Connections,
-    /// Answered once all three servers are serving.
+    /// Answered once every member is serving.
     pub awaiting_service: Vec<Sender<Answer>>,
     launcher: Launcher,
     /// Held while every server runs, and given up for a start.
@@ -61,6 +78,9 @@ impl Supervisor {
             config,
             resources,
             slots: Default::default(),
+            mount: None,
+            mount_outcome: Ok(()),
+            lingering: Vec::new(),
             phase: Phase::Serving,
             stopping: false,
             connections: Connections::new(events.clone()),
@@ -77,7 +97,7 @@ impl Supervisor {
         self.boot();
         let mut next_beat = Instant::now() + HEARTBEAT_INTERVAL;
         loop {
-            if self.slots.iter().all(|slot| slot.current.is_none()) {
+            if self.slots[..self.phase.members()].iter().all(|slot| slot.current.is_none()) {
                 match &self.phase {
                     Phase::Serving => {}
                     Phase::PowerCut => {
@@ -104,50 +124,64 @@ impl Supervisor {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Report(service, report) => self.hear(service, report),
-            Event::Exited { service, trouble } => self.bury(service, trouble),
+            Event::Report(member, report) => self.hear(member, report),
+            Event::Exited { member, trouble } => self.bury(member, trouble),
             Event::Listening(listener) => self.listener = Some(listener),
             // With one left over, the next to come can be accepted and told why it is refused.
             Event::Connected(socket) => self.connections.add(socket, self.check_room(1)),
             Event::Request { from, request, answer } => self.answer(from, request, answer),
             Event::Disconnected(connection) => self.disconnect(connection),
+            Event::Mount(mounted, starter) => self.take_mount(mounted, starter),
+            Event::FinishMount(finisher) => self.finish_mount(finisher),
             Event::Stop => {
                 self.stopping = true;
-                self.order_fs_server(Order::Shutdown, Vec::new());
+                self.order(Member::FS_SERVER, Order::Shutdown, Vec::new());
             }
         }
     }
 
     /// Starts all three side by side. Each waits on its ring for the one below.
     fn boot(&mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.start_at = Some(Instant::now()));
+        self.slots[..Service::ALL.len()]
+            .iter_mut()
+            .for_each(|slot| slot.start_at = Some(Instant::now()));
         self.start_those_due();
     }
 
     fn start_those_due(&mut self) {
-        for service in Service::ALL {
-            let start_at = &mut self.slots[service as usize].start_at;
+        for member in Member::ALL {
+            let start_at = &mut self.slots[member.index()].start_at;
             if start_at.take_if(|start_at| *start_at <= Instant::now()).is_some() {
-                self.start(service);
+                self.start(member);
             }
         }
     }
 
-    fn start(&mut self, service: Service) {
+    fn start(&mut self, member: Member) {
         self.spares.release();
-        let shared = self.resources.share(service, &self.config).map_err(Fault::from);
+        let (shared, is_to_end) = match (member, &self.mount) {
+            (Member::Server(service), _) => {
+                let shared = self.resources.share(service, &self.config).map_err(Fault::from);
+                (shared, self.stopping && service == Service::FsServer)
+            }
+            (Member::Gateway, Some(mount)) => (
+                Ok(mount.share(self.resources.doorbell(Service::FsServer))),
+                mount.finisher.is_some(),
+            ),
+            (Member::Gateway, None) => return,
+        };
         let events = self.events.clone();
-        match shared.and_then(|(role, given)| self.launcher.spawn(service, role, given, events)) {
+        match shared.and_then(|(role, given)| self.launcher.spawn(member, role, given, events)) {
             Ok(process) => {
-                if self.stopping && service == Service::FsServer {
+                if is_to_end {
                     process.order(Order::Shutdown, Vec::new());
                 }
-                self.slots[service as usize].current = Some(Incarnation::new(process));
+                self.slots[member.index()].current = Some(Incarnation::new(process));
             }
             Err(fault) => {
                 let cause = Cause::from(fault);
                 let lifetime = Duration::ZERO;
-                self.judge(service, Death { cause, request: None, lifetime, was_ready: false });
+                self.judge(member, Death { cause, request: None, lifetime, was_ready: false });
             }
         }
     }
@@ -159,18 +193,23 @@ impl Supervisor {
         room.map_err(|error| about("the services have no room for another client", error))
     }
 
-    pub fn order_fs_server(&self, order: Order, descriptors: Vec<Descriptor>) {
-        if let Some(current) = &self.slots[Service::FsServer as usize].current {
+    pub fn order(&self, member: Member, order: Order, descriptors: Vec<Descriptor>) {
+        if let Some(current) = &self.slots[member.index()].current {
             current.process.order(order, descriptors);
         }
     }
 
     fn beat(&mut self) {
+        self.reap_lingering();
         self.slots.iter_mut().filter_map(|slot| slot.current.as_mut()).for_each(Incarnation::beat);
     }
 
-    fn hear(&mut self, service: Service, report: Report) {
-        let Slot { current: Some(current), outage, .. } = &mut self.slots[service as usize] else {
+    fn reap_lingering(&mut self) {
+        self.lingering.retain(|child| child.try_reap().is_none());
+    }
+
+    fn hear(&mut self, member: Member, report: Report) {
+        let Slot { current: Some(current), outage, .. } = &mut self.slots[member.index()] else {
             return;
         };
         let log = &self.config.log;
@@ -181,7 +220,7 @@ impl Supervisor {
                 if let Some(Outage { since, cause, notes }) = outage.take() {
                     let milliseconds = since.elapsed().as_secs_f64() * 1000.0;
                     let notes: String = notes.iter().map(|note| format!("; {note}")).collect();
-                    info!(log, "{service} {cause}; restarted in {milliseconds:.1} ms{notes}");
+                    info!(log, "{member} {cause}; restarted in {milliseconds:.1} ms{notes}");
                 }
                 self.announce_if_serving();
             }
@@ -189,7 +228,7 @@ impl Supervisor {
                 let what = Printable(what.as_bytes());
                 match outage {
                     Some(outage) => outage.notes.push(what.to_string()),
-                    None => info!(log, "{service} {what}"),
+                    None => info!(log, "{member} {what}"),
                 }
             }
             Report::Notice(Notice::Warning(text)) => warn!(log, "{}", Printable(text.as_bytes())),
@@ -198,15 +237,25 @@ impl Supervisor {
             Report::Crashing(how) => current.cause = Some(how.into()),
             Report::Refused(fault) => self.end(Err(fault)),
             Report::ShutDown(outcome) => self.end(outcome),
+            Report::MountFinished => {
+                let finisher = self.mount.as_mut().and_then(|mount| mount.finisher.take());
+                finisher.into_iter().for_each(|finisher| drop(finisher.send(Ok(true))));
+            }
+            Report::Unmounted => self.drop_mount(Ok(())),
+            Report::AskedToStop => self.config.stop_request.make(),
         }
     }
 
     pub fn announce_if_serving(&mut self) {
-        if self.phase == Phase::Serving && self.slots.iter().all(Slot::is_serving) {
+        let members = Service::ALL.len() + usize::from(self.mount.is_some());
+        if self.phase == Phase::Serving && self.slots[..members].iter().all(Slot::is_serving) {
             let _ = self.spares.fill(START_DESCRIPTORS);
             self.connections.settle();
             if let Some(starter) = self.starter.take() {
                 let _ = starter.send(());
+            }
+            if let Some(starter) = self.mount.as_mut().and_then(|mount| mount.starter.take()) {
+                let _ = starter.send(Ok(()));
             }
             for waiter in self.awaiting_service.drain(..) {
                 let _ = waiter.send(Ok((Reply::Done, Vec::new())));
@@ -214,25 +263,39 @@ impl Supervisor {
         }
     }
 
-    fn bury(&mut self, service: Service, trouble: Option<Fault>) {
-        let Some(dead) = self.slots[service as usize].current.take() else { return };
-        let death = dead.reap(trouble, self.resources.board.take_current_request(service));
-        if !matches!(self.phase, Phase::Ending(_)) {
-            self.resources.tidy_after(service);
+    fn bury(&mut self, member: Member, trouble: Option<Fault>) {
+        let Some(dead) = self.slots[member.index()].current.take() else { return };
+        self.reap_lingering();
+        let request = match member {
+            Member::Server(service) => self.resources.board.take_current_request(service),
+            Member::Gateway => self.mount.as_mut().and_then(Mount::take_current_request),
+        };
+        let death = dead.reap(trouble, request, &mut self.lingering);
+        match (member, &self.phase, &self.mount) {
+            (_, Phase::Ending(_), _) | (Member::Gateway, _, None) => return,
+            (Member::Server(service), ..) => self.resources.tidy_after(service),
+            (Member::Gateway, _, Some(mount))
+                if mount.starter.is_none() && !mount.mounted.terms.kernel_resends =>
+            {
+                let why = "Linux before 6.9 cannot send its requests to a successor";
+                return self
+                    .give_up(member, format!("{member} died: it {}, and {why}", death.cause));
+            }
+            (Member::Gateway, ..) => {}
         }
-        if self.phase == Phase::Serving {
+        if self.phase == Phase::Serving || member == Member::Gateway {
             self.connections.unsettle();
-            self.judge(service, death);
+            self.judge(member, death);
         }
     }
 
-    fn judge(&mut self, service: Service, death: Death) {
-        let slot = &mut self.slots[service as usize];
+    fn judge(&mut self, member: Member, death: Death) {
+        let slot = &mut self.slots[member.index()];
         let is_starved = matches!(death.cause, Cause::Starved(_));
         if is_starved {
             self.connections.turn_away_newcomers();
         } else if let Some(Outage { cause, .. }) = slot.outage.take() {
-            info!(self.config.log, "{service} {cause}; its successor died while starting");
+            info!(self.config.log, "{member} {cause}; its successor died while starting");
         }
         let (since, mut notes) = (Instant::now(), Vec::new());
         match slot.record.judge(&death) {
@@ -243,11 +306,16 @@ impl Supervisor {
                 }
             }
             Verdict::GiveUp { .. } if is_starved => {
-                self.end(Err(Fault::new(Errno::EIO, format_args!("{service} {}", death.cause))));
+                self.give_up(member, format!("{member} {}", death.cause));
             }
             Verdict::Restart { pause, poison } => {
                 if let Some(request) = poison {
-                    self.resources.board.poison(service, request);
+                    match (member, &self.mount) {
+                        (Member::Server(service), _) => {
+                            self.resources.board.poison(service, request)
+                        }
+                        (Member::Gateway, mount) => mount.iter().for_each(Mount::poison_suspect),
+                    }
                     notes.push("one request did this three times, and now fails".into());
                 }
                 slot.restarts += 1;
@@ -255,16 +323,22 @@ impl Supervisor {
                 slot.outage = Some(Outage { since, cause: death.cause, notes });
             }
             Verdict::GiveUp { crashes } => {
-                let cause = format!("gave up after {crashes} restarts: {service} {}", death.cause);
-                self.end(Err(Fault::new(Errno::EIO, cause)));
+                let cause = format!("gave up after {crashes} restarts: {member} {}", death.cause);
+                self.give_up(member, cause);
             }
         }
     }
 
-    /// Kills all three servers, and starts no successors.
+    /// Without a gateway, the servers can still leave a clean image.
+    fn give_up(&mut self, member: Member, cause: String) {
+        let failure = Err(Fault::new(Errno::EIO, cause));
+        if member == Member::Gateway { self.drop_mount(failure) } else { self.end(failure) }
+    }
+
+    /// Kills the members that the phase is about, and starts no successors.
     pub fn enter(&mut self, phase: Phase) {
         self.phase = phase;
-        for slot in &mut self.slots {
+        for slot in &mut self.slots[..self.phase.members()] {
             (slot.start_at, slot.outage) = (None, None);
             slot.kill();
         }
@@ -278,7 +352,7 @@ impl Supervisor {
             Err(fault) => return self.end(Err(about("cannot boot after the crash", fault))),
         };
         info!(self.config.log, "lost all memory{writes}; booting from the disk");
-        self.slots.iter_mut().for_each(|slot| slot.restarts += 1);
+        self.slots[..Service::ALL.len()].iter_mut().for_each(|slot| slot.restarts += 1);
         self.phase = Phase::Serving;
         self.boot();
     }
@@ -290,7 +364,13 @@ impl Supervisor {
     }
 
     /// Lets go of the socket and the image, and only then tells those who asked for the stop.
-    fn close(self, outcome: Result<()>) -> Result<Status> {
+    fn close(mut self, outcome: Result<()>) -> Result<Status> {
+        let start = Instant::now();
+        while !self.lingering.is_empty() && start.elapsed() < LINGER_TIME {
+            self.mount.iter().for_each(|mount| mount.mounted.device.refuse_requests());
+            std::thread::sleep(LINGER_TIME / 1000);
+            self.reap_lingering();
+        }
         let status = self.status();
         let outcome = outcome.and(self.resources.board.failure().map_or(Ok(()), Err));
         let name = printable(&self.config.image);

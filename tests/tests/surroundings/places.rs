@@ -26,8 +26,10 @@ fn any_umask_will_do() {
             "set -e; mkdir {umask}; umask {umask:o}
             ./keelfs {RESTART}
             ./keelfs serve a.img --socket s --exit-with-stdin
+            ./keelfs run a.img get /tree {umask}/copy
             ./keelfs shell --scratch -c ls
-            cd {umask}; ../keelfs; ../keelfs mkfs b.img --from ../tree"
+            ./keelfs torture --kills 1 --clients 1
+            cd {umask}; ../keelfs; ../keelfs mkfs b.img --from ../tree; cmp copy/a/b/c ../tree/a/b/c"
         ));
         let made = bench.scratch.join(format!("{umask}/b.img")).metadata().unwrap();
         assert_eq!(made.permissions().mode() & 0o777, 0o666 & !umask);
@@ -45,7 +47,7 @@ fn a_deleted_folder_a_replaced_program_and_a_bad_tmpdir_do_no_harm() {
         .sh("cp $K k; ./k shell a.img -c 'rm host:k; echo > host:k; kill fs-server; ls'")
         .assert_success();
     bench.sh(&format!("TMPDIR=/nowhere $K {RESTART}")).assert_success();
-    for command in ["shell --scratch"] {
+    for command in ["shell --scratch", "torture"] {
         bench.sh(&format!("TMPDIR=/nowhere $K {command}")).assert_failure("set TMPDIR; /nowhere");
     }
 }

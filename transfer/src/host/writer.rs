@@ -309,6 +309,14 @@ fn make_directory(parent: BorrowedFd<'_>, name: &[u8]) -> Result<(File, bool), F
         Err(errno) if errno != Errno::EEXIST => return Err(errno.into()),
         made => made.is_ok(),
     };
+    // The umask may have taken the owner's own rights.
+    let lacks_rights = |found: stat::FileStat| found.st_mode & 0o700 != 0o700;
+    if is_new
+        && stat::fstatat(parent, name, nix::fcntl::AtFlags::AT_SYMLINK_NOFOLLOW)
+            .is_ok_and(lacks_rights)
+    {
+        stat::fchmodat(parent, name, mode(0o700), stat::FchmodatFlags::NoFollowSymlink)?;
+    }
     match openat(parent, name, DIRECTORY, Mode::empty()) {
         Ok(directory) => Ok((directory.into(), is_new)),
         Err(Errno::ENOTDIR | Errno::ELOOP) => Err(rules::not_a_directory()),

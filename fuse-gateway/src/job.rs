@@ -1,0 +1,235 @@
+//! One request of the kernel, from its arrival to its answer.
+//!
+//! An operation may be cut off anywhere, and then runs again from its start. So it keeps three
+//! rules. It makes its one call that must not be repeated through [`Job::once`]. Every other call
+//! is harmless if repeated. And it counts lookups and open files only after its last `await`, in
+//! the step that replies.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Deref;
+
+use keelfs_wire::file::{Handle, Reply, Request};
+use keelfs_wire::{Credentials, Errno, Fault, Ino, Result, Span, Stat};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::buffers::Buffer;
+use crate::caller::Caller;
+use crate::gateway::{Gateway, LONG_LIFETIME_SECONDS};
+use crate::kernel::abi::{EntryOut, InHeader, RESENT};
+use crate::kernel::convert;
+use crate::state::handles::Loose;
+use crate::state::records::{Inherited, Record, Subject};
+
+pub struct Message {
+    pub header: InHeader,
+    /// What follows the header, but for the bytes of a write.
+    pub body: Vec<u8>,
+    /// Keeps the message where fs-server can reach it, and says where the body begins there.
+    pub in_ring: Option<(Buffer, usize)>,
+}
+
+pub enum Answer {
+    Bytes(Vec<u8>),
+    Data(Buffer),
+}
+
+impl Answer {
+    pub const EMPTY: Self = Self::Bytes(Vec::new());
+
+    pub fn of(value: &(impl IntoBytes + Immutable + ?Sized)) -> Self {
+        Self::Bytes(value.as_bytes().to_vec())
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Data(buffer) => buffer.bytes(),
+        }
+    }
+}
+
+/// Takes the parts of a body in turn.
+pub struct Fields<'a>(pub &'a [u8]);
+
+impl<'a> Fields<'a> {
+    pub fn next<T: FromBytes>(&mut self) -> Result<T> {
+        let (value, rest) = T::read_from_prefix(self.0).map_err(|_| Errno::EINVAL)?;
+        self.0 = rest;
+        Ok(value)
+    }
+
+    pub fn name(&mut self) -> Result<&'a [u8]> {
+        let len = self.0.iter().position(|byte| *byte == 0).ok_or(Errno::EINVAL)?;
+        let (name, rest) = self.0.split_at(len);
+        self.0 = &rest[1..];
+        Ok(name)
+    }
+}
+
+/// The kernel's file handle is the number of ours.
+pub fn handle(file: u64) -> Handle {
+    Handle(file as u32)
+}
+
+pub struct Job<'g> {
+    gateway: &'g Gateway,
+    pub message: Message,
+    /// The inode that the request is about.
+    pub ino: Ino,
+    pub caller: Caller,
+    record: Cell<Option<Record>>,
+    /// A predecessor has made the call.
+    inherited: Option<Inherited>,
+    /// The handle of that call, until the operation takes it.
+    inherited_handle: RefCell<Option<Loose<'g>>>,
+}
+
+impl Deref for Job<'_> {
+    type Target = Gateway;
+
+    fn deref(&self) -> &Gateway {
+        self.gateway
+    }
+}
+
+impl<'g> Job<'g> {
+    pub fn new(gateway: &'g Gateway, message: Message) -> Self {
+        let InHeader { unique, node, uid, gid, thread, .. } = message.header;
+        let inherited =
+            (unique & RESENT != 0).then(|| gateway.records.claim(unique & !RESENT)).flatten();
+        let handle = inherited.as_ref().and_then(|it| it.subject.handle);
+        Self {
+            gateway,
+            message,
+            ino: gateway.terms.ino(node),
+            caller: Caller { credentials: Credentials { uid, gid }, thread },
+            record: Cell::new(inherited.as_ref().map(|it| it.record)),
+            inherited,
+            inherited_handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
+        }
+    }
+
+    /// The same each time that the request is sent.
+    pub fn unique(&self) -> u64 {
+        self.message.header.unique & !RESENT
+    }
+
+    /// Whether [`Self::once`] has been done already, by a gateway that then died.
+    pub fn is_repeated(&self) -> bool {
+        self.inherited.is_some()
+    }
+
+    /// The handle for the [`Subject`] of the operation's one call.
+    pub fn handle_for_once(&self) -> Result<Loose<'g>> {
+        self.inherited_handle.take().map_or_else(|| self.gateway.handles.take(), Ok)
+    }
+
+    /// Bytes of the body, as a request may name them.
+    pub fn in_ring(&self, offset: usize, len: usize) -> Result<Span> {
+        let (buffer, body) = self.message.in_ring.as_ref().ok_or(Errno::EPROTO)?;
+        let span = Span::new(body + offset, len).within(buffer.span.len)?;
+        Ok(Span::new(buffer.span.offset + span.offset, len))
+    }
+
+    /// Makes a call that changes the request's own inode.
+    pub async fn once(&self, request: Request<'_>) -> Result<Reply> {
+        self.once_as(
+            Credentials::default(),
+            Subject { ino: self.ino, ..Subject::default() },
+            request,
+        )
+        .await
+    }
+
+    pub async fn once_as(
+        &self,
+        caller: Credentials,
+        subject: Subject<&[u8]>,
+        request: Request<'_>,
+    ) -> Result<Reply> {
+        self.room().await;
+        self.submit_once(caller, subject, request).await
+    }
+
+    /// Comes after [`Gateway::room`], and submits the call before it is awaited.
+    pub fn submit_once(
+        &self,
+        caller: Credentials,
+        subject: Subject<&[u8]>,
+        request: Request<'_>,
+    ) -> impl Future<Output = Result<Reply>> + use<'_, 'g> {
+        let call = match &self.inherited {
+            Some(inherited) => Err(inherited.outcome.clone()),
+            None => self.record_and_submit(caller, &subject, request).map_err(Err),
+        };
+        let syncs = self.terms.syncs_directories && !subject.name.is_empty();
+        self.passing.has_changes.set(true);
+        async move {
+            let reply = match call {
+                Ok(call) => call.await,
+                Err(outcome) => outcome,
+            }?;
+            if syncs {
+                self.sync().await?;
+            }
+            Ok(reply)
+        }
+    }
+
+    fn record_and_submit(
+        &self,
+        caller: Credentials,
+        subject: &Subject<&[u8]>,
+        request: Request<'_>,
+    ) -> Result<crate::link::Call<'_>> {
+        let record = self.records.begin(self.unique(), self.link.ring.submitted(), subject)?;
+        let call = self.submit_as(caller, request, Some(record));
+        match call {
+            Ok(_) => self.record.set(Some(record)),
+            Err(_) => self.records.cancel(record),
+        }
+        call
+    }
+
+    /// As part of the step that replies.
+    pub fn finish(self) {
+        self.record.get().into_iter().for_each(|record| self.records.finish(record));
+        // What the saved outcome said of the inode may be out of date.
+        if let Some(Inherited { outcome: Ok(Reply::Stat(stat)), .. }) = &self.inherited {
+            self.inodes.known(stat.ino).into_iter().for_each(|mut known| known.doubt());
+        }
+    }
+
+    /// For how many seconds the kernel may trust the attributes in the answer.
+    pub fn lifetime(&self) -> u64 {
+        if self.is_repeated() { 0 } else { LONG_LIFETIME_SECONDS }
+    }
+
+    /// Counts the lookup that a reply with this makes.
+    pub fn announce(&self, stat: &Stat, name_seconds: u64) -> Result<EntryOut> {
+        if !self.inodes.exists(stat.ino) {
+            return Err(Fault::corrupt(format_args!("there is no inode {}", stat.ino)));
+        }
+        self.inodes.announce(stat);
+        let node = self.terms.node(stat.ino);
+        Ok(EntryOut {
+            node,
+            // The kernel made its root before it could ask.
+            generation: if stat.ino == self.terms.root { 0 } else { stat.generation.into() },
+            name_seconds: name_seconds.min(self.lifetime()),
+            attribute_seconds: self.lifetime(),
+            attributes: convert::attributes(node, stat),
+            ..EntryOut::default()
+        })
+    }
+
+    /// The same for a name in the request's directory.
+    pub fn found(&self, name: &[u8], stat: &Stat) -> Result<EntryOut> {
+        self.announce(stat, self.lend_name(self.ino, name))
+    }
+
+    /// For a change to the request's inode of which the answer does not tell.
+    pub fn drop_attributes(&self) {
+        self.device.drop_attributes(self.message.header.node);
+    }
+}

@@ -1,0 +1,7 @@
+//! Making a mount, and removing that one and no other.
+
+mod helper;
+mod site;
+pub mod table;
+
+pub use site::{Found, Options, Site, mount, mount_directly, unmount};

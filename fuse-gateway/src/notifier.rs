@@ -1,0 +1,138 @@
+//! The thread that makes the kernel drop what it has cached. The kernel may first wait for a
+//! request to be answered, so this cannot be the loop's work.
+//!
+//! Not even SIGKILL ends such a wait: only the successor does, by answering. So the thread keeps
+//! none of the process's other descriptors, and their closing tells the supervisor of the death.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use keelfs_wire::Ino;
+use keelfs_wire::wait::Doorbell;
+use nix::sched::{CloneFlags, unshare};
+use rustc_hash::FxHashSet;
+
+use crate::kernel::device::Device;
+use crate::state::handles::{self, Use};
+use crate::state::inodes;
+use crate::state::ledger::{Ledger, SWEEPS_DONE, SWEEPS_WANTED};
+use crate::state::notices::{LENT, STALE};
+use crate::terms::Terms;
+
+/// The kernel ignores news of an inode that it is still setting up from an older answer, so each
+/// is taken back a second time, after this long.
+const REPEAT_AFTER: Duration = Duration::from_millis(25);
+/// How many lent names are expired before more urgent work is looked for.
+const NAMES_AT_ONCE: usize = 4096;
+/// Above every descriptor of a gateway, which starts with none but those that it is given.
+const DESCRIPTORS_END: RawFd = 256;
+
+pub struct Notifier {
+    thread: JoinHandle<()>,
+    bell: Arc<Doorbell>,
+    is_to_end: Arc<AtomicBool>,
+}
+
+struct Work {
+    device: Arc<Device>,
+    ledger: Ledger,
+    terms: Terms,
+    to_repeat: FxHashSet<Ino>,
+    repeat_at: Option<Instant>,
+}
+
+impl Notifier {
+    pub fn start(
+        device: Arc<Device>,
+        ledger: Ledger,
+        terms: Terms,
+        bell: Arc<Doorbell>,
+    ) -> io::Result<Self> {
+        let mut work =
+            Work { device, ledger, terms, to_repeat: FxHashSet::default(), repeat_at: None };
+        let is_to_end = Arc::new(AtomicBool::new(false));
+        let (their_bell, their_end) = (Arc::clone(&bell), Arc::clone(&is_to_end));
+        let thread = std::thread::Builder::new().name("notifier".into()).spawn(move || {
+            keep_only([work.device.as_fd().as_raw_fd(), their_bell.as_fd().as_raw_fd()]);
+            while !their_end.load(SeqCst) {
+                if !work.round() {
+                    their_bell.sleep(
+                        work.repeat_at.map(|at| at.saturating_duration_since(Instant::now())),
+                    );
+                }
+            }
+            work.write_back_mappings();
+        })?;
+        Ok(Self { thread, bell, is_to_end })
+    }
+
+    /// Has it write back what is mapped, and end. Says whether it has. Requests must be answered
+    /// until then.
+    pub fn finish(&self) -> bool {
+        self.is_to_end.store(true, SeqCst);
+        self.bell.ring();
+        self.thread.is_finished()
+    }
+}
+
+/// Gives this thread a table of descriptors of its own.
+#[allow(unsafe_code)]
+fn keep_only(kept: [RawFd; 2]) {
+    let beyond = DESCRIPTORS_END as libc::c_uint;
+    // SAFETY: the range holds no descriptor. Some sandboxes allow this way and not the other.
+    let by_closing = || unsafe { libc::syscall(libc::SYS_close_range, beyond, beyond, libc::CLOSE_RANGE_UNSHARE) } == 0;
+    if unshare(CloneFlags::CLONE_FILES).is_ok() || by_closing() {
+        for descriptor in (0..DESCRIPTORS_END).filter(|it| !kept.contains(it)) {
+            // SAFETY: only this thread's copy is closed, and it uses none but those kept.
+            unsafe { libc::close(descriptor) };
+        }
+    }
+}
+
+impl Work {
+    /// Says whether more is waiting.
+    fn round(&mut self) -> bool {
+        let Self { device, ledger, terms, to_repeat, repeat_at } = self;
+        if repeat_at.take_if(|at| *at <= Instant::now()).is_some() {
+            to_repeat.drain().for_each(|ino| device.drop_attributes(terms.node(ino)));
+        }
+        let mut take_back = |ino, name: &[u8]| {
+            if name.is_empty() {
+                device.drop_pages(terms.node(ino));
+                to_repeat.insert(ino);
+                repeat_at.get_or_insert_with(|| Instant::now() + REPEAT_AFTER);
+            } else {
+                device.drop_name(terms.node(ino), name, false);
+            }
+        };
+        let expire = |directory, name: &[u8]| device.drop_name(terms.node(directory), name, true);
+        let end = STALE.end(ledger);
+        while STALE.pop(ledger, end, &mut take_back) {}
+        let (wanted, end) = (ledger.get(SWEEPS_WANTED), LENT.end(ledger));
+        if wanted != ledger.get(SWEEPS_DONE) {
+            while LENT.pop(ledger, end, expire) {}
+            inodes::all(ledger).for_each(|ino| take_back(ino, b""));
+            ledger.store(SWEEPS_DONE, wanted);
+        }
+        let is_crowded = LENT.is_crowded(ledger);
+        if is_crowded {
+            (0..NAMES_AT_ONCE).all(|_| LENT.pop(ledger, end, expire));
+        }
+        is_crowded
+    }
+
+    /// Only a mapped file has pages that we have not seen. The kernel writes a page that it drops.
+    fn write_back_mappings(&self) {
+        let open = handles::all(&self.ledger).filter_map(|(_, purpose)| match purpose {
+            Use::File { ino, .. } => Some(ino),
+            _ => None,
+        });
+        for ino in open.collect::<FxHashSet<_>>() {
+            self.device.drop_pages(self.terms.node(ino));
+        }
+    }
+}

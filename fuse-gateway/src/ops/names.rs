@@ -1,0 +1,171 @@
+//! Operations that find, make and remove names.
+
+use keelfs_wire::file::{Content, Creation, Node, OpenFlags, Place, RenameMode, Request};
+use keelfs_wire::{Credentials, Errno, Ino, Kind, Result};
+
+use crate::gateway::into_stat;
+use crate::job::{Answer, Job};
+use crate::kernel::abi::EntryOut;
+use crate::kernel::convert;
+use crate::state::records::Subject;
+
+const ROOT: Credentials = Credentials { uid: 0, gid: 0 };
+
+impl Job<'_> {
+    pub fn creation(&self, mode: u32, umask: u32) -> Creation {
+        let owner = self.terms.maker_owns.then_some(self.caller.credentials);
+        Creation { permissions: convert::permissions(mode), umask: umask as u16, owner }
+    }
+
+    pub async fn look_up(&self, name: &[u8]) -> Result<Answer> {
+        // This is how the kernel asks for the inode of a file handle, which it may have forgotten.
+        // It checks the generation itself.
+        let is_by_handle = name == b".";
+        let at = if is_by_handle {
+            Node::Inode(self.ino).into()
+        } else {
+            self.child(self.ino, name).await?
+        };
+        match self.open(at, OpenFlags::empty()).await {
+            Ok((_, stat)) if is_by_handle && stat.links == 0 => Err(Errno::ESTALE.into()),
+            Ok((loose, stat)) => {
+                let entry = self.found(name, &stat)?;
+                self.pin(stat.ino, loose);
+                Ok(Answer::of(&entry))
+            }
+            Err(fault) if fault.errno() == Errno::ENOENT => {
+                // A cached absence would keep a removed directory from ever being freed.
+                if self.is_unlinked(self.ino) {
+                    self.take_back(self.ino, name);
+                }
+                // Node 0 says that the name is absent, and lets the kernel remember that.
+                let name_seconds = self.lend_name(self.ino, name);
+                Ok(Answer::of(&EntryOut { name_seconds, ..EntryOut::default() }))
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// The place of a name that the request is about to make.
+    pub async fn new_child<'n>(&self, name: &'n [u8]) -> Result<(Place<'n>, Subject<&'n [u8]>)> {
+        self.await_freed_space().await;
+        Ok((self.child(self.ino, name).await?, Subject { ino: self.ino, name, handle: None }))
+    }
+
+    pub async fn make(
+        &self,
+        name: &[u8],
+        content: Content<'_>,
+        creation: Creation,
+    ) -> Result<Answer> {
+        let (at, subject) = self.new_child(name).await?;
+        let stat =
+            into_stat(self.once_as(ROOT, subject, Request::Make { at, content, creation }).await)?;
+        Ok(Answer::of(&self.found(name, &stat)?))
+    }
+
+    /// It is pinned at once, for it may become a working directory without another word to us.
+    pub async fn make_directory(&self, name: &[u8], creation: Creation) -> Result<Answer> {
+        let (at, subject) = self.new_child(name).await?;
+        let loose = self.handles.take()?;
+        self.room().await;
+        let made = self.submit_once(
+            ROOT,
+            subject,
+            Request::Make { at, content: Content::Directory, creation },
+        );
+        let opened = self.submit(Request::Open {
+            at,
+            handle: loose.handle,
+            flags: OpenFlags::empty(),
+            create: None,
+        });
+        let stat = into_stat(made.await)?;
+        let opened = into_stat(opened?.await);
+        let entry = self.found(name, &stat)?;
+        if opened.is_ok_and(|it| (it.ino, it.generation) == (stat.ino, stat.generation)) {
+            self.pin(stat.ino, loose);
+        }
+        Ok(Answer::of(&entry))
+    }
+
+    pub async fn add_link(&self, ino: Ino, name: &[u8]) -> Result<Answer> {
+        let (to, subject) = self.new_child(name).await?;
+        let from = self.hold(ino).await?.into();
+        let stat = into_stat(self.once_as(ROOT, subject, Request::Link { from, to }).await)?;
+        self.set_unlinked(ino, false);
+        Ok(Answer::of(&self.found(name, &stat)?))
+    }
+
+    pub async fn remove(&self, name: &[u8], is_directory: bool) -> Result<()> {
+        let at = self.child(self.ino, name).await?;
+        let request = if is_directory { Request::RemoveDir { at } } else { Request::Unlink { at } };
+        self.displace(self.ino, at, request).await
+    }
+
+    pub async fn rename(
+        &self,
+        name: &[u8],
+        directory: Ino,
+        new_name: &[u8],
+        flags: u32,
+    ) -> Result<()> {
+        let mode = match flags & !libc::RENAME_WHITEOUT {
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        self.await_freed_space().await;
+        let (from, to) =
+            (self.child(self.ino, name).await?, self.child(directory, new_name).await?);
+        let request = match flags & libc::RENAME_WHITEOUT {
+            0 => Request::Rename { from, to, mode },
+            _ => Request::RenameWithWhiteout { from, to, mode, owner: self.creation(0, 0).owner },
+        };
+        if mode == RenameMode::Replace {
+            self.displace(directory, to, request).await?;
+        } else {
+            self.once_as(ROOT, Subject { ino: directory, name: new_name, handle: None }, request)
+                .await?;
+        }
+        // The kernel moves a name's lifetime along with it.
+        self.lend_name(directory, new_name);
+        if mode == RenameMode::Exchange {
+            self.lend_name(self.ino, name);
+        }
+        Ok(())
+    }
+
+    /// Makes a request that takes the name `at` from its inode, which must last for as long as
+    /// the kernel knows it: a program may have it as its working directory, or be opening it.
+    async fn displace(&self, directory: Ino, at: Place<'_>, request: Request<'_>) -> Result<()> {
+        let mut loose = self.handle_for_once()?;
+        let handle = loose.handle;
+        self.room().await;
+        let victim = self.submit(match self.is_repeated() {
+            false => Request::Open { at, handle, flags: OpenFlags::empty(), create: None },
+            true => Request::Stat { at: Node::Handle(handle).into() },
+        })?;
+        let outcome = self
+            .submit_once(
+                ROOT,
+                Subject { ino: directory, name: at.path, handle: Some(handle) },
+                request,
+            )
+            .await;
+        let victim = into_stat(victim.await);
+        loose.may_be_open = victim.is_ok() || self.is_repeated();
+        if let Ok(stat) = victim
+            && self.inodes.generation(stat.ino) == Some(stat.generation)
+        {
+            let is_gone = match self.is_repeated() {
+                false => outcome.is_ok() && (stat.links <= 1 || stat.kind == Kind::Directory),
+                true => stat.links == 0,
+            };
+            self.pin(stat.ino, loose);
+            self.set_unlinked(stat.ino, is_gone);
+        }
+        outcome.map(drop)
+    }
+}

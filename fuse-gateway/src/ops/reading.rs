@@ -1,0 +1,193 @@
+//! Opening, reading and closing files.
+
+use std::time::SystemTime;
+
+use keelfs_wire::file::{
+    Creation, Handle, Node, OpenFlags, PATH_MAX_BYTES, Reply, Request, SeekTarget,
+};
+use keelfs_wire::{Credentials, Errno, Kind, Result, Stat, Timestamp};
+use zerocopy::IntoBytes;
+
+use crate::buffers::{Buffer, FOR_ANSWERS};
+use crate::gateway::{Expected, into_stat};
+use crate::job::{Answer, Job, handle};
+use crate::kernel::abi::{OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
+use crate::kernel::device::TRANSFER_MAX_BYTES;
+use crate::link::Call;
+use crate::state::handles::Use;
+use crate::state::records::Subject;
+use crate::terms::AccessTimes;
+
+/// As much as the kernel would read ahead at the start of a file.
+const PREFILL_MAX_BYTES: u64 = 128 << 10;
+/// A smaller read is not the kernel's read-ahead, and says nothing about the next.
+const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
+const DAY_SECONDS: i64 = 24 * 3600;
+
+fn open_flags(flags: i32) -> OpenFlags {
+    let mut ours = match flags & libc::O_ACCMODE {
+        libc::O_RDONLY => OpenFlags::READ,
+        libc::O_WRONLY => OpenFlags::WRITE,
+        _ => OpenFlags::READ | OpenFlags::WRITE,
+    };
+    ours.set(OpenFlags::APPEND, flags & libc::O_APPEND != 0);
+    ours
+}
+
+/// The notifier drops cached pages when they change.
+fn opened(handle: Handle, keeps_cache: bool) -> OpenOut {
+    OpenOut {
+        file: handle.0.into(),
+        flags: if keeps_cache { OPEN_KEEPS_CACHE } else { 0 },
+        _rest: 0,
+    }
+}
+
+impl Job<'_> {
+    pub async fn open_file(&self, flags: i32) -> Result<Answer> {
+        let (loose, stat) = self.open_known(self.ino, open_flags(flags)).await?;
+        // We hear of a read only if the kernel has no cache to serve it from.
+        let must_see_read = flags & libc::O_NOATIME == 0
+            && flags & libc::O_ACCMODE != libc::O_WRONLY
+            && self.is_access_time_due(&stat);
+        // The whole of a small file in the kernel's cache saves the request for the data, and the
+        // one for the access time after it.
+        let is_first = !std::mem::replace(&mut self.known(self.ino)?.is_prefilled, true);
+        if is_first
+            && !must_see_read
+            && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY
+            && (1..=PREFILL_MAX_BYTES).contains(&stat.size)
+        {
+            let buffer = self.buffer(stat.size as usize).await;
+            let whole = self.start_read(loose.handle, 0, buffer)?.filled().await;
+            // With another open, the kernel could hold a page locked while it waits for us.
+            if let (Ok((buffer, _)), 0) = (whole, self.known(self.ino)?.opens) {
+                self.device.store(self.message.header.node, buffer.bytes());
+            }
+        }
+        let mut known = self.known(self.ino)?;
+        known.opens += 1;
+        known.wants_access_time |= must_see_read;
+        let handle = loose.keep(Use::File { ino: self.ino, has_locked: false });
+        Ok(Answer::of(&opened(handle, !must_see_read)))
+    }
+
+    /// Without a name, this is `O_TMPFILE`.
+    pub async fn create(&self, name: &[u8], flags: i32, creation: Creation) -> Result<Answer> {
+        let (at, subject) = self.new_child(name).await?;
+        let mut loose = self.handle_for_once()?;
+        let kind = if name.is_empty() { OpenFlags::UNNAMED } else { OpenFlags::EXCLUSIVE };
+        let open = Request::Open {
+            at,
+            handle: loose.handle,
+            flags: open_flags(flags) | kind,
+            create: Some(creation),
+        };
+        let subject = Subject { handle: Some(loose.handle), ..subject };
+        let stat = match into_stat(self.once_as(Credentials::default(), subject, open).await) {
+            // Another client was first. The kernel must look again, and check permissions.
+            Err(fault) if fault.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
+                loose.may_be_open = false;
+                return Err(Errno::ESTALE.into());
+            }
+            made => made?,
+        };
+        let entry =
+            if name.is_empty() { self.announce(&stat, 0) } else { self.found(name, &stat) }?;
+        let mut known = self.known(stat.ino)?;
+        (known.opens, known.is_prefilled) = (known.opens + 1, true);
+        let handle = loose.keep(Use::File { ino: stat.ino, has_locked: false });
+        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, true).as_bytes()].concat()))
+    }
+
+    /// The close also drops the locks of the open file description.
+    pub fn release(&self, handle: Handle) -> Result<()> {
+        let Use::File { ino, has_locked } = self.handles.get(handle) else {
+            return Err(Errno::EBADF.into());
+        };
+        if let Some(mut known) = self.inodes.known(ino) {
+            known.opens = known.opens.saturating_sub(1);
+            known.lockers = known.lockers.saturating_sub(has_locked.into());
+        }
+        self.handles.give_up(handle);
+        Ok(())
+    }
+
+    /// In a run of reads, fs-server fills the next buffer while the kernel takes this one.
+    pub async fn read(&self, TransferIn { file, offset, len, .. }: TransferIn) -> Result<Answer> {
+        let (handle, len, passing) =
+            (handle(file), TRANSFER_MAX_BYTES.min(len as usize), &self.passing);
+        if self.terms.access_times != AccessTimes::Never
+            && std::mem::take(&mut self.known(self.ino)?.wants_access_time)
+        {
+            self.note_access().await;
+        }
+        let here = |offset| {
+            let (other_calls, events) = (passing.other_calls.get(), self.link.ring.events());
+            Expected { handle, offset, len, other_calls, events }
+        };
+        let expected = passing.next_read.take().filter(|(expected, _)| *expected == here(offset));
+        let is_sequential = expected.is_some() && len >= SEQUENTIAL_MIN_BYTES;
+        let call = match expected {
+            Some((_, Some(guess))) => guess.resume(&self.scheduler),
+            _ => self.start_read(handle, offset, self.buffer(len).await)?,
+        };
+        let next = here(offset.saturating_add(len as u64));
+        let buffer = is_sequential.then(|| self.pool.take(FOR_ANSWERS, len)).flatten();
+        let guess = buffer.and_then(|buffer| self.start_read(handle, next.offset, buffer).ok());
+        passing.next_read.set(Some((next, guess.map(Call::set_aside))));
+        Ok(Answer::Data(call.filled().await?.0))
+    }
+
+    fn start_read(&self, handle: Handle, offset: u64, buffer: Buffer) -> Result<Call<'_>> {
+        Ok(self
+            .submit(Request::Read { file: Node::Handle(handle), offset, into: buffer.span })?
+            .with(buffer))
+    }
+
+    pub async fn read_link(&self) -> Result<Answer> {
+        self.note_access_now().await;
+        let at = self.hold(self.ino).await?.into();
+        Ok(Answer::Data(self.fetch(PATH_MAX_BYTES, |into| Request::ReadLink { at, into }).await?.0))
+    }
+
+    pub async fn seek(&self, SeekIn { file, offset, whence, .. }: SeekIn) -> Result<Answer> {
+        let target = match whence {
+            libc::SEEK_DATA => SeekTarget::Data,
+            libc::SEEK_HOLE => SeekTarget::Hole,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let offset = offset.try_into().map_err(|_| Errno::ENXIO)?;
+        match self.call(Request::Seek { file: Node::Handle(handle(file)), offset, target }).await? {
+            Reply::Length(found) => Ok(Answer::of(&found)),
+            _ => Err(Errno::EPROTO.into()),
+        }
+    }
+
+    fn is_access_time_due(&self, stat: &Stat) -> bool {
+        let is_old = || {
+            Timestamp::from(SystemTime::now()).seconds.saturating_sub(stat.accessed.seconds)
+                >= DAY_SECONDS
+        };
+        match self.terms.access_times {
+            _ if stat.kind == Kind::Directory && !self.terms.directory_access_times => false,
+            AccessTimes::Never => false,
+            AccessTimes::Relative => stat.accessed <= stat.modified.max(stat.changed) || is_old(),
+            AccessTimes::Always => true,
+        }
+    }
+
+    /// For what is read without being opened.
+    pub async fn note_access_now(&self) {
+        if self.terms.access_times != AccessTimes::Never
+            && self.stat(self.ino).await.is_ok_and(|stat| self.is_access_time_due(&stat))
+        {
+            self.note_access().await;
+        }
+    }
+
+    /// A read does not fail because its time cannot be stored.
+    async fn note_access(&self) {
+        let _ = self.call(Request::MarkAccessed { at: Node::Inode(self.ino).into() }).await;
+    }
+}

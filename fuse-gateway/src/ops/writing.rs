@@ -1,0 +1,119 @@
+//! Changing the contents of open files.
+
+use keelfs_wire::file::{Change, Node, Position, Reply, Request, SpaceMode};
+use keelfs_wire::{Credentials, Errno, Result, decode};
+
+use crate::job::{Answer, Job, handle};
+use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
+use crate::state::ledger::CHANGE_CURSOR;
+use crate::state::records::Subject;
+
+/// Room for a dozen changes that the watcher has not heard of yet.
+const UNHEARD_BYTES: usize = 4096;
+const UNHEARD_MAX_CHANGES: usize = 8;
+
+impl Job<'_> {
+    pub async fn write(&self, asked: TransferIn) -> Result<Answer> {
+        let TransferIn { file, offset, len, how, open_flags, .. } = asked;
+        let from = self.in_ring(size_of::<TransferIn>(), len as usize)?;
+        let write = async {
+            self.await_freed_space().await;
+            if how & WRITE_DROPS_SET_ID != 0 {
+                self.drop_set_id().await?;
+            }
+            let may_append = open_flags & libc::O_APPEND != 0 && how & WRITE_IS_FROM_CACHE == 0;
+            let appends = may_append && self.terms.is_shared && self.is_append(offset).await?;
+            let position = if appends { Position::End } else { Position::At(offset) };
+            self.change_contents(Request::Write {
+                file: Node::Handle(handle(file)),
+                position,
+                from,
+            })
+            .await
+        };
+        let (written, end) = match write.await {
+            Ok(Reply::Written { len, end }) => (Ok(len as u32), Some(end)),
+            other => (other.and(Err(Errno::EPROTO.into())), None),
+        };
+        if let Some(mut known) = self.inodes.known(self.ino) {
+            known.end = known.end.zip(end).map(|(old, new)| old.max(new));
+        }
+        // The kernel has put the bytes in its cache already, at the place that it had in mind.
+        if written != Ok(len) || end != Some(offset + u64::from(len)) {
+            self.take_back_contents();
+        }
+        Ok(Answer::of(&[written?, 0]))
+    }
+
+    /// The kernel passes on the file's `O_APPEND`, but not a write's `RWF_NOAPPEND`. An offset that
+    /// is not the end means the latter, unless another client has moved the end.
+    async fn is_append(&self, offset: u64) -> Result<bool> {
+        if self.known(self.ino)?.end == Some(offset) || self.inodes.is_touched(self.ino) {
+            return Ok(true);
+        }
+        if self.stat(self.ino).await?.size == offset {
+            return Ok(true);
+        }
+        let cursor = self.ledger.get(CHANGE_CURSOR).checked_sub(1);
+        let (page, reply) =
+            self.fetch(UNHEARD_BYTES, |into| Request::Changes { cursor, into }).await?;
+        let unheard: Vec<Change> = decode(page.bytes())?;
+        Ok(matches!(reply, Reply::Changes { lost: true, .. })
+            || unheard.len() > UNHEARD_MAX_CHANGES
+            || unheard.contains(&Change::Inode(self.ino))
+            || self.inodes.is_touched(self.ino))
+    }
+
+    /// `fallocate`.
+    pub async fn set_space(&self, SpaceIn { file, offset, len, mode, .. }: SpaceIn) -> Result<()> {
+        let request =
+            |mode| Request::SetSpace { file: Node::Handle(handle(file)), offset, len, mode };
+        let allocate =
+            request(SpaceMode::Allocate { keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 });
+        self.await_freed_space().await;
+        let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => self.change_contents(allocate).await,
+            libc::FALLOC_FL_PUNCH_HOLE => self.change_contents(request(SpaceMode::PunchHole)).await,
+            libc::FALLOC_FL_ZERO_RANGE => {
+                self.zero_range(allocate, request(SpaceMode::PunchHole)).await
+            }
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        self.known(self.ino)?.end = None;
+        // It may have got part of the way.
+        outcome.map(drop).inspect_err(|_| self.take_back_contents())
+    }
+
+    /// The first allocation fails, if anything does, before a byte is changed.
+    async fn zero_range(&self, allocate: Request<'_>, punch: Request<'_>) -> Result<Reply> {
+        if self.stat(self.ino).await?.append_only {
+            return Err(Errno::EPERM.into());
+        }
+        let allocate = async || {
+            self.room().await;
+            self.submit_as(self.allocator(), allocate, None)?.await
+        };
+        allocate().await?;
+        self.change_contents(punch).await?;
+        allocate().await
+    }
+
+    async fn change_contents(&self, request: Request<'_>) -> Result<Reply> {
+        self.once_as(self.allocator(), Subject { ino: self.ino, ..Subject::default() }, request)
+            .await
+    }
+
+    /// Whose blocks a write takes: only root gets the reserved ones.
+    fn allocator(&self) -> Credentials {
+        if self.terms.enforces_permissions {
+            self.caller.credentials
+        } else {
+            Credentials::default()
+        }
+    }
+
+    fn take_back_contents(&self) {
+        self.drop_attributes();
+        self.take_back(self.ino, b"");
+    }
+}

@@ -1,0 +1,415 @@
+//! The gateway's loop, and its start from what a predecessor has left.
+//!
+//! Each request is a task. The loop takes fs-server's replies in the order of the ring, and runs
+//! each one's task at once, so what the gateway knows moves in the order of the volume's changes.
+
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use keelfs_wire::file::{Node, Request};
+use keelfs_wire::wait::{Doorbell, Poller};
+use keelfs_wire::{Errno, Fault, Result, Ring};
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+use crate::buffers::Pool;
+use crate::gateway::{Gateway, Passing, into_stat};
+use crate::intake::{Arrival, Intake};
+use crate::job::{Answer, Fields, Job, Message};
+use crate::kernel::abi::{RESENT, opcode};
+use crate::kernel::device::Device;
+use crate::link::Link;
+use crate::notifier::Notifier;
+use crate::state::handles::Handles;
+use crate::state::inodes::Inodes;
+use crate::state::ledger::Ledger;
+use crate::state::offsets::Offsets;
+use crate::state::records::{Inherited, Records};
+use crate::tasks::{Scheduler, TaskId};
+use crate::terms::Terms;
+use crate::{ops, watcher};
+
+/// The kernel lets at most eight requests pass a `FORGET` that waits.
+const DRAIN_REQUESTS: u32 = 9;
+/// While a reply is due, the device is asked only once in this many polls.
+const POLLS_FOR_EACH_READ: u32 = 32;
+/// How often the end of the notifier is looked for.
+const FINISH_INTERVAL: Duration = Duration::from_millis(1);
+/// A notifier that takes longer than this after all requests were failed is left behind.
+const ABANDON_TIMEOUT: Duration = Duration::from_secs(2);
+/// Ends a flood from a badly damaged image.
+const CAUSES_LOGGED_MAX: usize = 100;
+
+/// All that the supervisor keeps for its gateways.
+pub struct Inheritance {
+    pub device: Arc<Device>,
+    pub terms: Terms,
+    pub ledger: Ledger,
+    pub ring: Ring,
+    pub sync_ring: Ring,
+    /// What fs-server sleeps on, and what it rings for both rings.
+    pub server_bell: Arc<Doorbell>,
+    pub own_bell: Arc<Doorbell>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wish {
+    Serve,
+    /// Write back what is mapped, say so, and serve on.
+    Finish,
+    /// The servers are gone: fail every request.
+    Abandon,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Ending {
+    Unmounted,
+    Abandoned,
+}
+
+/// The process around a gateway.
+pub trait Overseer {
+    /// The gateway's own bell is rung when this changes.
+    fn wish(&self) -> Wish;
+    /// A sign of life.
+    fn step(&self);
+    /// Runs a wait whose length is not the gateway's doing.
+    fn wait(&self, wait: &mut dyn FnMut());
+    fn ready(&self);
+    fn finished(&self);
+    /// A program gets only an errno, so a serious cause is passed on, once.
+    fn warn(&self, cause: &str);
+}
+
+/// Serves the mount until it is gone.
+pub fn serve(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Ending> {
+    let Inheritance { device, terms, ledger, ring, sync_ring, server_bell, own_bell } = inheritance;
+    let pool = Pool::new(&ring)?;
+    // A predecessor may have died between a call and its wake.
+    server_bell.ring();
+    while !ring.is_drained() && overseer.wish() != Wish::Abandon {
+        ring.announce_client_sleep();
+        if !ring.is_drained() {
+            overseer.wait(&mut || own_bell.sleep(None));
+        }
+    }
+    ledger.recover(|unique| device.awaits_reply(unique));
+    let reply_to = |ticket| ring.is_complete(ticket).then(|| ring.reply(ticket, &mut Vec::new()));
+    let records = Records::recover(ledger.clone(), reply_to)?;
+    let gateway = Gateway {
+        handles: Handles::recover(ledger.clone(), |handle| records.holds(handle)),
+        inodes: Inodes::new(ledger.clone()),
+        offsets: Offsets::new(ledger.clone()),
+        link: Link::new(ring, Arc::clone(&server_bell)),
+        sync_link: Link::new(sync_ring, server_bell),
+        scheduler: Scheduler::default(),
+        notifier: Arc::new(Doorbell::create()?),
+        passing: Passing::default(),
+        terms,
+        device,
+        ledger,
+        pool,
+        records,
+    };
+    gateway.take_over_handles();
+    let (device, ledger) = (Arc::clone(&gateway.device), gateway.ledger.clone());
+    let notifier = Notifier::start(device, ledger, terms, Arc::clone(&gateway.notifier))?;
+    let intake = Intake::recover(&gateway);
+    if terms.kernel_resends {
+        gateway.device.resend()?;
+    }
+    let mut this = Loop {
+        gateway: &gateway,
+        overseer,
+        intake,
+        tasks: Vec::new(),
+        vacant: Vec::new(),
+        bell: own_bell,
+        poller: Poller::default(),
+        events: gateway.link.ring.events(),
+        requests_since_drain: 0,
+        failure: None,
+        causes_logged: Vec::new(),
+    };
+    let ending = this.run(&notifier)?;
+    this.abandon(&notifier);
+    Ok(ending)
+}
+
+struct Task<'g> {
+    /// The request that it answers, as the kernel sent it. The gateway's own tasks have none.
+    unique: Option<u64>,
+    future: Pin<Box<dyn Future<Output = Result<Answer>> + 'g>>,
+}
+
+struct Loop<'g> {
+    gateway: &'g Gateway,
+    overseer: &'g dyn Overseer,
+    intake: Intake<'g>,
+    tasks: Vec<Option<Task<'g>>>,
+    vacant: Vec<TaskId>,
+    bell: Arc<Doorbell>,
+    poller: Poller,
+    /// The ring's events, when those who wait for them were last woken.
+    events: u32,
+    requests_since_drain: u32,
+    /// Why one of the gateway's own tasks has ended.
+    failure: Option<Fault>,
+    causes_logged: Vec<String>,
+}
+
+impl<'g> Loop<'g> {
+    fn run(&mut self, notifier: &Notifier) -> Result<Ending> {
+        let gateway = self.gateway;
+        if gateway.terms.is_shared {
+            self.spawn(None, async { watcher::watch(gateway).await.map(|never| match never {}) });
+        }
+        if gateway.inodes.generation(gateway.terms.root).is_none() {
+            self.spawn(None, async {
+                let root = gateway.call(Request::Stat { at: Node::Root.into() }).await;
+                gateway.inodes.announce(&into_stat(root)?);
+                Ok(Answer::EMPTY)
+            });
+        }
+        let (mut is_ready, mut has_finished) = (false, false);
+        loop {
+            self.overseer.step();
+            self.run_tasks();
+            if let Some(fault) = self.failure.take() {
+                return Err(fault);
+            }
+            if !is_ready && gateway.inodes.generation(gateway.terms.root).is_some() {
+                is_ready = true;
+                self.overseer.ready();
+            }
+            let wish = self.overseer.wish();
+            match wish {
+                Wish::Abandon => return Ok(Ending::Abandoned),
+                Wish::Finish if !has_finished && notifier.finish() => {
+                    has_finished = true;
+                    self.overseer.finished();
+                }
+                _ => {}
+            }
+            let timeout = (wish == Wish::Finish && !has_finished).then_some(FINISH_INTERVAL);
+            match self.next_arrival(is_ready, timeout) {
+                Ok(arrival) => self.accept(arrival),
+                Err(Errno::ENODEV) => {
+                    // Whoever unmounted may look at the image at once.
+                    gateway.sync_link.post(Request::Sync);
+                    return Ok(Ending::Unmounted);
+                }
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+    }
+
+    fn spawn(&mut self, unique: Option<u64>, future: impl Future<Output = Result<Answer>> + 'g) {
+        let id = self.vacant.pop().unwrap_or_else(|| {
+            self.tasks.push(None);
+            TaskId(self.tasks.len() - 1)
+        });
+        self.tasks[id.0] = Some(Task { unique, future: Box::pin(future) });
+        self.gateway.scheduler.wake(id);
+    }
+
+    /// Runs until every task waits for something that has not come.
+    fn run_tasks(&mut self) {
+        let Gateway { scheduler, link, sync_link, records, handles, passing, .. } = self.gateway;
+        let mut may_be_room = false;
+        loop {
+            handles.close_spent(|handle| link.post(Request::Close { handle }));
+            if let Some(id) = scheduler.next() {
+                may_be_room |= self.step(id);
+            } else if link.collect(scheduler, records) || sync_link.collect(scheduler, records) {
+                may_be_room = true;
+            } else if std::mem::replace(&mut self.events, link.ring.events()) != self.events {
+                scheduler.wake_all(&passing.for_events);
+            } else if std::mem::take(&mut may_be_room) {
+                scheduler.wake_all(&passing.for_room);
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Runs a task up to its next wait. Says whether it has ended.
+    fn step(&mut self, id: TaskId) -> bool {
+        let Gateway { ledger, device, passing, .. } = self.gateway;
+        let Some(Task { unique, future }) = &mut self.tasks[id.0] else { return false };
+        let unique = *unique;
+        ledger.begin(unique.unwrap_or(0) & !RESENT);
+        let Poll::Ready(answer) = future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+        else {
+            ledger.commit();
+            return false;
+        };
+        self.tasks[id.0] = None;
+        self.vacant.push(id);
+        let Some(unique) = unique else {
+            ledger.commit();
+            self.failure = self.failure.take().or(answer.err());
+            return true;
+        };
+        let reply = answer.as_ref().map(Answer::bytes).map_err(|fault| self.errno_for(fault));
+        ledger.commit_with(unique, || device.reply(unique, reply));
+        passing.interrupted.borrow_mut().retain(|other| *other != unique & !RESENT);
+        true
+    }
+
+    fn accept(&mut self, arrival: Option<Arrival>) {
+        let gateway = self.gateway;
+        let message = match arrival {
+            None => return,
+            Some(Arrival::Nothing) => {
+                self.settle_unclaimed();
+                return self.drain();
+            }
+            Some(Arrival::Forgotten) => return self.drain(),
+            Some(Arrival::Request(message)) => message,
+        };
+        let unique = message.header.unique;
+        if message.header.opcode == opcode::INTERRUPT {
+            return self.interrupt(&message);
+        }
+        if unique & RESENT == 0 {
+            self.settle_unclaimed();
+        }
+        self.requests_since_drain += u32::from(!gateway.passing.for_drain.is_empty());
+        if self.requests_since_drain == DRAIN_REQUESTS {
+            self.drain();
+        }
+        let job = Job::new(gateway, message);
+        self.spawn(Some(unique), async move {
+            let answer = match gateway.ledger.is_poisoned(job.unique()) {
+                false => ops::run(&job).await,
+                true => Err(Fault::new(
+                    Errno::EIO,
+                    "a request crashed fuse-gateway three times in a row",
+                )),
+            };
+            job.finish();
+            answer
+        });
+    }
+
+    /// Only the wait for a lock heeds it. Everything else is soon done anyway.
+    fn interrupt(&mut self, message: &Message) {
+        let Gateway { scheduler, passing, .. } = self.gateway;
+        let unique = Fields(&message.body).next::<u64>().ok();
+        let is_meant =
+            |task: &Option<Task<'_>>| task.as_ref().is_some_and(|it| it.unique == unique);
+        if let Some((unique, _)) = unique.zip(self.tasks.iter().position(is_meant)) {
+            passing.interrupted.borrow_mut().push(unique & !RESENT);
+            scheduler.wake_all(&passing.for_events);
+        }
+    }
+
+    /// Every `FORGET` from before the requests that wait for this has been read.
+    fn drain(&mut self) {
+        let Gateway { scheduler, passing, .. } = self.gateway;
+        self.requests_since_drain = 0;
+        passing.drains.update(|count| count + 1);
+        scheduler.wake_all(&passing.for_drain);
+    }
+
+    /// Requests that are sent again come first. One that has not come by now never will, since
+    /// its program was killed meanwhile, and the kernel does not know that it took effect.
+    fn settle_unclaimed(&mut self) {
+        let gateway = self.gateway;
+        while let Some(Inherited { record, subject, .. }) = gateway.records.take_unclaimed() {
+            gateway.take_back(subject.ino, &subject.name);
+            gateway.take_back(subject.ino, b"");
+            gateway.records.finish(record);
+            drop(subject.handle.map(|handle| gateway.handles.adopt(handle)));
+            gateway.ledger.commit();
+        }
+    }
+
+    /// Waits for the kernel or for fs-server. The next request or reply usually follows within
+    /// microseconds, and sleeping in between would cost more than it, so both are polled first.
+    /// `None` says nothing about the kernel's queue.
+    fn next_arrival(
+        &mut self,
+        is_ready: bool,
+        timeout: Option<Duration>,
+    ) -> nix::Result<Option<Arrival>> {
+        let Self { gateway, intake, events, poller, .. } = self;
+        let Gateway { link, sync_link, passing, handles, records, .. } = gateway;
+        let may_read = is_ready && intake.place().is_some();
+        if !passing.for_drain.is_empty() && !may_read {
+            self.drain();
+            return Ok(None);
+        }
+        if may_read && (!passing.for_drain.is_empty() || records.has_unclaimed()) {
+            return intake.receive().map(Some);
+        }
+        let needs_replies =
+            link.is_awaited() || !passing.for_room.is_empty() || handles.has_spent();
+        let has_news = || {
+            needs_replies && link.has_reply()
+                || sync_link.has_reply()
+                || link.ring.events() != *events
+        };
+        let (mut arrival, mut polls) = (Ok(Arrival::Nothing), 0);
+        let mut look = || {
+            // With one program at work, the reply comes before another request can.
+            polls += 1;
+            if may_read && (!link.is_awaited() || polls % POLLS_FOR_EACH_READ == 1) {
+                arrival = intake.receive();
+            }
+            !matches!(arrival, Ok(Arrival::Nothing)) || has_news()
+        };
+        let is_due = needs_replies || sync_link.is_awaited();
+        if if is_due { poller.poll_for_reply(&mut look) } else { poller.poll(&mut look) } {
+            return arrival.map(|it| Some(it).filter(|it| !matches!(it, Arrival::Nothing)));
+        }
+        if needs_replies {
+            link.ring.announce_client_sleep();
+        }
+        sync_link.ring.announce_client_sleep();
+        link.ring.announce_event_sleep();
+        if !has_news() {
+            self.sleep(may_read, timeout);
+        }
+        Ok(None)
+    }
+
+    fn sleep(&self, may_read: bool, timeout: Option<Duration>) {
+        let sources = [self.bell.as_fd(), self.gateway.device.as_fd()];
+        let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+        self.overseer.wait(&mut || {
+            let _ = ppoll(&mut sources[..1 + usize::from(may_read)], timeout.map(Into::into), None);
+        });
+        if sources[0].any() == Some(true) {
+            self.bell.sleep(None);
+        }
+    }
+
+    /// Fails requests until the notifier is out of the kernel, so that the process can end.
+    fn abandon(&mut self, notifier: &Notifier) {
+        let (device, start) = (&self.gateway.device, Instant::now());
+        for unique in self.tasks.iter().flatten().filter_map(|task| task.unique) {
+            device.reply(unique, Err(Errno::ENOTCONN));
+        }
+        while device.is_connected() && !notifier.finish() && start.elapsed() < ABANDON_TIMEOUT {
+            device.refuse_requests();
+            std::thread::sleep(FINISH_INTERVAL);
+        }
+    }
+
+    fn errno_for(&mut self, fault: &Fault) -> Errno {
+        use Errno::{EIO, ENOKEY, ENOSPC, ENOTCONN, EROFS, EUCLEAN};
+        if matches!(fault.errno(), EIO | ENOKEY | ENOSPC | ENOTCONN | EROFS | EUCLEAN)
+            && let Some(cause) = fault.cause()
+            && self.causes_logged.len() < CAUSES_LOGGED_MAX
+            && !self.causes_logged.iter().any(|logged| logged == cause)
+        {
+            self.causes_logged.push(cause.to_owned());
+            self.overseer.warn(cause);
+        }
+        fault.errno()
+    }
+}

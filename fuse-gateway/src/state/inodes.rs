@@ -1,0 +1,156 @@
+//! The inodes that the kernel has been told of and has not forgotten.
+
+use std::cell::{RefCell, RefMut};
+
+use keelfs_wire::file::Handle;
+use keelfs_wire::{Ino, Stat};
+use rustc_hash::FxHashMap;
+
+use super::ledger::{ALL_ARE_TOUCHED, INODE_PAGES, Ledger};
+
+/// An inode's word is its generation, this bit, and its count of lookups.
+const TOUCHED: u64 = 1 << 31;
+/// A count that gets this far stays, and so does its inode.
+const LOOKUPS_MAX: u64 = TOUCHED - 1;
+const PAGE_WORDS: usize = 512;
+
+/// Counted again from the handles by a successor, or else safe to assume.
+pub struct Known {
+    pub opens: u32,
+    /// How many of those have been used to lock.
+    pub lockers: u32,
+    pub pin: Option<Handle>,
+    /// It is too late to put its first bytes in the kernel's cache.
+    pub is_prefilled: bool,
+    pub may_have_xattrs: bool,
+    pub may_have_set_id: bool,
+    /// Where the last append ended, if nothing has changed the size since.
+    pub end: Option<u64>,
+    /// The next read is to change the access time.
+    pub wants_access_time: bool,
+}
+
+impl Default for Known {
+    fn default() -> Self {
+        Self {
+            opens: 0,
+            lockers: 0,
+            pin: None,
+            is_prefilled: true,
+            may_have_xattrs: true,
+            may_have_set_id: true,
+            end: None,
+            wants_access_time: false,
+        }
+    }
+}
+
+impl Known {
+    pub fn refresh(&mut self, stat: &Stat) {
+        self.may_have_xattrs = stat.has_xattrs;
+        self.may_have_set_id = stat.permissions & 0o6000 != 0;
+        self.end = Some(stat.size);
+    }
+
+    pub fn doubt(&mut self) {
+        (self.may_have_xattrs, self.may_have_set_id, self.end) = (true, true, None);
+    }
+}
+
+pub fn all(ledger: &Ledger) -> impl Iterator<Item = Ino> {
+    let area = ledger.inodes();
+    let is_used = |page: &usize| ledger.get(INODE_PAGES.word(page / 64)) >> (page % 64) & 1 != 0;
+    let pages = (0..area.words().div_ceil(PAGE_WORDS)).filter(is_used);
+    let numbers =
+        pages.flat_map(move |page| page * PAGE_WORDS..area.words().min((page + 1) * PAGE_WORDS));
+    numbers
+        .filter(move |number| ledger.get(area.word(*number)) != 0)
+        .map(|number| Ino(number as u32))
+}
+
+pub struct Inodes {
+    ledger: Ledger,
+    known: RefCell<FxHashMap<Ino, Known>>,
+}
+
+impl Inodes {
+    pub fn new(ledger: Ledger) -> Self {
+        Self { ledger, known: RefCell::default() }
+    }
+
+    /// A damaged directory can name any number.
+    pub fn exists(&self, ino: Ino) -> bool {
+        (1..self.ledger.inodes().words()).contains(&(ino.0 as usize))
+    }
+
+    fn get(&self, ino: Ino) -> u64 {
+        if self.exists(ino) {
+            self.ledger.get(self.ledger.inodes().word(ino.0 as usize))
+        } else {
+            0
+        }
+    }
+
+    fn set(&self, ino: Ino, word: u64) {
+        self.ledger.set(self.ledger.inodes().word(ino.0 as usize), word);
+    }
+
+    /// `None` if the kernel does not know the inode.
+    pub fn generation(&self, ino: Ino) -> Option<u32> {
+        Some(self.get(ino)).filter(|word| *word != 0).map(|word| (word >> 32) as u32)
+    }
+
+    /// Not to be held across an `await`.
+    pub fn known(&self, ino: Ino) -> Option<RefMut<'_, Known>> {
+        self.generation(ino)?;
+        Some(RefMut::map(self.known.borrow_mut(), |known| known.entry(ino).or_default()))
+    }
+
+    /// Counts one lookup. The kernel's counts for an old and a new file of one number add up.
+    pub fn announce(&self, stat: &Stat) {
+        let (old, page) = (self.get(stat.ino), stat.ino.0 as usize / PAGE_WORDS);
+        let is_same = self.generation(stat.ino) == Some(stat.generation);
+        let pages = INODE_PAGES.word(page / 64);
+        self.ledger.store(pages, self.ledger.get(pages) | 1 << (page % 64));
+        let lookups = ((old & LOOKUPS_MAX) + 1).min(LOOKUPS_MAX);
+        self.set(stat.ino, u64::from(stat.generation) << 32 | old & TOUCHED | lookups);
+        if let Some(mut known) = self.known(stat.ino) {
+            known.is_prefilled &= is_same;
+            known.refresh(stat);
+        }
+    }
+
+    /// Returns the pin of an inode that is no longer known.
+    pub fn forget(&self, ino: Ino, lookups: u64) -> Option<Handle> {
+        let old = self.get(ino);
+        match old & LOOKUPS_MAX {
+            0 | LOOKUPS_MAX => None,
+            count if count > lookups => {
+                self.set(ino, old - lookups);
+                None
+            }
+            _ => {
+                self.set(ino, 0);
+                self.known.borrow_mut().remove(&ino)?.pin
+            }
+        }
+    }
+
+    /// Notes that another client has changed the inode. That is not part of the step.
+    pub fn touch(&self, ino: Ino) {
+        if let Some(mut known) = self.known(ino) {
+            known.doubt();
+            self.ledger.store(self.ledger.inodes().word(ino.0 as usize), self.get(ino) | TOUCHED);
+        }
+    }
+
+    pub fn touch_all(&self) {
+        self.known.borrow_mut().values_mut().for_each(Known::doubt);
+        self.ledger.store(ALL_ARE_TOUCHED, 1);
+    }
+
+    /// Whether the kernel may ever have had a wrong idea of the inode.
+    pub fn is_touched(&self, ino: Ino) -> bool {
+        self.get(ino) & TOUCHED != 0 || self.ledger.get(ALL_ARE_TOUCHED) != 0
+    }
+}

@@ -1,0 +1,172 @@
+//! What makes a request take effect once, however often the kernel sends it.
+//!
+//! An operation changes the volume with one call that must not be repeated. Its *record* names
+//! the kernel's request and the call's ticket before the call is submitted, takes the outcome
+//! when that comes, and goes with the reply to the kernel. When the request is sent again, it
+//! finds the outcome there.
+
+use std::cell::RefCell;
+
+use keelfs_wire::file::{Handle, Reply};
+use keelfs_wire::{Errno, Ino, Result, Ticket, decode, encode};
+use rustc_hash::FxHashMap;
+
+use super::ledger::{Ledger, RECORDS, Word};
+
+const RECORD_BYTES: usize = 1024;
+/// Zero if the record is free.
+const UNIQUE: usize = 0;
+const TICKET: usize = 1;
+/// Zero until there is an outcome.
+const HAS_OUTCOME: usize = 2;
+const SUBJECT_OFFSET: usize = 24;
+/// Leaves room for the longest name of any format.
+const OUTCOME_OFFSET: usize = 512;
+const NAME_MAX_BYTES: usize = 255;
+
+#[derive(Clone, Copy)]
+pub struct Record(usize);
+
+impl Record {
+    fn word(self, field: usize) -> Word {
+        RECORDS.word(self.0 * RECORD_BYTES / 8 + field)
+    }
+}
+
+/// What a call works on.
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct Subject<Name> {
+    /// The file that it changes, or the directory in which it makes or removes `name`.
+    pub ino: Ino,
+    pub name: Name,
+    /// What it, or a call just before it, opens.
+    pub handle: Option<Handle>,
+}
+
+/// A record that a predecessor has left.
+#[derive(Clone)]
+pub struct Inherited {
+    pub record: Record,
+    pub subject: Subject<Vec<u8>>,
+    pub outcome: Result<Reply>,
+}
+
+pub struct Records {
+    ledger: Ledger,
+    free: RefCell<Vec<Record>>,
+    inherited: RefCell<FxHashMap<u64, Inherited>>,
+    scratch: RefCell<Vec<u8>>,
+}
+
+impl Records {
+    /// `reply_to` gives the outcome of a call from the ring, or `None` if it was not submitted.
+    pub fn recover(
+        ledger: Ledger,
+        reply_to: impl Fn(Ticket) -> Option<Result<Reply>>,
+    ) -> Result<Self> {
+        let (free, inherited, scratch) = Default::default();
+        let this = Self { ledger, free, inherited, scratch };
+        for record in (0..RECORDS.bytes / RECORD_BYTES).rev().map(Record) {
+            let get = |field| this.ledger.get(record.word(field));
+            if get(UNIQUE) != 0 && get(HAS_OUTCOME) == 0 {
+                match reply_to(Ticket(get(TICKET))) {
+                    Some(outcome) => this.save(record, &outcome),
+                    None => this.ledger.store(record.word(UNIQUE), 0),
+                }
+            }
+            if get(UNIQUE) == 0 {
+                this.free.borrow_mut().push(record);
+                continue;
+            }
+            let bytes =
+                this.ledger.region().to_vec(RECORDS.span(record.0 * RECORD_BYTES, RECORD_BYTES));
+            let outcome: std::result::Result<Reply, i32> = decode(&bytes[OUTCOME_OFFSET..])?;
+            let outcome = outcome.map_err(|errno| Errno::from_raw(errno).into());
+            let subject = decode(&bytes[SUBJECT_OFFSET..])?;
+            this.inherited.borrow_mut().insert(get(UNIQUE), Inherited { record, subject, outcome });
+        }
+        Ok(this)
+    }
+
+    pub fn has_room(&self) -> bool {
+        !self.free.borrow().is_empty()
+    }
+
+    /// Call it just before the call is submitted, when there is room.
+    pub fn begin(&self, unique: u64, ticket: Ticket, subject: &Subject<&[u8]>) -> Result<Record> {
+        let record = self.free.borrow_mut().pop().ok_or(Errno::EAGAIN)?;
+        // A longer name is refused, and so changes nothing.
+        let name = &subject.name[..subject.name.len().min(NAME_MAX_BYTES)];
+        self.write(record, SUBJECT_OFFSET, &Subject { name, ..*subject });
+        for (field, value) in [(TICKET, ticket.0), (HAS_OUTCOME, 0), (UNIQUE, unique)] {
+            self.ledger.store(record.word(field), value);
+        }
+        Ok(record)
+    }
+
+    /// For a call that could not be submitted after all, before its ticket goes to another.
+    pub fn cancel(&self, record: Record) {
+        self.ledger.store(record.word(UNIQUE), 0);
+        self.free.borrow_mut().push(record);
+    }
+
+    /// Call it before the ring's slot is used again.
+    pub fn save(&self, record: Record, outcome: &Result<Reply>) {
+        self.write(record, OUTCOME_OFFSET, &outcome.as_ref().map_err(|fault| fault.errno() as i32));
+        self.ledger.store(record.word(HAS_OUTCOME), 1);
+    }
+
+    fn write(&self, record: Record, offset: usize, value: &impl serde::Serialize) {
+        let bytes = &mut *self.scratch.borrow_mut();
+        encode(value, bytes);
+        assert!(bytes.len() <= OUTCOME_OFFSET - SUBJECT_OFFSET, "a change's reply is short");
+        self.ledger.region().write(RECORDS.span(record.0 * RECORD_BYTES + offset, 0).offset, bytes);
+    }
+
+    /// As part of the step that replies.
+    pub fn finish(&self, record: Record) {
+        self.ledger.set(record.word(UNIQUE), 0);
+        self.free.borrow_mut().push(record);
+    }
+
+    pub fn claim(&self, unique: u64) -> Option<Inherited> {
+        self.inherited.borrow_mut().remove(&unique)
+    }
+
+    pub fn holds(&self, handle: Handle) -> bool {
+        self.inherited.borrow().values().any(|it| it.subject.handle == Some(handle))
+    }
+
+    #[inline]
+    pub fn has_unclaimed(&self) -> bool {
+        !self.inherited.borrow().is_empty()
+    }
+
+    #[inline]
+    pub fn take_unclaimed(&self) -> Option<Inherited> {
+        let unique = *self.inherited.borrow().keys().next()?;
+        self.claim(unique)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_successor_has_the_outcome_of_each_call_that_was_submitted() {
+        let ledger = Ledger::create(10).unwrap();
+        let records = Records::recover(ledger.clone(), |_| None).unwrap();
+        let subject = Subject { ino: Ino(2), name: &[b'n'; 300][..], handle: Some(Handle(7)) };
+        let [answered, saved, _, _] =
+            [0, 1, 2, 3].map(|it| records.begin(10 + it, Ticket(it), &subject).unwrap());
+        records.finish(answered);
+        records.save(saved, &Err(Errno::EEXIST.into()));
+        Records::recover(ledger.clone(), |it| (it < Ticket(3)).then_some(Ok(Reply::Done))).unwrap();
+        // By now the ring holds other replies.
+        let records = Records::recover(ledger, |_| Some(Ok(Reply::Length(1)))).unwrap();
+        assert!(records.holds(Handle(7)));
+        let outcomes = [10, 11, 12, 13].map(|unique| Some(records.claim(unique)?.outcome));
+        assert_eq!(outcomes, [None, Some(Err(Errno::EEXIST.into())), Some(Ok(Reply::Done)), None]);
+    }
+}

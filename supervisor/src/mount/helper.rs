@@ -1,0 +1,118 @@
+//! keelfs under the names by which mount(8) and umount(8) call a file system's helpers.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode, Stdio};
+
+use clap::Parser;
+use keelfs_fuse_gateway::mounting::{self, table};
+use keelfs_wire::Result;
+
+use super::args::MountArgs;
+use super::unmount::unmount_and_wait;
+use crate::limits::name_limit;
+use crate::output::{about, complain, printable};
+
+/// What mount(8) and umount(8) exit with when they fail.
+const FAILURE: u8 = 32;
+
+/// Mounts an image in the background, for mount(8).
+#[derive(Parser)]
+#[command(name = "mount.keelfs", version)]
+struct MountLine {
+    image: PathBuf,
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// As for `keelfs mount`
+    #[arg(short = 'o', value_name = "OPTION,...")]
+    words: Vec<String>,
+    /// Ignore options that are not known
+    #[arg(short = 's')]
+    is_sloppy: bool,
+    /// Do not mount
+    #[arg(short = 'f')]
+    is_fake: bool,
+    /// Do not tell umount(8) of its helper
+    #[arg(short = 'n')]
+    is_unrecorded: bool,
+    #[arg(short = 'v', hide = true)]
+    _is_verbose: bool,
+    #[arg(short = 't', hide = true)]
+    _kind: Option<String>,
+}
+
+/// Unmounts an image and waits until it is clean, for umount(8).
+#[derive(Parser)]
+#[command(name = "umount.keelfs", version)]
+struct UnmountLine {
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Detach it though it is in use, and do not wait
+    #[arg(short = 'l', visible_short_alias = 'f', overrides_with = "is_lazy")]
+    is_lazy: bool,
+    #[arg(short = 'n', short_aliases = ['v', 'r'], hide = true, action = clap::ArgAction::Count)]
+    _ignored: u8,
+    #[arg(short = 't', hide = true)]
+    _kind: Option<String>,
+}
+
+/// `None` if this program was not called by a helper's name.
+pub(crate) fn run() -> Option<ExitCode> {
+    let called_as = PathBuf::from(std::env::args_os().next()?);
+    let outcome = match called_as.file_name()?.to_str()? {
+        "mount.keelfs" | "mount.fuse.keelfs" => mount(MountLine::parse()),
+        "umount.keelfs" | "umount.fuse.keelfs" => {
+            unmount(&UnmountLine::parse()).map(|()| ExitCode::SUCCESS)
+        }
+        _ => return None,
+    };
+    crate::log::flush();
+    Some(match outcome.map_err(|fault| complain(name_limit(fault))) {
+        Ok(ExitCode::SUCCESS) => ExitCode::SUCCESS,
+        _ => ExitCode::from(FAILURE),
+    })
+}
+
+fn mount(line: MountLine) -> Result<ExitCode> {
+    let MountLine { image, directory, words, is_sloppy, is_fake, is_unrecorded, .. } = line;
+    if is_fake {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let (caller, place) = (std::process::id(), directory.canonicalize());
+    let args =
+        MountArgs { image, directory, words, is_sloppy, background: true, ..MountArgs::default() };
+    let status = super::run::mount(args)?;
+    if let (ExitCode::SUCCESS, Ok(place)) = (status, place)
+        && std::process::id() == caller
+        && !is_unrecorded
+        && nix::unistd::geteuid().is_root()
+    {
+        name_our_helper(&place);
+    }
+    Ok(status)
+}
+
+/// umount(8) would look for `umount.fuse`. A mount that only pretends leaves it a note of ours.
+fn name_our_helper(directory: &Path) {
+    let mounts = table::read().unwrap_or_default();
+    let Some(mount) = mounts.iter().rfind(|mount| mount.directory == directory) else { return };
+    let mut command = Command::new("/bin/mount");
+    command.args([
+        "--no-canonicalize",
+        "--internal-only",
+        "--fake",
+        "-o",
+        "helper=keelfs",
+        "-t",
+        table::TYPE,
+        "--",
+    ]);
+    let _ = command.arg(&mount.source).arg(directory).stderr(Stdio::null()).status();
+}
+
+fn unmount(line: &UnmountLine) -> Result<()> {
+    let outcome = match line.is_lazy {
+        true => mounting::unmount(&line.directory, true),
+        false => unmount_and_wait(&line.directory, false),
+    };
+    outcome.map_err(|fault| about(printable(&line.directory), fault))
+}

@@ -1,0 +1,14 @@
+//! `keelfs mount`, `keelfs unmount`, and the same as helpers of mount(8) and umount(8).
+
+mod args;
+mod background;
+mod farewell;
+pub(crate) mod helper;
+mod options;
+mod run;
+pub(crate) mod serving;
+mod unmount;
+
+pub(crate) use args::MountArgs;
+pub(crate) use run::mount;
+pub(crate) use unmount::{UnmountArgs, unmount};

@@ -1,0 +1,123 @@
+//! The process around the FUSE gateway.
+//!
+//! Unlike a server it outlives the supervisor, for the moment that it takes to remove the mount.
+
+use std::io;
+use std::process::exit;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use ipc_channel::ipc::{IpcReceiver, IpcSender};
+use keelfs_fuse_gateway::mounting::Site;
+use keelfs_fuse_gateway::{Device, Ending, Inheritance, Ledger, Overseer, Terms, Wish};
+use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{Notice, Result, file};
+use nix::sys::signal::{SigSet, Signal};
+
+use super::link::{Descriptors, Link, last_report};
+use super::vitals;
+use crate::control::{self, Order, Report};
+
+#[derive(Default)]
+struct Wishes {
+    is_to_finish: AtomicBool,
+    is_orphaned: AtomicBool,
+}
+
+struct Process {
+    wishes: Arc<Wishes>,
+    reports: IpcSender<Report>,
+}
+
+impl Overseer for Process {
+    fn wish(&self) -> Wish {
+        match (self.wishes.is_orphaned.load(SeqCst), self.wishes.is_to_finish.load(SeqCst)) {
+            (true, _) => Wish::Abandon,
+            (_, true) => Wish::Finish,
+            _ => Wish::Serve,
+        }
+    }
+
+    fn step(&self) {
+        vitals::step();
+    }
+
+    fn wait(&self, wait: &mut dyn FnMut()) {
+        vitals::waiting(wait);
+    }
+
+    fn ready(&self) {
+        let _ = self.reports.send(Report::Ready);
+    }
+
+    fn finished(&self) {
+        let _ = self.reports.send(Report::MountFinished);
+    }
+
+    fn warn(&self, cause: &str) {
+        let _ = self.reports.send(Report::Notice(Notice::Warning(cause.into())));
+    }
+}
+
+/// A service manager signals every process of a job, not only the first.
+pub(super) fn endings() -> SigSet {
+    SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])
+}
+
+pub(super) fn serve(
+    link: Link,
+    terms: Terms,
+    site: Option<Site>,
+) -> Result<std::convert::Infallible> {
+    let mut given = Descriptors::receive(&link.socket)?;
+    nix::sys::prctl::set_pdeathsig(None)?;
+    let device = Arc::new(Device::from(given.next()?));
+    let inheritance = Inheritance {
+        device: Arc::clone(&device),
+        terms,
+        ledger: Ledger::open(given.region()?),
+        ring: given.ring(file::RING)?,
+        sync_ring: given.ring(file::RING)?,
+        server_bell: Arc::new(given.next()?.into()),
+        own_bell: Arc::new(given.next()?.into()),
+    };
+    let process = Process { wishes: Arc::default(), reports: link.reports.clone() };
+    let (wishes, bell) = (Arc::clone(&process.wishes), Arc::clone(&inheritance.own_bell));
+    let reports = link.reports.clone();
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        while endings().wait().is_ok() {
+            let _ = reports.send(Report::AskedToStop);
+        }
+    })?;
+    std::thread::Builder::new().name("orders".into()).spawn(move || {
+        let Link { socket: _socket, orders, reports } = link;
+        let _ = listen(&orders, &reports, &wishes, &bell);
+        wishes.is_orphaned.store(true, SeqCst);
+        bell.ring();
+    })?;
+    if keelfs_fuse_gateway::serve(inheritance, &process)? == Ending::Unmounted {
+        last_report(&process.reports, Report::Unmounted);
+    }
+    let found = site.map(|site| site.find(&device));
+    drop(device);
+    let _ = found.map(|found| found.remove());
+    exit(1)
+}
+
+fn listen(
+    orders: &IpcReceiver<Order>,
+    reports: &IpcSender<Report>,
+    wishes: &Wishes,
+    bell: &Doorbell,
+) -> io::Result<()> {
+    loop {
+        if let Order::Shutdown = control::receive(orders)? {
+            wishes.is_to_finish.store(true, SeqCst);
+            bell.ring();
+        } else {
+            reports
+                .send(Report::Pong { healthy: vitals::take_health() })
+                .map_err(control::io_error)?;
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The fourth process of a suite with a mount, and what the supervisor keeps for it.
+
+use std::sync::Arc;
+
+use crossbeam_channel::Sender;
+use keelfs_fuse_gateway::mounting::Site;
+use keelfs_fuse_gateway::{Device, Ledger, Terms};
+use keelfs_wire::board::RequestKey;
+use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{Result, Ring, Ticket};
+
+use super::resources::lend;
+use crate::control::{Descriptor, Role};
+
+/// A mount that has been made, and has agreed its terms with the kernel.
+pub struct Mounted {
+    /// While this is open, the mount outlives a gateway.
+    pub device: Arc<Device>,
+    /// For a gateway that outlives the supervisor, to remove the mount.
+    pub site: Option<Site>,
+    pub terms: Terms,
+    pub ledger: Ledger,
+}
+
+pub(super) struct Mount {
+    pub mounted: Mounted,
+    /// One for syncs, and before it one for everything else.
+    pub rings: [Ring; 2],
+    pub bell: Arc<Doorbell>,
+    /// Told when the first gateway serves.
+    pub starter: Option<Sender<Result<()>>>,
+    /// Every gateway is told to finish, until one has done it.
+    pub finisher: Option<Sender<Result<bool>>>,
+    /// The request that the last gateway died on.
+    pub suspect: Option<u64>,
+}
+
+impl Mount {
+    /// What a new gateway starts with, in the order that [`Role`] gives.
+    pub fn share(&self, server_bell: Descriptor) -> (Role, Vec<Descriptor>) {
+        let Mounted { device, site, terms, ledger } = &self.mounted;
+        let mut given = vec![Descriptor::Other(device.clone()), lend(ledger.region())];
+        given.extend(self.rings.iter().map(|ring| lend(ring.region())));
+        given.extend([server_bell, Descriptor::Other(self.bell.clone())]);
+        (Role::Gateway { terms: *terms, site: site.clone() }, given)
+    }
+
+    pub fn take_current_request(&mut self) -> Option<RequestKey> {
+        self.suspect = self.mounted.ledger.take_current_request();
+        self.suspect.map(|unique| RequestKey::new(0, Ticket(unique)))
+    }
+
+    pub fn poison_suspect(&self) {
+        self.suspect.into_iter().for_each(|unique| self.mounted.ledger.poison(unique));
+    }
+}
