@@ -88,6 +88,8 @@ pub struct Engine {
     /// The state as the step being built will leave it.
     pub next: State,
     pub answer: Option<Answer>,
+    /// An answer that waits for a commit. The steps of that commit must save it again.
+    withheld: Option<Answer>,
     published: State,
     /// The step failed only for want of this.
     need: Option<Need>,
@@ -127,6 +129,7 @@ impl Engine {
             now: Timestamp::default(),
             next: state,
             answer: None,
+            withheld: None,
             published: state,
             need: None,
             reported_orphans: BTreeSet::new(),
@@ -263,7 +266,8 @@ impl Engine {
         if is_synchronous && cache.has_drafts() {
             self.next.synchronous_stamp = cache.published() + 1;
         }
-        self.sessions.write_intent(cache.published() + 1, &(&self.next, &self.answer))?;
+        let answer = self.answer.as_ref().or(self.withheld.as_ref());
+        self.sessions.write_intent(cache.published() + 1, &(&self.next, answer))?;
         let is_for_client = self.answer.is_some() && cache.has_drafts();
         if is_for_client {
             self.context.failpoint(Failpoint::BeforePublish);
@@ -277,12 +281,18 @@ impl Engine {
         Ok(())
     }
 
-    /// Waits until the changes that must be durable before a reply are so.
+    /// Waits until the changes that must be durable before a reply are so, and returns it.
     #[inline]
-    pub fn commit_synchronous(&mut self) -> Result<()> {
+    pub fn commit_synchronous(&mut self, answer: Answer) -> Result<Reply> {
         let is_durable = self.volume.cache().is_durable(self.published.synchronous_stamp);
         // After a failure the request that made them has been told, and reading goes on.
-        if is_durable || self.context.board.has_failed() { Ok(()) } else { self.commit() }
+        if is_durable || self.context.board.has_failed() {
+            return Ok(answer.reply);
+        }
+        self.withheld = Some(answer.clone());
+        let committed = self.commit();
+        self.withheld = None;
+        committed.map(|()| answer.reply)
     }
 
     /// Hands all published changes to block-server, without waiting for them to be durable.

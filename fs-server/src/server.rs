@@ -83,10 +83,10 @@ impl FsServer {
         let waiting = |this: &Self, id, ticket| {
             this.clients.iter().position(|it| it.id == id && it.next_request() == Some(ticket))
         };
-        if let Some(Answer { client, ticket, reply }) = answer
+        if let Some(answer @ Answer { client, ticket, .. }) = answer
             && let Some(index) = waiting(self, client, ticket)
         {
-            let reply = self.engine.commit_synchronous().map(|()| reply);
+            let reply = self.engine.commit_synchronous(answer);
             self.complete(index, ticket, &reply);
             let text = "delivered the saved reply of 1 published operation";
             self.engine.context.host.notice(Notice::Recovered(text.to_owned()));
@@ -170,8 +170,9 @@ impl FsServer {
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
             client.syncing = Some(engine.volume.cache().last_change());
         } else {
-            let reply = run(engine, client, ticket, envelope)
-                .and_then(|reply| engine.commit_synchronous().map(|()| reply));
+            let reply = run(engine, client, ticket, envelope).and_then(|reply| {
+                engine.commit_synchronous(Answer { client: client.id, ticket, reply })
+            });
             if let Err(fault) = &reply
                 && fault.is_corruption()
             {

@@ -11,3 +11,4 @@ mod nbd;
 mod partitions;
 mod read_errors;
 mod restarts;
+mod synchronous;
