@@ -15,6 +15,7 @@ use super::groups::Bitmap;
 use super::inodes::Inode;
 use super::layout::Layout;
 use super::raw::bitmap;
+use super::raw::features::Features;
 use super::raw::group::BLOCKS_UNINITIALISED;
 
 /// A file that finds its next block taken is probably growing beside another. The cursor then
@@ -25,9 +26,10 @@ const MAP_RESERVE_BLOCKS: u64 = 8;
 /// Each node maps at least 84 extents, and there are ways to do without one.
 const UPKEEP_MAX_BLOCKS: u64 = 128;
 
-/// How many blocks a volume keeps for upkeep. Linux keeps a fiftieth too, up to a higher limit.
+/// How many blocks a volume keeps for upkeep. Linux keeps a fiftieth too, up to a higher limit,
+/// and none without extents: a map of pointers never needs a block for what it already holds.
 pub fn upkeep_blocks(layout: &Layout) -> u64 {
-    (layout.blocks / 50).min(UPKEEP_MAX_BLOCKS)
+    if layout.has(Features::EXTENT) { (layout.blocks / 50).min(UPKEEP_MAX_BLOCKS) } else { 0 }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

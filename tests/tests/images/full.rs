@@ -155,3 +155,17 @@ fn attributes_are_removed_and_replaced_however_tightly_they_lie() {
     }
     assert_eq!(folder.superblock("Free blocks"), "1");
 }
+
+#[test]
+fn without_extents_every_block_can_hold_a_file() {
+    for kind in ["ext2", "ext3"] {
+        let folder = Folder::default();
+        folder.mke2fs("4M", &format!("-t {kind} -b 1024"));
+        folder.shell("echo old > note; dd if=/dev/zero of=fill bs=1k").assert_failure("No space");
+        // The next block of `fill` may need two blocks of pointers as well.
+        assert!(folder.superblock("Free blocks").parse::<u64>().unwrap() <= 2);
+        let outcome = folder.shell("echo new > note; cat note").assert_success();
+        assert_eq!(outcome.stdout, "new\n");
+        folder.assert_clean();
+    }
+}
