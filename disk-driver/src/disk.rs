@@ -2,6 +2,10 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 
+use crate::driver::explain;
+
+const READ_ATTEMPTS: usize = 4;
+
 /// A fixed number of bytes with a volatile write cache.
 ///
 /// A transfer is whole or it fails, and it may use up its list of slices. The caller keeps
@@ -21,6 +25,21 @@ pub trait Disk {
 
     fn read_at(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.read(offset, &mut [IoSliceMut::new(into)])
+    }
+
+    /// For opening an image, which one passing fault should not prevent. An error says where.
+    fn read_patiently(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        let mut attempts = 1;
+        loop {
+            match self.read_at(offset, into) {
+                Err(error) if attempts == READ_ATTEMPTS => {
+                    let what = format!("the disk failed to read {} bytes at {offset}", into.len());
+                    return Err(io::Error::other(explain(what, error).to_string()));
+                }
+                Err(_) => attempts += 1,
+                Ok(()) => return Ok(()),
+            }
+        }
     }
 
     fn write_at(&mut self, offset: u64, from: &[u8]) -> io::Result<()> {

@@ -10,6 +10,8 @@ use crate::table::{Partition, read_either_way, read_table};
 
 /// How much of a candidate's start the probe sees.
 const PROBE_BYTES: u64 = 128 << 10;
+/// Or this much, if there is a bad sector further on. It takes in the superblock.
+const PROBE_MIN_BYTES: usize = 2048;
 /// An error lists this many partitions, which fits a fault's cause.
 const LISTED_MAX_PARTITIONS: usize = 12;
 
@@ -107,7 +109,11 @@ pub(crate) fn locate(
 fn holds_volume(disk: &mut impl Disk, extent: Extent, probe: Probe) -> Result<bool> {
     let len = extent.end().min(disk.size()).saturating_sub(extent.offset).min(PROBE_BYTES);
     let mut head = vec![0; len as usize];
-    disk.read_at(extent.offset.min(disk.size()), &mut head)?;
+    let offset = extent.offset.min(disk.size());
+    if disk.read_at(offset, &mut head).is_err() {
+        head.truncate(PROBE_MIN_BYTES);
+        disk.read_patiently(offset, &mut head)?;
+    }
     Ok(probe(&head))
 }
 

@@ -24,6 +24,8 @@ use crate::disk::{Disk, gather, pieces, scatter, write_zeros};
 const UNFLUSHED_MAX_BYTES: usize = 16 << 20;
 /// Holds the superblock or the partition table, which tell one disk from another.
 const HEAD_BYTES: u64 = 4096;
+/// Or this much, if there is a bad sector further on.
+const HEAD_MIN_BYTES: u64 = 2048;
 /// Long enough for a server to be restarted.
 const RECONNECT_TIME: Duration = Duration::from_secs(30);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
@@ -64,7 +66,10 @@ impl NbdDisk {
             return Err(Fault::new(Errno::EROFS, "the NBD export is read-only; try --read-only"));
         }
         let (_, len) = disk.align(0, HEAD_BYTES.min(export.payload_bytes).min(disk.size()));
-        disk.head = disk.read_aligned(0, len)?;
+        disk.head = disk.read_aligned(0, len).or_else(|_| {
+            let mut head = vec![0; disk.align(0, HEAD_MIN_BYTES.min(len)).1 as usize];
+            disk.read_patiently(0, &mut head).map(|()| head)
+        })?;
         Ok(disk)
     }
 

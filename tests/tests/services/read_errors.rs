@@ -220,3 +220,25 @@ fn the_first_write_of_a_run_comes_after_a_flush() {
     run(command.args(["mkdir", "new"])).assert_success();
     assert_eq!(changes.lock().unwrap()[..2], [true, false]);
 }
+
+#[test]
+fn an_image_opens_despite_a_passing_fault_or_a_bad_sector_that_it_does_not_need() {
+    let scratch = Scratch::new();
+    let image = scratch.mke2fs("image", "16M", "-t ext4 -b 1024");
+    for failing in 0..4 {
+        let mut reads = 0;
+        let export = Export::serve(&image, move |command| {
+            let is_read = matches!(command, Command::Read { .. });
+            reads += u32::from(is_read);
+            !(is_read && reads == failing + 1)
+        });
+        shell(&export.uri, "ls").assert_success();
+    }
+    let (export, bad) = with_bad_byte(&image);
+    // It is reserved for descriptors.
+    bad.store(20 * BLOCK_BYTES, SeqCst);
+    shell(&export.uri, "echo precious > note").assert_success();
+    assert_note_is_kept(&image);
+    bad.store(BLOCK_BYTES, SeqCst);
+    shell(&export.uri, "ls").assert_failure("the disk failed to read 2048 bytes at 0");
+}
