@@ -51,7 +51,7 @@ fn checked_layout(superblock: &Superblock, disk_bytes: u64) -> Result<Layout> {
 fn carry_marks(home: &Superblock, logged: &mut Superblock) {
     logged.state = (logged.state.get() | home.state.get() & STATE_ERRORS).into();
     if home.errors.count >= logged.errors.count {
-        logged.errors = home.errors;
+        (logged.errors, logged.error_details) = (home.errors, home.error_details);
     }
     logged.set_features(logged.features() | home.features() & Features::NEEDS_RECOVERY);
     logged.seal_over(home);

@@ -48,6 +48,25 @@ fn a_replay_keeps_the_error_mark_and_its_record_wherever_it_is_cut_short() {
 }
 
 #[test]
+fn a_replay_keeps_the_causes_of_the_recorded_errors() {
+    const CAUSES: u64 = 1024 + 0x27a;
+    let folder = Folder::default();
+    folder.mke2fs("16M", "-t ext3 -b 1024");
+    cut_power_after(&folder, "echo 1 > a; sync");
+    let record = "ssv error_count 2\nssv first_error_time @1\nssv last_error_time @2";
+    debugfs(&folder.image(), record);
+    File::options()
+        .write(true)
+        .open(folder.image())
+        .unwrap()
+        .write_all_at(&[2, 5], CAUSES)
+        .unwrap();
+    folder.keelfs("run image touch b").assert_success();
+    assert_eq!(folder.superblock("First error err"), "EIO");
+    assert_eq!(folder.superblock("Last error err"), "EFSCORRUPTED");
+}
+
+#[test]
 fn the_error_that_aborted_a_journal_is_kept_and_reported() {
     for is_dirty in [false, true] {
         let folder = Folder::default();

@@ -97,7 +97,10 @@ pub struct Superblock {
     pub lost_and_found_inode: U32,
     pub project_quota_inode: U32,
     pub checksum_seed: U32,
-    pub times_high_and_encoding: [u8; 12],
+    pub times_high: [u8; 4],
+    /// The rest of [`Self::errors`]: the high bytes of its two times, and its two causes.
+    pub error_details: [u8; 4],
+    pub encoding: [u8; 4],
     pub orphan_file_inode: U32,
     pub reserved: [u8; 376],
     pub checksum: U32,
