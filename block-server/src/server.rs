@@ -140,6 +140,7 @@ impl BlockServer {
                 self.disk.memory.region().word(DURABLE).store(transaction.stamp, SeqCst);
                 Ok(0)
             }
+            Request::EraseLog => self.change(Store::erase_log),
             Request::Checkpoint => self.change(Store::close_log),
             Request::ListJournal { into } => {
                 let store = self.store.as_ref().map_err(Clone::clone)?;

@@ -283,6 +283,15 @@ impl Store {
         log.close(disk)
     }
 
+    pub fn erase_log(&mut self, disk: &mut Disk) -> Result<()> {
+        self.check_writable()?;
+        self.checkpoint(disk)?;
+        match &mut self.log {
+            Some(log) => log.erase(disk),
+            None => disk.flush(),
+        }
+    }
+
     /// The newest transactions whose encoding fits in `room_bytes`.
     pub fn listing(&self, room_bytes: usize) -> JournalListing {
         let transactions = self.overlay.newest(room_bytes);

@@ -2,7 +2,7 @@
 
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::Geometry;
-use keelfs_wire::{Errno, Fault, Region, Result};
+use keelfs_wire::{Errno, Fault, Region, Result, Summary};
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
@@ -18,50 +18,94 @@ pub const IDENTIFY_BYTES: usize = 68 << 10;
 pub enum Identity {
     Ext,
     Xv6,
-    /// What it is, and what to do about it.
-    Foreign(&'static str),
+    Foreign(Foreign),
     Unknown,
 }
 
+/// Something that keelfs recognises and does not serve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Foreign {
+    pub name: &'static str,
+    /// What it is, and what to do about it.
+    pub advice: &'static str,
+}
+
+/// Where a magic number lies, the number, and the fields of a [`Foreign`].
+type Signature = (usize, &'static [u8], &'static str, &'static str);
+
 const FAT: &str = "a FAT file system: use mtools, or choose an ext partition with --partition";
+const LVM: &str =
+    "an LVM physical volume: activate it with `vgchange -ay`, and open a logical volume";
+const RAID: &str = "a member of a RAID array: assemble it with mdadm first";
+const SWAP: &str = "swap space, which holds no files";
+/// disk-driver opens such a file before anything here sees it.
+const NESTED: &str = "a virtual machine's disk inside another disk: copy it out first";
 
 /// Containers come first: they can hold anything, at any offset.
-const CONTAINERS: [(usize, &[u8], &str); 9] = [
+const CONTAINERS: [Signature; 10] = [
+    (0, b"QFI\xfb", "qcow2", NESTED),
+    (0, b"KDMV", "VMDK", NESTED),
+    (0, b"vhdxfile", "VHDX", NESTED),
+    (0, b"conectix", "VHD", "a VHD image: convert it with `qemu-img convert -O raw`"),
+    (0, b"\x1f\x8b\x08", "gzip", "a gzip file: unpack it with gunzip first"),
+    (0, b"\xfd7zXZ\0", "xz", "an xz file: unpack it with unxz first"),
+    (0, b"\x28\xb5\x2f\xfd", "zstd", "a zstd file: unpack it with unzstd first"),
     (
         0,
-        b"QFI\xfb",
-        "a qcow2 image: serve it with `qemu-nbd --socket PATH` and open \
-         nbd+unix:///?socket=PATH, or convert it with `qemu-img convert -O raw`",
+        b"\x3a\xff\x26\xed",
+        "Android sparse",
+        "an Android sparse image: convert it with simg2img first",
     ),
-    (0, b"KDMV", "a VMDK image: convert it with `qemu-img convert -O raw`, or use qemu-nbd"),
-    (0, b"vhdxfile", "a VHDX image: convert it with `qemu-img convert -O raw`, or use qemu-nbd"),
-    (0, b"\x1f\x8b\x08", "a gzip file: unpack it with gunzip first"),
-    (0, b"\xfd7zXZ\0", "an xz file: unpack it with unxz first"),
-    (0, b"\x28\xb5\x2f\xfd", "a zstd file: unpack it with unzstd first"),
-    (0, b"\x3a\xff\x26\xed", "an Android sparse image: convert it with simg2img first"),
-    (0, b"LUKS\xba\xbe", "a LUKS volume: open it with cryptsetup first"),
-    (257, b"ustar", "a tar archive: make an image of it with `keelfs mkfs IMAGE --from TAR`"),
+    (0, b"LUKS\xba\xbe", "LUKS", "a LUKS volume: open it with cryptsetup first"),
+    (
+        257,
+        b"ustar",
+        "tar",
+        "a tar archive: make an image of it with `keelfs mkfs IMAGE --from TAR`",
+    ),
 ];
 
 /// These come after ext, which does not wipe what an earlier file system left.
-const FILE_SYSTEMS: [(usize, &[u8], &str); 9] = [
-    (0x10040, b"_BHRfS_M", "a btrfs file system: mount it with Linux, or use `btrfs restore`"),
-    (0, b"XFSB", "an xfs file system: mount it with Linux"),
-    (0, b"hsqs", "a squashfs file system: unpack it with unsquashfs"),
-    (1024, b"\xe2\xe1\xf5\xe0", "an EROFS file system: unpack it with `fsck.erofs --extract`"),
-    (0x8001, b"CD001", "an ISO 9660 file system: unpack it with bsdtar"),
-    (3, b"NTFS    ", "an NTFS file system: use ntfs-3g"),
-    (3, b"EXFAT   ", "an exFAT file system: mount it with Linux"),
-    (54, b"FAT1", FAT),
-    (82, b"FAT32", FAT),
+const FILE_SYSTEMS: [Signature; 19] = [
+    // LVM's label is in one of the first four sectors.
+    (0, b"LABELONE", "LVM", LVM),
+    (512, b"LABELONE", "LVM", LVM),
+    (1024, b"LABELONE", "LVM", LVM),
+    (1536, b"LABELONE", "LVM", LVM),
+    (0, b"\xfc\x4e\x2b\xa9", "RAID", RAID),
+    (4096, b"\xfc\x4e\x2b\xa9", "RAID", RAID),
+    // It ends the first page, of 4, 16 or 64 KiB.
+    (4086, b"SWAPSPACE2", "swap", SWAP),
+    (16374, b"SWAPSPACE2", "swap", SWAP),
+    (65526, b"SWAPSPACE2", "swap", SWAP),
+    (
+        0x10040,
+        b"_BHRfS_M",
+        "btrfs",
+        "a btrfs file system: mount it with Linux, or use `btrfs restore`",
+    ),
+    (0, b"XFSB", "xfs", "an xfs file system: mount it with Linux"),
+    (1024, b"\x10\x20\xf5\xf2", "F2FS", "an F2FS file system: mount it with Linux"),
+    (0, b"hsqs", "squashfs", "a squashfs file system: unpack it with unsquashfs"),
+    (
+        1024,
+        b"\xe2\xe1\xf5\xe0",
+        "EROFS",
+        "an EROFS file system: unpack it with `fsck.erofs --extract`",
+    ),
+    (0x8001, b"CD001", "ISO 9660", "an ISO 9660 file system: unpack it with bsdtar"),
+    (3, b"NTFS    ", "NTFS", "an NTFS file system: use ntfs-3g"),
+    (3, b"EXFAT   ", "exFAT", "an exFAT file system: mount it with Linux"),
+    (54, b"FAT1", "FAT", FAT),
+    (82, b"FAT32", "FAT", FAT),
 ];
 
 /// `head` is the first [`IDENTIFY_BYTES`] of an image or partition, or all of a smaller one.
 pub fn identify(head: &[u8]) -> Identity {
     let has = |at: usize, magic: &[u8]| head.get(at..).is_some_and(|rest| rest.starts_with(magic));
-    let among = |signatures: &[(usize, &[u8], &'static str)]| {
-        let found = signatures.iter().find(|(at, magic, _)| has(*at, magic));
-        found.map(|(_, _, what)| Identity::Foreign(what))
+    let among = |signatures: &[Signature]| {
+        let found = signatures.iter().find(|(at, magic, ..)| has(*at, magic));
+        found.map(|&(_, _, name, advice)| Identity::Foreign(Foreign { name, advice }))
     };
     let magic = superblock::OFFSET as usize + std::mem::offset_of!(superblock::Superblock, magic);
     let is_ext =
@@ -71,6 +115,44 @@ pub fn identify(head: &[u8]) -> Identity {
         .or_else(|| Xv6Variant::detect(head).map(|_| Identity::Xv6))
         .or_else(|| among(&FILE_SYSTEMS))
         .unwrap_or(Identity::Unknown)
+}
+
+/// What the superblock in `head` says, if there is one of ours. It reads nothing else, so the free
+/// counts are only hints.
+pub fn summarize(head: &[u8], disk_bytes: u64) -> Option<Summary> {
+    let mut summary = match identify(head) {
+        Identity::Ext => crate::ext::summarize_head(head).ok()?,
+        Identity::Xv6 => crate::xv6::summarize_head(head).ok()?,
+        Identity::Foreign(_) | Identity::Unknown => return None,
+    };
+    note_truncation(&mut summary, disk_bytes);
+    Some(summary)
+}
+
+pub(crate) fn note_truncation(summary: &mut Summary, disk_bytes: u64) {
+    let needs_bytes = summary.blocks.saturating_mul(summary.block_bytes.into());
+    if disk_bytes < needs_bytes {
+        summary.troubles.push("it is truncated".to_owned());
+        summary.read_only.get_or_insert(truncated(disk_bytes, needs_bytes).to_string());
+    }
+}
+
+/// What there is of a truncated volume may be read, and never written.
+pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -> Result<()> {
+    if has_bytes >= needs_bytes || options.read_only {
+        return Ok(());
+    }
+    let fault = truncated(has_bytes, needs_bytes);
+    Err(Fault::new(fault.errno(), format_args!("{fault}; --read-only reads what is there")))
+}
+
+/// How the volume or its partition is cut short, if it is.
+pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Fault> {
+    let cause = "the image is truncated: it ends inside the partition, after the file system";
+    match has_bytes < needs_bytes {
+        true => Some(truncated(has_bytes, needs_bytes)),
+        false => options.is_cut_off.then(|| Fault::new(Errno::EINVAL, cause)),
+    }
 }
 
 pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Fault {
@@ -103,6 +185,15 @@ pub(crate) enum Format {
 impl Opening {
     /// Finds out what the disk holds, and changes nothing.
     pub fn read(link: &mut Link, options: Options) -> Result<Self> {
+        let mut opening = Self::examine(link, options)?;
+        let needs_bytes = opening.geometry.blocks * opening.geometry.block_bytes as u64;
+        if let Some(fault) = truncation(opening.disk_bytes, needs_bytes, options) {
+            opening.warnings.insert(0, format!("{fault}; what is missing cannot be read"));
+        }
+        Ok(opening)
+    }
+
+    fn examine(link: &mut Link, options: Options) -> Result<Self> {
         let disk_bytes = link.disk_bytes()?;
         let mut read_head = |len: usize| link.read_raw(0, disk_bytes.min(len as u64) as usize);
         // Our own formats show in the first few sectors, and a bad one further on must not matter.
@@ -113,7 +204,7 @@ impl Opening {
         let what = match identify(&head) {
             Identity::Ext => return Ext::examine(link, &head, disk_bytes, options),
             Identity::Xv6 => return Xv6::examine(link, head, disk_bytes, options),
-            Identity::Foreign(what) => format!("this is {what}"),
+            Identity::Foreign(what) => format!("this is {}", what.advice),
             _ if disk_bytes == 0 => {
                 "the file is empty; make an image with `keelfs mkfs`".to_owned()
             }

@@ -29,7 +29,7 @@ mod xv6;
 
 pub use ext::format::{ExtFeatures, ExtOptions, ExtPlan};
 pub use ext::resize::{Device, ExtResizer, ResizePlan, Route, Spare, spelled};
-pub use identify::{IDENTIFY_BYTES, Identity, identify};
+pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, summarize};
 pub use medium::Medium;
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
@@ -44,4 +44,6 @@ pub struct Options {
     /// `SOURCE_DATE_EPOCH`. It is the time of day, no stored time is later, and the same
     /// requests give the same bytes.
     pub epoch: Option<i64>,
+    /// The disk is what there is of a partition that runs past the end of its image.
+    pub is_cut_off: bool,
 }

@@ -9,8 +9,10 @@
 
 use keelfs_block_server::Cache;
 use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::file::{CheckReport, Content, DirEntry, SeekTarget};
-use keelfs_wire::{Credentials, Ino, Kind, Region, Result, Span, Stat, Timestamp, VolumeStat};
+use keelfs_wire::file::{CheckReport, Content, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::{
+    Credentials, Ino, Kind, Region, Result, Span, Stat, Summary, Timestamp, VolumeStat,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::shunned::Shunned;
@@ -152,6 +154,10 @@ pub trait Volume {
     /// The free blocks in a prefix of `range`, and where that prefix ends. It is not empty.
     fn free_runs(&mut self, range: Run) -> Result<(Vec<Run>, BlockNo)>;
     fn check(&mut self) -> Result<CheckReport>;
+    /// Zeroes some of the bytes that nothing reads, outside the free blocks and the log. No file
+    /// changes in any way that shows. Returns where to go on.
+    fn scrub(&mut self, cursor: ScrubCursor) -> Result<Option<ScrubCursor>>;
+    fn summarize(&mut self) -> Result<Summary>;
 
     /// Whether the disk says that the volume is in use, so that closing must mark it clean.
     fn is_marked_in_use(&mut self) -> Result<bool>;
@@ -192,6 +198,10 @@ pub trait Volume {
     /// The name is present. It may be `..`, which leaves the times alone.
     fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()>;
 
+    /// Fails if the format lets nobody change this file's contents.
+    fn check_contents_writable(&mut self, _: Ino) -> Result<()> {
+        Ok(())
+    }
     /// Fills `into`, which the caller has cut at the end of the file.
     fn read(&mut self, ino: Ino, offset: u64, into: Buffer<'_>) -> Result<()>;
     /// Writes a prefix of `from`, which is not empty, and sets the times. Returns its length.

@@ -137,6 +137,8 @@ pub enum Request {
     Checkpoint,
     /// Encodes a [`JournalListing`], and replies with its length.
     ListJournal { into: Span },
+    /// A checkpoint that also zeroes the log, and makes all earlier discards durable.
+    EraseLog,
 }
 
 impl fmt::Display for Request {
@@ -150,6 +152,7 @@ impl fmt::Display for Request {
             Self::Read { start, frames } => write!(f, "read {} blocks at {start}", frames.len()),
             Self::Write { blocks } => write!(f, "write {} data blocks", blocks.len()),
             Self::Commit { .. } => write!(f, "commit"),
+            Self::EraseLog => write!(f, "erase the log"),
             Self::Checkpoint => write!(f, "checkpoint"),
             Self::ListJournal { .. } => write!(f, "list the journal"),
         }

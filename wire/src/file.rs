@@ -409,6 +409,17 @@ pub enum Request<'a> {
         len: u64,
         minimum_bytes: u64,
     },
+    /// Zeroes a bounded part of what lies unused in inodes, directories and files. Start with the
+    /// default cursor. Only root may. `Scrubbed`.
+    Scrub {
+        cursor: ScrubCursor,
+    },
+    /// Commits, writes the journal home and zeroes it. Only root may.
+    EraseJournal,
+    /// Encodes a [`Summary`](crate::Summary). `Length`.
+    Summarize {
+        into: Span,
+    },
 }
 
 /// What goes in a ring's slot. Whoever may attach may claim any credentials: they protect
@@ -444,6 +455,17 @@ pub enum Reply {
         cursor: u64,
         lost: bool,
     },
+    /// Where to go on, unless it is finished.
+    Scrubbed(Option<ScrubCursor>),
+}
+
+/// How far scrubbing has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubCursor {
+    /// The inodes that are finished.
+    pub inodes: u32,
+    /// The blocks of the next one that are.
+    pub blocks: u64,
 }
 
 /// A blocking open waits until the other side is present or its count of opens has moved.

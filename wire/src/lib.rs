@@ -30,5 +30,5 @@ pub use host::{Context, Host, Notice, Server, Service};
 pub use memory::{Limits, Memory};
 pub use region::{Region, Span, Window};
 pub use ring::{Ring, Shape, Ticket, decode, encode};
-pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Timestamp, VolumeStat};
+pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};
 pub use text::Printable;

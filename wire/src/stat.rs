@@ -158,3 +158,23 @@ pub struct VolumeStat {
     /// Why nothing can be changed, if that is so.
     pub read_only: Option<String>,
 }
+
+/// What a volume is, and the state in which it was found. A superblock is enough to fill it in.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// As in [`VolumeStat`].
+    pub format: String,
+    pub label: Vec<u8>,
+    pub uuid: Option<[u8; 16]>,
+    pub features: Vec<String>,
+    pub block_bytes: u32,
+    /// With those of the volume's own tables.
+    pub blocks: u64,
+    pub free_blocks: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+    /// Each way in which it is not clean.
+    pub troubles: Vec<String>,
+    /// Why it could not be changed, whatever the user asked for.
+    pub read_only: Option<String>,
+}

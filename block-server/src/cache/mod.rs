@@ -197,6 +197,17 @@ impl Cache {
         self.replace(block, self.route_for_change(block))
     }
 
+    /// Like [`Self::modify`], but drafts nothing if `edit` leaves the block as it is.
+    pub fn revise(&mut self, block: BlockNo, edit: impl FnOnce(&mut [u8])) -> Result<()> {
+        let before = self.read(block)?;
+        let mut after = before.to_vec();
+        edit(&mut after);
+        if after != before {
+            self.modify(block)?.copy_from_slice(&after);
+        }
+        Ok(())
+    }
+
     /// Drafts a block of metadata that holds zeros, whatever the disk holds.
     pub fn create(&mut self, block: BlockNo) -> Result<&mut [u8]> {
         let bytes = self.replace(block, Route::Logged)?;

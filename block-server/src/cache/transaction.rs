@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
-use keelfs_wire::block::{Request, Transaction};
+use keelfs_wire::block::{BlockNo, Request, Transaction};
 use keelfs_wire::{Counter, Result, Service, Timestamp};
 
 use super::io::Job;
@@ -169,6 +169,17 @@ impl Cache {
             self.reap_one();
         }
         self.link.context.board.failure().map_or(Ok(()), Err)
+    }
+
+    /// Whether no change to this block is still on its way to being durable.
+    pub fn is_settled(&self, block: BlockNo) -> bool {
+        self.table.find(block).is_none_or(|frame| self.table[frame].state == State::Clean)
+    }
+
+    /// Writes all committed blocks home and zeroes the log.
+    pub fn erase_log(&mut self) -> Result<()> {
+        self.quiesce();
+        self.link.call(&Request::EraseLog).map(drop)
     }
 
     /// Writes all committed blocks home and empties the log.

@@ -11,7 +11,7 @@ use super::block_alloc::Purpose;
 use super::inodes::Inode;
 use super::map::Mapping;
 use super::raw::features::Features;
-use super::raw::inode::FLAG_EXTENTS;
+use super::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
 use crate::volume::{Buffer, Progress};
 
 /// A file of this size or more needs the `large_file` feature.
@@ -70,7 +70,7 @@ impl Ext {
 
     /// Writes to one run of blocks.
     pub(super) fn write_file(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
-        let mut inode = self.load_readable(ino)?;
+        let mut inode = self.load_writable(ino)?;
         let end = offset + from.len() as u64;
         if self.fits_inline(&inode, end)? {
             return self.edit_inline_file(&mut inode, |inode, data| {
@@ -142,7 +142,7 @@ impl Ext {
         self.zero_within_block(inode, size..size.next_multiple_of(self.block_bytes()))
     }
 
-    fn zero_within_block(&mut self, inode: &Inode, bytes: Range<u64>) -> Result<()> {
+    pub(super) fn zero_within_block(&mut self, inode: &Inode, bytes: Range<u64>) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
         }
@@ -159,7 +159,7 @@ impl Ext {
     }
 
     pub(super) fn resize(&mut self, ino: Ino, size: u64) -> Result<Progress> {
-        let mut inode = self.load_readable(ino)?;
+        let mut inode = self.load_writable(ino)?;
         if self.fits_inline(&inode, size)? {
             return self.edit_inline_file(&mut inode, |inode, data| {
                 inode.raw.set_size(size);
@@ -182,9 +182,17 @@ impl Ext {
         self.trim_inode(inode)
     }
 
+    /// From here on, a file's blocks hold nothing that it needs.
+    fn first_spare_block(&self, inode: &Inode) -> u64 {
+        match inode.raw.has(FLAG_VERITY) {
+            true => u64::MAX,
+            false => inode.raw.size().div_ceil(self.block_bytes()),
+        }
+    }
+
     /// Frees blocks past the end of the file, and stores the inode.
     pub(super) fn trim_inode(&mut self, mut inode: Inode) -> Result<Progress> {
-        let first = inode.raw.size().div_ceil(self.block_bytes());
+        let first = self.first_spare_block(&inode);
         let progress = self.unmap(&mut inode, first..u64::MAX)?;
         let is_orphan = progress == Progress::Unfinished || inode.raw.links == 0;
         self.list_as_orphan(&mut inode, is_orphan)?;
@@ -194,7 +202,7 @@ impl Ext {
 
     pub(super) fn has_bytes_past_end(&mut self, ino: Ino) -> Result<bool> {
         let inode = self.load(ino)?;
-        let mut index = inode.raw.size().div_ceil(self.block_bytes());
+        let mut index = self.first_spare_block(&inode);
         while inode.has_map() && index < self.map_limit(&inode) {
             match self.mapping(&inode, index)? {
                 Mapping::Written(_) => return Ok(true),
@@ -225,7 +233,7 @@ impl Ext {
         len: u64,
         keep_size: bool,
     ) -> Result<u64> {
-        let mut inode = self.load_readable(ino)?;
+        let mut inode = self.load_writable(ino)?;
         self.expand_inline_file(&mut inode, Purpose::Contents)?;
         if !inode.raw.has(FLAG_EXTENTS) {
             return Err(Fault::unsupported("only a file with extents can reserve space"));
@@ -249,7 +257,7 @@ impl Ext {
     }
 
     pub(super) fn punch(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress> {
-        let mut inode = self.load_readable(ino)?;
+        let mut inode = self.load_writable(ino)?;
         if inode.is_inline() {
             return self.edit_inline_file(&mut inode, |_, data| {
                 let [start, end] =

@@ -205,6 +205,17 @@ impl Ext {
         Ok(inode)
     }
 
+    /// Loads a file whose contents are about to change, which its Merkle tree would not follow.
+    #[inline]
+    pub(super) fn load_writable(&mut self, ino: Ino) -> Result<Inode> {
+        let inode = self.load_readable(ino)?;
+        if inode.raw.has(inode::FLAG_VERITY) {
+            let cause = "Operation not permitted: the contents of a verity file cannot change";
+            return Err(Fault::new(Errno::EPERM, cause));
+        }
+        Ok(inode)
+    }
+
     /// The whole slot, verified or not.
     pub(super) fn slot(&mut self, ino: Ino) -> Result<&[u8]> {
         let (block, slot) = self.slot_place(ino)?;
@@ -245,11 +256,13 @@ impl Ext {
 
     pub(super) fn create_inode(&mut self, parent: Ino, new: NewInode<'_>) -> Result<Ino> {
         let kind = new.content.kind();
+        // A file in an encrypted directory has to be encrypted, even before it has a name.
+        let parent_flags = self.load_readable(parent)?.raw.flags.get();
         let (ino, generation) = self.allocate_inode(kind)?;
         let mut inode = Inode::blank(&self.layout, ino, kind, generation);
         inode.raw.mode = (kind.mode_bits() | new.permissions).into();
         inode.raw.set_owner(self.layout.defaults.stored_owner(new.owner));
-        inode.raw.flags = flags::inherited(self.load(parent)?.raw.flags.get(), kind).into();
+        inode.raw.flags = flags::inherited(parent_flags, kind).into();
         self.orphans.note_unlinked(ino);
         for time in [Time::ACCESSED, Time::MODIFIED, Time::CHANGED, Time::CREATED] {
             inode.raw.set_time(time, self.step.now);

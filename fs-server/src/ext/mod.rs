@@ -20,7 +20,9 @@ mod open;
 mod orphans;
 pub mod raw;
 pub mod resize;
+mod scrub;
 mod state;
+mod summary;
 mod volume;
 mod xattr_places;
 mod xattrs;
@@ -32,6 +34,7 @@ use crate::volume::{Notes, Step};
 use layout::Layout;
 pub use open::ExtOpening;
 use orphans::Orphans;
+pub use summary::summarize_head;
 
 pub struct Ext {
     cache: Cache,
@@ -43,6 +46,8 @@ pub struct Ext {
     is_reproducible: bool,
     /// The journal's last user gave it up with an error.
     has_journal_error: bool,
+    /// The disk ends before the volume does. It is then only read.
+    is_truncated: bool,
     /// The free blocks that only [upkeep](block_alloc::Purpose::Upkeep) may take.
     upkeep_blocks: u64,
     read_only_reason: Option<String>,

@@ -19,7 +19,7 @@ use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use super::resize::marks;
 use super::{Ext, block_alloc, groups};
 use crate::Options;
-use crate::identify::{Format, Opening, truncated};
+use crate::identify::{Format, Opening, check_length, truncated};
 use crate::volume::{Notes, Step};
 
 /// Bounds the description of a journal that block-server has to keep.
@@ -38,17 +38,18 @@ pub struct ExtOpening {
     superblock: Vec<u8>,
     journal: Vec<Run>,
     has_journal_error: bool,
+    is_truncated: bool,
 }
 
-fn checked_layout(superblock: &Superblock, disk_bytes: u64) -> Result<Layout> {
+fn checked_layout(superblock: &Superblock, disk_bytes: u64, options: Options) -> Result<Layout> {
     let layout = Layout::new(superblock)?;
     let needs_bytes = layout.blocks.saturating_mul(layout.block_bytes as u64);
-    if disk_bytes < needs_bytes { Err(truncated(disk_bytes, needs_bytes)) } else { Ok(layout) }
+    check_length(disk_bytes, needs_bytes, options).map(|()| layout)
 }
 
 /// Linux writes its errors straight home, past a journal that it has given up. A replay of an
 /// older copy must not erase them, nor the mark that the replay itself is still needed.
-fn carry_marks(home: &Superblock, logged: &mut Superblock) {
+pub fn carry_marks(home: &Superblock, logged: &mut Superblock) {
     logged.state = (logged.state.get() | home.state.get() & STATE_ERRORS).into();
     if home.errors.count >= logged.errors.count {
         (logged.errors, logged.error_details) = (home.errors, home.error_details);
@@ -91,9 +92,31 @@ impl Ext {
         options: Options,
     ) -> Result<Opening> {
         let home = parse_superblock(head, superblock::OFFSET as usize)?;
-        let before = checked_layout(&home, disk_bytes)?;
-        let journal = find_journal(link, &home, &before)?;
-        let borrowed = marks::borrowed_log(&home);
+        let before = checked_layout(&home, disk_bytes, options)?;
+        let whole = Self::examine_with(link, &home, &before, disk_bytes, options, true);
+        let is_truncated = disk_bytes / (before.block_bytes as u64) < before.blocks;
+        if !is_truncated || whole.as_ref().err().is_none_or(|it| it.errno() != Errno::EIO) {
+            return whole;
+        }
+        let mut opening = Self::examine_with(link, &home, &before, disk_bytes, options, false)?;
+        if before.has(Features::NEEDS_RECOVERY) {
+            let text = "the journal is cut off and cannot be replayed, so the latest changes are \
+                        missing or half made";
+            opening.warnings.push(text.to_owned());
+        }
+        Ok(opening)
+    }
+
+    fn examine_with(
+        link: &mut Link,
+        home: &Superblock,
+        before: &Layout,
+        disk_bytes: u64,
+        options: Options,
+        uses_journal: bool,
+    ) -> Result<Opening> {
+        let journal = if uses_journal { find_journal(link, home, before)? } else { Vec::new() };
+        let borrowed = marks::borrowed_log(home).filter(|_| uses_journal);
         let is_log_borrowed = borrowed.is_some();
         let needs_recovery = before.has(Features::NEEDS_RECOVERY) || is_log_borrowed;
         let runs = borrowed.unwrap_or_else(|| journal.clone());
@@ -124,11 +147,11 @@ impl Ext {
         if let Some(mut block) = survey.block {
             superblock = parse_superblock(&block, offset)?;
             // It may be larger: Linux grows a mounted volume through its journal.
-            let after = checked_layout(&superblock, disk_bytes)?;
+            let after = checked_layout(&superblock, disk_bytes, options)?;
             if after.block_bytes != before.block_bytes {
                 return Err(Fault::corrupt("the journal holds the superblock of another volume"));
             }
-            carry_marks(&home, &mut superblock);
+            carry_marks(home, &mut superblock);
             block[offset..][..superblock::BYTES].copy_from_slice(superblock.as_bytes());
             geometry.blocks = after.blocks;
             geometry.read_only |= after.read_only_reason().is_some();
@@ -136,7 +159,9 @@ impl Ext {
         }
         let warnings = warnings(&superblock, survey.errno);
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
-        let format = Format::Ext(ExtOpening { superblock, journal, has_journal_error });
+        let is_truncated = disk_bytes / (before.block_bytes as u64) < geometry.blocks;
+        let format =
+            Format::Ext(ExtOpening { superblock, journal, has_journal_error, is_truncated });
         Ok(Opening { disk_bytes, geometry, format, warnings })
     }
 
@@ -155,6 +180,7 @@ impl Ext {
             is_journalled: geometry.log != LogFormat::None && !geometry.is_log_borrowed,
             is_reproducible: geometry.reproducible,
             has_journal_error: opening.has_journal_error,
+            is_truncated: opening.is_truncated,
             // Like mke2fs, let the files of a new image have every block.
             upkeep_blocks: if options.building { 0 } else { block_alloc::upkeep_blocks(&layout) },
             read_only_reason: layout.read_only_reason().or_else(|| is_held_read_only.then(changed)),

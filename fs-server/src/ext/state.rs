@@ -48,7 +48,11 @@ impl Ext {
         }
         let (mut clusters, mut inodes) = (0, 0);
         for number in 0..self.layout.groups {
-            let group = self.group(number)?;
+            let group = match self.group(number) {
+                // With `meta_bg`, the later descriptors are missing along with their groups.
+                Err(fault) if self.is_truncated && fault.errno() == Errno::EIO => break,
+                group => group?,
+            };
             clusters += u64::from(group.free_blocks);
             inodes += u64::from(group.free_inodes);
         }
@@ -118,18 +122,13 @@ impl Ext {
         self.count_free()?;
         let label = self.superblock()?.label;
         let (layout, notes) = (&self.layout, self.notes);
-        let format = match () {
-            () if layout.features.intersects(Features::EXT4_ONLY) => "ext4",
-            () if layout.has(Features::HAS_JOURNAL) => "ext3",
-            () => "ext2",
-        };
         // Like Linux, leave out what can never hold a file.
         let tables = u64::from(layout.groups) * (layout.inode_table_blocks() + 2);
         let overhead = (0..layout.groups).map(|group| layout.overhead(group).len).sum::<u64>()
             + self.journal.iter().map(|run| run.len).sum::<u64>();
         let blocks = layout.blocks.saturating_sub(layout.first_data_block + tables + overhead);
         Ok(VolumeStat {
-            format: format.to_owned(),
+            format: layout.features.format_name().to_owned(),
             label: label.into_iter().take_while(|byte| *byte != 0).collect(),
             root: ROOT,
             block_bytes: layout.block_bytes as u32,

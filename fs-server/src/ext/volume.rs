@@ -2,8 +2,8 @@
 
 use keelfs_block_server::Cache;
 use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
-use keelfs_wire::{Ino, Kind, Result, Stat, VolumeStat};
+use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::{Ino, Kind, Result, Stat, Summary, VolumeStat};
 
 use super::Ext;
 use super::raw::features::Features;
@@ -63,6 +63,14 @@ impl Volume for Ext {
 
     fn check(&mut self) -> Result<CheckReport> {
         self.check_volume()
+    }
+
+    fn scrub(&mut self, cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
+        self.scrub_from(cursor)
+    }
+
+    fn summarize(&mut self) -> Result<Summary> {
+        self.summary()
     }
 
     fn is_marked_in_use(&mut self) -> Result<bool> {
@@ -141,6 +149,10 @@ impl Volume for Ext {
 
     fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()> {
         self.change_entry(directory, name, Some((ino, kind)))
+    }
+
+    fn check_contents_writable(&mut self, ino: Ino) -> Result<()> {
+        self.load_writable(ino).map(drop)
     }
 
     fn read(&mut self, ino: Ino, offset: u64, into: Buffer<'_>) -> Result<()> {

@@ -92,7 +92,10 @@ impl Call<'_> {
             _ if flags.contains(OpenFlags::DIRECTORY) => return Err(Errno::ENOTDIR.into()),
             Kind::Symlink if reads || writes => return Err(Errno::ELOOP.into()),
             Kind::Socket if reads || writes => return Err(Errno::ENXIO.into()),
-            Kind::File if writes => self.engine.check_writable()?,
+            Kind::File if writes => {
+                self.engine.check_writable()?;
+                self.engine.volume.check_contents_writable(stat.ino)?;
+            }
             _ => {}
         }
         if reads || writes {

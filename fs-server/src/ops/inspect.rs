@@ -6,6 +6,7 @@ use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Span, VolumeStat};
 
 use super::Call;
 use super::access::{EXECUTE, READ, permitted_if};
+use crate::identify::{note_truncation, truncation};
 
 /// The most that an entry's encoding takes beside its name, and that a `Stat` adds to it.
 const ENTRY_MAX_BYTES: usize = 24;
@@ -119,7 +120,18 @@ impl Call<'_> {
         self.deliver(&listing, into)
     }
 
+    pub(super) fn summarize(&mut self, into: Span) -> Result<usize> {
+        let mut summary = self.engine.volume.summarize()?;
+        note_truncation(&mut summary, self.engine.disk_bytes);
+        self.deliver_encoded(&summary, into)
+    }
+
     pub(super) fn check(&mut self, into: Span) -> Result<usize> {
+        let cache = self.engine.volume.cache();
+        let needs_bytes = cache.blocks() * cache.block_bytes() as u64;
+        if let Some(fault) = truncation(self.engine.disk_bytes, needs_bytes, self.engine.options) {
+            return Err(fault);
+        }
         let report = self.engine.volume.check()?;
         self.deliver_encoded(&report, into)
     }

@@ -136,6 +136,9 @@ impl<'a> Call<'a> {
             Request::ReadDisk { offset, into } => length(self.read_disk(offset, into)),
             Request::Changes { cursor, into } => self.changes(cursor, into),
             Request::ListJournal { into } => length(self.list_journal(into)),
+            Request::Scrub { cursor } => self.scrub(cursor).map(Reply::Scrubbed),
+            Request::EraseJournal => done(self.erase_journal()),
+            Request::Summarize { into } => length(self.summarize(into)),
             Request::Check { into } => length(self.check(into)),
         };
         reply.map(Outcome::Reply)

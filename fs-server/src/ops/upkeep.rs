@@ -1,7 +1,7 @@
 //! Requests that change the volume as a whole.
 
 use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::file::Reply;
+use keelfs_wire::file::{Reply, ScrubCursor};
 use keelfs_wire::{Errno, Result};
 
 use super::access::permitted_if;
@@ -13,6 +13,22 @@ impl Call<'_> {
         permitted_if(self.caller.is_root())?;
         self.engine.begin_change()?;
         self.engine.volume.set_label(label)
+    }
+
+    pub(super) fn scrub(&mut self, cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
+        permitted_if(self.caller.is_root())?;
+        self.engine.begin_change()?;
+        self.engine.volume.scrub(cursor)
+    }
+
+    pub(super) fn erase_journal(&mut self) -> Result<()> {
+        permitted_if(self.caller.is_root())?;
+        self.engine.check_writable()?;
+        let cache = self.engine.volume.cache();
+        if !cache.is_durable(cache.last_change()) {
+            return self.engine.wait_for(Need::Commit);
+        }
+        cache.erase_log()
     }
 
     /// Each step takes one group. `done_bytes` counts what has been discarded.

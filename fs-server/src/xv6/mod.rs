@@ -16,6 +16,8 @@ mod inodes;
 mod layout;
 mod map;
 mod open;
+mod scrub;
+mod summary;
 mod volume;
 
 use keelfs_block_server::Cache;
@@ -24,6 +26,7 @@ use crate::volume::Notes;
 pub use format::{Xv6Plan, format_xv6};
 use layout::Layout;
 pub use layout::Xv6Variant;
+pub use summary::summarize_head;
 
 pub struct Xv6 {
     cache: Cache,

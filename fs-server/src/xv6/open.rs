@@ -8,14 +8,14 @@ use super::Xv6;
 use super::layout::{Layout, Xv6Variant};
 use crate::Options;
 use crate::ext::raw::get_u32;
-use crate::identify::{Format, Opening, truncated};
+use crate::identify::{Format, Opening, check_length, truncated};
 use crate::volume::Notes;
 
 /// The largest step is a rename, of at most eleven blocks with the start of its victim's deletion.
 /// The rest is margin, and room for the seal.
 const LOG_MIN_BLOCKS: u64 = 15;
 
-fn decode_layout(head: &[u8]) -> Result<Layout> {
+pub fn decode_layout(head: &[u8]) -> Result<Layout> {
     let variant = Xv6Variant::detect(head);
     Ok(Layout::decode(variant.ok_or_else(|| Fault::corrupt("there is no xv6 superblock"))?, head))
 }
@@ -32,9 +32,11 @@ impl Xv6 {
         let block_bytes = layout.block_bytes() as u64;
         // The boot block and the superblock, without which the size may be missing too.
         let needs_bytes = layout.blocks.max(2) * block_bytes;
-        if disk_bytes < needs_bytes {
+        // Without its tables there is nothing to read.
+        if disk_bytes < needs_bytes.min(layout.data().start.0.max(2) * block_bytes) {
             return Err(truncated(disk_bytes, needs_bytes));
         }
+        check_length(disk_bytes, needs_bytes, options)?;
         layout.validate()?;
         let header = link.read_raw(layout.log.start.0 * block_bytes, layout.block_bytes())?;
         check_log_header(&layout, &header)?;

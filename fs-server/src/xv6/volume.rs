@@ -2,8 +2,8 @@
 
 use keelfs_block_server::Cache;
 use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::file::{CheckReport, DirEntry, SeekTarget};
-use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Stat, VolumeStat};
+use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Stat, Summary, VolumeStat};
 
 use super::Xv6;
 use super::dir::NAME_MAX_BYTES;
@@ -66,6 +66,14 @@ impl Volume for Xv6 {
 
     fn check(&mut self) -> Result<CheckReport> {
         self.check_volume()
+    }
+
+    fn scrub(&mut self, cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
+        self.scrub_from(cursor)
+    }
+
+    fn summarize(&mut self) -> Result<Summary> {
+        self.summary()
     }
 
     fn is_marked_in_use(&mut self) -> Result<bool> {

@@ -24,7 +24,6 @@ fn each_read_only_feature_reads_correctly_and_is_named() {
         ("-O bigalloc -b 1024 -C 16384 -g 512", "bigalloc"),
         ("-O quota", "quota"),
         ("-O quota,project -E quotatype=prjquota", "project"),
-        ("-O verity -b 4096", "verity"),
         ("-O mmp", "mmp"),
         ("-b 65536 -O ^has_journal", "64 KiB blocks"),
         ("-b 65536 -O ^has_journal,^metadata_csum", "64 KiB blocks"),
@@ -45,7 +44,8 @@ fn a_casefold_directory_ignores_case() {
     folder.mke2fs("32M", "-t ext4 -O casefold -d tree");
     debugfs(&folder.image(), "sif files/many flags 0x40080000");
     folder.index_directories();
-    assert_read_only(&folder, "casefold");
+    folder.assert_clean();
+    folder.assert_reads_as("tree");
     assert_eq!(folder.shell("cat files/many/éCLAIR").assert_success().stdout, "found\n");
     folder.shell("cat files/LARGE").assert_failure("No such file");
 }
@@ -101,8 +101,8 @@ fn a_foreign_format_is_named_with_what_to_do() {
         folder.keelfs("run image ls").assert_failure(name).assert_failure(advice);
     };
     folder.mke2fs("4M", "-t ext2");
-    folder.sh("mv image raw; qemu-img convert -O qcow2 raw image");
-    expect("qcow2", "qemu-nbd");
+    folder.sh("mv image raw; qemu-img convert -O vpc raw image");
+    expect("VHD", "qemu-img");
     folder.sh("tar czf image raw");
     expect("gzip", "gunzip");
     folder.sh("tar cf image raw");
@@ -111,6 +111,7 @@ fn a_foreign_format_is_named_with_what_to_do() {
         (0, &b"\xfd7zXZ\0"[..], "xz", "unxz"),
         (0, b"\x3a\xff\x26\xed", "Android sparse", "simg2img"),
         (0x10040, b"_BHRfS_M", "btrfs", "Linux"),
+        (512, b"LABELONE", "LVM", "vgchange"),
         (0, b"XFSB", "xfs", "Linux"),
         (54, b"FAT16   ", "FAT", "mtools"),
         (82, b"FAT32   ", "FAT", "mtools"),

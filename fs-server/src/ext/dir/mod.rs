@@ -46,8 +46,18 @@ pub fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
     [INLINE_PARENT_BYTES..BODY_BYTES, BODY_BYTES..data.len()]
 }
 
+/// A new name would need the hash of its folded form, and a check against every other.
+fn check_not_folded(directory: &Inode) -> Result<()> {
+    if directory.raw.has(FLAG_CASEFOLD) {
+        return Err(Fault::unsupported(
+            "Operation not supported: keelfs cannot change the entries of a casefold directory",
+        ));
+    }
+    Ok(())
+}
+
 impl Ext {
-    fn load_directory(&mut self, ino: Ino) -> Result<Inode> {
+    pub(super) fn load_directory(&mut self, ino: Ino) -> Result<Inode> {
         let mut directory = self.load_readable(ino)?;
         if directory.kind != Kind::Directory {
             return Err(Errno::ENOTDIR.into());
@@ -97,7 +107,7 @@ impl Ext {
         self.append_leaf(directory, &dots).map(drop)
     }
 
-    fn inline_directory(&mut self, directory: &Inode) -> Result<Vec<u8>> {
+    pub(super) fn inline_directory(&mut self, directory: &Inode) -> Result<Vec<u8>> {
         let data = self.inline_data(directory)?;
         let is_valid = |area: Range<usize>| dirent::is_well_formed(&data[area], self.layout.inodes);
         if !inline_areas(&data).into_iter().all(is_valid) {
@@ -182,6 +192,7 @@ impl Ext {
         kind: Kind,
     ) -> Result<()> {
         let mut directory = self.load_directory(ino)?;
+        check_not_folded(&directory)?;
         let entry = self.entry(name, child, kind);
         directory.touch(self.step.now);
         if directory.is_inline() {
@@ -236,6 +247,7 @@ impl Ext {
         if let (b"..", Some((parent, _))) = (name, to) {
             return self.set_parent(directory, parent);
         }
+        check_not_folded(&directory)?;
         let found = self.find(&directory, name)?.ok_or(Fault::from(Errno::ENOENT))?;
         let entry = to.map(|(ino, kind)| self.entry(name, ino, kind));
         let edit = |area: &mut [u8]| match entry {

@@ -175,3 +175,14 @@ pub fn checksum_is_valid(block: &[u8], seed: Option<Seed>) -> bool {
     let (area, rest) = block.split_at(area_bytes(block.len(), seed));
     seed.is_none_or(|seed| rest == tail(area, seed))
 }
+
+/// Zeroes every byte of a well-formed area that no entry needs. The entries stay where they are.
+pub fn wipe_slack(area: &mut [u8]) {
+    let needed_bytes = |record: &Record<'_>| match record.entry.ino.0 {
+        // An unused record needs its length, which is the last field before that of the name.
+        0 => HEADER_BYTES - 2,
+        _ => HEADER_BYTES + record.entry.name.len(),
+    };
+    let slack = records(area).map(|it| it.offset + needed_bytes(&it)..it.offset + it.len);
+    slack.collect::<Vec<_>>().into_iter().for_each(|range| area[range].fill(0));
+}

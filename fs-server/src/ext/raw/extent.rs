@@ -121,6 +121,17 @@ impl<'a> Node<'a> {
     }
 }
 
+/// Zeroes the room for more entries in a valid node. `seed` is as for [`encode`].
+pub fn wipe_slack(bytes: &mut [u8], seed: Option<Seed>) {
+    let end = |at| HEADER_BYTES + usize::from(get_u16(bytes, at)) * ENTRY_BYTES;
+    let (used, tail) = (end(2), end(4));
+    bytes[used..].fill(0);
+    if let Some(seed) = seed {
+        let Seed(checksum) = seed.with(&bytes[..tail]);
+        put_u32(bytes, tail, checksum);
+    }
+}
+
 /// Writes a whole node. `seed` is `None` for the root, which the inode's checksum covers.
 pub fn encode(bytes: &mut [u8], depth: u16, entries: &[Extent], seed: Option<Seed>) {
     bytes.fill(0);

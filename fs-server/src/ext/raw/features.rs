@@ -59,16 +59,13 @@ impl Features {
     const UNREADABLE: Self = Self::COMPRESSION.union(Self::JOURNAL_DEV).union(Self::DIRDATA);
     const UNWRITABLE: Self = Self::MMP
         .union(Self::EA_INODE)
-        .union(Self::ENCRYPT)
-        .union(Self::CASEFOLD)
         .union(Self::SNAPSHOT)
         .union(Self::QUOTA)
         .union(Self::BIGALLOC)
         .union(Self::REPLICA)
         .union(Self::READ_ONLY)
         .union(Self::PROJECT)
-        .union(Self::SHARED_BLOCKS)
-        .union(Self::VERITY);
+        .union(Self::SHARED_BLOCKS);
     /// What tells ext4 from its ancestors.
     pub const EXT4_ONLY: Self = Self::EXTENT
         .union(Self::WIDE)
@@ -98,6 +95,14 @@ impl Features {
             None => format!("FEATURE_{}{}", ["C", "I", "R"][bit as usize / 32], bit % 32),
         };
         (0..96).filter(|bit| self.bits() >> bit & 1 != 0).map(name).collect::<Vec<_>>().join(", ")
+    }
+
+    pub fn format_name(self) -> &'static str {
+        match () {
+            () if self.intersects(Self::EXT4_ONLY) => "ext4",
+            () if self.contains(Self::HAS_JOURNAL) => "ext3",
+            () => "ext2",
+        }
     }
 
     fn unknown(self) -> [u32; 3] {

@@ -132,6 +132,37 @@ fn encode(area: &mut [u8], mut at: usize, xattrs: &[Xattr], hash: fn(&Xattr) -> 
     if hashes.contains(&0) { 0 } else { hashes.iter().fold(0, |all, it| all.rotate_left(16) ^ it) }
 }
 
+/// Zeroes what is neither table nor value, in an area that [`decode`] accepts.
+fn wipe_slack(area: &mut [u8], mut at: usize) {
+    let mut kept = vec![0; area.len()];
+    while get_u32(area, at) != 0 {
+        if get_u32(area, at + 4) == 0 {
+            // An entry's hash covers the padding of its value.
+            let len = (get_u32(area, at + 8) as usize).next_multiple_of(4);
+            let start = usize::from(get_u16(area, at + 2)).min(area.len());
+            let value = start..(start + len).min(area.len());
+            kept[value.clone()].copy_from_slice(&area[value]);
+        }
+        at += (ENTRY_BYTES + usize::from(area[at])).next_multiple_of(4);
+    }
+    area[at..].copy_from_slice(&kept[at..]);
+}
+
+/// [`decode_inode`] must accept it.
+pub fn wipe_inode_slack(spare: &mut [u8]) {
+    match get_u32(spare, 0) {
+        MAGIC if spare.len() >= INODE_HEADER_BYTES => {
+            wipe_slack(&mut spare[INODE_HEADER_BYTES..], 0);
+        }
+        _ => spare.fill(0),
+    }
+}
+
+/// [`decode_block`] must accept it. [`set_references`] finishes the block.
+pub fn wipe_block_slack(block: &mut [u8]) {
+    wipe_slack(block, BLOCK_HEADER_BYTES);
+}
+
 /// `xattrs` were decoded from `table`. The hash of a value in another inode is not judged.
 fn hashes_match(table: &[u8], xattrs: &[Xattr], may_be_zero: bool) -> bool {
     let mut at = 0;

@@ -1,0 +1,130 @@
+//! Zeroing the places where deleted contents linger, other than free blocks and the journal.
+//!
+//! Whatever shares a block with something in use is changed through the journal. A whole block is
+//! discarded at once, if neither the published volume nor the durable one reads it. This module
+//! takes the groups' tables, and [`files`] the inodes that are in use.
+
+mod files;
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::file::ScrubCursor;
+use keelfs_wire::{Ino, Result};
+
+use super::Ext;
+use super::raw::features::Features;
+use super::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
+use super::raw::superblock;
+
+/// A step ends after it has looked at this many inodes and blocks, or zeroed this many bytes, so
+/// that its client can stop within moments on a slow disk.
+const STEP_LOOKS: u64 = 2048;
+const STEP_ZERO_BYTES: u64 = 128 << 20;
+/// No power cut tears a write within this.
+const SECTOR_BYTES: usize = 512;
+
+/// What one step has done.
+#[derive(Default)]
+struct Effort {
+    looks: u64,
+    /// They are discarded together, as the step ends.
+    unread: Vec<Run>,
+    unread_blocks: u64,
+}
+
+impl Effort {
+    fn discard(&mut self, run: Run) {
+        self.unread_blocks += run.len;
+        match self.unread.last_mut() {
+            _ if run.len == 0 => {}
+            Some(last) if last.end() == run.start => last.len += run.len,
+            _ => self.unread.push(run),
+        }
+    }
+}
+
+impl Ext {
+    pub(super) fn scrub_from(&mut self, mut cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
+        let mut effort = Effort::default();
+        while cursor.inodes < self.layout.inodes && self.may_go_on(&effort) {
+            cursor = self.scrub_next(cursor, &mut effort)?;
+        }
+        effort.unread.into_iter().try_for_each(|run| self.cache.zero(run))?;
+        Ok(Some(cursor).filter(|cursor| cursor.inodes < self.layout.inodes))
+    }
+
+    fn may_go_on(&self, effort: &Effort) -> bool {
+        self.cache.context().host.step();
+        effort.looks < STEP_LOOKS
+            && effort.unread_blocks * self.block_bytes() < STEP_ZERO_BYTES
+            && self.cache.step_has_room()
+    }
+
+    fn scrub_next(&mut self, cursor: ScrubCursor, effort: &mut Effort) -> Result<ScrubCursor> {
+        let skip = |count| ScrubCursor { inodes: cursor.inodes + count, blocks: 0 };
+        let (ino, per_group) = (Ino(cursor.inodes + 1), self.layout.inodes_per_group);
+        let (number, index) = self.layout.inode_group(ino)?;
+        let group = self.group(number)?;
+        effort.looks += 1;
+        if index == 0 && cursor.blocks == 0 {
+            self.scrub_reserves(number, &group, effort)?;
+        }
+
+        let (block, offset) = self.layout.inode_place(group.inode_table, index);
+        let is_unused = group.flags & INODES_UNINITIALISED != 0;
+        let ever_used = if is_unused { 0 } else { per_group - group.unused_inodes };
+        if offset == 0 && index >= ever_used {
+            let end = group.inode_table + self.layout.inode_table_blocks();
+            effort.discard(Run::new(block, end.0 - block.0));
+            return Ok(skip(per_group - index));
+        }
+        let slots =
+            ((self.layout.block_bytes / self.layout.inode_bytes) as u32).min(per_group - index);
+        if offset == 0 && self.is_vacant(block, ino, slots)? {
+            effort.discard(Run::new(block, 1));
+            return Ok(skip(slots));
+        }
+        if !self.layout.is_visible(ino) {
+            return Ok(skip(1));
+        }
+        if self.is_allocated(ino)? {
+            let rest = self.scrub_inode(ino, cursor.blocks, effort)?;
+            return Ok(rest.map_or(skip(1), |blocks| ScrubCursor { blocks, ..cursor }));
+        }
+        let slot = offset..offset + self.layout.inode_bytes;
+        self.cache.revise(block, |bytes| bytes[slot].fill(0))?;
+        Ok(skip(1))
+    }
+
+    /// Whether a block of an inode table can be zeroed without the journal.
+    fn is_vacant(&mut self, block: BlockNo, first: Ino, slots: u32) -> Result<bool> {
+        for ino in (0..slots).map(|index| Ino(first.0 + index)) {
+            if !self.layout.is_visible(ino) || self.is_allocated(ino)? {
+                return Ok(false);
+            }
+        }
+        // Half a slot would have a wrong checksum, and a deletion changes its inode's block.
+        Ok(self.layout.inode_bytes <= SECTOR_BYTES && self.cache.is_settled(block))
+    }
+
+    /// The blocks that a formatter sets aside and leaves as it finds them.
+    fn scrub_reserves(&mut self, number: u32, group: &Group, effort: &mut Effort) -> Result<()> {
+        // This makes sure that no two tables share a block.
+        self.system_zones()?;
+        for (flag, bitmap) in
+            [(BLOCKS_UNINITIALISED, group.block_bitmap), (INODES_UNINITIALISED, group.inode_bitmap)]
+        {
+            effort.discard(Run::new(bitmap, (group.flags & flag != 0).into()));
+        }
+        if number == 0 || !self.layout.has_superblock(number) {
+            return Ok(());
+        }
+        let backup = self.layout.overhead(number);
+        self.cache.revise(backup.start, |bytes| bytes[superblock::BYTES..].fill(0))?;
+        // Only in group 0 does the room for more descriptors hold anything.
+        if !self.layout.has(Features::META_BG) {
+            let used = 1 + self.layout.descriptor_blocks();
+            effort.discard(Run::new(backup.start + used, backup.len.saturating_sub(used)));
+        }
+        Ok(())
+    }
+}
