@@ -118,7 +118,8 @@ fn bounded(spans: &[Span]) -> Result<&[Span]> {
 fn check_range(disk: &impl Disk, request: &Request, offset: u64, len: u64) -> Result<()> {
     let size = disk.size();
     if offset.checked_add(len).is_none_or(|end| end > size) {
-        let cause = format_args!("cannot {request}: the image ends at {size} bytes");
+        let cause =
+            format_args!("cannot {request}: the image is truncated, and ends at {size} bytes");
         return Err(Fault::new(Errno::EIO, cause));
     }
     Ok(())

@@ -5,10 +5,12 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use keelfs_wire::{Errno, Fault, Printable, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::container::{ContainerDisk, Format, Header, Server};
 use crate::driver::explain;
 use crate::file::{FileDisk, check_write_back};
 use crate::lock::open_locked;
@@ -24,6 +26,22 @@ enum Backend {
         witness: File,
     },
     Nbd(Relay),
+    /// The fields are dropped in this order: hang up, wait for the server, unlock.
+    Container {
+        relay: Relay,
+        server: Arc<Server>,
+        locked: File,
+    },
+}
+
+/// What may be done with an image.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Access {
+    pub read_only: bool,
+    /// It may open the other files that it names.
+    pub allow_backing: bool,
+    /// Take a file's bytes as they are, even if it is a virtual machine's disk.
+    pub as_raw: bool,
 }
 
 /// A locked file or block device, or a connection to an NBD server, and the part of it that
@@ -31,7 +49,11 @@ enum Backend {
 pub struct Image {
     backend: Backend,
     size: u64,
+    sector_bytes: u64,
+    read_only: bool,
     volume: Extent,
+    is_cut_off: bool,
+    unwritable: Option<&'static str>,
 }
 
 /// With one descriptor, all that a driver needs to reach the volume.
@@ -45,7 +67,11 @@ pub struct Grant {
 impl Image {
     /// `name` is a path or an NBD URI. A failure starts with the name.
     pub fn open(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
-        Self::open_unnamed(name, read_only, part, probe).map_err(|fault| {
+        Self::open_with(name, Access { read_only, ..Access::default() }, part, probe)
+    }
+
+    pub fn open_with(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
+        Self::open_unnamed(name, access, part, probe).map_err(|fault| {
             let name = Printable(name.as_os_str().as_encoded_bytes());
             Fault::new(fault.errno(), format_args!("{name}: {fault}"))
         })
@@ -60,42 +86,108 @@ impl Image {
     pub fn socket_of(name: &Path) -> Option<PathBuf> {
         match Address::parse(name).ok()??.endpoint {
             Endpoint::Unix(path) => Some(path),
-            Endpoint::Tcp { .. } => None,
+            Endpoint::Tcp { .. } | Endpoint::Own(_) => None,
         }
     }
 
-    fn open_unnamed(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
-        let (backend, size, sector_bytes) = match Address::parse(name)? {
+    fn open_unnamed(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
+        let mut image = match Address::parse(name)? {
             Some(address) => {
-                let disk = NbdDisk::connect(address, read_only)?;
+                let disk = NbdDisk::connect(address, access.read_only)?;
                 let size = disk.size();
-                (Backend::Nbd(Relay::start(disk)?), size, None)
+                let unwritable = disk.is_read_only().then_some("the NBD export is read-only");
+                Self { unwritable, ..Self::new(Backend::Nbd(Relay::start(disk)?), size, access) }
             }
-            None => {
-                let mut locked = open_locked(name, read_only)?;
-                let witness = open_again(&locked, name)?;
-                let (size, sector_bytes) = (locked.seek(SeekFrom::End(0))?, sector_bytes(&locked));
-                (Backend::File { locked, witness }, size, sector_bytes)
-            }
+            None => Self::open_local(name, access)?,
         };
-        let mut image = Self { backend, size, volume: Extent { offset: 0, len: size } };
-        let sector_bytes = sector_bytes.unwrap_or(table::SECTOR_BYTES);
-        let volume = locate(&mut image.disk()?, sector_bytes, part, probe)?;
-        image.volume = volume;
-        Ok(image)
+        image.choose(part, probe).map(|()| image)
+    }
+
+    fn open_local(name: &Path, access: Access) -> Result<Self> {
+        let mut locked = open_locked(name, access.read_only)?;
+        if let Some(header) = Header::read(&locked)?.filter(|_| !access.as_raw) {
+            let unwritable = header.unwritable();
+            let disk = ContainerDisk::open(header, &locked, name, access)?;
+            let (size, server) = (disk.size(), Arc::clone(&disk.server));
+            let backend = Backend::Container { relay: Relay::start(disk)?, server, locked };
+            return Ok(Self { unwritable, ..Self::new(backend, size, access) });
+        }
+        let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
+        let sector_bytes = sector_bytes(&locked).unwrap_or(table::SECTOR_BYTES);
+        Ok(Self { sector_bytes, ..Self::new(Backend::File { locked, witness }, size, access) })
+    }
+
+    fn new(backend: Backend, size: u64, Access { read_only, .. }: Access) -> Self {
+        let (sector_bytes, volume) = (table::SECTOR_BYTES, Extent { offset: 0, len: size });
+        Self { backend, size, sector_bytes, read_only, volume, is_cut_off: false, unwritable: None }
+    }
+
+    /// Makes another part of the image the volume. No driver may be running.
+    pub fn choose(&mut self, part: Part, probe: Probe) -> Result<()> {
+        let Self { size, sector_bytes, read_only, .. } = *self;
+        let stated =
+            locate(&mut self.whole_disk(self.size)?, sector_bytes, part, probe, read_only)?;
+        self.volume = Extent { len: stated.len.min(size - stated.offset), ..stated };
+        self.is_cut_off = self.volume != stated;
+        Ok(())
+    }
+
+    /// Whether the volume's partition runs past the end of the image.
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off
+    }
+
+    /// Why an image that is open for reading could not be opened for writing, if its form says so.
+    pub fn unwritable(&self) -> Option<&'static str> {
+        self.unwritable
+    }
+
+    /// That of the whole disk.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Where the volume starts in the image.
+    pub fn volume_offset(&self) -> u64 {
+        self.volume.offset
+    }
+
+    /// Empty if there is no table. No driver may be running.
+    pub fn partitions(&self) -> Result<Vec<table::Listed>> {
+        let table = table::read_table(&mut self.whole_disk(self.size)?, self.sector_bytes)?;
+        Ok(table.into_iter().map(table::Listed::from).collect())
+    }
+
+    /// The format of a virtual machine's disk. A raw image and an NBD export have none.
+    pub fn container(&self) -> Option<Format> {
+        let Backend::Container { server, .. } = &self.backend else { return None };
+        Some(server.format)
+    }
+
+    /// Sets who is told when a `qemu-nbd` of ours dies. Only the first call counts.
+    pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
+        if let Backend::Container { server, .. } = &self.backend {
+            server.report_to(Box::new(listener));
+        }
     }
 
     /// The file or the device that is open. An NBD export has none.
     pub fn host_file(&self) -> Option<std::fs::Metadata> {
-        let Backend::File { locked, .. } = &self.backend else { return None };
-        locked.metadata().ok()
+        match &self.backend {
+            Backend::File { locked, .. } | Backend::Container { locked, .. } => {
+                locked.metadata().ok()
+            }
+            Backend::Nbd(_) => None,
+        }
     }
 
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, OwnedFd)> {
         let (relayed, descriptor) = match &self.backend {
             Backend::File { locked, .. } => (false, locked.try_clone()?.into()),
-            Backend::Nbd(relay) => (true, relay.connect()?.into()),
+            Backend::Nbd(relay) | Backend::Container { relay, .. } => {
+                (true, relay.connect()?.into())
+            }
         };
         Ok((Grant { relayed, size: self.size, volume: self.volume }, descriptor))
     }
@@ -106,6 +198,12 @@ impl Image {
         Ok(grant.open(descriptor))
     }
 
+    /// Like [`Self::disk`], for the first `size` bytes of the whole image. A file may have grown.
+    pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
+        let (grant, descriptor) = self.grant()?;
+        Ok(Grant { size, volume: Extent { offset: 0, len: size }, ..grant }.open(descriptor))
+    }
+
     /// Fails if the host has lost a write. Ask when a driver has died, for it may have been
     /// told so and had no time to pass it on.
     pub fn check_write_back(&self) -> Result<()> {
@@ -113,7 +211,7 @@ impl Image {
             Backend::File { witness, .. } => check_write_back(witness, self.size)
                 .map_err(|error| explain("the disk lost an earlier write", error)),
             // The connection itself remembers a failure.
-            Backend::Nbd(_) => Ok(()),
+            Backend::Nbd(_) | Backend::Container { .. } => Ok(()),
         }
     }
 }

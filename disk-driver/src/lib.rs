@@ -6,6 +6,7 @@
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs-libfs`.
 
+mod container;
 mod disk;
 mod driver;
 mod faults;
@@ -22,10 +23,12 @@ mod sectors;
 mod table;
 mod undo;
 
+pub use container::Format as Container;
 pub use disk::Disk;
 pub use driver::DiskDriver;
 pub use faults::{Faulty, Injection};
-pub use image::{Grant, Image};
+pub use image::{Access, Grant, Image};
 pub use nbd::{Hurry, hurry};
 pub use partition::{Part, Probe};
+pub use table::Listed;
 pub use undo::{UndoLog, Undoable};

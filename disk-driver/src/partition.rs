@@ -48,11 +48,13 @@ impl Extent {
     }
 }
 
+/// With `may_be_cut_off`, the result may run past the end of the disk. It never starts there.
 pub(crate) fn locate(
     disk: &mut impl Disk,
     sector_bytes: u64,
     part: Part,
     probe: Probe,
+    may_be_cut_off: bool,
 ) -> Result<Extent> {
     let size = disk.size();
     let whole = Extent { offset: 0, len: size };
@@ -71,7 +73,7 @@ pub(crate) fn locate(
         Part::Partition(number) => {
             let table = read_table(disk, sector_bytes)?;
             match table.iter().find(|partition| partition.number == number) {
-                Some(chosen) => check(chosen, &table, size),
+                Some(chosen) => check(chosen, &table, size, may_be_cut_off),
                 None if table.is_empty() => Err(refuse("the image has no partition table")),
                 None => Err(list(&format!("there is no partition {number} to open"), &table)),
             }
@@ -96,7 +98,7 @@ pub(crate) fn locate(
                      choose with --offset 0 or --partition N",
                     &volumes,
                 )),
-                [only] => check(only, &table, size),
+                [only] => check(only, &table, size, may_be_cut_off),
                 _ => Err(list(
                     "several partitions hold a file system; choose one with --partition N",
                     &volumes,
@@ -117,12 +119,19 @@ fn holds_volume(disk: &mut impl Disk, extent: Extent, probe: Probe) -> Result<bo
     Ok(probe(&head))
 }
 
-fn check(chosen: &Partition, table: &[Partition], size: u64) -> Result<Extent> {
+fn check(
+    chosen: &Partition,
+    table: &[Partition],
+    size: u64,
+    may_be_cut_off: bool,
+) -> Result<Extent> {
     let Partition { number, extent, .. } = *chosen;
-    if extent.end() > size {
+    if extent.end() > size && !(may_be_cut_off && extent.offset < size) {
         let end = extent.end();
+        let advice = if extent.offset < size { "; --read-only reads what is there" } else { "" };
         return Err(refuse(format_args!(
-            "the image is truncated: partition {number} ends at {end} bytes, the image at {size}"
+            "the image is truncated: partition {number} ends at {end} bytes, the image at {size}\
+             {advice}"
         )));
     }
     let overlapped = |other: &&Partition| other.number != number && other.extent.overlaps(extent);

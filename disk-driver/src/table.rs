@@ -29,11 +29,30 @@ pub(crate) struct Partition {
     pub(crate) number: u32,
     pub(crate) extent: Extent,
     name: String,
+    kind: String,
+}
+
+/// An entry of a partition table.
+#[derive(Clone, Debug)]
+pub struct Listed {
+    pub number: u32,
+    pub offset: u64,
+    pub bytes: u64,
+    /// Only a GPT has names.
+    pub name: String,
+    /// As sfdisk spells it: a hexadecimal byte or a GUID.
+    pub kind: String,
+}
+
+impl From<Partition> for Listed {
+    fn from(Partition { number, extent, name, kind }: Partition) -> Self {
+        Self { number, offset: extent.offset, bytes: extent.len, name, kind }
+    }
 }
 
 impl fmt::Display for Partition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { number, extent: Extent { offset, len }, name } = self;
+        let Self { number, extent: Extent { offset, len }, name, .. } = self;
         write!(f, "partition {number}: {:.1} MiB at offset {offset}", *len as f64 / 1048576.0)?;
         if name.is_empty() { Ok(()) } else { write!(f, ", {:?}", Printable(name.as_bytes())) }
     }
@@ -97,7 +116,7 @@ impl MbrEntry {
     fn partition(&self, number: u32, base: u64, sector_bytes: u64) -> Partition {
         let offset = (base + self.start) * sector_bytes;
         let extent = Extent { offset, len: self.len * sector_bytes };
-        Partition { number, extent, name: String::new() }
+        Partition { number, extent, name: String::new(), kind: format!("{:x}", self.kind) }
     }
 }
 
@@ -192,7 +211,7 @@ fn read_gpt_copy(
         let units = entry[56..128].chunks_exact(2).map(|unit| little_endian(unit) as u16);
         let name: Vec<u16> = units.take_while(|unit| *unit != 0).collect();
         let name = String::from_utf16_lossy(&name);
-        Ok(Partition { number, extent: Extent { offset, len }, name })
+        Ok(Partition { number, extent: Extent { offset, len }, name, kind: guid(&entry[..16]) })
     })
     .collect::<Result<_>>()
     .map(Some)
@@ -210,6 +229,13 @@ fn read(disk: &mut impl Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> 
 
 fn little_endian(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+/// Its first three parts are little-endian.
+fn guid(bytes: &[u8]) -> String {
+    let [a, b, c] = [0..4, 4..6, 6..8].map(|part| little_endian(&bytes[part]));
+    let rest = little_endian(&bytes[8..]).swap_bytes();
+    format!("{a:08X}-{b:04X}-{c:04X}-{:04X}-{:012X}", rest >> 48, rest & ((1 << 48) - 1))
 }
 
 fn crc32(bytes: &[u8]) -> u64 {
@@ -252,7 +278,7 @@ mod tests {
     }
 
     fn find(disk: &mut impl Disk, number: u32) -> std::result::Result<(u64, u64), String> {
-        let found = locate(disk, 512, Part::Partition(number), |_| true);
+        let found = locate(disk, 512, Part::Partition(number), |_| true, false);
         found.map(|it| (it.offset / 512, it.len / 512)).map_err(|fault| fault.to_string())
     }
 

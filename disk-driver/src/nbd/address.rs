@@ -13,8 +13,13 @@ const EXPORT_MAX_BYTES: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Endpoint {
-    Tcp { host: String, port: u16 },
+    Tcp {
+        host: String,
+        port: u16,
+    },
     Unix(PathBuf),
+    /// A `qemu-nbd` that is started for the connection.
+    Own(std::sync::Arc<crate::container::Server>),
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 //! until a flush has covered it, and is sent again on a new connection.
 
 mod address;
-mod patience;
+pub(crate) mod patience;
 mod protocol;
 mod stream;
 #[cfg(test)]
@@ -71,6 +71,10 @@ impl NbdDisk {
             disk.read_patiently(0, &mut head).map(|()| head)
         })?;
         Ok(disk)
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.export.is_read_only()
     }
 
     /// Runs a command, on a new connection if need be.

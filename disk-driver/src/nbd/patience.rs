@@ -32,19 +32,24 @@ pub fn hurry(how: Hurry) {
 }
 
 /// Fails once a silence that began at `silent_since` is not to be waited out.
-pub(super) fn check(silent_since: Instant) -> io::Result<()> {
+pub(crate) fn check(silent_since: Instant) -> io::Result<()> {
     let asked = *ASKED.lock().unwrap_or_else(PoisonError::into_inner);
     match asked {
         Some((since, Hurry::ThisOnce)) if silent_since > since + GRACE => Ok(()),
         Some((since, _)) if since.max(silent_since).elapsed() > GRACE => {
             let cause = format!("it was silent for {} s after a signal to stop", GRACE.as_secs());
-            Err(io::Error::new(io::ErrorKind::Deadlock, cause))
+            Err(give_up(cause))
         }
         _ => Ok(()),
     }
 }
 
-/// Whether the error is that of [`check`].
+/// An error after which no new connection is tried.
+pub(crate) fn give_up(cause: String) -> io::Error {
+    io::Error::new(io::ErrorKind::Deadlock, cause)
+}
+
+/// Whether the error is from [`give_up`].
 pub(super) fn has_run_out(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::Deadlock
 }

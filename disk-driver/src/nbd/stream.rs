@@ -37,6 +37,7 @@ impl Stream {
             Endpoint::Unix(_) => {
                 socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?
             }
+            Endpoint::Own(server) => server.connect()?.into(),
             Endpoint::Tcp { host, port } => dial_tcp(host.clone(), *port, timeout)?.into(),
         };
         let slice = TimeVal::new(0, SLICE.as_micros() as _);
