@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub use keelfs_wire as wire;
 use keelfs_wire::block::JournalListing;
 use keelfs_wire::file::{CheckReport, Request};
-use keelfs_wire::{Credentials, Errno, Ino, admin as protocol, decode};
+use keelfs_wire::{Credentials, Errno, Ino, Summary, admin as protocol, decode};
 
 pub use crate::channel::Channel;
 use crate::error::explained;
@@ -70,6 +70,11 @@ pub fn admin(session: &Session, request: &protocol::Request) -> io::Result<proto
 
 pub fn list_journal(session: &Session) -> io::Result<JournalListing> {
     let request = |into| Request::ListJournal { into };
+    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+}
+
+pub fn summarize(session: &Session) -> io::Result<Summary> {
+    let request = |into| Request::Summarize { into };
     session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
 }
 

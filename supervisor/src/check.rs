@@ -6,8 +6,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use keelfs_disk_driver::Part;
-use keelfs_wire::Counter;
 use keelfs_wire::admin::{Reply, Request};
+use keelfs_wire::{Counter, Fault, Printable};
 use libfs::internal::Failure;
 use libfs::internal::admin::{self, Findings};
 use libfs::raw::Channel;
@@ -69,6 +69,13 @@ impl<'a> Check<'a> {
         self
     }
 
+    /// Lets a qcow2 or VMDK image open the other files that it names.
+    #[must_use]
+    pub fn allow_backing(mut self, allow: bool) -> Self {
+        self.config.allow_backing = allow;
+        self
+    }
+
     /// Sets the size of the buffer cache.
     #[must_use]
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
@@ -96,8 +103,7 @@ impl<'a> Check<'a> {
         let (image, job) = (self.config.image.clone(), Job::new(&self.monitor, Stage::Checking));
         job.count_bytes(0)?;
         let served = Served::start(self.config, self.program.as_deref())?;
-        let found =
-            watch(&job, &served).inspect_err(|_| libfs::raw::kill_services(&served.session));
+        let found = watch(&job, &served).inspect_err(|_| served.abort());
         let Findings { problems, omitted, used_inodes, used_blocks } =
             found.map_err(|failure| failure.about(printable(&image)))?;
         let report = CheckReport { problems, omitted, used_inodes, used_blocks };
@@ -105,6 +111,23 @@ impl<'a> Check<'a> {
         served.stop().or_else(|error| if report.is_clean() { Err(error) } else { Ok(()) })?;
         job.conclude(Ok(())).map(|_| report)
     }
+}
+
+/// For work that trusts the bitmaps, and would destroy files if they were wrong. The servers have
+/// stopped if this fails.
+pub(crate) fn require_sound(served: Served, monitor: &Monitor, name: &Path) -> io::Result<Served> {
+    let job = Job::new(monitor, Stage::Checking);
+    let found = watch(&job, &served).inspect_err(|_| served.abort());
+    let failure = match found.map(|found| found.problems.into_iter().next()) {
+        Ok(None) => return Ok(served),
+        Ok(Some(problem)) => {
+            let problem = Printable(problem.as_bytes());
+            libfs::raw::io_error(Fault::corrupt(format_args!("{problem}; run e2fsck first"))).into()
+        }
+        Err(failure) => failure,
+    };
+    let _ = served.stop();
+    Err(failure.about(printable(name)).into())
 }
 
 /// The check is one request, so another thread waits for it.

@@ -14,7 +14,7 @@ use crate::suite::Config;
 /// root.
 ///
 /// With no command, opens the shell on keelfs.img, and first creates that if it is missing.
-/// IMAGE is a file, a block device, or an NBD URI.
+/// IMAGE is a raw, qcow2, VMDK, VHDX or VDI file, a block device, or an NBD URI.
 #[derive(Parser)]
 #[command(
     name = "keelfs",
@@ -56,6 +56,10 @@ pub(crate) enum Subcommand {
     Mkfs(crate::commands::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
+    /// Show the partitions, what each holds, and the volume's identity, use and state
+    Info(crate::commands::info::InfoArgs),
+    /// Erase deleted contents, and give the free space back to the host
+    Trim(crate::commands::trim::TrimArgs),
     /// On a scratch image: work, kill servers, verify and report
     Torture(crate::commands::torture::TortureArgs),
     /// Print the tab completions of keelfs for your shell
@@ -189,6 +193,9 @@ pub struct ImageOptions {
     /// The size of the buffer cache, from 1M to 64G [default: 128M]
     #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
     pub cache: Option<usize>,
+    /// Let a qcow2 or VMDK image open the other files that it names
+    #[arg(long)]
+    pub allow_backing: bool,
     /// For keelfs's own tests: make the disk misbehave
     #[arg(long, hide = true)]
     pub inject: Option<Injection>,
@@ -202,6 +209,7 @@ impl ImageOptions {
     pub fn config(&self, image: &Path) -> Result<Config> {
         Ok(Config {
             part: self.part(),
+            allow_backing: self.allow_backing,
             cache_bytes: self.cache.unwrap_or(Limits::DEFAULT_CACHE_BYTES),
             options: Options { read_only: self.read_only, epoch: epoch()?, ..Options::default() },
             injection: self.inject,

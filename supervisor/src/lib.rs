@@ -15,6 +15,8 @@
 //! |---|---|
 //! | Make an image, empty or from directories, archives and container images | [`Mkfs`] |
 //! | Check one | [`Check`] |
+//! | See what one holds | [`Info`] |
+//! | Erase what was deleted from one, and make it sparse | [`Trim`] |
 //! | Copy trees and archives in and out | [`Transfer`] |
 //! | Use single files, as with `std::fs` | [`Session`] |
 //! | Follow long work, and cancel it | [`Monitor`] |
@@ -29,6 +31,7 @@ mod cli;
 mod commands;
 mod control;
 mod exec;
+mod info;
 mod limits;
 mod listener;
 mod log;
@@ -42,15 +45,18 @@ mod signals;
 mod streams;
 mod suite;
 mod temporary;
+mod trim;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
 pub use check::{Check, CheckReport};
 use clap::Parser;
+pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
 pub use transfer::{self, Monitor, Progress, Transfer};
+pub use trim::{Trim, Trimmed};
 
 /// The `keelfs` program.
 #[doc(hidden)]

@@ -38,6 +38,7 @@ impl Served {
         }
         let mut options = SessionOptions::new();
         options.read_only(config.options.read_only).cache_bytes(config.cache_bytes as u64);
+        options.allow_backing(config.allow_backing);
         program.into_iter().for_each(|program| _ = options.program(program));
         match config.part {
             Part::Automatic => {}
@@ -50,6 +51,12 @@ impl Served {
             serve.env("SOURCE_DATE_EPOCH", epoch.unwrap_or_default());
         })?;
         Ok(Self { session, suite: None })
+    }
+
+    /// For servers that have changed nothing, and are busy with what nobody wants any more.
+    pub fn abort(&self) {
+        libfs::raw::kill_services(&self.session);
+        self.suite.iter().for_each(|suite| suite.abort());
     }
 
     /// `Ok` means that everything is durable, and the image clean and unlocked.

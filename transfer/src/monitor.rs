@@ -24,6 +24,11 @@ pub enum Stage {
     Copying,
     /// Checking an image.
     Checking,
+    /// Zeroing what is unused in an image's inodes, directories and files. The bytes are a share
+    /// of the volume's size.
+    Scrubbing,
+    /// Discarding an image's free blocks. The bytes are a place in the volume.
+    Trimming,
 }
 
 /// How far the work has got.
@@ -135,6 +140,8 @@ impl<'a> Watch<'a> {
             Stage::Measuring => format!("measuring, {} entries", progress.entries),
             Stage::Copying => format!("{} entries", progress.entries),
             Stage::Checking => "checking".to_owned(),
+            Stage::Scrubbing => "scrubbing".to_owned(),
+            Stage::Trimming => "trimming".to_owned(),
         });
     }
 

@@ -29,6 +29,7 @@ pub struct SessionOptions {
     user: Credentials,
     host_paths: bool,
     read_only: bool,
+    allow_backing: bool,
     partition: Option<u32>,
     offset: Option<u64>,
     cache_bytes: Option<u64>,
@@ -59,6 +60,13 @@ impl SessionOptions {
     /// Never writes to the image. For [`start`](Self::start) only.
     pub fn read_only(&mut self, read_only: bool) -> &mut Self {
         self.read_only = read_only;
+        self
+    }
+
+    /// Lets a qcow2 or VMDK image open the other files that it names, which can be any that this
+    /// user may read. For [`start`](Self::start) only.
+    pub fn allow_backing(&mut self, allow: bool) -> &mut Self {
+        self.allow_backing = allow;
         self
     }
 
@@ -100,6 +108,7 @@ impl SessionOptions {
         let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
         let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
         serve.arg("serve").args(self.read_only.then_some("--read-only"));
+        serve.args(self.allow_backing.then_some("--allow-backing"));
         serve.args(self.partition.map(|number| format!("--partition={number}")));
         serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
         serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));

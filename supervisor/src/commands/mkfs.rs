@@ -62,6 +62,9 @@ pub(crate) struct MkfsArgs {
     /// Replace what is there
     #[arg(long)]
     pub force: bool,
+    /// Let a qcow2 or VMDK image open the other files that it names
+    #[arg(long)]
+    pub allow_backing: bool,
     /// Format this MBR or GPT partition, and leave the rest of the image alone
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub partition: Option<u32>,
@@ -118,7 +121,10 @@ fn given<'a, T>(mkfs: Mkfs<'a>, value: Option<T>, set: fn(Mkfs<'a>, T) -> Mkfs<'
 impl MkfsArgs {
     fn into_mkfs<'a>(self) -> Mkfs<'a> {
         let mut mkfs = Mkfs::new(self.image).format(self.format);
-        mkfs = mkfs.root_owned(self.root_owned).overwrite(self.force);
+        mkfs = mkfs
+            .root_owned(self.root_owned)
+            .overwrite(self.force)
+            .allow_backing(self.allow_backing);
         mkfs = match self.size {
             Some(Size::Bytes(bytes)) => mkfs.size(bytes),
             Some(Size::Auto) => mkfs.fit(Free::Bytes(0)),

@@ -1,6 +1,7 @@
 //! What each subcommand does. An `Err` is printed, and the exit status is 1.
 
 mod check;
+pub(crate) mod info;
 mod man;
 pub(crate) mod mkfs;
 mod serve;
@@ -8,6 +9,7 @@ mod shell;
 mod status;
 pub(crate) mod torture;
 mod torture_mount;
+pub(crate) mod trim;
 
 use std::process::ExitCode;
 
@@ -30,6 +32,8 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Exec(args) => crate::exec::exec(args),
         Subcommand::Mkfs(args) => mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
+        Subcommand::Info(args) => info::info(args),
+        Subcommand::Trim(args) => trim::trim(args),
         Subcommand::Torture(args) => torture::torture(args),
         Subcommand::Stop(args) => {
             listener::ask(&listener::connect(&args.socket)?, &Request::Stop)?;

@@ -134,6 +134,7 @@ impl Mkfs<'_> {
             let mut config = Config::new(OsStr::from_bytes(image));
             (config.options.read_only, config.cache_bytes) =
                 (true, self.cache_bytes.min(SOURCE_CACHE_BYTES));
+            config.allow_backing = self.allow_backing;
             let served = Served::start(config, self.program.as_deref())?;
             let source = Source::image(&served.session, spelling);
             other_images.push(served);
@@ -218,8 +219,9 @@ impl Mkfs<'_> {
         }
         let (opened, (image, part)) = (target.opened(), target.location());
         let options = Options { building: true, epoch: self.wishes.epoch, ..Options::default() };
+        let Self { cache_bytes, allow_backing, .. } = *self;
         let config =
-            Config { part, opened, cache_bytes: self.cache_bytes, options, ..Config::new(image) };
+            Config { part, allow_backing, opened, cache_bytes, options, ..Config::new(image) };
         let served = Served::start(config, self.program.as_deref())?;
         let is_out_of_inodes = || served.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
         let filled = match recipe.fill(&served.session) {

@@ -75,6 +75,7 @@ pub struct Mkfs<'a> {
     pub(super) file_contexts: Option<PathBuf>,
     pub(super) root_owned: bool,
     pub(super) overwrites: bool,
+    pub(super) allow_backing: bool,
     pub(super) cache_bytes: usize,
     pub(super) program: Option<PathBuf>,
     pub(super) monitor: Monitor<'a>,
@@ -106,6 +107,7 @@ impl<'a> Mkfs<'a> {
             file_contexts: None,
             root_owned: false,
             overwrites: false,
+            allow_backing: false,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             program: None,
             monitor: Monitor::new(),
@@ -117,6 +119,13 @@ impl<'a> Mkfs<'a> {
     #[must_use]
     pub fn source(mut self, spelling: impl AsRef<Path>) -> Self {
         self.sources.push(spelling.as_ref().to_owned());
+        self
+    }
+
+    /// Lets a qcow2 or VMDK image, as the target or as a source, open the other files that it names.
+    #[must_use]
+    pub fn allow_backing(mut self, allow: bool) -> Self {
+        self.allow_backing = allow;
         self
     }
 

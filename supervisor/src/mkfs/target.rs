@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keelfs_disk_driver::{Disk, Image, Part};
+use keelfs_disk_driver::{Access, Disk, Image, Part};
 use keelfs_fs_server::plan::Plan;
 use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
 use keelfs_wire::{Errno, Fault, Result};
@@ -17,7 +17,7 @@ use tempfile::NamedTempFile;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
-use crate::output::{about, printable};
+use crate::output::{about, complain, printable};
 use crate::suite::is_volume;
 
 const WHOLE: Part = Part::Offset(0);
@@ -26,6 +26,7 @@ const ZERO_STEP_BYTES: usize = 256 << 20;
 
 pub struct Target<'a> {
     name: &'a Path,
+    access: Access,
     /// What was there, locked against other users.
     old: Option<Arc<Image>>,
     /// What is being written. It stays open to the end: qemu-nbd exits when its client hangs up.
@@ -47,6 +48,18 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Such a file keeps its format, and gets the new volume inside. Any other is replaced whole.
+fn is_named_as_container(name: &Path) -> bool {
+    let extension = name.extension().unwrap_or_default();
+    ["qcow2", "vmdk", "vhdx", "vdi"].iter().any(|it| extension.eq_ignore_ascii_case(it))
+}
+
+fn open_image(name: &Path, access: Access, part: Part) -> Result<Arc<Image>> {
+    let image = Image::open_with(name, access, part, is_volume)?;
+    image.report_to(|news| complain(news));
+    Ok(Arc::new(image))
+}
+
 impl<'a> Target<'a> {
     /// Changes nothing that exists.
     pub fn open(args: &'a Mkfs<'_>) -> Result<Self> {
@@ -58,18 +71,22 @@ impl<'a> Target<'a> {
             let cause = "it exists already; --force overwrites it";
             return Err(named(Fault::new(Errno::EEXIST, cause)));
         }
+        let as_raw = args.part().is_none() && !is_named_as_container(name);
+        let access = Access { read_only: false, allow_backing: args.allow_backing, as_raw };
         let old = (exists || args.part().is_some())
-            .then(|| Image::open(name, false, part, is_volume).map(Arc::new))
+            .then(|| open_image(name, access, part))
             .transpose()?;
         let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
         let old_metadata = name.metadata().ok();
         let is_file = !exists || old_metadata.as_ref().is_some_and(Metadata::is_file);
-        let way = match is_file && args.part().is_none() {
+        let is_container = old.as_ref().is_some_and(|old| old.container().is_some());
+        let way = match is_file && !is_container && args.part().is_none() {
             true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
             false => Way::InPlace(part),
         };
         Ok(Self {
             name,
+            access,
             old,
             new: None,
             old_bytes,
@@ -136,7 +153,7 @@ impl<'a> Target<'a> {
                     })?;
                 }
                 let (path, part) = self.location();
-                Arc::new(Image::open(path, false, part, is_volume)?)
+                open_image(path, self.access, part)?
             }
         };
         self.new = Some(Arc::clone(&image));
@@ -186,7 +203,7 @@ impl<'a> Target<'a> {
         let Way::InPlace(part) = self.way else {
             return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
         };
-        let reopen = || Image::open(self.name, false, part, is_volume).map(Arc::new);
+        let reopen = || open_image(self.name, self.access, part);
         let image = self.new.map_or_else(reopen, Ok)?;
         let mut disk = image.disk()?;
         let len = disk.size().min(IDENTIFY_BYTES as u64);

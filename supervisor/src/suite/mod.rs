@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_disk_driver::{Image, Injection, Part};
+use keelfs_disk_driver::{Access, Image, Injection, Part};
 use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_wire::admin::{Request, Status};
 use keelfs_wire::{Errno, Fault, Limits, Result};
@@ -42,6 +42,7 @@ pub struct Config {
     /// A path or an NBD URI.
     pub image: PathBuf,
     pub part: Part,
+    pub allow_backing: bool,
     /// The image, if its owner has it open already, and wants the same lock or connection used.
     pub opened: Option<Arc<Image>>,
     pub cache_bytes: usize,
@@ -58,6 +59,7 @@ impl Config {
         Self {
             image: image.into(),
             part: Part::Automatic,
+            allow_backing: false,
             opened: None,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
@@ -66,6 +68,15 @@ impl Config {
             log: crate::log::stderr(),
             stop_request: StopRequest::default(),
         }
+    }
+
+    pub fn open_image(&self) -> Result<Image> {
+        let Self { allow_backing, options: Options { read_only, .. }, .. } = *self;
+        let access = Access { read_only, allow_backing, as_raw: false };
+        let (image, log) =
+            (Image::open_with(&self.image, access, self.part, is_volume)?, self.log.clone());
+        image.report_to(move |news| slog::info!(log, "{news}"));
+        Ok(image)
     }
 
     /// Makes SIGINT, SIGTERM and SIGHUP ask the suite to stop. See [`crate::signals`].
@@ -116,6 +127,7 @@ enum Event {
     Mount(Mounted, Sender<Result<()>>),
     FinishMount(Sender<Result<bool>>),
     Stop,
+    Abort,
 }
 
 /// Reaches a suite from any thread.
@@ -172,6 +184,11 @@ impl Handle {
         let (answer, answered) = bounded(1);
         self.events.send(event(answer)).map_err(|_| stopped())?;
         answered.recv().map_err(|_| stopped())?
+    }
+
+    /// Kills the servers, whatever they are doing. What is not durable is lost.
+    pub fn abort(&self) {
+        let _ = self.events.send(Event::Abort);
     }
 
     /// Shuts down. `Ok` means that everything is durable, and the image clean and unlocked.

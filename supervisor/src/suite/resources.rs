@@ -10,7 +10,7 @@ use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Board, Limits, Memory, Region, Result, Ring, Service};
 
-use super::{Config, is_volume};
+use super::Config;
 use crate::control::{Attachment, Descriptor, Role};
 use crate::output::about;
 
@@ -41,8 +41,8 @@ pub(super) struct Resources {
 impl Resources {
     pub fn create(config: &mut Config) -> Result<Self> {
         let opened = config.opened.take();
-        let open = || Image::open(&config.image, config.options.read_only, config.part, is_volume);
-        let image = opened.map_or_else(|| open().map(Arc::new), Ok)?;
+        let image = opened.map_or_else(|| config.open_image().map(Arc::new), Ok)?;
+        config.options.is_cut_off = image.is_cut_off();
         let around_image = || {
             let doorbells = [Doorbell::create()?, Doorbell::create()?, Doorbell::create()?];
             io::Result::Ok(Self {

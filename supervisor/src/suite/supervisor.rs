@@ -133,6 +133,7 @@ impl Supervisor {
             Event::Disconnected(connection) => self.disconnect(connection),
             Event::Mount(mounted, starter) => self.take_mount(mounted, starter),
             Event::FinishMount(finisher) => self.finish_mount(finisher),
+            Event::Abort => self.end(Err(Errno::EINTR.into())),
             Event::Stop => {
                 self.stopping = true;
                 self.order(Member::FS_SERVER, Order::Shutdown, Vec::new());

@@ -1,0 +1,147 @@
+//! Trimming an image: check it, scrub what is in use, discard what is free, erase the journal.
+//!
+//! fs-server does each in small ordinary steps, so the work can end at any moment.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use keelfs_disk_driver::Part;
+use keelfs_wire::file::{Reply, Request, ScrubCursor};
+use keelfs_wire::{Errno, Fault, Summary};
+use libfs::internal::Failure;
+use libfs::raw::{Channel, io_error};
+use transfer::internal::Job;
+use transfer::{Monitor, Stage};
+
+use crate::check::require_sound;
+use crate::output::{about, printable};
+use crate::served::Served;
+use crate::suite::Config;
+
+/// A device that has to write the zeros takes a few seconds for this much.
+const DISCARD_STEP_BYTES: u64 = 256 << 20;
+
+/// Erases what was deleted from an image, and gives its free space back to the host, as
+/// `keelfs trim` does. No file changes.
+///
+/// ```no_run
+/// let trimmed = keelfs::Trim::new("root.img").run()?;
+/// println!("{} bytes are free", trimmed.free_bytes);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Trim<'a> {
+    pub(crate) config: Config,
+    program: Option<PathBuf>,
+    monitor: Monitor<'a>,
+}
+
+/// What a [`Trim`] did.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Trimmed {
+    /// The size of the free blocks, all of which now read as zeros.
+    pub free_bytes: u64,
+}
+
+impl<'a> Trim<'a> {
+    /// `image` is a file, a block device, or an NBD URI.
+    pub fn new(image: impl AsRef<Path>) -> Self {
+        Self { config: Config::new(image.as_ref()), program: None, monitor: Monitor::new() }
+    }
+
+    /// Trims this partition. The default is the only one with a file system.
+    #[must_use]
+    pub fn partition(mut self, number: u32) -> Self {
+        self.config.part = Part::Partition(number);
+        self
+    }
+
+    /// Trims the file system that starts this far into the image.
+    #[must_use]
+    pub fn offset(mut self, bytes: u64) -> Self {
+        self.config.part = Part::Offset(bytes);
+        self
+    }
+
+    /// Lets a qcow2 or VMDK image open the other files that it names.
+    #[must_use]
+    pub fn allow_backing(mut self, allow: bool) -> Self {
+        self.config.allow_backing = allow;
+        self
+    }
+
+    /// Runs this `keelfs` program for the servers.
+    #[must_use]
+    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
+        self.program = Some(path.as_ref().to_owned());
+        self
+    }
+
+    /// Sets who hears of the progress, and may cancel.
+    #[must_use]
+    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
+        self.monitor = monitor;
+        self
+    }
+
+    /// An image in which a [`Check`](crate::Check) finds a problem is refused. After any other
+    /// failure the files are whole, and some deleted contents may remain.
+    pub fn run(mut self) -> io::Result<Trimmed> {
+        let name = self.config.image.clone();
+        let named = |fault| io_error(about(printable(&name), fault));
+        self.config.options.epoch = crate::cli::epoch().map_err(io_error)?;
+        let served = Served::start(self.config, self.program.as_deref())?;
+        let summary = libfs::raw::summarize(&served.session)
+            .map_err(|it| Failure::from(it).about(printable(&name)))?;
+        if let Some(reason) = &summary.read_only {
+            return Err(named(Fault::new(Errno::EROFS, format_args!("cannot trim it: {reason}"))));
+        }
+        let served = require_sound(served, &self.monitor, &name)?;
+        let mut channel = libfs::raw::channel(&served.session)?;
+        let trimmed = trim(&mut channel, &summary, &self.monitor);
+        drop(channel);
+        let stopped = served.stop();
+        let free_bytes = trimmed.map_err(|failure| failure.about(printable(&name)))?;
+        stopped.map(|()| Trimmed { free_bytes })
+    }
+}
+
+fn trim(channel: &mut Channel, summary: &Summary, monitor: &Monitor) -> Result<u64, Failure> {
+    let mut call = |request| channel.call(request).map_err(|fault| Failure::from(io_error(fault)));
+    let volume_bytes = summary.blocks * u64::from(summary.block_bytes);
+    let stage = |stage| {
+        let job = Job::new(monitor, stage);
+        job.estimate(|| Some(volume_bytes));
+        job.count_bytes(0).map(|()| job)
+    };
+
+    let (job, mut shown) = (stage(Stage::Scrubbing)?, 0);
+    // Deleting the orphans has logged blocks, which must not come home after they were discarded.
+    call(Request::EraseJournal)?;
+    let mut next = Some(ScrubCursor::default());
+    while let Some(cursor) = next {
+        let Reply::Scrubbed(rest) = call(Request::Scrub { cursor })? else { return Err(garbled()) };
+        let share = |it: ScrubCursor| volume_bytes / summary.inodes.max(1) * u64::from(it.inodes);
+        let reached = rest.map_or(volume_bytes, share);
+        job.count_bytes(reached.saturating_sub(std::mem::replace(&mut shown, reached)))?;
+        next = rest;
+    }
+    job.conclude(Ok(()))?;
+    drop(job);
+
+    let (job, mut free_bytes) = (stage(Stage::Trimming)?, 0);
+    for offset in (0..volume_bytes).step_by(DISCARD_STEP_BYTES as usize) {
+        let len = DISCARD_STEP_BYTES.min(volume_bytes - offset);
+        let discard = Request::DiscardFree { offset, len, minimum_bytes: 0 };
+        let Reply::Length(bytes) = call(discard)? else { return Err(garbled()) };
+        free_bytes += bytes;
+        job.count_bytes(len)?;
+    }
+    call(Request::EraseJournal)?;
+    job.conclude(Ok(()))?;
+    Ok(free_bytes)
+}
+
+fn garbled() -> Failure {
+    Failure::new(Errno::EPROTO, "the services gave an unexpected reply")
+}
