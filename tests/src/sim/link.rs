@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use keelfs_wire::file::{self, ClientId};
+use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Poller;
 use keelfs_wire::{Errno, Result, Ring, Ticket, admin};
 use libfs::raw::Transport;
 
+use super::spares;
 use super::task::{Pause, block_until, pause};
 
 /// How a server is reached while it sleeps.
@@ -44,7 +45,7 @@ pub struct SimTransport {
 impl SimTransport {
     pub(super) fn new(id: ClientId, door: Arc<Door>) -> Self {
         let (is_dead, is_cut) = Default::default();
-        Self { id, ring: Ring::create("sim", file::RING).unwrap(), door, is_dead, is_cut }
+        Self { id, ring: spares::take_client_ring(), door, is_dead, is_cut }
     }
 
     /// The client dies. fs-server, and any successor, serves its ring until it reads its mail.
@@ -77,6 +78,13 @@ impl SimTransport {
 
     fn futex(&self, word: &AtomicU32, value: u32) {
         block_until(|| word.load(Relaxed) != value || self.is_dead());
+    }
+}
+
+impl Drop for SimTransport {
+    /// The machine holds on to a link for as long as fs-server has its ring.
+    fn drop(&mut self) {
+        spares::give_client_ring(self.ring.clone());
     }
 }
 

@@ -18,6 +18,7 @@ use libfs::raw::Transport;
 
 use super::disk::{Drive, SimDisk};
 use super::link::{Door, SimTransport};
+use super::spares;
 use super::task::{Pause, block_until, pause};
 
 /// Sees what fs-server does, in the order in which it does it.
@@ -48,6 +49,7 @@ pub struct Machine {
     /// Set when fs-server has shut down, or has refused the image.
     pub(super) ended: RefCell<Option<Result<()>>>,
     memory: Memory,
+    limits: Limits,
     options: Options,
     doors: [Arc<Door>; 3],
     clients: RefCell<Vec<Arc<SimTransport>>>,
@@ -66,7 +68,8 @@ impl Machine {
             clock: Cell::default(),
             is_started: Default::default(),
             ended: RefCell::default(),
-            memory: Memory::create(Limits { cache_bytes }).unwrap(),
+            memory: spares::take_memory(Limits { cache_bytes }),
+            limits: Limits { cache_bytes },
             options,
             doors: Default::default(),
             clients: RefCell::default(),
@@ -192,6 +195,13 @@ impl Machine {
             block_until(|| door.is_rung.swap(false, Relaxed) || is_due());
         }
         door.is_asleep.store(false, Relaxed);
+    }
+}
+
+impl Drop for Machine {
+    /// Each server's task holds on to the machine, so they have all gone.
+    fn drop(&mut self) {
+        spares::give_memory(self.limits, self.memory.clone());
     }
 }
 

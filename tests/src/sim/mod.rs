@@ -4,7 +4,7 @@
 //!
 //! | Part | Modules |
 //! |---|---|
-//! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages` |
+//! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages`, `spares` |
 //! | The work | `images`, `ops`, `generator`, `client`, `rendezvous` |
 //! | The judges | `model`, `referee`, `room`, `history`, `view`, `recovery` |
 //! | The runs | `random`, `exhaustive`, `hostile` |
@@ -27,6 +27,7 @@ mod recovery;
 mod referee;
 mod rendezvous;
 mod room;
+mod spares;
 mod task;
 mod view;
 pub mod world;
