@@ -73,8 +73,7 @@ pub struct Passing {
     pub interrupted: RefCell<Vec<u64>>,
     /// Counts the times that the kernel was found to have no `FORGET` waiting.
     pub drains: Cell<u64>,
-    /// Whether a file has been closed since the last sync began, with changes before it.
-    pub wants_commit: Cell<bool>,
+    /// Since the last sync began.
     pub has_changes: Cell<bool>,
     syncs_begun: Cell<u64>,
     last_sync: RefCell<(u64, Option<keelfs_wire::Fault>)>,
@@ -179,7 +178,6 @@ impl Gateway {
         if self.scheduler.until(for_sync, is_our_turn).await {
             syncs_begun.set(wanted);
             self.passing.has_changes.set(false);
-            self.passing.wants_commit.set(false);
             // Dead gateways may each have left a sync in the ring.
             let has_room = || self.sync_link.has_room_for(1).then_some(());
             self.scheduler.until(&self.passing.for_room, has_room).await;

@@ -14,7 +14,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `serve`, `intake` | The loop, and a successor's start |
+//! | `serve`, `intake`, `lull` | The loop, and a successor's start |
 //! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
 //! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
 //! | `job`, `gateway` | One request, and what all requests share |
@@ -30,6 +30,7 @@ mod intake;
 mod job;
 mod kernel;
 mod link;
+mod lull;
 pub mod mounting;
 mod notifier;
 mod ops;

@@ -21,6 +21,7 @@ use crate::job::{Answer, Fields, Job, Message};
 use crate::kernel::abi::{RESENT, opcode};
 use crate::kernel::device::Device;
 use crate::link::Link;
+use crate::lull::Lull;
 use crate::notifier::Notifier;
 use crate::state::handles::Handles;
 use crate::state::inodes::Inodes;
@@ -130,6 +131,7 @@ pub fn serve(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Ending
         poller: Poller::default(),
         events: gateway.link.ring.events(),
         requests_since_drain: 0,
+        lull: Lull::new(),
         failure: None,
         causes_logged: Vec::new(),
     };
@@ -155,6 +157,7 @@ struct Loop<'g> {
     /// The ring's events, when those who wait for them were last woken.
     events: u32,
     requests_since_drain: u32,
+    lull: Lull,
     /// Why one of the gateway's own tasks has ended.
     failure: Option<Fault>,
     causes_logged: Vec<String>,
@@ -281,6 +284,7 @@ impl<'g> Loop<'g> {
         if self.requests_since_drain == DRAIN_REQUESTS {
             self.drain();
         }
+        self.lull.note(message.header.opcode);
         let job = Job::new(gateway, message);
         self.spawn(Some(unique), async move {
             let answer = match gateway.ledger.is_poisoned(job.unique()) {
@@ -320,6 +324,7 @@ impl<'g> Loop<'g> {
     fn settle_unclaimed(&mut self) {
         let gateway = self.gateway;
         while let Some(Inherited { record, subject, .. }) = gateway.records.take_unclaimed() {
+            gateway.inodes.touch(subject.ino);
             gateway.take_back(subject.ino, &subject.name);
             gateway.take_back(subject.ino, b"");
             gateway.records.finish(record);
@@ -365,6 +370,9 @@ impl<'g> Loop<'g> {
         let is_due = needs_replies || sync_link.is_awaited();
         if if is_due { poller.poll_for_reply(&mut look) } else { poller.poll(&mut look) } {
             return arrival.map(|it| Some(it).filter(|it| !matches!(it, Arrival::Nothing)));
+        }
+        if !is_due && passing.has_changes.get() && self.lull.is_time_to_commit() {
+            passing.has_changes.set(!sync_link.post(Request::Sync));
         }
         if needs_replies {
             link.ring.announce_client_sleep();

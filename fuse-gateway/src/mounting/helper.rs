@@ -37,13 +37,12 @@ pub fn mount(helper: &Path, directory: &Path, options: &str) -> Result<OwnedFd> 
     let into = &mut [IoSliceMut::new(&mut byte)];
     let message =
         recvmsg::<()>(ours.as_raw_fd(), into, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
-    match message.cmsgs().map_err(|_| Errno::EMFILE)?.next() {
-        // SAFETY: the kernel has just made this descriptor, and nothing else has it.
-        Some(ControlMessageOwned::ScmRights(raw)) if raw.len() == 1 => {
-            Ok(unsafe { OwnedFd::from_raw_fd(raw[0]) })
-        }
-        _ => Err(Fault::new(Errno::EPROTO, "fusermount3 passed no descriptor")),
-    }
+    let passed = match message.cmsgs().map_err(|_| Errno::EMFILE)?.next() {
+        Some(ControlMessageOwned::ScmRights(passed)) if passed.len() == 1 => passed[0],
+        _ => return Err(Fault::new(Errno::EPROTO, "fusermount3 passed no descriptor")),
+    };
+    // SAFETY: the kernel has just made this descriptor, and nothing else has it.
+    Ok(unsafe { OwnedFd::from_raw_fd(passed) })
 }
 
 pub fn unmount(helper: &Path, directory: &Path, is_lazy: bool) -> Result<()> {

@@ -62,13 +62,18 @@ pub fn mount_directly(directory: &Path, options: &Options) -> Result<Device> {
 pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
     let helper = helper::find();
     let device = match (mount_directly(directory, options), &helper) {
-        (Err(fault), Some(helper)) if fault.errno() == Errno::EPERM => {
+        (Err(fault), Some(helper)) if matches!(fault.errno(), Errno::EPERM | Errno::EACCES) => {
             let flags = FLAG_NAMES.iter().filter(|(flag, _)| options.flags.contains(*flag));
             let mut words = Vec::from_iter(flags.map(|(_, name)| name.to_string()));
             let source = options.source.replace('\\', "\\\\").replace(',', "\\,");
             words.extend([format!("fsname={source}"), "subtype=keelfs".into()]);
-            helper::mount(helper, directory, &[words, options.words.clone()].concat().join(","))?
-                .into()
+            let given = helper::mount(
+                helper,
+                directory,
+                &[words, options.words.clone()].concat().join(","),
+            );
+            // If the device is what is missing, that is the cause.
+            given.map_err(|refusal| if fault.cause().is_some() { fault } else { refusal })?.into()
         }
         (Err(fault), None) if fault.errno() == Errno::EPERM => {
             let cause =

@@ -22,7 +22,7 @@ impl Job<'_> {
                 self.drop_set_id().await?;
             }
             let may_append = open_flags & libc::O_APPEND != 0 && how & WRITE_IS_FROM_CACHE == 0;
-            let appends = may_append && self.terms.is_shared && self.is_append(offset).await?;
+            let appends = may_append && self.is_append(offset).await?;
             let position = if appends { Position::End } else { Position::At(offset) };
             self.change_contents(Request::Write {
                 file: Node::Handle(handle(file)),
@@ -46,13 +46,16 @@ impl Job<'_> {
     }
 
     /// The kernel passes on the file's `O_APPEND`, but not a write's `RWF_NOAPPEND`. An offset that
-    /// is not the end means the latter, unless another client has moved the end.
+    /// is not the end means the latter, unless the end has moved behind the kernel's back.
     async fn is_append(&self, offset: u64) -> Result<bool> {
         if self.known(self.ino)?.end == Some(offset) || self.inodes.is_touched(self.ino) {
             return Ok(true);
         }
         if self.stat(self.ino).await?.size == offset {
             return Ok(true);
+        }
+        if !self.terms.is_shared {
+            return Ok(false);
         }
         let cursor = self.ledger.get(CHANGE_CURSOR).checked_sub(1);
         let (page, reply) =
@@ -113,6 +116,7 @@ impl Job<'_> {
     }
 
     fn take_back_contents(&self) {
+        self.inodes.touch(self.ino);
         self.drop_attributes();
         self.take_back(self.ino, b"");
     }

@@ -136,7 +136,7 @@ impl Inodes {
         }
     }
 
-    /// Notes that another client has changed the inode. That is not part of the step.
+    /// Notes that the inode has changed behind the kernel's back. That is not part of the step.
     pub fn touch(&self, ino: Ino) {
         if let Some(mut known) = self.known(ino) {
             known.doubt();

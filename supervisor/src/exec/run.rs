@@ -42,7 +42,7 @@ pub(crate) struct ExecArgs {
     /// A file, a block device, or an NBD URI
     image: PathBuf,
     /// The program and its arguments. It starts in the image's root directory
-    #[arg(required = true, last = true, value_name = "COMMAND", value_hint = ValueHint::CommandName)]
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND", value_hint = ValueHint::CommandName)]
     command: Vec<OsString>,
     /// Make the image the root too, with /proc and /dev. COMMAND is then one of the image's
     #[arg(long)]

@@ -1,0 +1,8 @@
+//! The gateway's deaths, `keelfs exec`, and a mount as other file systems are used.
+#![allow(clippy::unwrap_used)]
+
+mod calls;
+mod commands;
+mod exec;
+mod fixtures;
+mod survival;

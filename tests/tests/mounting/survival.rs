@@ -1,0 +1,218 @@
+//! What programs see when the gateway dies: nothing.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use keelfs_tests::suite::wait_until;
+use keelfs_tests::{Scratch, assert_clean, keelfs, run};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::fixtures::{Mount, await_request_of, lock, open};
+
+const SHARED: &str = "--socket socket";
+
+fn server(mount: &Mount, index: usize) -> Pid {
+    Pid::from_raw(mount.status()["services"][index]["pid"].as_i64().unwrap() as i32)
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn torture_kills_the_gateway_and_nobody_notices() {
+    let scratch = Scratch::new();
+    for (format, kills) in [("ext4", "150"), ("ext2", "40"), ("xv6", "40")] {
+        let mut command = keelfs();
+        command.args(["torture", "--mount", "--seed", "1", "--kills", kills, "--type", format]);
+        let report = run(command.arg("--keep").arg(scratch.join(format))).assert_success().stdout;
+        assert!(
+            report.contains("\nclient errors: 0\n") && !report.contains("fuse-gateway 0"),
+            "{report}"
+        );
+    }
+    assert_clean(&scratch.join("ext4"));
+}
+
+/// Each of these fails, or leaves a wrong count, if it is lost or runs twice.
+const PROGRAM: &str = "mkdir $0; cd $0; exec 3>>../log 4<>unlinked; rm unlinked; count=0
+    while [ ! -e ../../stop ]; do
+        mkdir d; (set -C; echo $count > d/new); ln d/new d/second; mv -n d/new moved; ln -s moved link
+        setfattr -n user.a -v b moved; setfattr -x user.a moved
+        [ $(cat link) = $count ]; rm link moved d/second; rmdir d
+        flock ../lock sh -c 'echo $(($(cat ../sum) + 1)) > ../sum'
+        echo $0 $count >&3; echo $count >&4; count=$((count + 1))
+    done
+    seq 0 $((count - 1)) > expected; cmp expected /proc/self/fd/4; sed -n \"s/^$0 //p\" ../log | cmp - expected
+    cd ..; rm -r $0";
+
+/// `KEELFS_GATEWAY_KILLS` makes it longer.
+#[test]
+#[ignore = "needs root for FUSE, and attr"]
+fn real_programs_lose_and_repeat_nothing() {
+    let kills = std::env::var("KEELFS_GATEWAY_KILLS").map_or(100, |it| it.parse().unwrap());
+    let mut mount = Mount::new("128M", SHARED);
+    mount.sh("echo 0 > sum; touch log lock").assert_success();
+    let free_at_first = mount.free_inodes();
+    let mut programs = ["one", "two", "three"].map(|name| {
+        let mut program = keelfs_tests::tool("sh");
+        program.args(["-ec", PROGRAM, name]).current_dir(mount.join("")).spawn().unwrap()
+    });
+    let random = &mut fastrand::Rng::with_seed(1);
+    for round in 0..kills {
+        let victims = [mount.gateway(), server(&mount, random.usize(..3))];
+        std::thread::sleep(Duration::from_micros(random.u64(..10_000)));
+        for victim in &victims[..1 + usize::from(round % 3 == 0)] {
+            kill(*victim, Signal::SIGKILL).unwrap();
+        }
+        wait_until("they are replaced", || {
+            let status = mount.status();
+            let is_new = |it: &serde_json::Value| {
+                it["ready"] == true && (round % 3 != 0 || it["pid"] != victims[1].as_raw())
+            };
+            status["gateway"]["restarts"] == round + 1
+                && status["services"].as_array().unwrap().iter().all(is_new)
+        });
+        assert!(
+            programs.iter_mut().all(|it| it.try_wait().unwrap().is_none()),
+            "after kill {round}"
+        );
+    }
+    fs::write(mount.bench.0.join("stop"), "").unwrap();
+    assert!(programs.iter_mut().all(|program| program.wait().unwrap().success()));
+    let rounds = mount.sh("[ $(cat sum) = $(wc -l < log) ]; cat sum").assert_success().stdout;
+    println!("{kills} kills in {} rounds", rounds.trim());
+    assert_eq!(mount.free_inodes(), free_at_first);
+    mount.unmount();
+}
+
+/// fs-server is stopped, so that the gateway dies with the call in its ring.
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_call_in_flight_is_answered_with_its_first_outcome() {
+    let mut mount = Mount::new("32M", SHARED);
+    mount.sh("touch log old gone; mkdir empty").assert_success();
+    for call in [
+        "echo a >&3",
+        "exec mkdir d",
+        "set -C; : > new",
+        "exec mv old moved",
+        "exec unlink gone",
+        "exec rmdir empty",
+    ] {
+        // The kernel is to know the names beforehand, so that the call is the first request.
+        let script =
+            format!("exec 3>>log; ls -l . d new moved >/dev/null 2>&1 || :; echo; read _; {call}");
+        let mut command = keelfs_tests::tool("sh");
+        command.args(["-ec", &script]);
+        let mut program = command
+            .current_dir(mount.join(""))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        std::io::Read::read_exact(program.stdout.as_mut().unwrap(), &mut [0]).unwrap();
+        let fs_server = server(&mount, 2);
+        kill(fs_server, Signal::SIGSTOP).unwrap();
+        program.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+        await_request_of(program.id());
+        std::thread::sleep(Duration::from_millis(30));
+        kill(mount.gateway(), Signal::SIGKILL).unwrap();
+        kill(fs_server, Signal::SIGKILL).unwrap();
+        assert!(program.wait().unwrap().success(), "{call}");
+        mount.gateway();
+    }
+    assert_eq!(mount.session().read("log").unwrap(), b"a\n");
+    assert_eq!(mount.sh("ls").assert_success().stdout, "d\nlog\nlost+found\nmoved\nnew\n");
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn locks_and_waits_for_them_outlast_a_gateway_that_is_killed_or_hangs() {
+    let mut mount = Mount::new("32M", SHARED);
+    let (holder, waiter) = (open(mount.join("file")), open(mount.join("file")));
+    fs::remove_file(mount.join("file")).unwrap();
+    lock(&holder, libc::F_WRLCK, 0, false).unwrap();
+    std::thread::scope(|scope| {
+        let wait = scope.spawn(|| lock(&waiter, libc::F_WRLCK, 0, true));
+        await_request_of(std::process::id());
+        mount.kill_gateway();
+        let shell = "cd ..; keelfs shell --socket socket -c 'kill fuse-gateway fs-server; ps'";
+        assert!(mount.sh(shell).assert_success().stdout.contains("\nfuse-gateway "));
+        kill(mount.gateway(), Signal::SIGSTOP).unwrap();
+        holder.write_all_at(b"served by a successor", 0).unwrap();
+        assert!(!wait.is_finished());
+        lock(&holder, libc::F_UNLCK, 0, false).unwrap();
+        wait.join().unwrap().unwrap();
+    });
+    assert_eq!(lock(&holder, libc::F_RDLCK, 0, false), Err(nix::Error::EAGAIN));
+    let status = mount.status();
+    assert_eq!((&status["gateway"]["restarts"], &status["clients"]), (&3.into(), &1.into()));
+    assert_eq!(status["services"].as_array().unwrap().len(), 3);
+    drop((holder, waiter));
+    assert!(mount.unmount().contains("fuse-gateway missed its heartbeats"));
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn what_changes_while_there_is_no_gateway_is_seen() {
+    let mut mount = Mount::new("32M", SHARED);
+    mount.sh("echo one > file; touch old; cat file; fails test -e new").assert_success();
+    let gateway = mount.gateway();
+    kill(gateway, Signal::SIGSTOP).unwrap();
+    let session = mount.session();
+    session.write("file", "two\n").and(session.rename("old", "new")).unwrap();
+    kill(gateway, Signal::SIGKILL).unwrap();
+    wait_until("the mount shows it", || mount.sh("test ! -e old; cat new file").stdout == "two\n");
+    mount.unmount();
+}
+
+/// The kernel never sends again what a program asked for that is killed meanwhile.
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_program_that_dies_with_the_gateway_leaves_the_mount_true_and_nothing_held() {
+    let mut mount = Mount::new("32M", SHARED);
+    let (free_at_first, session) = (mount.free_inodes(), mount.session());
+    let random = &mut fastrand::Rng::with_seed(1);
+    for _ in 0..40 {
+        let mut command = keelfs_tests::tool("sh");
+        command.args(["-c", "n=0; while :; do n=$((n + 1)); : > $n; done"]);
+        let mut program = command.current_dir(mount.join("")).spawn().unwrap();
+        let gateway = mount.gateway();
+        std::thread::sleep(Duration::from_micros(random.u64(..3000)));
+        kill(gateway, Signal::SIGKILL).unwrap();
+        program.kill().and(program.wait()).unwrap();
+        wait_until("the gateway is replaced", || mount.gateway() != gateway);
+        for name in session.read_dir("/").unwrap().map(|it| it.unwrap().file_name().to_owned()) {
+            if name != "lost+found" {
+                wait_until("the mount has the file", || fs::remove_file(mount.join(&name)).is_ok());
+            }
+        }
+    }
+    wait_until("the inodes are free", || mount.free_inodes() == free_at_first);
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn an_fsync_holds_up_no_other_request() {
+    let mut mount = Mount::new("32M", SHARED);
+    let file = open(mount.join("file"));
+    file.write_all_at(b"new", 0).unwrap();
+    let driver = server(&mount, 0);
+    kill(driver, Signal::SIGSTOP).unwrap();
+    std::thread::scope(|scope| {
+        file.write_all_at(b"newer", 0).unwrap();
+        let sync = scope.spawn(|| file.sync_all());
+        await_request_of(std::process::id());
+        std::thread::sleep(Duration::from_millis(50));
+        mount.free_inodes();
+        assert!(!sync.is_finished());
+        kill(driver, Signal::SIGCONT).unwrap();
+        sync.join().unwrap().unwrap();
+    });
+    drop(file);
+    mount.unmount();
+}
