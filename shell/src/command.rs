@@ -9,6 +9,7 @@ use crate::state::Shell;
 
 /// No upper limit on the number of operands.
 pub const MANY: usize = usize::MAX;
+pub const VERBOSE: OptionRow = ("-v, --verbose", "say what is done");
 
 type Run = fn(&mut Call, &Arguments) -> Outcome;
 

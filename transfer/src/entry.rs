@@ -154,7 +154,11 @@ pub trait Writer {
 /// The one copier.
 pub fn copy(job: &Job, reader: &mut dyn Reader, writer: &mut dyn Writer) -> Result<()> {
     while let Some(entry) = reader.next()? {
+        let (failures, path) = (job.failures(), entry.path.clone());
         writer.add(entry, reader)?;
+        if job.failures() > failures {
+            job.doubt(&path);
+        }
         job.count_entry()?;
     }
     Ok(())

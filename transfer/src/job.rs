@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
+use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -62,6 +63,8 @@ pub struct Job<'a> {
     manner: Cell<Manner>,
     failures: Cell<u64>,
     warned: RefCell<HashSet<String>>,
+    /// The hashes of the paths whose entries may not have been made.
+    doubted: RefCell<HashSet<u64>>,
     progress: Cell<Progress>,
     next_show: Cell<Instant>,
 }
@@ -73,6 +76,7 @@ impl<'a> Job<'a> {
             manner: Cell::new(Manner::Reporting),
             failures: Cell::new(0),
             warned: RefCell::default(),
+            doubted: RefCell::default(),
             progress: Cell::new(Progress { stage, ..Progress::default() }),
             next_show: Cell::new(Instant::now()),
         }
@@ -131,6 +135,23 @@ impl<'a> Job<'a> {
 
     pub fn failures(&self) -> u64 {
         self.failures.get()
+    }
+
+    /// Notes that something failed while the entry at `path` was being made.
+    pub fn doubt(&self, path: &[u8]) {
+        let mut doubted = self.doubted.borrow_mut();
+        let hash = doubted.hasher().hash_one(path);
+        doubted.insert(hash);
+    }
+
+    /// Refuses to replace a file with a link to `target` if that may be a fragment, or the old
+    /// file of that name.
+    pub fn vouch_for(&self, target: &[u8]) -> Result<()> {
+        let doubted = self.doubted.borrow();
+        match doubted.contains(&doubted.hasher().hash_one(target)) {
+            true => Err(Failure::new(Errno::EIO, "kept, because its other name was not copied")),
+            false => Ok(()),
+        }
     }
 
     pub fn warn(&self, name: &[u8], what: impl fmt::Display) {

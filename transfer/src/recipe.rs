@@ -100,6 +100,11 @@ impl<'a> Recipe<'a> {
             writer.write(&mut *source.origin.reader(job, &self.scene)?, merge)?;
         }
         let has_set_root = writer.close()?;
+        let has = |name| session.exists(name).is_ok_and(|exists| exists);
+        if has("/oci-layout") || has("/manifest.json") && has("/repositories") {
+            let advice = "to unpack it, put oci:, oci-archive: or docker-archive: before its name";
+            job.warn(b"/", format_args!("a container image was copied as it is stored; {advice}"));
+        }
         self.device_table.iter().try_for_each(|table| apply_table(job, session, table))?;
         self.file_contexts.iter().try_for_each(|contexts| contexts.apply(job, session))?;
         if has_set_root { warn_if_root_is_closed(job, session) } else { Ok(()) }

@@ -1,7 +1,6 @@
 //! The public face: each method pairs a reader with a writer.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -32,7 +31,7 @@ const STREAM_NAME: &[u8] = b"the archive";
 /// damaged archive stops the work at once. Nothing is synced: see [`Session::sync`].
 #[derive(Clone, Debug)]
 pub struct Transfer<'a> {
-    session: &'a Session,
+    session: Session,
     monitor: Monitor<'a>,
     merge: Merge,
     root_owned: bool,
@@ -45,8 +44,8 @@ fn bytes(path: &Path) -> &[u8] {
 
 impl<'a> Transfer<'a> {
     /// Paths in the image are taken as `session` takes them, and it is the user.
-    pub fn new(session: &'a Session) -> Self {
-        let monitor = Monitor::new();
+    pub fn new(session: &Session) -> Self {
+        let (session, monitor) = (session.clone(), Monitor::new());
         Self { session, monitor, merge: Merge::Plain, root_owned: false, follows_symlinks: false }
     }
 
@@ -88,7 +87,7 @@ impl<'a> Transfer<'a> {
                 let mut reader = HostReader::new(job, host, top);
                 reader.keeps_access_times = true;
                 reader.follows_symlinks = self.follows_symlinks;
-                reader.excluded = HostFiles::served_to(self.session);
+                reader.excluded = HostFiles::served_to(&self.session);
                 reader
             };
             job.estimate(|| entry::total_bytes(&mut reader()));
@@ -101,7 +100,7 @@ impl<'a> Transfer<'a> {
     pub fn get(&self, path: impl AsRef<Path>, host: impl AsRef<Path>) -> io::Result<Progress> {
         let (path, host) = (path.as_ref(), host.as_ref());
         self.run(|job| {
-            let (mut queue, served) = (self.queue()?, HostFiles::served_to(self.session));
+            let (mut queue, served) = (self.queue()?, HostFiles::served_to(&self.session));
             let (stat, into) = (self.stat(&mut queue, path, false)?, host.is_dir());
             let (base, top) = destination(bytes(path), stat.file_type.is_dir(), bytes(host), into)?;
             let mut writer = HostWriter::new(job, Path::new(OsStr::from_bytes(base)), &served)?;
@@ -113,7 +112,7 @@ impl<'a> Transfer<'a> {
 
     /// Copies the contents of `source` into `directory`, which is made if it is missing.
     pub fn import(&self, mut source: Source, directory: impl AsRef<Path>) -> io::Result<Progress> {
-        let scene = Scene { excluded: HostFiles::served_to(self.session), ..Scene::default() };
+        let scene = Scene { excluded: HostFiles::served_to(&self.session), ..Scene::default() };
         source.origin.prepare(&Job::new(&self.monitor, Stage::Measuring), &scene)?;
         self.run(|job| {
             job.estimate(|| source.origin.total_bytes(job, &scene));
@@ -148,7 +147,7 @@ impl<'a> Transfer<'a> {
             let compression =
                 compression.map_or_else(|| Compression::for_name(file), Ok).named(name)?;
             let outlet =
-                Outlet::open(job, file, &HostFiles::served_to(self.session)).named(name)?;
+                Outlet::open(job, file, &HostFiles::served_to(&self.session)).named(name)?;
             if outlet.file().is_terminal() {
                 return Err(Failure::invalid("refusing to write an archive to a terminal"))
                     .named(name);
@@ -158,9 +157,7 @@ impl<'a> Transfer<'a> {
                 job.warn(name, "left as it was, because the new archive is incomplete");
                 return Ok(());
             }
-            let is_file = outlet.file().metadata().named(name)?.is_file();
-            is_file.then(|| outlet.file().sync_all()).transpose().named(name)?;
-            outlet.close().named(name)?.iter().try_for_each(File::sync_all).named(name)
+            outlet.close_durably().named(name)
         })
     }
 
@@ -202,7 +199,7 @@ impl<'a> Transfer<'a> {
     }
 
     fn queue(&self) -> Result<Queue> {
-        Queue::new(self.session).named(b"cannot reach the services")
+        Queue::new(&self.session).named(b"cannot reach the services")
     }
 
     fn in_image<'p>(&self, path: &'p Path) -> Result<&'p [u8]> {
@@ -231,9 +228,9 @@ impl<'a> Transfer<'a> {
         settings: Settings<'_>,
     ) -> Result<()> {
         let settings = Settings { root_owned: self.root_owned, ..settings };
-        let mut writer = ImageWriter::new(job, self.session, base, settings)?;
+        let mut writer = ImageWriter::new(job, &self.session, base, settings)?;
         writer.write(reader, self.merge)?;
-        if writer.close()? { warn_if_root_is_closed(job, self.session) } else { Ok(()) }
+        if writer.close()? { warn_if_root_is_closed(job, &self.session) } else { Ok(()) }
     }
 
     fn pack(

@@ -11,13 +11,12 @@ use nix::errno::Errno;
 use super::remove::remove_tree;
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
-use crate::command::{Command, MANY};
+use crate::command::{Command, MANY, VERBOSE};
 use crate::files::{self, Copier, Follow};
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown, usage};
 
 pub const INTO_DIRECTORY: OptionRow = ("-t, --target-directory=DIR", "put every source into DIR");
 pub const ONTO_NAME: OptionRow = ("-T, --no-target-directory", "never put the source inside DEST");
-pub const VERBOSE: OptionRow = ("-v, --verbose", "say what is done");
 const NO_CLOBBER: OptionRow = ("-n, --no-clobber", "leave an existing file alone");
 const UPDATE: OptionRow = ("-u, --update", "replace only a file that is older");
 

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use libfs::Session;
 use nix::errno::Errno;
 
-use super::copy::{INTO_DIRECTORY, ONTO_NAME, VERBOSE, for_each_pair, temporary_name};
+use super::copy::{INTO_DIRECTORY, ONTO_NAME, for_each_pair, temporary_name};
 use crate::arguments::Arguments;
 use crate::call::Call;
-use crate::command::{Command, MANY};
+use crate::command::{Command, MANY, VERBOSE};
 use crate::files;
 use crate::outcome::{About, Outcome, errno, failed, shown, status, usage};
 

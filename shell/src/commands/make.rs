@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 
 use libfs::{DeviceNumber, FileType};
 
-use super::copy::VERBOSE;
 use crate::arguments::{Arguments, OptionRow, parse_as};
 use crate::call::Call;
-use crate::command::{Command, MANY};
+use crate::command::{Command, MANY, VERBOSE};
 use crate::files;
 use crate::outcome::{About, Outcome, shown, usage};
 use crate::text::mode;

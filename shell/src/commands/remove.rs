@@ -4,10 +4,9 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::copy::VERBOSE;
 use crate::arguments::Arguments;
 use crate::call::Call;
-use crate::command::{Command, MANY};
+use crate::command::{Command, MANY, VERBOSE};
 use crate::files::{self, Follow, Visit, Walk};
 use crate::outcome::{About, Outcome, errno, failed, shown, usage};
 

@@ -224,8 +224,9 @@ impl Copier {
                 .mode(mode)
                 .open(session, target)
         };
+        let is_final = |error: &io::Error| matches!(errno(error), Errno::EINTR | Errno::EBUSY);
         let destination = match open(existing.is_none()) {
-            Err(error) if self.force && existing.is_some() && errno(&error) != Errno::EINTR => {
+            Err(error) if self.force && existing.is_some() && !is_final(&error) => {
                 session.remove_file(target).and_then(|()| open(true))
             }
             opened => opened,

@@ -168,6 +168,18 @@ impl Outlet {
         }
     }
 
+    /// Like [`Self::close`], and makes a regular file durable under its name.
+    pub fn close_durably(self) -> Result<()> {
+        if self.file().metadata()?.is_file() {
+            self.file().sync_all()?;
+        }
+        // A folder that may be written but not read cannot be synced.
+        let folder = follow(&self.path).and_then(|(folder, _)| File::open(folder).ok());
+        let is_renamed = matches!(self.way, Way::Beside(_));
+        let changed = self.close()?.or(folder.filter(|_| is_renamed));
+        Ok(changed.iter().try_for_each(File::sync_all)?)
+    }
+
     /// Puts what was written in its place. Where the name cannot be replaced, as that of a bind
     /// mount cannot, it is copied into the old file, which is returned.
     pub fn close(self) -> Result<Option<File>> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt as _;
@@ -130,7 +130,7 @@ impl<'a> HostReader<'a> {
         Ok(Some(Entry { path, body, metadata }))
     }
 
-    fn start_file(&mut self, file: File, stat: &FileStat) -> Result<Body, Failure> {
+    fn start_file(&mut self, mut file: File, stat: &FileStat) -> Result<Body, Failure> {
         let size = stat.st_size as u64;
         let seek = |offset, to_hole| {
             let whence = if to_hole { Whence::SeekHole } else { Whence::SeekData };
@@ -142,6 +142,9 @@ impl<'a> HostReader<'a> {
         let runs = runs.unwrap_or_else(|| entry::solid(size));
         if size == 0 || stat.st_blocks == 0 && size <= PAGE_MAX_BYTES && runs == entry::solid(size)
         {
+            if has_holes {
+                file.rewind()?;
+            }
             let mut bytes = Vec::new();
             let size = file.take(UNSIZED_MAX_BYTES + 1).read_to_end(&mut bytes)? as u64;
             if size > UNSIZED_MAX_BYTES {

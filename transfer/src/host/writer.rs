@@ -145,6 +145,9 @@ impl<'a> HostWriter<'a> {
                 let (directory, old) = split_last(target);
                 let directory = self.walk_to(directory, OFlag::O_PATH).map_err(Failure::from);
                 let linked = directory.and_then(|directory| {
+                    if stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok() {
+                        self.job.vouch_for(target)?;
+                    }
                     make_over(parent, name, self.served, |name| {
                         unistd::linkat(&directory, old, parent, name, AtFlags::empty())
                     })

@@ -295,8 +295,23 @@ impl<'a> Cursor<'a> {
         top.bequeaths_acl |=
             top.metadata.as_ref().is_some_and(|it| !it.xattrs.is_empty() || it.names.is_some());
         let metadata = top.metadata.take();
+        let time = top.found.filter(|_| self.merge == Merge::Layer).map(|found| found.modified);
         self.set_name(b"");
-        metadata.map_or(Ok(()), |it| self.keeper.keep(&mut self.pipeline, TOP, it, false))
+        self.finish(TOP, metadata, time)
+    }
+
+    fn finish(
+        &mut self,
+        slot: Slot,
+        metadata: Option<Metadata>,
+        modified: Option<Time>,
+    ) -> Result<()> {
+        if let Some(metadata) = metadata {
+            return self.keeper.keep(&mut self.pipeline, slot, metadata, false);
+        }
+        let changes = Changes { modified, ..Changes::default() };
+        let change = Operation::Change { at: At::itself(slot), changes };
+        modified.map_or(Ok(()), |_| self.pipeline.send(Step::Optional, change))
     }
 
     fn leave_to(&mut self, levels: usize) -> Result<()> {
@@ -305,16 +320,10 @@ impl<'a> Cursor<'a> {
         {
             let slot = Slot(self.levels.len() as u32);
             self.set_name(&level.path);
-            if level.is_broken {
-                continue;
-            } else if let Some(metadata) = level.metadata {
-                self.keeper.keep(&mut self.pipeline, slot, metadata, false)?;
-            } else if level.time_to_restore.is_some() {
-                let changes = Changes { modified: level.time_to_restore, ..Changes::default() };
-                let change = Operation::Change { at: At::itself(slot), changes };
-                self.pipeline.send(Step::Optional, change)?;
+            if !level.is_broken {
+                self.finish(slot, level.metadata, level.time_to_restore)?;
+                self.pipeline.close(slot)?;
             }
-            self.pipeline.close(slot)?;
         }
         Ok(())
     }

@@ -237,6 +237,9 @@ impl<'a> ImageWriter<'a> {
     }
 
     fn link(&mut self, target: &[u8], to: At<'_>, old: Option<Stat>) -> Result<()> {
+        if let (Some(_), Err(failure)) = (old, self.job.vouch_for(target)) {
+            return self.pipeline().fail(failure);
+        }
         let (directory, name) = split_last(target);
         let mut linked = self.link_from(directory, name, to, old)?;
         // The walk stops at a symlink, and at what is missing.
