@@ -41,6 +41,9 @@ mod container;
 mod cpio;
 #[allow(missing_docs)]
 mod entry;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod host;
 mod image;
 #[doc(hidden)]

@@ -25,7 +25,7 @@ use catalog::Catalog;
 use choice::Choice;
 use reader::ContainerReader;
 use store::Store;
-use tree::{Data, Tree};
+pub use tree::{Data, Tree};
 
 const PREFIXES: [&str; 3] = ["oci:", "oci-archive:", "docker-archive:"];
 

@@ -8,4 +8,6 @@ mod nodes;
 
 pub use device_table::DeviceTable;
 pub use file_contexts::FileContexts;
+#[cfg(any(test, feature = "fuzz"))]
+pub use lines::Text;
 pub use nodes::apply_table;
