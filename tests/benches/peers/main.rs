@@ -5,6 +5,7 @@
 //! Rows that need root, FUSE or fuse2fs say so if they cannot run.
 #![allow(clippy::unwrap_used)]
 
+mod containers;
 mod library;
 mod measure;
 mod mounts;
@@ -17,6 +18,7 @@ fn main() {
     let words = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
     let bench = Bench::new(words);
     trees::run(&bench);
+    containers::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
     scaling::run(&bench);

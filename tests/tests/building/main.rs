@@ -1,0 +1,13 @@
+//! Building and patching root file systems: every kind of source, and what may never be lost.
+#![allow(clippy::unwrap_used)]
+
+mod archives;
+mod containers;
+mod editing;
+mod layout;
+mod library;
+mod manifests;
+mod overlays;
+mod replacing;
+mod site;
+mod sizes;

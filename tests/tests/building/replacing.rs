@@ -1,0 +1,179 @@
+//! A file is replaced only once its successor is whole, and the image itself never is.
+
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
+
+use keelfs_tests::judges::LoopDevice;
+use keelfs_tests::suite::wait_until;
+use keelfs_tests::{Suite, debugfs};
+
+use crate::site::{Site, member, tar, tar_of};
+
+#[test]
+fn a_successor_that_does_not_fit_leaves_the_old_file_and_its_space() {
+    let site = Site::new();
+    site.sh("mkdir -p old new; echo old > old/init; head -c 5M /dev/urandom > new/init; tar -C new -cf new.tar init");
+    for kind in ["ext4", "ext2"] {
+        let free =
+            site.sh(&format!("keelfs mkfs image --force --type {kind} --size 4M --from old; k df"));
+        for command in
+            ["put new/init /init", "put new/. /", "import new.tar /", "import --layer new.tar /"]
+        {
+            site.run(&format!("k {command}")).assert_failure("the old one is kept");
+            assert_eq!(site.find("/", "%P %s"), "init 4");
+            assert_eq!(site.sh("k df"), free);
+        }
+    }
+    site.run("head -c 100000 new.tar | k import - /").assert_failure("truncated");
+    assert_eq!(site.sh("k cat /init"), "old\n");
+}
+
+#[test]
+fn a_kill_in_the_middle_leaves_the_old_file_and_no_other_name() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --size 32M; keelfs shell image -c 'echo old > /init'");
+    let archive = tar_of(&[member(&format!("init = {}", "n".repeat(4 << 20)))]);
+    let suite = Suite::serve(site.join("image"), &[]);
+    let free = suite.shell("df").stdout;
+    let mut import = suite.command("shell");
+    import.args(["-c", "import - /"]).stdin(Stdio::piped()).stderr(Stdio::null());
+    let mut import = import.spawn().unwrap();
+    import.stdin.as_mut().unwrap().write_all(&archive[..3 << 20]).unwrap();
+    wait_until("the successor takes space", || suite.shell("df; sync").stdout != free);
+    suite.kill_all();
+    import.kill().unwrap();
+    import.wait().unwrap();
+    assert_eq!(site.sh("k cat /init"), "old\n");
+    assert_eq!(site.find("/", "%P %s"), "init 4");
+}
+
+#[test]
+fn a_failed_get_or_export_leaves_the_old_file_and_no_other_name() {
+    let site = Site::new();
+    site.sh(
+        "mkdir t out; head -c 3M /dev/urandom > t/f; keelfs mkfs image --from t; echo old > out/f",
+    );
+    let suite = Suite::serve(site.join("image"), &[]);
+    for command in ["get /f out/f", "get /f out", "get /. out", "export / out/f"] {
+        let socket = suite.socket.display();
+        let script = format!("ulimit -f 1024; keelfs shell --socket {socket} -c '{command}'");
+        site.run(&script).assert_failure("File too large");
+        assert_eq!(site.sh("rm -rf out/lost+found; ls -A out; cat out/f"), "f\nold\n", "{command}");
+    }
+    suite.stop();
+    site.sh("ln -s out/f link; k get /f link; test -L link; cmp t/f out/f");
+}
+
+#[test]
+fn a_label_stays_unless_the_source_has_one() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --size 8M; echo new > f; mkdir links; ln -s x links/f");
+    site.write("plain.tar", tar("f = new"));
+    site.write("own.tar", tar_of(&[member("f").with("SCHILY.xattr.security.selinux", "own")]));
+    for (command, label) in [
+        ("put f /f", "old"),
+        ("put links/f /", "old"),
+        ("cp -a host:f /f", "old"),
+        ("cp -a host:links/f /f", "old"),
+        ("import plain.tar /", "old"),
+        ("import own.tar /", "own"),
+    ] {
+        site.sh(&format!(
+            "k rm -f /f; k touch /f; k setfattr -n security.selinux -v old /f; k {command}"
+        ));
+        let found = debugfs(&site.join("image"), "ea_list /f");
+        assert!(
+            found.contains(&format!("security.selinux (3) = \"{label}\"")),
+            "{command}: {found}"
+        );
+    }
+}
+
+#[test]
+fn a_refusal_gives_its_real_cause() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --size 8M; keelfs shell image -c 'echo old > /f; chattr +i /f'");
+    for source in ["echo new > f", "rm f; ln -s x f"] {
+        site.sh(source);
+        site.run("keelfs run --read-only image put f /").assert_failure("Read-only");
+        site.run("keelfs run --as 7:7 image put f /").assert_failure("Permission denied");
+        site.run("k put f /").assert_failure("not permitted");
+    }
+    assert_eq!(site.find("/", "%P %s"), "f 4");
+}
+
+#[test]
+fn a_link_to_a_file_that_was_not_replaced_replaces_nothing() {
+    let site = Site::new();
+    site.write("old.tar", tar("a = old a, b = old b"));
+    site.write("new.tar", tar("a = new, b => a"));
+    site.sh("keelfs mkfs image --from old.tar; k chattr +a /a");
+    site.run("k import new.tar /").assert_failure("/b: kept");
+    assert_eq!(site.sh("k cat /a /b"), "old aold b");
+}
+
+const OVERWRITES: [&str; 11] = [
+    "get /f NAME",
+    "export / NAME",
+    "cp /f host:NAME",
+    "cp -f /f host:NAME",
+    "cp -a /f host:NAME",
+    "dd if=/f of=host:NAME conv=notrunc",
+    "echo x > host:NAME",
+    "echo x >> host:NAME",
+    "cat /f 2> host:NAME",
+    "truncate -s 0 host:NAME",
+    "echo x | cp /dev/stdin host:NAME",
+];
+
+#[test]
+fn nothing_writes_over_the_served_image_under_any_name() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --size 8M; ln image hard; ln -s image soft");
+    site.sh("keelfs shell image -c 'echo x > /f; mkdir /d /e; cp /f /d/hard; ln -s x /e/image'");
+    let before = site.join("image").metadata().unwrap().ino();
+    let suite = Suite::serve(site.join("image"), &[]);
+    let each = ["image", "hard", "soft"].map(|name| OVERWRITES.map(|it| it.replace("NAME", name)));
+    let others = [
+        "get /d/. .",
+        "get /e/. .",
+        "cp -a /e/image host:.",
+        "mv /f host:image",
+        "ln -sf x host:image",
+    ];
+    for command in each.as_flattened().iter().map(String::as_str).chain(others) {
+        let script = format!("keelfs shell --socket {} -c '{command}'", suite.socket.display());
+        site.run(&script).assert_failure("it is the image itself");
+    }
+    suite.stop();
+    site.run("k cat /f >> image").assert_failure("it is the image itself");
+    site.run("keelfs run --read-only image export / hard").assert_failure("it is the image itself");
+    let after = site.join("image").metadata().unwrap();
+    assert_eq!((after.ino(), after.len(), after.nlink()), (before, 8 << 20, 2));
+
+    assert_eq!(
+        site.warnings("k put . /copy").matches("left out: it is the image itself").count(),
+        2
+    );
+    assert_eq!(site.find("/copy", "%P"), "soft");
+}
+
+#[test]
+#[ignore = "needs root for a loop device"]
+fn a_served_device_and_the_file_behind_it_are_spared() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --size 8M; keelfs shell image -c 'echo x > /f'");
+    let device = LoopDevice::attach(&site.join("image"));
+    let name = device.0.to_str().unwrap();
+    site.sh(&format!("mknod twin b $(stat -c '%Hr %Lr' {name})"));
+    for command in [name, "twin", "image"]
+        .iter()
+        .flat_map(|name| OVERWRITES.map(|it| it.replace("NAME", name)))
+    {
+        site.run(&format!("keelfs shell {name} -c '{command}'"))
+            .assert_failure("it is the image itself");
+    }
+    drop(device);
+    assert_eq!(site.find("/", "%P"), "f");
+}
