@@ -53,6 +53,8 @@ pub struct Image {
     read_only: bool,
     volume: Extent,
     is_cut_off: bool,
+    /// A container lacks some of its clusters.
+    is_truncated: bool,
     unwritable: Option<&'static str>,
 }
 
@@ -109,8 +111,9 @@ impl Image {
             let unwritable = header.unwritable();
             let disk = ContainerDisk::open(header, &locked, name, access)?;
             let (size, server) = (disk.size(), Arc::clone(&disk.server));
+            let is_truncated = disk.is_truncated();
             let backend = Backend::Container { relay: Relay::start(disk)?, server, locked };
-            return Ok(Self { unwritable, ..Self::new(backend, size, access) });
+            return Ok(Self { unwritable, is_truncated, ..Self::new(backend, size, access) });
         }
         let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
         let sector_bytes = sector_bytes(&locked).unwrap_or(table::SECTOR_BYTES);
@@ -119,7 +122,16 @@ impl Image {
 
     fn new(backend: Backend, size: u64, Access { read_only, .. }: Access) -> Self {
         let (sector_bytes, volume) = (table::SECTOR_BYTES, Extent { offset: 0, len: size });
-        Self { backend, size, sector_bytes, read_only, volume, is_cut_off: false, unwritable: None }
+        Self {
+            backend,
+            size,
+            sector_bytes,
+            read_only,
+            volume,
+            is_cut_off: false,
+            is_truncated: false,
+            unwritable: None,
+        }
     }
 
     /// Makes another part of the image the volume. No driver may be running.
@@ -132,9 +144,9 @@ impl Image {
         Ok(())
     }
 
-    /// Whether the volume's partition runs past the end of the image.
+    /// Whether the volume's partition runs past the end of the image, or a container's tables do.
     pub fn is_cut_off(&self) -> bool {
-        self.is_cut_off
+        self.is_cut_off || self.is_truncated
     }
 
     /// Why an image that is open for reading could not be opened for writing, if its form says so.

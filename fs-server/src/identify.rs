@@ -148,7 +148,7 @@ pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -
 
 /// How the volume or its partition is cut short, if it is.
 pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Fault> {
-    let cause = "the image is truncated: it ends inside the partition, after the file system";
+    let cause = "the image is truncated: its tables lead past its end";
     match has_bytes < needs_bytes {
         true => Some(truncated(has_bytes, needs_bytes)),
         false => options.is_cut_off.then(|| Fault::new(Errno::EINVAL, cause)),

@@ -44,6 +44,6 @@ pub struct Options {
     /// `SOURCE_DATE_EPOCH`. It is the time of day, no stored time is later, and the same
     /// requests give the same bytes.
     pub epoch: Option<i64>,
-    /// The disk is what there is of a partition that runs past the end of its image.
+    /// The image is truncated, though the size of the disk may not show it.
     pub is_cut_off: bool,
 }

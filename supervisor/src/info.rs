@@ -227,7 +227,11 @@ impl Info {
         };
         if let Some(stated) = contents.summary {
             let outer = self.outer_refusal(&image);
+            let is_cut_off = image.is_cut_off();
             let mut summary = self.ask_servers(image, stated);
+            if is_cut_off && summary.troubles.is_empty() {
+                summary.troubles.push("it is truncated".to_owned());
+            }
             info.read_only = summary.read_only.take().or(outer);
             info.volume = Some(VolumeInfo::of(summary));
         }
@@ -239,7 +243,7 @@ impl Info {
         let denied =
             image.host_file().and_then(|_| access(&self.config.image, AccessFlags::W_OK).err());
         let denied = denied.map(|errno| format!("the file cannot be written: {}", errno.desc()));
-        let cut = "the image is truncated: it ends inside the partition";
+        let cut = "the image is truncated: its tables lead past its end";
         image.is_cut_off().then_some(cut).or(image.unwritable()).map(str::to_owned).or(denied)
     }
 

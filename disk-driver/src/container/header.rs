@@ -14,7 +14,7 @@ const NAME_MAX_BYTES: u64 = 200;
 /// QEMU looks for a VMDK's parent in this much of its descriptor.
 const VMDK_DESCRIPTOR_BYTES: u64 = 20 * 512;
 const VMDK_COMPRESSED: u64 = 1 << 16;
-const QCOW2_HAS_DATA_FILE: u64 = 1 << 2;
+pub(super) const QCOW2_HAS_DATA_FILE: u64 = 1 << 2;
 const VHDX_REGION_TABLE: u64 = 192 << 10;
 const VHDX_TABLE_BYTES: u64 = 64 << 10;
 const VHDX_METADATA_REGION: u128 = 0x06a27c8b_9047_9a4b_b8fe_575f050f886e;
@@ -51,10 +51,10 @@ pub(crate) struct Header {
 }
 
 /// Bytes of the file. Those past its end are zeros.
-struct Bytes(Vec<u8>);
+pub(super) struct Bytes(Vec<u8>);
 
 impl Bytes {
-    fn read(file: &File, offset: u64, len: u64) -> io::Result<Self> {
+    pub(super) fn read(file: &File, offset: u64, len: u64) -> io::Result<Self> {
         let (mut bytes, mut done) = (vec![0; len as usize], 0);
         while done < bytes.len() && offset < i64::MAX as u64 - len {
             match file.read_at(&mut bytes[done..], offset + done as u64) {
@@ -67,11 +67,11 @@ impl Bytes {
         Ok(Self(bytes))
     }
 
-    fn big(&self, at: usize, len: usize) -> u64 {
+    pub(super) fn big(&self, at: usize, len: usize) -> u64 {
         self.0[at..at + len].iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
     }
 
-    fn little(&self, at: usize, len: usize) -> u64 {
+    pub(super) fn little(&self, at: usize, len: usize) -> u64 {
         self.0[at..at + len].iter().rfold(0, |number, byte| number << 8 | u64::from(*byte))
     }
 
@@ -108,7 +108,7 @@ impl Header {
                 }
             }
             [b'K', b'D', b'M', b'V', ..] => Self {
-                is_stream: head.little(8, 4) & VMDK_COMPRESSED != 0,
+                is_stream: is_compressed_vmdk(&head),
                 ..new(Format::Vmdk, sparse_vmdk_reference(file, &head)?)
             },
             text if text.starts_with(b"# Disk DescriptorFile") => {
@@ -132,6 +132,10 @@ fn qcow2_reference(file: &File, head: &Bytes, is_v3: bool) -> io::Result<Option<
     }
     let has_data_file = is_v3 && head.big(72, 8) & QCOW2_HAS_DATA_FILE != 0;
     Ok(has_data_file.then(|| "an external data file".to_owned()))
+}
+
+pub(super) fn is_compressed_vmdk(head: &Bytes) -> bool {
+    head.little(8, 4) & VMDK_COMPRESSED != 0
 }
 
 fn sparse_vmdk_reference(file: &File, head: &Bytes) -> io::Result<Option<String>> {

@@ -4,6 +4,7 @@
 //! connection like any other, after which the client sends the unflushed writes again.
 
 mod header;
+mod missing;
 mod server;
 
 use std::ffi::OsString;
@@ -16,9 +17,10 @@ use std::sync::Arc;
 pub use header::Format;
 pub(crate) use header::Header;
 use keelfs_wire::{Errno, Fault, Result};
+use missing::Missing;
 pub(crate) use server::Server;
 
-use crate::disk::{Disk, pieces};
+use crate::disk::{Disk, pieces, total_bytes};
 use crate::image::Access;
 use crate::nbd::{Address, Endpoint, NbdDisk};
 
@@ -31,6 +33,7 @@ const GRAIN_BYTES: usize = 64 << 10;
 pub(crate) struct ContainerDisk {
     disk: NbdDisk,
     has_zero_marks: bool,
+    missing: Missing,
     /// Declared last, so that it is dropped after the client has said goodbye.
     pub(crate) server: Arc<Server>,
 }
@@ -38,6 +41,14 @@ pub(crate) struct ContainerDisk {
 impl ContainerDisk {
     pub(crate) fn open(header: Header, locked: &File, name: &Path, access: Access) -> Result<Self> {
         header.check(access)?;
+        let missing = Missing::find(header.format, locked)?;
+        if !missing.is_empty() && !access.read_only {
+            return Err(Fault::new(
+                Errno::EINVAL,
+                "the image is truncated: its tables lead past its end; --read-only reads what is \
+                 there, and `qemu-img convert` makes a copy with zeros for the rest",
+            ));
+        }
         let path = name.canonicalize()?;
         // Other files are found from its name and its directory.
         let (path, directory) = match header.reference {
@@ -51,7 +62,11 @@ impl ContainerDisk {
         server.start().map_err(Fault::from)?;
         let address = Address { endpoint: Endpoint::Own(Arc::clone(&server)), export: Vec::new() };
         let disk = NbdDisk::connect(address, access.read_only)?;
-        Ok(Self { disk, has_zero_marks: header.has_zero_marks, server })
+        Ok(Self { disk, has_zero_marks: header.has_zero_marks, missing, server })
+    }
+
+    pub(crate) fn is_truncated(&self) -> bool {
+        !self.missing.is_empty()
     }
 }
 
@@ -111,6 +126,9 @@ impl Disk for ContainerDisk {
     }
 
     fn read(&mut self, offset: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        if self.missing.overlaps(offset, total_bytes(into)) {
+            return Err(io::Error::other("the image is truncated, and lacks them"));
+        }
         self.disk.read(offset, into)
     }
 

@@ -94,7 +94,8 @@ impl Ext {
         let home = parse_superblock(head, superblock::OFFSET as usize)?;
         let before = checked_layout(&home, disk_bytes, options)?;
         let whole = Self::examine_with(link, &home, &before, disk_bytes, options, true);
-        let is_truncated = disk_bytes / (before.block_bytes as u64) < before.blocks;
+        let is_truncated =
+            options.is_cut_off || disk_bytes / (before.block_bytes as u64) < before.blocks;
         if !is_truncated || whole.as_ref().err().is_none_or(|it| it.errno() != Errno::EIO) {
             return whole;
         }
@@ -159,7 +160,8 @@ impl Ext {
         }
         let warnings = warnings(&superblock, survey.errno);
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
-        let is_truncated = disk_bytes / (before.block_bytes as u64) < geometry.blocks;
+        let is_truncated =
+            options.is_cut_off || disk_bytes / (before.block_bytes as u64) < geometry.blocks;
         let format =
             Format::Ext(ExtOpening { superblock, journal, has_journal_error, is_truncated });
         Ok(Opening { disk_bytes, geometry, format, warnings })

@@ -90,3 +90,17 @@ fn a_truncated_xv6_image_is_read() {
     folder.sh("truncate -s 200000 image");
     assert_partly_readable(&folder);
 }
+
+#[test]
+fn a_truncated_virtual_disk_gives_errors_and_not_zeros() {
+    let folder = with_two_files();
+    folder.mke2fs("600M", "-t ext4 -b 4096 -N 256");
+    folder.shell("put early early; put late late").assert_success();
+    folder.sh("mv image raw");
+    for format in ["qcow2", "qcow2 -c", "qcow2 -o extended_l2=on", "vmdk", "vdi"] {
+        folder.sh(&format!("qemu-img convert -O {format} raw image"));
+        folder.keelfs("check image").assert_success();
+        folder.sh("truncate -s 8390000 image");
+        assert_partly_readable(&folder);
+    }
+}
