@@ -14,7 +14,8 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `serve`, `intake`, `lull` | The loop, and a successor's start |
+//! | `serve`, `intake`, `lull` | The loop |
+//! | `succession`, `overseer` | A gateway's start, and the process around it |
 //! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
 //! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
 //! | `job`, `gateway` | One request, and what all requests share |
@@ -34,13 +35,17 @@ mod lull;
 pub mod mounting;
 mod notifier;
 mod ops;
+mod overseer;
 mod serve;
 mod state;
+mod succession;
 mod tasks;
 mod terms;
 mod watcher;
 
 pub use kernel::device::Device;
-pub use serve::{Ending, Inheritance, Overseer, Wish, serve};
+pub use overseer::{Ending, Overseer, Wish};
+pub use serve::serve;
 pub use state::ledger::Ledger;
+pub use succession::Inheritance;
 pub use terms::{AccessTimes, Terms};

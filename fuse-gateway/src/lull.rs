@@ -41,3 +41,19 @@ impl Lull {
         is_time
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_few_lulls_in_a_row_bring_a_commit_and_none_inside_a_file() {
+        let mut lull = Lull::new();
+        lull.note(opcode::WRITE);
+        assert!(!lull.is_time_to_commit());
+        lull.note(opcode::RELEASE);
+        let start = Instant::now();
+        let commits = (0..1000).filter(|_| lull.is_time_to_commit()).count() as u32;
+        assert!((BURST..=BURST + 1 + start.elapsed().as_secs() as u32).contains(&commits));
+    }
+}

@@ -1,4 +1,4 @@
-//! The gateway's loop, and its start from what a predecessor has left.
+//! The gateway's loop.
 //!
 //! Each request is a task. The loop takes fs-server's replies in the order of the ring, and runs
 //! each one's task at once, so what the gateway knows moves in the order of the volume's changes.
@@ -11,25 +11,19 @@ use std::time::{Duration, Instant};
 
 use keelfs_wire::file::{Node, Request};
 use keelfs_wire::wait::{Doorbell, Poller};
-use keelfs_wire::{Errno, Fault, Result, Ring};
+use keelfs_wire::{Errno, Fault, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::buffers::Pool;
-use crate::gateway::{Gateway, Passing, into_stat};
+use crate::gateway::{Gateway, into_stat};
 use crate::intake::{Arrival, Intake};
 use crate::job::{Answer, Fields, Job, Message};
 use crate::kernel::abi::{RESENT, opcode};
-use crate::kernel::device::Device;
-use crate::link::Link;
 use crate::lull::Lull;
 use crate::notifier::Notifier;
-use crate::state::handles::Handles;
-use crate::state::inodes::Inodes;
-use crate::state::ledger::Ledger;
-use crate::state::offsets::Offsets;
-use crate::state::records::{Inherited, Records};
-use crate::tasks::{Scheduler, TaskId};
-use crate::terms::Terms;
+use crate::overseer::{Ending, Overseer, Wish};
+use crate::state::records::Inherited;
+use crate::succession::{Inheritance, take_over};
+use crate::tasks::TaskId;
 use crate::{ops, watcher};
 
 /// The kernel lets at most eight requests pass a `FORGET` that waits.
@@ -43,78 +37,10 @@ const ABANDON_TIMEOUT: Duration = Duration::from_secs(2);
 /// Ends a flood from a badly damaged image.
 const CAUSES_LOGGED_MAX: usize = 100;
 
-/// All that the supervisor keeps for its gateways.
-pub struct Inheritance {
-    pub device: Arc<Device>,
-    pub terms: Terms,
-    pub ledger: Ledger,
-    pub ring: Ring,
-    pub sync_ring: Ring,
-    /// What fs-server sleeps on, and what it rings for both rings.
-    pub server_bell: Arc<Doorbell>,
-    pub own_bell: Arc<Doorbell>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wish {
-    Serve,
-    /// Write back what is mapped, say so, and serve on.
-    Finish,
-    /// The servers are gone: fail every request.
-    Abandon,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Ending {
-    Unmounted,
-    Abandoned,
-}
-
-/// The process around a gateway.
-pub trait Overseer {
-    /// The gateway's own bell is rung when this changes.
-    fn wish(&self) -> Wish;
-    /// A sign of life.
-    fn step(&self);
-    /// Runs a wait whose length is not the gateway's doing.
-    fn wait(&self, wait: &mut dyn FnMut());
-    fn ready(&self);
-    fn finished(&self);
-    /// A program gets only an errno, so a serious cause is passed on, once.
-    fn warn(&self, cause: &str);
-}
-
 /// Serves the mount until it is gone.
 pub fn serve(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Ending> {
-    let Inheritance { device, terms, ledger, ring, sync_ring, server_bell, own_bell } = inheritance;
-    let pool = Pool::new(&ring)?;
-    // A predecessor may have died between a call and its wake.
-    server_bell.ring();
-    while !ring.is_drained() && overseer.wish() != Wish::Abandon {
-        ring.announce_client_sleep();
-        if !ring.is_drained() {
-            overseer.wait(&mut || own_bell.sleep(None));
-        }
-    }
-    ledger.recover(|unique| device.awaits_reply(unique));
-    let reply_to = |ticket| ring.is_complete(ticket).then(|| ring.reply(ticket, &mut Vec::new()));
-    let records = Records::recover(ledger.clone(), reply_to)?;
-    let gateway = Gateway {
-        handles: Handles::recover(ledger.clone(), |handle| records.holds(handle)),
-        inodes: Inodes::new(ledger.clone()),
-        offsets: Offsets::new(ledger.clone()),
-        link: Link::new(ring, Arc::clone(&server_bell)),
-        sync_link: Link::new(sync_ring, server_bell),
-        scheduler: Scheduler::default(),
-        notifier: Arc::new(Doorbell::create()?),
-        passing: Passing::default(),
-        terms,
-        device,
-        ledger,
-        pool,
-        records,
-    };
-    gateway.take_over_handles();
+    let (terms, own_bell) = (inheritance.terms, Arc::clone(&inheritance.own_bell));
+    let gateway = take_over(inheritance, overseer)?;
     let (device, ledger) = (Arc::clone(&gateway.device), gateway.ledger.clone());
     let notifier = Notifier::start(device, ledger, terms, Arc::clone(&gateway.notifier))?;
     let intake = Intake::recover(&gateway);

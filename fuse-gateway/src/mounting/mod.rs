@@ -4,4 +4,4 @@ mod helper;
 mod site;
 pub mod table;
 
-pub use site::{Found, Options, Site, mount, mount_directly, unmount};
+pub use site::{Found, Options, Site, identify, mount, mount_directly, unmount};

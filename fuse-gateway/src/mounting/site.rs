@@ -82,8 +82,7 @@ pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
         }
         (outcome, _) => outcome?,
     };
-    let identity = open_root(directory).map(|(_, identity)| identity);
-    let identity = identity.inspect_err(|_| drop(unmount(directory, true)))?;
+    let identity = identify(directory).inspect_err(|_| drop(unmount(directory, true)))?;
     let helper = helper.map(PathBuf::into_os_string);
     Ok((device, Site { directory: directory.into(), identity, helper }))
 }
@@ -95,6 +94,11 @@ pub fn unmount(directory: &Path, is_lazy: bool) -> Result<()> {
         (Err(Errno::EPERM), Some(helper)) => helper::unmount(&helper, directory, is_lazy),
         (outcome, _) => Ok(outcome?),
     }
+}
+
+/// The device number of the file system at `directory`, which need not be answering.
+pub fn identify(directory: &Path) -> Result<DeviceId> {
+    open_root(directory).map(|(_, identity)| identity)
 }
 
 fn open_root(directory: &Path) -> Result<(OwnedFd, DeviceId)> {

@@ -28,6 +28,8 @@ impl Server {
     }
 
     pub fn from_name(name: &str) -> Option<Self> {
+        // The short one is what `status --json` calls it.
+        let name = if name == "gateway" { GATEWAY_NAME } else { name };
         Self::ALL.into_iter().find(|server| server.name() == name)
     }
 

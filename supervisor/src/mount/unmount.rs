@@ -35,8 +35,8 @@ pub(crate) fn unmount(args: UnmountArgs) -> Result<ExitCode> {
 
 /// `insists` that the image be closed. Otherwise it may stay open for mounts of it elsewhere.
 pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
-    let mounts = table::read().map_err(|error| about("cannot read /proc/self/mountinfo", error))?;
     let directory = resolve(directory)?;
+    let Ok(mounts) = table::read() else { return unmount_without_proc(&directory, insists) };
     let mount = mounts.iter().rfind(|mount| mount.directory == directory);
     let mount = mount.filter(|mount| mount.kind == table::TYPE);
     let mount =
@@ -57,21 +57,7 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
             );
             Err(Fault::new(Errno::EBUSY, cause))
         }
-        (None, Some(awaited)) => {
-            if !awaited.begins_within(NOTICE_MILLISECONDS) {
-                if !insists {
-                    return Ok(());
-                }
-                let elsewhere = || {
-                    Fault::new(
-                        Errno::EBUSY,
-                        "unmounted, but the image stays open for another namespace",
-                    )
-                };
-                kill(awaited.supervisor.ok_or_else(elsewhere)?, Signal::SIGTERM)?;
-            }
-            awaited.outcome()
-        }
+        (None, Some(awaited)) => wait_for_supervisor(awaited, insists),
         (None, None) if !insists && is_dead => Ok(()),
         (None, None) if is_dead => Err(Fault::new(
             Errno::EIO,
@@ -79,6 +65,33 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
         )),
         (None, None) => wait_for_lock(mount),
     }
+}
+
+/// Then only a supervisor's answer shows that the mount is one of ours.
+fn unmount_without_proc(directory: &Path, insists: bool) -> Result<()> {
+    let awaited = Awaited::connect(mounting::identify(directory)?, nix::unistd::geteuid().as_raw());
+    let unknown = || {
+        Fault::new(
+            Errno::EINVAL,
+            "no keelfs of yours serves it, and without /proc no more is known",
+        )
+    };
+    let awaited = awaited.ok_or_else(unknown)?;
+    mounting::unmount(directory, false)?;
+    wait_for_supervisor(awaited, insists)
+}
+
+fn wait_for_supervisor(awaited: Awaited, insists: bool) -> Result<()> {
+    if !awaited.begins_within(NOTICE_MILLISECONDS) {
+        if !insists {
+            return Ok(());
+        }
+        let elsewhere = "unmounted, but the image stays open for another namespace";
+        let supervisor = awaited.supervisor.ok_or_else(|| Fault::new(Errno::EBUSY, elsewhere))?;
+        // It may have ended just now.
+        let _ = kill(supervisor, Signal::SIGTERM);
+    }
+    awaited.outcome()
 }
 
 /// A mount that is dead, or another user's, does not let its root be looked at.

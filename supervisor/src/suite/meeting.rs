@@ -2,13 +2,12 @@
 //!
 //! The place is held open, so that a mount on it or a very long path changes nothing.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 
 use keelfs_wire::Result;
-use tempfile::TempDir;
 
 use crate::{program, temporary};
 
@@ -26,8 +25,27 @@ pub(super) struct Venue {
 /// A private folder for one endpoint. It is the supervisor's, so that a server killed as it
 /// starts leaves nothing behind.
 pub(super) struct Meeting {
-    pub ours: TempDir,
+    ours: PathBuf,
     pub theirs: PathBuf,
+    endpoint: Option<PathBuf>,
+}
+
+impl Meeting {
+    /// Our name for what the server calls `endpoint`.
+    pub fn find(&mut self, endpoint: &Path) -> io::Result<&Path> {
+        let within = endpoint.strip_prefix(&self.theirs).map_err(io::Error::other)?;
+        Ok(self.endpoint.insert(self.ours.join(within)))
+    }
+}
+
+impl Drop for Meeting {
+    /// Listing a folder takes a descriptor, and there may be none.
+    fn drop(&mut self) {
+        if let Some(endpoint) = &self.endpoint {
+            let _ = (fs::remove_file(endpoint), endpoint.parent().map(fs::remove_dir));
+        }
+        let _ = fs::remove_dir(&self.ours).or_else(|_| fs::remove_dir_all(&self.ours));
+    }
 }
 
 impl Venue {
@@ -58,15 +76,16 @@ impl Venue {
         };
         let venue = Self { place: place.into(), ours, theirs };
         // A full file system, or one without sockets, shows only when it is tried.
-        let trial = venue.meeting()?;
-        let inner = temporary::folder_in(trial.ours.path())?;
-        std::os::unix::net::UnixListener::bind(inner.path().join("socket"))?;
+        let mut trial = venue.meeting()?;
+        let inner = temporary::folder_in(&trial.ours)?.keep();
+        std::os::unix::net::UnixListener::bind(trial.endpoint.insert(inner.join("socket")))?;
         Ok(venue)
     }
 
     pub fn meeting(&self) -> io::Result<Meeting> {
-        let ours = temporary::folder_in(&self.ours)?;
-        Ok(Meeting { theirs: self.theirs.join(ours.path().file_name().unwrap_or_default()), ours })
+        let ours = temporary::folder_in(&self.ours)?.keep();
+        let theirs = self.theirs.join(ours.file_name().unwrap_or_default());
+        Ok(Meeting { ours, theirs, endpoint: None })
     }
 }
 

@@ -48,7 +48,7 @@ impl Launcher {
         descriptors: Vec<Descriptor>,
         events: Sender<Event>,
     ) -> Result<Process> {
-        let meeting = self.meeting()?;
+        let mut meeting = self.meeting()?;
         let (socket, theirs) = UnixStream::pair()?;
         let (reports, incoming) = ipc::channel()?;
         let (arguments, venue) = ([SERVER_FLAG, member.name()], Arc::clone(&self.venue));
@@ -58,7 +58,7 @@ impl Launcher {
         let (orders, queue) = unbounded();
         let _ = orders.send((Order::Boot { role, reports }, descriptors));
         let watcher = thread::Builder::new().name("watcher".into()).spawn(move || {
-            let mut outcome = connect(socket, &meeting, queue);
+            let mut outcome = connect(socket, &mut meeting, queue);
             let is_connected = outcome.is_ok();
             // A server that may still be making its endpoint must die before the folder goes.
             let meeting = Some((meeting, venue)).filter(|_| !is_connected);
@@ -134,15 +134,13 @@ fn await_death(pid: Pid, may_linger: bool) {
 }
 
 /// Connects to the server's endpoint, and starts the thread that delivers its orders.
-fn connect(socket: UnixStream, meeting: &Meeting, queue: Receiver<Delivery>) -> io::Result<()> {
+fn connect(socket: UnixStream, meeting: &mut Meeting, queue: Receiver<Delivery>) -> io::Result<()> {
     let (name, _) = socket::receive::<Result<String>>(&socket)?;
     let name = name.map_err(|fault| match fault.cause() {
         Some(_) => io::Error::other(fault),
         None => fault.errno().into(),
     })?;
-    let name =
-        std::path::Path::new(&name).strip_prefix(&meeting.theirs).map_err(io::Error::other)?;
-    let orders = IpcSender::<Order>::connect(meeting.ours.path().join(name).display().to_string())?;
+    let orders = IpcSender::<Order>::connect(meeting.find(name.as_ref())?.display().to_string())?;
     // If a delivery fails, the channel closes, and a server that is still alive exits.
     thread::Builder::new().name("orders".into()).spawn(move || {
         queue.iter().try_for_each(|(order, descriptors)| {

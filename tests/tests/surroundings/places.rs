@@ -93,5 +93,24 @@ fn a_restart_needs_nothing_from_the_mount() {
         );
         bench.sh_unshared(&script).assert_success();
     }
+    let without_proc = "set -e; umount -l /proc; $K mount a.img mnt --background --socket s
+        $K shell --socket s -c 'kill fuse-gateway'; touch mnt/a; $K unmount mnt; $K exec a.img rm a";
+    bench.sh_unshared(without_proc).assert_success();
     bench.sh_unshared("$K mount a.img /etc").assert_failure("would hide /etc/ld.so.cache");
+}
+
+/// The environment is the whole process's, so this runs itself again for each.
+#[test]
+fn libfs_starts_a_suite_under_any_umask_and_tmpdir() {
+    const IMAGE: &str = "KEELFS_TEST_IMAGE";
+    if let Some(image) = std::env::var_os(IMAGE) {
+        let session = libfs::Session::start(image).unwrap();
+        return session.write("file", "made").and_then(|()| session.close()).unwrap();
+    }
+    let (bench, test) = (Bench::new(), std::env::current_exe().unwrap());
+    let again = format!("KEELFS=$K {IMAGE}=a.img {} libfs_starts", test.display());
+    let long = "x".repeat(120);
+    for before in ["umask 777;", "TMPDIR=/nowhere", &format!("mkdir {long}; TMPDIR=$PWD/{long}")] {
+        bench.sh(&format!("{before} {again} && $K run a.img rm file")).assert_success();
+    }
 }

@@ -1,0 +1,66 @@
+//! A gateway's start, from what its predecessor has left. The first finds everything empty.
+
+use std::sync::Arc;
+
+use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{Result, Ring};
+
+use crate::buffers::Pool;
+use crate::gateway::{Gateway, Passing};
+use crate::kernel::device::Device;
+use crate::link::Link;
+use crate::overseer::{Overseer, Wish};
+use crate::state::handles::Handles;
+use crate::state::inodes::Inodes;
+use crate::state::ledger::Ledger;
+use crate::state::offsets::Offsets;
+use crate::state::records::Records;
+use crate::tasks::Scheduler;
+use crate::terms::Terms;
+
+/// All that the supervisor keeps for its gateways.
+pub struct Inheritance {
+    pub device: Arc<Device>,
+    pub terms: Terms,
+    pub ledger: Ledger,
+    pub ring: Ring,
+    pub sync_ring: Ring,
+    /// What fs-server sleeps on, and what it rings for both rings.
+    pub server_bell: Arc<Doorbell>,
+    pub own_bell: Arc<Doorbell>,
+}
+
+/// Waits until fs-server has answered every call of the predecessor, and settles its last step.
+/// Nothing may be submitted or sent again before that, and it can be cut off anywhere.
+pub fn take_over(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Gateway> {
+    let Inheritance { device, terms, ledger, ring, sync_ring, server_bell, own_bell } = inheritance;
+    let pool = Pool::new(&ring)?;
+    // A predecessor may have died between a call and its wake.
+    server_bell.ring();
+    while !ring.is_drained() && overseer.wish() != Wish::Abandon {
+        ring.announce_client_sleep();
+        if !ring.is_drained() {
+            overseer.wait(&mut || own_bell.sleep(None));
+        }
+    }
+    ledger.recover(|unique| device.awaits_reply(unique));
+    let reply_to = |ticket| ring.is_complete(ticket).then(|| ring.reply(ticket, &mut Vec::new()));
+    let records = Records::recover(ledger.clone(), reply_to)?;
+    let gateway = Gateway {
+        handles: Handles::recover(ledger.clone(), |handle| records.holds(handle)),
+        inodes: Inodes::new(ledger.clone()),
+        offsets: Offsets::new(ledger.clone()),
+        link: Link::new(ring, Arc::clone(&server_bell)),
+        sync_link: Link::new(sync_ring, server_bell),
+        scheduler: Scheduler::default(),
+        notifier: Arc::new(Doorbell::create()?),
+        passing: Passing::default(),
+        terms,
+        device,
+        ledger,
+        pool,
+        records,
+    };
+    gateway.take_over_handles();
+    Ok(gateway)
+}
