@@ -81,7 +81,7 @@ fn a_killed_server_loses_no_write() {
 #[test]
 fn what_the_server_refuses_is_explained() {
     let disk = Qcow2::new();
-    run_on(&disk.file, &[], &["ls"]).assert_failure("qcow2");
+    assert_eq!(run_on(&disk.file, &[], &["ls"]).assert_success().stdout, "lost+found\n");
     run_on(&disk.uri, &[], &["ls"]).assert_failure("cannot use the NBD server");
     let _server = disk.serve(&["--read-only", "--persistent"], text(&disk.file));
     run_on(&disk.uri, &[], &["ls"]).assert_failure("try --read-only");
