@@ -17,7 +17,7 @@ use crate::lock::open_locked;
 use crate::nbd::{Address, Endpoint, NbdDisk};
 use crate::partition::{Extent, Part, Probe, Slice, locate};
 use crate::relay::{Relay, RelayedDisk};
-use crate::{Disk, table};
+use crate::{Disk, Frame, table};
 
 enum Backend {
     File {
@@ -214,6 +214,18 @@ impl Image {
     pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
         let (grant, descriptor) = self.grant()?;
         Ok(Grant { size, volume: Extent { offset: 0, len: size }, ..grant }.open(descriptor))
+    }
+
+    pub fn frame(&self) -> Result<Frame> {
+        Frame::read(&mut self.whole_disk(self.size)?, self.sector_bytes, self.volume)
+    }
+
+    /// The file, if the image is one and holds the disk's bytes as they are.
+    pub fn raw_file(&self) -> Option<&File> {
+        match &self.backend {
+            Backend::File { locked, .. } => locked.metadata().ok()?.is_file().then_some(locked),
+            _ => None,
+        }
     }
 
     /// Fails if the host has lost a write. Ask when a driver has died, for it may have been

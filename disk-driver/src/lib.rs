@@ -13,6 +13,7 @@ mod faults;
 mod file;
 #[cfg(test)]
 mod fixtures;
+mod frame;
 mod image;
 mod lock;
 mod loops;
@@ -27,6 +28,8 @@ pub use container::Format as Container;
 pub use disk::Disk;
 pub use driver::DiskDriver;
 pub use faults::{Faulty, Injection};
+pub use file::FileDisk;
+pub use frame::Frame;
 pub use image::{Access, Grant, Image};
 pub use nbd::{Hurry, hurry};
 pub use partition::{Part, Probe};

@@ -1,4 +1,4 @@
-//! Reading MBR and GPT partition tables. Their bytes are untrusted, and they are never written.
+//! Reading MBR and GPT partition tables. Their bytes are untrusted.
 
 use std::fmt;
 
@@ -13,12 +13,12 @@ use crate::sectors::{self, Reading};
 pub(crate) const SECTOR_BYTES: u64 = 512;
 /// The other unit that tables are found in.
 pub(crate) const LARGE_SECTOR_BYTES: u64 = 4096;
-const MBR_ENTRIES_OFFSET: usize = 446;
-const MBR_ENTRY_BYTES: usize = 16;
-const MBR_PROTECTIVE: u8 = 0xee;
+pub(crate) const MBR_ENTRIES_OFFSET: usize = 446;
+pub(crate) const MBR_ENTRY_BYTES: usize = 16;
+pub(crate) const MBR_PROTECTIVE: u8 = 0xee;
 const FIRST_LOGICAL_NUMBER: u32 = 5;
 /// Linux's limit. It also ends a chain of logical partitions that loops.
-const MAX_PARTITIONS: u32 = 256;
+pub(crate) const MAX_PARTITIONS: u32 = 256;
 const GPT_HEADER_MIN_BYTES: usize = 92;
 const GPT_ENTRY_MIN_BYTES: u64 = 128;
 /// The usual array takes 16 KiB.
@@ -28,6 +28,8 @@ const GPT_ARRAY_MAX_BYTES: u64 = 1 << 20;
 pub(crate) struct Partition {
     pub(crate) number: u32,
     pub(crate) extent: Extent,
+    /// The unit of its table.
+    pub(crate) sector_bytes: u64,
     name: String,
     kind: String,
 }
@@ -45,7 +47,7 @@ pub struct Listed {
 }
 
 impl From<Partition> for Listed {
-    fn from(Partition { number, extent, name, kind }: Partition) -> Self {
+    fn from(Partition { number, extent, name, kind, .. }: Partition) -> Self {
         Self { number, offset: extent.offset, bytes: extent.len, name, kind }
     }
 }
@@ -96,31 +98,37 @@ fn read_mbr(disk: &mut impl Disk, entries: &[MbrEntry], sector_bytes: u64) -> Re
     }
 }
 
-struct MbrEntry {
-    kind: u8,
+pub(crate) struct MbrEntry {
+    pub(crate) kind: u8,
     /// In sectors, like `len`.
-    start: u64,
-    len: u64,
+    pub(crate) start: u64,
+    pub(crate) len: u64,
 }
 
 impl MbrEntry {
     /// A partition that starts at its own table is a boot loader's trick.
-    fn is_used(&self) -> bool {
+    pub(crate) fn is_used(&self) -> bool {
         self.start > 0 && self.len > 0
     }
 
-    fn is_extended(&self) -> bool {
+    pub(crate) fn is_extended(&self) -> bool {
         matches!(self.kind, 0x05 | 0x0f | 0x85)
     }
 
     fn partition(&self, number: u32, base: u64, sector_bytes: u64) -> Partition {
         let offset = (base + self.start) * sector_bytes;
         let extent = Extent { offset, len: self.len * sector_bytes };
-        Partition { number, extent, name: String::new(), kind: format!("{:x}", self.kind) }
+        Partition {
+            number,
+            extent,
+            sector_bytes,
+            name: String::new(),
+            kind: format!("{:x}", self.kind),
+        }
     }
 }
 
-fn read_boot_record(disk: &mut impl Disk, offset: u64) -> Result<Option<Vec<MbrEntry>>> {
+pub(crate) fn read_boot_record(disk: &mut impl Disk, offset: u64) -> Result<Option<Vec<MbrEntry>>> {
     let Some(sector) = read(disk, offset, SECTOR_BYTES)? else { return Ok(None) };
     let entries = sector[MBR_ENTRIES_OFFSET..].chunks_exact(MBR_ENTRY_BYTES);
     // The boot sector of FAT or NTFS has the same signature, with code where these flags are.
@@ -161,20 +169,27 @@ fn read_gpt(disk: &mut impl Disk, device_sector_bytes: u64) -> Result<Vec<Partit
     for is_backup in [false, true] {
         for sector_bytes in [device_sector_bytes, SECTOR_BYTES, LARGE_SECTOR_BYTES] {
             let sector = if is_backup { (disk.size() / sector_bytes).saturating_sub(1) } else { 1 };
-            if let Some(partitions) = read_gpt_copy(disk, sector, sector_bytes)? {
-                return Ok(partitions);
+            if let Some(copy) = read_gpt_copy(disk, sector, sector_bytes)? {
+                return copy.partitions(sector_bytes);
             }
         }
     }
     Err(Fault::corrupt("both copies of its GPT are damaged; --offset opens a partition without it"))
 }
 
-/// One of the two copies, if its checksums hold.
-fn read_gpt_copy(
+/// One of the two copies of a GPT.
+pub(crate) struct GptCopy {
+    /// Its whole sector, with zeros for its checksum.
+    pub(crate) header: Vec<u8>,
+    pub(crate) array: Vec<u8>,
+}
+
+/// `None` unless its checksums hold.
+pub(crate) fn read_gpt_copy(
     disk: &mut impl Disk,
     sector: u64,
     sector_bytes: u64,
-) -> Result<Option<Vec<Partition>>> {
+) -> Result<Option<GptCopy>> {
     let Some(mut header) = read(disk, sector * sector_bytes, sector_bytes)? else {
         return Ok(None);
     };
@@ -195,30 +210,40 @@ fn read_gpt_copy(
         return Ok(None);
     }
     let array = read(disk, array_sector.saturating_mul(sector_bytes), array_bytes)?;
-    let Some(array) = array.filter(|array| crc32(array) == array_checksum) else { return Ok(None) };
-    let usable = little_endian(&header[40..48])..=little_endian(&header[48..56]);
-    let entries = (1..=MAX_PARTITIONS).zip(array.chunks_exact(entry_bytes as usize));
-    let used = entries.filter(|(_, entry)| entry[..16] != [0; 16]);
-    used.map(|(number, entry)| {
-        let (first, last) = (little_endian(&entry[32..40]), little_endian(&entry[40..48]));
-        if first > last || !usable.contains(&first) || !usable.contains(&last) {
-            return Err(Fault::corrupt(format_args!(
-                "partition {number} is outside its GPT's area"
-            )));
-        }
-        let offset = first.saturating_mul(sector_bytes);
-        let len = (last - first).saturating_add(1).saturating_mul(sector_bytes);
-        let units = entry[56..128].chunks_exact(2).map(|unit| little_endian(unit) as u16);
-        let name: Vec<u16> = units.take_while(|unit| *unit != 0).collect();
-        let name = String::from_utf16_lossy(&name);
-        Ok(Partition { number, extent: Extent { offset, len }, name, kind: guid(&entry[..16]) })
-    })
-    .collect::<Result<_>>()
-    .map(Some)
+    Ok(array.filter(|array| crc32(array) == array_checksum).map(|array| GptCopy { header, array }))
+}
+
+impl GptCopy {
+    pub(crate) fn entry_bytes(&self) -> usize {
+        little_endian(&self.header[84..88]) as usize
+    }
+
+    fn partitions(&self, sector_bytes: u64) -> Result<Vec<Partition>> {
+        let Self { header, array } = self;
+        let usable = little_endian(&header[40..48])..=little_endian(&header[48..56]);
+        let entries = (1..=MAX_PARTITIONS).zip(array.chunks_exact(self.entry_bytes()));
+        let used = entries.filter(|(_, entry)| entry[..16] != [0; 16]);
+        used.map(|(number, entry)| {
+            let (first, last) = (little_endian(&entry[32..40]), little_endian(&entry[40..48]));
+            if first > last || !usable.contains(&first) || !usable.contains(&last) {
+                return Err(Fault::corrupt(format_args!(
+                    "partition {number} is outside its GPT's area"
+                )));
+            }
+            let offset = first.saturating_mul(sector_bytes);
+            let len = (last - first).saturating_add(1).saturating_mul(sector_bytes);
+            let units = entry[56..128].chunks_exact(2).map(|unit| little_endian(unit) as u16);
+            let name: Vec<u16> = units.take_while(|unit| *unit != 0).collect();
+            let name = String::from_utf16_lossy(&name);
+            let (extent, kind) = (Extent { offset, len }, guid(&entry[..16]));
+            Ok(Partition { number, extent, sector_bytes, name, kind })
+        })
+        .collect()
+    }
 }
 
 /// `None` if the range lies past the end of the disk.
-fn read(disk: &mut impl Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> {
+pub(crate) fn read(disk: &mut impl Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> {
     if offset.saturating_add(len) > disk.size() {
         return Ok(None);
     }
@@ -227,7 +252,7 @@ fn read(disk: &mut impl Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> 
     Ok(Some(bytes))
 }
 
-fn little_endian(bytes: &[u8]) -> u64 {
+pub(crate) fn little_endian(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
@@ -238,7 +263,7 @@ fn guid(bytes: &[u8]) -> String {
     format!("{a:08X}-{b:04X}-{c:04X}-{:04X}-{:012X}", rest >> 48, rest & ((1 << 48) - 1))
 }
 
-fn crc32(bytes: &[u8]) -> u64 {
+pub(crate) fn crc32(bytes: &[u8]) -> u64 {
     checksum(CrcAlgorithm::Crc32IsoHdlc, bytes)
 }
 

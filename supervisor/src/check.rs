@@ -131,7 +131,7 @@ pub(crate) fn require_sound(served: Served, monitor: &Monitor, name: &Path) -> i
 }
 
 /// The check is one request, so another thread waits for it.
-fn watch(job: &Job, served: &Served) -> Result<Findings, Failure> {
+pub(crate) fn watch(job: &Job, served: &Served) -> Result<Findings, Failure> {
     let (session, channel) = (served.session.clone(), libfs::raw::channel(&served.session)?);
     let (sender, finished) = mpsc::channel();
     std::thread::Builder::new()

@@ -56,6 +56,8 @@ pub(crate) enum Subcommand {
     Mkfs(crate::commands::mkfs::MkfsArgs),
     /// Check the whole image, and change nothing
     Check(CheckArgs),
+    /// Grow or shrink a volume, and its partition and its file with it
+    Resize(crate::commands::resize::ResizeArgs),
     /// Show the partitions, what each holds, and the volume's identity, use and state
     Info(crate::commands::info::InfoArgs),
     /// Erase deleted contents, and give the free space back to the host

@@ -15,6 +15,7 @@
 //! |---|---|
 //! | Make an image, empty or from directories, archives and container images | [`Mkfs`] |
 //! | Check one | [`Check`] |
+//! | Grow or shrink one | [`Resize`] |
 //! | See what one holds | [`Info`] |
 //! | Erase what was deleted from one, and make it sparse | [`Trim`] |
 //! | Copy trees and archives in and out | [`Transfer`] |
@@ -39,6 +40,7 @@ mod mkfs;
 mod mount;
 mod output;
 mod program;
+mod resize;
 mod served;
 mod server;
 mod signals;
@@ -55,6 +57,7 @@ use clap::Parser;
 pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
+pub use resize::{NewSize, Resize, Resized};
 pub use transfer::{self, Monitor, Progress, Transfer};
 pub use trim::{Trim, Trimmed};
 

@@ -24,6 +24,8 @@ pub enum Stage {
     Copying,
     /// Checking an image.
     Checking,
+    /// Moving and zeroing blocks, to resize an image.
+    Resizing,
     /// Zeroing what is unused in an image's inodes, directories and files. The bytes are a share
     /// of the volume's size.
     Scrubbing,
@@ -140,6 +142,7 @@ impl<'a> Watch<'a> {
             Stage::Measuring => format!("measuring, {} entries", progress.entries),
             Stage::Copying => format!("{} entries", progress.entries),
             Stage::Checking => "checking".to_owned(),
+            Stage::Resizing => "resizing".to_owned(),
             Stage::Scrubbing => "scrubbing".to_owned(),
             Stage::Trimming => "trimming".to_owned(),
         });

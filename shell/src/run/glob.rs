@@ -62,7 +62,11 @@ fn children(shell: &Shell, directory: &[u8], pattern: &Pattern) -> Outcome<Vec<V
         Ok(entries) => entries,
         Err(error) => {
             return match errno(&error) {
-                Errno::ENOENT | Errno::ENOTDIR | Errno::EACCES | Errno::ELOOP => Ok(Vec::new()),
+                Errno::ENOENT
+                | Errno::ENOTDIR
+                | Errno::EACCES
+                | Errno::ELOOP
+                | Errno::ENAMETOOLONG => Ok(Vec::new()),
                 _ => Err(error).about(place),
             };
         }

@@ -148,7 +148,7 @@ impl MkfsArgs {
     }
 }
 
-fn parse_free(text: &str) -> Result<Free, String> {
+pub(super) fn parse_free(text: &str) -> Result<Free, String> {
     match text.strip_suffix('%').map(str::parse) {
         None => parse_size(text).map(Free::Bytes),
         Some(Ok(percent @ ..=Free::PERCENT_MAX)) => Ok(Free::Percent(percent)),

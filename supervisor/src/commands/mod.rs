@@ -4,6 +4,7 @@ mod check;
 pub(crate) mod info;
 mod man;
 pub(crate) mod mkfs;
+pub(crate) mod resize;
 mod serve;
 mod shell;
 mod status;
@@ -32,6 +33,7 @@ pub(crate) fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Exec(args) => crate::exec::exec(args),
         Subcommand::Mkfs(args) => mkfs::mkfs(args),
         Subcommand::Check(args) => check::check(args),
+        Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),
         Subcommand::Trim(args) => trim::trim(args),
         Subcommand::Torture(args) => torture::torture(args),

@@ -1,7 +1,7 @@
 //! Making an image: measure the sources, write an empty volume, and have the servers fill it.
 
 mod options;
-mod target;
+pub(crate) mod target;
 
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};

@@ -38,6 +38,7 @@ use process::Launcher;
 use resources::Resources;
 use supervisor::Supervisor;
 
+#[derive(Clone)]
 pub struct Config {
     /// A path or an NBD URI.
     pub image: PathBuf,

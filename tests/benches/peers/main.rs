@@ -9,6 +9,7 @@ mod containers;
 mod library;
 mod measure;
 mod mounts;
+mod resizing;
 mod scaling;
 mod trees;
 
@@ -19,6 +20,7 @@ fn main() {
     let bench = Bench::new(words);
     trees::run(&bench);
     containers::run(&bench);
+    resizing::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
     scaling::run(&bench);

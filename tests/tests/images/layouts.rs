@@ -89,6 +89,16 @@ macro_rules! layouts {
             }
 
             #[test]
+            fn resized() {
+                crate::resizing::grow_and_shrink(LAYOUT.options, LAYOUT.tuning);
+            }
+
+            #[test]
+            fn grown_under_power_cuts() {
+                crate::resizing::cut_at_every_flush(LAYOUT.options, LAYOUT.tuning);
+            }
+
+            #[test]
             #[ignore = "needs root and a loop device"]
             fn filled_by_linux() {
                 LAYOUT.filled_by_linux();

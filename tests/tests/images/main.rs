@@ -14,6 +14,8 @@ mod marks;
 mod mkfs;
 mod read_only;
 mod reproducible;
+mod resized_disks;
+mod resizing;
 mod trim;
 mod truncated;
 mod tuned;

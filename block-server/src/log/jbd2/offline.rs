@@ -61,6 +61,13 @@ impl JournalHeader {
         self.blocks() - u64::from(self.superblock.usable_end())
     }
 
+    /// At least this many blocks fit one transaction.
+    pub fn capacity(&self) -> u64 {
+        let log_blocks = u64::from(self.superblock.usable_end() - self.superblock.first());
+        let descriptors = log_blocks.div_ceil((self.block_bytes / Codec::TAG_MAX_BYTES) as u64);
+        log_blocks.saturating_sub(descriptors + 2)
+    }
+
     /// The same for a journal of another size, which holds only zeros.
     #[must_use]
     pub fn with_blocks(&self, blocks: u32) -> Self {

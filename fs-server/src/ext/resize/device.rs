@@ -2,13 +2,13 @@
 
 use keelfs_wire::Result;
 
-/// The bytes of a volume that no server has open.
+/// The bytes of a volume that no server has open. `read`, `zero` and `copy` may fail because the
+/// user has asked to stop: a commit calls none of them.
 pub trait Device {
     fn read(&self, offset: u64, into: &mut [u8]) -> Result<()>;
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<()>;
 
-    /// Like [`Self::copy`], this is counted as progress, and is where the work can be stopped.
     fn zero(&self, offset: u64, len: u64) -> Result<()>;
 
     /// Whether [`Self::zero`] costs next to nothing, as it does in a file with holes.

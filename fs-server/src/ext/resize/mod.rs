@@ -45,6 +45,9 @@ const JOURNAL_GROWS_AT: u64 = 4;
 /// A journal shrinks if it would take more than one block in so many.
 const JOURNAL_SHRINKS_AT: u64 = 8;
 
+/// What adding groups logs besides descriptors: a bitmap for each backup, and two inodes.
+const GROWTH_OTHER_BLOCKS: u64 = 64;
+
 /// Why a pass cannot be made.
 enum Obstacle {
     Space,
@@ -163,8 +166,7 @@ impl<'a> ExtResizer<'a> {
         let last = changes.last().map_or(&self.found.layout, |change| &change.geometry.layout);
         let (bytes, mut work_bytes) = (last.blocks * self.block_bytes(), 0);
         for change in &changes {
-            // The second of two is rehearsed without the first, and so as a rebuild, which may
-            // move what the first will have moved. Its transaction is as if nothing had to be.
+            // The second of two is rehearsed as a rebuild, which may move what the first will.
             let has_room_made = changes.len() == 2 && change.keep_clear.blocks() == 0;
             match self.rehearse(change, if has_room_made { Route::Rebuild } else { route })? {
                 Ok(_) if has_room_made => {}
@@ -183,6 +185,11 @@ impl<'a> ExtResizer<'a> {
         let growth = Change { geometry, keep_clear: RunSet::default(), journal_blocks: None };
         if !keep_clear.runs().any(|run| found.used.overlaps(run)) {
             return self.plan(Route::InPlace, vec![growth]);
+        }
+        // The second pass cannot be rehearsed in place before the first has been made.
+        let logged_blocks = old.overhead(0).len + GROWTH_OTHER_BLOCKS;
+        if found.journal.as_ref().is_some_and(|journal| journal.header.capacity() < logged_blocks) {
+            return Ok(None);
         }
         let is_in_the_way =
             |journal: &&found::Journal| journal.holdings.runs().any(|run| keep_clear.overlaps(run));

@@ -51,6 +51,17 @@ impl ExtResizer<'_> {
         }
     }
 
+    /// Takes back so many blocks of the last step, if that works.
+    fn tighten(&self, change: Change, blocks: u64, spare: Spare) -> Result<Change> {
+        if blocks == 0 {
+            return Ok(change);
+        }
+        let tighter = self.estimate(change.geometry.layout.blocks.saturating_sub(blocks), spare)?;
+        let rehearsal = self.rehearse(&tighter, Route::Rebuild)?;
+        let fits = rehearsal.is_ok_and(|it| it.free_blocks >= spare.free_blocks(&tighter.geometry));
+        Ok(if fits { tighter } else { change })
+    }
+
     /// The change that leaves the volume smallest, and the file that sets that limit if one does.
     /// To leave `spare`, it can be a growth.
     pub(super) fn smallest(&self, spare: Spare) -> Result<(Change, Option<Pinned>)> {
@@ -66,7 +77,9 @@ impl ExtResizer<'_> {
             }
             match self.rehearse(&change, Route::Rebuild)? {
                 Ok(rehearsal) if rehearsal.free_blocks >= spare.free_blocks(&change.geometry) => {
-                    return Ok((change, pinned));
+                    let excess = rehearsal.free_blocks - spare.free_blocks(&change.geometry);
+                    let overshoot = if step == FIRST_STEP_BLOCKS { 0 } else { excess.min(step) };
+                    return Ok((self.tighten(change, overshoot, spare)?, pinned));
                 }
                 Err(Obstacle::Pinned(file)) if file.needs_blocks > blocks => {
                     (blocks, pinned) = (file.needs_blocks, Some(file));
