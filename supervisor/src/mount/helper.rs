@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use keelfs_fuse_gateway::mounting::{self, table};
 use keelfs_wire::Result;
 
 use super::args::MountArgs;
 use super::unmount::unmount_and_wait;
+use crate::cli::CommandLine;
 use crate::limits::name_limit;
 use crate::output::{about, complain, printable};
 
@@ -63,6 +64,7 @@ pub(crate) fn run() -> Option<ExitCode> {
         "umount.keelfs" | "umount.fuse.keelfs" => {
             unmount(&UnmountLine::parse()).map(|()| ExitCode::SUCCESS)
         }
+        _ if is_called_by_mount_fuse() => mount(MountLine::parse()),
         _ => return None,
     };
     crate::log::flush();
@@ -72,10 +74,23 @@ pub(crate) fn run() -> Option<ExitCode> {
     })
 }
 
+/// For the type `fuse.keelfs`, FUSE's own helper runs `keelfs IMAGE DIR -o OPTIONS`.
+fn is_called_by_mount_fuse() -> bool {
+    let words = Vec::from_iter(std::env::args_os());
+    matches!(&words[..], [_, image, _, flag, _] if flag == "-o"
+        && !image.as_encoded_bytes().starts_with(b"-")
+        && CommandLine::command().find_subcommand(image).is_none())
+}
+
 fn mount(line: MountLine) -> Result<ExitCode> {
-    let MountLine { image, directory, words, is_sloppy, is_fake, is_unrecorded, .. } = line;
+    let MountLine { image, directory, mut words, is_sloppy, is_fake, is_unrecorded, .. } = line;
     if is_fake {
         return Ok(ExitCode::SUCCESS);
+    }
+    // These are mount(8)'s defaults, so it passes on only their opposites.
+    let is_root = nix::unistd::geteuid().is_root();
+    if is_root {
+        words.insert(0, "suid,dev".into());
     }
     let (caller, place) = (std::process::id(), directory.canonicalize());
     let args =
@@ -84,7 +99,7 @@ fn mount(line: MountLine) -> Result<ExitCode> {
     if let (ExitCode::SUCCESS, Ok(place)) = (status, place)
         && std::process::id() == caller
         && !is_unrecorded
-        && nix::unistd::geteuid().is_root()
+        && is_root
     {
         name_our_helper(&place);
     }

@@ -105,20 +105,19 @@ fn options_reach_the_kernel() {
 #[ignore = "needs root for FUSE and overlayfs"]
 fn mount_and_umount_call_it_as_their_helper() {
     let bench = Bench::new("16M");
-    let script = "mkdir helpers; ln -s $PWD/keelfs helpers/mount.keelfs; ln -s $PWD/keelfs helpers/umount.keelfs
+    let script = "mkdir helpers; for name in keelfs mount.keelfs umount.keelfs; do ln -s $PWD/keelfs helpers/$name; done
         sbin=$(realpath /sbin); mount -t overlay -o lowerdir=helpers:$sbin overlay $sbin; mount -t tmpfs run /run
-        mount -t keelfs -o noexec image mnt; findmnt -rno FSTYPE,VFS-OPTIONS mnt; echo a > mnt/a
+        mount -t keelfs -o noexec,nodev image mnt; findmnt -rno FSTYPE,VFS-OPTIONS mnt; echo a > mnt/a
         # Until the driver goes on, umount must not return.
         driver=$(pgrep -x disk-driver); kill -STOP $driver
         (sleep 1.5; kill -CONT $driver) & umount mnt; flock -n image true
         echo \"$PWD/image $PWD/mnt keelfs ro,nofail,noauto,x-own.option 0 0\" > fstab
         mount --fstab fstab $PWD/mnt; cat mnt/a; fails touch mnt/b 2>/dev/null; umount mnt
+        mount -t overlay -o lowerdir=helpers:/usr/bin overlay /usr/bin
+        mount -t fuse.keelfs image mnt; cat mnt/a; umount mnt; flock -n image true
         mount -t keelfs missing mnt || echo $?";
     let outcome = bench.unshared(script).assert_success();
-    assert_eq!(
-        outcome.stdout, "fuse.keelfs rw,nosuid,nodev,noexec,noatime\na\n32\n",
-        "{outcome:?}"
-    );
+    assert_eq!(outcome.stdout, "fuse.keelfs rw,nodev,noexec,noatime\na\na\n32\n", "{outcome:?}");
     assert_clean(&bench.image());
 }
 

@@ -93,6 +93,9 @@ fn real_programs_lose_and_repeat_nothing() {
 fn a_call_in_flight_is_answered_with_its_first_outcome() {
     let mut mount = Mount::new("32M", SHARED);
     mount.sh("touch log old gone; mkdir empty").assert_success();
+    // Only an append to a file that others change goes to the end whatever its offset says.
+    mount.session().write("log", "theirs\n").unwrap();
+    wait_until("the mount has heard of it", || mount.sh("test -s log").code == Some(0));
     for call in [
         "echo a >&3",
         "exec mkdir d",
@@ -123,7 +126,7 @@ fn a_call_in_flight_is_answered_with_its_first_outcome() {
         assert!(program.wait().unwrap().success(), "{call}");
         mount.gateway();
     }
-    assert_eq!(mount.session().read("log").unwrap(), b"a\n");
+    assert_eq!(mount.session().read("log").unwrap(), b"theirs\na\n");
     assert_eq!(mount.sh("ls").assert_success().stdout, "d\nlog\nlost+found\nmoved\nnew\n");
     mount.unmount();
 }
