@@ -95,6 +95,8 @@ fn other_tools_make_what_we_read_and_read_what_we_make() {
         "find . -depth -print0 | cpio -0o -H newc | gzip -1".into(),
         "bsdtar --format newc -cjf - .".into(),
         "echo . | cpio -o -H newc; bsdtar --format newc -cf - . | zstd".into(),
+        "echo . | cpio -o -H newc | gzip; bsdtar --format newc -cf - .".into(),
+        "bsdtar --zstd -cf - . | cat".into(),
         "tar -c . | split -b 1M --filter 'bzip2 -1'".into(),
         "tar -c . | split -b 1M --filter 'xz -0'".into(),
     ] {

@@ -1,19 +1,13 @@
 //! The compressed formats, told from their first bytes or from a file's name.
 
-use std::io::{self, BufRead, Read, Write};
+use std::io::{self, Write};
 use std::path::Path;
 
-use bzip2::bufread::BzDecoder;
 use bzip2::write::BzEncoder;
-use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
 use libfs::internal::Failure;
-use liblzma::bufread::XzDecoder;
-use liblzma::stream::{CONCATENATED, Stream};
 use liblzma::write::XzEncoder;
 
-/// What a decoder may hold of its past output. It is zstd's own default, and twice `xz -9`.
-const WINDOW_MAX_BYTES: u64 = 128 << 20;
 const XZ_LEVEL: u32 = 6;
 /// Formats that are mistaken for ours, and the program that unpacks each.
 const FOREIGN: [(&[u8], &str); 6] = [
@@ -25,9 +19,9 @@ const FOREIGN: [(&[u8], &str); 6] = [
     (b"\x1f\x9d", "gzip"),
 ];
 /// Endings that promise a compression that keelfs does not write.
-const FOREIGN_ENDINGS: [&str; 15] = [
-    "7z", "br", "lrz", "lz", "lz4", "lzma", "lzo", "rar", "sz", "taz", "tlz", "tlz4", "tzo", "z",
-    "zip",
+const FOREIGN_ENDINGS: [&str; 20] = [
+    "7z", "br", "bz3", "lrz", "lz", "lz4", "lzip", "lzma", "lzo", "lzop", "rar", "sz", "taz",
+    "tlz", "tlz4", "tzo", "z", "zip", "zlib", "zz",
 ];
 
 /// How an archive is compressed.
@@ -85,98 +79,6 @@ impl Compression {
                 None => Self::None,
             },
         })
-    }
-
-    pub(super) fn undo<'a>(self, input: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
-        Ok(match self {
-            Self::None => Box::new(input),
-            Self::Gzip => Box::new(Members(Some(GzDecoder::new(input)))),
-            Self::Bzip2 => Box::new(Members(Some(BzDecoder::new(input)))),
-            Self::Zstd => {
-                let mut decoder = zstd::Decoder::with_buffer(input)?;
-                decoder.window_log_max(WINDOW_MAX_BYTES.ilog2())?;
-                Box::new(Windowed(decoder, "zstd -dc --long=31"))
-            }
-            Self::Xz => {
-                // The decoder's own tables count too.
-                let stream =
-                    Stream::new_stream_decoder(WINDOW_MAX_BYTES + (1 << 20), CONCATENATED)?;
-                Box::new(Windowed(XzDecoder::new_stream(input, stream), "xz -dc"))
-            }
-        })
-    }
-}
-
-/// A decoder, and a command that has no limit on the window. An archive is not damaged because
-/// it needs a larger one.
-struct Windowed<R>(R, &'static str);
-
-impl<R: Read> Read for Windowed<R> {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.0.read(into).map_err(|error| {
-            // Neither decoder has more than its message to tell this by.
-            if libfs::errno(&error).is_some() || !error.to_string().contains("memory") {
-                return error;
-            }
-            let (limit, command) = (WINDOW_MAX_BYTES >> 20, self.1);
-            Failure::unsupported(format_args!(
-                "unpacking it takes over {limit} MiB of memory: pipe it through `{command}`"
-            ))
-            .into()
-        })
-    }
-}
-
-/// The decoder of a format whose streams can follow each other.
-trait Member: Read + Sized {
-    const FIRST_BYTE: u8;
-    fn rest(&mut self) -> &mut dyn BufRead;
-    fn restart(self) -> Self;
-}
-
-impl<R: BufRead> Member for GzDecoder<R> {
-    const FIRST_BYTE: u8 = 0x1f;
-
-    fn rest(&mut self) -> &mut dyn BufRead {
-        self.get_mut()
-    }
-
-    fn restart(self) -> Self {
-        Self::new(self.into_inner())
-    }
-}
-
-impl<R: BufRead> Member for BzDecoder<R> {
-    const FIRST_BYTE: u8 = b'B';
-
-    fn rest(&mut self) -> &mut dyn BufRead {
-        self.get_mut()
-    }
-
-    fn restart(self) -> Self {
-        Self::new(self.into_inner())
-    }
-}
-
-/// Reads members one after another. Unlike the crates' own readers, it accepts the zeros with
-/// which some tars pad what they write to a pipe.
-struct Members<M>(Option<M>);
-
-impl<M: Member> Read for Members<M> {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        while let Some(member) = &mut self.0 {
-            let len = member.read(into)?;
-            if len > 0 || into.is_empty() {
-                return Ok(len);
-            }
-            let rest = member.rest();
-            while let zeros @ 1.. = rest.fill_buf()?.iter().take_while(|it| **it == 0).count() {
-                rest.consume(zeros);
-            }
-            let has_more = rest.fill_buf()?.first() == Some(&M::FIRST_BYTE);
-            self.0 = self.0.take().filter(|_| has_more).map(M::restart);
-        }
-        Ok(0)
     }
 }
 

@@ -11,6 +11,7 @@ use libfs::internal::Failure;
 use nix::errno::Errno;
 
 use super::compression::Compression;
+use super::decoder::Decoder;
 use super::patience::Interruptible;
 use crate::job::{Job, Result};
 
@@ -110,7 +111,7 @@ impl<'a> Input<'a> {
     pub fn unpacked(mut self) -> Result<Self> {
         match self.compression()? {
             Compression::None => Ok(self),
-            compression => Ok(Self::of_stream(self.bytes.job, compression.undo(self)?)),
+            compression => Ok(Self::of_stream(self.bytes.job, Decoder::new(compression, self)?)),
         }
     }
 

@@ -2,6 +2,7 @@
 //! an interruption ends.
 
 mod compression;
+mod decoder;
 mod digest;
 mod input;
 mod packed;

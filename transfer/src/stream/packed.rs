@@ -11,6 +11,7 @@ use libfs::internal::Failure;
 use nix::errno::Errno;
 
 use super::compression::Compression;
+use super::decoder::Decoder;
 use super::digest::{Digest, Verifier};
 use super::input::{BUFFER_BYTES, Input, Slice};
 use super::patience::{Interruptible, PATIENCE_MILLISECONDS};
@@ -27,6 +28,7 @@ pub struct Digests {
     pub unpacked: Option<Digest>,
 }
 
+#[derive(Clone)]
 pub struct Packed {
     stored: Slice,
     digests: Digests,
@@ -105,7 +107,7 @@ fn unpack(
     pieces: &SyncSender<io::Result<Vec<u8>>>,
 ) -> io::Result<()> {
     let mut stored = BufReader::with_capacity(BUFFER_BYTES, stored);
-    let mut decoder = compression.undo(&mut stored)?;
+    let mut decoder = Decoder::new(compression, &mut stored)?;
     loop {
         let mut piece = vec![0; PIECE_BYTES];
         let (mut len, mut outcome) = (0, Ok(1));
