@@ -143,6 +143,12 @@ pub trait Reader {
     fn confirm(&mut self) -> Result<bool> {
         Ok(true)
     }
+
+    /// Before anything is replaced or deleted: fails if a checksum that is still to come would
+    /// show the bytes so far to be wrong.
+    fn verify_ahead(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Where entries go.

@@ -16,6 +16,8 @@ pub struct Scene {
     pub spool_folder: PathBuf,
     /// The source may be asked for everything again, after it has been copied in part.
     pub may_start_over: bool,
+    /// The image is not new.
+    pub has_files_to_lose: bool,
 }
 
 impl Default for Scene {
@@ -24,6 +26,7 @@ impl Default for Scene {
             excluded: HostFiles::default(),
             spool_folder: std::env::temp_dir(),
             may_start_over: false,
+            has_files_to_lose: false,
         }
     }
 }

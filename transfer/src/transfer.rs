@@ -112,7 +112,8 @@ impl<'a> Transfer<'a> {
 
     /// Copies the contents of `source` into `directory`, which is made if it is missing.
     pub fn import(&self, mut source: Source, directory: impl AsRef<Path>) -> io::Result<Progress> {
-        let scene = Scene { excluded: HostFiles::served_to(&self.session), ..Scene::default() };
+        let excluded = HostFiles::served_to(&self.session);
+        let scene = Scene { excluded, has_files_to_lose: true, ..Scene::default() };
         source.origin.prepare(&Job::new(&self.monitor, Stage::Measuring), &scene)?;
         self.run(|job| {
             job.estimate(|| source.origin.total_bytes(job, &scene));

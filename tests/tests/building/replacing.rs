@@ -177,3 +177,21 @@ fn a_served_device_and_the_file_behind_it_are_spared() {
     drop(device);
     assert_eq!(site.find("/", "%P"), "f");
 }
+
+#[test]
+fn an_archive_whose_checksum_is_wrong_replaces_and_deletes_nothing() {
+    let site = Site::new();
+    site.write("old.tar", crate::site::tar("init = old, gone"));
+    site.write("file.tar", crate::site::tar("init = new"));
+    site.write("layer.tar", crate::site::tar(".wh.gone"));
+    site.sh("keelfs mkfs image --from old.tar; gzip file.tar layer.tar");
+    for (name, option) in [("file.tar.gz", ""), ("layer.tar.gz", "--layer")] {
+        let mut bytes = std::fs::read(site.join(name)).unwrap();
+        *bytes.iter_mut().nth_back(7).unwrap() ^= 1;
+        site.write("damaged", bytes);
+        site.run(&format!("k import {option} damaged /")).assert_failure("checksum");
+        assert_eq!(site.sh("k cat /gone /init"), "old");
+    }
+    site.sh("k import file.tar.gz /; k import --layer layer.tar.gz /");
+    assert_eq!((site.find("/", "%P"), site.sh("k cat /init")), ("init".into(), "new".into()));
+}

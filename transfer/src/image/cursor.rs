@@ -212,7 +212,9 @@ impl<'a> Cursor<'a> {
                 self.pipeline.send(Step::MakeDirectory, make).map(Ok)?
             }
             Ok(Way::Make) => self.make_now(Operation::Make { at, new, permissions })?,
-            Ok(Way::Replace) => self.make_now(Operation::MakeOver { at, new, permissions })?,
+            Ok(Way::Replace) => self
+                .make_now(Operation::MakeOver { at, new, permissions })?
+                .map_err(rules::explain_replacing),
             Ok(Way::Open(found)) => {
                 let is_finished = self.pipeline.finished_directories.contains(&found.ino);
                 let keeps_time = is_finished || self.merge == Merge::Layer;

@@ -115,6 +115,9 @@ impl<'a> ImageWriter<'a> {
             Ok(old) => old,
             Err(failure) => return self.pipeline().fail(failure),
         };
+        if old.is_some() {
+            reader.verify_ahead()?;
+        }
         let at = At::child(self.cursor.slot(), name);
         if old.is_some_and(|old| old.has_xattrs && !old.file_type.is_dir()) {
             let queue = self.pipeline().drained()?;
@@ -291,7 +294,9 @@ impl Writer for ImageWriter<'_> {
         let (directory, name) = split_last(&entry.path);
         let is_layer = self.cursor.merge == Merge::Layer;
         match Whiteout::of(name) {
-            Ok(Some(whiteout)) if is_layer => return self.white_out(directory, whiteout),
+            Ok(Some(whiteout)) if is_layer => {
+                return reader.verify_ahead().and_then(|()| self.white_out(directory, whiteout));
+            }
             Err(failure) if is_layer => return self.job.fail(&entry.path, failure),
             Ok(Some(_)) if self.cursor.operand.is_none() => self.job.warn_once(
                 &join(&self.cursor.base, &entry.path),

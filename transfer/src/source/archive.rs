@@ -8,7 +8,7 @@ use crate::cpio::{CpioReader, is_cpio};
 use crate::entry::{Entry, Reader};
 use crate::job::{Job, Named, Result};
 use crate::origin::{Origin, Scene, visit_all};
-use crate::stream::{Input, Spool, Stored};
+use crate::stream::{Input, Packed, Spool, Stored};
 use crate::tar::{TarReader, starts_with_header};
 
 /// Tells the format of unpacked bytes from the first of them.
@@ -40,15 +40,20 @@ impl Archive {
 
 impl Origin for Archive {
     fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>> {
+        let mut unverified = None;
         let input = match &mut self.stored {
-            Stored::File(packed) => packed.open(job, None),
+            Stored::File(packed) => {
+                unverified = scene.has_files_to_lose.then(|| packed.clone());
+                packed.open(job, None)
+            }
             Stored::Pipe(pipe) => {
                 pipe.saved =
                     scene.may_start_over.then(|| Spool::optional(&scene.spool_folder)).flatten();
                 Input::of_stream(job, pipe).unpacked()
             }
         };
-        read_archive(job, input.named(&self.name)?, &self.name)
+        let entries = read_archive(job, input.named(&self.name)?, &self.name)?;
+        Ok(Box::new(ArchiveReader { job, name: &self.name, entries, unverified }))
     }
 
     fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
@@ -65,5 +70,30 @@ impl Origin for Archive {
 
     fn total_bytes(&mut self, _: &Job, _: &Scene) -> Option<u64> {
         self.total_bytes
+    }
+}
+
+/// A compressed stream has its checksum at its end. So an archive that replaces something is
+/// decompressed a second time, at that moment, and one that only adds is not.
+struct ArchiveReader<'a> {
+    job: &'a Job<'a>,
+    name: &'a [u8],
+    entries: Box<dyn Reader + 'a>,
+    unverified: Option<Packed>,
+}
+
+impl Reader for ArchiveReader<'_> {
+    fn next(&mut self) -> Result<Option<Entry>> {
+        self.entries.next()
+    }
+
+    fn read(&mut self, offset: u64, into: &mut [u8]) -> Result<bool> {
+        self.entries.read(offset, into)
+    }
+
+    fn verify_ahead(&mut self) -> Result<()> {
+        let Some(mut packed) = self.unverified.take() else { return Ok(()) };
+        let mut input = packed.open(self.job, None).named(self.name)?;
+        input.skip_up_to(u64::MAX).map(drop).named(self.name)
     }
 }
