@@ -15,6 +15,9 @@ use crate::{acl, rules};
 const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 const ACL_KEYS: [(&[u8], &[u8]); 2] =
     [(b"SCHILY.acl.access", ACCESS_ACL), (b"SCHILY.acl.default", DEFAULT_ACL)];
+/// Every entry pays for the global records, however small it is itself.
+const GLOBALS_MAX: usize = 100;
+const GLOBALS_MAX_BYTES: usize = 64 << 10;
 const NANOSECONDS: u32 = 1_000_000_000;
 
 /// The records of one entry, as they are stored. A later one overrides an earlier one.
@@ -44,6 +47,24 @@ impl Records {
             rest = split_record(rest).ok_or_else(|| damaged("a PAX record is malformed"))?.1;
         }
         self.0.extend_from_slice(&body[..body.len() - rest.len()]);
+        Ok(())
+    }
+
+    /// Adds the body of a global header, and drops comments and what is overridden.
+    pub fn extend_globals(&mut self, body: &[u8]) -> Result<()> {
+        self.extend(body)?;
+        let (all, mut latest) = (std::mem::take(self), BTreeMap::new());
+        for (key, value) in all.iter().filter(|record| record.0 != b"comment") {
+            latest.insert(key, value);
+            if latest.len() > GLOBALS_MAX {
+                break;
+            }
+        }
+        latest.iter().for_each(|(key, value)| self.push(key, value));
+        if latest.len() > GLOBALS_MAX || self.0.len() > GLOBALS_MAX_BYTES {
+            let cause = format_args!("it has over {GLOBALS_MAX} global records, or 64 KiB of them");
+            return Err(Failure::new(Errno::EFBIG, cause));
+        }
         Ok(())
     }
 
@@ -213,6 +234,22 @@ mod tests {
         }
         for malformed in ["0 a=b\n", "3 a=b\n", "99 a=b\n", "6 a-b\n", "x"] {
             assert!(Records::default().extend(malformed.as_bytes()).is_err(), "{malformed:?}");
+        }
+    }
+
+    #[test]
+    fn global_records_stay_few_and_small() {
+        let (mut globals, mut body) = (Records::default(), Records::default());
+        (0..10_000).for_each(|number| body.push("uid", number.to_string()));
+        body.push("comment", [b'x'; GLOBALS_MAX_BYTES]);
+        globals.extend_globals(body.as_bytes()).unwrap();
+        assert_eq!(globals.as_bytes(), b"12 uid=9999\n");
+        let (mut many, mut large) = (Records::default(), Records::default());
+        (0..GLOBALS_MAX).for_each(|number| many.push(number.to_string(), ""));
+        large.push("path", [b'x'; GLOBALS_MAX_BYTES]);
+        for body in [many, large] {
+            let refused = globals.clone().extend_globals(body.as_bytes());
+            assert_eq!(refused.unwrap_err().errno(), Errno::EFBIG);
         }
     }
 

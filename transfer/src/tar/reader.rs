@@ -124,7 +124,7 @@ impl<'a> TarReader<'a> {
             match flag {
                 b'L' => long_name = text(),
                 b'K' => long_link = text(),
-                b'g' => self.globals.extend(&body).and(records.extend(&body))?,
+                b'g' => self.globals.extend_globals(&body).and(records.extend(&body))?,
                 _ => records.extend(&body)?,
             }
             awaits_header |= flag != b'g';
