@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
 
 /// An ext inode holds this many block numbers, and a symlink shorter than this many bytes.
 const DIRECT_BLOCKS: u64 = 12;
@@ -69,17 +69,17 @@ pub struct Meter {
     block_bytes: u64,
     /// The names down to the directory of the last entry.
     directory: Vec<Vec<u8>>,
-    /// The bytes in use in the last block of the root, and of each of those.
-    fills: Vec<u64>,
-    /// The hash of each directory's path: an archive may come back to one.
-    visited: FxHashSet<u64>,
+    /// The root, and each of those: the hash of its path, and the bytes in use in its last block.
+    fills: Vec<(u64, u64)>,
+    /// The same for the directories that were left: an archive or an overlay may come back to one.
+    visited: FxHashMap<u64, u64>,
 }
 
 impl Meter {
     pub fn new(block_bytes: u64) -> Self {
         let (measure, directory, fills, visited) = Default::default();
         let mut meter = Self { measure, block_bytes, directory, fills, visited };
-        meter.start_directory();
+        meter.enter(None);
         meter
     }
 
@@ -99,12 +99,12 @@ impl Meter {
         let name = names.pop_if(|_| !matches!(holding, Holding::Directory));
         let shared = self.directory.iter().zip(&names).take_while(|(old, new)| old == *new).count();
         self.directory.truncate(shared);
-        self.fills.truncate(shared + 1);
-        for name in &names[shared..] {
-            self.add_name(name);
-            self.directory.push(name.to_vec());
-            self.start_directory();
+        for (hash, fill) in self.fills.drain(shared + 1..) {
+            if self.visited.len() < VISITED_MAX {
+                self.visited.insert(hash, fill);
+            }
         }
+        names[shared..].iter().for_each(|name| self.enter(Some(name)));
         if let Some(name) = name {
             self.add_name(name);
             self.measure.inodes += u64::from(!matches!(holding, Holding::HardLink));
@@ -127,22 +127,24 @@ impl Meter {
         self.measure.large_xattr_inodes += u64::from(bytes > INODE_XATTR_BYTES);
     }
 
-    fn start_directory(&mut self) {
-        self.fills.push(DIRECTORY_OVERHEAD_BYTES);
+    /// Goes down into a directory. The root has no name.
+    fn enter(&mut self, name: Option<&[u8]>) {
+        self.directory.extend(name.map(<[u8]>::to_vec));
         let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(&self.directory);
-        let is_full = self.visited.len() == VISITED_MAX;
-        let is_new =
-            if is_full { !self.visited.contains(&hash) } else { self.visited.insert(hash) };
-        self.measure.inodes += u64::from(is_new);
-        // How full its last block was is forgotten, so it counts as another directory.
-        self.measure.directories += 1;
-        self.measure.directory_blocks += 1;
+        let known_fill = self.visited.remove(&hash);
+        if known_fill.is_none() {
+            name.into_iter().for_each(|name| self.add_name(name));
+            self.measure.inodes += 1;
+            self.measure.directories += 1;
+            self.measure.directory_blocks += 1;
+        }
+        self.fills.push((hash, known_fill.unwrap_or(DIRECTORY_OVERHEAD_BYTES)));
     }
 
     fn add_name(&mut self, name: &[u8]) {
         self.measure.names += 1;
         self.measure.longest_name_bytes = self.measure.longest_name_bytes.max(name.len() as u64);
-        let Some(fill) = self.fills.last_mut() else { return };
+        let Some((_, fill)) = self.fills.last_mut() else { return };
         let len = NAME_HEADER_BYTES + padded(name);
         if *fill + len > self.block_bytes {
             *fill = DIRECTORY_OVERHEAD_BYTES;

@@ -51,3 +51,15 @@ fn xv6_programs_with_their_underscores_are_warned_of() {
         site.warnings("mkdir user; touch user/_init; keelfs mkfs image --type xv6 --from user");
     assert!(warnings.contains("xv6 boots /init"), "{warnings}");
 }
+
+#[test]
+fn the_fitted_size_holds_directories_that_several_sources_fill() {
+    let site = Site::new();
+    // Each source's names fit one block. Together they need an index and two leaves.
+    for source in ["a", "b"] {
+        let path = |it: u32| format!("{}/{source}{it:0>240}", it / 9);
+        let files = (0..9 * 900).map(|it| member("x").with("path", &path(it)));
+        site.write(source, tar_of(&Vec::from_iter(files)));
+    }
+    site.sh("keelfs mkfs image --from a --from b --reserved 0; e2fsck -fn image");
+}
