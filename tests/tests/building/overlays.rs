@@ -88,6 +88,8 @@ fn put_follows_the_hosts_symlinks_only_when_told() {
     site.sh("keelfs mkfs image --size 8M; k put -L top /followed; k put t /kept");
     assert_eq!(site.find("/followed", "%P %y"), "dir d, dir/f f, dir/sub d, file f");
     assert_eq!(site.find("/kept", "%P %y"), "dir l, file l");
+    site.sh("mkdir linked; echo 1 > linked/a; ln -s a linked/b; ln linked/a linked/c; k put -L linked /");
+    assert_eq!(site.find("/linked", "%P %n"), "a 3, b 3, c 3");
     site.run("ln -s .. real/sub/loop; k put -L t /looped").assert_failure("directory loop");
 }
 

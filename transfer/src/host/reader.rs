@@ -126,7 +126,10 @@ impl<'a> HostReader<'a> {
             }
         };
         #[allow(clippy::useless_conversion, reason = "the field is narrower on some processors")]
-        self.hard_links.remember(identity, stat.st_nlink.into(), &path);
+        let links: u64 = stat.st_nlink.into();
+        // Any number of symlinks may lead to it as well.
+        let visits = if self.follows_symlinks && links > 1 { u64::MAX } else { links };
+        self.hard_links.remember(identity, visits, &path);
         Ok(Some(Entry { path, body, metadata }))
     }
 
