@@ -123,6 +123,7 @@ fn random_device_tables_agree_with_genext2fs() {
                 ('c' | 'b', false) => [0..256, 5..100, 0..3, 1..4, 0..6]
                     .map(|it| random.u32(it).to_string())
                     .join(" "),
+                (_, true) => format!("0 0 {} 1 {}", random.u8(..3), random.u8(..5)),
                 _ => "- - - - -".into(),
             };
             format!(
@@ -179,5 +180,18 @@ fn random_contexts_agree_with_libselinux() {
                 "seed {seed}, {path}: {label}, {ours}"
             );
         }
+    }
+}
+
+#[test]
+fn a_table_for_genext2fs_has_series_of_directories_and_owners_of_symlinks() {
+    let site = Site::new();
+    site.write("in.tar", tar("file, link -> file, run -> /nowhere"));
+    site.write("table", "/link l 777 1 2\n/run d 755 3 4\n/d d 755 5 6 0 0 0 1 2\n");
+    site.sh("keelfs mkfs image --from in.tar --device-table table");
+    assert_eq!(site.find("/", "%P %y %U"), "d0 d 5, d1 d 5, file f 0, link l 1, run l 3");
+    for (table, cause) in [("/absent l 777 0 0", "No such file"), ("/run d -1 0 0", "nowhere")] {
+        site.write("table", table);
+        site.run("keelfs mkfs other --from in.tar --device-table table").assert_failure(cause);
     }
 }

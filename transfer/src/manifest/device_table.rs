@@ -79,6 +79,10 @@ impl DeviceTable {
             }
         }
         table.is_buildroots = table.rows.iter().any(Row::is_only_buildroots);
+        // Buildroot makes no series of files or directories.
+        for row in table.rows.iter_mut().filter(|row| table.is_buildroots && !row.is_node()) {
+            row.series = Series::default();
+        }
         table.check_series(job).map(|()| table)
     }
 
@@ -93,9 +97,10 @@ impl DeviceTable {
                     .place
                     .invalid(format_args!("the table has over {NODES_MAX} nodes")));
             }
-            if numbers
-                .clone()
-                .any(|number| !(0..=MINOR_MAX.into()).contains(&self.minor(row, number)))
+            if row.is_device()
+                && numbers
+                    .clone()
+                    .any(|number| !(0..=MINOR_MAX.into()).contains(&self.minor(row, number)))
             {
                 return Err(row
                     .place
@@ -131,7 +136,8 @@ impl DeviceTable {
     pub fn nodes<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (Vec<u8>, DeviceNumber)> {
         let single = (row.series.count == 0).then(|| (row.path.clone(), row.device));
         single.into_iter().chain(self.numbers(row).map(move |number| {
-            let device = DeviceNumber { minor: self.minor(row, number) as u32, ..row.device };
+            let minor = if row.is_device() { self.minor(row, number) as u32 } else { 0 };
+            let device = DeviceNumber { minor, ..row.device };
             ([&row.path[..], number.to_string().as_bytes()].concat(), device)
         }))
     }
@@ -166,9 +172,10 @@ impl Row {
             b"b" => Subject::One(FileType::BlockDevice),
             b"p" => Subject::One(FileType::Fifo),
             b"s" => Subject::One(FileType::Socket),
+            b"l" => Subject::One(FileType::Symlink),
             b"F" => Subject::OptionalFile,
             b"r" => Subject::Tree,
-            _ => return Err(bad("a type: f, d, c, b, p, s, F or r", letter)),
+            _ => return Err(bad("a type: f, d, c, b, p, s, l, F or r", letter)),
         };
         let permissions = match number(mode, 8) {
             Some(bits @ ..=0o7777) => Some(bits as u16),
@@ -201,9 +208,7 @@ impl Row {
         };
         let series = match values {
             // Both programs stop reading numbers at the first dash.
-            [Some(_), Some(_), Some(start), Some(increment), Some(count)]
-                if b"cbps".contains(&letter[0]) =>
-            {
+            [Some(_), Some(_), Some(start), Some(increment), Some(count)] => {
                 Series { start, increment, count }
             }
             _ => Series::default(),
@@ -223,6 +228,14 @@ impl Row {
 
     fn is_file(&self) -> bool {
         matches!(self.subject, Subject::One(FileType::File) | Subject::OptionalFile)
+    }
+
+    fn is_device(&self) -> bool {
+        matches!(self.subject, Subject::One(FileType::CharDevice | FileType::BlockDevice))
+    }
+
+    fn is_node(&self) -> bool {
+        matches!(self.subject, Subject::One(it) if !it.is_file() && !it.is_dir())
     }
 
     fn is_only_buildroots(&self) -> bool {

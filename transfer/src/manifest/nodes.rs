@@ -58,17 +58,32 @@ impl Site<'_> {
         if_present(self.queue.call(Operation::Stat { at: at(path) }).and_then(Answer::stat))
     }
 
+    /// The symlink that has this very name.
+    fn symlink(&mut self, path: &[u8]) -> Result<Option<Stat>> {
+        let at = At { follow: false, ..at(path) };
+        let found = if_present(self.queue.call(Operation::Stat { at }).and_then(Answer::stat))?;
+        Ok(found.filter(|found| found.file_type.is_symlink()))
+    }
+
     fn apply(&mut self, path: &[u8], device: DeviceNumber) -> Result<()> {
         let wanted = match self.row.subject {
             Subject::One(file_type) => file_type,
             Subject::OptionalFile => FileType::File,
             Subject::Tree => FileType::Directory,
         };
-        let found = match (self.stat(path)?, self.row.subject) {
+        let named = if wanted.is_symlink() { self.symlink(path)? } else { None };
+        let found = if named.is_some() { named } else { self.stat(path)? };
+        let found = match (found, self.row.subject) {
             (Some(found), _) => found,
             (None, Subject::OptionalFile) => return Ok(()),
             (None, Subject::Tree) => return Err(Errno::ENOENT.into()),
-            (None, Subject::One(_)) => self.make(path, wanted, device)?,
+            (None, Subject::One(_)) => match self.symlink(path)? {
+                Some(_) if self.table.is_buildroots => {
+                    return Err(Failure::new(Errno::ENOENT, "a symlink that leads nowhere"));
+                }
+                Some(dangling) => dangling,
+                None => self.make(path, wanted, device)?,
+            },
         };
         let is_device = matches!(wanted, FileType::CharDevice | FileType::BlockDevice);
         if found.file_type != wanted || is_device && found.device != device {
@@ -89,7 +104,7 @@ impl Site<'_> {
     }
 
     fn make(&mut self, path: &[u8], file_type: FileType, device: DeviceNumber) -> Result<Stat> {
-        if file_type.is_file() && self.table.is_buildroots {
+        if file_type.is_symlink() || file_type.is_file() && self.table.is_buildroots {
             return Err(Errno::ENOENT.into());
         } else if file_type.is_file() {
             self.warn(path, "is missing, and is made empty");
