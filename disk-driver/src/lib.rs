@@ -14,6 +14,7 @@ mod file;
 #[cfg(test)]
 mod fixtures;
 mod frame;
+mod holes;
 mod image;
 mod lock;
 mod loops;
@@ -30,6 +31,7 @@ pub use driver::DiskDriver;
 pub use faults::{Faulty, Injection};
 pub use file::FileDisk;
 pub use frame::Frame;
+pub use holes::is_blank;
 pub use image::{Access, Grant, Image};
 pub use nbd::{Hurry, hurry};
 pub use partition::{Part, Probe};

@@ -109,9 +109,6 @@ impl Header {
             // Our own lock keeps every QEMU out, and would keep this one out too.
             text += "file.locking=off,discard=unmap,file.discard=unmap,";
         }
-        if !access.read_only && !self.has_zero_marks {
-            text += "file.detect-zeroes=unmap,";
-        }
         if self.reference.is_none() && matches!(self.format, Format::Qcow2 | Format::Vmdk) {
             text += "backing=,";
         }
@@ -151,6 +148,7 @@ impl Disk for ContainerDisk {
             self.disk.read_at(offset, bytes)?;
             for (grain, offset) in bytes.chunks(GRAIN_BYTES).zip((offset..).step_by(GRAIN_BYTES)) {
                 if *grain != zeros[..grain.len()] {
+                    self.server.dig_holes_at_the_end();
                     self.disk.write_at(offset, &zeros[..grain.len()])?;
                 }
             }

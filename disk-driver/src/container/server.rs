@@ -43,6 +43,7 @@ struct Record {
     listener: OnceLock<Listener>,
     is_exit_expected: AtomicBool,
     has_died: AtomicBool,
+    has_stored_zeros: AtomicBool,
     crashes: AtomicU32,
 }
 
@@ -96,6 +97,12 @@ impl Server {
 
     pub(super) fn expect_exit(&self) {
         self.record.is_exit_expected.store(true, SeqCst);
+    }
+
+    /// QEMU's own `detect-zeroes` will not do: a hole does not lengthen the file, so a new grain
+    /// of zeros would lie past its end, and be given out a second time.
+    pub(super) fn dig_holes_at_the_end(&self) {
+        self.record.has_stored_zeros.store(true, SeqCst);
     }
 
     /// A connection to a server that has had no other.
@@ -216,6 +223,10 @@ impl Drop for Server {
         }
         if self.format == Format::Qcow2 && !self.read_only && self.record.has_died.load(SeqCst) {
             let _ = self.reclaim_leaks();
+        }
+        if self.record.has_stored_zeros.load(SeqCst) {
+            // Without holes they only waste space.
+            let _ = crate::holes::dig(&self.locked);
         }
     }
 }

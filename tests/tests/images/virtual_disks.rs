@@ -67,6 +67,23 @@ fn each_format_is_made_edited_checked_and_trimmed() {
 }
 
 #[test]
+fn zeros_in_a_new_grain_do_not_lie_past_the_end_of_the_file() {
+    let folder = Folder::default();
+    for format in ["vmdk", "vdi"] {
+        folder.sh("rm -f image; head -c 3M /dev/zero | cat /etc/passwd - > zeros");
+        folder.mke2fs("32M", "-t ext4");
+        folder.sh(&format!("qemu-img convert -O {format} image disk"));
+        for words in ["trim disk", "run disk dd if=/dev/zero of=a bs=1M count=3", "trim disk"] {
+            folder.keelfs(words).assert_success();
+            folder.sh("qemu-img check disk");
+        }
+        folder.keelfs("run disk put zeros b").assert_success();
+        folder.keelfs("run disk cmp b host:zeros").assert_success();
+        unpack(&folder, "disk");
+    }
+}
+
+#[test]
 fn another_file_is_opened_only_if_the_user_allows_it() {
     let folder = with_qcow2();
     folder.sh("qemu-img convert -O vmdk image base.vmdk; mkdir elsewhere");
