@@ -69,6 +69,11 @@ impl Gpt {
         1 + (self.copy.array.len() as u64).div_ceil(self.sector_bytes)
     }
 
+    /// The first sector that no partition may use.
+    pub fn usable_end(&self) -> u64 {
+        little_endian(&self.copy.header[LAST_USABLE]).saturating_add(1)
+    }
+
     pub fn refit(&self, disk: &mut impl Disk, sectors: u64, is_last: bool) -> Result<()> {
         let (mut header, mut array) = (self.copy.header.clone(), self.copy.array.clone());
         let last = disk.size() / self.sector_bytes - 1;

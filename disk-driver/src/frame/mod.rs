@@ -92,6 +92,19 @@ impl Frame {
         self.next.as_ref().map(|(_, what)| what.as_str())
     }
 
+    pub fn is_partition(&self) -> bool {
+        !matches!(self.table, Table::None)
+    }
+
+    /// Where the image ends, or its backup GPT begins.
+    pub fn usable_end(&self) -> u64 {
+        match &self.table {
+            Table::Gpt(gpt) => gpt.usable_end().saturating_mul(self.sector_bytes),
+            _ => u64::MAX,
+        }
+        .min(self.image_bytes)
+    }
+
     fn tail_bytes(&self) -> u64 {
         match &self.table {
             Table::Gpt(gpt) => gpt.copy_sectors() * self.sector_bytes,

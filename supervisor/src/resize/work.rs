@@ -2,11 +2,12 @@
 //! old volume. A rebuild makes all three in a new file.
 
 use std::fs::File;
-use std::os::unix::fs::MetadataExt;
+use std::ops::Range;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::time::SystemTime;
 
-use keelfs_disk_driver::{Frame, Image};
+use keelfs_disk_driver::{Frame, Image, is_blank};
 use keelfs_fs_server::{
     ExtResizer, IDENTIFY_BYTES, Identity, ResizePlan, Route, Spare, identify, spelled,
 };
@@ -31,6 +32,8 @@ struct Target {
     plan: ResizePlan,
     partition_bytes: u64,
     image_bytes: u64,
+    /// What lies behind the volume and stays, though no partition holds it.
+    stray: Option<Range<u64>>,
 }
 
 pub fn resize(
@@ -52,6 +55,9 @@ pub fn resize(
     let volume = ExtResizer::open(&surface, now)?;
     let old_bytes = volume.bytes();
     let mut target = work.plan(&volume, size, image.raw_file().is_some())?;
+    if target.stray.is_some() {
+        job.tell("the file keeps its length, since there is data behind the volume");
+    }
     if let (Route::Rebuild, Some(file)) = (target.plan.route(), image.raw_file()) {
         let bytes = target.plan.bytes();
         match work.rebuild(&volume, &target, file) {
@@ -84,24 +90,43 @@ impl Work<'_> {
                 };
                 let plan = volume.plan_smallest(spare, may_rebuild)?;
                 self.check_room(plan.bytes())?;
-                return Ok(self.target(plan.bytes(), plan));
+                return self.target(volume, plan.bytes(), plan);
             }
         };
-        self.check_room(bytes)?;
+        // Of two limits, the refusal must name the lower.
+        self.check_room(bytes.min(volume.max_bytes()))?;
         if size == NewSize::Max {
             let plan = volume.plan_size(bytes.min(volume.max_bytes()), may_rebuild)?;
-            return Ok(Target { plan, partition_bytes: bytes, image_bytes: frame.image_bytes() });
+            let image_bytes = frame.image_bytes();
+            return Ok(Target { plan, partition_bytes: bytes, image_bytes, stray: None });
         }
         let plan = volume.plan_size(bytes, may_rebuild)?;
-        Ok(self.target(bytes - bytes % volume.block_bytes(), plan))
+        self.target(volume, bytes - bytes % volume.block_bytes(), plan)
     }
 
-    fn target(&self, partition_bytes: u64, plan: ResizePlan) -> Target {
-        let image_bytes = match self.image.raw_file() {
-            Some(_) => self.frame.image_bytes_for(partition_bytes),
-            None => self.frame.image_bytes(),
+    fn target(
+        &self,
+        volume: &ExtResizer,
+        partition_bytes: u64,
+        plan: ResizePlan,
+    ) -> Result<Target> {
+        let (frame, shrinks) = (&self.frame, plan.bytes() < volume.bytes());
+        let mut target =
+            Target { plan, partition_bytes, image_bytes: frame.image_bytes(), stray: None };
+        let Some(file) = self.image.raw_file().filter(|_| frame.obstacle().is_none()) else {
+            return Ok(target);
         };
-        Target { plan, partition_bytes, image_bytes }
+        // Whoever shrinks a volume wants a shorter file, and a copy of a disk has old bytes in its
+        // free space. But an image that is only known by an offset may hold anything.
+        let may_drop_data = shrinks && (frame.is_partition() || frame.offset() == 0);
+        let behind = frame.offset() + volume.bytes().max(partition_bytes)..frame.usable_end();
+        let image_bytes = frame.image_bytes_for(partition_bytes);
+        if may_drop_data || image_bytes >= frame.image_bytes() || is_blank(file, behind.clone())? {
+            target.image_bytes = image_bytes;
+        } else {
+            target.stray = Some(behind);
+        }
+        Ok(target)
     }
 
     fn check_room(&self, bytes: u64) -> Result<()> {
@@ -119,29 +144,43 @@ impl Work<'_> {
         Err(Fault::new(Errno::ENOSPC, cause))
     }
 
+    fn tell_of_features(&self, volume: &ExtResizer, plan: &ResizePlan) {
+        if let Some(change) = volume.feature_change(plan) {
+            self.job.tell(&format!("to reach this size, the volume {change}"));
+        }
+    }
+
     fn rebuild(&self, volume: &ExtResizer, target: &Target, old: &File) -> Result<()> {
         let (frame, job) = (&self.frame, self.job);
         let draft = Draft::beside(self.name, old, target.image_bytes)?;
         let replica = Replica::new(old, draft.file(), frame.offset(), job)?;
         let rest = frame.offset() + frame.present_bytes().max(target.partition_bytes);
-        let others =
-            [0..frame.offset(), rest..frame.obstacle().map_or(rest, |_| frame.image_bytes())];
+        let later = rest..frame.obstacle().map_or(rest, |_| frame.image_bytes());
+        let others = [0..frame.offset(), target.stray.clone().unwrap_or(later)];
         let other_bytes: u64 = others.iter().map(|range| range.end - range.start).sum();
         job.estimate(|| Some(target.plan.work_bytes() + other_bytes));
         others.into_iter().try_for_each(|range| replica.keep(range))?;
         frame.refit(&mut *replica.whole(), target.partition_bytes)?;
         volume.rebuild(&target.plan, &replica)?;
-        if old.metadata()?.nlink() > 1 {
+        let (before, after) = (old.metadata()?, draft.file().metadata()?);
+        draft.replace()?;
+        self.tell_of_features(volume, &target.plan);
+        if before.nlink() > 1 {
             job.tell("the image is a new file; its other hard links still lead to the old one");
         }
-        draft.replace()
+        if (before.uid(), before.gid()) != (after.uid(), after.gid()) {
+            job.tell(
+                "the image is a new file, and only root could give it its old owner and group",
+            );
+        }
+        Ok(())
     }
 
     fn in_place(
         &self,
         volume: ExtResizer,
         surface: &Surface,
-        Target { plan, partition_bytes, image_bytes }: Target,
+        Target { plan, partition_bytes, image_bytes, .. }: Target,
         increment_bytes: u64,
     ) -> Result<()> {
         let (frame, file) = (&self.frame, self.image.raw_file());
@@ -150,6 +189,7 @@ impl Work<'_> {
             let cannot = |error| about(format_args!("it cannot hold {image_bytes} bytes"), error);
             file.map_or(Ok(()), set).map_err(cannot)
         };
+        self.tell_of_features(&volume, &plan);
         self.job.estimate(|| Some(plan.work_bytes()));
         surface.check_interrupt()?;
         if image_bytes > frame.image_bytes() {
@@ -160,6 +200,10 @@ impl Work<'_> {
         surface.with_whole(|disk| frame.refit(disk, partition_bytes))?;
         if image_bytes < frame.image_bytes() {
             set_len()?;
+        }
+        let is_device = self.name.metadata().is_ok_and(|it| it.file_type().is_block_device());
+        if is_device && frame.is_partition() && partition_bytes != frame.present_bytes() {
+            self.job.tell("Linux may still know the partition's old size; `partx -u` updates it");
         }
         volume.grow(plan, increment_bytes)
     }

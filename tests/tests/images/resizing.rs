@@ -268,7 +268,8 @@ fn descriptors_that_find_no_room_on_a_full_device_are_scattered() {
     let files = folder.shell("sha256sum fill").assert_success().stdout;
     folder.sh("truncate -s 2G image");
     let export = Export::serve(&folder.image(), |_| true);
-    run(folder.command("resize").arg(&export.uri).arg("max")).assert_success();
+    let said = run(folder.command("resize").arg(&export.uri).arg("max")).assert_success().stderr;
+    assert!(said.contains("gains meta_bg"), "{said}");
     assert!(folder.superblock("Filesystem features").contains("meta_bg"));
     assert_eq!(folder.shell("sha256sum fill").assert_success().stdout, files);
     folder.assert_clean();
@@ -290,6 +291,7 @@ pub fn refused(folder: &Folder, words: &str, cause: &str) -> String {
 fn what_cannot_be_done_is_refused_with_a_size_that_works() {
     let folder = aged("-t ext4 -b 1024 -I 256 -O ^64bit,^metadata_csum,encrypt", "");
     assert_eq!(refused(&folder, "5T", "without 64bit"), "4294967295K");
+    assert_eq!(refused(&folder, "+18446744073709551615", "without 64bit"), "4294967295K");
     folder.sh("cp image plain");
     let least = refused(&folder, "2M", "the files do not fit; the smallest size is");
     folder.keelfs(&format!("resize image {least}")).assert_success();
@@ -311,6 +313,45 @@ fn what_cannot_be_done_is_refused_with_a_size_that_works() {
         folder.sh("cp plain image");
         debugfs(&folder.image(), damage);
         refused(&folder, "64M", cause);
+    }
+}
+
+#[test]
+fn what_cannot_make_way_for_descriptors_limits_a_growth() {
+    let folder = Folder::default();
+    // Just behind the backup of the descriptors in the second group.
+    folder.sh("echo 8200 > bad");
+    folder.mke2fs("32M", "-t ext4 -b 1024 -O ^resize_inode -l bad");
+    let before = identity(&folder);
+    let most = refused(&folder, "2G", "lists bad blocks, and would have to move; the largest size");
+    folder.keelfs(&format!("resize image {most}")).assert_success();
+    assert_eq!((identity(&folder), volume_bytes(&folder) >> 20), (before, 128));
+    assert_clean(&folder.image());
+}
+
+#[test]
+fn data_behind_a_volume_is_not_cut_off() {
+    let (folder, stray) = (Folder::default(), noise(3, 100_000));
+    // Without a journal, growing makes a new file too.
+    for (kind, offset, sizes) in
+        [("ext4", 0, "16M +1M"), ("ext2", 0, "+1M"), ("ext4", 1 << 20, "+1M min")]
+    {
+        folder.sh(&format!(
+            "rm -f image; truncate -s 40M image; mke2fs -qF -t {kind} -E offset={offset} image 16M"
+        ));
+        let image = || File::options().read(true).write(true).open(folder.image()).unwrap();
+        image().write_all_at(&stray, 30 << 20).unwrap();
+        for size in sizes.split(' ') {
+            let words = format!("resize image --offset {offset} {size}");
+            assert!(folder.keelfs(&words).assert_success().stderr.contains("keeps its length"));
+            let mut found = vec![0; stray.len()];
+            image().read_exact_at(&mut found, 30 << 20).unwrap();
+            assert!(found == stray, "{kind} at {offset}: {size}");
+            assert!(!folder.sh(&format!("e2fsck -fn 'image?offset={offset}'")).contains("? no"));
+        }
+        image().write_all_at(&vec![0; stray.len()], 30 << 20).unwrap();
+        folder.keelfs(&format!("resize image --offset {offset} 20M")).assert_success();
+        assert_eq!(image().metadata().unwrap().len(), offset + (20 << 20));
     }
 }
 

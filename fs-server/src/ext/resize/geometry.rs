@@ -132,6 +132,14 @@ impl Geometry {
         (low <= most).then(|| self.exactly(low, Overflow::MakeRoom)).flatten().ok_or_else(too_large)
     }
 
+    /// The most blocks whose descriptors fit the room that there is for them.
+    pub fn blocks_with_room(&self) -> u64 {
+        let (layout, reserved) = (&self.layout, self.superblock.reserved_descriptor_blocks.get());
+        let groups = (layout.descriptor_blocks() + u64::from(reserved))
+            * u64::from(layout.descriptors_per_block());
+        layout.first_data_block + groups * layout.blocks_per_group
+    }
+
     /// The blocks that can never hold a file.
     pub fn overhead_blocks(&self) -> u64 {
         let layout = &self.layout;

@@ -205,6 +205,9 @@ impl<'a> ExtResizer<'a> {
         let second = if first == Route::InPlace { Route::Rebuild } else { Route::InPlace };
         let ways = [(first, Overflow::MakeRoom), (second, Overflow::MakeRoom)];
         for (route, overflow) in ways.into_iter().chain([(Route::InPlace, Overflow::Scatter)]) {
+            if overflow == Overflow::Scatter {
+                self.check_nothing_is_pinned(blocks)?;
+            }
             let plan = match (route, self.geometry().at_most(blocks, overflow)) {
                 (_, Some(same)) if same.layout.blocks == self.found.layout.blocks => {
                     self.plan(Route::InPlace, Vec::new())?
@@ -221,6 +224,30 @@ impl<'a> ExtResizer<'a> {
         }
         let cause = "the volume has no room to log the change; free some space, or add more";
         Err(Fault::new(Errno::ENOSPC, cause))
+    }
+
+    /// A file that is in the way of the descriptors is no reason to change the features.
+    fn check_nothing_is_pinned(&self, blocks: u64) -> Result<()> {
+        let Some(geometry) = self.geometry().at_most(blocks, Overflow::MakeRoom) else {
+            return Ok(());
+        };
+        match self.rehearse(&self.rebuilding(geometry, false), Route::Rebuild)? {
+            Err(Obstacle::Pinned(file)) => {
+                let most = spelled(self.geometry().blocks_with_room() * self.block_bytes());
+                Err(Fault::new(Errno::ENOSPC, format_args!("{file}; the largest size is {most}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// What a plan does to the features, in the rare case that they cannot stay.
+    pub fn feature_change(&self, plan: &ResizePlan) -> Option<String> {
+        let (old, new) =
+            (self.found.layout.features, plan.changes.last()?.geometry.layout.features);
+        let changes = [("gains", new - old), ("loses", old - new)].into_iter();
+        let changes = changes.filter(|(_, features)| !features.is_empty());
+        let words: Vec<_> = changes.map(|(verb, it)| format!("{verb} {}", it.names())).collect();
+        (!words.is_empty()).then(|| words.join(" and "))
     }
 
     /// A volume of at most `bytes`. Shrinking needs `may_rebuild`.
@@ -248,10 +275,7 @@ impl<'a> ExtResizer<'a> {
         }
         let (change, pinned) = self.smallest(Spare::Bytes(0))?;
         let least = spelled(change.geometry.layout.blocks * self.block_bytes());
-        let why = match pinned {
-            Some(Pinned { ino, why, .. }) => format!("inode {ino} {why}, and would have to move"),
-            None => "the files do not fit".to_owned(),
-        };
+        let why = pinned.map_or("the files do not fit".to_owned(), |file| file.to_string());
         Err(Fault::new(Errno::ENOSPC, format_args!("{why}; the smallest size is {least}")))
     }
 

@@ -44,6 +44,12 @@ pub struct Pinned {
     pub needs_blocks: u64,
 }
 
+impl std::fmt::Display for Pinned {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "inode {} {}, and would have to move", self.ino, self.why)
+    }
+}
+
 pub struct Pass<'a> {
     pub found: &'a Found<'a>,
     pub layout: &'a Layout,
