@@ -75,10 +75,12 @@ impl Job<'_> {
         let mut chain = vec![first];
         while let Some(last) = chain.last().filter(|_| chain.len() <= DEADLOCK_STEPS_MAX) {
             let Ok(Some(holder)) = self.test_lock(last.handle, last.lock).await else { break };
-            if holder.owner == first.lock.owner {
-                return !chain.iter().any(|waiter| waiter.caller.waits_as_open_file());
-            }
             let waiters = self.passing.lock_waiters.borrow();
+            if holder.owner == first.lock.owner {
+                // Another may have found the same circle meanwhile, and been refused.
+                let waits = |link: &LockWaiter| waiters.iter().any(|it| it.unique == link.unique);
+                return chain.iter().all(|link| waits(link) && !link.caller.waits_as_open_file());
+            }
             let Some(&next) = waiters.iter().find(|it| it.lock.owner == holder.owner) else {
                 break;
             };
