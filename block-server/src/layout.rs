@@ -17,7 +17,12 @@ pub const GEOMETRY_LEN: usize = 136;
 pub const FOUND_FEATURES: usize = 144;
 /// block-server: not zero once any incarnation has begun to open the volume.
 pub const OPEN_BEGUN: usize = 152;
-/// block-server: the geometry, kept so that a successor can replay the log by itself.
+/// block-server: which copy of the journal's superblock the memo holds, or zero for none.
+pub const MEMO_SUPERBLOCK: usize = 160;
+/// block-server: the length of the memo's notes, or zero for none.
+pub const MEMO_LEN: usize = 168;
+/// block-server: the geometry, kept so that a successor can replay the log by itself, and after
+/// it the memo of what the journal holds.
 pub const GEOMETRY: Span = Span::new(4096, (1 << 20) - 4096);
 /// fs-server: the runs freed since the last seal, as three words each: stamp, start, length.
 pub const FREED: Span = Span::new(1 << 20, 1 << 20);

@@ -15,10 +15,13 @@ mod disk;
 mod layout;
 mod log;
 mod overlay;
+mod queue;
 mod server;
 mod store;
+mod transfers;
+mod view;
 
-pub use cache::{Cache, Link, Seal};
+pub use cache::{Awaited, Cache, Interruption, Link, Seal};
 pub use checksum::crc32c;
 pub use log::{JournalHeader, LoneTransaction};
 pub use server::BlockServer;

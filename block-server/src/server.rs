@@ -1,17 +1,15 @@
-//! The block-server state machine: requests from fs-server, in order.
+//! The block-server state machine: requests from fs-server.
 //!
-//! Reads and data writes are passed to the disk without waiting, so several are in flight.
-//! Every other request waits for those, and then runs alone.
+//! Reads pass everything else, and data writes go to the disk without being waited for. The other
+//! requests run one at a time, in order.
 //!
 //! All private state comes from the disk. A successor replays the log as at boot, and then
 //! runs again whatever its predecessor had not answered. If it cannot read the log, it tries
 //! again for each request, so that a fault which passes costs only the reads that met it.
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_wire::block::{Geometry, Request, Transaction};
-use keelfs_wire::board::RequestKey;
 use keelfs_wire::{
     Context, Errno, Fault, Notice, Region, Result, Ring, Server, Service, Span, Ticket, decode,
     encode,
@@ -20,34 +18,22 @@ use serde::Serialize;
 
 use crate::disk::Disk;
 use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN, OPEN_BEGUN};
-use crate::log::unescape;
 use crate::store::{self, Store};
-
-/// A request that the disk is working on.
-struct Started {
-    done_at: Ticket,
-    /// The frames that are being read from escaped copies in the log.
-    escaped: Result<Vec<Span>>,
-}
+use crate::transfers::Transfers;
 
 pub struct BlockServer {
     disk: Disk,
     requests: Ring,
     /// The open volume, or why there is none.
     store: Result<Store>,
-    /// The oldest unanswered requests.
-    started: VecDeque<Started>,
-    scratch: Vec<u8>,
 }
 
 impl BlockServer {
     pub fn start(context: Context, cache: Region, requests: Ring, disk: Ring) -> Self {
         let mut server = Self {
-            disk: Disk::connect(context, cache, disk),
+            disk: Disk::connect(context, cache, requests.clone(), disk),
             requests,
             store: Err(Fault::new(Errno::EPROTO, "the volume is not open")),
-            started: VecDeque::new(),
-            scratch: Vec::new(),
         };
         server.reopen();
         server.disk.context.host.wake(Service::FsServer);
@@ -77,6 +63,7 @@ impl BlockServer {
             let _ = self.disk.flush();
         }
         let (store, replay) = Store::open(&mut self.disk, geometry, is_restart)?;
+        self.disk.transfers.view = Some(store.view());
         if is_restart || replay.transactions > 0 {
             self.disk.context.host.notice(Notice::Recovered(replay.to_string()));
         }
@@ -146,77 +133,44 @@ impl BlockServer {
                 let store = self.store.as_ref().map_err(Clone::clone)?;
                 self.deliver(&store.listing(into.len), into)
             }
-            Request::Read { .. } | Request::Write { .. } => Err(Errno::EPROTO.into()),
+            Request::Read { .. } | Request::Write { .. } => {
+                self.store.as_ref().map_err(Clone::clone).and(Err(Errno::EPROTO.into()))
+            }
         }
     }
 
-    fn accept(&mut self, ticket: Ticket) {
-        let board = self.disk.context.board.clone();
-        let request = board
-            .begin_request(Service::BlockServer, RequestKey::new(0, ticket))
-            .and_then(|()| self.requests.request::<Request>(ticket, &mut self.scratch))
-            .inspect(|request| board.trace(Service::BlockServer, request));
-        if self.store.is_err() {
-            while self.finish_oldest() {}
-            self.reopen();
-        }
-        let store = self.store.as_ref().map_err(Clone::clone);
-        let escaped = match request {
-            Ok(Request::Read { start, frames }) => {
-                store.and_then(|store| store.start_read(&mut self.disk, start, &frames))
+    fn run(&mut self, ticket: Ticket, request: Result<Request>) {
+        self.reopen();
+        match (request, &self.store) {
+            (Ok(Request::Read { start, frames }), Ok(_)) => {
+                self.disk.transfers.start_read(ticket, start, &frames);
             }
-            Ok(Request::Write { blocks }) => {
-                store.and_then(|store| store.start_write(&mut self.disk, &blocks)).map(|()| vec![])
+            (Ok(Request::Write { blocks }), Ok(store)) => {
+                self.disk.write_for(ticket, |disk| store.start_write(disk, &blocks));
             }
-            other => {
-                while self.finish_oldest() {}
-                let reply = other.and_then(|request| self.run_alone(request));
+            (request, _) => {
+                let reply = request.and_then(|request| self.run_alone(request));
                 // A failure can leave transfers behind, and their errors are part of it.
                 let _ = self.disk.drain();
-                self.complete(&reply);
-                return board.end_request(Service::BlockServer);
+                self.disk.wait_while(Transfers::has_writes);
+                self.disk.transfers.answer(ticket, &reply);
             }
-        };
-        self.started.push_back(Started { done_at: self.disk.dispatch(), escaped });
-        board.end_request(Service::BlockServer);
-    }
-
-    /// Waits for the oldest started request, if there is one, and answers it.
-    fn finish_oldest(&mut self) -> bool {
-        let Some(Started { done_at, escaped }) = self.started.pop_front() else { return false };
-        let reply = self.disk.outcome(done_at).and(escaped).map(|escaped| {
-            escaped.into_iter().for_each(|frame| unescape(self.disk.memory.bytes_mut(frame)));
-            0
-        });
-        self.complete(&reply);
-        true
-    }
-
-    fn complete(&mut self, reply: &Result<u64>) {
-        let host = &*self.disk.context.host;
-        self.requests.complete_in_steps(host, self.requests.completed(), reply, &mut self.scratch);
-        host.wake(Service::FsServer);
-    }
-
-    fn next_request(&self) -> Option<Ticket> {
-        let next = Ticket(self.requests.completed().0 + self.started.len() as u64);
-        (next < self.requests.submitted()).then_some(next)
-    }
-
-    fn oldest_is_done(&self) -> bool {
-        self.started.front().is_some_and(|oldest| self.disk.has_reached(oldest.done_at))
+        }
+        self.disk.transfers.put_down();
     }
 }
 
 impl Server for BlockServer {
     fn poll(&mut self) -> bool {
-        if self.oldest_is_done() {
-            return self.finish_oldest();
+        let has_news = self.disk.transfers.has_news();
+        if has_news {
+            self.disk.transfers.advance();
         }
-        self.next_request().map(|ticket| self.accept(ticket)).is_some()
+        let held = self.disk.transfers.take_held();
+        held.map(|(ticket, request)| self.run(ticket, request)).is_some() || has_news
     }
 
     fn has_work(&self) -> bool {
-        self.oldest_is_done() || self.next_request().is_some()
+        self.disk.transfers.has_news() || self.disk.transfers.has_held()
     }
 }

@@ -3,7 +3,9 @@
 //! Recovery and checkpointing are the same act, [`Store::checkpoint`], which copies the
 //! overlay home. A read-only volume never does that, and so replays in memory for free.
 
+use std::cell::RefCell;
 use std::fmt;
+use std::rc::Rc;
 
 use keelfs_wire::block::{
     BlockNo, FrameNo, Geometry, JournalListing, LogFormat, LogSurvey, Run, Transaction,
@@ -14,6 +16,7 @@ use crate::disk::Disk;
 use crate::layout::{Frames, STAGING};
 use crate::log::{self, Log, unescape};
 use crate::overlay::Overlay;
+use crate::view::View;
 
 /// Bounds a transaction's list, and the memory that it pins.
 const TRANSACTION_MAX_BLOCKS: u64 = 8192;
@@ -79,12 +82,12 @@ pub fn survey(disk: &mut Disk, geometry: &Geometry, block: BlockNo) -> Result<Lo
 }
 
 pub struct Store {
-    blocks: u64,
+    view: Rc<View>,
     read_only: bool,
     reproducible: bool,
-    frames: Frames,
     log: Option<Box<dyn Log>>,
-    overlay: Overlay,
+    /// The stamp of the last transaction that this server has logged.
+    committed: u64,
     amendment: Option<(BlockNo, Vec<u8>)>,
 }
 
@@ -117,7 +120,8 @@ impl Store {
         };
         let frames = Frames::new(disk.memory.region().size(), block_bytes);
         let amendment = amendment.filter(|_| !is_restart);
-        let mut store = Self { blocks, read_only, reproducible, frames, log, overlay, amendment };
+        let view = Rc::new(View { blocks, frames, overlay: RefCell::new(overlay) });
+        let mut store = Self { view, read_only, reproducible, log, committed: 0, amendment };
         let board = disk.context.board.clone();
         if !read_only && !board.has_failed() {
             match store.checkpoint(disk) {
@@ -143,39 +147,19 @@ impl Store {
         capacity.unwrap_or(u64::MAX).min(TRANSACTION_MAX_BLOCKS)
     }
 
-    fn offset(&self, run: Run) -> Result<u64> {
-        if run.end().0 > self.blocks {
-            return Err(Fault::new(Errno::EFAULT, "the request is past the end of the volume"));
-        }
-        Ok(run.start.0 * self.frames.block_bytes as u64)
+    pub fn view(&self) -> Rc<View> {
+        Rc::clone(&self.view)
     }
 
     fn check_writable(&self) -> Result<()> {
         if self.read_only { Err(Errno::EROFS.into()) } else { Ok(()) }
     }
 
-    /// Queues the reads. Returns the frames that need [`unescape`] when they arrive.
-    pub fn start_read(
-        &self,
-        disk: &mut Disk,
-        start: BlockNo,
-        frames: &[FrameNo],
-    ) -> Result<Vec<Span>> {
-        let mut escaped = Vec::new();
-        for (index, &frame) in frames.iter().enumerate() {
-            let (home, into) = (start + index as u64, self.frames.checked_span(frame)?);
-            let copy = self.overlay.copies.get(&home);
-            escaped.extend(copy.filter(|copy| copy.escaped).map(|_| into));
-            disk.read(self.offset(Run::new(copy.map_or(home, |copy| copy.at), 1))?, into);
-        }
-        Ok(escaped)
-    }
-
     /// Queues writes to the blocks' homes.
     pub fn start_write(&self, disk: &mut Disk, blocks: &[(BlockNo, FrameNo)]) -> Result<()> {
         self.check_writable()?;
         for &(home, frame) in blocks {
-            disk.write(self.offset(Run::new(home, 1))?, self.frames.checked_span(frame)?);
+            disk.write(self.view.offset(Run::new(home, 1))?, self.view.frames.checked_span(frame)?);
         }
         Ok(())
     }
@@ -196,24 +180,33 @@ impl Store {
     pub fn discard(&self, disk: &mut Disk, runs: &[Run]) -> Result<()> {
         self.check_writable()?;
         for &run in runs {
-            disk.discard(self.offset(run)?, run.len * self.frames.block_bytes as u64);
+            disk.discard(self.view.offset(run)?, run.len * self.view.frames.block_bytes as u64);
         }
         disk.drain()
     }
 
     fn commit_to_log(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
         let checked = |&(home, frame): &(BlockNo, FrameNo)| {
-            self.offset(Run::new(home, 1))?;
-            Ok((home, self.frames.checked_span(frame)?))
+            self.view.offset(Run::new(home, 1))?;
+            Ok((home, self.view.frames.checked_span(frame)?))
         };
         let blocks = transaction.blocks.iter().map(checked).collect::<Result<Vec<_>>>()?;
         // A freed block may soon hold file data, which its old copy must not be replayed over.
-        let logged = |run: &Run| self.overlay.copies.range(run.start..run.end());
+        let overlay = self.view.overlay.borrow();
+        let logged = |run: &Run| overlay.copies.range(run.start..run.end());
         let mut revoked: Vec<_> =
             transaction.freed.iter().flat_map(logged).map(|(&block, _)| block).collect();
-        if !self.log.as_ref().is_some_and(|log| log.has_room(blocks.len(), revoked.len())) {
-            self.checkpoint(disk)?;
-            revoked.clear();
+        drop(overlay);
+        let (revokes, mut owes_checkpoint) = (revoked.len(), false);
+        let fits = |log: &dyn Log, spare| log.has_room(blocks.len() + spare, revokes);
+        if !self.log.as_deref().is_some_and(|log| fits(log, log.spare_blocks())) {
+            let may_go_on = self.log.as_deref().is_some_and(|log| fits(log, 0));
+            match self.checkpoint(disk) {
+                Ok(()) => revoked.clear(),
+                // Only a read has failed, and a newer copy may soon replace that one.
+                Err(_) if may_go_on && !disk.context.board.has_failed() => owes_checkpoint = true,
+                Err(fault) => return Err(fault),
+            }
         }
         let log = self.log.as_mut().filter(|log| log.has_room(blocks.len(), revoked.len()));
         let log = log.ok_or_else(|| Fault::new(Errno::EIO, "a transaction outgrew the journal"))?;
@@ -222,21 +215,28 @@ impl Store {
 
         let committed = log.write_body(disk, &blocks, revoked)?;
         // This also covers the file data that the transaction points to. There is no need to
-        // wait for it: disk-driver keeps the order, and writes nothing after a failure.
+        // wait for it: disk-driver lets no write pass it, and writes nothing after a failure.
         disk.start_flush();
         disk.context.failpoint(Failpoint::BeforeCommitRecord);
         log.write_commit_record(disk, &committed)?;
         disk.flush()?;
         disk.context.failpoint(Failpoint::AfterCommitRecord);
-        self.overlay.add(committed);
+        log.note_durable(&committed);
+        self.view.overlay.borrow_mut().add(committed);
+        self.committed = transaction.stamp;
+        if owes_checkpoint {
+            // The cache is now as close to the log as it gets. A failed write is on the board.
+            let _ = self.checkpoint(disk);
+        }
         Ok(())
     }
 
     /// Copies every logged block home, and then empties the log.
     fn checkpoint(&mut self, disk: &mut Disk) -> Result<()> {
         let Some(log) = self.log.as_mut().filter(|log| !log.is_empty()) else { return Ok(()) };
-        let block_bytes = self.frames.block_bytes;
-        let copies: Vec<_> = self.overlay.copies.iter().collect();
+        let block_bytes = self.view.frames.block_bytes;
+        let overlay = self.view.overlay.borrow();
+        let copies: Vec<_> = overlay.copies.iter().collect();
         // At least two batches, so that there is a middle to die in.
         let batch_blocks = copies.len().div_ceil(2).clamp(1, STAGING.len / block_bytes);
         for batch in copies.chunks(batch_blocks) {
@@ -246,8 +246,16 @@ impl Store {
                 disk.read(copy.at.0 * block_bytes as u64, buffer(index));
             }
             if disk.drain().is_err() {
-                for (index, (_, copy)) in batch.iter().enumerate() {
-                    disk.read_patiently(copy.at.0 * block_bytes as u64, buffer(index))?;
+                for (index, (home, copy)) in batch.iter().enumerate() {
+                    if let Err(fault) =
+                        disk.read_patiently(copy.at.0 * block_bytes as u64, buffer(index))
+                    {
+                        let cached = self
+                            .view
+                            .cached(disk.memory.region(), **home, self.committed)
+                            .ok_or(fault)?;
+                        disk.memory.bytes_mut(buffer(index)).copy_from_slice(&cached);
+                    }
                 }
             }
             for (index, (home, copy)) in batch.iter().enumerate() {
@@ -267,7 +275,8 @@ impl Store {
         disk.flush()?;
         log.mark_empty(disk)?;
         disk.flush()?;
-        self.overlay = Overlay::default();
+        drop(overlay);
+        self.view.overlay.take();
         disk.context.board.count(Counter::Checkpoints, 1);
         Ok(())
     }
@@ -294,9 +303,10 @@ impl Store {
 
     /// The newest transactions whose encoding fits in `room_bytes`.
     pub fn listing(&self, room_bytes: usize) -> JournalListing {
-        let transactions = self.overlay.newest(room_bytes);
+        let overlay = self.view.overlay.borrow();
+        let transactions = overlay.newest(room_bytes);
         let (used_blocks, capacity_blocks) = self.log.as_ref().map_or((0, 0), |log| log.usage());
-        let omitted = self.overlay.transactions - transactions.len() as u64;
+        let omitted = overlay.transactions - transactions.len() as u64;
         JournalListing { capacity_blocks, used_blocks, transactions, omitted }
     }
 }

@@ -1,149 +1,171 @@
-//! The server: takes block-server's requests in order and runs them on a [`Disk`].
+//! The server: starts block-server's requests as soon as their order allows, and answers each
+//! when the disk has.
 //!
 //! It keeps no state of its own. A request leaves the ring only once it is answered, so the
-//! successor of a dead driver runs it again.
+//! successor of a dead driver runs it again. Whatever must follow it has not started by then.
 
+use std::collections::VecDeque;
 use std::io;
 
 use keelfs_wire::board::RequestKey;
-use keelfs_wire::disk::{MAX_SPANS, Request};
+use keelfs_wire::disk::{Effect, MAX_SPANS, Request};
 use keelfs_wire::{
-    Context, Counter, Errno, Failpoint, Fault, Region, Result, Ring, Server, Service, Span, Ticket,
-    Window,
+    Context, Counter, Errno, Failpoint, Fault, Result, Ring, Server, Service, Ticket,
 };
 
-use crate::disk::{Disk, total_bytes};
+use crate::lanes::Lanes;
 
-pub struct DiskDriver<D> {
+/// A request that has not been answered.
+struct Job {
+    ticket: Ticket,
+    request: Request,
+    effect: Effect,
+    /// How many earlier jobs it must follow.
+    blockers: usize,
+    is_started: bool,
+}
+
+pub struct DiskDriver<L> {
     context: Context,
-    cache: Window,
     requests: Ring,
-    disk: D,
+    lanes: L,
+    /// Oldest first.
+    jobs: VecDeque<Job>,
+    /// The first request that has not been looked at.
+    next: Ticket,
     buffer: Vec<u8>,
 }
 
-impl<D: Disk> DiskDriver<D> {
-    pub fn new(context: Context, cache: Region, requests: Ring, disk: D) -> Self {
+impl<L: Lanes> DiskDriver<L> {
+    pub fn new(context: Context, requests: Ring, lanes: L) -> Self {
         // A predecessor may have died between a reply and its wake.
+        requests.note_answers();
         context.host.wake(Service::BlockServer);
-        Self { context, cache: Window::new(cache), requests, disk, buffer: Vec::new() }
+        let next = requests.completed();
+        Self { context, requests, lanes, jobs: VecDeque::new(), next, buffer: Vec::new() }
     }
 
-    fn serve(&mut self, ticket: Ticket) -> Result<u64> {
-        let request = self.requests.request::<Request>(ticket, &mut self.buffer)?;
-        let board = &self.context.board;
-        board.trace(Service::DiskDriver, &request);
-        let outcome = board
-            .begin_request(Service::DiskDriver, RequestKey::new(0, ticket))
-            .and_then(|()| self.run(&request));
-        if let Err(fault) = &outcome
-            && changes_disk(&request)
-        {
-            // Before the reply, so that no successor can retry this into a success.
-            self.context.board.fail(Some(Service::DiskDriver), fault);
+    fn accept(&mut self, ticket: Ticket) {
+        self.next = ticket.next();
+        let request = match self.requests.request::<Request>(ticket, &mut self.buffer) {
+            Ok(request) => request,
+            Err(fault) => return self.answer(ticket, &Err(fault)),
+        };
+        let effect = request.effect();
+        let blockers = self.jobs.iter().filter(|job| effect.must_follow(&job.effect)).count();
+        self.jobs.push_back(Job { ticket, request, effect, blockers, is_started: false });
+    }
+
+    fn startable(&self) -> Option<usize> {
+        let is_ready = |job: &Job| !job.is_started && job.blockers == 0;
+        self.jobs.iter().position(|job| is_ready(job) && self.lanes.has_room(&job.effect))
+    }
+
+    fn start(&mut self, index: usize) {
+        self.jobs[index].is_started = true;
+        let (Job { ticket, request, effect, .. }, context) = (&self.jobs[index], &self.context);
+        context.board.trace(Service::DiskDriver, request);
+        let begun = context.board.begin_request(Service::DiskDriver, RequestKey::new(0, *ticket));
+        match begun.and_then(|()| self.admit(request, effect)) {
+            Err(fault) => self.conclude(index, Err(fault)),
+            Ok(()) => {
+                if *effect == Effect::Flushes {
+                    context.failpoint(Failpoint::BeforeFlush);
+                }
+                context.host.step();
+                if let Some(outcome) = self.lanes.start(*ticket, request) {
+                    self.finish(index, outcome);
+                }
+            }
         }
-        outcome.map(|()| self.disk.size())
+        self.context.board.end_request(Service::DiskDriver);
     }
 
-    fn run(&mut self, request: &Request) -> Result<()> {
-        let Self { context, cache, disk, .. } = self;
-        if changes_disk(request)
-            && let Some(failure) = context.board.failure()
-        {
+    fn admit(&self, request: &Request, effect: &Effect) -> Result<()> {
+        if let Some(failure) = self.context.board.failure().filter(|_| changes_disk(request)) {
             return Err(failure);
         }
-        match request {
-            Request::Size => {}
-            Request::Read { offset, into } => {
-                let mut slices = cache.scatter(bounded(into)?)?;
-                let len = total_bytes(&slices);
-                check_range(disk, request, *offset, len)?;
-                operate(context, request, || disk.read(*offset, &mut slices))?;
-                context.board.count(Counter::DiskReads, 1);
-                context.board.count(Counter::DiskReadBytes, len);
-            }
-            Request::Write { offset, from } => {
-                let mut slices = cache.gather(bounded(from)?)?;
-                let len = total_bytes(&slices);
-                check_range(disk, request, *offset, len)?;
-                operate(context, request, || disk.write(*offset, &mut slices))?;
-                context.board.count(Counter::DiskWrites, 1);
-                context.board.count(Counter::DiskWrittenBytes, len);
-            }
-            Request::Flush => {
-                context.failpoint(Failpoint::BeforeFlush);
-                operate(context, request, || disk.flush())?;
-                context.board.count(Counter::DiskFlushes, 1);
-            }
-            Request::Discard { offset, len } => {
-                check_range(disk, request, *offset, *len)?;
-                operate(context, request, || disk.discard(*offset, *len))?;
-                context.board.count(Counter::DiskDiscards, 1);
-            }
+        if let Request::Read { into: spans, .. } | Request::Write { from: spans, .. } = request
+            && spans.len() > MAX_SPANS
+        {
+            let cause = format_args!("a disk request has more than {MAX_SPANS} parts");
+            return Err(Fault::new(Errno::EINVAL, cause));
         }
-        Ok(())
+        let size = self.lanes.size();
+        match effect {
+            Effect::Looks(bytes) | Effect::Changes(bytes) if bytes.end > size => Err(Fault::new(
+                Errno::EIO,
+                format_args!("cannot {request}: the image is truncated, and ends at {size} bytes"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes the disk's word on a job.
+    fn finish(&mut self, index: usize, outcome: io::Result<()>) {
+        let (Job { request, effect, .. }, board) = (&self.jobs[index], &self.context.board);
+        let len = match effect {
+            Effect::Looks(bytes) | Effect::Changes(bytes) => bytes.end - bytes.start,
+            Effect::Flushes => 0,
+        };
+        let counts: &[_] = match request {
+            _ if outcome.is_err() => &[(Counter::DiskErrors, 1)],
+            Request::Size => &[],
+            Request::Read { .. } => &[(Counter::DiskReads, 1), (Counter::DiskReadBytes, len)],
+            Request::Write { .. } => &[(Counter::DiskWrites, 1), (Counter::DiskWrittenBytes, len)],
+            Request::Flush => &[(Counter::DiskFlushes, 1)],
+            Request::Discard { .. } => &[(Counter::DiskDiscards, 1)],
+        };
+        counts.iter().for_each(|(counter, amount)| board.count(*counter, *amount));
+        let explained = |error| explain(format_args!("the disk failed to {request}"), error);
+        self.conclude(index, outcome.map_err(explained));
+    }
+
+    fn conclude(&mut self, index: usize, outcome: Result<()>) {
+        let Some(job) = self.jobs.remove(index) else { return };
+        if let Err(fault) = &outcome
+            && changes_disk(&job.request)
+        {
+            // A disk reports a lost write only once, so no step may come before this. No
+            // successor can then retry it into a success.
+            self.context.board.fail(Some(Service::DiskDriver), fault);
+        }
+        let later = self.jobs.range_mut(index..);
+        later.filter(|it| it.effect.must_follow(&job.effect)).for_each(|it| it.blockers -= 1);
+        self.answer(job.ticket, &outcome.map(|()| self.lanes.size()));
+    }
+
+    fn answer(&mut self, ticket: Ticket, reply: &Result<u64>) {
+        self.requests.answer(&*self.context.host, ticket, reply, &mut self.buffer);
+        self.context.host.wake(Service::BlockServer);
     }
 }
 
-impl<D: Disk> Server for DiskDriver<D> {
+impl<L: Lanes> Server for DiskDriver<L> {
     fn poll(&mut self) -> bool {
-        if !self.has_work() {
-            return false;
+        if let Some((ticket, outcome)) = self.lanes.take_finished() {
+            let index = self.jobs.iter().position(|job| job.ticket == ticket);
+            index.into_iter().zip([outcome]).for_each(|(index, it)| self.finish(index, it));
+            return true;
         }
-        let ticket = self.requests.completed();
-        let reply = self.serve(ticket);
-        self.requests.complete_in_steps(&*self.context.host, ticket, &reply, &mut self.buffer);
-        self.context.board.end_request(Service::DiskDriver);
-        self.context.host.wake(Service::BlockServer);
-        true
+        let mut has_worked = false;
+        // Requests are looked at only as needed, so that on a fast disk none is compared.
+        while self.startable().is_none()
+            && let Some(ticket) = self.requests.next_unanswered(self.next)
+        {
+            self.accept(ticket);
+            has_worked = true;
+        }
+        self.startable().map(|index| self.start(index)).is_some() || has_worked
     }
 
     fn has_work(&self) -> bool {
-        !self.requests.is_drained()
+        self.lanes.has_finished() || self.requests.next_unanswered(self.next).is_some()
     }
 }
 
 fn changes_disk(request: &Request) -> bool {
     !matches!(request, Request::Size | Request::Read { .. })
-}
-
-fn bounded(spans: &[Span]) -> Result<&[Span]> {
-    if spans.len() > MAX_SPANS {
-        let cause = format_args!("a disk request has more than {MAX_SPANS} parts");
-        return Err(Fault::new(Errno::EINVAL, cause));
-    }
-    Ok(spans)
-}
-
-fn check_range(disk: &impl Disk, request: &Request, offset: u64, len: u64) -> Result<()> {
-    let size = disk.size();
-    if offset.checked_add(len).is_none_or(|end| end > size) {
-        let cause =
-            format_args!("cannot {request}: the image is truncated, and ends at {size} bytes");
-        return Err(Fault::new(Errno::EIO, cause));
-    }
-    Ok(())
-}
-
-/// Runs one operation of the disk between two steps.
-fn operate(
-    context: &Context,
-    request: &Request,
-    operation: impl FnOnce() -> io::Result<()>,
-) -> Result<()> {
-    context.host.step();
-    let outcome = operation().map_err(|error| {
-        context.board.count(Counter::DiskErrors, 1);
-        explain(format_args!("the disk failed to {request}"), error)
-    });
-    if let Err(fault) = &outcome
-        && changes_disk(request)
-    {
-        // A disk reports a lost write only once, so no step may come before this.
-        context.board.fail(Some(Service::DiskDriver), fault);
-    }
-    context.host.step();
-    outcome
 }
 
 /// Words a disk's error for people. It is `EIO` whatever the host said: a host that is out of
@@ -163,11 +185,11 @@ pub(crate) fn explain(what: impl std::fmt::Display, error: io::Error) -> Fault {
 mod tests {
     use std::rc::Rc;
 
-    use keelfs_wire::{Board, Host, Notice, Timestamp, disk};
+    use keelfs_wire::{Board, Host, Notice, Region, Span, Timestamp, disk};
 
     use super::*;
     use crate::fixtures::blank_disk;
-    use crate::{Faulty, Injection};
+    use crate::{Faulty, Injection, Threads};
 
     const SIZE: u64 = 8192;
 
@@ -192,7 +214,8 @@ mod tests {
         let context = Context { host: Rc::new(Alone), board: board.clone() };
         let disk = Faulty { disk: blank_disk(SIZE), injection, board: board.clone() };
         let cache = Region::create("cache", 4096).unwrap();
-        let mut driver = DiskDriver::new(context, cache, ring.clone(), disk);
+        let mut driver =
+            DiskDriver::new(context, ring.clone(), Threads::new(Box::new(disk), cache));
         (board, move |request| {
             let ticket = ring.submit(&request, &mut Vec::new())?;
             assert!(driver.poll() && !driver.poll());

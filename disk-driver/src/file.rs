@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 
 use keelfs_wire::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -16,8 +17,9 @@ use crate::disk::{Disk, pieces, total_bytes, write_zeros};
 /// a flush finds little left to do.
 const WRITE_BACK_BYTES: u64 = 4 << 20;
 
+#[derive(Clone)]
 pub struct FileDisk {
-    file: File,
+    file: Arc<File>,
     size: u64,
     /// Covers what was written since write-back last started.
     dirty: Option<Range<u64>>,
@@ -26,7 +28,7 @@ pub struct FileDisk {
 
 impl FileDisk {
     pub fn new(file: File, size: u64) -> Self {
-        Self { file, size, dirty: None, dirty_bytes: 0 }
+        Self { file: Arc::new(file), size, dirty: None, dirty_bytes: 0 }
     }
 
     /// Copies a range of another file. Its holes are not written, so the bytes
@@ -42,7 +44,7 @@ impl FileDisk {
             next = hole.map_or(from.end, |hole| hole as u64).min(from.end);
             for (offset, len) in pieces(start, next - start, WRITE_BACK_BYTES) {
                 let target = to + (offset - from.start);
-                let (mut source, mut file) = (source, &self.file);
+                let (mut source, mut file) = (source, &*self.file);
                 source.seek(SeekFrom::Start(offset))?;
                 file.seek(SeekFrom::Start(target))?;
                 if io::copy(&mut source.take(len), &mut file)? != len {

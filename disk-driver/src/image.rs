@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_wire::{Errno, Fault, Printable, Result};
+use nix::sys::resource::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
 
 use crate::container::{ContainerDisk, Format, Header, Server};
@@ -18,6 +19,11 @@ use crate::nbd::{Address, Endpoint, NbdDisk};
 use crate::partition::{Extent, Part, Probe, Slice, locate};
 use crate::relay::{Relay, RelayedDisk};
 use crate::{Disk, Frame, table};
+
+/// How many commands may be in flight beside the driver's own.
+const FILE_LANES: usize = 8;
+const NBD_LANES: usize = 16;
+const AMPLE_LIMIT: u64 = 256;
 
 enum Backend {
     File {
@@ -58,10 +64,11 @@ pub struct Image {
     unwritable: Option<&'static str>,
 }
 
-/// With one descriptor, all that a driver needs to reach the volume.
+/// With its descriptors, all that a driver needs to reach the volume.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Grant {
     relayed: bool,
+    lanes: usize,
     size: u64,
     volume: Extent,
 }
@@ -98,7 +105,10 @@ impl Image {
                 let disk = NbdDisk::connect(address, access.read_only)?;
                 let size = disk.size();
                 let unwritable = disk.is_read_only().then_some("the NBD export is read-only");
-                Self { unwritable, ..Self::new(Backend::Nbd(Relay::start(disk)?), size, access) }
+                Self {
+                    unwritable,
+                    ..Self::new(Backend::Nbd(Relay::start(disk, lanes(NBD_LANES))?), size, access)
+                }
             }
             None => Self::open_local(name, access)?,
         };
@@ -112,7 +122,8 @@ impl Image {
             let disk = ContainerDisk::open(header, &locked, name, access)?;
             let (size, server) = (disk.size(), Arc::clone(&disk.server));
             let is_truncated = disk.is_truncated();
-            let backend = Backend::Container { relay: Relay::start(disk)?, server, locked };
+            let backend =
+                Backend::Container { relay: Relay::start(disk, lanes(NBD_LANES))?, server, locked };
             return Ok(Self { unwritable, is_truncated, ..Self::new(backend, size, access) });
         }
         let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
@@ -194,26 +205,37 @@ impl Image {
     }
 
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
-    pub fn grant(&self) -> io::Result<(Grant, OwnedFd)> {
-        let (relayed, descriptor) = match &self.backend {
-            Backend::File { locked, .. } => (false, locked.try_clone()?.into()),
+    pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
+        self.grant_lanes(usize::MAX)
+    }
+
+    fn grant_lanes(&self, most: usize) -> io::Result<(Grant, Vec<OwnedFd>)> {
+        let (relayed, lanes, descriptors) = match &self.backend {
+            Backend::File { locked, .. } => {
+                (false, lanes(FILE_LANES), vec![locked.try_clone()?.into()])
+            }
             Backend::Nbd(relay) | Backend::Container { relay, .. } => {
-                (true, relay.connect()?.into())
+                (true, relay.lanes, relay.connect(most)?.into_iter().map(Into::into).collect())
             }
         };
-        Ok((Grant { relayed, size: self.size, volume: self.volume }, descriptor))
+        let grant = Grant { relayed, lanes: lanes.min(most), size: self.size, volume: self.volume };
+        Ok((grant, descriptors))
     }
 
     /// The volume, for use in this process while no driver runs.
     pub fn disk(&self) -> Result<Box<dyn Disk + '_>> {
-        let (grant, descriptor) = self.grant()?;
-        Ok(grant.open(descriptor))
+        self.disk_at(self.size, self.volume)
     }
 
     /// Like [`Self::disk`], for the first `size` bytes of the whole image. A file may have grown.
     pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
-        let (grant, descriptor) = self.grant()?;
-        Ok(Grant { size, volume: Extent { offset: 0, len: size }, ..grant }.open(descriptor))
+        self.disk_at(size, Extent { offset: 0, len: size })
+    }
+
+    fn disk_at(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
+        let (grant, mut descriptors) = self.grant_lanes(0)?;
+        let next = || descriptors.pop().ok_or(Errno::EBADF.into());
+        Ok(Grant { size, volume, ..grant }.open(next)?.0)
     }
 
     pub fn frame(&self) -> Result<Frame> {
@@ -240,13 +262,34 @@ impl Image {
     }
 }
 
+type Handle = Box<dyn Disk + Send>;
+
 impl Grant {
-    pub fn open(self, descriptor: OwnedFd) -> Box<dyn Disk> {
-        if self.relayed {
-            Box::new(Slice::new(RelayedDisk::new(descriptor.into(), self.size), self.volume))
-        } else {
-            Box::new(Slice::new(FileDisk::new(descriptor.into(), self.size), self.volume))
-        }
+    /// Takes the grant's descriptors. Returns a handle on the volume, and one for each lane.
+    pub fn open(
+        self,
+        mut next: impl FnMut() -> io::Result<OwnedFd>,
+    ) -> io::Result<(Handle, Vec<Handle>)> {
+        let Self { size, volume, .. } = self;
+        let file = (!self.relayed).then(&mut next).transpose()?;
+        let file = file.map(|file| FileDisk::new(file.into(), size));
+        let mut handle = || -> io::Result<Handle> {
+            Ok(match &file {
+                Some(file) => Box::new(Slice::new(file.clone(), volume)),
+                None => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
+            })
+        };
+        Ok((handle()?, (0..self.lanes).map(|_| handle()).collect::<io::Result<_>>()?))
+    }
+}
+
+/// None where threads or descriptors are scarce, since the rest of keelfs needs them more.
+fn lanes(wanted: usize) -> usize {
+    let is_ample = |resource| getrlimit(resource).is_ok_and(|(soft, _)| soft >= AMPLE_LIMIT);
+    if [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC].into_iter().all(is_ample) {
+        wanted
+    } else {
+        0
     }
 }
 

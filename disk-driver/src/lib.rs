@@ -2,7 +2,7 @@
 //! It knows nothing of file systems.
 //!
 //! The supervisor opens an [`Image`] once and keeps it. Each driver that it starts gets a
-//! [`Grant`], turns that into a [`Disk`], and serves it as a [`DiskDriver`].
+//! [`Grant`], turns that into a [`Disk`] for each of its [`Threads`], and serves them as a [`DiskDriver`].
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs-libfs`.
 
@@ -16,6 +16,7 @@ mod fixtures;
 mod frame;
 mod holes;
 mod image;
+mod lanes;
 mod lock;
 mod loops;
 mod nbd;
@@ -33,6 +34,7 @@ pub use file::FileDisk;
 pub use frame::Frame;
 pub use holes::is_blank;
 pub use image::{Access, Grant, Image};
+pub use lanes::{Lanes, Threads, perform};
 pub use nbd::{Hurry, hurry};
 pub use partition::{Part, Probe};
 pub use table::Listed;

@@ -4,12 +4,14 @@
 //! the stream unreadable, and qemu-nbd exits when its client hangs up. So a thread of the
 //! supervisor keeps the connection, and runs only requests that have arrived whole. It serves
 //! one driver to the end before the next, so a dead driver's write cannot land late.
+//!
+//! Each of a driver's threads has a socket of its own, and a thread at this end.
 
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::thread::JoinHandle;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_wire::{Errno, Fault, socket};
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +19,9 @@ use crate::disk::{Disk, gather, scatter};
 use crate::partition::Extent;
 
 /// Bounds what a driver can make the supervisor allocate.
-const TRANSFER_MAX_BYTES: usize = 2 << 20;
+const TRANSFER_MAX_BYTES: usize = 1 << 20;
+/// Enough to dial again, and to start a `qemu-nbd`.
+const LANE_STACK_BYTES: usize = 512 << 10;
 
 /// The bytes of a write follow the call. Those of a read follow a good reply.
 #[derive(Serialize, Deserialize)]
@@ -29,23 +33,46 @@ enum Call {
 }
 
 pub(crate) struct Relay {
-    drivers: Sender<Option<UnixStream>>,
+    drivers: Sender<Option<Vec<UnixStream>>>,
     thread: Option<JoinHandle<()>>,
+    /// How many sockets a driver may have beyond its first.
+    pub(crate) lanes: usize,
 }
 
 impl Relay {
-    pub(crate) fn start(mut disk: impl Disk + Send + 'static) -> io::Result<Self> {
-        let (drivers, queue) = crossbeam_channel::unbounded();
-        let thread = std::thread::Builder::new().name("nbd".into()).spawn(move || {
-            while let Ok(Some(driver)) = queue.recv() {
-                while serve_call(&mut disk, &driver).is_ok() {}
+    pub(crate) fn start(
+        mut disk: impl Disk + Clone + Send + 'static,
+        lanes: usize,
+    ) -> io::Result<Self> {
+        let thread = || std::thread::Builder::new().name("nbd".into());
+        // A socket comes with a sender, which is dropped when the socket has been served.
+        let (sockets, waiting) = unbounded::<(UnixStream, Sender<()>)>();
+        let start_lane = |_| {
+            let (mut disk, waiting) = (disk.clone(), waiting.clone());
+            let serve_all = move || waiting.iter().for_each(|(it, _until)| serve(&mut disk, &it));
+            thread().stack_size(LANE_STACK_BYTES).spawn(serve_all).ok()
+        };
+        let others: Vec<_> = (0..lanes).map_while(start_lane).collect();
+        let (lanes, (drivers, queue)) = (others.len(), unbounded::<Option<Vec<_>>>());
+        let thread = thread().spawn(move || {
+            while let Ok(Some(mut driver)) = queue.recv() {
+                let (serving, served) = bounded(0);
+                let own = driver.pop();
+                driver.into_iter().for_each(|it| drop(sockets.send((it, serving.clone()))));
+                drop(serving);
+                own.into_iter().for_each(|own| serve(&mut disk, &own));
+                let _ = served.recv();
             }
+            drop(sockets);
+            others.into_iter().for_each(|other| drop(other.join()));
         })?;
-        Ok(Self { drivers, thread: Some(thread) })
+        Ok(Self { drivers, thread: Some(thread), lanes })
     }
 
-    pub(crate) fn connect(&self) -> io::Result<UnixStream> {
-        let (ours, theirs) = UnixStream::pair()?;
+    /// One socket, and one more for each of `lanes`.
+    pub(crate) fn connect(&self, lanes: usize) -> io::Result<Vec<UnixStream>> {
+        let pairs = (0..=lanes.min(self.lanes)).map(|_| UnixStream::pair());
+        let (ours, theirs): (Vec<_>, _) = pairs.collect::<io::Result<_>>()?;
         self.drivers.send(Some(ours)).map_err(|_| Errno::EPIPE)?;
         Ok(theirs)
     }
@@ -57,6 +84,10 @@ impl Drop for Relay {
         let _ = self.drivers.send(None);
         let _ = self.thread.take().map(JoinHandle::join);
     }
+}
+
+fn serve(disk: &mut impl Disk, driver: &UnixStream) {
+    while serve_call(disk, driver).is_ok() {}
 }
 
 /// Fails when the driver has gone, or asks for what no driver would.

@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use keelfs_block_server::Link;
+use keelfs_block_server::{Awaited, Interruption, Link};
 use keelfs_wire::file::{ClientId, Reply};
 use keelfs_wire::{
     Context, Credentials, Errno, Failpoint, Fault, Ino, Notice, Region, Result, Service, Ticket,
@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Options;
 use crate::identify::Opening;
+use crate::reclaim::Backlog;
 use crate::sessions::{self, Sessions};
 use crate::volume::{Notes, SEAL_BLOCKS, Step, Volume};
 
@@ -52,7 +53,7 @@ pub struct State {
     notes: Notes,
     phase: Phase,
     pub partial: Option<Partial>,
-    /// An orphan that must be deleted or trimmed before the next request.
+    /// An orphan that must be reclaimed, or put in the backlog, before the next request.
     pub reclaiming: Option<Ino>,
     /// A read error may have left orphans that nobody is reclaiming.
     pub has_stuck_orphans: bool,
@@ -70,9 +71,20 @@ pub enum Need {
     /// All that is published must be durable.
     Commit,
     Trim(Ino),
-    /// Stuck orphans may hold the space that the step lacks.
+    /// Orphans may hold the space that the step lacks.
     Orphans,
 }
+
+/// A step that was allowed to be parked.
+pub enum Stepped<T> {
+    Done(T),
+    /// Nothing has happened. It should run again when the wait is over.
+    Parked(Awaited),
+}
+
+/// What has been parked this often waits for the disk instead: the cache may be too small to hold
+/// all that it reads.
+pub const PARKS_MAX: u32 = 64;
 
 /// A step meets each [`Need`] once at most, but for a seal after the mark and after a trim.
 const STEP_MAX_ATTEMPTS: usize = 10;
@@ -95,6 +107,8 @@ pub struct Engine {
     need: Option<Need>,
     /// The stuck orphans that the user has heard of.
     pub reported_orphans: BTreeSet<Option<Ino>>,
+    pub backlog: Backlog,
+    is_restart: bool,
 }
 
 impl Engine {
@@ -111,7 +125,8 @@ impl Engine {
         let mut volume = opening.open(link, cache, options)?;
         let (sessions, saved) =
             Sessions::recover(context.clone(), sessions, volume.cache().published())?;
-        if saved.is_none() {
+        let is_restart = saved.is_some();
+        if !is_restart {
             let reason = volume.read_only_reason().filter(|_| !options.read_only);
             let reason = reason.map(|reason| format!("opened read-only: {reason}"));
             for warning in reason.into_iter().chain(opening.warnings) {
@@ -133,6 +148,8 @@ impl Engine {
             published: state,
             need: None,
             reported_orphans: BTreeSet::new(),
+            backlog: Backlog::default(),
+            is_restart,
         };
         Ok((engine, answer))
     }
@@ -147,7 +164,7 @@ impl Engine {
             self.fail_unless(marked);
         }
         self.reclaim();
-        self.reclaim_orphans();
+        self.reclaim_orphans(self.is_restart);
     }
 
     /// Why nothing can be changed, if that is so.
@@ -186,33 +203,61 @@ impl Engine {
     pub fn step<T>(
         &mut self,
         caller: Credentials,
-        mut build: impl FnMut(&mut Self) -> Result<T>,
+        build: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
+        match self.step_or_park(caller, false, build)? {
+            Stepped::Done(value) => Ok(value),
+            Stepped::Parked(_) => Err(Errno::EAGAIN.into()),
+        }
+    }
+
+    /// Like [`Self::step`]. With `may_park`, it gives way instead of waiting for a slow disk.
+    pub fn step_or_park<T>(
+        &mut self,
+        caller: Credentials,
+        may_park: bool,
+        mut build: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Stepped<T>> {
+        let cannot_seal =
+            |this: &mut Self| may_park && this.volume.cache().is_awaiting(Awaited::Commit);
         // However many steps a request takes, those before it are committed on time.
-        if self.volume.cache().is_seal_due() {
+        if self.volume.cache().is_seal_due() && !cannot_seal(self) {
             let sealed = self.seal();
             self.fail_unless(sealed);
         }
-        let mut may_find_space = self.published.has_stuck_orphans;
+        let mut may_find_space = self.published.has_stuck_orphans || !self.backlog.is_empty();
         for _ in 0..STEP_MAX_ATTEMPTS {
             self.begin(caller);
-            self.volume.cache().allow_interruption();
+            self.volume.cache().allow_interruption(may_park);
             let built = build(self);
             let (cache, asked) = (self.volume.cache(), self.need.take());
             let lacks_space = built.as_ref().is_err_and(|fault| fault.errno() == Errno::ENOSPC);
             let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(SEAL_BLOCKS);
-            let need = match asked {
-                _ if cache.was_interrupted() || lacks_log => Need::Seal,
-                Some(need) => need,
-                None if lacks_space && cache.holds_blocks_back() => Need::Commit,
-                None if lacks_space && std::mem::take(&mut may_find_space) => Need::Orphans,
-                None => return self.conclude(built),
+            let need = match (cache.take_interruption(), asked) {
+                (Some(Interruption::Miss(block)), _) => return self.park(Awaited::Block(block)),
+                (Some(Interruption::SealIsDue), _) if may_park => Need::Seal,
+                // Its further reads would pass the commit, and slow it down.
+                (Some(Interruption::SealIsDue), _) => Need::Commit,
+                _ if lacks_log => Need::Seal,
+                (_, Some(need)) => need,
+                _ if lacks_space && cache.holds_blocks_back() => Need::Commit,
+                _ if lacks_space && std::mem::take(&mut may_find_space) => Need::Orphans,
+                _ => return self.conclude(built).map(Stepped::Done),
             };
+            if need == Need::Seal && cannot_seal(self) {
+                return self.park(Awaited::Commit);
+            }
             self.abandon();
             self.meet(need)?;
         }
         let cause = "the operation is too large for the journal or the cache; raise --cache";
         Err(Fault::new(Errno::ENOMEM, cause))
+    }
+
+    fn park<T>(&mut self, awaited: Awaited) -> Result<Stepped<T>> {
+        self.abandon();
+        self.answer = None;
+        Ok(Stepped::Parked(awaited))
     }
 
     fn meet(&mut self, need: Need) -> Result<()> {
@@ -222,7 +267,10 @@ impl Engine {
             Need::Commit => self.commit(),
             Need::Trim(ino) => self.reclaim_inode(ino),
             Need::Orphans => {
-                self.reclaim_orphans();
+                self.finish_backlog();
+                if self.published.has_stuck_orphans {
+                    self.reclaim_orphans(false);
+                }
                 Ok(())
             }
         }

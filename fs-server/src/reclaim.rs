@@ -1,52 +1,148 @@
 //! Deleting and trimming orphans, between requests.
 //!
+//! A deletion that takes long goes into the *backlog*, and on by one step between other requests.
+//! Its space counts as free at once, and a step that needs it finishes the backlog first.
+//!
 //! An orphan whose blocks cannot be read is *stuck*. It stays recorded on the disk and the
 //! volume goes on. It is tried again when space runs out, at shutdown, and at the next start.
 
+use std::collections::VecDeque;
+
+use keelfs_block_server::Awaited;
 use keelfs_wire::{Credentials, Fault, Ino, Notice, Result};
 
-use crate::engine::{Engine, Need};
+use crate::engine::{Engine, Need, PARKS_MAX, Stepped};
 use crate::volume::Progress;
 
+/// A deletion gets so many steps before the next request.
+const PROMPT_STEPS: usize = 4;
+/// With this many in the backlog, the next deletion is waited for.
+const BACKLOG_MAX_FILES: usize = 256;
+
+/// A successor finds these files among the orphans on the disk.
+#[derive(Default)]
+pub struct Backlog {
+    files: VecDeque<Ino>,
+    awaited: Option<Awaited>,
+    /// How often the present step has been parked.
+    parks: u32,
+}
+
+impl Backlog {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    pub fn files(&self) -> Vec<Ino> {
+        self.files.iter().copied().collect()
+    }
+}
+
 impl Engine {
-    /// Deletes or trims the orphan that the last step left, in as many steps as that takes.
+    /// Deletes or trims the orphan that the last step left.
     #[inline]
     pub fn reclaim(&mut self) {
         if let Some(ino) = self.next.reclaiming {
             // Its request has been answered, and the failure has been dealt with.
+            let _ = self.reclaim_or_defer(ino);
+        }
+    }
+
+    fn reclaim_or_defer(&mut self, ino: Ino) -> Result<()> {
+        // The time at which blocks come free must not shape a reproducible image.
+        let may_defer = self.options.epoch.is_none()
+            && self.backlog.files.len() < BACKLOG_MAX_FILES
+            && self.check_writable().is_ok()
+            && self.is_dead(ino) == Ok(true);
+        if !may_defer {
+            return self.reclaim_inode(ino);
+        }
+        for _ in 0..PROMPT_STEPS {
+            match self.reclaim_step(ino, true)? {
+                Stepped::Done(Progress::Finished) => return Ok(()),
+                Stepped::Done(Progress::Unfinished) => {}
+                Stepped::Parked(_) => break,
+            }
+        }
+        if !self.backlog.files.contains(&ino) {
+            self.backlog.files.push_back(ino);
+        }
+        self.own_step(|engine| {
+            engine.next.reclaiming = None;
+            Ok(())
+        })
+    }
+
+    fn is_dead(&mut self, ino: Ino) -> Result<bool> {
+        Ok(self.sessions.opens(ino) == 0 && self.volume.stat(ino)?.links == 0)
+    }
+
+    /// In as many steps as that takes.
+    pub fn reclaim_inode(&mut self, ino: Ino) -> Result<()> {
+        while !matches!(self.reclaim_step(ino, false)?, Stepped::Done(Progress::Finished)) {}
+        Ok(())
+    }
+
+    /// On a volume that cannot be changed, there is nothing more to do.
+    fn reclaim_step(&mut self, ino: Ino, may_park: bool) -> Result<Stepped<Progress>> {
+        if self.check_writable().is_err() {
+            self.backlog.files.clear();
+            return Ok(Stepped::Done(Progress::Finished));
+        }
+        let is_deferred = self.backlog.files.contains(&ino);
+        let stepped = self.step_or_park(Credentials::default(), may_park, |engine| {
+            engine.begin_change()?;
+            let progress = match engine.is_dead(ino)? {
+                true => engine.volume.delete(ino),
+                false => engine.volume.trim(ino),
+            }?;
+            if !is_deferred {
+                engine.next.reclaiming = (progress == Progress::Unfinished).then_some(ino);
+            }
+            Ok(progress)
+        });
+        if matches!(stepped, Ok(Stepped::Done(Progress::Finished)) | Err(_)) {
+            self.backlog.files.retain(|other| *other != ino);
+        }
+        if matches!(stepped, Ok(Stepped::Done(Progress::Finished))) {
+            self.reported_orphans.remove(&Some(ino));
+        }
+        self.volume.cache().start_write_back();
+        stepped.inspect_err(|fault| self.set_aside(Some(ino), fault))
+    }
+
+    /// Takes one step in the backlog, if it can, and says so.
+    #[inline]
+    pub fn work_on_backlog(&mut self) -> bool {
+        let Some(&ino) = self.backlog.files.front() else { return false };
+        if self.backlog.awaited.is_some_and(|it| self.volume.cache().is_awaiting(it)) {
+            return false;
+        }
+        (self.backlog.awaited, self.backlog.parks) =
+            match self.reclaim_step(ino, self.backlog.parks < PARKS_MAX) {
+                Ok(Stepped::Parked(awaited)) => (Some(awaited), self.backlog.parks + 1),
+                _ => (None, 0),
+            };
+        true
+    }
+
+    pub fn finish_backlog(&mut self) {
+        while let Some(&ino) = self.backlog.files.front() {
             let _ = self.reclaim_inode(ino);
         }
     }
 
-    pub fn reclaim_inode(&mut self, ino: Ino) -> Result<()> {
-        while self.check_writable().is_ok() {
-            let progress = self.step(Credentials::default(), |engine| {
-                engine.begin_change()?;
-                let is_dead =
-                    engine.sessions.opens(ino) == 0 && engine.volume.stat(ino)?.links == 0;
-                let progress =
-                    if is_dead { engine.volume.delete(ino) } else { engine.volume.trim(ino) }?;
-                engine.next.reclaiming = (progress == Progress::Unfinished).then_some(ino);
-                Ok(progress)
-            });
-            if progress.inspect_err(|fault| self.set_aside(Some(ino), fault))? == Progress::Finished
-            {
-                break;
-            }
-            self.volume.cache().start_write_back();
-        }
-        Ok(())
-    }
-
     /// Reclaims every orphan that is recorded on the disk and that no client has open.
-    pub fn reclaim_orphans(&mut self) {
+    pub fn reclaim_orphans(&mut self, may_defer: bool) {
         if self.check_writable().is_err() {
             return;
         }
         let orphans = self.list_orphans().inspect_err(|fault| self.set_aside(None, fault));
         for ino in orphans.unwrap_or_default() {
             if self.sessions.opens(ino) == 0 {
-                let _ = self.reclaim_inode(ino);
+                let _ =
+                    if may_defer { self.reclaim_or_defer(ino) } else { self.reclaim_inode(ino) };
             }
         }
     }

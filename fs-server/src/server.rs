@@ -4,18 +4,21 @@
 //! One request runs at a time, and is answered before anything else is published. So after a
 //! kill there is at most one request in doubt, and the last intent settles it: if that holds
 //! its answer, the successor delivers it, and otherwise the request runs again.
+//!
+//! A request that would wait for a slow disk is *parked* before it has had any effect. It stays
+//! in its ring, and runs again when the wait is over. Other clients are served meanwhile.
 
 use std::time::Duration;
 
-use keelfs_block_server::Link;
+use keelfs_block_server::{Awaited, Link};
 use keelfs_wire::board::RequestKey;
-use keelfs_wire::file::{ClientId, Envelope, RING, Reply, Request};
+use keelfs_wire::file::{ClientId, Envelope, Impatient, RING, Reply, Request};
 use keelfs_wire::{
     Context, Counter, Credentials, Notice, Region, Result, Ring, Server, Service, Ticket,
 };
 
 use crate::Options;
-use crate::engine::{Answer, Engine, Partial};
+use crate::engine::{Answer, Engine, PARKS_MAX, Partial, Stepped};
 use crate::ops::{self, Call, Outcome};
 
 /// How many requests a client gets before the next has its turn.
@@ -26,6 +29,11 @@ struct Client {
     ring: Ring,
     /// Its oldest request is a sync, which waits for this stamp to be durable.
     syncing: Option<u64>,
+    parked: Option<Awaited>,
+    /// How often its oldest request has been parked.
+    parks: u32,
+    /// What the requests that it was told to repeat later are waiting for.
+    put_off: Vec<Awaited>,
 }
 
 impl Client {
@@ -34,7 +42,8 @@ impl Client {
     fn next_request(&self) -> Option<Ticket> {
         let ticket = self.ring.completed();
         let waiting = self.ring.submitted().0.wrapping_sub(ticket.0);
-        (self.syncing.is_none() && (1..=RING.slots as u64).contains(&waiting)).then_some(ticket)
+        let is_held = self.syncing.is_some() || self.parked.is_some();
+        (!is_held && (1..=RING.slots as u64).contains(&waiting)).then_some(ticket)
     }
 }
 
@@ -43,7 +52,7 @@ pub struct FsServer {
     clients: Vec<Client>,
     /// Only watched, for replies since `seen_from_below`. The cache is its client.
     block_ring: Ring,
-    seen_from_below: Ticket,
+    seen_from_below: u64,
     has_reported_failure: bool,
     seal_in: Option<Duration>,
     request: Vec<u8>,
@@ -67,7 +76,7 @@ impl FsServer {
         let mut server = Self {
             engine,
             clients: Vec::new(),
-            seen_from_below: block_ring.completed(),
+            seen_from_below: block_ring.answers(),
             block_ring,
             has_reported_failure,
             seal_in: None,
@@ -103,7 +112,14 @@ impl FsServer {
 
     pub fn attach(&mut self, id: ClientId, ring: Ring) {
         if !self.clients.iter().any(|client| client.id == id) {
-            self.clients.push(Client { id, ring, syncing: None });
+            self.clients.push(Client {
+                id,
+                ring,
+                syncing: None,
+                parked: None,
+                parks: 0,
+                put_off: Vec::new(),
+            });
         }
     }
 
@@ -117,8 +133,9 @@ impl FsServer {
     pub fn shutdown(&mut self) -> Result<()> {
         self.clients.clear();
         self.close_abandoned();
+        self.engine.finish_backlog();
         if self.engine.next.has_stuck_orphans {
-            self.engine.reclaim_orphans();
+            self.engine.reclaim_orphans(false);
         }
         let result = self.engine.finish(false);
         self.engine.volume.cache().report_counters();
@@ -142,6 +159,7 @@ impl FsServer {
     }
 
     fn complete(&mut self, index: usize, ticket: Ticket, reply: &Result<Reply>) {
+        self.clients[index].parks = 0;
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
         // First, so that a client which has its reply finds it counted.
         context.board.count(Counter::Requests, 1);
@@ -161,35 +179,76 @@ impl FsServer {
     }
 
     fn serve(&mut self, index: usize, ticket: Ticket) {
+        let is_alone = self.clients.len() == 1;
         let (client, engine) = (&mut self.clients[index], &mut self.engine);
         let board = &engine.context.board;
-        let envelope = board
+        let read = board
             .begin_request(Service::FsServer, RequestKey::new(client.id.0, ticket))
-            .and_then(|()| client.ring.request::<Envelope>(ticket, &mut self.request))
-            .inspect(|envelope| board.trace(Service::FsServer, &envelope.request));
+            .and_then(|()| client.ring.request_and_rest(ticket, &mut self.request));
+        let is_impatient = matches!(read, Ok((_, Some(Impatient::Yes))));
+        let envelope: Result<Envelope> = read.map(|(envelope, _)| envelope);
+        if let (Ok(envelope), 0) = (&envelope, client.parks) {
+            board.trace(Service::FsServer, &envelope.request);
+        }
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
             client.syncing = Some(engine.volume.cache().last_change());
         } else {
-            let reply = run(engine, client, ticket, envelope).and_then(|reply| {
-                engine.commit_synchronous(Answer { client: client.id, ticket, reply })
-            });
-            if let Err(fault) = &reply
-                && fault.is_corruption()
-            {
-                engine.fail_unless(Err(fault.clone()));
+            let may_park = client.parks < PARKS_MAX && (is_impatient || !is_alone);
+            match run(engine, client, ticket, envelope, may_park) {
+                Ok(Stepped::Done(reply)) => self.answer(index, ticket, Ok(reply)),
+                Ok(Stepped::Parked(awaited)) => self.park(index, ticket, awaited, is_impatient),
+                Err(fault) => self.answer(index, ticket, Err(fault)),
             }
-            self.complete(index, ticket, &reply);
-            self.raise_events();
-            self.engine.reclaim();
-            self.engine.volume.cache().start_write_back();
         }
         self.engine.context.board.end_request(Service::FsServer);
+    }
+
+    fn answer(&mut self, index: usize, ticket: Ticket, reply: Result<Reply>) {
+        let (client, engine) = (self.clients[index].id, &mut self.engine);
+        let reply =
+            reply.and_then(|reply| engine.commit_synchronous(Answer { client, ticket, reply }));
+        if let Err(fault) = &reply
+            && fault.is_corruption()
+        {
+            engine.fail_unless(Err(fault.clone()));
+        }
+        self.complete(index, ticket, &reply);
+        self.raise_events();
+        self.engine.reclaim();
+        self.engine.volume.cache().start_write_back();
+    }
+
+    fn park(&mut self, index: usize, ticket: Ticket, awaited: Awaited, is_impatient: bool) {
+        let client = &mut self.clients[index];
+        if !is_impatient || client.put_off.len() == RING.slots {
+            (client.parked, client.parks) = (Some(awaited), client.parks + 1);
+            return;
+        }
+        if !client.put_off.contains(&awaited) {
+            client.put_off.push(awaited);
+        }
+        let later = Reply::Later { events: client.ring.events() };
+        self.complete(index, ticket, &Ok(later));
+    }
+
+    /// Lets the requests go on whose wait is over.
+    fn unpark(&mut self) -> bool {
+        let (cache, mut has_worked) = (self.engine.volume.cache(), false);
+        for client in &mut self.clients {
+            has_worked |= client.parked.take_if(|it| !cache.is_awaiting(*it)).is_some();
+            let before = client.put_off.len();
+            client.put_off.retain(|it| cache.is_awaiting(*it));
+            if client.put_off.len() < before {
+                client.ring.raise_event();
+            }
+        }
+        has_worked
     }
 
     /// Answers the syncs that are done, and seals a transaction if a sync or the clock needs it.
     /// Syncs that arrive during a commit share the next one.
     fn tend_commits(&mut self) -> bool {
-        self.seen_from_below = self.block_ring.completed();
+        self.seen_from_below = self.block_ring.answers();
         self.engine.volume.cache().reap();
         let mut has_worked = false;
         let mut wants_seal = false;
@@ -229,18 +288,36 @@ impl FsServer {
     }
 }
 
-/// Runs the steps that a request has left.
+/// Whether a request takes in the whole volume. It must find no deletion half done.
+fn is_sweeping(request: &Request) -> bool {
+    use Request::{Check, DiscardFree, EraseJournal, Scrub, Summarize};
+    matches!(
+        request,
+        Check { .. } | DiscardFree { .. } | EraseJournal | Scrub { .. } | Summarize { .. }
+    )
+}
+
+/// Runs the steps that a request has left. Only the first can be parked.
 fn run(
     engine: &mut Engine,
     client: &Client,
     ticket: Ticket,
     envelope: Result<Envelope>,
-) -> Result<Reply> {
+    may_park: bool,
+) -> Result<Stepped<Reply>> {
+    let Envelope { caller, request } = envelope?;
+    if is_sweeping(&request) {
+        engine.finish_backlog();
+    }
     loop {
         let partial =
             engine.next.partial.filter(|it| (it.client, it.ticket) == (client.id, ticket));
-        let Envelope { caller, request } = envelope.clone()?;
-        let outcome = engine.step(caller, |engine| {
+        let may_park = may_park && partial.is_none() && !is_sweeping(&request);
+        let is_write = matches!(request, Request::Write { .. });
+        if may_park && is_write && engine.volume.cache().is_awaiting(Awaited::Writes) {
+            return Ok(Stepped::Parked(Awaited::Writes));
+        }
+        let outcome = engine.step_or_park(caller, may_park, |engine| {
             let (done_bytes, end) = partial.map_or((0, 0), |it| (it.done_bytes, it.end));
             let ring = &client.ring;
             let call = Call { engine, client: client.id, ring, caller, done_bytes, end };
@@ -257,15 +334,16 @@ fn run(
             Ok(())
         });
         match (outcome, engine.answer.take(), request, partial) {
-            (Ok(()), Some(answer), ..) => return Ok(answer.reply),
-            (Ok(()), None, ..) => engine.volume.cache().start_write_back(),
+            (Ok(Stepped::Parked(awaited)), ..) => return Ok(Stepped::Parked(awaited)),
+            (Ok(_), Some(answer), ..) => return Ok(Stepped::Done(answer.reply)),
+            (Ok(_), None, ..) => engine.volume.cache().start_write_back(),
             (
                 Err(_),
                 _,
                 Request::Write { .. },
                 Some(Partial { done_bytes: len @ 1.., end, .. }),
             ) => {
-                return Ok(Reply::Written { len, end });
+                return Ok(Stepped::Done(Reply::Written { len, end }));
             }
             (Err(fault), ..) => return Err(fault),
         }
@@ -283,13 +361,15 @@ impl Server for FsServer {
             }
         }
         has_worked |= self.tend_commits();
+        has_worked |= self.engine.work_on_backlog();
+        has_worked |= self.unpark();
         self.report();
         has_worked
     }
 
     fn has_work(&self) -> bool {
         self.clients.iter().any(|client| client.next_request().is_some())
-            || self.block_ring.completed() != self.seen_from_below
+            || self.block_ring.answers() != self.seen_from_below
     }
 
     fn prepare_to_sleep(&self) -> Option<Duration> {

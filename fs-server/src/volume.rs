@@ -144,8 +144,8 @@ pub trait Volume {
     fn name_max_bytes(&self) -> usize;
     /// Why this volume cannot be written, whatever the user asked for.
     fn read_only_reason(&self) -> Option<&str>;
-    /// `disk_bytes` and `read_only` are filled in by the caller.
-    fn describe(&mut self) -> Result<VolumeStat>;
+    /// `disk_bytes` and `read_only` are filled in by the caller. `freeing_bytes` count as free.
+    fn describe(&mut self, freeing_bytes: u64) -> Result<VolumeStat>;
     /// Whether a new file always gets the group of its directory, as on BSD.
     fn inherits_group(&self) -> bool {
         false

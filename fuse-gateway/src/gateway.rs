@@ -38,6 +38,9 @@ const PINS_MAX: usize = MAX_HANDLES as usize / 4;
 /// An operation submits this many calls at most between two waits.
 const CALLS_AT_ONCE: usize = 2;
 
+/// A call that has been put off this often stays in the ring, and holds up those behind it.
+const OFFERS_MAX: u32 = 256;
+
 /// A read, and the state of the ring: any call since that is no read, or any change by another
 /// client, makes it a different one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -122,9 +125,28 @@ impl Gateway {
         request: Request<'_>,
         record: Option<Record>,
     ) -> Result<Call<'_>> {
-        let other_calls = &self.passing.other_calls;
-        other_calls.set(other_calls.get() + u64::from(!matches!(request, Request::Read { .. })));
+        self.count(&request);
         self.link.submit(&self.scheduler, &Envelope { caller, request }, record)
+    }
+
+    fn count(&self, request: &Request<'_>) {
+        let is_other = !matches!(request, Request::Read { .. });
+        self.passing.other_calls.update(|count| count + u64::from(is_other));
+    }
+
+    /// Like [`Self::submit`], for a call that fs-server may put off, unless it often has.
+    pub fn offer(&self, request: Request<'_>, offers_before: u32) -> Result<Call<'_>> {
+        if offers_before >= OFFERS_MAX {
+            return self.submit(request);
+        }
+        self.count(&request);
+        self.link.offer(&self.scheduler, &Envelope { caller: Credentials::default(), request })
+    }
+
+    /// Waits until a call that was put off is worth another try.
+    async fn await_event(&self, seen: u32) {
+        let has_moved = || (self.link.ring.events() != seen).then_some(());
+        self.scheduler.until(&self.passing.for_events, has_moved).await;
     }
 
     pub fn submit(&self, request: Request<'_>) -> Result<Call<'_>> {
@@ -133,8 +155,15 @@ impl Gateway {
 
     /// For a request that may run twice.
     pub async fn call(&self, request: Request<'_>) -> Result<Reply> {
-        self.room().await;
-        self.submit(request)?.await
+        let mut offers = 0;
+        loop {
+            self.room().await;
+            match self.offer(request, offers)?.await? {
+                Reply::Later { events } => self.await_event(events).await,
+                reply => return Ok(reply),
+            }
+            offers += 1;
+        }
     }
 
     /// Waits for a buffer, and for room in the ring.
@@ -153,10 +182,29 @@ impl Gateway {
     pub async fn fetch<'r>(
         &self,
         max_bytes: usize,
-        request: impl FnOnce(Span) -> Request<'r>,
+        request: impl Fn(Span) -> Request<'r>,
     ) -> Result<(Buffer, Reply)> {
         let buffer = self.buffer(max_bytes).await;
-        self.submit(request(buffer.span))?.with(buffer).filled().await
+        self.follow_up(self.offer(request(buffer.span), 0)?.with(buffer), max_bytes, request).await
+    }
+
+    /// The rest of a [`Self::fetch`] whose first call has been made.
+    pub async fn follow_up<'g, 'r>(
+        &'g self,
+        mut call: Call<'g>,
+        max_bytes: usize,
+        request: impl Fn(Span) -> Request<'r>,
+    ) -> Result<(Buffer, Reply)> {
+        let mut offers = 0;
+        loop {
+            let (buffer, reply) = call.filled().await?;
+            let Reply::Later { events } = reply else { return Ok((buffer, reply)) };
+            drop(buffer);
+            self.await_event(events).await;
+            offers += 1;
+            let buffer = self.buffer(max_bytes).await;
+            call = self.offer(request(buffer.span), offers)?.with(buffer);
+        }
     }
 
     pub async fn open(&self, at: Place<'_>, flags: OpenFlags) -> Result<(Loose<'_>, Stat)> {

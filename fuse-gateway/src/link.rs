@@ -7,9 +7,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use keelfs_wire::file::{Envelope, RING, Reply, Request};
+use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Credentials, Errno, Result, Ring, Ticket};
+use serde::Serialize;
 
 use crate::buffers::Buffer;
 use crate::state::records::{Record, Records};
@@ -46,9 +47,10 @@ impl Call<'_> {
     /// Waits for the reply, and cuts the buffer to the part that was filled.
     pub async fn filled(mut self) -> Result<(Buffer, Reply)> {
         let reply = (&mut self).await?;
-        let (Reply::Length(len) | Reply::Entries { len, .. } | Reply::Changes { len, .. }) = reply
-        else {
-            return Err(Errno::EPROTO.into());
+        let len = match reply {
+            Reply::Length(len) | Reply::Entries { len, .. } | Reply::Changes { len, .. } => len,
+            Reply::Later { .. } => 0,
+            _ => return Err(Errno::EPROTO.into()),
         };
         let mut buffer = self.slot.buffer.take().ok_or(Errno::EPROTO)?;
         buffer.shorten(len as usize);
@@ -108,7 +110,7 @@ impl Link {
 
     fn push(
         &self,
-        envelope: &Envelope<'_>,
+        envelope: &impl Serialize,
         slot: Option<Rc<Slot>>,
         record: Option<Record>,
     ) -> Result<()> {
@@ -134,6 +136,13 @@ impl Link {
     ) -> Result<Call<'a>> {
         let slot = Rc::<Slot>::default();
         self.push(envelope, Some(Rc::clone(&slot)), record).map(|()| Call { slot, scheduler })
+    }
+
+    /// For a call that the others may pass. Its reply can be [`Reply::Later`].
+    pub fn offer<'a>(&self, scheduler: &'a Scheduler, envelope: &Envelope<'_>) -> Result<Call<'a>> {
+        let slot = Rc::<Slot>::default();
+        let pushed = self.push(&(envelope, Impatient::Yes), Some(Rc::clone(&slot)), None);
+        pushed.map(|()| Call { slot, scheduler })
     }
 
     /// For a request whose reply does not matter. Says whether there was room.

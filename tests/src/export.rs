@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Sender, channel};
 use std::time::{Duration, Instant};
 
+use crate::suite::wait_until;
+
 const OPTION_GO: u64 = 7;
 /// It takes flags, flushes, trims and writes of zeros.
 const EXPORT_FLAGS: u16 = 1 | 4 | 32 | 64;
@@ -25,6 +27,8 @@ impl Command<'_> {
     }
 }
 
+pub type Condition = Box<dyn Fn() -> bool + Send>;
+
 pub struct Export {
     pub uri: PathBuf,
     _folder: tempfile::TempDir,
@@ -40,7 +44,25 @@ impl Export {
     pub fn serve_slowly(
         image: &Path,
         latency: Duration,
+        allow: impl FnMut(&Command) -> bool + Send + 'static,
+    ) -> Self {
+        Self::start(image, latency, allow, |_| None)
+    }
+
+    /// The same, but a reply for which `hold` gives a condition waits for it, and others pass.
+    pub fn serve_holding(
+        image: &Path,
+        latency: Duration,
+        hold: impl FnMut(&Command) -> Option<Condition> + Send + 'static,
+    ) -> Self {
+        Self::start(image, latency, |_| true, hold)
+    }
+
+    fn start(
+        image: &Path,
+        latency: Duration,
         mut allow: impl FnMut(&Command) -> bool + Send + 'static,
+        mut hold: impl FnMut(&Command) -> Option<Condition> + Send + 'static,
     ) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let socket = folder.path().join("nbd");
@@ -49,7 +71,7 @@ impl Export {
         std::thread::spawn(move || {
             for stream in listener.incoming().map_while(Result::ok) {
                 // A client may be killed at any point.
-                let _ = converse(stream, &file, latency, &mut allow);
+                let _ = converse(stream, &file, latency, &mut allow, &mut hold);
             }
         });
         Self { uri: format!("nbd+unix:///?socket={}", socket.display()).into(), _folder: folder }
@@ -101,6 +123,7 @@ fn converse(
     file: &File,
     latency: Duration,
     allow: &mut impl FnMut(&Command) -> bool,
+    hold: &mut impl FnMut(&Command) -> Option<Condition>,
 ) -> io::Result<()> {
     let from = &mut BufReader::new(stream.try_clone()?);
     greet(from, &mut stream, file.metadata()?.len())?;
@@ -116,7 +139,7 @@ fn converse(
             4 | 6 => Command::Zero { offset, len },
             _ => return Ok(()),
         };
-        let is_allowed = allow(&command);
+        let (is_allowed, condition) = (allow(&command), hold(&command));
         let mut reply = [&[0x67, 0x44, 0x66, 0x98, 0, 0, 0, 0], &head[8..16]].concat();
         match command {
             _ if !is_allowed => reply[7] = libc::EIO as u8,
@@ -133,6 +156,14 @@ fn converse(
             }
             Command::Flush => {}
         }
-        let _ = replies.send((Instant::now() + latency, reply));
+        let replies = replies.clone();
+        let send = move || drop(replies.send((Instant::now() + latency, reply)));
+        match condition {
+            None => send(),
+            Some(is_met) => drop(std::thread::spawn(move || {
+                wait_until("the reply may go", is_met);
+                send();
+            })),
+        }
     }
 }

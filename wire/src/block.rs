@@ -1,5 +1,7 @@
 //! What fs-server asks of block-server. Every request can be run twice without harm.
 //!
+//! A read passes every other request. The others run, and are answered, in order.
+//!
 //! Lists too long for a slot are encoded in the ring's payload area. The reply is a `u64`,
 //! whose meaning each request gives.
 
@@ -9,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Shape, Span};
 
-pub const RING: Shape = Shape { slots: 64, request_bytes: 7 << 10, payload_bytes: 4 << 20 };
+pub const RING: Shape = Shape { slots: 256, request_bytes: 7 << 10, payload_bytes: 4 << 20 };
 
 /// The most frames in one read or write.
 pub const MAX_FRAMES: usize = 256;

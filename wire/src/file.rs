@@ -431,6 +431,13 @@ pub struct Envelope<'a> {
     pub request: Request<'a>,
 }
 
+/// Follows an [`Envelope`] in its slot, if the request must not hold up those behind it while the
+/// disk is read. It may be answered with [`Reply::Later`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Impatient {
+    Yes,
+}
+
 /// What comes back, inside a [`Result`](crate::Result).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
@@ -457,6 +464,11 @@ pub enum Reply {
     },
     /// Where to go on, unless it is finished.
     Scrubbed(Option<ScrubCursor>),
+    /// Nothing has been done, since an [`Impatient`] request would have had to wait. Ask again
+    /// once the ring's events have moved on from this count.
+    Later {
+        events: u32,
+    },
 }
 
 /// How far scrubbing has got.

@@ -3,15 +3,16 @@
 //! The ring's whole state is two counters, each advanced by one atomic store: `submitted` by
 //! the client and `completed` by the server. A request stays in its slot until it is
 //! completed, so the successor of a dead server finds it there and nobody sends it again.
-//! Requests complete in order.
+//! A client's requests complete in order. Between the servers one may be answered early, by one
+//! atomic store that marks its slot; `completed` moves past it when the older ones are done.
 //!
 //! The client must read a reply before it submits `slots` further requests. Either side may
 //! find nonsense in the ring: messages are copied out, then decoded.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -23,6 +24,7 @@ use crate::{Errno, Fault, Host, Region, Result, Span};
 // Each word that one side polls has a pair of cache lines to itself.
 const SUBMITTED: usize = 0;
 const COMPLETED: usize = 128;
+const EARLY_ANSWERS: usize = COMPLETED + 8;
 const SERVER_ASLEEP: usize = 256;
 const CLIENT_ASLEEP: usize = 384;
 const EVENTS: usize = 512;
@@ -30,6 +32,8 @@ const EVENTS_ASLEEP: usize = 516;
 const HEADER_BYTES: usize = 1024;
 const LENGTH_BYTES: usize = 4;
 const REPLY_BYTES: usize = 1024;
+/// The end of a slot holds the ticket after the one that was last answered early there.
+const MARK_BYTES: usize = 8;
 
 /// The number of a request. A ring's first request is ticket 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,8 +79,11 @@ pub fn encode(message: &impl Serialize, buffer: &mut Vec<u8>) {
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    postcard::from_bytes(bytes)
-        .map_err(|error| Fault::new(Errno::EPROTO, format_args!("malformed message: {error}")))
+    postcard::from_bytes(bytes).map_err(malformed)
+}
+
+fn malformed(error: postcard::Error) -> Fault {
+    Fault::new(Errno::EPROTO, format_args!("malformed message: {error}"))
 }
 
 #[derive(Clone)]
@@ -140,7 +147,7 @@ impl Ring {
 
     #[inline]
     fn reply_slot(&self, ticket: Ticket) -> Span {
-        Span::new(self.request_slot(ticket).end(), REPLY_BYTES)
+        Span::new(self.request_slot(ticket).end(), REPLY_BYTES - MARK_BYTES)
     }
 
     fn store(&self, slot: Span, message: &[u8]) -> Result<()> {
@@ -183,6 +190,17 @@ impl Ring {
         decode(buffer)
     }
 
+    /// Server: the same for a request that may have a second value after it.
+    pub fn request_and_rest<'a, T: Deserialize<'a>, R: Deserialize<'a>>(
+        &self,
+        ticket: Ticket,
+        buffer: &'a mut Vec<u8>,
+    ) -> Result<(T, Option<R>)> {
+        self.load(self.request_slot(ticket), buffer);
+        let (request, rest) = postcard::take_from_bytes(buffer).map_err(malformed)?;
+        Ok((request, postcard::from_bytes(rest).ok()))
+    }
+
     /// Server: answers the oldest request.
     pub fn complete<T: Serialize>(&self, ticket: Ticket, reply: &Result<T>, buffer: &mut Vec<u8>) {
         self.store_reply(ticket, reply, buffer);
@@ -209,6 +227,65 @@ impl Ring {
         if let Err(too_long) = self.store(self.reply_slot(ticket), buffer) {
             self.store_reply::<()>(ticket, &Err(too_long), buffer);
         }
+    }
+}
+
+/// Answers in any order. Both ends must use these, and be trusted.
+impl Ring {
+    #[inline]
+    fn mark(&self, ticket: Ticket) -> &AtomicU64 {
+        self.region.word(self.reply_slot(ticket).end())
+    }
+
+    #[inline]
+    pub fn is_answered(&self, ticket: Ticket) -> bool {
+        self.is_complete(ticket) || self.mark(ticket).load(SeqCst) == ticket.next().0
+    }
+
+    /// Changes with every answer.
+    #[inline]
+    pub fn answers(&self) -> u64 {
+        self.completed().0 + self.region.word(EARLY_ANSWERS).load(SeqCst)
+    }
+
+    /// Server: the first request from `from` on that nobody has answered, if one is waiting.
+    pub fn next_unanswered(&self, from: Ticket) -> Option<Ticket> {
+        (from.0..self.submitted().0).map(Ticket).find(|ticket| !self.is_answered(*ticket))
+    }
+
+    /// Server: answers any waiting request, with a [step](Host::step) between the stores.
+    pub fn answer<T: Serialize>(
+        &self,
+        host: &dyn Host,
+        ticket: Ticket,
+        reply: &Result<T>,
+        buffer: &mut Vec<u8>,
+    ) {
+        host.step();
+        self.store_reply(ticket, reply, buffer);
+        host.step();
+        if ticket == self.completed() {
+            // One reading of `submitted`, or a request that arrives meanwhile would be skipped.
+            let end = self.submitted();
+            let rest = (ticket.next().0..end.0).map(Ticket).find(|it| !self.is_answered(*it));
+            self.region.word(COMPLETED).store(rest.unwrap_or(end).0, SeqCst);
+        } else {
+            self.mark(ticket).store(ticket.next().0, SeqCst);
+            host.step();
+            self.note_answers();
+        }
+        host.step();
+    }
+
+    /// Clears the marks of a ring that is to start again from its first ticket.
+    pub fn forget_answers(&self) {
+        let used = self.submitted().0.min(self.shape.slots as u64);
+        (0..used).for_each(|slot| self.mark(Ticket(slot)).store(0, SeqCst));
+    }
+
+    /// Server: has the client look for answers. A predecessor may have died just after a mark.
+    pub fn note_answers(&self) {
+        self.region.word(EARLY_ANSWERS).fetch_add(1, SeqCst);
     }
 }
 

@@ -1,17 +1,16 @@
 //! Frames on their way from or to block-server.
 
-use keelfs_wire::block::{BlockNo, FrameNo, MAX_RUNS, RING, Request, Run};
-use keelfs_wire::{Counter, Errno, Fault, Result, Service, Ticket};
+use std::time::Duration;
+
+use keelfs_wire::block::{BlockNo, FrameNo, MAX_RUNS, Request, Run};
+use keelfs_wire::{Counter, Fault, Result, Service, Ticket, Timestamp};
 
 use super::table::{Entry, Route, Standing, State};
-use super::{Cache, Patience, too_small};
-
-/// How many transfers of new data may be in flight before a writer has to wait.
-const WRITES_IN_FLIGHT_MAX: usize = 4;
+use super::{Cache, too_small};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Job {
-    Load,
+    Load { start: BlockNo, since: Timestamp },
     Write,
     Commit { stamp: u64 },
 }
@@ -22,6 +21,12 @@ pub struct InFlight {
     frames: Vec<FrameNo>,
 }
 
+/// Zero if the clock has been set back.
+fn between(earlier: Timestamp, later: Timestamp) -> Duration {
+    let since_epoch = |time: Timestamp| Duration::new(time.seconds.max(0) as u64, time.nanoseconds);
+    since_epoch(later).saturating_sub(since_epoch(earlier))
+}
+
 impl Cache {
     /// The slow path of a read: a miss, or a block that has not been used since it arrived.
     pub(super) fn fetch_first_use(&mut self, wanted: Run) -> Result<FrameNo> {
@@ -30,7 +35,7 @@ impl Cache {
         self.link.context.host.step();
         let found = self.table.find(block);
         if found.is_none_or(|frame| self.table[frame].state == State::Loading) {
-            self.check_patience()?;
+            self.check_seal()?;
         }
         if let Some(frame) = found {
             self.hits += 1;
@@ -44,6 +49,8 @@ impl Cache {
             let (run, streamed) = self.read_ahead.on_miss(wanted);
             self.start_loading(run, streamed, 1)?;
         }
+        self.check_parking(block)?;
+        self.patience.note_first_use();
         if let Ok(frame) = self.await_loaded(block) {
             return Ok(frame);
         }
@@ -52,19 +59,12 @@ impl Cache {
         self.await_loaded(block).map_err(|fault| fault.unwrap_or_else(too_small))
     }
 
-    fn check_patience(&mut self) -> Result<()> {
-        if self.patience == Patience::UntilSealIsDue && self.is_seal_due() {
-            self.patience = Patience::Exhausted;
-        }
-        if self.patience == Patience::Exhausted { Err(Errno::EINTR.into()) } else { Ok(()) }
-    }
-
     fn await_loaded(&mut self, block: BlockNo) -> std::result::Result<FrameNo, Option<Fault>> {
         let mut fault = None;
         loop {
             match self.table.find(block) {
                 Some(frame) if self.table[frame].state != State::Loading => return Ok(frame),
-                Some(_) => fault = self.finish_oldest().err(),
+                Some(_) => fault = self.finish_one().err(),
                 None => return Err(fault),
             }
         }
@@ -95,7 +95,8 @@ impl Cache {
         if frames.is_empty() {
             return Ok(());
         }
-        self.submit(&Request::Read { start, frames: frames.clone() }, Job::Load, frames)
+        let job = Job::Load { start, since: self.link.context.host.now() };
+        self.submit(&Request::Read { start, frames: frames.clone() }, job, frames)
     }
 
     /// A frame to fill. If all are busy, this waits for one.
@@ -123,7 +124,7 @@ impl Cache {
             }
             let frames = blocks.iter().map(|(_, frame)| *frame).collect();
             self.submit(&Request::Write { blocks }, Job::Write, frames)?;
-            while self.jobs().filter(|job| *job == Job::Write).count() > WRITES_IN_FLIGHT_MAX {
+            while self.writes_in_flight() > self.patience.writes_in_flight_max() {
                 self.reap_one();
             }
         }
@@ -167,7 +168,7 @@ impl Cache {
     }
 
     fn make_slot(&mut self) {
-        if self.in_flight.len() + 1 >= RING.slots {
+        while self.in_flight.front().is_some_and(|oldest| !self.link.has_room(oldest.ticket)) {
             self.reap_one();
         }
     }
@@ -176,28 +177,50 @@ impl Cache {
         self.in_flight.iter().map(|in_flight| in_flight.job)
     }
 
-    /// Whether [`Self::reap`] has something to do.
+    pub(super) fn writes_in_flight(&self) -> usize {
+        self.jobs().filter(|job| *job == Job::Write).count()
+    }
+
+    /// The oldest job that block-server has finished.
     #[inline]
-    pub fn has_completions(&self) -> bool {
-        self.in_flight.front().is_some_and(|oldest| self.link.is_complete(oldest.ticket))
+    fn answered(&mut self) -> Option<usize> {
+        let answers = self.link.answers();
+        if answers == self.seen_answers {
+            return None;
+        }
+        let found = self.in_flight.iter().position(|it| self.link.is_answered(it.ticket));
+        if found.is_none() {
+            self.seen_answers = answers;
+        }
+        found
     }
 
     /// Takes note of what block-server has finished, without waiting.
     #[inline]
     pub fn reap(&mut self) {
-        while self.has_completions() {
-            self.reap_one();
+        while let Some(index) = self.answered() {
+            let _ = self.finish(index);
         }
     }
 
-    /// Waits for the oldest job. A failed load is tried again by whoever needs the block, and
-    /// a failed store is on the board.
+    /// Waits for any job. A failed load is tried again by whoever needs the block, and a failed
+    /// store is on the board.
     pub(super) fn reap_one(&mut self) {
-        let _ = self.finish_oldest();
+        let _ = self.finish_one();
     }
 
-    fn finish_oldest(&mut self) -> Result<()> {
-        let Some(InFlight { ticket, job, frames }) = self.in_flight.pop_front() else {
+    fn finish_one(&mut self) -> Result<()> {
+        while !self.in_flight.is_empty() {
+            match self.answered() {
+                Some(index) => return self.finish(index),
+                None => self.link.context.host.wait(&|| self.link.answers() != self.seen_answers),
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, index: usize) -> Result<()> {
+        let Some(InFlight { ticket, job, frames }) = self.in_flight.remove(index) else {
             return Ok(());
         };
         let outcome = self.link.wait(ticket).map(drop);
@@ -213,18 +236,26 @@ impl Cache {
             (Job::Commit { .. } | Job::Write, Err(fault)) => {
                 self.link.context.board.fail(Some(Service::FsServer), fault);
             }
-            _ => {}
+            (Job::Load { start, since }, _) => {
+                let took = between(since, self.link.context.host.now());
+                self.patience.note_load(
+                    Run::new(start, frames.len() as u64),
+                    took,
+                    outcome.is_ok(),
+                );
+            }
+            (Job::Write, Ok(())) => {}
         }
         for &frame in frames {
             match (self.table[frame].standing, job, outcome.is_ok()) {
                 (Standing::Retired, ..) => self.table.release(frame),
                 // A successor must know that it need not write this again: such frames may
                 // fill the whole cache.
-                (_, Job::Load | Job::Write, true) => {
+                (_, Job::Load { .. } | Job::Write, true) => {
                     self.table.record(frame, Route::Loaded);
                     self.table.mark_clean(frame);
                 }
-                (_, Job::Load, false) => {
+                (_, Job::Load { .. }, false) => {
                     self.table[frame].state = State::Clean;
                     self.table.forget(frame);
                 }

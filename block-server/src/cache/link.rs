@@ -87,13 +87,24 @@ impl Link {
     }
 
     #[inline]
-    pub(super) fn is_complete(&self, ticket: Ticket) -> bool {
-        self.ring.is_complete(ticket)
+    pub(super) fn is_answered(&self, ticket: Ticket) -> bool {
+        self.ring.is_answered(ticket)
+    }
+
+    /// Changes with every answer.
+    #[inline]
+    pub(super) fn answers(&self) -> u64 {
+        self.ring.answers()
+    }
+
+    /// Whether a slot would still be free after one more request.
+    pub(super) fn has_room(&self, oldest: Ticket) -> bool {
+        self.ring.submitted().0 - oldest.0 + 1 < RING.slots as u64
     }
 
     pub(super) fn wait(&mut self, ticket: Ticket) -> Result<u64> {
-        if !self.is_complete(ticket) {
-            self.context.host.wait(&|| self.is_complete(ticket));
+        if !self.is_answered(ticket) {
+            self.context.host.wait(&|| self.is_answered(ticket));
         }
         self.ring.reply(ticket, &mut self.scratch)
     }

@@ -10,6 +10,7 @@
 mod freed;
 mod io;
 mod link;
+mod patience;
 mod read_ahead;
 mod table;
 mod transaction;
@@ -24,6 +25,8 @@ use crate::layout::{DURABLE, Frames, PUBLISHED};
 use freed::Freed;
 use io::InFlight;
 pub use link::Link;
+use patience::Patience;
+pub use patience::{Awaited, Interruption};
 use read_ahead::ReadAhead;
 use table::{Entry, Route, SCAN_STEP_FRAMES, Standing, State, Table, USES_TO_KEEP};
 
@@ -42,23 +45,19 @@ struct Draft {
     replaces: Option<FrameNo>,
 }
 
-/// How long the operation being built may go on waiting for the disk.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Patience {
-    Unlimited,
-    UntilSealIsDue,
-    Exhausted,
-}
-
 pub struct Cache {
     link: Link,
     memory: Window,
     frames: Frames,
     blocks: u64,
+    /// Where a step ends must not depend on the disk's speed.
+    is_reproducible: bool,
     table: Table,
     freed: Freed,
     read_ahead: ReadAhead,
     in_flight: VecDeque<InFlight>,
+    /// No job had an answer when the link's count was this.
+    seen_answers: u64,
     /// The most frames in one transfer.
     transfer_frames: usize,
 
@@ -104,10 +103,12 @@ impl Cache {
         let transfer_frames =
             (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
         let mut cache = Self {
+            seen_answers: link.answers(),
             link,
             memory: Window::new(region.clone()),
             frames,
             blocks: geometry.blocks,
+            is_reproducible: geometry.reproducible,
             table,
             freed: Freed::recover(region, published, durable, || host.step()),
             read_ahead: ReadAhead::new(transfer_frames as u64),
@@ -124,7 +125,7 @@ impl Cache {
             durable,
             logged,
             direct,
-            patience: Patience::Unlimited,
+            patience: Patience::default(),
             hits: 0,
         };
         cache.start_write_back();
@@ -245,7 +246,9 @@ impl Cache {
     /// Whether a long operation should do more in this step. It always does something, and so
     /// must leave room for a few blocks more.
     pub fn step_has_room(&self) -> bool {
-        self.logged_drafts < self.step_blocks() && self.freed.draft().len() < 1024
+        self.logged_drafts < self.step_blocks()
+            && self.freed.draft().len() < 1024
+            && (self.is_reproducible || !self.patience.should_keep_gains())
     }
 
     /// The most blocks that one step may [`Self::modify`] in a loop.

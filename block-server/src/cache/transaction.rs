@@ -8,7 +8,7 @@ use keelfs_wire::{Counter, Result, Service, Timestamp};
 
 use super::io::Job;
 use super::table::{Route, Standing, State};
-use super::{Cache, Draft, Patience};
+use super::{Awaited, Cache, Draft};
 use crate::layout::{OPENED_AT, PUBLISHED};
 
 /// A change is sealed at this age, which leaves a second to commit it within five.
@@ -129,20 +129,6 @@ impl Cache {
         self.time_until_seal().is_some_and(|time| time.is_zero())
     }
 
-    /// From now on, a read that would wait for the disk while a seal is due fails instead. One
-    /// operation can read without bound, and must not hold back the commit of those before it.
-    #[inline]
-    pub fn allow_interruption(&mut self) {
-        self.patience = Patience::UntilSealIsDue;
-    }
-
-    /// Ends [`Self::allow_interruption`]. If a read has failed because of it, the operation must
-    /// be abandoned, whatever it made of that failure.
-    #[inline]
-    pub fn was_interrupted(&mut self) -> bool {
-        std::mem::replace(&mut self.patience, Patience::Unlimited) == Patience::Exhausted
-    }
-
     /// Hands the open transaction to block-server, once the one before it has committed. No
     /// operation may be under way. `in_place` bypasses the log.
     pub fn seal(&mut self, in_place: bool) -> Result<()> {
@@ -165,7 +151,7 @@ impl Cache {
 
     /// Waits until what has been sealed is durable.
     pub fn await_commit(&mut self) -> Result<()> {
-        while self.jobs().any(|job| matches!(job, Job::Commit { .. })) {
+        while self.is_awaiting(Awaited::Commit) {
             self.reap_one();
         }
         self.link.context.board.failure().map_or(Ok(()), Err)

@@ -6,19 +6,20 @@ mod xv6;
 
 use keelfs_wire::block::{BlockNo, Geometry, LogFormat};
 use keelfs_wire::{Result, Span};
+use serde::{Deserialize, Serialize};
 
 use crate::disk::Disk;
 pub use jbd2::{JournalHeader, LoneTransaction, unescape};
 
 /// Where the log holds a block.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct LoggedCopy {
     pub at: BlockNo,
     /// Its first bytes were replaced, because they looked like one of the log's own records.
     pub escaped: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Committed {
     pub sequence: u32,
     pub position: u32,
@@ -45,6 +46,11 @@ pub trait Log {
 
     fn has_room(&self, blocks: usize, revokes: usize) -> bool;
 
+    /// How many blocks to keep free, for the commits that follow a failed checkpoint.
+    fn spare_blocks(&self) -> usize {
+        0
+    }
+
     /// Writes all of a transaction but its commit record.
     fn write_body(
         &mut self,
@@ -55,6 +61,9 @@ pub trait Log {
 
     /// A write that changes one sector, so that no power cut can tear it.
     fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()>;
+
+    /// The commit record has been flushed.
+    fn note_durable(&mut self, _: &Committed) {}
 
     fn mark_empty(&mut self, disk: &mut Disk) -> Result<()>;
 
@@ -77,8 +86,9 @@ pub fn open(
     Ok(match &geometry.log {
         LogFormat::None => None,
         LogFormat::Jbd2 { runs, checksums, wide, needs_recovery } => {
-            let mut journal = jbd2::Journal::open(disk, geometry, runs, *checksums, *wide)?;
-            journal.recover(disk, *needs_recovery || is_restart, found)?;
+            let mut journal =
+                jbd2::Journal::open(disk, geometry, runs, *checksums, *wide, is_restart)?;
+            journal.recover(disk, *needs_recovery, is_restart, found)?;
             Some(Box::new(journal))
         }
         LogFormat::Xv6(run) => Some(Box::new(xv6::Xv6Log::open(disk, geometry, *run, found)?)),

@@ -23,7 +23,7 @@ const VDI_FIRST_SPECIAL: u64 = 0xffff_fffe;
 const SECTOR_BYTES: u64 = 512;
 
 /// Ranges of the disk, in order.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub(super) struct Missing(Vec<Range<u64>>);
 
 /// Entries side by side in the file, each for a span of the disk.

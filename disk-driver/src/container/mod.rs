@@ -30,7 +30,19 @@ const OWN_STDIN: &str = "/proc/self/fd/0";
 const SCAN_BYTES: u64 = 1 << 20;
 const GRAIN_BYTES: usize = 64 << 10;
 
+/// Tells the server that its client is about to leave.
+struct Farewell(Arc<Server>);
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        self.0.expect_exit();
+    }
+}
+
+#[derive(Clone)]
 pub(crate) struct ContainerDisk {
+    /// Declared first, so that it is dropped before the client says goodbye.
+    _farewell: Arc<Farewell>,
     disk: NbdDisk,
     has_zero_marks: bool,
     missing: Missing,
@@ -62,7 +74,8 @@ impl ContainerDisk {
         server.start().map_err(Fault::from)?;
         let address = Address { endpoint: Endpoint::Own(Arc::clone(&server)), export: Vec::new() };
         let disk = NbdDisk::connect(address, access.read_only)?;
-        Ok(Self { disk, has_zero_marks: header.has_zero_marks, missing, server })
+        let _farewell = Arc::new(Farewell(Arc::clone(&server)));
+        Ok(Self { _farewell, disk, has_zero_marks: header.has_zero_marks, missing, server })
     }
 
     pub(crate) fn is_truncated(&self) -> bool {
@@ -154,11 +167,5 @@ impl Disk for ContainerDisk {
             }
         }
         Ok(())
-    }
-}
-
-impl Drop for ContainerDisk {
-    fn drop(&mut self) {
-        self.server.expect_exit();
     }
 }

@@ -1,5 +1,4 @@
-//! One connection to an NBD server: the fixed newstyle handshake, then one command at a time
-//! with simple replies. Numbers are big-endian, and the server is untrusted.
+//! NBD on the wire: the fixed newstyle handshake, commands and simple replies. Numbers are big-endian, and the server is untrusted.
 
 use std::io::{self, Read, Write};
 use std::time::Duration;
@@ -72,18 +71,25 @@ pub(super) enum Verb {
     WriteZeroes = 6,
 }
 
+/// What a read has fetched, or why the server refuses.
+pub(super) type Answer = Result<Vec<u8>, Errno>;
+
 #[derive(Debug)]
 pub(super) struct Command {
     pub(super) verb: Verb,
     pub(super) offset: u64,
     pub(super) len: u64,
-    /// What a write sends, or a read has received.
+    /// What a write sends.
     pub(super) payload: Vec<u8>,
 }
 
 impl Command {
     pub(super) fn new(verb: Verb, offset: u64, len: u64) -> Self {
         Self { verb, offset, len, payload: Vec::new() }
+    }
+
+    pub(super) fn is_change(&self) -> bool {
+        matches!(self.verb, Verb::Write | Verb::WriteZeroes)
     }
 
     /// Changes a copy of the disk's first bytes as the command changes the disk.
@@ -98,18 +104,17 @@ impl Command {
     }
 }
 
-pub(super) struct Connection {
-    stream: Stream,
-    /// Pairs a reply with its command.
-    cookie: u64,
+/// The messages on a stream. A clone can receive while this one sends.
+#[derive(Clone)]
+pub(super) struct Wire {
+    pub(super) stream: Stream,
 }
 
-impl Connection {
+impl Wire {
     pub(super) fn open(address: &Address) -> io::Result<(Self, Export)> {
         let greet = || {
-            let stream = Stream::dial(&address.endpoint, HANDSHAKE_TIMEOUT)?;
-            let mut connection = Self { stream, cookie: 0 };
-            connection.negotiate(&address.export).map(|export| (connection, export))
+            let mut wire = Self { stream: Stream::dial(&address.endpoint, HANDSHAKE_TIMEOUT)? };
+            wire.negotiate(&address.export).map(|export| (wire, export))
         };
         greet().map_err(|error| match error.kind() {
             io::ErrorKind::TimedOut => io::Error::other("no answer; it may have another client"),
@@ -118,39 +123,35 @@ impl Connection {
         })
     }
 
-    /// The outer error is a lost connection, and the inner one the server's answer.
-    pub(super) fn run(&mut self, command: &mut Command) -> io::Result<Result<(), Errno>> {
-        self.send(command)?;
-        let (magic, error, cookie) = (self.number(4)?, self.number(4)?, self.number(8)?);
-        if magic != REPLY_MAGIC || cookie != self.cookie {
-            return Err(io::Error::other("its reply makes no sense"));
-        }
-        // The protocol's error numbers are those of Linux.
-        match error {
-            0 if command.verb == Verb::Read => command.payload = self.bytes(command.len)?,
-            0 => {}
-            _ if error == Errno::ESHUTDOWN as u64 => return Err(Errno::ESHUTDOWN.into()),
-            _ => return Ok(Err(Errno::from_raw(error as i32))),
-        }
-        Ok(Ok(()))
-    }
-
-    pub(super) fn close(mut self) {
-        let _ = self.send(&Command::new(Verb::Disconnect, 0, 0));
-    }
-
-    fn send(&mut self, command: &Command) -> io::Result<()> {
-        self.cookie += 1;
+    pub(super) fn send(&mut self, cookie: u64, command: &Command) -> io::Result<()> {
         self.stream.begin(COMMAND_TIMEOUT);
         let header = [
             &COMMAND_MAGIC.to_be_bytes()[..],
             &(command.verb as u32).to_be_bytes(),
-            &self.cookie.to_be_bytes(),
+            &cookie.to_be_bytes(),
             &command.offset.to_be_bytes(),
             &(command.len as u32).to_be_bytes(),
         ];
         self.stream.write_all(&header.concat())?;
         self.stream.write_all(&command.payload)
+    }
+
+    /// Takes the next reply and its cookie. `payload_bytes` knows the cookies that are in flight.
+    pub(super) fn receive(
+        &mut self,
+        payload_bytes: impl FnOnce(u64) -> Option<u64>,
+    ) -> io::Result<(u64, Answer)> {
+        self.stream.begin(COMMAND_TIMEOUT);
+        let header = self.bytes(16)?;
+        let [magic, error, cookie] = [0..4, 4..8, 8..16].map(|part| big_endian(&header[part]));
+        let len = payload_bytes(cookie).filter(|_| magic == REPLY_MAGIC);
+        let len = len.ok_or_else(|| io::Error::other("its reply makes no sense"))?;
+        // The protocol's error numbers are those of Linux.
+        match error {
+            0 => Ok((cookie, Ok(self.bytes(len)?))),
+            _ if error == Errno::ESHUTDOWN as u64 => Err(Errno::ESHUTDOWN.into()),
+            _ => Ok((cookie, Err(Errno::from_raw(error as i32)))),
+        }
     }
 
     fn negotiate(&mut self, name: &[u8]) -> io::Result<Export> {

@@ -4,13 +4,14 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
 use keelfs_wire::Errno;
 use nix::sys::socket::{
-    AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, recv, send, setsockopt, socket,
-    sockopt,
+    AddressFamily, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr, connect, recv, send,
+    setsockopt, shutdown, socket, sockopt,
 };
 use nix::sys::time::TimeVal;
 
@@ -24,8 +25,10 @@ const PROGRESS_BYTES: usize = 16 << 10;
 /// For a name's addresses to be found and tried.
 const TCP_DIAL_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A clone keeps its own time, so that one can send while another receives.
+#[derive(Clone)]
 pub(super) struct Stream {
-    socket: OwnedFd,
+    socket: Arc<OwnedFd>,
     timeout: Duration,
     silent_since: Instant,
     moved_bytes: usize,
@@ -43,6 +46,7 @@ impl Stream {
         let slice = TimeVal::new(0, SLICE.as_micros() as _);
         setsockopt(&socket, sockopt::ReceiveTimeout, &slice)?;
         setsockopt(&socket, sockopt::SendTimeout, &slice)?;
+        let socket = Arc::new(socket);
         let mut stream = Self { socket, timeout, silent_since: Instant::now(), moved_bytes: 0 };
         if let Endpoint::Unix(path) = endpoint {
             stream.connect(path)?;
@@ -59,6 +63,25 @@ impl Stream {
     /// Begins an exchange, in which silence for `timeout` is `TimedOut`.
     pub(super) fn begin(&mut self, timeout: Duration) {
         (self.timeout, self.silent_since, self.moved_bytes) = (timeout, Instant::now(), 0);
+    }
+
+    /// Tells the server that nothing more will come.
+    pub(super) fn stop_sending(&self) {
+        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Write);
+    }
+
+    /// Whether the server closes its end within `time`. What it still sends is dropped.
+    pub(super) fn is_closed_within(&mut self, time: Duration) -> bool {
+        let (start, mut dropped) = (Instant::now(), vec![0; PROGRESS_BYTES]);
+        while start.elapsed() < time {
+            self.begin(time);
+            match self.read(&mut dropped) {
+                Ok(0) => return true,
+                Ok(_) => {}
+                Err(error) => return error.kind() == ErrorKind::ConnectionReset,
+            }
+        }
+        false
     }
 
     fn persist(&mut self, mut call: impl FnMut(i32) -> nix::Result<usize>) -> io::Result<usize> {

@@ -20,6 +20,11 @@ struct Remote {
     /// At the next command, hang up and lose the cache.
     restart: bool,
     fail_next_flush: bool,
+    /// Answer the next write with nonsense, and then neither finish it nor hang up.
+    hold_next_write: bool,
+    held: Vec<TcpStream>,
+    /// Keep back so many replies, and send them last first.
+    reverse_next: usize,
 }
 
 fn take(client: &mut TcpStream, len: usize) -> io::Result<Vec<u8>> {
@@ -44,6 +49,7 @@ fn serve(mut client: TcpStream, remote: &Mutex<Remote>) -> io::Result<()> {
         let header = [0x0003_e889, 0x0455_65a9, 7, kind, body.len() as u32].map(u32::to_be_bytes);
         client.write_all(&[header.as_flattened(), &body].concat())?;
     }
+    let mut replies = Vec::new();
     loop {
         let header = take(&mut client, 28)?;
         let (verb, offset, len) = (header[7], number(&header[16..24]), number(&header[24..]));
@@ -58,13 +64,21 @@ fn serve(mut client: TcpStream, remote: &Mutex<Remote>) -> io::Result<()> {
         match verb {
             _ if !is_allowed => reply[7] = libc::EINVAL as u8,
             0 => reply.extend(&*bytes),
+            1 if std::mem::take(&mut remote.hold_next_write) => {
+                remote.held.push(client.try_clone()?);
+                return client.write_all(&[0; 16]);
+            }
             1 => client.read_exact(bytes)?,
             3 if std::mem::take(&mut remote.fail_next_flush) => reply[7] = libc::EIO as u8,
             3 => remote.durable = remote.cached.clone(),
             6 => bytes.fill(0),
             _ => return Ok(()),
         }
-        client.write_all(&reply)?;
+        replies.push(reply);
+        remote.reverse_next = remote.reverse_next.saturating_sub(1);
+        if remote.reverse_next == 0 {
+            replies.drain(..).rev().try_for_each(|reply| client.write_all(&reply))?;
+        }
     }
 }
 
@@ -116,4 +130,54 @@ fn a_server_that_comes_back_with_another_disk_is_not_written() {
         assert!(disk.flush().unwrap_err().to_string().contains("a different disk"));
         assert!(remote.lock().unwrap().cached == other);
     }
+}
+
+#[test]
+fn many_commands_are_in_flight_and_each_gets_its_own_reply() {
+    const THREADS: u8 = 8;
+    let (mut disk, remote) = connect();
+    let place = |thread: u8| u64::from(thread) * 4096;
+    (0..THREADS).for_each(|thread| disk.write_at(place(thread), &[thread; 512]).unwrap());
+    remote.lock().unwrap().reverse_next = THREADS.into();
+    std::thread::scope(|scope| {
+        for thread in 0..THREADS {
+            let (mut disk, mut bytes) = (disk.clone(), [0xff; 512]);
+            scope.spawn(move || {
+                disk.read_at(place(thread), &mut bytes).unwrap();
+                assert_eq!(bytes, [thread; 512]);
+            });
+        }
+    });
+}
+
+#[test]
+fn writers_that_share_sectors_and_lose_their_server_lose_nothing() {
+    const PART_BYTES: usize = 700;
+    let (mut disk, remote) = connect();
+    std::thread::scope(|scope| {
+        for thread in 0..8 {
+            let (mut disk, remote) = (disk.clone(), &remote);
+            scope.spawn(move || {
+                for round in 0..=20 {
+                    remote.lock().unwrap().restart |= thread == 0 && round % 7 == 3;
+                    disk.write_at(thread * PART_BYTES as u64, &[round; PART_BYTES]).unwrap();
+                    disk.write_at(8192 + thread * 1024, &[round; 1024]).unwrap();
+                }
+            });
+        }
+    });
+    disk.flush().unwrap();
+    let durable = &remote.lock().unwrap().durable;
+    assert!(durable[..8 * PART_BYTES].iter().chain(&durable[8192..16384]).all(|byte| *byte == 20));
+}
+
+#[test]
+fn nothing_is_written_while_an_older_write_could_still_land() {
+    let (mut disk, remote) = connect();
+    remote.lock().unwrap().hold_next_write = true;
+    for value in [1, 2] {
+        let error = disk.write_at(8192, &[value; 512]).unwrap_err();
+        assert!(error.to_string().contains("could still land"), "{error}");
+    }
+    assert!(remote.lock().unwrap().cached == [0; SIZE]);
 }

@@ -47,8 +47,13 @@ impl Ext {
                 continue;
             };
             for done in 0..blocks {
-                let bytes = self.cache.read_data(Run::new(run.start + done, blocks - done))?;
-                part = part.skip(part.fill_from(&bytes[std::mem::take(&mut within)..]));
+                let read = self.cache.read_data(Run::new(run.start + done, blocks - done));
+                match read.map(|bytes| part.fill_from(&bytes[std::mem::take(&mut within)..])) {
+                    Ok(len) => part = part.skip(len),
+                    // The read will run again. Its other blocks can be on their way meanwhile.
+                    Err(_) if self.cache.has_missed() => break,
+                    Err(fault) => return Err(fault),
+                }
             }
         }
         Ok(())
@@ -172,6 +177,9 @@ impl Ext {
         if is_growing && size > self.size_limit(&inode) {
             return Err(Errno::EFBIG.into());
         }
+        if !is_growing {
+            self.check_not_hidden(&inode)?;
+        }
         inode.raw.set_size(inode.raw.size().min(size));
         self.zero_tail(&inode)?;
         self.grow(&mut inode, size)?;
@@ -202,10 +210,18 @@ impl Ext {
 
     pub(super) fn has_bytes_past_end(&mut self, ino: Ino) -> Result<bool> {
         let inode = self.load(ino)?;
-        let mut index = self.first_spare_block(&inode);
-        while inode.has_map() && index < self.map_limit(&inode) {
-            match self.mapping(&inode, index)? {
-                Mapping::Written(_) => return Ok(true),
+        self.maps_past_end(&inode, |mapping| matches!(mapping, Mapping::Written(_)))
+    }
+
+    pub(super) fn maps_past_end(
+        &mut self,
+        inode: &Inode,
+        counts: fn(&Mapping) -> bool,
+    ) -> Result<bool> {
+        let mut index = self.first_spare_block(inode);
+        while inode.has_map() && index < self.map_limit(inode) {
+            match self.mapping(inode, index)? {
+                mapping if counts(&mapping) => return Ok(true),
                 mapping => index = index.saturating_add(mapping.blocks()),
             }
             self.cache.context().host.step();
@@ -215,6 +231,7 @@ impl Ext {
 
     pub(super) fn delete_inode(&mut self, ino: Ino) -> Result<Progress> {
         let mut inode = self.load(ino)?;
+        self.check_not_hidden(&inode)?;
         let progress = self.unmap(&mut inode, 0..u64::MAX)?;
         self.list_as_orphan(&mut inode, progress == Progress::Unfinished)?;
         if progress == Progress::Finished {

@@ -143,6 +143,18 @@ impl Ext {
         Ok(())
     }
 
+    /// Fails if a file may be listed behind the index's gap as half trimmed. The list's last inode
+    /// shows that only by its blocks, so this comes before its size or its map changes.
+    pub(super) fn check_not_hidden(&mut self, inode: &Inode) -> Result<()> {
+        let is_placed = self.orphan_places()?.contains_key(&inode.ino);
+        match self.orphans.gap.clone().filter(|_| !is_placed) {
+            Some(fault) if self.maps_past_end(inode, |it| !matches!(it, Mapping::Hole(_)))? => {
+                Err(fault)
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Records or unrecords an orphan, if that changes anything. The caller stores the inode.
     pub(super) fn list_as_orphan(&mut self, inode: &mut Inode, is_orphan: bool) -> Result<()> {
         let place = self.orphan_places()?.get(&inode.ino).copied();

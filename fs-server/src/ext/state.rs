@@ -118,7 +118,7 @@ impl Ext {
         self.edit_superblock(|superblock| superblock.label = padded)
     }
 
-    pub(super) fn volume_stat(&mut self) -> Result<VolumeStat> {
+    pub(super) fn volume_stat(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
         self.count_free()?;
         let label = self.superblock()?.label;
         let (layout, notes) = (&self.layout, self.notes);
@@ -127,15 +127,16 @@ impl Ext {
         let overhead = (0..layout.groups).map(|group| layout.overhead(group).len).sum::<u64>()
             + self.journal.iter().map(|run| run.len).sum::<u64>();
         let blocks = layout.blocks.saturating_sub(layout.first_data_block + tables + overhead);
+        let free_blocks = (notes.free_blocks + freeing_bytes / layout.block_bytes as u64)
+            .min(blocks.max(notes.free_blocks));
         Ok(VolumeStat {
             format: layout.features.format_name().to_owned(),
             label: label.into_iter().take_while(|byte| *byte != 0).collect(),
             root: ROOT,
             block_bytes: layout.block_bytes as u32,
             blocks: blocks.max(notes.free_blocks),
-            free_blocks: notes.free_blocks,
-            available_blocks: notes
-                .free_blocks
+            free_blocks,
+            available_blocks: free_blocks
                 .saturating_sub(layout.reserved_blocks + self.upkeep_blocks),
             inodes: layout.inodes.into(),
             free_inodes: notes.free_inodes,

@@ -45,8 +45,8 @@ impl Volume for Ext {
         self.read_only_reason.as_deref()
     }
 
-    fn describe(&mut self) -> Result<VolumeStat> {
-        self.volume_stat()
+    fn describe(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
+        self.volume_stat(freeing_bytes)
     }
 
     fn inherits_group(&self) -> bool {
@@ -169,6 +169,7 @@ impl Volume for Ext {
 
     fn trim(&mut self, ino: Ino) -> Result<Progress> {
         let inode = self.load(ino)?;
+        self.check_not_hidden(&inode)?;
         self.trim_inode(inode)
     }
 
@@ -202,6 +203,7 @@ impl Volume for Ext {
 
     fn set_orphan(&mut self, ino: Ino, is_orphan: bool) -> Result<()> {
         let mut inode = self.load(ino)?;
+        self.check_not_hidden(&inode)?;
         self.list_as_orphan(&mut inode, is_orphan)?;
         self.store(&inode)
     }

@@ -90,7 +90,14 @@ impl Call<'_> {
 
     pub(super) fn stat_volume(&mut self) -> Result<VolumeStat> {
         let (disk_bytes, read_only) = (self.engine.disk_bytes, self.engine.read_only_reason());
-        Ok(VolumeStat { disk_bytes, read_only, ..self.engine.volume.describe()? })
+        let (dead, mut freeing_bytes) = (self.engine.backlog.files(), 0u64);
+        for ino in &dead {
+            let sectors = self.engine.volume.stat(*ino).map_or(0, |stat| stat.sectors);
+            freeing_bytes = freeing_bytes.saturating_add(sectors.saturating_mul(512));
+        }
+        let volume = self.engine.volume.describe(freeing_bytes)?;
+        let free_inodes = volume.free_inodes + dead.len() as u64;
+        Ok(VolumeStat { disk_bytes, read_only, free_inodes, ..volume })
     }
 
     pub(super) fn read_disk(&mut self, offset: u64, into: Span) -> Result<usize> {

@@ -38,16 +38,18 @@ impl Volume for Xv6 {
         read_only_reason(&self.layout)
     }
 
-    fn describe(&mut self) -> Result<VolumeStat> {
+    fn describe(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
         self.count_free()?;
+        let freeing = freeing_bytes / self.layout.block_bytes() as u64;
+        let free_blocks = (self.notes.free_blocks + freeing).min(self.layout.data_blocks);
         Ok(VolumeStat {
             format: self.layout.variant.name().to_owned(),
             label: Vec::new(),
             root: ROOT,
             block_bytes: self.layout.block_bytes() as u32,
             blocks: self.layout.data_blocks,
-            free_blocks: self.notes.free_blocks,
-            available_blocks: self.notes.free_blocks,
+            free_blocks,
+            available_blocks: free_blocks,
             inodes: (self.layout.slots - ROOT.0).into(),
             free_inodes: self.notes.free_inodes,
             name_max_bytes: NAME_MAX_BYTES as u32,

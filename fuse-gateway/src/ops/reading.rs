@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use keelfs_wire::file::{
     Creation, Handle, Node, OpenFlags, PATH_MAX_BYTES, Reply, Request, SeekTarget,
 };
-use keelfs_wire::{Credentials, Errno, Kind, Result, Stat, Timestamp};
+use keelfs_wire::{Credentials, Errno, Kind, Result, Span, Stat, Timestamp};
 use zerocopy::IntoBytes;
 
 use crate::buffers::{Buffer, FOR_ANSWERS};
@@ -43,6 +43,10 @@ fn opened(handle: Handle, keeps_cache: bool) -> OpenOut {
     }
 }
 
+fn read_at(handle: Handle, offset: u64) -> impl Fn(Span) -> Request<'static> {
+    move |into| Request::Read { file: Node::Handle(handle), offset, into }
+}
+
 impl Job<'_> {
     pub async fn open_file(&self, flags: i32) -> Result<Answer> {
         let (loose, stat) = self.open_known(self.ino, open_flags(flags)).await?;
@@ -58,8 +62,7 @@ impl Job<'_> {
             && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY
             && (1..=PREFILL_MAX_BYTES).contains(&stat.size)
         {
-            let buffer = self.buffer(stat.size as usize).await;
-            let whole = self.start_read(loose.handle, 0, buffer)?.filled().await;
+            let whole = self.fetch(stat.size as usize, read_at(loose.handle, 0)).await;
             // With another open, the kernel could hold a page locked while it waits for us.
             if let (Ok((buffer, _)), 0) = (whole, self.known(self.ino)?.opens) {
                 self.device.store(self.message.header.node, buffer.bytes());
@@ -136,13 +139,11 @@ impl Job<'_> {
         let buffer = is_sequential.then(|| self.pool.take(FOR_ANSWERS, len)).flatten();
         let guess = buffer.and_then(|buffer| self.start_read(handle, next.offset, buffer).ok());
         passing.next_read.set(Some((next, guess.map(Call::set_aside))));
-        Ok(Answer::Data(call.filled().await?.0))
+        Ok(Answer::Data(self.follow_up(call, len, read_at(handle, offset)).await?.0))
     }
 
     fn start_read(&self, handle: Handle, offset: u64, buffer: Buffer) -> Result<Call<'_>> {
-        Ok(self
-            .submit(Request::Read { file: Node::Handle(handle), offset, into: buffer.span })?
-            .with(buffer))
+        Ok(self.offer(read_at(handle, offset)(buffer.span), 0)?.with(buffer))
     }
 
     pub async fn read_link(&self) -> Result<Answer> {

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use keelfs_block_server::BlockServer;
-use keelfs_disk_driver::{Disk, DiskDriver, Faulty, Injection, UndoLog, Undoable};
+use keelfs_disk_driver::{Disk, DiskDriver, Faulty, Injection, Threads, UndoLog, Undoable};
 use keelfs_fs_server::FsServer;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
@@ -60,32 +60,35 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
     let doorbells = Arc::new([given.next()?, given.next()?, given.next()?].map(Doorbell::from));
     let cache = given.region()?;
     let reports = link.reports.clone();
-    let errands = confine_and_listen(service, link, Arc::clone(&doorbells))?;
-    let host = Rc::new(ProcessHost::new(service, board.clone(), doorbells, reports));
+    // Landlock binds a thread and those that it starts. The filter comes when all of them run,
+    // because it forbids starting one.
+    let landlock = confine::forbid_paths();
+    let confine = || confine_and_listen(service, link, landlock, Arc::clone(&doorbells));
+    let host = Rc::new(ProcessHost::new(service, board.clone(), Arc::clone(&doorbells), reports));
     let context = Context { host: host.clone(), board: board.clone() };
     match role {
         Role::DiskDriver { grant, injection } => {
             let requests = given.ring(disk::RING)?;
-            let mut disk = grant.open(given.next()?);
-            if let Ok(log) = given.region() {
-                disk = Box::new(Undoable { disk, log: UndoLog::open(log) });
+            let (disk, mut others) = grant.open(|| given.next())?;
+            let undo = given.region().ok().map(UndoLog::open);
+            if undo.is_some() || injection.is_some() {
+                // They must see every command, in order.
+                others.clear();
             }
-            let disk: Box<dyn Disk> = match injection {
-                None => Box::new(Patient(disk)),
-                // This one plays a bug in the driver, not a slow disk.
-                Some(injection @ Injection::HangFlush(_)) => {
-                    Box::new(Faulty { disk: Patient(disk), injection, board })
-                }
-                Some(injection) => Box::new(Patient(Faulty { disk, injection, board })),
-            };
-            main_loop(&host, DiskDriver::new(context, cache, requests, disk), &errands, |_, _| {})
+            let mut lanes = Threads::new(wrap(disk, undo, injection, board), cache);
+            let bells = Arc::clone(&doorbells);
+            lanes.add(others, Arc::new(move || bells[service as usize].ring()));
+            let errands = confine()?;
+            main_loop(&host, DiskDriver::new(context, requests, lanes), &errands, |_, _| {})
         }
         Role::BlockServer => {
+            let errands = confine()?;
             let (requests, disk) = (given.ring(block::RING)?, given.ring(disk::RING)?);
             let server = BlockServer::start(context, cache, requests, disk);
             main_loop(&host, server, &errands, |_, _| {})
         }
         Role::FsServer { options, clients } => {
+            let errands = confine()?;
             let (blocks, sessions) = (given.ring(block::RING)?, given.region()?);
             let clients = clients.into_iter().map(|client| given.client(client));
             let clients = clients.collect::<io::Result<_>>()?;
@@ -98,6 +101,25 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
             })
         }
         Role::Gateway { .. } => Err(Errno::EPROTO.into()),
+    }
+}
+
+fn wrap(
+    mut disk: Box<dyn Disk>,
+    undo: Option<UndoLog>,
+    injection: Option<Injection>,
+    board: Board,
+) -> Box<dyn Disk> {
+    if let Some(log) = undo {
+        disk = Box::new(Undoable { disk, log });
+    }
+    match injection {
+        None => Box::new(Patient(disk)),
+        // This one plays a bug in the driver, not a slow disk.
+        Some(injection @ Injection::HangFlush(_)) => {
+            Box::new(Faulty { disk: Patient(disk), injection, board })
+        }
+        Some(injection) => Box::new(Patient(Faulty { disk, injection, board })),
     }
 }
 
@@ -119,15 +141,13 @@ fn main_loop<S: Server>(
     }
 }
 
-/// Starts the thread that listens to the supervisor, and returns once both are confined.
+/// Starts the thread that listens to the supervisor, and returns once all are confined.
 fn confine_and_listen(
     service: Service,
     link: Link,
+    landlock: bool,
     doorbells: Arc<[Doorbell; 3]>,
 ) -> io::Result<Receiver<Errand>> {
-    // Landlock binds a thread and those that it starts. The filter comes second, and from the
-    // new thread, because it forbids starting one.
-    let landlock = confine::forbid_paths();
     let (errands, queue) = unbounded();
     let (confined, wait_until_confined) = bounded::<()>(0);
     std::thread::Builder::new().spawn(move || {

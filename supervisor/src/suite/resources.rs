@@ -70,7 +70,8 @@ impl Resources {
         let role = match service {
             Service::DiskDriver => {
                 let (grant, image) = self.image.grant()?;
-                given.extend([lend(disk_ring.region()), Descriptor::Other(Arc::new(image))]);
+                given.push(lend(disk_ring.region()));
+                given.extend(image.into_iter().map(|it| Descriptor::Other(Arc::new(it))));
                 given.extend(self.undo.as_ref().map(|undo| lend(undo.region())));
                 Role::DiskDriver { grant, injection: config.injection }
             }

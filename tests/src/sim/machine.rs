@@ -17,6 +17,7 @@ use libfs::Session;
 use libfs::raw::Transport;
 
 use super::disk::{Drive, SimDisk};
+use super::lanes::SimLanes;
 use super::link::{Door, SimTransport};
 use super::spares;
 use super::task::{Pause, block_until, pause};
@@ -28,6 +29,9 @@ pub trait Witness {
 
     /// fs-server is about to drop a dead client's requests and close its files.
     fn client_gone(&self, id: ClientId);
+
+    /// A read error has stopped a deletion, whose space `statfs` may have counted as free.
+    fn orphan_stuck(&self);
 }
 
 /// A client's death, some of fs-server's steps from now.
@@ -48,6 +52,8 @@ pub struct Machine {
     pub(super) is_started: [Cell<bool>; 3],
     /// Set when fs-server has shut down, or has refused the image.
     pub(super) ended: RefCell<Option<Result<()>>>,
+    /// Decides how each driver's commands overlap.
+    pub(super) disk_rng: RefCell<fastrand::Rng>,
     memory: Memory,
     limits: Limits,
     options: Options,
@@ -74,6 +80,7 @@ impl Machine {
             doors: Default::default(),
             clients: RefCell::default(),
             clients_made: Cell::default(),
+            disk_rng: RefCell::new(fastrand::Rng::with_seed(0)),
             is_stopping: Cell::default(),
         }
     }
@@ -116,7 +123,8 @@ impl Machine {
         let Memory { cache, disk_ring, block_ring, sessions } = self.memory.clone();
         match service {
             Service::DiskDriver => {
-                let driver = DiskDriver::new(context, cache, disk_ring, self.disk.clone());
+                let lanes = SimLanes::new(self.clone(), cache, self.disk_rng.borrow_mut().u64(..));
+                let driver = DiskDriver::new(context, disk_ring, lanes);
                 self.serve(service, driver, |_| None);
             }
             Service::BlockServer => {
@@ -242,6 +250,9 @@ impl Host for Process {
     }
 
     fn notice(&self, notice: Notice) {
+        if matches!(&notice, Notice::Warning(text) if text.contains("orphan")) {
+            self.machine.witness().inspect(|witness| witness.orphan_stuck());
+        }
         self.machine.notices.borrow_mut().push(notice);
     }
 }

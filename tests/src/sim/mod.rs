@@ -17,6 +17,7 @@ mod generator;
 mod history;
 pub mod hostile;
 pub mod images;
+mod lanes;
 mod link;
 mod machine;
 mod model;

@@ -62,6 +62,10 @@ impl Witness for RefCell<Referee> {
         self.borrow_mut().look();
     }
 
+    fn orphan_stuck(&self) {
+        self.borrow_mut().room.doubt();
+    }
+
     fn client_gone(&self, id: ClientId) {
         self.borrow_mut().client_gone(id);
     }

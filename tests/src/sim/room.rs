@@ -111,6 +111,11 @@ impl Room {
         (self.blocks_for_users, self.inodes) = (volume.available_blocks, volume.free_inodes);
     }
 
+    /// Nothing is sure until the next `statfs`.
+    pub fn doubt(&mut self) {
+        *self = Self { hidden_blocks: self.hidden_blocks, ..Self::default() };
+    }
+
     /// `may_split` says that an extent may have been cut in two, which needs no space but can
     /// take some.
     pub fn spend(&mut self, need: Need, may_split: bool) {

@@ -27,7 +27,7 @@ fn wipe(region: &Region) {
     }
 }
 
-/// A ring's whole state lies in its first 4 KiB.
+/// The whole state of a client's ring lies in its first 4 KiB.
 fn reset(ring: &Ring) {
     ring.region().zero(Span::new(0, 4096));
 }
@@ -38,6 +38,7 @@ pub fn take_memory(limits: Limits) -> Memory {
     });
     let Some(memory) = spare else { return Memory::create(limits).unwrap() };
     [&memory.cache, &memory.sessions].into_iter().for_each(wipe);
+    [&memory.disk_ring, &memory.block_ring].into_iter().for_each(Ring::forget_answers);
     [&memory.disk_ring, &memory.block_ring].into_iter().for_each(reset);
     memory
 }

@@ -54,6 +54,7 @@ pub struct World {
 impl World {
     pub fn boot(drive: impl Into<Drive>, settings: Settings) -> Self {
         let machine = Rc::new(Machine::new(drive.into(), settings.cache_bytes, settings.options));
+        machine.disk_rng.borrow_mut().seed(settings.seed);
         let mut world = Self {
             servers: Service::ALL.map(|service| Self::spawn_server(&machine, service)),
             machine,

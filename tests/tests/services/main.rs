@@ -12,3 +12,4 @@ mod partitions;
 mod read_errors;
 mod restarts;
 mod synchronous;
+mod waiting;

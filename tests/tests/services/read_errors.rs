@@ -21,7 +21,7 @@ fn with_bad_byte(image: &Path) -> (Export, Arc<AtomicU64>) {
     (Export::serve(image, move |command| !command.reads(seen.load(SeqCst))), bad)
 }
 
-fn last_number(text: &str) -> u64 {
+pub fn last_number(text: &str) -> u64 {
     let mut words = text.split(|it: char| !it.is_ascii_digit()).filter(|word| !word.is_empty());
     words.next_back().unwrap().parse().unwrap()
 }
@@ -162,12 +162,13 @@ fn overwrite(from: &Path, to: &Path) {
 fn an_unreadable_copy_in_the_journal_does_not_stop_later_commits() {
     let scratch = Scratch::new();
     let image = scratch.mke2fs("image", "16M", "-t ext4 -b 1024");
-    let first_copy = last_number(&debugfs(&image, "bmap <8> 2"));
+    // Of the group descriptors. The note changes them, so the cache has only a newer version.
+    let copy = in_journal(&image, 3);
     let (export, bad) = with_bad_byte(&image);
     let suite = Suite::serve(&export.uri, &[]);
     suite.shell("mkdir first").assert_success();
     let _writer = write_note(&suite);
-    bad.store(first_copy * BLOCK_BYTES, SeqCst);
+    bad.store(copy, SeqCst);
     suite.shell("kill block-server; sync").assert_success();
     assert!(suite.log().contains("could not be written home"), "{}", suite.log());
     suite.kill_all();
@@ -241,4 +242,47 @@ fn an_image_opens_despite_a_passing_fault_or_a_bad_sector_that_it_does_not_need(
     assert_note_is_kept(&image);
     bad.store(BLOCK_BYTES, SeqCst);
     shell(&export.uri, "ls").assert_failure("the disk failed to read 2048 bytes at 0");
+}
+
+/// The offset of a block of the journal.
+fn in_journal(image: &Path, position: u32) -> u64 {
+    last_number(&debugfs(image, &format!("bmap <8> {position}"))) * BLOCK_BYTES
+}
+
+#[test]
+fn a_restart_that_cannot_read_the_journal_loses_nothing() {
+    // The superblock, a descriptor, a copy, and the commit record or a later block.
+    for position in [0, 1, 2, 10] {
+        let scratch = Scratch::new();
+        let image = scratch.mke2fs("image", "16M", "-t ext4 -b 1024 -J size=1");
+        let (offset, (export, bad)) = (in_journal(&image, position), with_bad_byte(&image));
+        let suite = Suite::serve(&export.uri, &[]);
+        suite.shell("mkdir a; sync; mkdir b; sync").assert_success();
+        let session = write_note(&suite);
+        bad.store(offset, SeqCst);
+        suite.shell("kill block-server; sync; kill block-server; ls a b").assert_success();
+        drop(session);
+        suite.stop();
+        assert_note_is_kept(&image);
+    }
+}
+
+#[test]
+fn a_checkpoint_takes_an_unreadable_copy_from_the_cache() {
+    let scratch = Scratch::new();
+    let image = scratch.mke2fs("image", "16M", "-t ext4 -b 1024 -J size=1");
+    let unreadable = in_journal(&image, 2)..in_journal(&image, 1023);
+    let is_armed = Arc::new(AtomicBool::new(false));
+    let armed = Arc::clone(&is_armed);
+    let export = Export::serve(&image, move |command| {
+        !armed.load(SeqCst) || !unreadable.clone().step_by(1024).any(|byte| command.reads(byte))
+    });
+    let suite = Suite::serve(&export.uri, &[]);
+    suite.shell("mkdir kept; sync").assert_success();
+    is_armed.store(true, SeqCst);
+    let lines: String = (0..300).map(|it| format!("echo {it} >> note && sync || exit; ")).collect();
+    suite.shell(&lines).assert_success();
+    drop(write_note(&suite));
+    suite.stop();
+    assert_note_is_kept(&image);
 }

@@ -4,6 +4,7 @@
 //! keelfs reads a log that wraps, and never writes one: each checkpoint starts it again from its
 //! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
+mod memo;
 mod offline;
 mod records;
 mod scan;
@@ -12,18 +13,22 @@ mod superblock;
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_wire::block::{BlockNo, Geometry, Run};
-use keelfs_wire::{Fault, Result, Span};
+use keelfs_wire::{Fault, Notice, Result, Span, encode};
 
 use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
 use crate::layout::FOUND_FEATURES;
+use memo::Memo;
 pub use offline::{JournalHeader, LoneTransaction};
 use records::{Codec, MAGIC, escape};
+use scan::End;
 use superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
 /// restart spends replaying, and the host space that a sparse image's journal takes.
 const LIVE_MAX_BYTES: usize = 64 << 20;
+/// A checkpoint is tried when only this part of the log would stay free.
+const SPARE_SHARE: u64 = 8;
 
 /// Restores the first bytes of an escaped copy.
 pub fn unescape(block: &mut [u8]) {
@@ -45,6 +50,7 @@ pub struct Journal {
     next_sequence: u32,
     /// Part of a transaction with the next number may lie in the log.
     has_remains: bool,
+    memo: Memo,
 }
 
 impl Journal {
@@ -54,6 +60,7 @@ impl Journal {
         runs: &[Run],
         wants_checksums: bool,
         wants_wide: bool,
+        is_restart: bool,
     ) -> Result<Self> {
         let block_bytes = geometry.block_bytes;
         let inside = |run: &Run| run.len > 0 && run.end().0 <= geometry.blocks;
@@ -66,13 +73,29 @@ impl Journal {
             (position, *run)
         };
         let runs = runs.iter().map(place).collect();
-        let bytes = disk.read_now(first.start.0 * block_bytes as u64, SUPERBLOCK_BYTES)?;
-        let superblock = Superblock::parse(bytes, block_bytes, blocks.min(geometry.blocks))?;
+        let mut encoded = Vec::new();
+        encode(geometry, &mut encoded);
+        let memo = Memo::new(disk.memory.region().clone(), encoded.len());
+        let offset = first.start.0 * block_bytes as u64;
+        let bytes = match disk.read_now(offset, SUPERBLOCK_BYTES).map(<[u8]>::to_vec) {
+            Ok(bytes) => bytes,
+            Err(fault) => {
+                let bytes = memo.superblock().filter(|_| is_restart).ok_or(fault)?;
+                if !geometry.read_only {
+                    // It may never have been written. A failure is on the board.
+                    let _ = disk.write_bytes(offset, &bytes).and_then(|()| disk.flush());
+                }
+                bytes
+            }
+        };
+        memo.note_superblock(&bytes);
+        let superblock = Superblock::parse(&bytes, block_bytes, blocks.min(geometry.blocks))?;
         let shared = disk.memory.region().word(FOUND_FEATURES);
         let _ = shared.compare_exchange(0, superblock.features().to_word(), SeqCst, SeqCst);
         Ok(Self {
             found_features: Features::from_word(shared.load(SeqCst)),
             has_remains: false,
+            memo,
             runs,
             block_bytes,
             wants_checksums,
@@ -84,23 +107,56 @@ impl Journal {
         })
     }
 
-    /// Finds the committed transactions. Unless `expected`, finding the log in use is an error.
+    /// Finds the committed transactions. At a first start, they must be `expected`.
     pub fn recover(
         &mut self,
         disk: &mut Disk,
         expected: bool,
+        is_restart: bool,
         found: &mut dyn FnMut(Committed),
     ) -> Result<()> {
         if self.is_empty() {
             return Ok(());
         }
-        if !expected {
+        if !expected && !is_restart {
             return Err(Fault::corrupt(
                 "the journal is in use, but the file system is not marked as needing recovery; \
                  run e2fsck",
             ));
         }
-        let end = scan::scan(self, disk, found)?;
+        let mut memo = self.memo.clone();
+        let noted = if is_restart { memo.resume() } else { None };
+        let (mut count, mut unnoted) = (0, Vec::new());
+        if noted.is_none() {
+            memo.begin();
+        }
+        let scanned = scan::scan(self, disk, &mut |transaction| match &noted {
+            Some((noted, _)) if count == noted.len() => unnoted.push(transaction),
+            Some(_) => {
+                count += 1;
+                found(transaction);
+            }
+            None => {
+                memo.note_transaction(&transaction);
+                found(transaction);
+            }
+        });
+        let end = match (scanned, noted) {
+            (Ok(end), _) => {
+                unnoted.iter().for_each(|transaction| memo.note_transaction(transaction));
+                memo.note_end(end);
+                unnoted.into_iter().for_each(found);
+                end
+            }
+            (Err(fault), Some((noted, end))) if !fault.is_corruption() => {
+                let text = format!("the journal is replayed from notes in memory: {fault}");
+                disk.context.host.notice(Notice::Warning(text));
+                noted.into_iter().skip(count).for_each(found);
+                end
+            }
+            (Err(fault), _) => return Err(fault),
+        };
+        self.memo = memo;
         (self.head, self.used_blocks) = (end.position, end.blocks);
         (self.next_sequence, self.has_remains) = (end.sequence, true);
         Ok(())
@@ -150,7 +206,14 @@ impl Journal {
 
     fn write_superblock(&mut self, disk: &mut Disk, start: u32) -> Result<()> {
         let offset = self.offset(self.locate(0).start);
-        disk.write_bytes(offset, self.superblock.set_tail(start, self.next_sequence))
+        let bytes = self.superblock.set_tail(start, self.next_sequence);
+        self.memo.note_superblock(bytes);
+        disk.write_bytes(offset, bytes)
+    }
+
+    fn note_end(&mut self) {
+        let Self { next_sequence: sequence, head: position, used_blocks: blocks, .. } = *self;
+        self.memo.note_end(End { sequence, position, blocks });
     }
 
     /// There are none to replay. e2fsck gives up on a whole log if it finds a stale one.
@@ -213,6 +276,10 @@ impl Log for Journal {
         self.used_blocks + (needed as u64) < limit
     }
 
+    fn spare_blocks(&self) -> usize {
+        (self.live_max_blocks() / SPARE_SHARE) as usize
+    }
+
     fn write_body(
         &mut self,
         disk: &mut Disk,
@@ -220,6 +287,8 @@ impl Log for Journal {
         revoked: Vec<BlockNo>,
     ) -> Result<Committed> {
         if self.is_empty() {
+            self.memo.begin();
+            self.note_end();
             self.drop_fast_commits(disk)?;
             self.superblock.choose_features(self.wants_checksums, self.wants_wide);
             self.write_superblock(disk, self.head)?;
@@ -242,6 +311,11 @@ impl Log for Journal {
         let record = self.superblock.codec().encode_commit(body.sequence, disk.context.host.now());
         self.next_sequence = body.sequence.wrapping_add(1);
         self.append(disk, &record)
+    }
+
+    fn note_durable(&mut self, transaction: &Committed) {
+        self.memo.note_transaction(transaction);
+        self.note_end();
     }
 
     fn mark_empty(&mut self, disk: &mut Disk) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Fault, Result};
+use serde::{Deserialize, Serialize};
 
 use super::Journal;
 use super::records::{COMMIT, Checksums, Codec, DESCRIPTOR, REVOKE, kind_of};
@@ -15,6 +16,7 @@ const READ_MIN_BLOCKS: u64 = 16;
 /// The tag that opens a fast-commit area. These records are little-endian.
 const FAST_COMMIT_HEAD: [u8; 2] = 9u16.to_le_bytes();
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct End {
     /// The first transaction that did not commit.
     pub sequence: u32,

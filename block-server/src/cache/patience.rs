@@ -1,0 +1,146 @@
+//! Operations that give way instead of waiting for the disk.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use keelfs_wire::block::{BlockNo, Run};
+use keelfs_wire::{Errno, Result};
+
+use super::Cache;
+use super::io::Job;
+use super::table::State;
+
+/// A quicker load is waited for, since running an operation twice costs time too.
+const SLOW_LOAD: Duration = Duration::from_millis(1);
+/// So many quick loads in a row end a slow spell.
+const SPELL_LOADS: u32 = 16;
+const FAILED_LOADS_KEPT: usize = 16;
+/// How many transfers of new data may be in flight before a writer has to wait.
+const WRITES_IN_FLIGHT: usize = 4;
+const SLOW_WRITES_IN_FLIGHT: usize = 10;
+
+/// What a parked operation waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Awaited {
+    Block(BlockNo),
+    Commit,
+    /// Room for more new data in flight.
+    Writes,
+}
+
+/// Why an operation must be abandoned, whatever it made of the read that failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interruption {
+    /// One operation can read without bound, and must not hold back the commit of those before it.
+    SealIsDue,
+    /// This block has been asked for, and others can be served until it arrives.
+    Miss(BlockNo),
+}
+
+/// How long the operation being built may go on waiting for the disk.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Leave {
+    #[default]
+    Unlimited,
+    UntilSealIsDue,
+    None,
+}
+
+#[derive(Default)]
+pub(super) struct Patience {
+    leave: Leave,
+    interruption: Option<Interruption>,
+    /// The operation has used a block for the first time.
+    has_fresh_block: bool,
+    /// How many more loads count as slow.
+    spell: u32,
+    /// Whoever needs one of these waits for it, and so learns of the failure.
+    failed_loads: VecDeque<Run>,
+}
+
+impl Patience {
+    pub(super) fn note_load(&mut self, run: Run, took: Duration, is_good: bool) {
+        self.spell = if took > SLOW_LOAD { SPELL_LOADS } else { self.spell.saturating_sub(1) };
+        if !is_good {
+            self.failed_loads.truncate(FAILED_LOADS_KEPT - 1);
+            self.failed_loads.push_front(run);
+        }
+    }
+
+    pub(super) fn writes_in_flight_max(&self) -> usize {
+        if self.spell > 0 { SLOW_WRITES_IN_FLIGHT } else { WRITES_IN_FLIGHT }
+    }
+
+    pub(super) fn note_first_use(&mut self) {
+        self.has_fresh_block = true;
+    }
+
+    /// On a slow disk the next miss would hold others up, or undo what the operation has done.
+    pub(super) fn should_keep_gains(&self) -> bool {
+        self.has_fresh_block && self.spell > 0 && self.leave != Leave::Unlimited
+    }
+}
+
+impl Cache {
+    /// From now on, a read that would wait for the disk may fail instead: while a seal is due,
+    /// or with `may_park` whenever the disk is slow.
+    #[inline]
+    pub fn allow_interruption(&mut self, may_park: bool) {
+        let parks = may_park && self.patience.spell > 0;
+        self.patience.leave = if parks { Leave::None } else { Leave::UntilSealIsDue };
+        self.patience.has_fresh_block = false;
+    }
+
+    /// Ends [`Self::allow_interruption`].
+    #[inline]
+    pub fn take_interruption(&mut self) -> Option<Interruption> {
+        self.patience.leave = Leave::Unlimited;
+        self.patience.interruption.take()
+    }
+
+    /// Whether a read has failed only because the operation is to be parked. Each further read
+    /// then starts a load, so that they overlap.
+    pub fn has_missed(&self) -> bool {
+        matches!(self.patience.interruption, Some(Interruption::Miss(_)))
+    }
+
+    #[inline]
+    pub fn is_awaiting(&self, awaited: Awaited) -> bool {
+        match awaited {
+            Awaited::Block(block) => self.is_loading(block),
+            Awaited::Commit => self.jobs().any(|job| matches!(job, Job::Commit { .. })),
+            // One write can fill two transfers.
+            Awaited::Writes => {
+                self.patience.spell > 0 && self.writes_in_flight() + 2 > SLOW_WRITES_IN_FLIGHT
+            }
+        }
+    }
+
+    pub(super) fn is_loading(&self, block: BlockNo) -> bool {
+        self.table.find(block).is_some_and(|frame| self.table[frame].state == State::Loading)
+    }
+
+    /// Comes before a block is asked for.
+    pub(super) fn check_seal(&mut self) -> Result<()> {
+        if self.patience.leave == Leave::UntilSealIsDue && self.is_seal_due() {
+            self.patience.interruption = Some(Interruption::SealIsDue);
+        }
+        match self.patience.interruption {
+            Some(Interruption::SealIsDue) => Err(Errno::EINTR.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Comes before it is waited for.
+    pub(super) fn check_parking(&mut self, block: BlockNo) -> Result<()> {
+        let has_failed = |run: &Run| (run.start..run.end()).contains(&block);
+        if self.patience.leave != Leave::None || !self.is_loading(block) {
+            return Ok(());
+        }
+        if !self.has_missed() && self.patience.failed_loads.iter().any(has_failed) {
+            return Ok(());
+        }
+        self.patience.interruption = Some(Interruption::Miss(block));
+        Err(Errno::EINTR.into())
+    }
+}
