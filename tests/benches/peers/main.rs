@@ -6,11 +6,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod containers;
+mod kernel;
 mod library;
 mod measure;
 mod mounts;
 mod resizing;
 mod scaling;
+mod slow_disk;
 mod trees;
 
 use measure::Bench;
@@ -23,5 +25,7 @@ fn main() {
     resizing::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
+    kernel::run(&bench);
+    slow_disk::run(&bench);
     scaling::run(&bench);
 }

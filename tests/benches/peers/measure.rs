@@ -186,6 +186,12 @@ impl Bench {
         );
     }
 
+    /// A factor that should reach `least`.
+    pub fn gain(&self, name: &str, factor: f64, least: f64) {
+        let verdict = if factor >= least { "" } else { ", **missed**" };
+        println!("| {name} | {factor:.1} | | | | {least} or more{verdict} | | |");
+    }
+
     /// A figure with a limit and no peer.
     pub fn figure(&self, name: &str, value: f64, unit: &str, limit: f64) {
         let verdict = if value <= limit { "" } else { ", **missed**" };

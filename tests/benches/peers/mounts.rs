@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use keelfs_tests::suite::wait_until;
 use keelfs_tests::{Scratch, keelfs, run as run_command, tool};
@@ -11,34 +11,38 @@ use crate::library::{append_to_host, read_large, write_large_to_host};
 use crate::measure::{Bench, Round, sync_file};
 use crate::trees::TREE;
 
-fn missing() -> Option<&'static str> {
+pub fn missing() -> Option<&'static str> {
     let is_absent = |program| tool(program).arg("-V").output().is_err();
     let has_fuse = std::fs::File::options().read(true).write(true).open("/dev/fuse").is_ok();
     let absent = ["fuse2fs", "fusermount3"].into_iter().find(|program| is_absent(*program));
     absent.or((!has_fuse).then_some("access to /dev/fuse"))
 }
 
-fn on_mount(round: &Round, is_ours: bool, image_options: &str, work: &dyn Fn(&Path)) {
-    let (image, directory) = (round.image(image_options), round.scratch.join("mount"));
-    std::fs::create_dir(&directory).unwrap();
+/// Runs `work` on the mount that `server` makes, whose last argument is to be the directory.
+pub fn with_fuse(round: &Round, server: &mut Command, work: impl FnOnce(&Path)) {
+    let directory = round.scratch.join("mount");
+    std::fs::create_dir_all(&directory).unwrap();
     let device = || directory.metadata().unwrap().dev();
     let host = device();
+    server.arg(&directory).stdout(Stdio::null()).stderr(Stdio::null());
+    let mut server = server.spawn().unwrap();
+    wait_until("the mount appears", || device() != host);
+    work(&directory);
+    run_command(tool("fusermount3").arg("-u").arg(&directory)).assert_success();
+    assert!(server.wait().unwrap().success());
+}
+
+fn on_mount(round: &Round, is_ours: bool, image_options: &str, work: &dyn Fn(&Path)) {
+    let image = round.image(image_options);
     let mut command = if is_ours { keelfs() } else { tool("fuse2fs") };
-    match is_ours {
-        true => command.arg("mount").arg(&image).arg(&directory),
-        false => command.arg(&image).arg(&directory).args(["-f", "-o", "fakeroot"]),
-    };
+    command.args(if is_ours { &["mount"][..] } else { &["-f", "-o", "fakeroot"] }).arg(&image);
     round.time(|| {
-        let mut server = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        wait_until("the mount appears", || device() != host);
-        work(&directory);
-        run_command(tool("fusermount3").arg("-u").arg(&directory)).assert_success();
-        assert!(server.wait().unwrap().success());
+        with_fuse(round, &mut command, work);
         sync_file(&image);
     });
 }
 
-fn shell(script: &str, directory: &Path) {
+pub fn shell(script: &str, directory: &Path) {
     run_command(tool("sh").args(["-ec", script]).current_dir(directory)).assert_success();
 }
 
