@@ -29,12 +29,15 @@ fn main() -> ExitCode {
     println!("starting from seed {first}");
     let (start, mut tally, mut failed) = (Instant::now(), Tally::default(), Vec::new());
     for (images, seed) in (1..).zip(first..) {
+        let before = tally;
         if catch_unwind(AssertUnwindSafe(|| turns::run(seed, &mut tally))).is_err() {
+            // Only what passes is counted.
+            tally = before;
             failed.push(seed);
         }
         let is_done = images >= arguments.images && tally.operations() >= arguments.operations
             || !(failed.is_empty() || arguments.keep_going);
-        if is_done || images % 50 == 0 {
+        if is_done || images % 10 == 0 {
             let (operations, seconds) = (tally.operations(), start.elapsed().as_secs());
             println!("{operations} operations in {seconds} s: {tally:?}");
         }

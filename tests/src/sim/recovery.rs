@@ -15,8 +15,8 @@ use super::images::Profile;
 use super::model::View;
 use super::view::Inspector;
 use super::world::{Settings, World};
-use crate::judges::assert_undamaged;
-use crate::{run, tool};
+use crate::judges::{assert_undamaged, e2fsck_damage};
+use crate::{debugfs, run, tool};
 
 /// An image, and the turns of the history that it may recover to.
 #[derive(Clone)]
@@ -167,16 +167,23 @@ impl Judge<'_> {
     pub fn compare_with_e2fsck(&mut self, cut: &Cut, ours: &View) {
         let exhibit = Exhibit::new(&cut.platter);
         let image = exhibit.file.path();
+        if !self.profile.has_log() {
+            // A shutdown that could not read the superblock has left the image marked as in use.
+            debugfs(image, "ssv state 1");
+        }
         // Preening replays the journal and clears the orphans, and checks nothing more.
         let replay = run(tool("e2fsck").arg("-p").arg(image));
-        // e2fsck 1.47.0 cannot finish a truncate that empties a leaf of an extent tree, whoever
-        // began it. It then takes the leaf that it has just freed for damage.
-        let words: Vec<_> = replay.stdout.lines().collect();
-        let has_stumbled = words.windows(2).any(|pair| {
-            pair[0].contains("Truncating orphaned") && pair[1].contains("cleared indirect block")
-        });
-        if has_stumbled && self.profile.has_extents() {
-            return;
+        // e2fsck 1.47.0 is no judge of a truncate that empties a leaf of an extent tree, whoever
+        // began it. It takes the leaf that it has just freed for damage, or does not count it.
+        if self.profile.has_extents() && replay.stdout.contains("Truncating orphaned") {
+            let is_miscount = |line: &String| {
+                ["i_blocks is", "Free blocks count wrong ("].iter().any(|it| line.contains(it))
+            };
+            if replay.stdout.contains("Already cleared indirect block")
+                || e2fsck_damage(image).first().is_some_and(is_miscount)
+            {
+                return;
+            }
         }
         self.tally.e2fsck_runs += 1;
         let replay = replay.assert_success();
@@ -184,10 +191,6 @@ impl Judge<'_> {
             ["recovering journal", "orphaned inode", ": clean, "].iter().any(|it| line.contains(it))
         };
         assert!(replay.stdout.lines().chain(replay.stderr.lines()).all(is_routine), "{replay:#?}");
-        if replay.stdout.contains("Truncating orphaned") {
-            // It does not count a map node that it frees. The next run sums the groups again.
-            run(tool("e2fsck").arg("-p").arg(image)).assert_success();
-        }
         assert_undamaged(image);
         let mut world = World::boot(Platter::load(image), Settings::calm());
         assert!(

@@ -123,7 +123,7 @@ impl Image {
         Traits {
             has_journal: has("Filesystem features:", "has_journal"),
             has_fast_commits: has("Filesystem features:", "fast_commit"),
-            has_orphan_file: has("Filesystem features:", "orphan_file"),
+            uses_orphan_file: has("Filesystem features:", "orphan_present"),
             has_inline_data: has("Filesystem features:", "inline_data"),
             has_file_types: has("Filesystem features:", "filetype"),
             always_had_extents: self.always_had_extents && has("Filesystem features:", "extent"),
@@ -175,9 +175,9 @@ impl Image {
     pub fn go_on_from(&self, remains: &[u8], side: Side, rng: &mut Rng, diary: &mut Vec<String>) {
         fs::write(self.path(), remains).unwrap();
         // e2fsck 1.47.0 fails on the fast commits of today's Linux, even on stale ones, and does
-        // not empty an orphan file while it preens.
+        // not finish with an orphan file that Linux has used while it preens.
         let traits = self.traits();
-        if side == Side::Linux && (traits.has_fast_commits || traits.has_orphan_file) {
+        if side == Side::Linux && traits.has_fast_commits || traits.uses_orphan_file {
             return;
         }
         // Preening replays the journal and clears the orphans, and checks nothing more.

@@ -23,15 +23,17 @@ use nix::sys::statvfs::statvfs;
 
 use calls::{Change, Op};
 use image::Image;
-use model::{Body, Model};
+use model::{Body, Model, Node};
 use mounts::{Mounted, Side};
 
 const TURNS: usize = 8;
-const TURN_OPERATIONS: std::ops::Range<u64> = 20..800;
+const TURN_OPERATIONS: std::ops::Range<u64> = 20..1500;
 /// A directory that the model knows nothing of, for work that a power cut may take back.
 const LIMBO: &str = "limbo";
 /// An operation may ask for this many blocks beside those of its data.
 const OVERHEAD_BLOCKS: u64 = 16;
+/// So much data fits in every inode that can hold any.
+const INLINE_BYTES: u64 = 60;
 
 /// What a run has covered.
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,7 +82,7 @@ pub fn run(seed: u64, tally: &mut Tally) {
     for turn in 0..=TURNS {
         diary.lines.push(format!("turn {turn}: {side:?}"));
         let mounted = Mounted::new(side, &image.path());
-        verify::compare(&mounted, &mut model);
+        verify::compare(&mounted, &mut model, true);
         if turn == TURNS {
             mounted.unmount();
             return image.assert_undamaged();
@@ -95,7 +97,7 @@ pub fn run(seed: u64, tally: &mut Tally) {
             }
         }
         diary.lines.push("its work is done".to_owned());
-        verify::compare(&mounted, &mut model);
+        verify::compare(&mounted, &mut model, false);
 
         tally.hand_overs += 1;
         if model.traits.has_journal && rng.u32(..3) == 0 {
@@ -121,16 +123,21 @@ fn trips_linux(model: &Model, op: &Op) -> bool {
     match op {
         // It leaves stray bytes where the entries `.` and `..` would have their types.
         Op::Make { body: Body::Directory, .. } => !model.traits.has_file_types,
-        // When one of these moves inline data to a block, it can store other bytes than it shows.
-        Op::On(
-            path,
-            Change::Allocate { .. }
-            | Change::Punch(_)
-            | Change::ZeroRange(_)
-            | Change::Truncate(61..),
-        ) => {
-            let body = model.get(path).map(|node| &node.body);
-            model.traits.has_inline_data && matches!(body, Some(Body::File(it)) if it.size < 1024)
+        // When it moves inline data to a block, it can lose some of the bytes.
+        Op::On(path, change) if model.traits.has_inline_data => {
+            let Some(Node { body: Body::File(contents), trail, .. }) = model.get(path) else {
+                return false;
+            };
+            let end = match change {
+                Change::Write { offset, bytes } => {
+                    offset.unwrap_or(contents.size) + bytes.len as u64
+                }
+                Change::Truncate(size) => *size,
+                Change::Allocate { .. } | Change::Punch(_) | Change::ZeroRange(_) => u64::MAX,
+                _ => 0,
+            };
+            let may_be_inline = contents.size < 1024 && !trail.is_empty();
+            may_be_inline && end > INLINE_BYTES
         }
         _ => false,
     }
@@ -172,8 +179,13 @@ fn assert_lack(mounted: &Mounted, op: &Op) {
     let space = statvfs(mounted.path()).unwrap();
     let needed = op.space_bytes().map(|bytes| bytes / space.fragment_size() + OVERHEAD_BLOCKS);
     let lacks_inodes = matches!(op, Op::Make { .. }) && space.files_free() == 0;
+    // Linux lets files share a block of attributes, so any change to them may need a copy.
+    let cannot_copy = space.blocks_free() == 0
+        && matches!(op, Op::On(_, Change::Mode(_) | Change::Xattr { .. } | Change::Acl { .. }));
     assert!(
-        lacks_inodes || needed.is_some_and(|needed| space.blocks_available() < needed),
+        lacks_inodes
+            || cannot_copy
+            || needed.is_some_and(|needed| space.blocks_available() < needed),
         "a false lack of space for {op:?}: {space:?}"
     );
 }

@@ -18,7 +18,7 @@ const SETGID: u32 = 0o2000;
 pub type Time = (i64, i64);
 /// What a time may be. Once it has been seen, it must stay exactly that.
 pub type Window = RangeInclusive<Time>;
-const ANY_TIME: Window = (i64::MIN, 0)..=(i64::MAX, 0);
+pub const ANY_TIME: Window = (i64::MIN, 0)..=(i64::MAX, 0);
 
 pub fn now() -> Time {
     let time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap();
@@ -30,7 +30,7 @@ pub fn now() -> Time {
 pub struct Traits {
     pub has_journal: bool,
     pub has_fast_commits: bool,
-    pub has_orphan_file: bool,
+    pub uses_orphan_file: bool,
     pub has_inline_data: bool,
     /// Directory entries say what kind of file they lead to.
     pub has_file_types: bool,

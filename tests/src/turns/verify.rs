@@ -6,10 +6,12 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
 use super::LIMBO;
 use super::calls::{Change, Op, flag, get_flags};
 use super::contents::Contents;
-use super::model::{Body, Model, change_contents, parent_of};
+use super::model::{ANY_TIME, Body, Model, change_contents, parent_of};
 use super::mounts::{Mounted, Side};
 
 /// The root's subdirectories that the model knows nothing of.
@@ -27,7 +29,9 @@ impl<T: Debug> Drop for Blame<T> {
 }
 
 /// Compares everything. Times and inode numbers that were open are fixed as they are found.
-pub fn compare(mounted: &Mounted, model: &mut Model) {
+/// A failed call may have changed a time in memory only, so that one waits for a mount that
+/// `is_fresh`.
+pub fn compare(mounted: &Mounted, model: &mut Model, is_fresh: bool) {
     let (mut entries, mut links) = (HashMap::<_, BTreeSet<_>>::new(), HashMap::new());
     entries.insert(String::new(), UNMODELLED.map(str::to_owned).into());
     links.insert(0, 2 + UNMODELLED.len() as u64);
@@ -83,7 +87,9 @@ pub fn compare(mounted: &Mounted, model: &mut Model) {
             ("change", &mut node.changed, (found.ctime(), found.ctime_nsec())),
         ] {
             assert!(window.contains(&time), "the {which} time of {name:?} is {time:?}: {window:?}");
-            *window = time..=time;
+            if is_fresh || *window != ANY_TIME {
+                *window = time..=time;
+            }
         }
     }
 }
@@ -137,6 +143,11 @@ pub fn adopt_partial_effect(mounted: &Mounted, model: &mut Model, op: &Op) {
     };
     let mut new = old.clone();
     change_contents(&mut new, change);
+    if mounted.side == Side::Keelfs {
+        // The gateway drops the kernel's pages too, but only a moment after its reply.
+        let file = File::open(mounted.join(path)).unwrap();
+        posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    }
     let found = read_contents(mounted, path, &[old, &new]);
     assert!((old.size..=new.size).contains(&found.size), "{op:?} failed, and left {found:?}");
     let mut outside = found.clone();
