@@ -143,9 +143,11 @@ pub fn adopt_partial_effect(mounted: &Mounted, model: &mut Model, op: &Op) {
     };
     let mut new = old.clone();
     change_contents(&mut new, change);
-    if mounted.side == Side::Keelfs {
-        // The gateway drops the kernel's pages too, but only a moment after its reply.
+    if let Change::ZeroRange(_) = change {
+        // The kernel's pages can differ from the disk now: on Linux for good, and on keelfs until
+        // the gateway has dropped them, a moment after its reply.
         let file = File::open(mounted.join(path)).unwrap();
+        file.sync_all().unwrap();
         posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
     }
     let found = read_contents(mounted, path, &[old, &new]);
