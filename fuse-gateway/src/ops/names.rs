@@ -1,7 +1,7 @@
 //! Operations that find, make and remove names.
 
 use keelfs_wire::file::{Content, Creation, Node, OpenFlags, Place, RenameMode, Request};
-use keelfs_wire::{Credentials, Errno, Ino, Kind, Result};
+use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Stat};
 
 use crate::gateway::into_stat;
 use crate::job::{Answer, Job};
@@ -87,6 +87,16 @@ impl Job<'_> {
             self.pin(stat.ino, loose);
         }
         Ok(Answer::of(&entry))
+    }
+
+    /// A file without a name must outlast its last close, like one that has lost its name: a
+    /// descriptor with `O_PATH` can still open it or link it.
+    pub async fn announce_unnamed(&self, stat: &Stat) -> Result<EntryOut> {
+        let (loose, _) = self.open(Node::Inode(stat.ino).into(), OpenFlags::empty()).await?;
+        let entry = self.announce(stat, 0)?;
+        self.pin(stat.ino, loose);
+        self.set_unlinked(stat.ino, true);
+        Ok(entry)
     }
 
     pub async fn add_link(&self, ino: Ino, name: &[u8]) -> Result<Answer> {

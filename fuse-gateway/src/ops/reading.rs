@@ -95,8 +95,10 @@ impl Job<'_> {
             }
             made => made?,
         };
-        let entry =
-            if name.is_empty() { self.announce(&stat, 0) } else { self.found(name, &stat) }?;
+        let entry = match name.is_empty() {
+            true => self.announce_unnamed(&stat).await?,
+            false => self.found(name, &stat)?,
+        };
         let mut known = self.known(stat.ino)?;
         (known.opens, known.is_prefilled) = (known.opens + 1, true);
         let handle = loose.keep(Use::File { ino: stat.ino, has_locked: false });
