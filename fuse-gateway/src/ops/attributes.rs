@@ -4,7 +4,7 @@
 //! the kernel's. What it leaves to us is dropping the setuid and setgid bits.
 
 use keelfs_wire::file::{Attributes, Node, Request, XATTR_MAX_BYTES, XattrMode};
-use keelfs_wire::{Errno, Result, Span, Stat};
+use keelfs_wire::{Errno, Kind, Result, Span, Stat};
 
 use crate::gateway::into_stat;
 use crate::job::Job;
@@ -24,16 +24,26 @@ impl Job<'_> {
         mut attributes: Attributes,
         drops_set_id: bool,
     ) -> Result<Stat> {
-        // An empty change is all that the kernel sends ahead of a write or an `fallocate` that
-        // must drop the bits.
-        let is_empty = attributes == Attributes::default() && !self.caller.credentials.is_root();
-        if (drops_set_id || is_empty) && attributes.permissions.is_none() {
+        let drops_set_id = drops_set_id
+            || attributes == Attributes::default() && self.empty_change_drops_set_id().await?;
+        if drops_set_id && attributes.permissions.is_none() {
             attributes.permissions = self.mode_without_set_id().await?;
         }
         let at = self.hold(self.ino).await?.into();
         let stat = into_stat(self.once(Request::SetAttributes { at, attributes }).await)?;
         self.known(self.ino)?.refresh(&stat);
         Ok(stat)
+    }
+
+    /// An empty change is a `chown` to -1 and -1, which the kernel lets anyone send, or comes
+    /// ahead of a write. Root's write keeps the bits, and anyone else's drops them itself.
+    async fn empty_change_drops_set_id(&self) -> Result<bool> {
+        let caller = self.caller.credentials;
+        if caller.is_root() || !self.known(self.ino)?.may_have_set_id {
+            return Ok(false);
+        }
+        let Stat { kind, owner, .. } = self.stat(self.ino).await?;
+        Ok(kind != Kind::Directory && (self.is_privileged() || owner.uid == caller.uid))
     }
 
     pub async fn drop_set_id(&self) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The ioctls of ext4 that everyday tools use: `chattr`, `lsattr`, `fstrim` and the label.
 //!
-//! For a file's flags, the kernel has checked the caller's rights. For the rest it has not.
+//! For a file's flags, the kernel has checked the rights that every file system asks for. For the
+//! rest it has not.
 
 use keelfs_wire::file::{Reply, Request};
 use keelfs_wire::{Errno, Result};
@@ -30,6 +31,8 @@ const SET_LABEL: u32 = request_code_write!(0x94, 50, LABEL_BYTES) as u32;
 /// no access time.
 const EXTENDED_FLAGS: [(u32, u32); 5] =
     [(0x08, 0x20), (0x10, 0x08), (0x20, 0x10), (0x40, 0x80), (0x80, 0x40)];
+/// The flag that sends a file's data through the journal, which everyone shares.
+const JOURNALS_DATA: u32 = 0x4000;
 
 impl Job<'_> {
     pub async fn control(&self, asked: IoctlIn, mut input: Fields<'_>) -> Result<Answer> {
@@ -84,6 +87,9 @@ impl Job<'_> {
     }
 
     async fn set_flags(&self, flags: u32) -> Result<Vec<u8>> {
+        if !self.is_privileged() && (self.flags().await? ^ flags) & JOURNALS_DATA != 0 {
+            return Err(Errno::EPERM.into());
+        }
         let at = self.hold(self.ino).await?.into();
         self.once(Request::SetFlags { at, flags }).await?;
         self.drop_attributes();

@@ -5,7 +5,7 @@ use keelfs_wire::{Credentials, Errno, Result, decode};
 
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
-use crate::state::ledger::CHANGE_CURSOR;
+use crate::state::ledger::{CHANGE_CURSOR, HAS_LOST_PAGES};
 use crate::state::records::Subject;
 
 /// Room for a dozen changes that the watcher has not heard of yet.
@@ -37,6 +37,9 @@ impl Job<'_> {
         };
         if let Some(mut known) = self.inodes.known(self.ino) {
             known.end = known.end.zip(end).map(|(old, new)| old.max(new));
+        }
+        if written != Ok(len) && how & WRITE_IS_FROM_CACHE != 0 {
+            self.ledger.store(HAS_LOST_PAGES, 1);
         }
         // The kernel has put the bytes in its cache already, at the place that it had in mind.
         if written != Ok(len) || end != Some(offset + u64::from(len)) {
@@ -74,6 +77,10 @@ impl Job<'_> {
         let allocate =
             request(SpaceMode::Allocate { keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 });
         self.await_freed_space().await;
+        // Unlike a write, it does not say whether the caller may keep the bits.
+        if !self.caller.credentials.is_root() {
+            self.drop_set_id().await?;
+        }
         let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.change_contents(allocate).await,
             libc::FALLOC_FL_PUNCH_HOLE => self.change_contents(request(SpaceMode::PunchHole)).await,

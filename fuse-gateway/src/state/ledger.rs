@@ -62,6 +62,7 @@ pub const SWEEPS_DONE: Word = HEADER.word(11);
 /// The head and the tail of each.
 pub const NOTICE_ENDS: [Word; 2] = [HEADER.word(12), HEADER.word(13)];
 pub const NAME_ENDS: [Word; 2] = [HEADER.word(14), HEADER.word(15)];
+pub const HAS_LOST_PAGES: Word = HEADER.word(16);
 
 /// The longest step is a page of a listing, with a change for each entry.
 pub const STEP_MAX_CHANGES: usize = 4096;
@@ -96,6 +97,11 @@ impl Ledger {
     /// The request that a dead gateway was working on.
     pub fn take_current_request(&self) -> Option<u64> {
         Some(self.0.word(CURRENT.0).swap(0, Release)).filter(|unique| *unique != 0)
+    }
+
+    /// Whether a change to a mapped file could not be stored. Its program may never have heard.
+    pub fn has_lost_pages(&self) -> bool {
+        self.get(HAS_LOST_PAGES) != 0
     }
 
     /// Makes the successor fail this request instead of running it.

@@ -5,4 +5,5 @@ mod calls;
 mod commands;
 mod exec;
 mod fixtures;
+mod rights;
 mod survival;
