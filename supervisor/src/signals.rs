@@ -89,9 +89,11 @@ pub fn catch(
 }
 
 /// For a process that runs a program: calls `pass_on` for each signal to end that the program has
-/// not had from the terminal too. Returns a way to ask whether any has come.
+/// not had from the terminal too, and for those whose meaning is the program's own. Returns a way
+/// to ask whether a signal to end has come.
 pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> bool> {
-    let signals = endings() | Signal::SIGINT | Signal::SIGQUIT;
+    let its_own = Signal::SIGUSR1 | Signal::SIGUSR2 | Signal::SIGALRM;
+    let signals = endings() | Signal::SIGINT | Signal::SIGQUIT | its_own;
     // A script starts a job so, and the program has inherited it.
     let is_deaf = set_ignored(Signal::SIGINT, true);
     signals.thread_block()?;
@@ -100,8 +102,12 @@ pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> b
     let noted = Arc::clone(&any);
     let relay = move || {
         while let Ok(Some(found)) = source.read_signal() {
-            noted.store(true, Relaxed);
             let signal = Signal::try_from(found.ssi_signo as i32).unwrap_or(Signal::SIGTERM);
+            if its_own.contains(signal) {
+                pass_on(signal);
+                continue;
+            }
+            noted.store(true, Relaxed);
             let is_key = matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
             receive(!is_key, &|| match (
                 is_key && found.ssi_code == libc::SI_KERNEL,

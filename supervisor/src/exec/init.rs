@@ -5,15 +5,15 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 
 use keelfs_wire::{Fault, Result, socket};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::sys::wait::WaitStatus;
 use nix::unistd::{Pid, getpid, setpgid, tcsetpgrp};
 
 use super::messages::{Order, Plan, Report};
@@ -75,20 +75,14 @@ fn supervise(plan: &Plan, proc: Option<&Path>, supervisor: &UnixStream) -> Resul
             [deaths.as_fd(), supervisor.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
         let _ = poll(&mut sources, None::<u16>);
         while deaths.read_signal()?.is_some() {}
-        loop {
-            match waitpid(None, Some(WaitPidFlag::WNOHANG | WaitPidFlag::WUNTRACED)) {
-                Ok(WaitStatus::StillAlive) => break,
-                Ok(status) if status.pid() != Some(program) => {}
-                Ok(status) => match status_of(status) {
-                    Some(status) => return Ok(status),
-                    None if plan.takes_terminal => {
-                        socket::send(supervisor, &Result::Ok(Report::Stopped), &[])?
-                    }
-                    None => {}
-                },
-                // nix has no name for a real-time signal, and fails after it has reaped.
-                Err(_) if kill(program, None).is_ok() => {}
-                Err(_) => return Ok(SIGNALLED + libc::SIGRTMIN() as u8),
+        while let Some((_, status)) = std::iter::from_fn(reap).find(|it| it.0 == program) {
+            let signalled = || status.signal().map(|number| i32::from(SIGNALLED) + number);
+            match status.code().or_else(signalled) {
+                Some(status) => return Ok(status as u8),
+                None if plan.takes_terminal => {
+                    socket::send(supervisor, &Result::Ok(Report::Stopped), &[])?
+                }
+                None => {}
             }
         }
         if sources[1].any() == Some(true) {
@@ -100,6 +94,15 @@ fn supervise(plan: &Plan, proc: Option<&Path>, supervisor: &UnixStream) -> Resul
             }
         }
     }
+}
+
+/// A child that has ended or stopped. nix's `waitpid` loses the number of a real-time signal.
+#[allow(unsafe_code)]
+fn reap() -> Option<(Pid, ExitStatus)> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one `int`.
+    let child = unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED) };
+    (child > 0).then(|| (Pid::from_raw(child), ExitStatus::from_raw(status)))
 }
 
 #[allow(unsafe_code)]

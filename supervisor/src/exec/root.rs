@@ -1,6 +1,7 @@
 //! What `--chroot` adds to the image for as long as the program runs: /proc and a small /dev.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
@@ -42,7 +43,7 @@ impl Furnishing {
         let is_made = match path.symlink_metadata() {
             Ok(found) if found.is_dir() => Ok(false),
             Ok(_) => Err(Fault::from(Errno::ENOTDIR)),
-            Err(_) => fs::create_dir(&path).map(|()| true).map_err(Fault::from),
+            Err(_) => unnoticed(&path, fs::create_dir).map(|()| true).map_err(Fault::from),
         };
         let is_made = is_made
             .map_err(|fault| complain(format_args!("there will be no /{name}: {fault}")))
@@ -57,10 +58,17 @@ impl Drop for Furnishing {
         for (path, is_made) in &self.used {
             while umount2(path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {}
             if *is_made {
-                let _ = fs::remove_dir(path);
+                let _ = unnoticed(path, fs::remove_dir);
             }
         }
     }
+}
+
+/// Makes or removes `path`, and leaves its parent's time of modification as it was.
+fn unnoticed<'p>(path: &'p Path, change: fn(&'p Path) -> io::Result<()>) -> io::Result<()> {
+    let parent = File::open(path.parent().unwrap_or(path))?;
+    let modified = parent.metadata()?.modified()?;
+    change(path).map(|()| drop(parent.set_modified(modified)))
 }
 
 fn bind(from: &Path, to: &Path) -> nix::Result<()> {

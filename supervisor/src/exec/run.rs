@@ -20,7 +20,7 @@ use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 use super::messages::{Order, Plan, Report};
 use super::{ids, init, keeper};
 use crate::cli::ImageOptions;
-use crate::mount::serving::{Mount, describe_volume};
+use crate::mount::serving::{Ended, Mount, describe_volume};
 use crate::output::about;
 use crate::suite::Suite;
 use crate::{listener, signals, temporary};
@@ -163,11 +163,16 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
         attend(plan, inside, &queue)
     };
     let ran = run();
-    let served = mount.end(&suite).served;
+    let Ended { served, has_lost_pages, .. } = mount.end(&suite);
     let stopped = suite.stop();
     // With the mount cut off, nothing inside can be waiting for it.
     let status = inside.end();
-    stopped.and(ran).and(served).map(|()| status)
+    stopped.and(ran).and(served)?;
+    // On a disk of the kernel's own, the program would have died of SIGBUS.
+    if has_lost_pages && status == 0 {
+        return Err(Fault::new(Errno::EIO, "changes to a mapped file could not be stored"));
+    }
+    Ok(status)
 }
 
 fn listen(suite: &Suite, inside: &Inside, events: Sender<Event>) -> Result<()> {
@@ -206,12 +211,11 @@ fn attend(plan: &Plan, inside: &Inside, queue: &Receiver<Event>) -> Result<()> {
             Ok(Event::Report(Ok(Report::Started(init)))) => group = Some(Pid::from_raw(init)),
             Ok(Event::Report(Ok(Report::Stopped))) => group.into_iter().for_each(stop_with),
             Ok(Event::Report(report)) => outcome = report.map(drop),
-            Ok(Event::Signal(signal @ (Signal::SIGINT | Signal::SIGQUIT))) => {
-                inside.order(&Order::Signal(signal as i32))
-            }
             Ok(Event::Signal(signal)) => {
                 inside.order(&Order::Signal(signal as i32));
-                deadline.get_or_insert(Instant::now() + GRACE);
+                if matches!(signal, Signal::SIGTERM | Signal::SIGHUP) {
+                    deadline.get_or_insert(Instant::now() + GRACE);
+                }
             }
             Ok(Event::AskedToStop) => {
                 inside.order(&Order::Signal(libc::SIGTERM));

@@ -88,7 +88,7 @@ fn serve(
     if started.is_ok() {
         suite.wait_until_asked_to_stop();
     }
-    let Ended { served, removed } = mount.end(&suite);
+    let Ended { served, removed, .. } = mount.end(&suite);
     let waiting = farewell.map(Farewell::begin);
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {

@@ -1,5 +1,6 @@
 //! A mount from its first request to its removal, for `mount` and for `exec`.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ pub(crate) struct Mount {
     device: Arc<Device>,
     /// `None` if the mount is someone else's to remove.
     site: Option<Site>,
+    ledger: OnceCell<Ledger>,
 }
 
 pub(crate) struct Ended {
@@ -33,11 +35,13 @@ pub(crate) struct Ended {
     pub served: Result<()>,
     /// Whether it was still there.
     pub removed: Result<bool>,
+    /// Whether changes to mapped files could not be stored.
+    pub has_lost_pages: bool,
 }
 
 impl Mount {
     pub fn new(device: Device, site: Option<Site>) -> Self {
-        Self { device: Arc::new(device), site }
+        Self { device: Arc::new(device), site, ledger: OnceCell::new() }
     }
 
     /// Returns once a gateway is serving. Call [`Self::end`] also if it fails.
@@ -61,7 +65,7 @@ impl Mount {
             device: Arc::clone(&self.device),
             site: self.site.clone(),
             terms,
-            ledger,
+            ledger: self.ledger.get_or_init(|| ledger).clone(),
         })
     }
 
@@ -82,6 +86,7 @@ impl Mount {
         Ended {
             served: has_gateway.map(drop),
             removed: found.map_or(Ok(false), |found| found.remove()),
+            has_lost_pages: self.ledger.get().is_some_and(Ledger::has_lost_pages),
         }
     }
 }

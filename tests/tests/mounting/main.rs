@@ -5,5 +5,6 @@ mod calls;
 mod commands;
 mod exec;
 mod fixtures;
+mod outcomes;
 mod rights;
 mod survival;
