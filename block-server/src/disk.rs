@@ -148,9 +148,10 @@ impl Disk {
         }
     }
 
-    /// The queue, once it is short.
+    /// The queue, once our own share of it is short.
     fn queue(&mut self) -> &mut Queue {
-        self.wait_while(|transfers| transfers.queue.len() >= BACKLOG_MAX_REQUESTS);
+        let owner = self.owner;
+        self.wait_while(|transfers| transfers.queue.holds_many(owner, BACKLOG_MAX_REQUESTS));
         &mut self.transfers.queue
     }
 }

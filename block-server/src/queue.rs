@@ -123,9 +123,12 @@ impl Queue {
         }
     }
 
-    /// Requests of any owner, without the last transfer.
-    pub fn len(&self) -> usize {
-        self.sent.len() + self.waiting.len()
+    /// Whether the owner has so many requests, without the last transfer.
+    #[inline]
+    pub fn holds_many(&self, owner: Owner, many: usize) -> bool {
+        let owners = self.sent.iter().map(|it| it.1).chain(self.waiting.iter().map(|it| it.1));
+        self.sent.len() + self.waiting.len() >= many
+            && owners.filter(|it| *it == owner).count() >= many
     }
 
     pub fn holds(&self, owner: Owner) -> bool {

@@ -68,6 +68,10 @@ fn run(disk: &mut dyn Disk, cache: &mut Window, ticket: Ticket, request: &Reques
     Finished { ticket, effect: request.effect(), outcome, took: start.elapsed() }
 }
 
+fn is_change(effect: &Effect) -> bool {
+    matches!(effect, Effect::Changes(_))
+}
+
 fn kind(effect: &Effect) -> usize {
     match effect {
         Effect::Looks(_) => 0,
@@ -84,6 +88,8 @@ pub struct Threads {
     finished: Channel<Finished>,
     threads: usize,
     busy: usize,
+    /// How many of those have a write or a discard.
+    changing: usize,
     /// For each kind of command, how many more go to other threads.
     spells: [u32; 3],
     unflushed_bytes: u64,
@@ -98,6 +104,7 @@ impl Threads {
             finished: unbounded(),
             threads: 0,
             busy: 0,
+            changing: 0,
             spells: [0; 3],
             unflushed_bytes: 0,
         }
@@ -154,13 +161,15 @@ impl Lanes for Threads {
 
     /// A quarter of the threads take only reads, for which somebody is waiting.
     fn has_room(&self, effect: &Effect) -> bool {
-        let kept = if matches!(effect, Effect::Changes(_)) { self.threads / 4 } else { 0 };
-        !self.is_slow(effect) || self.busy + kept < self.threads
+        let has_share = !is_change(effect) || self.changing + self.threads / 4 < self.threads;
+        !self.is_slow(effect) || self.busy < self.threads && has_share
     }
 
     fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
-        if self.is_slow(&request.effect()) && self.jobs.0.send((ticket, request.clone())).is_ok() {
+        let effect = request.effect();
+        if self.is_slow(&effect) && self.jobs.0.send((ticket, request.clone())).is_ok() {
             self.busy += 1;
+            self.changing += usize::from(is_change(&effect));
             return None;
         }
         let finished = run(&mut *self.own, &mut self.cache, ticket, request);
@@ -175,7 +184,25 @@ impl Lanes for Threads {
     fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)> {
         let finished = (self.busy > 0).then(|| self.finished.1.try_recv().ok())??;
         self.busy -= 1;
+        self.changing -= usize::from(is_change(&finished.effect));
         self.learn(&finished);
         Some((finished.ticket, finished.outcome))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::blank_disk;
+
+    #[test]
+    fn neither_reads_nor_writes_can_shut_the_other_out() {
+        let mut lanes =
+            Threads::new(Box::new(blank_disk(512)), Region::create("cache", 4096).unwrap());
+        let (read, write) = (Effect::Looks(0..1), Effect::Changes(0..1));
+        (lanes.threads, lanes.spells, lanes.busy) = (16, [1; 3], 15);
+        assert!(lanes.has_room(&write));
+        (lanes.busy, lanes.changing) = (12, 12);
+        assert!(lanes.has_room(&read) && !lanes.has_room(&write));
     }
 }

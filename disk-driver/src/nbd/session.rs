@@ -139,6 +139,8 @@ impl Session {
         for command in &state.unflushed {
             if let Err(errno) = connection.run(command)? {
                 state.lost = Some(format!("it came back but refused a write: {}", errno.desc()));
+                // Other threads are waiting to use it, and it lacks that write.
+                *place = None;
                 return Err(errno.into());
             }
         }

@@ -23,6 +23,7 @@ struct Remote {
     /// Answer the next write with nonsense, and then neither finish it nor hang up.
     hold_next_write: bool,
     held: Vec<TcpStream>,
+    fail_next_write: bool,
     /// Keep back so many replies, and send them last first.
     reverse_next: usize,
 }
@@ -67,6 +68,9 @@ fn serve(mut client: TcpStream, remote: &Mutex<Remote>) -> io::Result<()> {
             1 if std::mem::take(&mut remote.hold_next_write) => {
                 remote.held.push(client.try_clone()?);
                 return client.write_all(&[0; 16]);
+            }
+            1 if std::mem::take(&mut remote.fail_next_write) => {
+                reply[7] = take(&mut client, len).map(|_| libc::EIO as u8)?;
             }
             1 => client.read_exact(bytes)?,
             3 if std::mem::take(&mut remote.fail_next_flush) => reply[7] = libc::EIO as u8,
@@ -180,4 +184,19 @@ fn nothing_is_written_while_an_older_write_could_still_land() {
         assert!(error.to_string().contains("could still land"), "{error}");
     }
     assert!(remote.lock().unwrap().cached == [0; SIZE]);
+}
+
+#[test]
+fn nobody_uses_a_new_connection_that_lacks_an_unflushed_write() {
+    for _ in 0..10 {
+        let (mut disk, remote) = connect();
+        disk.write_at(8192, &[1; 512]).unwrap();
+        remote.lock().map(|mut it| (it.restart, it.fail_next_write) = (true, true)).unwrap();
+        std::thread::scope(|scope| {
+            for mut disk in vec![disk.clone(); 8] {
+                scope.spawn(move || disk.read_at(8192, &mut [0; 512]).unwrap_err());
+            }
+        });
+        assert!(disk.flush().unwrap_err().to_string().contains("refused a write"));
+    }
 }
