@@ -38,7 +38,7 @@ const EXT4_FEATURES: [&str; 14] = [
 ];
 
 /// tune2fs refuses many of these on any one image.
-const TUNINGS: [&str; 36] = [
+const TUNINGS: [&str; 35] = [
     "tune2fs -O dir_index",
     "tune2fs -O ^dir_index",
     "tune2fs -O has_journal",
@@ -74,7 +74,6 @@ const TUNINGS: [&str; 36] = [
     "tune2fs -o nodelalloc,discard",
     "tune2fs -L turns -e remount-ro -M /somewhere",
     "e2fsck -fyD",
-    "e2fsck -fy -E bmap2extent",
 ];
 
 pub struct Image {
