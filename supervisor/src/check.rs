@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use keelfs_disk_driver::Part;
 use keelfs_wire::admin::{Reply, Request};
 use keelfs_wire::{Counter, Fault, Printable};
 use libfs::internal::Failure;
@@ -16,6 +15,7 @@ use transfer::{Monitor, Stage};
 
 use crate::output::printable;
 use crate::served::Served;
+use crate::setters::{program_setter, volume_setters};
 use crate::suite::Config;
 
 /// How soon a cancellation is noticed.
@@ -55,38 +55,13 @@ impl<'a> Check<'a> {
         Self { config: Config::new(image.as_ref()), program: None, monitor: Monitor::new() }
     }
 
-    /// Checks this partition. The default is the only one with a file system.
-    #[must_use]
-    pub fn partition(mut self, number: u32) -> Self {
-        self.config.part = Part::Partition(number);
-        self
-    }
-
-    /// Checks the file system that starts this far into the image.
-    #[must_use]
-    pub fn offset(mut self, bytes: u64) -> Self {
-        self.config.part = Part::Offset(bytes);
-        self
-    }
-
-    /// Lets a qcow2 or VMDK image open the other files that it names.
-    #[must_use]
-    pub fn allow_backing(mut self, allow: bool) -> Self {
-        self.config.allow_backing = allow;
-        self
-    }
+    volume_setters!();
+    program_setter!();
 
     /// Sets the size of the buffer cache.
     #[must_use]
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
         self.config.cache_bytes = bytes;
-        self
-    }
-
-    /// Runs this `keelfs` program for the servers.
-    #[must_use]
-    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
-        self.program = Some(path.as_ref().to_owned());
         self
     }
 
@@ -131,7 +106,7 @@ pub(crate) fn require_sound(served: Served, monitor: &Monitor, name: &Path) -> i
 }
 
 /// The check is one request, so another thread waits for it.
-pub(crate) fn watch(job: &Job, served: &Served) -> Result<Findings, Failure> {
+fn watch(job: &Job, served: &Served) -> Result<Findings, Failure> {
     let (session, channel) = (served.session.clone(), libfs::raw::channel(&served.session)?);
     let (sender, finished) = mpsc::channel();
     std::thread::Builder::new()

@@ -17,6 +17,7 @@ use nix::unistd::{AccessFlags, access};
 
 use crate::output::{about, printable};
 use crate::served::{Served, can_share_image};
+use crate::setters::{program_setter, volume_setters};
 use crate::suite::{Config, is_volume};
 
 /// Only a few blocks are read.
@@ -160,33 +161,8 @@ impl Info {
         Self { config: Config::new(image.as_ref()), program: None }
     }
 
-    /// Describes this partition. The default is the only one with a file system.
-    #[must_use]
-    pub fn partition(mut self, number: u32) -> Self {
-        self.config.part = Part::Partition(number);
-        self
-    }
-
-    /// Describes the file system that starts this far into the image.
-    #[must_use]
-    pub fn offset(mut self, bytes: u64) -> Self {
-        self.config.part = Part::Offset(bytes);
-        self
-    }
-
-    /// Lets a qcow2 or VMDK image open the other files that it names.
-    #[must_use]
-    pub fn allow_backing(mut self, allow: bool) -> Self {
-        self.config.allow_backing = allow;
-        self
-    }
-
-    /// Runs this `keelfs` program for the servers.
-    #[must_use]
-    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
-        self.program = Some(path.as_ref().to_owned());
-        self
-    }
+    volume_setters!();
+    program_setter!();
 
     /// It fails only if the image cannot be read, or has neither a partition nor a known format.
     pub fn run(mut self) -> io::Result<ImageInfo> {

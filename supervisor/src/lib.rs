@@ -43,6 +43,7 @@ mod program;
 mod resize;
 mod served;
 mod server;
+mod setters;
 mod signals;
 mod streams;
 mod suite;

@@ -5,7 +5,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use keelfs_disk_driver::Part;
 use keelfs_wire::file::{Reply, Request, ScrubCursor};
 use keelfs_wire::{Errno, Fault, Summary};
 use libfs::internal::Failure;
@@ -16,6 +15,7 @@ use transfer::{Monitor, Stage};
 use crate::check::require_sound;
 use crate::output::{about, printable};
 use crate::served::Served;
+use crate::setters::{program_setter, volume_setters};
 use crate::suite::Config;
 
 /// A device that has to write the zeros takes a few seconds for this much.
@@ -49,33 +49,8 @@ impl<'a> Trim<'a> {
         Self { config: Config::new(image.as_ref()), program: None, monitor: Monitor::new() }
     }
 
-    /// Trims this partition. The default is the only one with a file system.
-    #[must_use]
-    pub fn partition(mut self, number: u32) -> Self {
-        self.config.part = Part::Partition(number);
-        self
-    }
-
-    /// Trims the file system that starts this far into the image.
-    #[must_use]
-    pub fn offset(mut self, bytes: u64) -> Self {
-        self.config.part = Part::Offset(bytes);
-        self
-    }
-
-    /// Lets a qcow2 or VMDK image open the other files that it names.
-    #[must_use]
-    pub fn allow_backing(mut self, allow: bool) -> Self {
-        self.config.allow_backing = allow;
-        self
-    }
-
-    /// Runs this `keelfs` program for the servers.
-    #[must_use]
-    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
-        self.program = Some(path.as_ref().to_owned());
-        self
-    }
+    volume_setters!();
+    program_setter!();
 
     /// Sets who hears of the progress, and may cancel.
     #[must_use]

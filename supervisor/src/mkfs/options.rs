@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
+use crate::setters::program_setter;
 use keelfs_disk_driver::Part;
 use keelfs_fs_server::plan::{Family, Wishes};
 use keelfs_fs_server::{ExtFeatures, Xv6Variant};
@@ -263,12 +264,7 @@ impl<'a> Mkfs<'a> {
         self
     }
 
-    /// Runs this `keelfs` program for the servers.
-    #[must_use]
-    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
-        self.program = Some(path.as_ref().to_owned());
-        self
-    }
+    program_setter!();
 
     /// Sets who hears of progress and warnings, and may cancel.
     #[must_use]

@@ -11,7 +11,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keelfs_disk_driver::Part;
 use libfs::raw::io_error;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
@@ -20,6 +19,7 @@ use crate::Free;
 use crate::check::require_sound;
 use crate::output::{about, printable};
 use crate::served::{Served, can_share_image};
+use crate::setters::{program_setter, volume_setters};
 use crate::suite::Config;
 
 /// The size that a [`Resize`] gives the volume.
@@ -71,33 +71,8 @@ impl<'a> Resize<'a> {
         Self { config: Config::new(image.as_ref()), size, program: None, monitor: Monitor::new() }
     }
 
-    /// Resizes this partition. The default is the only one with a file system.
-    #[must_use]
-    pub fn partition(mut self, number: u32) -> Self {
-        self.config.part = Part::Partition(number);
-        self
-    }
-
-    /// Resizes the file system that starts this far into the image.
-    #[must_use]
-    pub fn offset(mut self, bytes: u64) -> Self {
-        self.config.part = Part::Offset(bytes);
-        self
-    }
-
-    /// Lets a qcow2 or VMDK image open the other files that it names.
-    #[must_use]
-    pub fn allow_backing(mut self, allow: bool) -> Self {
-        self.config.allow_backing = allow;
-        self
-    }
-
-    /// Runs this `keelfs` program for the servers.
-    #[must_use]
-    pub fn program(mut self, path: impl AsRef<Path>) -> Self {
-        self.program = Some(path.as_ref().to_owned());
-        self
-    }
+    volume_setters!();
+    program_setter!();
 
     /// Sets who hears of the progress, and may cancel.
     #[must_use]
