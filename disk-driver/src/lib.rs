@@ -25,6 +25,7 @@ mod relay;
 mod sectors;
 mod table;
 mod undo;
+mod unpoisoned;
 
 pub use container::Format as Container;
 pub use disk::Disk;

@@ -12,7 +12,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
@@ -25,6 +25,7 @@ use tempfile::TempDir;
 use super::Format;
 use crate::image::Access;
 use crate::nbd::patience;
+use crate::unpoisoned::lock;
 
 /// For opening the image, which may mean repairing it, and for closing it.
 const SLOW_WORK_TIMEOUT: Duration = Duration::from_secs(120);
@@ -65,10 +66,6 @@ pub(crate) struct Server {
     read_only: bool,
     record: Arc<Record>,
     current: Mutex<Option<Process>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Server {

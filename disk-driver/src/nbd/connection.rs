@@ -5,20 +5,17 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use keelfs_wire::Errno;
 
 use super::address::Address;
 use super::protocol::{Answer, Command, Export, Verb, Wire};
+use crate::unpoisoned::lock;
 
 /// How long a server gets to finish with a connection that we have given up.
 const CLOSE_TIME: Duration = Duration::from_secs(3);
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 struct Unanswered {
     payload_bytes: u64,

@@ -4,8 +4,10 @@
 //! come to the whole process, so this state is the whole process's.
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
+
+use crate::unpoisoned::lock;
 
 /// Several times what a slow disk needs for the largest flush that we send.
 const GRACE: Duration = Duration::from_secs(3);
@@ -22,7 +24,7 @@ static ASKED: Mutex<Option<(Instant, Hurry)>> = Mutex::new(None);
 
 /// Makes every NBD connection give up on a server that stays silent for a few more seconds.
 pub fn hurry(how: Hurry) {
-    let mut asked = ASKED.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut asked = lock(&ASKED);
     *asked = Some(match *asked {
         // Asking again must not put the end off.
         Some(first @ (_, Hurry::ForGood)) => first,
@@ -33,7 +35,7 @@ pub fn hurry(how: Hurry) {
 
 /// Fails once a silence that began at `silent_since` is not to be waited out.
 pub(crate) fn check(silent_since: Instant) -> io::Result<()> {
-    let asked = *ASKED.lock().unwrap_or_else(PoisonError::into_inner);
+    let asked = *lock(&ASKED);
     match asked {
         Some((since, Hurry::ThisOnce)) if silent_since > since + GRACE => Ok(()),
         Some((since, _)) if since.max(silent_since).elapsed() > GRACE => {

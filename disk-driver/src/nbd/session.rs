@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use keelfs_wire::{Errno, Fault};
 
 use super::address::{Address, Endpoint};
-use super::connection::{Connection, lock};
+use super::connection::Connection;
 use super::patience;
 use super::protocol::{Answer, Command, Export, Verb};
+use crate::unpoisoned::lock;
 
 /// Long enough for a server to be restarted.
 const RECONNECT_TIME: Duration = Duration::from_secs(30);
