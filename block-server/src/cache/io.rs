@@ -70,6 +70,29 @@ impl Cache {
         }
     }
 
+    /// Asks for blocks that will be read soon, up to [`Self::prefetch_blocks`] of them. If one
+    /// cannot be loaded, its reader finds out.
+    pub fn prefetch(&mut self, run: Run) -> Result<()> {
+        let (len, step) = (run.len.min(self.prefetch_blocks()), self.transfer_frames);
+        (0..len).step_by(step).try_for_each(|done| {
+            self.start_loading(Run::new(run.start + done, (len - done).min(step as u64)), false, 0)
+        })
+    }
+
+    /// Says that a run will not be read again, so that its frames are the next to be filled. A
+    /// frame's first use costs more than reading into it from a fast disk.
+    pub fn evict(&mut self, run: Run) {
+        for block in (run.start.0..run.end().0).map(BlockNo) {
+            let frame = self.table.find(block).filter(|it| self.table[*it].is_evictable());
+            frame.into_iter().for_each(|frame| self.table.forget(frame));
+        }
+    }
+
+    /// How many blocks can wait for their reader without pushing each other out.
+    pub fn prefetch_blocks(&self) -> u64 {
+        self.frames.count as u64 / 8
+    }
+
     /// Asks for the blocks of `run` that are absent. Only the first `needed` wait for a frame.
     fn start_loading(&mut self, run: Run, streamed: bool, needed: u64) -> Result<()> {
         let mut start = run.start;

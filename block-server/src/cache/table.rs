@@ -77,7 +77,7 @@ impl Entry {
         Self { block, stamp: 0, route, state, standing, seal: 0, uses: 0, streamed: false }
     }
 
-    fn is_evictable(&self) -> bool {
+    pub fn is_evictable(&self) -> bool {
         self.state == State::Clean && self.standing == Standing::Current
     }
 }

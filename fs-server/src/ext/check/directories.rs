@@ -29,6 +29,8 @@ impl Checker<'_> {
     pub(super) fn check_directories(&mut self) -> Result<()> {
         let mut next = Ino(0);
         while let Some((&ino, lineage)) = self.directories.range(next..).next() {
+            self.lookahead.reach(ino, &mut self.ext.cache);
+            self.lookahead.ask(&mut self.ext.cache)?;
             let is_sound = lineage.is_readable && {
                 let checked = self.check_directory(ino);
                 self.note(checked)?.is_some()

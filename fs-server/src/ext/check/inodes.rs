@@ -14,6 +14,9 @@ use crate::ext::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
 /// Its blocks are those kept for more descriptors, which their groups have claimed already.
 const RESIZE: Ino = Ino(7);
 
+/// A table is asked for in pieces of this size, two ahead of the one that is being checked.
+const TABLE_PIECE_BYTES: usize = 256 << 10;
+
 /// Flags that only some volumes allow.
 const FLAG_FEATURES: [(u32, Features); 4] = [
     (inode::FLAG_EXTENTS, Features::EXTENT),
@@ -37,12 +40,20 @@ impl Checker<'_> {
         let orphans = self.ext.orphan_inodes();
         self.orphans = self.note(orphans)?.into_iter().flatten().collect();
         let per_group = self.layout.inodes_per_group;
+        let piece_slots = (TABLE_PIECE_BYTES / self.layout.inode_bytes) as u32;
         for number in 0..self.layout.groups {
             let group = self.ext.group(number)?;
             let is_unused = group.flags & INODES_UNINITIALISED != 0;
             let written = if is_unused { 0 } else { per_group - group.unused_inodes };
             for index in 0..written {
                 self.host.step();
+                if index % piece_slots == 0 {
+                    let last = (index + 3 * piece_slots).min(written) - 1;
+                    let [first, last] =
+                        [index, last].map(|it| self.layout.inode_place(group.inode_table, it).0);
+                    self.ext.cache.prefetch(Run::new(first, last.0 - first.0 + 1))?;
+                    self.lookahead.ask(&mut self.ext.cache)?;
+                }
                 let ino = Ino(number * per_group + index + 1);
                 let checked = self.check_slot(ino);
                 let damaged = Record { standing: Standing::Damaged, ..Record::default() };
@@ -187,7 +198,7 @@ impl Checker<'_> {
 
     /// Stops at the first block that has another owner.
     fn claim_map(&mut self, inode: &Inode) -> Result<Holdings> {
-        let Self { ext, layout, claims, host, .. } = self;
+        let Self { ext, layout, claims, host, lookahead, .. } = self;
         let may_share = inode.ino == BAD_BLOCKS
             || layout.has(Features::SHARED_BLOCKS) && inode.kind == Kind::File;
         let is_reserve = |run: Run| {
@@ -224,12 +235,22 @@ impl Checker<'_> {
                 clusters.start += u64::from(previous == Some(clusters.start));
             }
             holdings.clusters += clusters.end - clusters.start;
-            match claims.claim(clusters).filter(|_| !(is_data && may_share)) {
-                Some(block) => Err(used_twice(inode, block)),
-                None => Ok(()),
+            if let Some(block) = claims.claim(clusters).filter(|_| !(is_data && may_share)) {
+                return Err(used_twice(inode, block));
             }
+            if is_data && inode.kind == Kind::Directory {
+                lookahead.add(inode.ino, run);
+            }
+            Ok(())
         };
-        walk(layout, inode, &mut |block| Ok(ext.cache.read(block)?.to_vec()), &mut visit)?;
+        let mut read = |block| {
+            let node = ext.cache.read(block)?.to_vec();
+            if inode.kind != Kind::Directory {
+                ext.cache.evict(Run::new(block, 1));
+            }
+            Ok(node)
+        };
+        walk(layout, inode, &mut read, &mut visit)?;
         Ok(holdings)
     }
 }

@@ -16,6 +16,7 @@ mod directories;
 mod groups;
 mod inodes;
 mod links;
+mod lookahead;
 mod xattrs;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,6 +30,7 @@ use super::Ext;
 use super::layout::Layout;
 use claims::Claims;
 use links::{Census, Lineage};
+use lookahead::Lookahead;
 use xattrs::Sharing;
 
 /// More would not be read, and these fit a reply whatever names they quote.
@@ -42,6 +44,7 @@ struct Checker<'a> {
     claims: Claims,
     census: Census,
     directories: BTreeMap<Ino, Lineage>,
+    lookahead: Lookahead,
     sharing: Sharing,
     orphans: BTreeSet<Ino>,
     /// Damage hides some owners of blocks, or some names. Their absence is then no news.
@@ -58,6 +61,7 @@ impl Ext {
             claims: Claims::new(&self.layout),
             census: Census::new(&self.layout),
             directories: BTreeMap::new(),
+            lookahead: Lookahead::default(),
             sharing: Sharing::default(),
             orphans: BTreeSet::new(),
             misses_owners: false,
