@@ -9,6 +9,8 @@
 //! | A journal that replaces it | The journal's inode, which then points to a log that is full |
 //! | Free blocks, if there is no journal | The superblock, with a [mark](super::marks) |
 
+use std::collections::BTreeMap;
+
 use keelfs_block_server::{JournalHeader, LoneTransaction};
 use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::{Errno, Result, Timestamp};
@@ -18,6 +20,9 @@ use super::pass::Pass;
 use super::{Device, marks};
 use crate::ext::raw::features::Features;
 use crate::ext::raw::superblock::{self, STATE_CLEAN, Superblock};
+
+/// Neighbours go home together, through a buffer of so many blocks.
+const WRITE_MAX_BLOCKS: usize = 32;
 
 enum Switch {
     CommitRecord,
@@ -29,10 +34,13 @@ enum Switch {
 pub struct Commit {
     block_bytes: u64,
     log: Vec<Run>,
-    records: LoneTransaction,
+    header: JournalHeader,
+    is_wide: bool,
+    now: Timestamp,
     switch: Switch,
-    /// Without the superblock.
-    homes: Vec<(BlockNo, Vec<u8>)>,
+    blocks: BTreeMap<BlockNo, Vec<u8>>,
+    /// The one of those that holds the superblock.
+    place: BlockNo,
     /// The old one in use, the new one in use, and the new one clean.
     superblocks: [Superblock; 3],
 }
@@ -73,11 +81,18 @@ impl Commit {
         superblocks.iter_mut().for_each(|superblock| superblock.seal_over(&found.superblock));
         let (place, _) = layout.superblock_place();
         blocks.insert(place, pass.superblock_block(&superblocks[1])?);
-        let records = header.transaction(&blocks, layout.has(Features::WIDE), now);
-        let records = records.ok_or(Errno::ENOSPC)?;
-        blocks.remove(&place);
-        let (block_bytes, homes) = (layout.block_bytes as u64, blocks.into_iter().collect());
-        Ok(Self { block_bytes, log, records, switch, homes, superblocks })
+        let (block_bytes, is_wide) = (layout.block_bytes as u64, layout.has(Features::WIDE));
+        let commit =
+            Self { block_bytes, log, header, is_wide, now, switch, blocks, place, superblocks };
+        // Only the records themselves can tell whether a tight fit is one.
+        if commit.blocks.len() as u64 > commit.header.capacity() {
+            commit.records()?;
+        }
+        Ok(commit)
+    }
+
+    fn records(&self) -> Result<LoneTransaction> {
+        Ok(self.header.transaction(&self.blocks, self.is_wide, self.now).ok_or(Errno::ENOSPC)?)
     }
 
     /// Writes whole blocks from a position in the log on.
@@ -94,7 +109,7 @@ impl Commit {
     }
 
     pub fn write(&self, device: &dyn Device) -> Result<()> {
-        let LoneTransaction { armed, first, body, commit_at, commit, emptied } = &self.records;
+        let LoneTransaction { armed, first, body, commit_at, commit, emptied } = &self.records()?;
         let [old_in_use, new_in_use, new_clean] = &self.superblocks;
         let store = |superblock: &Superblock| {
             device.write(superblock::OFFSET, superblock.as_bytes())?;
@@ -118,8 +133,11 @@ impl Commit {
         }
         // Linux and e2fsck look at the descriptors before they replay, and go by the superblock
         // that they find, so it takes in the new groups last.
-        for (block, bytes) in &self.homes {
-            device.write(block.0 * self.block_bytes, bytes)?;
+        let homes: Vec<_> = self.blocks.iter().filter(|(block, _)| **block != self.place).collect();
+        let runs = homes.chunk_by(|(block, _), (next, _)| **block + 1 == **next);
+        for run in runs.flat_map(|run| run.chunks(WRITE_MAX_BLOCKS)) {
+            let parts: Vec<&[u8]> = run.iter().map(|(_, bytes)| &bytes[..]).collect();
+            device.write(run[0].0.0 * self.block_bytes, &parts.concat())?;
         }
         device.flush()?;
         store(new_in_use)?;

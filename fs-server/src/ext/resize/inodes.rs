@@ -12,8 +12,8 @@ use crate::ext::raw::features::Features;
 use crate::ext::raw::inode::{self, BAD_BLOCKS, RawInode};
 use crate::ext::raw::{bitmap, put_u32, xattr};
 
-/// How much of a table is in memory at once.
-const TABLE_PIECE_BYTES: usize = 1 << 20;
+/// How much of a table is in memory at once. More would cost fresh pages from the host each time.
+const TABLE_PIECE_BYTES: usize = 64 << 10;
 
 impl Pass<'_> {
     /// Returns how many directories have arrived in each group.
@@ -31,14 +31,17 @@ impl Pass<'_> {
         let (from, to) = (found.group(number).inode_table, self.places.tables[number as usize][2]);
         let is_copied = self.output.route == Route::Rebuild || from != to.start;
         let base = number * layout.inodes_per_group + 1;
-        let holds = |ino: Ino| (base..base + layout.inodes_per_group).contains(&ino.0);
-        let holds_journal = found.journal.as_ref().is_some_and(|journal| holds(journal.ino));
-        if !(is_copied || self.moves_files() || holds_journal || holds(RESIZE_INODE)) {
-            return Ok(0);
-        }
+        let holds = |ino: &Ino| (base..base + layout.inodes_per_group).contains(&ino.0);
+        let own = found.journal.iter().map(|journal| journal.ino).chain([RESIZE_INODE]);
+        // While files stay where they are, only these two inodes can change.
+        let reach = match own.filter(holds).max() {
+            _ if is_copied || self.moves_files() => layout.inodes_per_group,
+            Some(last) => last.0 - base + 1,
+            None => return Ok(0),
+        };
         let (bits, arrivals) = (found.inode_bitmap(number)?, self.places.arrivals(layout, number));
         let arrivals = arrivals.to_vec();
-        let used = bitmap::runs(&bits, 0..layout.inodes_per_group as usize, true).last();
+        let used = bitmap::runs(&bits, 0..reach as usize, true).last();
         let used = used.map_or(0, |run| run.end);
         let slots = used.max(arrivals.last().map_or(0, |(_, new)| (new.0 - base) as usize + 1));
         let (piece_slots, mut directories) = (TABLE_PIECE_BYTES / layout.inode_bytes, 0);
