@@ -1,7 +1,7 @@
 //! The back end for a raw image in a file or on a block device.
 
 use std::fs::File;
-use std::io::{self, IoSlice, IoSliceMut, Read, Seek, SeekFrom};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -9,9 +9,8 @@ use std::sync::Arc;
 use keelfs_wire::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::uio::{preadv, pwritev};
-use nix::unistd::{Whence, lseek};
 
-use crate::disk::{Disk, pieces, total_bytes, write_zeros};
+use crate::disk::{Disk, total_bytes, write_zeros};
 
 /// Write-back starts after this much, so that the disk works while more is being written and
 /// a flush finds little left to do.
@@ -29,31 +28,6 @@ pub struct FileDisk {
 impl FileDisk {
     pub fn new(file: File, size: u64) -> Self {
         Self { file: Arc::new(file), size, dirty: None, dirty_bytes: 0 }
-    }
-
-    /// Copies a range of another file. Its holes are not written, so the bytes
-    /// that they land on must be zeros. On a host that can share blocks, nothing is copied.
-    pub fn copy_from(&mut self, source: &File, from: Range<u64>, to: u64) -> io::Result<()> {
-        let mut next = from.start;
-        while next < from.end {
-            let start = match lseek(source, next as i64, Whence::SeekData) {
-                Err(Errno::ENXIO) => break,
-                found => found.map_or(next, |start| start as u64).min(from.end),
-            };
-            let hole = lseek(source, start as i64, Whence::SeekHole);
-            next = hole.map_or(from.end, |hole| hole as u64).min(from.end);
-            for (offset, len) in pieces(start, next - start, WRITE_BACK_BYTES) {
-                let target = to + (offset - from.start);
-                let (mut source, mut file) = (source, &*self.file);
-                source.seek(SeekFrom::Start(offset))?;
-                file.seek(SeekFrom::Start(target))?;
-                if io::copy(&mut source.take(len), &mut file)? != len {
-                    return Err(io::Error::other("the image was truncated while in use"));
-                }
-                self.start_write_back_if_due(target..target + len)?;
-            }
-        }
-        Ok(())
     }
 
     fn start_write_back_if_due(&mut self, written: Range<u64>) -> io::Result<()> {

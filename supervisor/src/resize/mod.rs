@@ -3,6 +3,7 @@
 //! The servers first replay the journal and check the volume. The resize itself runs in this
 //! process, once they have stopped.
 
+mod copier;
 mod draft;
 mod surface;
 mod work;

@@ -10,6 +10,8 @@ use keelfs_fs_server::Device;
 use keelfs_wire::{Errno, Fault, Result};
 use transfer::internal::Job;
 
+use super::copier::Copier;
+
 /// How much is copied between two looks for Ctrl-C.
 const COPY_STEP_BYTES: u64 = 4 << 20;
 /// A slow device zeroes this much in about a second.
@@ -113,16 +115,16 @@ impl Device for Surface<'_> {
 
 /// A new file, in which the volume starts where it does in the old one.
 pub struct Replica<'a> {
-    old: &'a File,
+    copier: Copier<'a>,
     disk: RefCell<FileDisk>,
     offset: u64,
     job: &'a Job<'a>,
 }
 
 impl<'a> Replica<'a> {
-    pub fn new(old: &'a File, new: &File, offset: u64, job: &'a Job<'a>) -> Result<Self> {
+    pub fn new(old: &'a File, new: &'a File, offset: u64, job: &'a Job<'a>) -> Result<Self> {
         let disk = FileDisk::new(new.try_clone()?, new.metadata()?.len());
-        Ok(Self { old, disk: disk.into(), offset, job })
+        Ok(Self { copier: Copier::new(old, new), disk: disk.into(), offset, job })
     }
 
     pub fn whole(&self) -> RefMut<'_, FileDisk> {
@@ -135,11 +137,14 @@ impl<'a> Replica<'a> {
     }
 
     fn copy_within_image(&self, from: u64, to: u64, len: u64) -> Result<()> {
-        in_steps(self.job, len, COPY_STEP_BYTES, |done, len| {
-            let copied =
-                self.whole().copy_from(self.old, from + done..from + done + len, to + done);
+        let copy = |done, len| {
+            let copied = self.copier.copy(from + done..from + done + len, to + done);
             copied.map_err(failed("make a copy of it"))
-        })
+        };
+        // Steps that are aligned in the new file let the host use its largest pages.
+        let head = (to.next_multiple_of(COPY_STEP_BYTES) - to).min(len);
+        in_steps(self.job, head, COPY_STEP_BYTES, copy)?;
+        in_steps(self.job, len - head, COPY_STEP_BYTES, |done, len| copy(head + done, len))
     }
 }
 

@@ -162,6 +162,7 @@ impl Work<'_> {
         others.into_iter().try_for_each(|range| replica.keep(range))?;
         frame.refit(&mut *replica.whole(), target.partition_bytes)?;
         volume.rebuild(&target.plan, &replica)?;
+        drop(replica);
         let (before, after) = (old.metadata()?, draft.file().metadata()?);
         draft.replace()?;
         self.tell_of_features(volume, &target.plan);

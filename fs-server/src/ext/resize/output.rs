@@ -8,6 +8,7 @@ use keelfs_wire::{Errno, Result};
 use super::Device;
 use super::found::Found;
 use super::pass::Route;
+use super::run_set::RunSet;
 
 /// Bounds the memory that a transaction takes.
 const TRANSACTION_MAX_BYTES: usize = 16 << 20;
@@ -19,13 +20,16 @@ pub struct Output<'a> {
     device: Option<&'a dyn Device>,
     /// In place: the new contents of blocks that the old volume uses.
     pub transaction: BTreeMap<BlockNo, Vec<u8>>,
+    /// In a rebuild: the blocks that have been put, which no copy may overwrite.
+    rebuilt: RunSet,
     /// The bytes that are copied and zeroed.
     pub work_bytes: u64,
 }
 
 impl<'a> Output<'a> {
     pub fn new(found: &'a Found<'a>, route: Route, device: Option<&'a dyn Device>) -> Self {
-        Self { found, route, device, transaction: BTreeMap::new(), work_bytes: 0 }
+        let (transaction, rebuilt) = Default::default();
+        Self { found, route, device, transaction, rebuilt, work_bytes: 0 }
     }
 
     /// Whether the contents of blocks matter, and not only the room that they take.
@@ -42,6 +46,9 @@ impl<'a> Output<'a> {
     pub fn put(&mut self, start: BlockNo, bytes: &[u8]) -> Result<()> {
         let block_bytes = self.found.layout.block_bytes;
         let run = Run::new(start, (bytes.len() / block_bytes) as u64);
+        if self.route == Route::Rebuild && self.device.is_some() {
+            self.rebuilt.insert(run);
+        }
         if self.route == Route::Rebuild || !self.found.used.overlaps(run) {
             return self.device.map_or(Ok(()), |it| it.write(self.found.offset(start), bytes));
         }
@@ -60,9 +67,16 @@ impl<'a> Output<'a> {
 
     /// The new place is [writable](Self::is_writable).
     pub fn copy(&mut self, from: Run, to: BlockNo) -> Result<()> {
-        let [from, to, len] = [from.start, to, BlockNo(from.len)].map(|it| self.found.offset(it));
-        self.work_bytes += len;
-        self.device.map_or(Ok(()), |device| device.copy(from, to, len))
+        self.work_bytes += self.found.offset(BlockNo(from.len));
+        let Some(device) = self.device else { return Ok(()) };
+        let (place, mut next) = (Run::new(to, from.len), to);
+        for skipped in self.rebuilt.within(place).chain([Run::new(place.end(), 0)]) {
+            let part = [from.start + (next.0 - to.0), next, BlockNo(skipped.start.0 - next.0)];
+            let [from, to, len] = part.map(|it| self.found.offset(it));
+            device.copy(from, to, len)?;
+            next = skipped.end();
+        }
+        Ok(())
     }
 
     /// The run is [writable](Self::is_writable), and has not been written yet.

@@ -80,10 +80,17 @@ impl<'a> Pass<'a> {
             pinned: None,
             new_journal: None,
         };
-        pass.copy_blocks()?;
+        // In place, what is put may change a block that has been copied. A rebuild copies around
+        // such blocks, and last, so that it reads nothing that it has copied.
+        if route == Route::InPlace {
+            pass.copy_blocks()?;
+        }
         pass.zero_new_tables()?;
         let arrived_directories = pass.write_inode_tables()?;
         pass.write_groups(&arrived_directories)?;
+        if route == Route::Rebuild {
+            pass.copy_blocks()?;
+        }
         let (places, sb) = (&pass.places, &mut pass.superblock);
         for ino in [&mut sb.journal_inode, &mut sb.orphan_file_inode, &mut sb.lost_and_found_inode]
         {
