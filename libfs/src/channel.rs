@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use keelfs_wire::file::{Envelope, RING, Reply, Request};
+use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
 use keelfs_wire::wait::Poller;
 use keelfs_wire::{Credentials, Errno, Fault, Result, Span, Ticket, Window};
 
@@ -98,12 +98,20 @@ impl Channel {
 
     /// Queues a request without waiting. If this fails, no reply will come for it.
     pub fn submit(&mut self, request: Request<'_>) -> Result<()> {
+        self.submit_with(request, None)
+    }
+
+    /// Like [`Self::submit`]. The reply to an impatient request can be [`Reply::Later`].
+    pub fn submit_with(&mut self, request: Request<'_>, mood: Option<Impatient>) -> Result<()> {
         if self.in_flight.len() == RING.slots {
             return Err(Fault::new(Errno::EAGAIN, "too many requests are in flight"));
         }
         let envelope = Envelope { caller: self.caller, request };
+        let submitted = match mood {
+            None => self.transport.ring().submit(&envelope, &mut self.scratch),
+            Some(mood) => self.transport.ring().submit(&(envelope, mood), &mut self.scratch),
+        };
         // Only a name can make a request too long for its slot.
-        let submitted = self.transport.ring().submit(&envelope, &mut self.scratch);
         let ticket = submitted.map_err(|_| Errno::ENAMETOOLONG)?;
         self.transport.notify();
         self.in_flight.push_back(InFlight { ticket, payload_end: self.head });

@@ -23,6 +23,7 @@ fn random_work_survives_kills_and_power_cuts() {
     let tally = sum((0..8 * PROFILES.len() as u64).map(random::run));
     assert!(tally.client_deaths > 100 && tally.warm_boots > 10, "{tally:?}");
     assert!(tally.failed_reads > 500 && tally.refusals > 500, "{tally:?}");
+    assert!(tally.late_replies > 500, "{tally:?}");
     assert!(tally.kills_in_recovery > 1000 && tally.power_cuts > 1000, "{tally:?}");
 }
 

@@ -1,10 +1,16 @@
 //! A client of the workload. It only submits and waits: the [`Referee`](super::referee) judges.
+//!
+//! An impatient client works as the FUSE gateway does. It mixes requests that may be put off with
+//! those that may not, lets later ones pass, and repeats a request at the ring's next event.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
-use keelfs_wire::file::ClientId;
+use fastrand::Rng;
+use keelfs_wire::file::{ClientId, Impatient, Reply};
 use keelfs_wire::{Credentials, Errno};
-use libfs::raw::Channel;
+use libfs::raw::{Channel, Transport};
 
 use super::link::SimTransport;
 use super::machine::{Doom, Machine};
@@ -16,6 +22,8 @@ use super::view::Inspector;
 
 /// With less room than this in sight, a `statfs` goes before each change.
 const AMPLE_BLOCKS: u64 = 1000;
+/// An impatient client insists on one request in this many, so none is put off for ever.
+const REQUESTS_PER_INSISTENCE: u32 = 5;
 
 pub struct Client<'a> {
     machine: &'a Machine,
@@ -23,6 +31,11 @@ pub struct Client<'a> {
     link: Arc<SimTransport>,
     channel: Channel,
     pub actor: Actor,
+    /// Decides which requests may be put off. Without it, none may.
+    pub impatience: Option<Rng>,
+    in_flight: VecDeque<Op>,
+    /// What must be repeated, each once the ring's events have moved on from its count.
+    put_off: VecDeque<(Op, u32)>,
     /// It has been told to die, so it may.
     is_doomed: bool,
 }
@@ -33,13 +46,21 @@ impl<'a> Client<'a> {
         referee.borrow_mut().welcome(link.clone());
         let (mut channel, actor) = (Channel::new(link.clone()), Actor { client: link.id, caller });
         channel.set_caller(caller);
-        Self { machine, referee, link, channel, actor, is_doomed: false }
+        let (impatience, in_flight, put_off, is_doomed) = Default::default();
+        Self { machine, referee, link, channel, actor, impatience, in_flight, put_off, is_doomed }
     }
 
     /// Submits all of `ops` without waiting, as far as the ring has room, and then waits.
     pub fn perform(&mut self, ops: &[Op]) {
         self.submit_all(ops);
-        while self.take_reply() {}
+        loop {
+            if let Some((op, seen)) = self.put_off.pop_front() {
+                self.await_event(seen);
+                self.submit_all(&[op]);
+            } else if !self.take_reply() {
+                return;
+            }
+        }
     }
 
     /// Like [`Self::perform`], for an operation that may fail halfway.
@@ -90,6 +111,12 @@ impl<'a> Client<'a> {
         panic!("the suite has ended: {:?}", self.machine.ended.borrow())
     }
 
+    fn await_event(&self, seen: u32) {
+        while self.link.ring().events() == seen {
+            self.link.wait_for_event(seen, Duration::MAX).unwrap_or_else(|_| self.suite_ended());
+        }
+    }
+
     fn await_floor(&self) {
         block_until(|| self.referee.borrow().floor.is_none_or(|it| it == self.actor.client));
     }
@@ -120,17 +147,23 @@ impl<'a> Client<'a> {
         };
         self.channel.buffer_mut(buffer)[..bytes.len()].copy_from_slice(bytes);
         self.await_floor();
-        self.referee.borrow_mut().announce(self.actor, op.clone(), buffer);
-        self.channel.submit(op.request(buffer)).unwrap();
+        let lot = self.impatience.as_mut().map(|rng| rng.u32(..REQUESTS_PER_INSISTENCE));
+        let mood = lot.is_some_and(|lot| lot > 0).then_some(Impatient::Yes);
+        self.referee.borrow_mut().announce(self.actor, op.clone(), buffer, mood);
+        self.channel.submit_with(op.request(buffer), mood).unwrap();
+        self.in_flight.push_back(op.clone());
     }
 
     /// Returns whether there was one to wait for.
     fn take_reply(&mut self) -> bool {
-        match self.channel.next_reply() {
-            Some(Err(fault)) if fault.errno() == Errno::ENOTCONN && !self.is_doomed => {
-                self.suite_ended()
-            }
-            reply => reply.is_some(),
+        let Some((reply, op)) = self.channel.next_reply().zip(self.in_flight.pop_front()) else {
+            return false;
+        };
+        match reply {
+            Err(fault) if fault.errno() == Errno::ENOTCONN && !self.is_doomed => self.suite_ended(),
+            Ok(Reply::Later { events }) => self.put_off.push_back((op, events)),
+            _ => {}
         }
+        true
     }
 }

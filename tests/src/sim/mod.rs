@@ -42,6 +42,8 @@ pub struct Tally {
     pub kills_in_recovery: u64,
     /// Clients that died with a request unanswered.
     pub client_deaths: u64,
+    /// Replies that told an impatient client to ask again later.
+    pub late_replies: u64,
     /// Boots on a disk whose cache still held a dead suite's writes.
     pub warm_boots: u64,
     pub failed_reads: u64,
@@ -58,6 +60,7 @@ impl std::ops::AddAssign for Tally {
         self.kills += other.kills;
         self.kills_in_recovery += other.kills_in_recovery;
         self.client_deaths += other.client_deaths;
+        self.late_replies += other.late_replies;
         self.warm_boots += other.warm_boots;
         self.failed_reads += other.failed_reads;
         self.refusals += other.refusals;

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use keelfs_wire::file::{ClientId, OpenFlags, Reply};
+use keelfs_wire::file::{ClientId, Impatient, OpenFlags, Reply};
 use keelfs_wire::{Errno, Ino, Result, Span, Ticket};
 use libfs::raw::Transport;
 
@@ -29,6 +29,7 @@ struct Pending {
     actor: Actor,
     op: Op,
     buffer: Span,
+    mood: Option<Impatient>,
 }
 
 /// When a client's oldest request became that.
@@ -100,7 +101,7 @@ impl Referee {
     }
 
     /// The client is about to submit this.
-    pub fn announce(&mut self, actor: Actor, op: Op, buffer: Span) {
+    pub fn announce(&mut self, actor: Actor, op: Op, buffer: Span, mood: Option<Impatient>) {
         let now = self.now();
         let queue = self.queues.get_mut(&actor.client).unwrap();
         if queue.pending.is_empty() {
@@ -111,6 +112,7 @@ impl Referee {
             actor,
             op,
             buffer,
+            mood,
         });
     }
 
@@ -129,7 +131,7 @@ impl Referee {
         };
         let Some(queue) = self.queues.values_mut().find(is_answered) else { return };
         let (pending, since) = (queue.pending.pop_front().unwrap(), queue.since);
-        let (Pending { ticket, actor, op, buffer }, ring) = (pending, queue.link.ring());
+        let (Pending { ticket, actor, op, buffer, mood }, ring) = (pending, queue.link.ring());
         let reply = ring.reply::<Reply>(ticket, &mut Vec::new());
         let said = reply.as_ref().map_err(Clone::clone).map(|reply| match (reply, &op) {
             (Reply::Length(len), Op::On(_, HandleOp::PipeWrite { .. })) => {
@@ -146,13 +148,21 @@ impl Referee {
             (Reply::Conflict(lock), _) => Said::Conflict(lock.is_some()),
             _ => Said::Done,
         });
-        self.judge(actor, &op, said, since);
+        if let Ok(Reply::Later { .. }) = reply {
+            // Nothing has been done, so the model stays as it is.
+            assert!(mood.is_some(), "{op:?} by {actor:?} was put off, and is not impatient");
+            self.tally.late_replies += 1;
+        } else {
+            self.judge(actor, &op, said, since);
+        }
         match (reply, op) {
             (Ok(Reply::Stat(stat) | Reply::Pipe(stat, _)), Op::Open { slot, .. }) => {
                 self.model.handles.set_ino((actor.client, slot), stat.ino);
             }
             (Ok(Reply::Volume(volume)), _) => self.room.observe(self.model.profile, &volume),
-            (Ok(_), Op::Sync) => self.history.synced = self.history.synced.max(since.turn),
+            (Ok(Reply::Done), Op::Sync) => {
+                self.history.synced = self.history.synced.max(since.turn)
+            }
             _ => {}
         }
         self.queues.get_mut(&actor.client).unwrap().since = self.now();
