@@ -7,14 +7,14 @@
 //!
 //! A request through FUSE costs far more than the work behind it, so the kernel is allowed to
 //! cache names, attributes and data for a long time, and is told when another client changes
-//! them. Writes are not cached: the kernel would then trust its own idea of a file's size and
-//! times over ours, and a full image would be reported too late.
+//! them. Writes are cached only [on request](Terms::gathers_writes), since a full image is then
+//! reported late.
 //!
 //! Each part uses only those below it.
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `serve`, `intake`, `lull` | The loop |
+//! | `serve`, `intake`, `lull`, `escort` | The loop |
 //! | `succession`, `overseer` | A gateway's start, and the process around it |
 //! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
 //! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
@@ -26,6 +26,7 @@
 
 mod buffers;
 mod caller;
+mod escort;
 mod gateway;
 mod intake;
 mod job;

@@ -14,6 +14,7 @@ use keelfs_wire::wait::{Doorbell, Poller};
 use keelfs_wire::{Errno, Fault, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
+use crate::escort::Escort;
 use crate::gateway::{Gateway, into_stat};
 use crate::intake::{Arrival, Intake};
 use crate::job::{Answer, Fields, Job, Message};
@@ -29,7 +30,7 @@ use crate::{ops, watcher};
 /// The kernel lets at most eight requests pass a `FORGET` that waits.
 const DRAIN_REQUESTS: u32 = 9;
 /// While a reply is due, the device is asked only once in this many polls.
-const POLLS_FOR_EACH_READ: u32 = 32;
+const POLLS_FOR_EACH_READ: u32 = 128;
 /// How often the end of the notifier is looked for.
 const FINISH_INTERVAL: Duration = Duration::from_millis(1);
 /// A notifier that takes longer than this after all requests were failed is left behind.
@@ -54,7 +55,9 @@ pub fn serve(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Ending
         tasks: Vec::new(),
         vacant: Vec::new(),
         bell: own_bell,
-        poller: Poller::default(),
+        for_requests: Poller::without_spinning(),
+        for_replies: Poller::default(),
+        escort: Escort::new(),
         events: gateway.link.ring.events(),
         requests_since_drain: 0,
         lull: Lull::new(),
@@ -79,7 +82,10 @@ struct Loop<'g> {
     tasks: Vec<Option<Task<'g>>>,
     vacant: Vec<TaskId>,
     bell: Arc<Doorbell>,
-    poller: Poller,
+    /// The kernel and fs-server are waited for in different company, so each has its own poller.
+    for_requests: Poller,
+    for_replies: Poller,
+    escort: Escort,
     /// The ring's events, when those who wait for them were last woken.
     events: u32,
     requests_since_drain: u32,
@@ -212,6 +218,7 @@ impl<'g> Loop<'g> {
         }
         self.lull.note(message.header.opcode);
         let job = Job::new(gateway, message);
+        self.escort.note(&job);
         self.spawn(Some(unique), async move {
             let answer = match gateway.ledger.is_poisoned(job.unique()) {
                 false => ops::run(&job).await,
@@ -267,7 +274,7 @@ impl<'g> Loop<'g> {
         is_ready: bool,
         timeout: Option<Duration>,
     ) -> nix::Result<Option<Arrival>> {
-        let Self { gateway, intake, events, poller, .. } = self;
+        let Self { gateway, intake, events, for_requests, for_replies, .. } = self;
         let Gateway { link, sync_link, passing, handles, records, .. } = gateway;
         let may_read = is_ready && intake.place().is_some();
         if !passing.for_drain.is_empty() && !may_read {
@@ -284,17 +291,18 @@ impl<'g> Loop<'g> {
                 || sync_link.has_reply()
                 || link.ring.events() != *events
         };
-        let (mut arrival, mut polls) = (Ok(Arrival::Nothing), 0);
+        let (mut arrival, mut polls) = (Ok(Arrival::Nothing), 0u32);
         let mut look = || {
             // With one program at work, the reply comes before another request can.
             polls += 1;
-            if may_read && (!link.is_awaited() || polls % POLLS_FOR_EACH_READ == 1) {
+            if may_read && (!link.is_awaited() || polls % POLLS_FOR_EACH_READ == 0) {
                 arrival = intake.receive();
             }
             !matches!(arrival, Ok(Arrival::Nothing)) || has_news()
         };
         let is_due = needs_replies || sync_link.is_awaited();
-        if if is_due { poller.poll_for_reply(&mut look) } else { poller.poll(&mut look) } {
+        if if is_due { for_replies.poll_for_reply(&mut look) } else { for_requests.poll(&mut look) }
+        {
             return arrival.map(|it| Some(it).filter(|it| !matches!(it, Arrival::Nothing)));
         }
         if !is_due && passing.has_changes.get() && self.lull.is_time_to_commit() {
@@ -305,13 +313,14 @@ impl<'g> Loop<'g> {
         }
         sync_link.ring.announce_client_sleep();
         link.ring.announce_event_sleep();
-        if !has_news() {
-            self.sleep(may_read, timeout);
+        if !has_news() && self.sleep(may_read, timeout) {
+            return self.intake.receive().map(Some);
         }
         Ok(None)
     }
 
-    fn sleep(&self, may_read: bool, timeout: Option<Duration>) {
+    /// Says whether the kernel has news.
+    fn sleep(&self, may_read: bool, timeout: Option<Duration>) -> bool {
         let sources = [self.bell.as_fd(), self.gateway.device.as_fd()];
         let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
         self.overseer.wait(&mut || {
@@ -320,6 +329,7 @@ impl<'g> Loop<'g> {
         if sources[0].any() == Some(true) {
             self.bell.sleep(None);
         }
+        sources[1].any() == Some(true)
     }
 
     /// Fails requests until the notifier is out of the kernel, so that the process can end.
