@@ -170,6 +170,15 @@ impl Region {
         unsafe { ptr::write_bytes(self.pointer(span.offset, span.len), 0, span.len) }
     }
 
+    /// Has the kernel provide these pages in one call, which costs less than a fault for each.
+    /// A kernel that cannot leaves them to the faults.
+    pub fn populate(&self, span: Span) {
+        let start = span.offset - span.offset % PIECE_UNIT_BYTES;
+        let len = span.end() - start;
+        // SAFETY: the range is mapped, and this advice changes no byte.
+        unsafe { libc::madvise(self.pointer(start, len).cast(), len, libc::MADV_POPULATE_WRITE) };
+    }
+
     pub fn to_vec(&self, span: Span) -> Vec<u8> {
         let mut bytes = vec![0; span.len];
         self.read(span.offset, &mut bytes);

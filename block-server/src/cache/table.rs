@@ -9,7 +9,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use keelfs_wire::block::{BlockNo, FrameNo};
-use keelfs_wire::{Host, Region};
+use keelfs_wire::{Host, Region, Span};
 use rustc_hash::FxHashMap;
 
 use crate::layout::{FRAMES_USED, Frames};
@@ -17,6 +17,8 @@ use crate::layout::{FRAMES_USED, Frames};
 /// Streamed data may hold this much before it reuses its own frames. That keeps it from
 /// flushing the metadata out, and keeps its frames in the processor's cache.
 const STREAM_MAX_BYTES: usize = 3 << 20;
+/// Frames that have never been used get their memory in batches of this size.
+const POPULATE_BYTES: usize = 128 << 10;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
 /// A recovery that only reads records takes a step after this many, to show that it is alive.
@@ -210,7 +212,9 @@ impl Table {
         let stream_max = (STREAM_MAX_BYTES / self.frames.block_bytes).min(self.frames.count / 2);
         let mut victim = self.oldest_streamed(stream_max);
         if victim.is_none() && self.entries.len() < self.frames.count {
-            self.free.push(FrameNo(self.entries.len() as u32));
+            let frame = FrameNo(self.entries.len() as u32);
+            self.populate_from(frame);
+            self.free.push(frame);
             self.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
             return self.shared.word(FRAMES_USED).store(self.entries.len() as u64, Release);
         }
@@ -218,6 +222,14 @@ impl Table {
         if let Some(victim) = victim {
             self.evictions += 1;
             self.forget(victim);
+        }
+    }
+
+    fn populate_from(&self, frame: FrameNo) {
+        let batch = (POPULATE_BYTES / self.frames.block_bytes).max(1);
+        if (frame.0 as usize).is_multiple_of(batch) {
+            let len = batch.min(self.frames.count - frame.0 as usize) * self.frames.block_bytes;
+            self.shared.populate(Span::new(self.frames.span(frame).offset, len));
         }
     }
 
