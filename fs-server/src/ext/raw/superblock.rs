@@ -129,6 +129,20 @@ const SECTOR_BYTES: usize = 512;
 /// The last four bytes of `last_mounted_on`, after the NUL that ends the path.
 const BALANCE: usize = std::mem::offset_of!(Superblock, compression_algorithms) - 4;
 const CRC32C_POLYNOMIAL: u32 = 0x82f6_3b78;
+/// The value at [`BALANCE`] that flips one bit of the first sector's CRC: that bit, run backwards
+/// to where the four bytes enter. A CRC is linear, so these add up.
+const BALANCE_FOR_BIT: [u32; 32] = {
+    let (mut table, mut bit) = ([0; 32], 0);
+    while bit < 32 {
+        let (mut value, mut steps) = (1u32 << bit, (SECTOR_BYTES - BALANCE) * 8);
+        while steps > 0 {
+            let carry = value >> 31;
+            (value, steps) = ((value ^ (carry * CRC32C_POLYNOMIAL)) << 1 | carry, steps - 1);
+        }
+        (table[bit], bit) = (value, bit + 1);
+    }
+    table
+};
 
 impl Superblock {
     pub fn features(&self) -> Features {
@@ -216,13 +230,10 @@ impl Superblock {
         let bytes = self.as_mut_bytes();
         bytes[BALANCE - 1..BALANCE + 4].fill(0);
         let sum = |bytes: &[u8]| crc32c(!0, &bytes[..SECTOR_BYTES]);
-        // A CRC is linear, so run the difference backwards to where the four bytes enter it.
-        let mut difference = sum(bytes) ^ sum(before.as_bytes());
-        for _ in 0..(SECTOR_BYTES - BALANCE) * 8 {
-            let carry = difference >> 31;
-            difference = (difference ^ (carry * CRC32C_POLYNOMIAL)) << 1 | carry;
-        }
-        bytes[BALANCE..BALANCE + 4].copy_from_slice(&difference.to_le_bytes());
+        let difference = sum(bytes) ^ sum(before.as_bytes());
+        let bits = (0..32).filter(|bit| difference >> bit & 1 != 0);
+        let balance = bits.fold(0, |sum, bit| sum ^ BALANCE_FOR_BIT[bit]);
+        bytes[BALANCE..BALANCE + 4].copy_from_slice(&balance.to_le_bytes());
     }
 }
 
