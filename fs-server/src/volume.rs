@@ -27,6 +27,8 @@ pub struct Notes {
     pub free_inodes: u64,
     pub block_cursor: u64,
     pub inode_cursor: u64,
+    /// Where the search for a group with many free inodes starts.
+    pub roomy_group: u32,
     /// Whether the volume was clean before it was first marked as in use.
     pub was_clean: Option<bool>,
     pub shunned: Shunned,

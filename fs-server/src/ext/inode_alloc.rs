@@ -1,5 +1,6 @@
-//! Allocating and freeing inodes. The lowest free one is always taken, which keeps the part of
-//! the tables that is in use, and has to be initialised, as small as it can be.
+//! Allocating and freeing inodes. The lowest free one is taken, which keeps the part of the tables
+//! that is in use, and has to be initialised, as small as it can be. Lone ones in crowded groups
+//! wait until inodes run short, since each costs a block of the table to read and to log.
 
 use keelfs_wire::{Errno, Fault, Ino, Kind, Result};
 
@@ -10,32 +11,72 @@ use super::raw::bitmap;
 use super::raw::group::INODES_UNINITIALISED;
 use super::raw::inode::RawInode;
 
+/// A group is crowded if fewer than one in this many of its inodes are free.
+const CROWDED_DIVISOR: u32 = 8;
+/// The same for a volume whose inodes are running short.
+const SHORT_DIVISOR: u64 = 4;
+
 impl Ext {
     /// Marks an inode as in use and clears its slot. Returns it with its next generation.
     pub(super) fn allocate_inode(&mut self, kind: Kind) -> Result<(Ino, u32)> {
+        let mut ino = self.lowest_free_inode(self.notes.inode_cursor as u32)?;
+        self.notes.inode_cursor = (ino.0 - 1).into();
+        if self.is_lone(ino)?
+            && let Some(number) = self.roomy_group()?
+        {
+            ino = self.lowest_free_inode(number * self.layout.inodes_per_group)?;
+        }
+        let group = self.initialised_group(self.layout.inode_group(ino)?.0, Bitmap::Inodes)?;
+        let used_before = self.layout.inodes_per_group - group.unused_inodes;
+        self.mark_inode(ino, kind, true)?;
+        Ok((ino, self.clear_slot(ino, used_before)?.wrapping_add(1)))
+    }
+
+    /// Leaves out the first `skipped` inodes.
+    fn lowest_free_inode(&mut self, skipped: u32) -> Result<Ino> {
         let per_group = self.layout.inodes_per_group;
-        // No inode below the cursor is free.
-        let lowest = (self.notes.inode_cursor as u32).max(self.layout.first_inode - 1);
+        let lowest = skipped.max(self.layout.first_inode - 1);
         for number in lowest / per_group..self.layout.groups {
             if self.group(number)?.free_inodes == 0 {
                 continue;
             }
             let group = self.initialised_group(number, Bitmap::Inodes)?;
             let bits = lowest.saturating_sub(number * per_group) as usize..per_group as usize;
-            let Some(index) =
-                bitmap::find(self.bitmap(number, &group, Bitmap::Inodes)?, bits, false)
-            else {
-                return Err(Fault::corrupt(format_args!(
+            return match bitmap::find(self.bitmap(number, &group, Bitmap::Inodes)?, bits, false) {
+                Some(index) => Ok(Ino(number * per_group + index as u32 + 1)),
+                None => Err(Fault::corrupt(format_args!(
                     "the count of free inodes in group {number} is wrong"
-                )));
+                ))),
             };
-            let ino = Ino(number * per_group + index as u32 + 1);
-            let used_before = per_group - group.unused_inodes;
-            self.mark_inode(ino, kind, true)?;
-            self.notes.inode_cursor = ino.0.into();
-            return Ok((ino, self.clear_slot(ino, used_before)?.wrapping_add(1)));
         }
         Err(Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
+    }
+
+    fn is_crowded(&mut self, number: u32) -> Result<bool> {
+        let least = self.layout.inodes_per_group.div_ceil(CROWDED_DIVISOR);
+        Ok(self.group(number)?.free_inodes < least)
+    }
+
+    fn is_lone(&mut self, free: Ino) -> Result<bool> {
+        let (number, index) = self.layout.inode_group(free)?;
+        Ok(index + 1 < self.layout.inodes_per_group
+            && self.is_crowded(number)?
+            && self.is_allocated(Ino(free.0 + 1))?)
+    }
+
+    /// The next group that is not crowded, unless inodes are short.
+    fn roomy_group(&mut self) -> Result<Option<u32>> {
+        if self.notes.free_inodes < u64::from(self.layout.inodes) / SHORT_DIVISOR {
+            return Ok(None);
+        }
+        let (first, groups) = (self.notes.roomy_group, self.layout.groups);
+        for number in (first..groups).chain(0..first.min(groups)) {
+            if !self.is_crowded(number)? {
+                self.notes.roomy_group = number;
+                return Ok(Some(number));
+            }
+        }
+        Ok(None)
     }
 
     /// Returns the generation of the inode that was there. Only the first `used_before` slots
