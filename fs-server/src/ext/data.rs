@@ -11,11 +11,14 @@ use super::block_alloc::Purpose;
 use super::inodes::Inode;
 use super::map::Mapping;
 use super::raw::features::Features;
-use super::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
+use super::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION, FLAG_VERITY};
 use crate::volume::{Buffer, Progress};
 
 /// A file of this size or more needs the `large_file` feature.
 const LARGE_FILE_BYTES: u64 = 1 << 31;
+/// An overwrite of this much goes to new blocks, which is atomic without a copy in the journal.
+/// Smaller ones would leave the file in crumbs, and `shred`'s must land on the old bytes.
+const SWAP_MIN_BYTES: u64 = 128 << 10;
 
 impl Ext {
     fn size_limit(&self, inode: &Inode) -> u64 {
@@ -91,24 +94,8 @@ impl Ext {
         }
         let block_bytes = self.block_bytes();
         let (index, mut within) = (offset / block_bytes, (offset % block_bytes) as usize);
-        let mapping = self.mapping(&inode, index)?;
-        let is_overwrite = matches!(mapping, Mapping::Written(_));
-        let step_blocks =
-            if is_overwrite { self.cache.step_blocks() } else { self.cache.step_data_blocks() };
-        let wanted = ((within + from.len()) as u64).div_ceil(block_bytes);
-        let blocks = wanted.min(mapping.blocks()).min(step_blocks as u64);
-        let run = match mapping {
-            Mapping::Hole(_) => self.fill_hole(&mut inode, index, blocks, false)?,
-            Mapping::Written(run) | Mapping::Unwritten(run) => {
-                let run = Run::new(run.start, blocks);
-                self.check_ownable(run)?;
-                if !is_overwrite {
-                    self.mark_written(&mut inode, index, run)?;
-                }
-                run
-            }
-        };
-
+        let (run, is_overwrite) =
+            self.place_write(&mut inode, index, within..within + from.len())?;
         let mut rest = from;
         for block in (0..run.len).map(|done| run.start + done) {
             let is_whole = within == 0 && rest.len() as u64 >= block_bytes;
@@ -129,6 +116,50 @@ impl Ext {
         inode.touch(self.step.now);
         self.store(&inode)?;
         Ok(written)
+    }
+
+    /// Finds blocks for the first of some `bytes`, which count from the file's block `index`. Says
+    /// whether they hold data that is in use.
+    fn place_write(
+        &mut self,
+        inode: &mut Inode,
+        index: u64,
+        bytes: Range<usize>,
+    ) -> Result<(Run, bool)> {
+        let mapping = self.mapping(inode, index)?;
+        let blocks = (bytes.end as u64).div_ceil(self.block_bytes()).min(mapping.blocks());
+        let new_blocks = blocks.min(self.cache.step_data_blocks() as u64);
+        let old = match mapping {
+            Mapping::Hole(_) => {
+                return Ok((self.fill_hole(inode, index, new_blocks, false)?, false));
+            }
+            Mapping::Unwritten(run) => {
+                let run = Run::new(run.start, new_blocks);
+                self.check_ownable(run)?;
+                return self.mark_written(inode, index, run).map(|()| (run, false));
+            }
+            Mapping::Written(run) => run,
+        };
+        let whole = blocks.min(bytes.end as u64 / self.block_bytes());
+        if bytes.start == 0
+            && whole * self.block_bytes() >= SWAP_MIN_BYTES
+            && self.may_swap_blocks(inode)
+            && let Some(run) =
+                self.swap_blocks(inode, index, Run::new(old.start, whole.min(new_blocks)))?
+        {
+            return Ok((run, false));
+        }
+        let run = Run::new(old.start, blocks.min(self.cache.step_blocks() as u64));
+        self.check_ownable(run).map(|()| (run, true))
+    }
+
+    /// Without a journal nothing is written twice. `chattr +j` and `+s` keep a file in its place.
+    fn may_swap_blocks(&self, inode: &Inode) -> bool {
+        self.is_journalled
+            && !self.is_reproducible
+            && inode.raw.has(FLAG_EXTENTS)
+            && !inode.raw.has(FLAG_JOURNAL_DATA)
+            && !inode.raw.has(FLAG_SECURE_DELETION)
     }
 
     fn grow(&mut self, inode: &mut Inode, size: u64) -> Result<()> {

@@ -5,7 +5,7 @@ use keelfs_wire::{Errno, Fault, Ino, Kind, Result};
 use super::Ext;
 use super::raw::inode::{
     FLAG_APPEND_ONLY, FLAG_CASEFOLD, FLAG_DIRECTORY_SYNC, FLAG_ENCRYPTED, FLAG_EXTENTS,
-    FLAG_IMMUTABLE, FLAG_INDEXED, FLAG_INLINE, FLAG_SYNC, FLAG_VERITY, Time,
+    FLAG_IMMUTABLE, FLAG_INDEXED, FLAG_INLINE, FLAG_JOURNAL_DATA, FLAG_SYNC, FLAG_VERITY, Time,
 };
 
 /// The letters are those of `lsattr`. keelfs only keeps and passes on most of these.
@@ -13,7 +13,6 @@ const SECURE_UNDELETABLE_COMPRESSED: u32 = 0x7; // s, u, c
 const NO_DUMP_NO_ATIME: u32 = 0xc0; // d, A
 const COMPRESSION_STATE: u32 = 0x300;
 const NOT_COMPRESSED: u32 = 0x400; // m
-const JOURNAL_DATA: u32 = 0x4000; // j
 const NO_TAIL: u32 = 0x8000; // t
 const TOP_DIRECTORY: u32 = 0x2_0000; // T
 const BLOCKS_PAST_END: u32 = 0x40_0000;
@@ -23,7 +22,7 @@ const PROJECT_INHERITED: u32 = 0x2000_0000; // P
 const PASSED_ON: u32 = SECURE_UNDELETABLE_COMPRESSED
     | FLAG_SYNC
     | NO_DUMP_NO_ATIME
-    | JOURNAL_DATA
+    | FLAG_JOURNAL_DATA
     | NO_TAIL
     | FLAG_DIRECTORY_SYNC
     | DAX
@@ -63,7 +62,7 @@ impl Ext {
         let mut inode = self.load(ino)?;
         let old = inode.raw.flags.get();
         let excludes_dax =
-            flags & JOURNAL_DATA | old & (FLAG_VERITY | FLAG_ENCRYPTED | FLAG_INLINE);
+            flags & FLAG_JOURNAL_DATA | old & (FLAG_VERITY | FLAG_ENCRYPTED | FLAG_INLINE);
         if flags & !VISIBLE != 0
             || flags & SETTABLE & !allowed_on(inode.kind) != 0
             || flags & DAX != 0 && excludes_dax != 0

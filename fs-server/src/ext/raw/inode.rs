@@ -16,11 +16,13 @@ pub const EXTRA_BYTES: usize = 32;
 /// The size of the area that holds the block map, a short symlink or a device number.
 pub const BODY_BYTES: usize = 60;
 
+pub const FLAG_SECURE_DELETION: u32 = 0x1;
 pub const FLAG_SYNC: u32 = 0x8;
 pub const FLAG_IMMUTABLE: u32 = 0x10;
 pub const FLAG_APPEND_ONLY: u32 = 0x20;
 pub const FLAG_ENCRYPTED: u32 = 0x800;
 pub const FLAG_INDEXED: u32 = 0x1000;
+pub const FLAG_JOURNAL_DATA: u32 = 0x4000;
 pub const FLAG_DIRECTORY_SYNC: u32 = 0x1_0000;
 /// The space in use is counted in blocks and not in sectors.
 pub const FLAG_HUGE: u32 = 0x4_0000;
