@@ -14,7 +14,7 @@ use keelfs_wire::file::{
     Envelope, Handle, Lock, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request,
 };
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Credentials, Errno, Ino, Result, Span, Stat};
+use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Span, Stat};
 
 use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
 use crate::caller::Caller;
@@ -23,7 +23,7 @@ use crate::link::{Call, Deferred, Link};
 use crate::state::handles::{self, Handles, Loose, Use};
 use crate::state::inodes::{Inodes, Known};
 use crate::state::ledger::Ledger;
-use crate::state::notices::{LENT, STALE, ask_for_sweep};
+use crate::state::notices::{Entry, LENT, STALE, ask_for_sweep};
 use crate::state::offsets::Offsets;
 use crate::state::records::{Record, Records};
 use crate::tasks::{Queue, Scheduler};
@@ -346,22 +346,34 @@ impl Gateway {
     }
 
     /// For how many seconds the kernel may trust what it is about to be told of a name.
-    pub fn lend_name(&self, directory: Ino, name: &[u8]) -> u64 {
+    pub fn lend_name(&self, directory: Ino, name: &[u8], target: Option<&Stat>) -> u64 {
         if !self.terms.is_shared {
             return LONG_LIFETIME_SECONDS;
         }
         let was_crowded = LENT.is_crowded(&self.ledger);
-        let is_noted = LENT.push(&self.ledger, directory, name);
+        let file = target.filter(|it| self.terms.gathers_writes && it.kind == Kind::File);
+        let file = file.map(|it| it.ino);
+        let is_noted = LENT.push(&self.ledger, Entry { ino: directory, name, file });
+        file.into_iter().for_each(|file| self.evict_if_outdated(file));
         if !was_crowded && LENT.is_crowded(&self.ledger) {
             self.notifier.ring();
         }
         if is_noted { LONG_LIFETIME_SECONDS } else { SHORT_LIFETIME_SECONDS }
     }
 
+    /// Tries again to make the kernel forget a file whose size it may have wrong. An earlier try
+    /// fails while the file is in use.
+    pub fn evict_if_outdated(&self, ino: Ino) {
+        let is_closed = || self.inodes.known(ino).is_some_and(|known| known.opens == 0);
+        if self.terms.gathers_writes && self.inodes.is_touched_itself(ino) && is_closed() {
+            self.take_back(ino, b"");
+        }
+    }
+
     /// Has the kernel drop an inode or, given one, a name in a directory. That may have to wait for
     /// a request to be answered, so it happens a moment later.
     pub fn take_back(&self, ino: Ino, name: &[u8]) {
-        if !STALE.push(&self.ledger, ino, name) {
+        if !STALE.push(&self.ledger, Entry { ino, name, file: None }) {
             ask_for_sweep(&self.ledger);
         }
         self.notifier.ring();

@@ -225,7 +225,7 @@ impl<'g> Job<'g> {
 
     /// The same for a name in the request's directory.
     pub fn found(&self, name: &[u8], stat: &Stat) -> Result<EntryOut> {
-        self.announce(stat, self.lend_name(self.ino, name))
+        self.announce(stat, self.lend_name(self.ino, name, Some(stat)))
     }
 
     /// For a change to the request's inode of which the answer does not tell.

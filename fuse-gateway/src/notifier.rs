@@ -20,7 +20,7 @@ use crate::kernel::device::Device;
 use crate::state::handles::{self, Use};
 use crate::state::inodes;
 use crate::state::ledger::{Ledger, SWEEPS_DONE, SWEEPS_WANTED};
-use crate::state::notices::{LENT, STALE};
+use crate::state::notices::{Entry, LENT, STALE};
 use crate::terms::Terms;
 
 /// The kernel ignores news of an inode that it is still setting up from an older answer, so each
@@ -93,12 +93,29 @@ fn keep_only(kept: [RawFd; 2]) {
     }
 }
 
+/// Drops the names of the stale files, so that the kernel forgets those that nobody has open.
+fn evict(device: &Device, ledger: &Ledger, terms: &Terms, end: u64) {
+    let mut files = FxHashSet::default();
+    STALE.peek(ledger, end, |it| files.extend(it.name.is_empty().then_some(it.ino)));
+    if !files.is_empty() {
+        LENT.peek(ledger, LENT.end(ledger), |it| {
+            if it.file.is_some_and(|file| files.contains(&file)) {
+                device.drop_name(terms.node(it.ino), it.name, false);
+            }
+        });
+    }
+}
+
 impl Work {
     /// Says whether more is waiting.
     fn round(&mut self) -> bool {
         let Self { device, ledger, terms, to_repeat, repeat_at } = self;
         if repeat_at.take_if(|at| *at <= Instant::now()).is_some() {
             to_repeat.drain().for_each(|ino| device.drop_attributes(terms.node(ino)));
+        }
+        let end = STALE.end(ledger);
+        if terms.gathers_writes && terms.is_shared {
+            evict(device, ledger, terms, end);
         }
         let mut take_back = |ino, name: &[u8]| {
             if name.is_empty() {
@@ -109,9 +126,10 @@ impl Work {
                 device.drop_name(terms.node(ino), name, false);
             }
         };
-        let expire = |directory, name: &[u8]| device.drop_name(terms.node(directory), name, true);
-        let end = STALE.end(ledger);
-        while STALE.pop(ledger, end, &mut take_back) {}
+        // A name that is only checked again keeps its inode in the kernel.
+        let expire =
+            |it: Entry<'_>| device.drop_name(terms.node(it.ino), it.name, it.file.is_none());
+        while STALE.pop(ledger, end, |it| take_back(it.ino, it.name)) {}
         let (wanted, end) = (ledger.get(SWEEPS_WANTED), LENT.end(ledger));
         if wanted != ledger.get(SWEEPS_DONE) {
             while LENT.pop(ledger, end, expire) {}
@@ -125,7 +143,7 @@ impl Work {
         is_crowded
     }
 
-    /// Only a mapped file has pages that we have not seen. The kernel writes a page that it drops.
+    /// Only an open file has pages that we have not seen. The kernel writes a page that it drops.
     fn write_back_mappings(&self) {
         let open = handles::all(&self.ledger).filter_map(|(_, purpose)| match purpose {
             Use::File { ino, .. } => Some(ino),

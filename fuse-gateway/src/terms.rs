@@ -27,6 +27,9 @@ pub struct Terms {
     pub directory_access_times: bool,
     /// A change to a directory is durable before it is answered.
     pub syncs_directories: bool,
+    /// The kernel gathers writes in its cache. It then trusts its own idea of a regular file's size
+    /// and times over ours, until it forgets the inode.
+    pub gathers_writes: bool,
     /// Set by [`Device::negotiate`](crate::Device::negotiate), like the next.
     pub kernel_opens_directories: bool,
     /// The kernel can deliver unanswered requests again, as Linux can since 6.9.

@@ -159,6 +159,9 @@ pub enum Position {
     At(u64),
     /// The request's bytes land together at the end, whatever other clients do.
     End,
+    /// Like `At`, for a write that a program made earlier. It cost the file its privileges then,
+    /// so those given since stay. Only root may say so.
+    Belated(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -537,7 +540,11 @@ impl fmt::Display for Request<'_> {
             Self::Read { file, offset, into } => {
                 write!(f, "read {} bytes of {:?} at {offset}", into.len, Place::from(file))
             }
-            Self::Write { file, position: Position::At(offset), from } => {
+            Self::Write {
+                file,
+                position: Position::At(offset) | Position::Belated(offset),
+                from,
+            } => {
                 write!(f, "write {} bytes to {:?} at {offset}", from.len, Place::from(file))
             }
             Self::Write { file, from, .. } => {

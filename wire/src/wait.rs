@@ -32,12 +32,18 @@ const BACKOFF_MAX_WAITS: u32 = 4096;
 /// shares a core, and stops yielding while that hands the core to a busy stranger.
 #[derive(Debug, Default)]
 pub struct Poller {
+    never_spins: bool,
     shares_core: bool,
     waits_to_skip: u32,
     backoff_waits: u32,
 }
 
 impl Poller {
+    /// For a condition that takes a system call to test: it offers the core after each test.
+    pub fn without_spinning() -> Self {
+        Self { never_spins: true, ..Self::default() }
+    }
+
     /// Polls for a bounded time. If this returns false, the caller should sleep.
     pub fn poll(&mut self, ready: impl FnMut() -> bool) -> bool {
         self.poll_for(POLL_TIME, ready)
@@ -81,7 +87,7 @@ impl Poller {
     }
 
     fn spin(&self, ready: &mut impl FnMut() -> bool) -> bool {
-        for _ in 0..if self.shares_core { 0 } else { SPINS } {
+        for _ in 0..if self.shares_core || self.never_spins { 0 } else { SPINS } {
             if ready() {
                 return true;
             }

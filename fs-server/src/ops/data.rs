@@ -48,14 +48,19 @@ impl Call<'_> {
         check_regular(&stat)?;
         let rest = self.buffer(from)?.skip(self.done_bytes as usize);
         let offset = match position {
-            Position::At(offset) if offset > OFFSET_MAX => return Err(Errno::EINVAL.into()),
-            Position::At(offset) => offset + self.done_bytes,
+            Position::At(offset) | Position::Belated(offset) => {
+                Some(offset).filter(|it| *it <= OFFSET_MAX).ok_or(Errno::EINVAL)? + self.done_bytes
+            }
             Position::End => stat.size,
         };
         let mut written = 0;
         if !rest.is_empty() {
             permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
-            self.begin_content_change(&stat, offset + rest.len() as u64)?;
+            let end = offset + rest.len() as u64;
+            match position {
+                Position::Belated(_) if self.caller.is_root() => self.prepare_contents(&stat, end),
+                _ => self.begin_content_change(&stat, end),
+            }?;
             written = self.engine.volume.write(stat.ino, offset, rest)?;
         }
         let (done_bytes, end) = (self.done_bytes + written as u64, offset + written as u64);
@@ -115,12 +120,17 @@ impl Call<'_> {
 
     /// `end` is how far the change may reach.
     fn begin_content_change(&mut self, stat: &Stat, end: u64) -> Result<()> {
+        self.prepare_contents(stat, end)?;
+        self.drop_privileges(stat, !self.caller.is_root())
+    }
+
+    fn prepare_contents(&mut self, stat: &Stat, end: u64) -> Result<()> {
         self.engine.begin_change()?;
         if end > stat.size {
             self.engine.require_trimmed(stat.ino)?;
         }
         self.inode_changed(stat.ino);
-        self.drop_privileges(stat, !self.caller.is_root())
+        Ok(())
     }
 
     pub(super) fn seek(&mut self, file: Node, offset: u64, target: SeekTarget) -> Result<u64> {

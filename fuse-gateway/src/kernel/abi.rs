@@ -67,6 +67,7 @@ pub mod feature {
     pub const BIG_WRITES: u64 = 1 << 5;
     pub const DONT_MASK: u64 = 1 << 6;
     pub const READDIRPLUS: u64 = 1 << 13;
+    pub const WRITEBACK_CACHE: u64 = 1 << 16;
     pub const PARALLEL_DIROPS: u64 = 1 << 18;
     pub const POSIX_ACL: u64 = 1 << 20;
     pub const MAX_PAGES: u64 = 1 << 22;
@@ -97,6 +98,7 @@ pub mod notice {
     pub const RESEND: i32 = 7;
 }
 
+pub const OPEN_BYPASSES_CACHE: u32 = 1;
 pub const OPEN_KEEPS_CACHE: u32 = 1 << 1;
 pub const WRITE_IS_FROM_CACHE: u32 = 1;
 pub const WRITE_DROPS_SET_ID: u32 = 1 << 2;

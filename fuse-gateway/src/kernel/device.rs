@@ -76,12 +76,14 @@ impl Device {
         // Taking ACLs makes the kernel check permissions. Without it, they are only stored.
         let acls = if terms.enforces_permissions { feature::POSIX_ACL } else { 0 };
         let locks = if terms.is_shared { feature::POSIX_LOCKS } else { 0 };
+        terms.gathers_writes &= offered & feature::WRITEBACK_CACHE != 0;
+        let gathering = if terms.gathers_writes { feature::WRITEBACK_CACHE } else { 0 };
         let page_bytes = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096);
         let answer = InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,
             read_ahead_bytes: offer.read_ahead_bytes,
-            flags: (offered & (WANTED | acls | locks)) as u32,
+            flags: (offered & (WANTED | acls | locks | gathering)) as u32,
             background_max: BACKGROUND_REQUESTS_MAX,
             congestion_threshold: BACKGROUND_REQUESTS_MAX / 4 * 3,
             write_max_bytes: TRANSFER_MAX_BYTES as u32,

@@ -70,7 +70,8 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
         opcode::READ => job.read(fields.next()?).await,
         opcode::WRITE => job.write(fields.next()?).await,
         opcode::FALLOCATE => job.set_space(fields.next()?).await.map(done),
-        opcode::LSEEK => job.seek(fields.next()?).await,
+        // We would call gathered bytes a hole. Without us, the kernel finds none.
+        opcode::LSEEK if !job.terms.gathers_writes => job.seek(fields.next()?).await,
         // Only a process's locks make a close matter before the last.
         opcode::FLUSH if job.terms.is_shared => {
             let FlushIn { file, lock_owner, .. } = fields.next()?;

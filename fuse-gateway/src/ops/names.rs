@@ -39,7 +39,7 @@ impl Job<'_> {
                     self.take_back(self.ino, name);
                 }
                 // Node 0 says that the name is absent, and lets the kernel remember that.
-                let name_seconds = self.lend_name(self.ino, name);
+                let name_seconds = self.lend_name(self.ino, name, None);
                 Ok(Answer::of(&EntryOut { name_seconds, ..EntryOut::default() }))
             }
             Err(fault) => Err(fault),
@@ -139,12 +139,20 @@ impl Job<'_> {
             self.once_as(ROOT, Subject { ino: directory, name: new_name, handle: None }, request)
                 .await?;
         }
-        // The kernel moves a name's lifetime along with it.
-        self.lend_name(directory, new_name);
+        self.lend_moved_name(directory, to).await;
         if mode == RenameMode::Exchange {
-            self.lend_name(self.ino, name);
+            self.lend_moved_name(self.ino, from).await;
         }
         Ok(())
+    }
+
+    /// The kernel moves a name's lifetime along with it.
+    async fn lend_moved_name(&self, directory: Ino, at: Place<'_>) {
+        let target = match self.terms.gathers_writes && self.terms.is_shared {
+            true => into_stat(self.call(Request::Stat { at }).await).ok(),
+            false => None,
+        };
+        self.lend_name(directory, at.path, target.as_ref());
     }
 
     /// Makes a request that takes the name `at` from its inode, which must last for as long as

@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use crate::buffers::{Buffer, FOR_ANSWERS};
 use crate::gateway::{Expected, into_stat};
 use crate::job::{Answer, Job, handle};
-use crate::kernel::abi::{OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
+use crate::kernel::abi::{OPEN_BYPASSES_CACHE, OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
 use crate::kernel::device::TRANSFER_MAX_BYTES;
 use crate::link::Call;
 use crate::state::handles::Use;
@@ -24,23 +24,8 @@ const PREFILL_MAX_BYTES: u64 = 128 << 10;
 const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
 const DAY_SECONDS: i64 = 24 * 3600;
 
-fn open_flags(flags: i32) -> OpenFlags {
-    let mut ours = match flags & libc::O_ACCMODE {
-        libc::O_RDONLY => OpenFlags::READ,
-        libc::O_WRONLY => OpenFlags::WRITE,
-        _ => OpenFlags::READ | OpenFlags::WRITE,
-    };
-    ours.set(OpenFlags::APPEND, flags & libc::O_APPEND != 0);
-    ours
-}
-
-/// The notifier drops cached pages when they change.
-fn opened(handle: Handle, keeps_cache: bool) -> OpenOut {
-    OpenOut {
-        file: handle.0.into(),
-        flags: if keeps_cache { OPEN_KEEPS_CACHE } else { 0 },
-        _rest: 0,
-    }
+fn opened(handle: Handle, flags: u32) -> OpenOut {
+    OpenOut { file: handle.0.into(), flags, _rest: 0 }
 }
 
 fn read_at(handle: Handle, offset: u64) -> impl Fn(Span) -> Request<'static> {
@@ -48,8 +33,19 @@ fn read_at(handle: Handle, offset: u64) -> impl Fn(Span) -> Request<'static> {
 }
 
 impl Job<'_> {
+    fn open_flags(&self, flags: i32) -> OpenFlags {
+        let mut ours = match flags & libc::O_ACCMODE {
+            libc::O_RDONLY => OpenFlags::READ,
+            // To gather a write to part of a page, the kernel reads the rest.
+            libc::O_WRONLY if !self.terms.gathers_writes => OpenFlags::WRITE,
+            _ => OpenFlags::READ | OpenFlags::WRITE,
+        };
+        ours.set(OpenFlags::APPEND, flags & libc::O_APPEND != 0);
+        ours
+    }
+
     pub async fn open_file(&self, flags: i32) -> Result<Answer> {
-        let (loose, stat) = self.open_known(self.ino, open_flags(flags)).await?;
+        let (loose, stat) = self.open_known(self.ino, self.open_flags(flags)).await?;
         // We hear of a read only if the kernel has no cache to serve it from.
         let must_see_read = flags & libc::O_NOATIME == 0
             && flags & libc::O_ACCMODE != libc::O_WRONLY
@@ -72,7 +68,12 @@ impl Job<'_> {
         known.opens += 1;
         known.wants_access_time |= must_see_read;
         let handle = loose.keep(Use::File { ino: self.ino, has_locked: false });
-        Ok(Answer::of(&opened(handle, !must_see_read)))
+        // The notifier drops cached pages when they change.
+        let keep = if must_see_read { 0 } else { OPEN_KEEPS_CACHE };
+        // A gathered append would write the file's last page again.
+        let may_only_append = stat.append_only && flags & libc::O_ACCMODE != libc::O_RDONLY;
+        let bypasses = self.terms.gathers_writes && may_only_append;
+        Ok(Answer::of(&opened(handle, keep | if bypasses { OPEN_BYPASSES_CACHE } else { 0 })))
     }
 
     /// Without a name, this is `O_TMPFILE`.
@@ -83,7 +84,7 @@ impl Job<'_> {
         let open = Request::Open {
             at,
             handle: loose.handle,
-            flags: open_flags(flags) | kind,
+            flags: self.open_flags(flags) | kind,
             create: Some(creation),
         };
         let subject = Subject { handle: Some(loose.handle), ..subject };
@@ -102,7 +103,7 @@ impl Job<'_> {
         let mut known = self.known(stat.ino)?;
         (known.opens, known.is_prefilled) = (known.opens + 1, true);
         let handle = loose.keep(Use::File { ino: stat.ino, has_locked: false });
-        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, true).as_bytes()].concat()))
+        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, OPEN_KEEPS_CACHE).as_bytes()].concat()))
     }
 
     /// The close also drops the locks of the open file description.
@@ -115,6 +116,7 @@ impl Job<'_> {
             known.lockers = known.lockers.saturating_sub(has_locked.into());
         }
         self.handles.give_up(handle);
+        self.evict_if_outdated(ino);
         Ok(())
     }
 

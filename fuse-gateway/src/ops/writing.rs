@@ -1,7 +1,7 @@
 //! Changing the contents of open files.
 
-use keelfs_wire::file::{Change, Node, Position, Reply, Request, SpaceMode};
-use keelfs_wire::{Credentials, Errno, Result, decode};
+use keelfs_wire::file::{Change, Handle, Node, Position, Reply, Request, SpaceMode};
+use keelfs_wire::{Credentials, Errno, Result, Span, decode};
 
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
@@ -18,10 +18,14 @@ impl Job<'_> {
         let from = self.in_ring(size_of::<TransferIn>(), len as usize)?;
         let write = async {
             self.await_freed_space().await;
+            if how & WRITE_IS_FROM_CACHE != 0 {
+                return self.write_pages(handle(file), offset, from).await;
+            }
             if how & WRITE_DROPS_SET_ID != 0 {
                 self.drop_set_id().await?;
             }
-            let may_append = open_flags & libc::O_APPEND != 0 && how & WRITE_IS_FROM_CACHE == 0;
+            // Only the kernel knows the end of a file whose writes it gathers.
+            let may_append = open_flags & libc::O_APPEND != 0 && !self.terms.gathers_writes;
             let appends = may_append && self.is_append(offset).await?;
             let position = if appends { Position::End } else { Position::At(offset) };
             self.change_contents(Request::Write {
@@ -46,6 +50,29 @@ impl Job<'_> {
             self.take_back_contents();
         }
         Ok(Answer::of(&[written?, 0]))
+    }
+
+    /// The kernel takes any count for success here, so a short write goes on until it meets its
+    /// error. The pages do not change meanwhile, which makes that safe to repeat.
+    async fn write_pages(&self, handle: Handle, offset: u64, from: Span) -> Result<Reply> {
+        let rest = |done: usize| Request::Write {
+            file: Node::Handle(handle),
+            position: match self.terms.gathers_writes {
+                true => Position::Belated(offset + done as u64),
+                false => Position::At(offset + done as u64),
+            },
+            from: Span::new(from.offset + done, from.len - done),
+        };
+        let (mut reply, mut done) = (self.change_contents(rest(0)).await?, 0);
+        while let Reply::Written { len: len @ 1.., end } = reply {
+            done += len as usize;
+            if done >= from.len {
+                return Ok(Reply::Written { len: done as u64, end });
+            }
+            self.room().await;
+            reply = self.submit_as(self.allocator(), rest(done), None)?.await?;
+        }
+        Err(Errno::EIO.into())
     }
 
     /// The kernel passes on the file's `O_APPEND`, but not a write's `RWF_NOAPPEND`. An offset that

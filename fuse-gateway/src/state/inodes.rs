@@ -145,12 +145,17 @@ impl Inodes {
     }
 
     pub fn touch_all(&self) {
-        self.known.borrow_mut().values_mut().for_each(Known::doubt);
+        all(&self.ledger).for_each(|ino| self.touch(ino));
         self.ledger.store(ALL_ARE_TOUCHED, 1);
     }
 
     /// Whether the kernel may ever have had a wrong idea of the inode.
     pub fn is_touched(&self, ino: Ino) -> bool {
-        self.get(ino) & TOUCHED != 0 || self.ledger.get(ALL_ARE_TOUCHED) != 0
+        self.is_touched_itself(ino) || self.ledger.get(ALL_ARE_TOUCHED) != 0
+    }
+
+    /// The same since the kernel last forgot it.
+    pub fn is_touched_itself(&self, ino: Ino) -> bool {
+        self.get(ino) & TOUCHED != 0
     }
 }

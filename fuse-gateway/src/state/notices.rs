@@ -4,11 +4,21 @@
 //! only makes the kernel ask again, so neither is part of a step.
 
 use keelfs_wire::Ino;
+use zerocopy::{IntoBytes, transmute};
 
 use super::ledger::{Area, Ledger, NAME_ENDS, NAMES, NOTICE_ENDS, NOTICES, SWEEPS_WANTED, Word};
 
-/// An inode's number and the length of the name that follows.
-const HEADER_BYTES: usize = 5;
+/// The two numbers of an entry, and the length of the name that follows.
+const HEADER_BYTES: usize = 9;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'n> {
+    /// With a name, its directory.
+    pub ino: Ino,
+    pub name: &'n [u8],
+    /// What the name leads to, if the kernel must forget that inode to learn of a change in it.
+    pub file: Option<Ino>,
+}
 
 #[derive(Clone, Copy)]
 pub struct Log {
@@ -45,11 +55,12 @@ impl Log {
     }
 
     /// Says whether there was room.
-    pub fn push(self, ledger: &Ledger, ino: Ino, name: &[u8]) -> bool {
+    pub fn push(self, ledger: &Ledger, Entry { ino, name, file }: Entry<'_>) -> bool {
         let fits = |_: &u8| HEADER_BYTES + name.len() <= self.room_bytes(ledger);
         let Some(len) = u8::try_from(name.len()).ok().filter(fits) else { return false };
         let mut head = ledger.get(self.head);
-        for part in [&ino.0.to_ne_bytes()[..], &[len], name] {
+        let numbers = [ino.0, file.map_or(0, |file| file.0)];
+        for part in [numbers.as_bytes(), &[len], name] {
             let [first, second] = self.spans(head, part.len());
             ledger.region().write(first.offset, &part[..first.len]);
             ledger.region().write(second.offset, &part[first.len..]);
@@ -59,18 +70,37 @@ impl Log {
         true
     }
 
+    /// Passes the entry at `position` to `tell`, and returns where the next begins.
+    fn visit(self, ledger: &Ledger, position: u64, tell: impl FnOnce(Entry<'_>)) -> u64 {
+        let read = |at, into: &mut [u8]| {
+            let [first, second] = self.spans(at, into.len());
+            ledger.region().read(first.offset, &mut into[..first.len]);
+            ledger.region().read(second.offset, &mut into[first.len..]);
+        };
+        let (mut header, mut name) = ([0; HEADER_BYTES], [0; u8::MAX as usize]);
+        read(position, &mut header);
+        let [numbers @ .., len] = header;
+        let ([ino, file], name) = (transmute!(numbers), &mut name[..len.into()]);
+        read(position + HEADER_BYTES as u64, name);
+        tell(Entry { ino: Ino(ino), name, file: (file != 0).then_some(Ino(file)) });
+        position + (HEADER_BYTES + name.len()) as u64
+    }
+
     /// Passes the oldest entry to `tell` and then removes it, if it lies before `end`.
-    pub fn pop(self, ledger: &Ledger, end: u64, tell: impl FnOnce(Ino, &[u8])) -> bool {
+    pub fn pop(self, ledger: &Ledger, end: u64, tell: impl FnOnce(Entry<'_>)) -> bool {
         let tail = ledger.get(self.tail);
-        if tail >= end {
-            return false;
+        if tail < end {
+            ledger.store(self.tail, self.visit(ledger, tail, tell));
         }
-        let read = |at, len| self.spans(at, len).map(|span| ledger.region().to_vec(span)).concat();
-        let header = read(tail, HEADER_BYTES);
-        let name = read(tail + HEADER_BYTES as u64, header[4].into());
-        tell(Ino(u32::from_ne_bytes([header[0], header[1], header[2], header[3]])), &name);
-        ledger.store(self.tail, tail + (HEADER_BYTES + name.len()) as u64);
-        true
+        tail < end
+    }
+
+    /// Shows every entry before `end`, and removes none.
+    pub fn peek(self, ledger: &Ledger, end: u64, mut tell: impl FnMut(Entry<'_>)) {
+        let mut position = ledger.get(self.tail);
+        while position < end {
+            position = self.visit(ledger, position, &mut tell);
+        }
     }
 }
 
@@ -86,15 +116,22 @@ mod tests {
     #[test]
     fn a_full_log_refuses_entries_and_loses_none_across_its_end() {
         let ledger = Ledger::create(10).unwrap();
-        let name = |number: u32| vec![number as u8; number as usize % 256];
+        let name = [7; 255];
+        let entry = |at: u32| Entry {
+            ino: Ino(at),
+            name: &name[..at as usize % 256],
+            file: (at % 2 == 1).then_some(Ino(at + 1)),
+        };
         let (mut pushed, mut popped) = (0, 0);
         for _ in 0..3 {
-            while STALE.push(&ledger, Ino(pushed), &name(pushed)) {
+            while STALE.push(&ledger, entry(pushed)) {
                 pushed += 1;
             }
             assert!(STALE.is_crowded(&ledger));
-            let check = |at, ino, found: &[u8]| assert_eq!((ino, found), (Ino(at), &name(at)[..]));
-            while STALE.pop(&ledger, STALE.end(&ledger), |ino, found| check(popped, ino, found)) {
+            let (end, mut waiting) = (STALE.end(&ledger), (popped..pushed).map(entry));
+            STALE.peek(&ledger, end, |found| assert_eq!(Some(found), waiting.next()));
+            assert_eq!(waiting.next(), None);
+            while STALE.pop(&ledger, end, |found| assert_eq!(found, entry(popped))) {
                 popped += 1;
             }
             assert_eq!(popped, pushed);

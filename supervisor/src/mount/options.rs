@@ -75,7 +75,7 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
     let mut kernel =
         mounting::Options { source: printable(&source).to_string(), flags, words: Vec::new() };
-    let mut access_times = AccessTimes::Never;
+    let (mut access_times, mut gathers_writes) = (AccessTimes::Never, false);
     let (mut checks_permissions, mut fakes_root, mut skips_recovery) = (false, false, false);
     for word in std::mem::take(&mut args.words).iter().flat_map(|list| split(list)) {
         let bad = |why: String| format!("-o {word}: {why}");
@@ -87,6 +87,8 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
             ("noatime", None) => access_times = AccessTimes::Never,
             ("atime" | "relatime" | "nostrictatime", None) => access_times = AccessTimes::Relative,
             ("strictatime" | "norelatime", None) => access_times = AccessTimes::Always,
+            ("writeback", None) => gathers_writes = true,
+            ("nowriteback", None) => gathers_writes = false,
             ("allow_other", None) => args.allow_other = true,
             ("default_permissions", None) => checks_permissions = true,
             ("fakeroot", None) => fakes_root = true,
@@ -137,6 +139,7 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
         enforces_permissions,
         maker_owns: args.owner.map_or(enforces_permissions, |owner| owner == Owner::Maker),
         is_shared: args.socket.is_some(),
+        gathers_writes,
         access_times,
         directory_access_times: !kernel.flags.contains(MsFlags::MS_NODIRATIME),
         syncs_directories: kernel.flags.intersects(MsFlags::MS_DIRSYNC | MsFlags::MS_SYNCHRONOUS),
