@@ -172,6 +172,8 @@ mod tests {
         assert_eq!(terms("allow_other"), Ok((true, true)));
         assert_eq!(terms("allow_other,fakeroot"), Ok((false, false)));
         assert_eq!(terms("owner=maker"), Ok((false, true)));
+        let gathers = |list| parse(list).unwrap().1.terms.gathers_writes;
+        assert_eq!(["rw", "writeback", "writeback,nowriteback"].map(gathers), [false, true, false]);
         for bad in ["nonsense", "offset=x", "partition=0", "norecovery", "remount"] {
             assert!(terms(bad).unwrap_err().contains(bad), "{bad}");
         }

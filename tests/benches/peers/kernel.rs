@@ -37,6 +37,10 @@ fn append_in_threads(root: &Path) {
 }
 
 fn row(bench: &Bench, name: &str, target: f64, prepare: Work, work: Work) {
+    row_with(&[], bench, name, target, prepare, work);
+}
+
+fn row_with(options: &[&str], bench: &Bench, name: &str, target: f64, prepare: Work, work: Work) {
     let name = format!("Kernel: {name}");
     if !bench.can_run(&name, missing_root().or(missing())) {
         return;
@@ -49,7 +53,7 @@ fn row(bench: &Bench, name: &str, target: f64, prepare: Work, work: Work) {
     let ours = |round: &Round| {
         let image = prepared(round);
         round.time(|| {
-            with_fuse(round, keelfs().arg("mount").arg(&image), work);
+            with_fuse(round, keelfs().arg("mount").args(options).arg(&image), work);
             sync_file(&image);
         });
     };
@@ -89,7 +93,8 @@ pub fn run(bench: &Bench) {
     row(bench, "20,000 random writes", 1.5, write, &|it| {
         at_random(it, |file, offset| file.write_all_at(&BLOCK, offset).unwrap());
     });
-    row(bench, "100,000 writes of 100 bytes", 2.0, nothing, &|it| {
+    let name = "100,000 writes of 100 bytes, `-o writeback`";
+    row_with(&["-o", "writeback"], bench, name, 2.0, nothing, &|it| {
         let file = File::create(it.join("log")).unwrap();
         (0..100_000).for_each(|at| file.write_all_at(&BLOCK[..100], at * 100).unwrap());
     });

@@ -12,6 +12,7 @@ mod layouts;
 mod left_by_linux;
 mod marks;
 mod mkfs;
+mod placement;
 mod read_only;
 mod reproducible;
 mod resized_disks;

@@ -1,0 +1,105 @@
+//! `-o writeback`, with which the kernel gathers writes.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use keelfs_tests::debugfs;
+use keelfs_tests::suite::wait_until;
+use nix::errno::Errno;
+use nix::unistd::{Whence, lseek};
+
+use crate::fixtures::{Mount, open};
+
+const SHARED: &str = "-o writeback --socket socket";
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn gathered_writes_outlive_the_gateway_and_arrive_at_fsync() {
+    let mut mount = Mount::new("32M", SHARED);
+    let (session, mut model) = (mount.session(), Vec::new());
+    let mut file = fs::File::options().append(true).create(true).open(mount.join("log")).unwrap();
+    file.write_all(b"first\n").unwrap();
+    assert_eq!(session.metadata("log").unwrap().len(), 0);
+    model.extend(b"first\n");
+    for line in 0..20_000 {
+        writeln!(model, "{line}").and_then(|()| writeln!(file, "{line}")).unwrap();
+        if line % 5000 == 0 {
+            mount.kill_gateway();
+        }
+    }
+    file.sync_all().unwrap();
+    assert!(session.read("log").unwrap() == model);
+    drop((file, session));
+    mount.unmount();
+
+    // The kernel must read the rest of this page through a file that was opened only to write.
+    mount.mount(SHARED);
+    mount.sh("printf F | dd of=log conv=notrunc").assert_success();
+    mount.unmount();
+    assert!(debugfs(&mount.bench.image(), "cat log").contains("\nFirst\n0\n1\n"));
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_full_image_is_reported_by_fsync_and_by_close() {
+    let mut mount = Mount::new("8M", "-o writeback");
+    let file = open(mount.join("synced"));
+    file.write_all_at(&vec![1; 8 << 20], 0).unwrap();
+    assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    drop(file);
+    mount.sh("head -c 100000 /dev/zero | dd of=closed").assert_failure("No space left");
+    mount.sh("rm synced closed; head -c 1M /dev/zero | dd of=fits conv=fsync").assert_success();
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE, and libcap2-bin"]
+fn what_is_set_after_a_write_survives_its_pages() {
+    let mut mount = Mount::new("16M", "-o writeback");
+    let file = open(mount.join("program"));
+    file.write_all_at(b"code", 0).unwrap();
+    let set = "setcap cap_net_raw=p program; chmod 4755 program; touch -d @1000 program";
+    mount.sh(set).assert_success();
+    drop(file);
+    mount.sh("echo a > log; chattr +a log; echo b >> log; echo c >> log").assert_success();
+    mount.unmount();
+    mount.mount("");
+    let found = mount.sh("getcap program; stat -c '%a %Y %s' program; cat log").assert_success();
+    assert_eq!(found.stdout, "program cap_net_raw=p\n4755 1000 4\na\nb\nc\n");
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn gathered_bytes_are_no_hole() {
+    let mut mount = Mount::new("16M", "-o writeback");
+    let file = open(mount.join("sparse"));
+    file.write_all_at(b"data", 1 << 20).unwrap();
+    assert!(lseek(&file, 0, Whence::SeekData).unwrap() <= 1 << 20);
+    assert_eq!(lseek(&file, 1 << 20, Whence::SeekHole), Ok((1 << 20) + 4));
+    assert_eq!(lseek(&file, 2 << 20, Whence::SeekData), Err(Errno::ENXIO));
+    drop(file);
+    mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn another_client_s_change_of_size_shows_once_the_file_is_closed() {
+    let mut mount = Mount::new("16M", SHARED);
+    let session = mount.session();
+    let shows = |name: &str, text: &str| {
+        session.write(name, text).unwrap();
+        wait_until("the mount shows it", || fs::read_to_string(mount.join(name)).unwrap() == text);
+    };
+    mount.sh("echo short > file").assert_success();
+    shows("file", "much longer than before");
+    mount.sh("mv file moved").assert_success();
+    shows("moved", "less");
+    let held = open(mount.join("moved"));
+    session.write("moved", "longer while it is open").unwrap();
+    drop(held);
+    wait_until("the size is new", || fs::metadata(mount.join("moved")).unwrap().len() == 23);
+    drop(session);
+    mount.unmount();
+}
