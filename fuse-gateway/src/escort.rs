@@ -9,7 +9,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::job::{Fields, Job};
-use crate::kernel::abi::{TransferIn, opcode};
+use crate::kernel::abi::{TransferIn, WRITE_IS_FROM_CACHE, opcode};
 
 /// Looking where a program is costs about as much as a request.
 const RUN_MIN_REQUESTS: u32 = 128;
@@ -18,6 +18,10 @@ const RUN_MAX_REQUESTS: u32 = 64 << 10;
 const FREE_MOVES: u32 = 3;
 /// Copying more than this is better done beside the program than in turn with it.
 const SMALL_MAX_BYTES: u32 = 32 << 10;
+const AWAITED: [u32; 7] = {
+    use opcode::{CREATE, GETXATTR, LOOKUP, MKDIR, OPEN, RMDIR, UNLINK};
+    [LOOKUP, OPEN, CREATE, MKDIR, UNLINK, RMDIR, GETXATTR]
+};
 
 pub struct Escort {
     thread: u32,
@@ -35,15 +39,17 @@ impl Escort {
     /// Call it while the request waits, so that Linux cannot move the program instead.
     #[inline]
     pub fn note(&mut self, job: &Job<'_>) {
-        let is_small = match job.message.header.opcode {
+        let transfer = || Fields(&job.message.body).next::<TransferIn>().ok();
+        // A thread in `execve` hides its core until its files are closed, which may need us. So only
+        // requests count that their thread waits for, and that closing a file never sends.
+        let counts = match job.message.header.opcode {
             // The kernel sends these in the background, in nobody's name.
             opcode::RELEASE | opcode::RELEASEDIR => return,
-            opcode::READ | opcode::WRITE => Fields(&job.message.body)
-                .next()
-                .is_ok_and(|it: TransferIn| it.len <= SMALL_MAX_BYTES),
-            _ => true,
+            opcode::WRITE => transfer()
+                .is_some_and(|it| it.len <= SMALL_MAX_BYTES && it.how & WRITE_IS_FROM_CACHE == 0),
+            other => AWAITED.contains(&other),
         };
-        if self.is_time_to_look(job.caller.thread, is_small) {
+        if self.is_time_to_look(job.caller.thread, counts) {
             match job.caller.core() {
                 Some(core) if sched_getcpu() == Ok(core) => self.moves = 0,
                 elsewhere => {
@@ -54,12 +60,12 @@ impl Escort {
         }
     }
 
-    fn is_time_to_look(&mut self, thread: u32, is_small: bool) -> bool {
+    fn is_time_to_look(&mut self, thread: u32, counts: bool) -> bool {
         let is_same = std::mem::replace(&mut self.thread, thread) == thread;
-        self.run = if is_same { self.run + u32::from(is_small) } else { 0 };
+        self.run = if is_same { self.run + u32::from(counts) } else { 0 };
         let doublings = self.moves.saturating_sub(FREE_MOVES);
         let needed = RUN_MIN_REQUESTS.saturating_mul(2u32.saturating_pow(doublings));
-        let is_time = self.run >= needed.min(RUN_MAX_REQUESTS);
+        let is_time = counts && self.run >= needed.min(RUN_MAX_REQUESTS);
         if is_time {
             self.run = 0;
         }

@@ -25,10 +25,6 @@ const ELBOW_ROOM_MAX_BLOCKS: u64 = 2048;
 const MAP_RESERVE_BLOCKS: u64 = 8;
 /// Each node maps at least 84 extents, and there are ways to do without one.
 const UPKEEP_MAX_BLOCKS: u64 = 128;
-/// A volume has plenty of blocks while one in this many is free.
-const PLENTY_DIVISOR: u64 = 16;
-/// Bounds each search on a volume whose free space is in crumbs.
-const SMALL_HOLES_PASSED_MAX: u32 = 16;
 
 /// How many blocks a volume keeps for upkeep. Linux keeps a fiftieth too, up to a higher limit,
 /// and none without extents: a map of pointers never needs a block for what it already holds.
@@ -79,38 +75,6 @@ impl Ext {
             return Err(no_blocks());
         }
         let wanted = wanted.min(available.saturating_sub(MAP_RESERVE_BLOCKS)).max(1);
-        let (run, is_at_goal) = self.find_run(goal, wanted)?;
-        self.take_run(owner, goal, run, is_at_goal).map(|()| run)
-    }
-
-    /// Allocates up to `wanted` consecutive blocks that `owner` can do without: if the volume has
-    /// plenty, and the allocator soon comes to a hole that is large enough.
-    pub(super) fn allocate_if_easy(
-        &mut self,
-        owner: &mut Inode,
-        goal: Goal,
-        wanted: u64,
-    ) -> Result<Option<Run>> {
-        let kept = self.upkeep_blocks + self.layout.reserved_blocks + MAP_RESERVE_BLOCKS;
-        if self.notes.free_blocks < kept + wanted + self.layout.blocks / PLENTY_DIVISOR {
-            return Ok(None);
-        }
-        for _ in 0..SMALL_HOLES_PASSED_MAX {
-            let (run, is_at_goal) = match self.find_run(goal, wanted) {
-                Err(fault) if matches!(fault.errno(), Errno::ENOSPC | Errno::EIO) => break,
-                found => found?,
-            };
-            // What is left of the free run that the file lies in, or of a group, is no fragment.
-            if is_at_goal || run == self.within_group(Run::new(run.start, wanted)) {
-                return self.take_run(owner, goal, run, is_at_goal).map(|()| Some(run));
-            }
-            self.notes.block_cursor = run.end().0;
-        }
-        Ok(None)
-    }
-
-    /// Also says whether the run starts at the goal.
-    fn find_run(&mut self, goal: Goal, wanted: u64) -> Result<(Run, bool)> {
         let groups = match goal.is_narrow && self.layout.blocks > 1 << 32 {
             true => self.layout.group_of(BlockNo(1 << 32)),
             false => self.layout.groups,
@@ -120,28 +84,20 @@ impl Ext {
             Some(block) => self.find_free(block, 1, wanted)?,
             None => None,
         };
-        match at_goal {
-            Some(run) => Ok((run, true)),
-            None => Ok((self.find_free_from_cursor(groups, wanted)?, false)),
-        }
-    }
-
-    fn take_run(
-        &mut self,
-        owner: &mut Inode,
-        goal: Goal,
-        run: Run,
-        is_at_goal: bool,
-    ) -> Result<()> {
+        let run = match at_goal {
+            Some(run) => run,
+            None => self.find_free_from_cursor(groups, wanted)?,
+        };
         let cursor = &mut self.notes.block_cursor;
-        if !is_at_goal {
+        if at_goal.is_none() {
             let elbow_room = goal.block.map_or(0, |_| goal.file_blocks.min(ELBOW_ROOM_MAX_BLOCKS));
             *cursor = run.end().0 + elbow_room;
         } else if (run.start.0..run.end().0).contains(cursor) {
             *cursor = run.end().0;
         }
         self.mark_blocks(run, true)?;
-        owner.add_blocks(&self.layout, run.len as i64)
+        owner.add_blocks(&self.layout, run.len as i64)?;
+        Ok(run)
     }
 
     /// One block for a map node or for extended attributes.

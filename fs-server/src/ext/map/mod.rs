@@ -111,7 +111,12 @@ impl Ext {
         unwritten: bool,
     ) -> Result<Run> {
         let (index, wanted) = (range.start, range.end - range.start);
-        let goal = self.goal(inode, index)?;
+        let block =
+            match index.checked_sub(1).map(|before| self.mapping(inode, before)).transpose()? {
+                Some(Mapping::Written(run) | Mapping::Unwritten(run)) => Some(run.start + 1),
+                _ => None,
+            };
+        let goal = Goal { block, file_blocks: index, is_narrow: !inode.raw.has(FLAG_EXTENTS) };
         if goal.is_narrow {
             return self.fill_pointers(inode, index, wanted, goal, purpose);
         }
@@ -120,31 +125,6 @@ impl Ext {
         let extent = Extent { first: index, run, unwritten };
         self.set_extent(inode, index..extent.end(), Some(extent))?;
         Ok(run)
-    }
-
-    fn goal(&mut self, inode: &Inode, index: u64) -> Result<Goal> {
-        let block =
-            match index.checked_sub(1).map(|before| self.mapping(inode, before)).transpose()? {
-                Some(Mapping::Written(run) | Mapping::Unwritten(run)) => Some(run.start + 1),
-                _ => None,
-            };
-        Ok(Goal { block, file_blocks: index, is_narrow: !inode.raw.has(FLAG_EXTENTS) })
-    }
-
-    /// Maps new blocks in place of the first of `old`, which lie at `index` in one extent, and frees
-    /// those. It does nothing unless new blocks are easy to come by.
-    pub(super) fn swap_blocks(
-        &mut self,
-        inode: &mut Inode,
-        index: u64,
-        old: Run,
-    ) -> Result<Option<Run>> {
-        let goal = self.goal(inode, index)?;
-        let Some(run) = self.allocate_if_easy(inode, goal, old.len)? else { return Ok(None) };
-        let extent = Extent { first: index, run, unwritten: false };
-        self.set_extent(inode, index..extent.end(), Some(extent))?;
-        self.free_run(inode, Run::new(old.start, run.len))?;
-        Ok(Some(run))
     }
 
     /// Frees the blocks in a range of the file, as far as the step has room.
