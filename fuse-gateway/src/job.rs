@@ -9,7 +9,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 
 use keelfs_wire::file::{Handle, Reply, Request};
-use keelfs_wire::{Credentials, Errno, Fault, Ino, Result, Span, Stat};
+use keelfs_wire::{Credentials, Errno, Fault, Ino, Kind, Result, Span, Stat};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::buffers::Buffer;
@@ -205,6 +205,17 @@ impl<'g> Job<'g> {
         if self.is_repeated() { 0 } else { LONG_LIFETIME_SECONDS }
     }
 
+    /// Whether the kernel could hold the only data of this file. tar would take it for one hole.
+    pub fn may_hide_data(&self, stat: &Stat) -> bool {
+        self.terms.gathers_writes && stat.kind == Kind::File && stat.sectors == 0
+    }
+
+    /// Gives such a file a sector while it is open.
+    pub fn shown(&self, stat: Stat) -> Stat {
+        let is_open = || self.inodes.known(stat.ino).is_some_and(|known| known.opens > 0);
+        if self.may_hide_data(&stat) && is_open() { Stat { sectors: 1, ..stat } } else { stat }
+    }
+
     /// Counts the lookup that a reply with this makes.
     pub fn announce(&self, stat: &Stat, name_seconds: u64) -> Result<EntryOut> {
         if !self.inodes.exists(stat.ino) {
@@ -218,7 +229,7 @@ impl<'g> Job<'g> {
             generation: if stat.ino == self.terms.root { 0 } else { stat.generation.into() },
             name_seconds: name_seconds.min(self.lifetime()),
             attribute_seconds: self.lifetime(),
-            attributes: convert::attributes(node, stat),
+            attributes: convert::attributes(node, &self.shown(*stat)),
             ..EntryOut::default()
         })
     }

@@ -93,17 +93,28 @@ fn keep_only(kept: [RawFd; 2]) {
     }
 }
 
-/// Drops the names of the stale files, so that the kernel forgets those that nobody has open.
+fn open_files(ledger: &Ledger) -> impl Iterator<Item = Ino> {
+    handles::all(ledger).filter_map(|(_, purpose)| match purpose {
+        Use::File { ino, .. } => Some(ino),
+        _ => None,
+    })
+}
+
+/// Drops the names of the stale files that nobody has open, so that the kernel forgets them.
 fn evict(device: &Device, ledger: &Ledger, terms: &Terms, end: u64) {
-    let mut files = FxHashSet::default();
+    let (mut files, mut names) = (FxHashSet::default(), FxHashSet::default());
     STALE.peek(ledger, end, |it| files.extend(it.name.is_empty().then_some(it.ino)));
-    if !files.is_empty() {
-        LENT.peek(ledger, LENT.end(ledger), |it| {
-            if it.file.is_some_and(|file| files.contains(&file)) {
-                device.drop_name(terms.node(it.ino), it.name, false);
-            }
-        });
+    if files.is_empty() {
+        return;
     }
+    open_files(ledger).for_each(|ino| _ = files.remove(&ino));
+    LENT.peek(ledger, LENT.end(ledger), |it| {
+        let is_stale = it.file.is_some_and(|file| files.contains(&file));
+        // A name is in the log once for each time that it was looked up.
+        if is_stale && names.insert((it.ino, it.name.to_vec())) {
+            device.drop_name(terms.node(it.ino), it.name, false);
+        }
+    });
 }
 
 impl Work {
@@ -126,9 +137,7 @@ impl Work {
                 device.drop_name(terms.node(ino), name, false);
             }
         };
-        // A name that is only checked again keeps its inode in the kernel.
-        let expire =
-            |it: Entry<'_>| device.drop_name(terms.node(it.ino), it.name, it.file.is_none());
+        let expire = |it: Entry<'_>| device.drop_name(terms.node(it.ino), it.name, true);
         while STALE.pop(ledger, end, |it| take_back(it.ino, it.name)) {}
         let (wanted, end) = (ledger.get(SWEEPS_WANTED), LENT.end(ledger));
         if wanted != ledger.get(SWEEPS_DONE) {
@@ -145,11 +154,7 @@ impl Work {
 
     /// Only an open file has pages that we have not seen. The kernel writes a page that it drops.
     fn write_back_mappings(&self) {
-        let open = handles::all(&self.ledger).filter_map(|(_, purpose)| match purpose {
-            Use::File { ino, .. } => Some(ino),
-            _ => None,
-        });
-        for ino in open.collect::<FxHashSet<_>>() {
+        for ino in open_files(&self.ledger).collect::<FxHashSet<_>>() {
             self.device.drop_pages(self.terms.node(ino));
         }
     }

@@ -159,8 +159,8 @@ pub enum Position {
     At(u64),
     /// The request's bytes land together at the end, whatever other clients do.
     End,
-    /// Like `At`, for a write that a program made earlier. It cost the file its privileges then,
-    /// so those given since stay. Only root may say so.
+    /// Like `At`, for a write that a program made earlier, so `chattr +a` or `+i` does not stop it,
+    /// and privileges given since stay. Only root may say so.
     Belated(u64),
 }
 

@@ -55,12 +55,13 @@ impl Call<'_> {
         };
         let mut written = 0;
         if !rest.is_empty() {
-            permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
             let end = offset + rest.len() as u64;
-            match position {
-                Position::Belated(_) if self.caller.is_root() => self.prepare_contents(&stat, end),
-                _ => self.begin_content_change(&stat, end),
-            }?;
+            if matches!(position, Position::Belated(_)) && self.caller.is_root() {
+                self.prepare_contents(&stat, end)?;
+            } else {
+                permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
+                self.begin_content_change(&stat, end)?;
+            }
             written = self.engine.volume.write(stat.ino, offset, rest)?;
         }
         let (done_bytes, end) = (self.done_bytes + written as u64, offset + written as u64);

@@ -85,8 +85,10 @@ pub mod valid {
     pub const SIZE: u32 = 1 << 3;
     pub const ACCESSED: u32 = 1 << 4;
     pub const MODIFIED: u32 = 1 << 5;
+    pub const FILE: u32 = 1 << 6;
     pub const ACCESSED_NOW: u32 = 1 << 7;
     pub const MODIFIED_NOW: u32 = 1 << 8;
+    pub const CHANGED: u32 = 1 << 10;
     pub const DROP_SET_ID: u32 = 1 << 11;
 }
 
@@ -98,7 +100,6 @@ pub mod notice {
     pub const RESEND: i32 = 7;
 }
 
-pub const OPEN_BYPASSES_CACHE: u32 = 1;
 pub const OPEN_KEEPS_CACHE: u32 = 1 << 1;
 pub const WRITE_IS_FROM_CACHE: u32 = 1;
 pub const WRITE_DROPS_SET_ID: u32 = 1 << 2;

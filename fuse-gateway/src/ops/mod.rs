@@ -25,19 +25,27 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
     let (mut fields, node) = (Fields(&job.message.body), job.message.header.node);
     let done = |()| Answer::EMPTY;
     let described = |stat| {
-        let attributes = convert::attributes(node, &stat);
+        let attributes = convert::attributes(node, &job.shown(stat));
         Answer::of(&AttributesOut { valid_seconds: job.lifetime(), _rest: 0, attributes })
     };
     match job.message.header.opcode {
         opcode::LOOKUP => job.look_up(fields.name()?).await,
         opcode::GETATTR => job.stat(job.ino).await.map(described),
         opcode::STATX => {
-            Ok(Answer::of(&convert::statx(node, &job.stat(job.ino).await?, job.lifetime())))
+            let stat = job.shown(job.stat(job.ino).await?);
+            Ok(Answer::of(&convert::statx(node, &stat, job.lifetime())))
         }
         opcode::SETATTR => {
             let asked: SetAttributesIn = fields.next()?;
             let drops_set_id = asked.valid & valid::DROP_SET_ID != 0;
-            job.set_attributes(convert::changes(&asked), drops_set_id).await.map(described)
+            let is_after_writes = asked.valid == valid::MODIFIED | valid::CHANGED | valid::FILE;
+            match job.set_attributes(convert::changes(&asked), drops_set_id).await {
+                // `chattr +a` or `+i` forbids it. The gathered writes have set the times anyway.
+                Err(fault) if is_after_writes && fault.errno() == Errno::EPERM => {
+                    job.stat(job.ino).await.map(described)
+                }
+                outcome => outcome.map(described),
+            }
         }
         opcode::READLINK => job.read_link().await,
         opcode::SYMLINK => {

@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use crate::buffers::{Buffer, FOR_ANSWERS};
 use crate::gateway::{Expected, into_stat};
 use crate::job::{Answer, Job, handle};
-use crate::kernel::abi::{OPEN_BYPASSES_CACHE, OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
+use crate::kernel::abi::{OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
 use crate::kernel::device::TRANSFER_MAX_BYTES;
 use crate::link::Call;
 use crate::state::handles::Use;
@@ -24,7 +24,9 @@ const PREFILL_MAX_BYTES: u64 = 128 << 10;
 const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
 const DAY_SECONDS: i64 = 24 * 3600;
 
-fn opened(handle: Handle, flags: u32) -> OpenOut {
+/// The notifier drops cached pages when they change.
+fn opened(handle: Handle, keeps_cache: bool) -> OpenOut {
+    let flags = if keeps_cache { OPEN_KEEPS_CACHE } else { 0 };
     OpenOut { file: handle.0.into(), flags, _rest: 0 }
 }
 
@@ -68,12 +70,11 @@ impl Job<'_> {
         known.opens += 1;
         known.wants_access_time |= must_see_read;
         let handle = loose.keep(Use::File { ino: self.ino, has_locked: false });
-        // The notifier drops cached pages when they change.
-        let keep = if must_see_read { 0 } else { OPEN_KEEPS_CACHE };
-        // A gathered append would write the file's last page again.
-        let may_only_append = stat.append_only && flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let bypasses = self.terms.gathers_writes && may_only_append;
-        Ok(Answer::of(&opened(handle, keep | if bypasses { OPEN_BYPASSES_CACHE } else { 0 })))
+        drop(known);
+        if flags & libc::O_ACCMODE != libc::O_RDONLY && self.may_hide_data(&stat) {
+            self.drop_attributes();
+        }
+        Ok(Answer::of(&opened(handle, !must_see_read)))
     }
 
     /// Without a name, this is `O_TMPFILE`.
@@ -96,14 +97,16 @@ impl Job<'_> {
             }
             made => made?,
         };
-        let entry = match name.is_empty() {
+        let mut entry = match name.is_empty() {
             true => self.announce_unnamed(&stat).await?,
             false => self.found(name, &stat)?,
         };
         let mut known = self.known(stat.ino)?;
         (known.opens, known.is_prefilled) = (known.opens + 1, true);
+        drop(known);
+        entry.attributes.sectors = self.shown(stat).sectors;
         let handle = loose.keep(Use::File { ino: stat.ino, has_locked: false });
-        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, OPEN_KEEPS_CACHE).as_bytes()].concat()))
+        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, true).as_bytes()].concat()))
     }
 
     /// The close also drops the locks of the open file description.
@@ -114,6 +117,10 @@ impl Job<'_> {
         if let Some(mut known) = self.inodes.known(ino) {
             known.opens = known.opens.saturating_sub(1);
             known.lockers = known.lockers.saturating_sub(has_locked.into());
+            if known.opens == 0 && self.terms.gathers_writes {
+                // It may have been shown with a sector that it has not.
+                self.drop_attributes();
+            }
         }
         self.handles.give_up(handle);
         self.evict_if_outdated(ino);

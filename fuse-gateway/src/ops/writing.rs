@@ -11,6 +11,7 @@ use crate::state::records::Subject;
 /// Room for a dozen changes that the watcher has not heard of yet.
 const UNHEARD_BYTES: usize = 4096;
 const UNHEARD_MAX_CHANGES: usize = 8;
+const PAGE_MIN_BYTES: usize = 4096;
 
 impl Job<'_> {
     pub async fn write(&self, asked: TransferIn) -> Result<Answer> {
@@ -45,6 +46,10 @@ impl Job<'_> {
         if written != Ok(len) && how & WRITE_IS_FROM_CACHE != 0 {
             self.ledger.store(HAS_LOST_PAGES, 1);
         }
+        // The kernel does not expect its count of blocks to change now.
+        if self.terms.gathers_writes {
+            self.drop_attributes();
+        }
         // The kernel has put the bytes in its cache already, at the place that it had in mind.
         if written != Ok(len) || end != Some(offset + u64::from(len)) {
             self.take_back_contents();
@@ -53,7 +58,8 @@ impl Job<'_> {
     }
 
     /// The kernel takes any count for success here, so a short write goes on until it meets its
-    /// error. The pages do not change meanwhile, which makes that safe to repeat.
+    /// error, and then with the pages that may need no space. The pages do not change meanwhile,
+    /// which makes that safe to repeat.
     async fn write_pages(&self, handle: Handle, offset: u64, from: Span) -> Result<Reply> {
         let rest = |done: usize| Request::Write {
             file: Node::Handle(handle),
@@ -63,16 +69,23 @@ impl Job<'_> {
             },
             from: Span::new(from.offset + done, from.len - done),
         };
-        let (mut reply, mut done) = (self.change_contents(rest(0)).await?, 0);
-        while let Reply::Written { len: len @ 1.., end } = reply {
-            done += len as usize;
+        let (mut outcome, mut done) = (self.change_contents(rest(0)).await, 0);
+        let mut whole = Ok(Reply::Written { len: from.len as u64, end: offset + from.len as u64 });
+        loop {
+            done = match outcome {
+                Ok(Reply::Written { len: len @ 1.., .. }) => done + len as usize,
+                Err(fault) if fault.errno() == Errno::ENOSPC => {
+                    whole = Err(fault);
+                    (done + 1).next_multiple_of(PAGE_MIN_BYTES)
+                }
+                other => return other.and(Err(Errno::EIO.into())),
+            };
             if done >= from.len {
-                return Ok(Reply::Written { len: done as u64, end });
+                return whole;
             }
             self.room().await;
-            reply = self.submit_as(self.allocator(), rest(done), None)?.await?;
+            outcome = self.submit_as(self.allocator(), rest(done), None)?.await;
         }
-        Err(Errno::EIO.into())
     }
 
     /// The kernel passes on the file's `O_APPEND`, but not a write's `RWF_NOAPPEND`. An offset that

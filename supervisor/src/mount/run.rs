@@ -88,10 +88,15 @@ fn serve(
     if started.is_ok() {
         suite.wait_until_asked_to_stop();
     }
-    let Ended { served, removed, .. } = mount.end(&suite);
+    let Ended { served, removed, has_lost_pages } = mount.end(&suite);
     let waiting = farewell.map(Farewell::begin);
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {
+        // Their writer may never have heard of it.
+        (Ok(()), Ok(_)) if has_lost_pages && terms.gathers_writes => Err(Fault::new(
+            Errno::EIO,
+            "the mount has ended, but some gathered writes could not be stored",
+        )),
         (Ok(()), Ok(_)) => Ok(()),
         (Err(fault), Ok(false)) => Err(fault),
         (Err(fault), Ok(true)) => {

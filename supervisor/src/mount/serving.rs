@@ -35,7 +35,7 @@ pub(crate) struct Ended {
     pub served: Result<()>,
     /// Whether it was still there.
     pub removed: Result<bool>,
-    /// Whether changes to mapped files could not be stored.
+    /// Whether changes to mapped files, or gathered writes, could not be stored.
     pub has_lost_pages: bool,
 }
 

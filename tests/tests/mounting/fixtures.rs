@@ -125,15 +125,20 @@ impl Mount {
         run(keelfs().arg("unmount").arg(self.join("")))
     }
 
-    /// Returns the log.
-    pub fn unmount(&mut self) -> String {
+    pub fn unmount_when_idle(&mut self) -> Outcome {
+        let mut outcome = None;
         // Another test's child may hold one of our descriptors until its `exec`.
         wait_until("it is not busy", || {
-            let outcome = self.try_unmount();
-            !outcome.stderr.contains("busy") && outcome.assert_success().stderr.is_empty()
+            !outcome.insert(self.try_unmount()).stderr.contains("busy")
         });
         self.is_mounted = false;
         assert_clean(&self.bench.image());
+        outcome.unwrap()
+    }
+
+    /// Returns the log.
+    pub fn unmount(&mut self) -> String {
+        assert_eq!(self.unmount_when_idle().assert_success().stderr, "");
         fs::read_to_string(self.bench.0.join("log")).unwrap()
     }
 }

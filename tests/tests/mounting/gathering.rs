@@ -2,7 +2,8 @@
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use keelfs_tests::debugfs;
 use keelfs_tests::suite::wait_until;
@@ -42,15 +43,19 @@ fn gathered_writes_outlive_the_gateway_and_arrive_at_fsync() {
 
 #[test]
 #[ignore = "needs root for FUSE"]
-fn a_full_image_is_reported_by_fsync_and_by_close() {
+fn a_full_image_is_reported_and_costs_only_the_pages_that_need_space() {
     let mut mount = Mount::new("8M", "-o writeback");
-    let file = open(mount.join("synced"));
+    let (holed, file) = (open(mount.join("holed")), open(mount.join("synced")));
+    holed.write_all_at(b"old", 4096).and_then(|()| holed.sync_all()).unwrap();
     file.write_all_at(&vec![1; 8 << 20], 0).unwrap();
     assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
-    drop(file);
+    holed.write_all_at(b"lost new", 4091).unwrap();
+    assert_eq!(holed.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    drop((holed, file));
     mount.sh("head -c 100000 /dev/zero | dd of=closed").assert_failure("No space left");
     mount.sh("rm synced closed; head -c 1M /dev/zero | dd of=fits conv=fsync").assert_success();
-    mount.unmount();
+    mount.unmount_when_idle().assert_failure("some gathered writes could not be stored");
+    assert!(debugfs(&mount.bench.image(), "cat holed").ends_with("\0new"));
 }
 
 #[test]
@@ -62,7 +67,11 @@ fn what_is_set_after_a_write_survives_its_pages() {
     let set = "setcap cap_net_raw=p program; chmod 4755 program; touch -d @1000 program";
     mount.sh(set).assert_success();
     drop(file);
-    mount.sh("echo a > log; chattr +a log; echo b >> log; echo c >> log").assert_success();
+    let mut log = fs::File::options().append(true).create(true).open(mount.join("log")).unwrap();
+    log.write_all(b"a\n").unwrap();
+    mount.sh("chattr +a log; echo b >> log; fails sh -c 'echo no > log'").assert_success();
+    log.write_all(b"c\n").and_then(|()| log.sync_all()).unwrap();
+    drop(log);
     mount.unmount();
     mount.mount("");
     let found = mount.sh("getcap program; stat -c '%a %Y %s' program; cat log").assert_success();
@@ -79,7 +88,17 @@ fn gathered_bytes_are_no_hole() {
     assert!(lseek(&file, 0, Whence::SeekData).unwrap() <= 1 << 20);
     assert_eq!(lseek(&file, 1 << 20, Whence::SeekHole), Ok((1 << 20) + 4));
     assert_eq!(lseek(&file, 2 << 20, Whence::SeekData), Err(Errno::ENXIO));
-    drop(file);
+    // `tar -S` takes a file without sectors for one hole.
+    let sectors = |name| fs::metadata(mount.join(name)).unwrap().blocks();
+    assert_eq!(sectors("sparse"), 1);
+    file.sync_all().unwrap();
+    assert_eq!(sectors("sparse"), 8);
+    drop(open(mount.join("empty")));
+    wait_until("an empty file has no sector", || sectors("empty") == 0);
+    let reopened = open(mount.join("empty"));
+    reopened.write_all_at(b"data", 0).unwrap();
+    assert_eq!(sectors("empty"), 1);
+    drop((file, reopened));
     mount.unmount();
 }
 
@@ -98,6 +117,9 @@ fn another_client_s_change_of_size_shows_once_the_file_is_closed() {
     shows("moved", "less");
     let held = open(mount.join("moved"));
     session.write("moved", "longer while it is open").unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    let link = format!("/proc/self/fd/{}", held.as_raw_fd());
+    assert_eq!(fs::read_link(link).unwrap(), mount.join("moved"));
     drop(held);
     wait_until("the size is new", || fs::metadata(mount.join("moved")).unwrap().len() == 23);
     drop(session);
