@@ -236,6 +236,7 @@ impl Engine {
             let need = match (cache.take_interruption(), asked) {
                 (Some(Interruption::Miss(block)), _) => return self.park(Awaited::Block(block)),
                 (Some(Interruption::SealIsDue), _) if may_park => Need::Seal,
+                (Some(Interruption::WantsSeal), _) => Need::Seal,
                 // Its further reads would pass the commit, and slow it down.
                 (Some(Interruption::SealIsDue), _) => Need::Commit,
                 _ if lacks_log => Need::Seal,

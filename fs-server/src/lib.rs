@@ -24,6 +24,7 @@ mod reclaim;
 mod server;
 mod sessions;
 mod shunned;
+mod slide;
 mod volume;
 mod xv6;
 

@@ -16,6 +16,7 @@ use keelfs_wire::{
 use serde::{Deserialize, Serialize};
 
 use crate::shunned::Shunned;
+use crate::slide::{Gap, Streak};
 
 /// The little that a volume remembers outside its blocks. It is published with each step, so a
 /// successor allocates exactly as its predecessor would have.
@@ -32,6 +33,8 @@ pub struct Notes {
     /// Whether the volume was clean before it was first marked as in use.
     pub was_clean: Option<bool>,
     pub shunned: Shunned,
+    pub streak: Option<Streak>,
+    pub gap: Option<Gap>,
 }
 
 /// The circumstances of a step.

@@ -200,6 +200,11 @@ impl Cache {
         self.in_flight.iter().map(|in_flight| in_flight.job)
     }
 
+    pub(super) fn loading_frames(&self) -> usize {
+        let loads = self.in_flight.iter().filter(|it| matches!(it.job, Job::Load { .. }));
+        loads.map(|it| it.frames.len()).sum()
+    }
+
     pub(super) fn writes_in_flight(&self) -> usize {
         self.jobs().filter(|job| *job == Job::Write).count()
     }

@@ -14,6 +14,8 @@ use super::table::State;
 const SLOW_LOAD: Duration = Duration::from_millis(1);
 /// So many quick loads in a row end a slow spell.
 const SPELL_LOADS: u32 = 16;
+/// No operation is parked while one frame in this many is being loaded.
+const PARKED_DIVISOR: usize = 4;
 const FAILED_LOADS_KEPT: usize = 16;
 /// How many transfers of new data may be in flight before a writer has to wait.
 const WRITES_IN_FLIGHT: usize = 4;
@@ -35,6 +37,8 @@ pub enum Interruption {
     SealIsDue,
     /// This block has been asked for, and others can be served until it arrives.
     Miss(BlockNo),
+    /// It needs the running commit to end, and the next to begin.
+    WantsSeal,
 }
 
 /// How long the operation being built may go on waiting for the disk.
@@ -86,9 +90,14 @@ impl Cache {
     /// or with `may_park` whenever the disk is slow.
     #[inline]
     pub fn allow_interruption(&mut self, may_park: bool) {
-        let parks = may_park && self.patience.spell > 0;
+        let parks = may_park && self.patience.spell > 0 && self.has_room_to_park();
         self.patience.leave = if parks { Leave::None } else { Leave::UntilSealIsDue };
         self.patience.has_fresh_block = false;
+    }
+
+    /// What parked operations have asked for must stay until they run again.
+    fn has_room_to_park(&self) -> bool {
+        self.loading_frames() < self.frames.count / PARKED_DIVISOR
     }
 
     /// Ends [`Self::allow_interruption`].
@@ -96,6 +105,12 @@ impl Cache {
     pub fn take_interruption(&mut self) -> Option<Interruption> {
         self.patience.leave = Leave::Unlimited;
         self.patience.interruption.take()
+    }
+
+    /// Fails the operation being built, which runs again after a seal.
+    pub fn ask_for_seal<T>(&mut self) -> Result<T> {
+        self.patience.interruption.get_or_insert(Interruption::WantsSeal);
+        Err(Errno::EINTR.into())
     }
 
     /// Whether a read has failed only because the operation is to be parked. Each further read

@@ -157,6 +157,11 @@ impl Cache {
         self.link.context.board.failure().map_or(Ok(()), Err)
     }
 
+    /// Whether the open transaction has freed this block.
+    pub fn is_freed_unsealed(&self, block: BlockNo) -> bool {
+        self.freed.is_in_open_transaction(block)
+    }
+
     /// Whether no change to this block is still on its way to being durable.
     pub fn is_settled(&self, block: BlockNo) -> bool {
         self.table.find(block).is_none_or(|frame| self.table[frame].state == State::Clean)

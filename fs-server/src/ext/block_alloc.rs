@@ -95,9 +95,13 @@ impl Ext {
         } else if (run.start.0..run.end().0).contains(cursor) {
             *cursor = run.end().0;
         }
+        self.take_run(owner, run).map(|()| run)
+    }
+
+    /// `run` must be free, and lie in one group.
+    pub(super) fn take_run(&mut self, owner: &mut Inode, run: Run) -> Result<()> {
         self.mark_blocks(run, true)?;
-        owner.add_blocks(&self.layout, run.len as i64)?;
-        Ok(run)
+        owner.add_blocks(&self.layout, run.len as i64)
     }
 
     /// One block for a map node or for extended attributes.
@@ -183,7 +187,12 @@ impl Ext {
     }
 
     /// The first usable run that starts within `reach` blocks of `from`, in the same group.
-    fn find_free(&mut self, from: BlockNo, reach: u64, wanted: u64) -> Result<Option<Run>> {
+    pub(super) fn find_free(
+        &mut self,
+        from: BlockNo,
+        reach: u64,
+        wanted: u64,
+    ) -> Result<Option<Run>> {
         let number = self.layout.group_of(from);
         let (group, extent) = (self.group(number)?, self.layout.group_run(number));
         if group.free_blocks == 0 || from < extent.start {

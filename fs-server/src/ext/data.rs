@@ -11,14 +11,11 @@ use super::block_alloc::Purpose;
 use super::inodes::Inode;
 use super::map::Mapping;
 use super::raw::features::Features;
-use super::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION, FLAG_VERITY};
+use super::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
 use crate::volume::{Buffer, Progress};
 
 /// A file of this size or more needs the `large_file` feature.
 const LARGE_FILE_BYTES: u64 = 1 << 31;
-/// An overwrite of this much goes to new blocks, which is atomic without a copy in the journal.
-/// Smaller ones would leave the file in crumbs, and `shred`'s must land on the old bytes.
-const SWAP_MIN_BYTES: u64 = 128 << 10;
 
 impl Ext {
     fn size_limit(&self, inode: &Inode) -> u64 {
@@ -129,37 +126,19 @@ impl Ext {
         let mapping = self.mapping(inode, index)?;
         let blocks = (bytes.end as u64).div_ceil(self.block_bytes()).min(mapping.blocks());
         let new_blocks = blocks.min(self.cache.step_data_blocks() as u64);
-        let old = match mapping {
-            Mapping::Hole(_) => {
-                return Ok((self.fill_hole(inode, index, new_blocks, false)?, false));
-            }
+        match mapping {
+            Mapping::Hole(_) => Ok((self.fill_hole(inode, index, new_blocks, false)?, false)),
             Mapping::Unwritten(run) => {
                 let run = Run::new(run.start, new_blocks);
                 self.check_ownable(run)?;
-                return self.mark_written(inode, index, run).map(|()| (run, false));
+                self.mark_written(inode, index, run).map(|()| (run, false))
             }
-            Mapping::Written(run) => run,
-        };
-        let whole = blocks.min(bytes.end as u64 / self.block_bytes());
-        if bytes.start == 0
-            && whole * self.block_bytes() >= SWAP_MIN_BYTES
-            && self.may_swap_blocks(inode)
-            && let Some(run) =
-                self.swap_blocks(inode, index, Run::new(old.start, whole.min(new_blocks)))?
-        {
-            return Ok((run, false));
+            Mapping::Written(run) => {
+                let whole =
+                    if bytes.start == 0 { bytes.end as u64 / self.block_bytes() } else { 0 };
+                self.place_overwrite(inode, index, Run::new(run.start, blocks), whole)
+            }
         }
-        let run = Run::new(old.start, blocks.min(self.cache.step_blocks() as u64));
-        self.check_ownable(run).map(|()| (run, true))
-    }
-
-    /// Without a journal nothing is written twice. `chattr +j` and `+s` keep a file in its place.
-    fn may_swap_blocks(&self, inode: &Inode) -> bool {
-        self.is_journalled
-            && !self.is_reproducible
-            && inode.raw.has(FLAG_EXTENTS)
-            && !inode.raw.has(FLAG_JOURNAL_DATA)
-            && !inode.raw.has(FLAG_SECURE_DELETION)
     }
 
     fn grow(&mut self, inode: &mut Inode, size: u64) -> Result<()> {

@@ -18,6 +18,7 @@ mod layout;
 mod map;
 mod open;
 mod orphans;
+mod overwrite;
 pub mod raw;
 pub mod resize;
 mod scrub;

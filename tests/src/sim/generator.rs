@@ -257,7 +257,7 @@ impl Generator {
                 return self.add_work_when_full(slot, offset, ops);
             }
             50..57 if size < offset_max => HandleOp::Write { offset: None, bytes: self.bytes(len) },
-            57..59 if self.profile.has_extents() => return self.add_large_overwrite(slot, ops),
+            57 if self.profile.has_extents() => return self.add_long_overwrite(slot, ops),
             _ => HandleOp::Write { offset: Some(offset), bytes: self.bytes(len) },
         };
         ops.push(Op::On(slot, op));
@@ -275,13 +275,13 @@ impl Generator {
         }
     }
 
-    /// The second write is large enough to go to new blocks, where there is room.
-    fn add_large_overwrite(&mut self, slot: u32, ops: &mut Vec<Op>) {
-        let offset = self.size(128 << 10) / self.profile.block_bytes * self.profile.block_bytes;
-        for len in [160 << 10, self.rng.usize(128 << 10..=160 << 10)] {
+    /// Writes 320 KiB twice. The second time the file slides, where there is room.
+    fn add_long_overwrite(&mut self, slot: u32, ops: &mut Vec<Op>) {
+        let len = 160 << 10;
+        for offset in [0, len, 0, len] {
             let bytes = self.bytes(len);
             ops.push(Op::On(slot, HandleOp::Write { offset: Some(offset), bytes }));
-            ops.extend((self.rng.u32(..4) == 0).then_some(Op::Sync));
+            ops.extend((self.rng.u32(..8) == 0).then_some(Op::Sync));
         }
     }
 

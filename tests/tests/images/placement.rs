@@ -1,47 +1,84 @@
 //! Which blocks an overwrite takes, and which inode a new file.
 
+use std::collections::BTreeSet;
 use std::fs;
 
+use keelfs_tests::judges::assert_undamaged;
 use keelfs_tests::{Suite, assert_clean, debugfs};
 use libfs::Session;
 
 use crate::fixtures::{Folder, noise};
 
 const KIB: usize = 1024;
-const FILE_BYTES: usize = 4096 * KIB;
+/// The gap of a volume with 1 KiB blocks.
+const GAP_BYTES: usize = 1024 * KIB;
+const FILE_BYTES: usize = 6 * GAP_BYTES + 100;
 
-/// Overwrites a part of a file that debugfs has stored and then `adjusted`. Returns how many of its
-/// blocks have moved.
-fn moved_blocks(size: &str, options: &str, adjusted: &str, at: usize, len: usize) -> usize {
-    let (folder, mut model, bytes) = (Folder::default(), noise(1, FILE_BYTES), noise(2, len));
-    fs::write(folder.join("file"), &model).unwrap();
-    folder.mke2fs(size, &format!("-b 4096 {options}"));
-    debugfs(&folder.image(), &format!("write {} file\n{adjusted}", folder.join("file").display()));
-    let blocks = || folder.sh("debugfs -R 'blocks file' image");
-    let (before, free) = (blocks(), folder.superblock("Free blocks"));
+/// A file that debugfs has stored and then `adjusted`.
+struct Subject {
+    folder: Folder,
+    model: Vec<u8>,
+}
 
-    let suite = Suite::serve(folder.image(), &[]);
-    let file = Session::attach(&suite.socket).unwrap().open_mode("file", "rwo").unwrap();
-    assert_eq!(file.write_at(&bytes, at as u64).unwrap(), len);
-    drop(file);
-    suite.stop();
+impl Subject {
+    fn new(size: &str, options: &str, adjusted: &str) -> Self {
+        let (folder, model) = (Folder::default(), noise(0, FILE_BYTES));
+        fs::write(folder.join("file"), &model).unwrap();
+        folder.mke2fs(size, &format!("-b 1024 {options}"));
+        let source = folder.join("file");
+        debugfs(&folder.image(), &format!("write {} file\n{adjusted}", source.display()));
+        Self { folder, model }
+    }
 
-    assert_clean(&folder.image());
-    model[at..at + len].copy_from_slice(&bytes);
-    folder.sh("debugfs -R 'dump file found' image");
-    assert!(fs::read(folder.join("found")).unwrap() == model);
-    assert_eq!(folder.superblock("Free blocks"), free);
-    before.split(' ').zip(blocks().split(' ')).filter(|(old, new)| old != new).count()
+    /// Where each block of its data lies.
+    fn blocks(&self) -> Vec<u64> {
+        let ask: String = (0..FILE_BYTES / KIB).map(|at| format!("bmap file {at}\n")).collect();
+        debugfs(&self.folder.image(), &ask).lines().filter_map(|it| it.parse().ok()).collect()
+    }
+
+    /// Writes `len` bytes at each offset. Returns how many blocks have moved.
+    fn overwrite(&mut self, offsets: impl Iterator<Item = usize>, len: usize) -> usize {
+        let (before, suite) = (self.blocks(), Suite::serve(self.folder.image(), &[]));
+        let file = Session::attach(&suite.socket).unwrap().open_mode("file", "rwo").unwrap();
+        for at in offsets {
+            let part = &mut self.model[at..FILE_BYTES.min(at + len)];
+            part.iter_mut().for_each(|byte| *byte = byte.wrapping_add(1));
+            assert_eq!(file.write_at(part, at as u64).unwrap(), part.len());
+        }
+        drop(file);
+        suite.stop();
+        assert_undamaged(&self.folder.image());
+        self.folder.sh("debugfs -R 'dump file found' image");
+        assert!(fs::read(self.folder.join("found")).unwrap() == self.model);
+        before.into_iter().zip(self.blocks()).filter(|(old, new)| old != new).count()
+    }
+
+    fn overwrite_in_order(&mut self, len: usize) -> usize {
+        self.overwrite((0..FILE_BYTES).step_by(len), len)
+    }
 }
 
 #[test]
-fn only_a_large_overwrite_of_whole_blocks_moves() {
-    let moved = |at, len| moved_blocks("64M", "-t ext4", "", at, len);
-    assert_eq!(moved(0, FILE_BYTES), 1024);
-    assert_eq!(moved(64 * KIB, 128 * KIB), 32);
-    assert_eq!(moved(64 * KIB, 130 * KIB), 32);
-    assert_eq!(moved(64 * KIB, 124 * KIB), 0);
-    assert_eq!(moved(64 * KIB + 1, 128 * KIB), 0);
+fn only_a_long_overwrite_in_large_writes_slides() {
+    let mut subject = Subject::new("64M", "-t ext4", "");
+    assert_eq!(subject.overwrite_in_order(64 * KIB), 0);
+    assert_eq!(subject.overwrite_in_order(128 * KIB + 1), 0);
+    assert_eq!(subject.overwrite((0..FILE_BYTES).step_by(256 * KIB).rev(), 256 * KIB), 0);
+    assert_eq!(subject.overwrite_in_order(128 * KIB), (FILE_BYTES - GAP_BYTES) / KIB);
+}
+
+#[test]
+fn sliding_again_and_again_takes_no_more_space_and_leaves_no_crumbs() {
+    let mut subject = Subject::new("64M", "-t ext4", "");
+    let mut touched = BTreeSet::from_iter(subject.blocks());
+    for _ in 0..8 {
+        assert!(subject.overwrite((0..3).flat_map(|_| (0..7).map(|it| it << 20)), 1 << 20) > 0);
+        let blocks = subject.blocks();
+        let pieces = blocks.chunk_by(|block, next| block + 1 == *next).count();
+        assert!(pieces <= 10, "{pieces} pieces");
+        touched.extend(blocks);
+    }
+    assert!(touched.len() * KIB <= FILE_BYTES + 3 * GAP_BYTES, "{} blocks", touched.len());
 }
 
 #[test]
@@ -51,9 +88,9 @@ fn some_files_and_images_keep_an_overwrite_in_place() {
         ("64M", "-t ext4", "sif file flags 0x80001"),
         ("64M", "-t ext4 -O ^has_journal", ""),
         ("64M", "-t ext3", ""),
-        ("9500K", "-t ext4 -N 32 -O ^resize_inode", ""),
+        ("8M", "-t ext4 -N 32 -O ^resize_inode", ""),
     ] {
-        let moved = moved_blocks(size, options, adjusted, 0, FILE_BYTES);
+        let moved = Subject::new(size, options, adjusted).overwrite_in_order(GAP_BYTES);
         assert_eq!(moved, 0, "{size} {options} {adjusted}");
     }
 }

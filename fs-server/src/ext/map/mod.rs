@@ -127,6 +127,12 @@ impl Ext {
         Ok(run)
     }
 
+    /// Maps `run` in place of the blocks at `index`, which lie in one extent, and are not freed.
+    pub(super) fn replace_blocks(&mut self, inode: &mut Inode, index: u64, run: Run) -> Result<()> {
+        let extent = Extent { first: index, run, unwritten: false };
+        self.set_extent(inode, index..extent.end(), Some(extent))
+    }
+
     /// Frees the blocks in a range of the file, as far as the step has room.
     pub(super) fn unmap(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<Progress> {
         match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
