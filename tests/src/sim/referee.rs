@@ -192,6 +192,12 @@ impl Referee {
                 self.assert_lack(actor, op, 0, &said);
                 self.fail(actor, op);
             }
+            // It has passed the close of its handle, which was put off. The file is made first.
+            (Err(fault), Err(Errno::EBADF))
+                if fault.errno() == Errno::ENOSPC && matches!(op, Op::Open { .. }) =>
+            {
+                self.assert_lack(actor, op, 0, &said);
+            }
             (Err(fault), _) if fault.errno() == Errno::EIO && has_excuse => self.fail(actor, op),
             (said, expected) => {
                 let op = shortened(&format!("{op:?}"));
