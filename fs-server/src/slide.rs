@@ -9,11 +9,20 @@ use serde::{Deserialize, Serialize};
 const GAP_MAX_RUNS: usize = 4;
 
 /// Overwrites of one file, each of which began where the last one ended.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Streak {
     pub ino: Ino,
     pub next_index: u64,
-    pub blocks: u64,
+    pub stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    /// So many blocks have been overwritten in place.
+    Starting(u64),
+    Sliding,
+    /// It has lost its gap. Taking one after another would eat a sparse image's host.
+    Stuck,
 }
 
 /// Free blocks in the order in which they are to be written. Nothing reserves them.

@@ -133,11 +133,7 @@ impl Ext {
                 self.check_ownable(run)?;
                 self.mark_written(inode, index, run).map(|()| (run, false))
             }
-            Mapping::Written(run) => {
-                let whole =
-                    if bytes.start == 0 { bytes.end as u64 / self.block_bytes() } else { 0 };
-                self.place_overwrite(inode, index, Run::new(run.start, blocks), whole)
-            }
+            Mapping::Written(extent) => self.place_overwrite(inode, index, extent, bytes),
         }
     }
 

@@ -5,46 +5,59 @@
 //! join the back of the gap. Each half of the gap is committed while the other is written. However
 //! large the file, that touches only the gap's worth of new space, and keeps its blocks in order.
 
+use std::ops::Range;
+
 use keelfs_wire::Result;
 use keelfs_wire::block::Run;
 
 use super::Ext;
 use super::inodes::Inode;
 use super::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION};
-use crate::slide::{Gap, Streak};
+use crate::slide::{Gap, Stage, Streak};
 
 /// Smaller writes start no slide: `shred`'s must land on the old bytes.
 const WRITE_MIN_BYTES: u64 = 128 << 10;
-/// The gap is this part of a group, and a slide starts after as much has been overwritten in place.
+/// The gap is this part of a group, and a slide starts after as much has been overwritten in place,
+/// where the file goes on in one piece for as long.
 const GAPS_PER_GROUP: u64 = 8;
 /// Bounds the search on a volume whose free space is in crumbs.
 const GROUPS_SEARCHED_MAX: usize = 16;
 
 impl Ext {
-    /// Finds blocks for the file's block `index` and those after it, which lie at `old`. Says
-    /// whether they are the old ones. `whole` is how many blocks the write fills from there on.
+    /// Finds blocks for the first of some `bytes`, which count from the file's block `index`. That
+    /// lies at the start of `extent`. Says whether they are the old blocks.
     pub(super) fn place_overwrite(
         &mut self,
         inode: &mut Inode,
         index: u64,
-        old: Run,
-        whole: u64,
+        extent: Run,
+        bytes: Range<usize>,
     ) -> Result<(Run, bool)> {
+        let first = |blocks: u64| Run::new(extent.start, extent.len.min(blocks));
+        let whole = if bytes.start == 0 { bytes.end as u64 / self.block_bytes() } else { 0 };
         let goes_on = |it: &Streak| (it.ino, it.next_index) == (inode.ino, index) && whole > 0;
-        let mut blocks = self.notes.streak.filter(goes_on).map_or(0, |it| it.blocks);
-        let mut slid = None;
-        if blocks >= self.gap_blocks() {
-            slid = self.slide(inode, index, Run::new(old.start, old.len.min(whole)))?;
-            if slid.is_none() {
-                (blocks, self.notes.gap) = (0, None);
-            }
+        let may_start = whole * self.block_bytes() >= WRITE_MIN_BYTES && self.may_slide(inode);
+        let stage = self.notes.streak.filter(goes_on).map(|it| it.stage);
+        let stage = stage.or(may_start.then_some(Stage::Starting(0)));
+        let is_due = match stage {
+            Some(Stage::Starting(blocks)) => blocks.min(extent.len) >= self.gap_blocks(),
+            other => other == Some(Stage::Sliding),
+        };
+        let slid = if is_due { self.slide(inode, index, first(whole))? } else { None };
+        if is_due && slid.is_none() {
+            self.notes.gap = None;
         }
-        let run = slid.unwrap_or(Run::new(old.start, old.len.min(self.cache.step_blocks() as u64)));
+        let touched = (bytes.end as u64).div_ceil(self.block_bytes());
+        let run = slid.unwrap_or(first(touched.min(self.cache.step_blocks() as u64)));
         self.check_ownable(run)?;
-        let counts = blocks > 0 || whole * self.block_bytes() >= WRITE_MIN_BYTES;
-        let streak =
-            Streak { ino: inode.ino, next_index: index + run.len, blocks: blocks + run.len };
-        self.notes.streak = (counts && self.may_slide(inode)).then_some(streak);
+        let stage = stage.map(|stage| match stage {
+            _ if slid.is_some() => Stage::Sliding,
+            Stage::Starting(_) if is_due => Stage::Starting(run.len),
+            Stage::Starting(blocks) => Stage::Starting(blocks + run.len),
+            Stage::Sliding | Stage::Stuck => Stage::Stuck,
+        });
+        self.notes.streak =
+            stage.map(|stage| Streak { ino: inode.ino, next_index: index + run.len, stage });
         Ok((run, slid.is_none()))
     }
 

@@ -82,6 +82,23 @@ fn sliding_again_and_again_takes_no_more_space_and_leaves_no_crumbs() {
 }
 
 #[test]
+fn a_file_in_short_pieces_takes_one_gap_at_most() {
+    for (whole_kib, most_kib) in [(0, 0), (2500, GAP_BYTES / KIB)] {
+        // A block that is punched and written again goes elsewhere.
+        let cuts = || (whole_kib..FILE_BYTES / KIB).step_by(200).skip(1);
+        let punches: String = cuts().map(|at| format!("punch file {at} {at}\n")).collect();
+        let fill = "write /bin/sh filler\n";
+        let mut subject = Subject::new("64M", "-t ext4", &(punches + fill));
+        cuts().for_each(|at| subject.model[at * KIB..][..KIB].fill(0));
+        subject.overwrite(cuts().map(|at| at * KIB), KIB);
+        let before = BTreeSet::from_iter(subject.blocks());
+        subject.overwrite_in_order(GAP_BYTES);
+        let new_kib = BTreeSet::from_iter(subject.blocks()).difference(&before).count();
+        assert_eq!(new_kib, most_kib);
+    }
+}
+
+#[test]
 fn some_files_and_images_keep_an_overwrite_in_place() {
     for (size, options, adjusted) in [
         ("64M", "-t ext4", "sif file flags 0x84000"),
