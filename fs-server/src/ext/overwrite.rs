@@ -62,7 +62,7 @@ impl Ext {
     }
 
     fn gap_blocks(&self) -> u64 {
-        (u64::from(self.layout.blocks_per_group) / GAPS_PER_GROUP).max(2)
+        (self.layout.blocks_per_group / GAPS_PER_GROUP).max(2)
     }
 
     /// Without a journal nothing is written twice. `chattr +j` and `+s` keep a file in its place.
