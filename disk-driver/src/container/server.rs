@@ -136,7 +136,8 @@ impl Server {
         let is_serving = Arc::new(AtomicBool::new(false));
         let process = current.insert(self.spawn(command, Arc::clone(&is_serving))?);
         let since = Instant::now();
-        while !ready.exists() {
+        // It exits if the folder goes before it has filled the file.
+        while !ready.metadata().is_ok_and(|it| it.len() > 0) {
             match process.ending.recv_timeout(POLL_PAUSE) {
                 Err(RecvTimeoutError::Timeout) if since.elapsed() < SLOW_WORK_TIMEOUT => {
                     patience::check(since)?;

@@ -174,17 +174,28 @@ fn qemu_nbd_ends_with_the_suite_however_that_ends() {
     }
 }
 
-#[test]
-fn a_qemu_nbd_that_cannot_be_replaced_fails_the_sync() {
-    let folder = with_qcow2();
-    let wrapper = format!(
-        "#!/bin/sh\ntest -e {} && exit 9\nPATH=${{PATH#*:}} exec qemu-nbd \"$@\"",
-        folder.join("broken").display()
-    );
+/// Returns a `PATH` whose `qemu-nbd` first runs `script`.
+fn wrap_qemu_nbd(folder: &Folder, script: &str) -> String {
+    let wrapper = format!("#!/bin/sh\n{script}\nPATH=${{PATH#*:}} exec qemu-nbd \"$@\"");
     fs::write(folder.join("text"), wrapper).unwrap();
     folder.sh("mkdir bin; cp text bin/qemu-nbd");
     fs::set_permissions(folder.join("bin/qemu-nbd"), fs::Permissions::from_mode(0o755)).unwrap();
-    let path = format!("{}:{}", folder.join("bin").display(), std::env::var("PATH").unwrap());
+    format!("{}:{}", folder.join("bin").display(), std::env::var("PATH").unwrap())
+}
+
+#[test]
+fn a_qemu_nbd_is_not_ready_until_it_has_filled_its_pid_file() {
+    let folder = with_qcow2();
+    let script = "for word; do case $word in */pid) : > $word;; esac; done; sleep 0.2";
+    let path = wrap_qemu_nbd(&folder, script);
+    run(folder.command("run disk ls").env("PATH", path)).assert_success();
+}
+
+#[test]
+fn a_qemu_nbd_that_cannot_be_replaced_fails_the_sync() {
+    let folder = with_qcow2();
+    let path =
+        wrap_qemu_nbd(&folder, &format!("test -e {} && exit 9", folder.join("broken").display()));
     let mut shell = folder.command("shell disk");
     shell
         .env("PATH", path)
