@@ -69,9 +69,12 @@ fn after_a_failed_or_refused_call_the_kernel_s_view_is_the_image_s() {
     assert!(len > 1 << 20 && grown.metadata().unwrap().len() == len);
     mount.sh("chattr +i grown").assert_success();
     assert_eq!(grown.write_at(&[7; 8192], 0).unwrap_err().raw_os_error(), Some(libc::EPERM));
-    let mut head = [9; 4];
-    grown.read_exact_at(&mut head, 0).unwrap();
-    assert_eq!(&head, b"a\n\0\0");
+    assert_eq!(session.read("grown").unwrap()[..4], *b"a\n\0\0");
+    // The kernel's pages cannot be dropped while the write holds them.
+    keelfs_tests::suite::wait_until("the refused bytes are gone", || {
+        let mut head = [9; 4];
+        grown.read_exact_at(&mut head, 0).is_ok() && head == *b"a\n\0\0"
+    });
     drop((log, grown));
     mount.unmount();
 }
