@@ -116,10 +116,10 @@ mod tests {
     #[test]
     fn a_full_log_refuses_entries_and_loses_none_across_its_end() {
         let ledger = Ledger::create(10).unwrap();
-        let name = [7; 255];
+        let names: Vec<_> = (0..=u8::MAX).map(|len| vec![len; len.into()]).collect();
         let entry = |at: u32| Entry {
             ino: Ino(at),
-            name: &name[..at as usize % 256],
+            name: &names[at as usize % 256],
             file: (at % 2 == 1).then_some(Ino(at + 1)),
         };
         let (mut pushed, mut popped) = (0, 0);
