@@ -7,8 +7,9 @@
 //! predecessor, or by another program that died, and lie in the disk's volatile cache only. To
 //! build on a commit record or an emptied log that a power cut then takes back would be fatal.
 
+use keelfs_base::Result;
 use keelfs_wire::disk::Request;
-use keelfs_wire::{Context, Region, Result, Ring, Span, Ticket, Window};
+use keelfs_wire::{Context, Region, Ring, Span, Ticket, Window};
 
 use crate::layout::STAGING;
 use crate::queue::{Owner, Queue};

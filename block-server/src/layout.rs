@@ -1,7 +1,8 @@
 //! Where things lie in the cache region. Each word has one writer, named in its comment.
 
+use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::block::FrameNo;
-use keelfs_wire::{Errno, Fault, Memory, Result, Span};
+use keelfs_wire::{Memory, Span};
 
 /// fs-server: the stamp of the last published operation. Storing it is the publication.
 pub const PUBLISHED: usize = 0;
@@ -64,7 +65,7 @@ impl Frames {
     /// The span of a frame that a request names.
     pub fn checked_span(&self, frame: FrameNo) -> Result<Span> {
         if frame.0 as usize >= self.count {
-            return Err(Fault::new(Errno::EFAULT, "the request names a frame outside the cache"));
+            return Err(Error::new(Errno::EFAULT, "the request names a frame outside the cache"));
         }
         Ok(self.span(frame))
     }

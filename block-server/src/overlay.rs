@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use keelfs_wire::block::{BlockNo, LoggedTransaction};
+use keelfs_base::BlockNo;
+use keelfs_wire::block::LoggedTransaction;
 
 use crate::log::{Committed, LoggedCopy};
 

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use keelfs_base::{Error, Result};
 use keelfs_wire::disk::{MAX_SPANS, RING, Request};
-use keelfs_wire::{Context, Fault, Result, Ring, Service, Span, Ticket};
+use keelfs_wire::{Context, Ring, Service, Span, Ticket};
 
 /// A longer transfer goes in parts, on which a slow disk can work side by side.
 const BATCH_MAX_BYTES: u64 = 512 << 10;
@@ -35,7 +36,7 @@ pub struct Queue {
     sent: VecDeque<(Ticket, Owner)>,
     seen_answers: u64,
     /// The first of each owner.
-    errors: Vec<(Owner, Fault)>,
+    errors: Vec<(Owner, Error)>,
     /// What the last good reply said.
     pub disk_bytes: u64,
     scratch: Vec<u8>,
@@ -106,10 +107,10 @@ impl Queue {
             self.context.host.step();
             match self.ring.submit(&request, &mut self.scratch) {
                 Ok(ticket) => self.sent.push_back((ticket, owner)),
-                Err(fault) => {
+                Err(error) => {
                     // No request outgrows a slot. If one did, no later flush may vouch for it.
-                    self.context.board.fail(Some(Service::BlockServer), &fault);
-                    self.blame(owner, fault);
+                    self.context.control_page.fail(Some(Service::BlockServer), &error);
+                    self.blame(owner, error);
                 }
             }
             self.context.host.step();
@@ -117,9 +118,9 @@ impl Queue {
         }
     }
 
-    pub fn blame(&mut self, owner: Owner, fault: Fault) {
+    pub fn blame(&mut self, owner: Owner, error: Error) {
         if self.errors.iter().all(|(other, _)| *other != owner) {
-            self.errors.push((owner, fault));
+            self.errors.push((owner, error));
         }
     }
 
@@ -160,7 +161,7 @@ impl Queue {
             self.sent.remove(index);
             match self.ring.reply(ticket, &mut self.scratch) {
                 Ok(bytes) => self.disk_bytes = bytes,
-                Err(fault) => self.blame(owner, fault),
+                Err(error) => self.blame(owner, error),
             }
         }
         self.send();

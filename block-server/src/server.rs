@@ -9,11 +9,9 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use keelfs_base::{Errno, Error, Result, decode, encode};
 use keelfs_wire::block::{Geometry, Request, Transaction};
-use keelfs_wire::{
-    Context, Errno, Fault, Notice, Region, Result, Ring, Server, Service, Span, Ticket, decode,
-    encode,
-};
+use keelfs_wire::{Context, Notice, Region, Ring, Server, Service, Span, Ticket};
 use serde::Serialize;
 
 use crate::disk::Disk;
@@ -33,7 +31,7 @@ impl BlockServer {
         let mut server = Self {
             disk: Disk::connect(context, cache, requests.clone(), disk),
             requests,
-            store: Err(Fault::new(Errno::EPROTO, "the volume is not open")),
+            store: Err(Error::new(Errno::EPROTO, "the volume is not open")),
         };
         server.reopen();
         server.disk.context.host.wake(Service::FsServer);
@@ -48,18 +46,18 @@ impl BlockServer {
             return;
         }
         self.store = decode(&memory.to_vec(saved)).and_then(|it| self.recover(it, true));
-        if let Err(fault) = &self.store
-            && fault.is_corruption()
+        if let Err(error) = &self.store
+            && error.is_corruption()
         {
-            self.disk.context.board.fail(Some(Service::BlockServer), fault);
+            self.disk.context.control_page.fail(Some(Service::BlockServer), error);
         }
     }
 
     fn recover(&mut self, geometry: Geometry, is_restart: bool) -> Result<Store> {
         // A predecessor may have died before its flush, and nothing may be written again.
         let has_begun = self.disk.memory.region().word(OPEN_BEGUN).swap(1, SeqCst) != 0;
-        if has_begun && !geometry.read_only && !self.disk.context.board.has_failed() {
-            // A failure is on the board.
+        if has_begun && !geometry.read_only && !self.disk.context.control_page.has_failed() {
+            // A failure is on the control page.
             let _ = self.disk.flush();
         }
         let (store, replay) = Store::open(&mut self.disk, geometry, is_restart)?;
@@ -99,10 +97,10 @@ impl BlockServer {
 
     /// Runs a change to the store. If it fails, the disk no longer follows the cache.
     fn change(&mut self, change: impl FnOnce(&mut Store, &mut Disk) -> Result<()>) -> Result<u64> {
-        let store = self.store.as_mut().map_err(|fault| fault.clone())?;
-        let board = self.disk.context.board.clone();
-        let result = board.failure().map_or_else(|| change(store, &mut self.disk), Err);
-        result.map(|()| 0).inspect_err(|fault| board.fail(Some(Service::BlockServer), fault))
+        let store = self.store.as_mut().map_err(|error| error.clone())?;
+        let control_page = self.disk.context.control_page.clone();
+        let result = control_page.failure().map_or_else(|| change(store, &mut self.disk), Err);
+        result.map(|()| 0).inspect_err(|error| control_page.fail(Some(Service::BlockServer), error))
     }
 
     fn run_alone(&mut self, request: Request) -> Result<u64> {

@@ -7,10 +7,9 @@ use std::cell::RefCell;
 use std::fmt;
 use std::rc::Rc;
 
-use keelfs_wire::block::{
-    BlockNo, FrameNo, Geometry, JournalListing, LogFormat, LogSurvey, Run, Transaction,
-};
-use keelfs_wire::{Counter, Errno, Failpoint, Fault, Notice, Result, Service, Span};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_wire::block::{FrameNo, Geometry, JournalListing, LogFormat, LogSurvey, Transaction};
+use keelfs_wire::{Counter, Failpoint, Notice, Service, Span};
 
 use crate::disk::Disk;
 use crate::layout::{Frames, STAGING};
@@ -60,7 +59,7 @@ fn read_log(
         && blocks.checked_mul(block_bytes as u64).is_some()
         && geometry.amendment.as_ref().is_none_or(|(_, bytes)| bytes.len() == block_bytes);
     if !is_valid {
-        return Err(Fault::new(Errno::EINVAL, "the volume's geometry is impossible"));
+        return Err(Error::new(Errno::EINVAL, "the volume's geometry is impossible"));
     }
     let mut overlay = Overlay::default();
     let log = log::open(disk, geometry, is_restart, &mut |found| overlay.add(found))?;
@@ -108,7 +107,7 @@ impl Store {
         if let Some((block, _)) = overlay.copies.split_off(&BlockNo(blocks)).pop_last()
             && block.0 >= disk.size()? / block_bytes as u64
         {
-            return Err(Fault::corrupt(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "the journal holds block {block}, which is past the end of the volume"
             )));
         }
@@ -122,23 +121,23 @@ impl Store {
         let amendment = amendment.filter(|_| !is_restart);
         let view = Rc::new(View { blocks, frames, overlay: RefCell::new(overlay) });
         let mut store = Self { view, read_only, reproducible, log, committed: 0, amendment };
-        let board = disk.context.board.clone();
-        if !read_only && !board.has_failed() {
+        let control_page = disk.context.control_page.clone();
+        if !read_only && !control_page.has_failed() {
             match store.checkpoint(disk) {
                 Ok(()) => replay.in_memory = false,
                 // Only a read has failed. What is published can still be committed, after what
                 // the log holds.
-                Err(fault) if is_restart && !board.has_failed() => {
-                    let text = format!("the journal could not be written home: {fault}");
+                Err(error) if is_restart && !control_page.has_failed() => {
+                    let text = format!("the journal could not be written home: {error}");
                     disk.context.host.notice(Notice::Warning(text));
                 }
-                Err(fault) if gives_log_up => return Err(fault),
-                Err(fault) => board.fail(Some(Service::BlockServer), &fault),
+                Err(error) if gives_log_up => return Err(error),
+                Err(error) => control_page.fail(Some(Service::BlockServer), &error),
             }
         }
         store.amendment = None;
         store.log.take_if(|_| gives_log_up);
-        board.count(Counter::ReplayedTransactions, replay.transactions);
+        control_page.count(Counter::ReplayedTransactions, replay.transactions);
         Ok((store, replay))
     }
 
@@ -173,7 +172,7 @@ impl Store {
         } else {
             self.commit_to_log(disk, transaction)?;
         }
-        disk.context.board.count(Counter::Commits, 1);
+        disk.context.control_page.count(Counter::Commits, 1);
         self.discard(disk, if self.reproducible { &transaction.freed } else { &[] })
     }
 
@@ -204,14 +203,16 @@ impl Store {
             match self.checkpoint(disk) {
                 Ok(()) => revoked.clear(),
                 // Only a read has failed, and a newer copy may soon replace that one.
-                Err(_) if may_go_on && !disk.context.board.has_failed() => owes_checkpoint = true,
-                Err(fault) => return Err(fault),
+                Err(_) if may_go_on && !disk.context.control_page.has_failed() => {
+                    owes_checkpoint = true
+                }
+                Err(error) => return Err(error),
             }
         }
         let log = self.log.as_mut().filter(|log| log.has_room(blocks.len(), revoked.len()));
-        let log = log.ok_or_else(|| Fault::new(Errno::EIO, "a transaction outgrew the journal"))?;
-        disk.context.board.count(Counter::LoggedBlocks, blocks.len() as u64);
-        disk.context.board.count(Counter::RevokedBlocks, revoked.len() as u64);
+        let log = log.ok_or_else(|| Error::new(Errno::EIO, "a transaction outgrew the journal"))?;
+        disk.context.control_page.count(Counter::LoggedBlocks, blocks.len() as u64);
+        disk.context.control_page.count(Counter::RevokedBlocks, revoked.len() as u64);
 
         let committed = log.write_body(disk, &blocks, revoked)?;
         // This also covers the file data that the transaction points to. There is no need to
@@ -225,7 +226,7 @@ impl Store {
         self.view.overlay.borrow_mut().add(committed);
         self.committed = transaction.stamp;
         if owes_checkpoint {
-            // The cache is now as close to the log as it gets. A failed write is on the board.
+            // The cache is now as close to the log as it gets. A failed write is on the control page.
             let _ = self.checkpoint(disk);
         }
         Ok(())
@@ -247,13 +248,13 @@ impl Store {
             }
             if disk.drain().is_err() {
                 for (index, (home, copy)) in batch.iter().enumerate() {
-                    if let Err(fault) =
+                    if let Err(error) =
                         disk.read_patiently(copy.at.0 * block_bytes as u64, buffer(index))
                     {
                         let cached = self
                             .view
                             .cached(disk.memory.region(), **home, self.committed)
-                            .ok_or(fault)?;
+                            .ok_or(error)?;
                         disk.memory.bytes_mut(buffer(index)).copy_from_slice(&cached);
                     }
                 }
@@ -277,7 +278,7 @@ impl Store {
         disk.flush()?;
         drop(overlay);
         self.view.overlay.take();
-        disk.context.board.count(Counter::Checkpoints, 1);
+        disk.context.control_page.count(Counter::Checkpoints, 1);
         Ok(())
     }
 

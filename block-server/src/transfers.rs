@@ -7,9 +7,10 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use keelfs_wire::block::{BlockNo, FrameNo, Request, Run};
-use keelfs_wire::board::RequestKey;
-use keelfs_wire::{Context, Region, Result, Ring, Service, Span, Ticket, Window};
+use keelfs_base::{BlockNo, Result, Run};
+use keelfs_wire::block::{FrameNo, Request};
+use keelfs_wire::control_page::RequestKey;
+use keelfs_wire::{Context, Region, Ring, Service, Span, Ticket, Window};
 
 use crate::log::unescape;
 use crate::queue::{Owner, Queue};
@@ -73,7 +74,7 @@ impl Transfers {
             }
             let request = self.blame_on(ticket).and_then(|()| {
                 let request = self.requests.request::<Request>(ticket, &mut self.scratch)?;
-                self.context.board.trace(Service::BlockServer, &request);
+                self.context.control_page.trace(Service::BlockServer, &request);
                 Ok(request)
             });
             match request {
@@ -88,12 +89,12 @@ impl Transfers {
     }
 
     fn blame_on(&self, ticket: Ticket) -> Result<()> {
-        self.context.board.begin_request(Service::BlockServer, RequestKey::new(0, ticket))
+        self.context.control_page.begin_request(Service::BlockServer, RequestKey::new(0, ticket))
     }
 
     fn blame_current(&self) {
         if self.current.is_none_or(|ticket| self.blame_on(ticket).is_err()) {
-            self.context.board.end_request(Service::BlockServer);
+            self.context.control_page.end_request(Service::BlockServer);
         }
     }
 
@@ -138,7 +139,7 @@ impl Transfers {
 
     fn watch(&mut self, started: Started, queued: Result<()>) {
         self.queue.dispatch();
-        queued.unwrap_or_else(|fault| self.queue.blame(Owner::Transfer(started.ticket), fault));
+        queued.unwrap_or_else(|error| self.queue.blame(Owner::Transfer(started.ticket), error));
         self.started.push_back(started);
     }
 

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
 
-use keelfs_wire::block::{BlockNo, FrameNo, Run};
-use keelfs_wire::{Errno, Fault, Region, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_wire::Region;
+use keelfs_wire::block::FrameNo;
 
 use crate::layout::{DURABLE, FRAMES_USED, Frames};
 use crate::overlay::Overlay;
@@ -21,7 +22,7 @@ pub struct View {
 impl View {
     pub fn offset(&self, run: Run) -> Result<u64> {
         if run.end().0 > self.blocks {
-            return Err(Fault::new(Errno::EFAULT, "the request is past the end of the volume"));
+            return Err(Error::new(Errno::EFAULT, "the request is past the end of the volume"));
         }
         Ok(run.start.0 * self.frames.block_bytes as u64)
     }

@@ -7,13 +7,13 @@
 use std::collections::VecDeque;
 use std::io;
 
-use keelfs_wire::board::RequestKey;
+use keelfs_base::{Errno, Error, Result};
+use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::disk::{Effect, MAX_SPANS, Request};
-use keelfs_wire::{
-    Context, Counter, Errno, Failpoint, Fault, Result, Ring, Server, Service, Ticket,
-};
+use keelfs_wire::{Context, Counter, Failpoint, Ring, Server, Service, Ticket};
 
-use crate::lanes::Lanes;
+use crate::workers::Workers;
+use keelfs_image::explain;
 
 /// A request that has not been answered.
 struct Job {
@@ -28,7 +28,7 @@ struct Job {
 pub struct DiskDriver<L> {
     context: Context,
     requests: Ring,
-    lanes: L,
+    workers: L,
     /// Oldest first.
     jobs: VecDeque<Job>,
     /// The first request that has not been looked at.
@@ -36,20 +36,20 @@ pub struct DiskDriver<L> {
     buffer: Vec<u8>,
 }
 
-impl<L: Lanes> DiskDriver<L> {
-    pub fn new(context: Context, requests: Ring, lanes: L) -> Self {
+impl<L: Workers> DiskDriver<L> {
+    pub fn new(context: Context, requests: Ring, workers: L) -> Self {
         // A predecessor may have died between a reply and its wake.
         requests.note_answers();
         context.host.wake(Service::BlockServer);
         let next = requests.completed();
-        Self { context, requests, lanes, jobs: VecDeque::new(), next, buffer: Vec::new() }
+        Self { context, requests, workers, jobs: VecDeque::new(), next, buffer: Vec::new() }
     }
 
     fn accept(&mut self, ticket: Ticket) {
         self.next = ticket.next();
         let request = match self.requests.request::<Request>(ticket, &mut self.buffer) {
             Ok(request) => request,
-            Err(fault) => return self.answer(ticket, &Err(fault)),
+            Err(error) => return self.answer(ticket, &Err(error)),
         };
         let effect = request.effect();
         let blockers = self.jobs.iter().filter(|job| effect.must_follow(&job.effect)).count();
@@ -58,42 +58,44 @@ impl<L: Lanes> DiskDriver<L> {
 
     fn startable(&self) -> Option<usize> {
         let is_ready = |job: &Job| !job.is_started && job.blockers == 0;
-        self.jobs.iter().position(|job| is_ready(job) && self.lanes.has_room(&job.effect))
+        self.jobs.iter().position(|job| is_ready(job) && self.workers.has_room(&job.effect))
     }
 
     fn start(&mut self, index: usize) {
         self.jobs[index].is_started = true;
         let (Job { ticket, request, effect, .. }, context) = (&self.jobs[index], &self.context);
-        context.board.trace(Service::DiskDriver, request);
-        let begun = context.board.begin_request(Service::DiskDriver, RequestKey::new(0, *ticket));
+        context.control_page.trace(Service::DiskDriver, request);
+        let begun =
+            context.control_page.begin_request(Service::DiskDriver, RequestKey::new(0, *ticket));
         match begun.and_then(|()| self.admit(request, effect)) {
-            Err(fault) => self.conclude(index, Err(fault)),
+            Err(error) => self.conclude(index, Err(error)),
             Ok(()) => {
                 if *effect == Effect::Flushes {
                     context.failpoint(Failpoint::BeforeFlush);
                 }
                 context.host.step();
-                if let Some(outcome) = self.lanes.start(*ticket, request) {
+                if let Some(outcome) = self.workers.start(*ticket, request) {
                     self.finish(index, outcome);
                 }
             }
         }
-        self.context.board.end_request(Service::DiskDriver);
+        self.context.control_page.end_request(Service::DiskDriver);
     }
 
     fn admit(&self, request: &Request, effect: &Effect) -> Result<()> {
-        if let Some(failure) = self.context.board.failure().filter(|_| changes_disk(request)) {
+        if let Some(failure) = self.context.control_page.failure().filter(|_| changes_disk(request))
+        {
             return Err(failure);
         }
         if let Request::Read { into: spans, .. } | Request::Write { from: spans, .. } = request
             && spans.len() > MAX_SPANS
         {
             let cause = format_args!("a disk request has more than {MAX_SPANS} parts");
-            return Err(Fault::new(Errno::EINVAL, cause));
+            return Err(Error::new(Errno::EINVAL, cause));
         }
-        let size = self.lanes.size();
+        let size = self.workers.size();
         match effect {
-            Effect::Looks(bytes) | Effect::Changes(bytes) if bytes.end > size => Err(Fault::new(
+            Effect::Looks(bytes) | Effect::Changes(bytes) if bytes.end > size => Err(Error::new(
                 Errno::EIO,
                 format_args!("cannot {request}: the image is truncated, and ends at {size} bytes"),
             )),
@@ -103,7 +105,8 @@ impl<L: Lanes> DiskDriver<L> {
 
     /// Takes the disk's word on a job.
     fn finish(&mut self, index: usize, outcome: io::Result<()>) {
-        let (Job { request, effect, .. }, board) = (&self.jobs[index], &self.context.board);
+        let (Job { request, effect, .. }, control_page) =
+            (&self.jobs[index], &self.context.control_page);
         let len = match effect {
             Effect::Looks(bytes) | Effect::Changes(bytes) => bytes.end - bytes.start,
             Effect::Flushes => 0,
@@ -116,23 +119,23 @@ impl<L: Lanes> DiskDriver<L> {
             Request::Flush => &[(Counter::DiskFlushes, 1)],
             Request::Discard { .. } => &[(Counter::DiskDiscards, 1)],
         };
-        counts.iter().for_each(|(counter, amount)| board.count(*counter, *amount));
+        counts.iter().for_each(|(counter, amount)| control_page.count(*counter, *amount));
         let explained = |error| explain(format_args!("the disk failed to {request}"), error);
         self.conclude(index, outcome.map_err(explained));
     }
 
     fn conclude(&mut self, index: usize, outcome: Result<()>) {
         let Some(job) = self.jobs.remove(index) else { return };
-        if let Err(fault) = &outcome
+        if let Err(error) = &outcome
             && changes_disk(&job.request)
         {
             // A disk reports a lost write only once, so no step may come before this. No
             // successor can then retry it into a success.
-            self.context.board.fail(Some(Service::DiskDriver), fault);
+            self.context.control_page.fail(Some(Service::DiskDriver), error);
         }
         let later = self.jobs.range_mut(index..);
         later.filter(|it| it.effect.must_follow(&job.effect)).for_each(|it| it.blockers -= 1);
-        self.answer(job.ticket, &outcome.map(|()| self.lanes.size()));
+        self.answer(job.ticket, &outcome.map(|()| self.workers.size()));
     }
 
     fn answer(&mut self, ticket: Ticket, reply: &Result<u64>) {
@@ -141,9 +144,9 @@ impl<L: Lanes> DiskDriver<L> {
     }
 }
 
-impl<L: Lanes> Server for DiskDriver<L> {
+impl<L: Workers> Server for DiskDriver<L> {
     fn poll(&mut self) -> bool {
-        if let Some((ticket, outcome)) = self.lanes.take_finished() {
+        if let Some((ticket, outcome)) = self.workers.take_finished() {
             let index = self.jobs.iter().position(|job| job.ticket == ticket);
             index.into_iter().zip([outcome]).for_each(|(index, it)| self.finish(index, it));
             return true;
@@ -160,7 +163,7 @@ impl<L: Lanes> Server for DiskDriver<L> {
     }
 
     fn has_work(&self) -> bool {
-        self.lanes.has_finished() || self.requests.next_unanswered(self.next).is_some()
+        self.workers.has_finished() || self.requests.next_unanswered(self.next).is_some()
     }
 }
 
@@ -168,28 +171,16 @@ fn changes_disk(request: &Request) -> bool {
     !matches!(request, Request::Size | Request::Read { .. })
 }
 
-/// Words a disk's error for people. It is `EIO` whatever the host said: a host that is out of
-/// space must not be taken for a volume that is.
-pub(crate) fn explain(what: impl std::fmt::Display, error: io::Error) -> Fault {
-    let error = Fault::from(error);
-    let hint = match error.errno() {
-        Errno::ENOSPC => "the host disk is full: ",
-        Errno::EDQUOT => "the quota on the host disk is used up: ",
-        Errno::EFBIG => "the host limits the size of the image: ",
-        _ => "",
-    };
-    Fault::new(Errno::EIO, format_args!("{what}: {hint}{error}"))
-}
-
 #[cfg(test)]
 mod tests {
     use std::rc::Rc;
 
-    use keelfs_wire::{Board, Host, Notice, Region, Span, Timestamp, disk};
+    use keelfs_base::Timestamp;
+    use keelfs_wire::{ControlPage, Host, Notice, Region, Span, disk};
 
     use super::*;
-    use crate::fixtures::blank_disk;
     use crate::{Faulty, Injection, Threads};
+    use keelfs_image::fixtures::blank_disk;
 
     const SIZE: u64 = 8192;
 
@@ -208,15 +199,15 @@ mod tests {
         fn notice(&self, _: Notice) {}
     }
 
-    fn driver(injection: Injection) -> (Board, impl FnMut(Request) -> Result<u64>) {
-        let board = Board::create().unwrap();
+    fn driver(injection: Injection) -> (ControlPage, impl FnMut(Request) -> Result<u64>) {
+        let control_page = ControlPage::create().unwrap();
         let ring = Ring::create("ring", disk::RING).unwrap();
-        let context = Context { host: Rc::new(Alone), board: board.clone() };
-        let disk = Faulty { disk: blank_disk(SIZE), injection, board: board.clone() };
+        let context = Context { host: Rc::new(Alone), control_page: control_page.clone() };
+        let disk = Faulty { disk: blank_disk(SIZE), injection, control_page: control_page.clone() };
         let cache = Region::create("cache", 4096).unwrap();
         let mut driver =
             DiskDriver::new(context, ring.clone(), Threads::new(Box::new(disk), cache));
-        (board, move |request| {
+        (control_page, move |request| {
             let ticket = ring.submit(&request, &mut Vec::new())?;
             assert!(driver.poll() && !driver.poll());
             ring.reply(ticket, &mut Vec::new())
@@ -233,14 +224,17 @@ mod tests {
 
     #[test]
     fn a_failed_read_fails_only_itself() {
-        let (board, mut call) = driver(Injection::BadByte(600));
+        let (control_page, mut call) = driver(Injection::BadByte(600));
         for bad in [512, SIZE - 511, u64::MAX] {
             assert_eq!(call(read(bad)).unwrap_err().errno(), Errno::EIO);
         }
         for request in [read(0), read(SIZE - 512), write(512), Request::Flush] {
             assert_eq!(call(request), Ok(SIZE));
         }
-        assert_eq!((board.failure(), board.counter(Counter::DiskReadBytes)), (None, 1024));
+        assert_eq!(
+            (control_page.failure(), control_page.counter(Counter::DiskReadBytes)),
+            (None, 1024)
+        );
     }
 
     #[test]
@@ -251,11 +245,11 @@ mod tests {
             (Injection::BadByte(SIZE), write(SIZE - 1)),
             (Injection::BadByte(SIZE), Request::Discard { offset: 1, len: u64::MAX }),
         ] {
-            let (board, mut call) = driver(injection);
-            let fault = call(failing).unwrap_err();
-            assert_eq!(board.failure(), Some(fault.clone()));
+            let (control_page, mut call) = driver(injection);
+            let error = call(failing).unwrap_err();
+            assert_eq!(control_page.failure(), Some(error.clone()));
             for later in [Request::Flush, write(0), Request::Discard { offset: 0, len: 512 }] {
-                assert_eq!(call(later), Err(fault.clone()));
+                assert_eq!(call(later), Err(error.clone()));
             }
             assert_eq!(call(read(0)), Ok(SIZE));
         }
@@ -263,9 +257,9 @@ mod tests {
 
     #[test]
     fn a_poisoned_write_turns_the_volume_read_only() {
-        let (board, mut call) = driver(Injection::BadByte(SIZE));
-        board.poison(Service::DiskDriver, RequestKey::new(0, Ticket(0)));
-        assert_eq!(call(write(0)).err(), board.failure());
-        assert!(board.has_failed());
+        let (control_page, mut call) = driver(Injection::BadByte(SIZE));
+        control_page.poison(Service::DiskDriver, RequestKey::new(0, Ticket(0)));
+        assert_eq!(call(write(0)).err(), control_page.failure());
+        assert!(control_page.has_failed());
     }
 }

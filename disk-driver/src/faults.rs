@@ -4,12 +4,13 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::str::FromStr;
 use std::time::Duration;
 
-use keelfs_wire::{Board, Counter, Errno};
+use keelfs_base::Errno;
+use keelfs_wire::{ControlPage, Counter};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, total_bytes};
+use keelfs_image::{Disk, total_bytes};
 
-/// One way to misbehave, written `KIND=NUMBER`. Counts are the board's, so they start at 1 and
+/// One way to misbehave, written `KIND=NUMBER`. Counts are the control page's, so they start at 1 and
 /// run on across restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Injection {
@@ -43,13 +44,13 @@ impl FromStr for Injection {
 pub struct Faulty<D> {
     pub disk: D,
     pub injection: Injection,
-    pub board: Board,
+    pub control_page: ControlPage,
 }
 
 impl<D> Faulty<D> {
     fn fail_once(&self, counter: Counter, nth: u64) -> io::Result<()> {
-        let is_due = self.board.counter(counter) + 1 == nth;
-        let is_first = self.board.counter(Counter::DiskErrors) == 0;
+        let is_due = self.control_page.counter(counter) + 1 == nth;
+        let is_first = self.control_page.counter(Counter::DiskErrors) == 0;
         if is_due && is_first { Err(Errno::EIO.into()) } else { Ok(()) }
     }
 }
@@ -79,7 +80,7 @@ impl<D: Disk> Disk for Faulty<D> {
         match self.injection {
             Injection::FailFlush(nth) => self.fail_once(Counter::DiskFlushes, nth)?,
             Injection::HangFlush(nth) if self.fail_once(Counter::DiskFlushes, nth).is_err() => {
-                self.board.count(Counter::DiskErrors, 1);
+                self.control_page.count(Counter::DiskErrors, 1);
                 loop {
                     std::thread::park();
                 }

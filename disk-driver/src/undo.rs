@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_wire::{Region, Span};
 
-use crate::disk::{Disk, total_bytes};
+use keelfs_image::{Disk, total_bytes};
 
 /// The cache of a small disk. When it is full, the writes in it count as having been written.
 const LOG_BYTES: usize = 16 << 20;
@@ -111,7 +111,7 @@ impl<D: Disk> Disk for Undoable<D> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{blank_disk, contents, scribble};
+    use keelfs_image::fixtures::{blank_disk, contents, scribble};
 
     #[test]
     fn undoing_returns_to_the_last_flush() {

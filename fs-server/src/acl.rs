@@ -1,7 +1,7 @@
 //! POSIX access control lists: their two encodings, and how they and a file's mode follow each
 //! other.
 
-use keelfs_wire::Credentials;
+use keelfs_base::Credentials;
 
 pub const ACCESS_NAME: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_NAME: &[u8] = b"system.posix_acl_default";

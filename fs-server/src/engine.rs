@@ -7,12 +7,10 @@
 
 use std::collections::BTreeSet;
 
+use keelfs_base::{Credentials, Errno, Error, Ino, Result, Timestamp};
 use keelfs_block_server::{Awaited, Interruption, Link};
 use keelfs_wire::file::{ClientId, Reply};
-use keelfs_wire::{
-    Context, Credentials, Errno, Failpoint, Fault, Ino, Notice, Region, Result, Service, Ticket,
-    Timestamp,
-};
+use keelfs_wire::{Context, Failpoint, Notice, Region, Service, Ticket};
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
@@ -171,7 +169,7 @@ impl Engine {
     pub fn read_only_reason(&self) -> Option<String> {
         let asked = self.options.read_only.then_some("the image was opened with --read-only");
         let failure =
-            || self.context.board.failure().map(|fault| format!("after an error: {fault}"));
+            || self.context.control_page.failure().map(|error| format!("after an error: {error}"));
         asked.or(self.volume.read_only_reason()).map(str::to_owned).or_else(failure)
     }
 
@@ -180,7 +178,7 @@ impl Engine {
         match self.read_only_reason() {
             None => Ok(()),
             Some(reason) => {
-                Err(Fault::new(Errno::EROFS, format_args!("Read-only file system ({reason})")))
+                Err(Error::new(Errno::EROFS, format_args!("Read-only file system ({reason})")))
             }
         }
     }
@@ -231,7 +229,7 @@ impl Engine {
             self.volume.cache().allow_interruption(may_park);
             let built = build(self);
             let (cache, asked) = (self.volume.cache(), self.need.take());
-            let lacks_space = built.as_ref().is_err_and(|fault| fault.errno() == Errno::ENOSPC);
+            let lacks_space = built.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC);
             let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(SEAL_BLOCKS);
             let need = match (cache.take_interruption(), asked) {
                 (Some(Interruption::Miss(block)), _) => return self.park(Awaited::Block(block)),
@@ -252,7 +250,7 @@ impl Engine {
             self.meet(need)?;
         }
         let cause = "the operation is too large for the journal or the cache; raise --cache";
-        Err(Fault::new(Errno::ENOMEM, cause))
+        Err(Error::new(Errno::ENOMEM, cause))
     }
 
     fn park<T>(&mut self, awaited: Awaited) -> Result<Stepped<T>> {
@@ -335,7 +333,7 @@ impl Engine {
     pub fn commit_synchronous(&mut self, answer: Answer) -> Result<Reply> {
         let is_durable = self.volume.cache().is_durable(self.published.synchronous_stamp);
         // After a failure the request that made them has been told, and reading goes on.
-        if is_durable || self.context.board.has_failed() {
+        if is_durable || self.context.control_page.has_failed() {
             return Ok(answer.reply);
         }
         self.withheld = Some(answer.clone());
@@ -392,11 +390,11 @@ impl Engine {
 
     /// Turns the volume read-only if `result` is an error.
     pub fn fail_unless(&mut self, result: Result<()>) {
-        let Err(fault) = result else { return };
+        let Err(error) = result else { return };
         // What was published is sound, so keep it. Corruption also leaves a mark for e2fsck.
-        if !self.context.board.has_failed() {
-            let _ = if fault.is_corruption() { self.finish(true) } else { self.commit() };
+        if !self.context.control_page.has_failed() {
+            let _ = if error.is_corruption() { self.finish(true) } else { self.commit() };
         }
-        self.context.board.fail(Some(Service::FsServer), &fault);
+        self.context.control_page.fail(Some(Service::FsServer), &error);
     }
 }

@@ -1,8 +1,9 @@
 //! Telling from its first bytes what an image holds, and opening it.
 
+use keelfs_base::{Errno, Error, Result, Summary};
 use keelfs_block_server::{Cache, Link};
+use keelfs_wire::Region;
 use keelfs_wire::block::Geometry;
-use keelfs_wire::{Errno, Fault, Region, Result, Summary};
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
@@ -142,21 +143,21 @@ pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -
     if has_bytes >= needs_bytes || options.read_only {
         return Ok(());
     }
-    let fault = truncated(has_bytes, needs_bytes);
-    Err(Fault::new(fault.errno(), format_args!("{fault}; --read-only reads what is there")))
+    let error = truncated(has_bytes, needs_bytes);
+    Err(Error::new(error.errno(), format_args!("{error}; --read-only reads what is there")))
 }
 
 /// How the volume or its partition is cut short, if it is.
-pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Fault> {
+pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Error> {
     let cause = "the image is truncated: its tables lead past its end";
     match has_bytes < needs_bytes {
         true => Some(truncated(has_bytes, needs_bytes)),
-        false => options.is_cut_off.then(|| Fault::new(Errno::EINVAL, cause)),
+        false => options.is_cut_off.then(|| Error::new(Errno::EINVAL, cause)),
     }
 }
 
-pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Fault {
-    Fault::new(
+pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Error {
+    Error::new(
         Errno::EINVAL,
         format_args!(
             "the image is truncated: it has {has_bytes} bytes, and its file system needs \
@@ -187,8 +188,8 @@ impl Opening {
     pub fn read(link: &mut Link, options: Options) -> Result<Self> {
         let mut opening = Self::examine(link, options)?;
         let needs_bytes = opening.geometry.blocks * opening.geometry.block_bytes as u64;
-        if let Some(fault) = truncation(opening.disk_bytes, needs_bytes, options) {
-            opening.warnings.insert(0, format!("{fault}; what is missing cannot be read"));
+        if let Some(error) = truncation(opening.disk_bytes, needs_bytes, options) {
+            opening.warnings.insert(0, format!("{error}; what is missing cannot be read"));
         }
         Ok(opening)
     }
@@ -210,7 +211,7 @@ impl Opening {
             }
             _ => "this is not an ext2, ext3, ext4 or xv6 image: it has no superblock".to_owned(),
         };
-        Err(Fault::new(Errno::EINVAL, what))
+        Err(Error::new(Errno::EINVAL, what))
     }
 
     /// Has the log replayed, unless a predecessor has.

@@ -8,8 +8,9 @@
 
 use std::collections::VecDeque;
 
+use keelfs_base::{Credentials, Error, Ino, Result};
 use keelfs_block_server::Awaited;
-use keelfs_wire::{Credentials, Fault, Ino, Notice, Result};
+use keelfs_wire::Notice;
 
 use crate::engine::{Engine, Need, PARKS_MAX, Stepped};
 use crate::volume::Progress;
@@ -109,7 +110,7 @@ impl Engine {
             self.reported_orphans.remove(&Some(ino));
         }
         self.volume.cache().start_write_back();
-        stepped.inspect_err(|fault| self.set_aside(Some(ino), fault))
+        stepped.inspect_err(|error| self.set_aside(Some(ino), error))
     }
 
     /// Takes one step in the backlog, if it can, and says so.
@@ -138,7 +139,7 @@ impl Engine {
         if self.check_writable().is_err() {
             return;
         }
-        let orphans = self.list_orphans().inspect_err(|fault| self.set_aside(None, fault));
+        let orphans = self.list_orphans().inspect_err(|error| self.set_aside(None, error));
         for ino in orphans.unwrap_or_default() {
             if self.sessions.opens(ino) == 0 {
                 let _ =
@@ -156,9 +157,9 @@ impl Engine {
     }
 
     /// `None` stands for the list of orphans itself.
-    fn set_aside(&mut self, ino: Option<Ino>, fault: &Fault) {
-        if fault.is_corruption() || self.context.board.has_failed() {
-            return self.fail_unless(Err(fault.clone()));
+    fn set_aside(&mut self, ino: Option<Ino>, error: &Error) {
+        if error.is_corruption() || self.context.control_page.has_failed() {
+            return self.fail_unless(Err(error.clone()));
         }
         let noted = self.own_step(|engine| {
             (engine.next.reclaiming, engine.next.has_stuck_orphans) = (None, true);
@@ -170,7 +171,7 @@ impl Engine {
                 Some(ino) => format!("inode {ino} stays an orphan, and keeps its space"),
                 None => "orphans may keep their space".to_owned(),
             };
-            self.context.host.notice(Notice::Warning(format!("{what}: {fault}")));
+            self.context.host.notice(Notice::Warning(format!("{what}: {error}")));
         }
     }
 

@@ -10,12 +10,11 @@
 
 use std::time::Duration;
 
+use keelfs_base::{Credentials, Result};
 use keelfs_block_server::{Awaited, Link};
-use keelfs_wire::board::RequestKey;
+use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::file::{ClientId, Envelope, Impatient, RING, Reply, Request};
-use keelfs_wire::{
-    Context, Counter, Credentials, Notice, Region, Result, Ring, Server, Service, Ticket,
-};
+use keelfs_wire::{Context, Counter, Notice, Region, Ring, Server, Service, Ticket};
 
 use crate::Options;
 use crate::engine::{Answer, Engine, PARKS_MAX, Partial, Stepped};
@@ -71,7 +70,7 @@ impl FsServer {
         clients: Vec<(ClientId, Ring)>,
     ) -> Result<Self> {
         let link = Link::connect(context.clone(), block_ring.clone());
-        let has_reported_failure = context.board.has_failed();
+        let has_reported_failure = context.control_page.has_failed();
         let (engine, answer) = Engine::start(link, context, cache, sessions, options)?;
         let mut server = Self {
             engine,
@@ -162,7 +161,7 @@ impl FsServer {
         self.clients[index].parks = 0;
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
         // First, so that a client which has its reply finds it counted.
-        context.board.count(Counter::Requests, 1);
+        context.control_page.count(Counter::Requests, 1);
         ring.complete_in_steps(&*context.host, ticket, reply, &mut self.reply);
         ring.wake_client();
     }
@@ -181,14 +180,14 @@ impl FsServer {
     fn serve(&mut self, index: usize, ticket: Ticket) {
         let is_alone = self.clients.len() == 1;
         let (client, engine) = (&mut self.clients[index], &mut self.engine);
-        let board = &engine.context.board;
-        let read = board
+        let control_page = &engine.context.control_page;
+        let read = control_page
             .begin_request(Service::FsServer, RequestKey::new(client.id.0, ticket))
             .and_then(|()| client.ring.request_and_rest(ticket, &mut self.request));
         let is_impatient = matches!(read, Ok((_, Some(Impatient::Yes))));
         let envelope: Result<Envelope> = read.map(|(envelope, _)| envelope);
         if let (Ok(envelope), 0) = (&envelope, client.parks) {
-            board.trace(Service::FsServer, &envelope.request);
+            control_page.trace(Service::FsServer, &envelope.request);
         }
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
             client.syncing = Some(engine.volume.cache().last_change());
@@ -197,20 +196,20 @@ impl FsServer {
             match run(engine, client, ticket, envelope, may_park) {
                 Ok(Stepped::Done(reply)) => self.answer(index, ticket, Ok(reply)),
                 Ok(Stepped::Parked(awaited)) => self.park(index, ticket, awaited, is_impatient),
-                Err(fault) => self.answer(index, ticket, Err(fault)),
+                Err(error) => self.answer(index, ticket, Err(error)),
             }
         }
-        self.engine.context.board.end_request(Service::FsServer);
+        self.engine.context.control_page.end_request(Service::FsServer);
     }
 
     fn answer(&mut self, index: usize, ticket: Ticket, reply: Result<Reply>) {
         let (client, engine) = (self.clients[index].id, &mut self.engine);
         let reply =
             reply.and_then(|reply| engine.commit_synchronous(Answer { client, ticket, reply }));
-        if let Err(fault) = &reply
-            && fault.is_corruption()
+        if let Err(error) = &reply
+            && error.is_corruption()
         {
-            engine.fail_unless(Err(fault.clone()));
+            engine.fail_unless(Err(error.clone()));
         }
         self.complete(index, ticket, &reply);
         self.raise_events();
@@ -254,7 +253,7 @@ impl FsServer {
         let mut wants_seal = false;
         for index in 0..self.clients.len() {
             let Some(stamp) = self.clients[index].syncing else { continue };
-            let failure = self.engine.context.board.failure();
+            let failure = self.engine.context.control_page.failure();
             let cache = self.engine.volume.cache();
             if failure.is_some() || cache.is_durable(stamp) {
                 self.clients[index].syncing = None;
@@ -280,10 +279,10 @@ impl FsServer {
         self.engine.volume.cache().report_counters();
         let context = &self.engine.context;
         if !self.has_reported_failure
-            && let Some(fault) = context.board.failure()
+            && let Some(error) = context.control_page.failure()
         {
             self.has_reported_failure = true;
-            context.host.notice(Notice::Warning(format!("the volume is now read-only: {fault}")));
+            context.host.notice(Notice::Warning(format!("the volume is now read-only: {error}")));
         }
     }
 }
@@ -345,7 +344,7 @@ fn run(
             ) => {
                 return Ok(Stepped::Done(Reply::Written { len, end }));
             }
-            (Err(fault), ..) => return Err(fault),
+            (Err(error), ..) => return Err(error),
         }
     }
 }

@@ -4,8 +4,8 @@
 //! timing. So such a build shuns what it has freed, durable or not, until nothing else is left.
 //! Then it waits for one commit, and starts afresh.
 
+use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::Cache;
-use keelfs_wire::block::{BlockNo, Run};
 use serde::{Deserialize, Serialize};
 
 /// More runs than this are merged with their nearest neighbours, which shuns the gaps too.

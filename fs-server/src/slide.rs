@@ -1,8 +1,7 @@
 //! What a volume remembers of a long overwrite, so that it can slide the file: see
 //! `ext/overwrite.rs`.
 
-use keelfs_wire::Ino;
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Ino, Run};
 use serde::{Deserialize, Serialize};
 
 /// A file whose extents would cut the gap into more pieces than this is not worth moving.

@@ -7,12 +7,12 @@
 //! its [`Notes`]. It changes a bounded number of blocks: long work returns
 //! [`Progress::Unfinished`] or a short count, with the image valid.
 
-use keelfs_block_server::Cache;
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::file::{CheckReport, Content, DirEntry, ScrubCursor, SeekTarget};
-use keelfs_wire::{
-    Credentials, Ino, Kind, Region, Result, Span, Stat, Summary, Timestamp, VolumeStat,
+use keelfs_base::{
+    BlockNo, Credentials, Ino, Kind, Result, Run, Stat, Summary, Timestamp, VolumeStat,
 };
+use keelfs_block_server::Cache;
+use keelfs_wire::file::{CheckReport, Content, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
 use crate::shunned::Shunned;

@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use keelfs_base::Result;
 use keelfs_wire::file::RING;
-use keelfs_wire::{Result, Ring, Span, Window};
+use keelfs_wire::{Ring, Span, Window};
 
 use crate::kernel::device::TRANSFER_MAX_BYTES;
 

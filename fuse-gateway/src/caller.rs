@@ -1,6 +1,6 @@
 //! The thread behind a request. What FUSE does not say about it is read from /proc.
 
-use keelfs_wire::Credentials;
+use keelfs_base::Credentials;
 
 #[derive(Clone, Copy, Default)]
 pub struct Caller {

@@ -10,11 +10,12 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
+use keelfs_wire::Span;
 use keelfs_wire::file::{
     Envelope, Handle, Lock, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request,
 };
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Span, Stat};
 
 use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
 use crate::caller::Caller;
@@ -79,7 +80,7 @@ pub struct Passing {
     /// Since the last sync began.
     pub has_changes: Cell<bool>,
     syncs_begun: Cell<u64>,
-    last_sync: RefCell<(u64, Option<keelfs_wire::Fault>)>,
+    last_sync: RefCell<(u64, Option<keelfs_base::Error>)>,
     /// Woken when anything may have come free, when the ring's events move, and by a drain.
     pub for_room: Queue,
     pub for_events: Queue,

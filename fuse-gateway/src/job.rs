@@ -8,8 +8,9 @@
 use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 
+use keelfs_base::{Credentials, Errno, Error, Ino, Kind, Result, Stat};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Handle, Reply, Request};
-use keelfs_wire::{Credentials, Errno, Fault, Ino, Kind, Result, Span, Stat};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::buffers::Buffer;
@@ -219,7 +220,7 @@ impl<'g> Job<'g> {
     /// Counts the lookup that a reply with this makes.
     pub fn announce(&self, stat: &Stat, name_seconds: u64) -> Result<EntryOut> {
         if !self.inodes.exists(stat.ino) {
-            return Err(Fault::corrupt(format_args!("there is no inode {}", stat.ino)));
+            return Err(Error::corrupt(format_args!("there is no inode {}", stat.ino)));
         }
         self.inodes.announce(stat);
         let node = self.terms.node(stat.ino);

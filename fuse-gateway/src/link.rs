@@ -7,9 +7,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use keelfs_base::{Credentials, Errno, Result};
 use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Credentials, Errno, Result, Ring, Ticket};
+use keelfs_wire::{Ring, Ticket};
 use serde::Serialize;
 
 use crate::buffers::Buffer;

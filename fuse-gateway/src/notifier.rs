@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use keelfs_wire::Ino;
+use keelfs_base::Ino;
 use keelfs_wire::wait::Doorbell;
 use nix::sched::{CloneFlags, unshare};
 use rustc_hash::FxHashSet;

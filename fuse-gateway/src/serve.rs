@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
+use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::file::{Node, Request};
 use keelfs_wire::wait::{Doorbell, Poller};
-use keelfs_wire::{Errno, Fault, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::escort::Escort;
@@ -91,7 +91,7 @@ struct Loop<'g> {
     requests_since_drain: u32,
     lull: Lull,
     /// Why one of the gateway's own tasks has ended.
-    failure: Option<Fault>,
+    failure: Option<Error>,
     causes_logged: Vec<String>,
 }
 
@@ -112,8 +112,8 @@ impl<'g> Loop<'g> {
         loop {
             self.overseer.step();
             self.run_tasks();
-            if let Some(fault) = self.failure.take() {
-                return Err(fault);
+            if let Some(error) = self.failure.take() {
+                return Err(error);
             }
             if !is_ready && gateway.inodes.generation(gateway.terms.root).is_some() {
                 is_ready = true;
@@ -188,7 +188,7 @@ impl<'g> Loop<'g> {
             self.failure = self.failure.take().or(answer.err());
             return true;
         };
-        let reply = answer.as_ref().map(Answer::bytes).map_err(|fault| self.errno_for(fault));
+        let reply = answer.as_ref().map(Answer::bytes).map_err(|error| self.errno_for(error));
         ledger.commit_with(unique, || device.reply(unique, reply));
         passing.interrupted.borrow_mut().retain(|other| *other != unique & !RESENT);
         true
@@ -222,7 +222,7 @@ impl<'g> Loop<'g> {
         self.spawn(Some(unique), async move {
             let answer = match gateway.ledger.is_poisoned(job.unique()) {
                 false => ops::run(&job).await,
-                true => Err(Fault::new(
+                true => Err(Error::new(
                     Errno::EIO,
                     "a request crashed fuse-gateway three times in a row",
                 )),
@@ -344,16 +344,16 @@ impl<'g> Loop<'g> {
         }
     }
 
-    fn errno_for(&mut self, fault: &Fault) -> Errno {
+    fn errno_for(&mut self, error: &Error) -> Errno {
         use Errno::{EIO, ENOKEY, ENOSPC, ENOTCONN, EROFS, EUCLEAN};
-        if matches!(fault.errno(), EIO | ENOKEY | ENOSPC | ENOTCONN | EROFS | EUCLEAN)
-            && let Some(cause) = fault.cause()
+        if matches!(error.errno(), EIO | ENOKEY | ENOSPC | ENOTCONN | EROFS | EUCLEAN)
+            && let Some(cause) = error.cause()
             && self.causes_logged.len() < CAUSES_LOGGED_MAX
             && !self.causes_logged.iter().any(|logged| logged == cause)
         {
             self.causes_logged.push(cause.to_owned());
             self.overseer.warn(cause);
         }
-        fault.errno()
+        error.errno()
     }
 }

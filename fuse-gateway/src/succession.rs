@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use keelfs_base::Result;
+use keelfs_wire::Ring;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Result, Ring};
 
 use crate::buffers::Pool;
 use crate::gateway::{Gateway, Passing};

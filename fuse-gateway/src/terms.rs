@@ -1,6 +1,6 @@
 //! What is settled when a mount is made, and holds for each of its gateways.
 
-use keelfs_wire::Ino;
+use keelfs_base::Ino;
 use serde::{Deserialize, Serialize};
 
 /// When reading changes a file's access time.

@@ -5,8 +5,8 @@
 
 use std::convert::Infallible;
 
+use keelfs_base::{Errno, Ino, Result, decode};
 use keelfs_wire::file::{Change, Reply, Request};
-use keelfs_wire::{Errno, Ino, Result, decode};
 use rustc_hash::FxHashSet;
 
 use crate::gateway::Gateway;

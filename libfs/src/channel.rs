@@ -5,9 +5,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use keelfs_base::{Credentials, Errno, Error, Result};
 use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
 use keelfs_wire::wait::Poller;
-use keelfs_wire::{Credentials, Errno, Fault, Result, Span, Ticket, Window};
+use keelfs_wire::{Span, Ticket, Window};
 
 use crate::transport::Transport;
 
@@ -104,7 +105,7 @@ impl Channel {
     /// Like [`Self::submit`]. The reply to an impatient request can be [`Reply::Later`].
     pub fn submit_with(&mut self, request: Request<'_>, mood: Option<Impatient>) -> Result<()> {
         if self.in_flight.len() == RING.slots {
-            return Err(Fault::new(Errno::EAGAIN, "too many requests are in flight"));
+            return Err(Error::new(Errno::EAGAIN, "too many requests are in flight"));
         }
         let envelope = Envelope { caller: self.caller, request };
         let submitted = match mood {

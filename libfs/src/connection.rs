@@ -7,11 +7,12 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
+use keelfs_base::{Credentials, Errno, Stat, VolumeStat};
 use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
-use keelfs_wire::{Credentials, Errno, Span, Stat, VolumeStat, admin};
+use keelfs_wire::{Span, admin};
 
 use crate::channel::Channel;
-use crate::error::{explained, io_error, unexpected_reply, unless};
+use crate::error::{explained, unexpected_reply, unless};
 use crate::host_files::HostFiles;
 use crate::interrupt::{Call, WAIT_SLICE};
 use crate::locked;
@@ -24,7 +25,7 @@ const PIECE_BYTES: usize = 128 << 10;
 /// Enough pieces in flight to ride out a slow one, and few to waste at the end of a file.
 const PIECES_IN_FLIGHT: usize = 8;
 
-pub(crate) type Connector = dyn Fn() -> keelfs_wire::Result<Arc<dyn Transport>> + Send + Sync;
+pub(crate) type Connector = dyn Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync;
 
 pub(crate) struct Connection {
     line: Mutex<Line>,
@@ -55,7 +56,7 @@ impl Line {
 
     fn call(&mut self, request: Request<'_>) -> io::Result<Reply> {
         self.reserve(0)?;
-        self.channel.call(request).map_err(io_error)
+        self.channel.call(request).map_err(io::Error::from)
     }
 
     fn settle(&mut self) {
@@ -93,7 +94,7 @@ impl Line {
             {
                 let request = start(submitted, span, self.channel.buffer_mut(span));
                 if let Err(fault) = self.channel.submit(request) {
-                    break Err(io_error(fault));
+                    break Err(io::Error::from(fault));
                 }
                 pieces.push_back(span);
                 submitted += span.len;
@@ -102,7 +103,7 @@ impl Line {
             let (Some(span), Some(reply)) = (pieces.pop_front(), self.channel.next_reply()) else {
                 break Ok(());
             };
-            match reply.map_err(io_error).and_then(|reply| length(&reply, span)) {
+            match reply.map_err(io::Error::from).and_then(|reply| length(&reply, span)) {
                 Ok(count) => {
                     finish(moved, &self.channel.buffer(span)[..count]);
                     moved += count;
@@ -132,7 +133,7 @@ fn length(reply: &Reply, span: Span) -> io::Result<usize> {
 
 impl Connection {
     pub fn new(connector: Box<Connector>, caller: Credentials) -> io::Result<Self> {
-        let transport = connector().map_err(io_error)?;
+        let transport = connector()?;
         let mut channel = Channel::new(transport.clone());
         channel.set_caller(caller);
         let line = Mutex::new(Line { channel, free_handles: Vec::new(), handles_made: 0 });
@@ -143,7 +144,7 @@ impl Connection {
     /// Attaches another client, which sees the effect of all our calls so far.
     pub fn further_channel(&self) -> io::Result<Channel> {
         locked(&self.line).settle();
-        let mut channel = Channel::new((self.connector)().map_err(io_error)?);
+        let mut channel = Channel::new((self.connector)()?);
         channel.set_caller(self.caller);
         Ok(channel)
     }
@@ -162,7 +163,7 @@ impl Connection {
 
     pub fn admin(&self, request: &admin::Request) -> io::Result<admin::Reply> {
         locked(&self.line).settle();
-        self.transport.admin(request).map_err(io_error)
+        self.transport.admin(request).map_err(io::Error::from)
     }
 
     pub fn call(&self, request: Request<'_>) -> io::Result<Reply> {
@@ -192,7 +193,7 @@ impl Connection {
     ) -> io::Result<T> {
         let mut line = locked(&self.line);
         let span = line.reserve(capacity)?;
-        let reply = line.channel.call(request(span)).map_err(io_error)?;
+        let reply = line.channel.call(request(span))?;
         Ok(take(&line.channel.buffer(span)[..length(&reply, span)?], &reply))
     }
 
@@ -217,7 +218,7 @@ impl Connection {
         let mut line = locked(&self.line);
         let span = line.reserve(bytes.len())?;
         line.channel.buffer_mut(span).copy_from_slice(bytes);
-        line.channel.call(request(span)).map_err(io_error)
+        line.channel.call(request(span)).map_err(io::Error::from)
     }
 
     /// Fills `buffer` from `offset` on, with as many `request`s as that takes.
@@ -267,7 +268,7 @@ impl Connection {
             }
             call.may_wait()?;
             while ring.events() == seen {
-                self.transport.wait_for_event(seen, WAIT_SLICE).map_err(io_error)?;
+                self.transport.wait_for_event(seen, WAIT_SLICE)?;
                 call.may_wait()?;
             }
         }

@@ -34,7 +34,7 @@
 use std::io;
 use std::ops::RangeInclusive;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::PipePeers;
 
 pub use crate::interrupt::Call;

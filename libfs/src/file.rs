@@ -6,7 +6,7 @@ use std::ops::{Bound as Limit, RangeBounds};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::binding::{Bound, Device};
 use crate::driver::{Call, Control, Opening, SeekTo};

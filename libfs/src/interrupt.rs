@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::error::explained;
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use keelfs_wire::{DeviceId, Kind, Stat, Timestamp};
+use keelfs_base::{DeviceId, Kind, Stat, Timestamp};
 use nix::sys::stat::{major, minor};
 
 /// Linux gives no file system this device number, or the next.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::{fs, io};
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::connection::Handle;
 use crate::pipe_buffer::PipeBuffer;

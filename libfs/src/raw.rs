@@ -6,14 +6,14 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
+use keelfs_base::{Credentials, Errno, Ino, Summary, decode};
 pub use keelfs_wire as wire;
+use keelfs_wire::admin as protocol;
 use keelfs_wire::block::JournalListing;
 use keelfs_wire::file::{CheckReport, Request};
-use keelfs_wire::{Credentials, Errno, Ino, Summary, admin as protocol, decode};
 
 pub use crate::channel::Channel;
 use crate::error::explained;
-pub use crate::error::io_error;
 use crate::services::Services;
 pub use crate::transport::{SocketTransport, Transport};
 use crate::{Session, SessionOptions};
@@ -24,7 +24,7 @@ const REPORT_BYTES: usize = 1 << 20;
 /// Makes a session whose clients come from `connector`: one now, and one for each [`channel`].
 pub fn connect(
     options: &SessionOptions,
-    connector: impl Fn() -> keelfs_wire::Result<Arc<dyn Transport>> + Send + Sync + 'static,
+    connector: impl Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync + 'static,
 ) -> io::Result<Session> {
     options.connect(Box::new(connector))
 }
@@ -70,15 +70,24 @@ pub fn admin(session: &Session, request: &protocol::Request) -> io::Result<proto
 
 pub fn list_journal(session: &Session) -> io::Result<JournalListing> {
     let request = |into| Request::ListJournal { into };
-    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+    session
+        .connection()
+        .fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?
+        .map_err(io::Error::from)
 }
 
 pub fn summarize(session: &Session) -> io::Result<Summary> {
     let request = |into| Request::Summarize { into };
-    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+    session
+        .connection()
+        .fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?
+        .map_err(io::Error::from)
 }
 
 pub fn check(session: &Session) -> io::Result<CheckReport> {
     let request = |into| Request::Check { into };
-    session.connection().fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?.map_err(io_error)
+    session
+        .connection()
+        .fetch(REPORT_BYTES, request, |bytes, _| decode(bytes))?
+        .map_err(io::Error::from)
 }

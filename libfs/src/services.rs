@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use tempfile::TempDir;
 
 use crate::error::explained;

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use keelfs_base::{Errno, Error, Result, socket};
 use keelfs_wire::wait::{Doorbell, Poller};
-use keelfs_wire::{Errno, Fault, Region, Result, Ring, Ticket, admin, file, socket};
+use keelfs_wire::{Region, Ring, Ticket, admin, file};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 /// How often a sleeping client looks whether the supervisor is still there.
@@ -45,7 +46,7 @@ impl SocketTransport {
         let attach = admin::Request::Attach { version: admin::PROTOCOL_VERSION };
         let (_, descriptors) = converse(&socket, &attach)?;
         let [ring, doorbell] =
-            <[OwnedFd; 2]>::try_from(descriptors).map_err(|_| Fault::from(Errno::EMFILE))?;
+            <[OwnedFd; 2]>::try_from(descriptors).map_err(|_| Error::from(Errno::EMFILE))?;
         let ring = Ring::open(Region::map(ring)?, file::RING)?;
         let (conversation, hung_up) = Default::default();
         Ok(Self { socket, conversation, ring, doorbell: doorbell.into(), hung_up })
@@ -63,8 +64,8 @@ impl SocketTransport {
     }
 }
 
-fn gone() -> Fault {
-    Fault::new(Errno::ENOTCONN, "the keelfs services have stopped")
+fn gone() -> Error {
+    Error::new(Errno::ENOTCONN, "the keelfs services have stopped")
 }
 
 fn converse(socket: &UnixStream, request: &admin::Request) -> Result<(admin::Reply, Vec<OwnedFd>)> {

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::internal::Printable;
+use keelfs_base::Printable;
 use nix::errno::Errno;
 
 /// Exit statuses, as sh reports them.

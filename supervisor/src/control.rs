@@ -12,12 +12,14 @@ use std::sync::Arc;
 
 use ipc_channel::IpcError;
 use ipc_channel::ipc::{IpcReceiver, IpcSender};
-use keelfs_disk_driver::{Grant, Injection};
+use keelfs_base::{Error, Result, socket};
+use keelfs_disk_driver::Injection;
 use keelfs_fs_server::Options;
 use keelfs_fuse_gateway::Terms;
 use keelfs_fuse_gateway::mounting::Site;
+use keelfs_image::Grant;
 use keelfs_wire::file::ClientId;
-use keelfs_wire::{Failpoint, Fault, Notice, Region, Result, Service, socket};
+use keelfs_wire::{Failpoint, Notice, Region, Service};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -87,7 +89,7 @@ pub struct Attachment {
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
-    /// The first order. A server's descriptors are the board, the three doorbells from the disk
+    /// The first order. A server's descriptors are the control page, the three doorbells from the disk
     /// upwards, the cache, and then those of the role.
     Boot {
         role: Role,
@@ -120,7 +122,7 @@ pub enum Report {
     Confined(Enforced),
     Ready,
     /// The image cannot be served, and a successor would find the same.
-    Refused(Fault),
+    Refused(Error),
     Notice(Notice),
     /// Whether the server has moved since the last ping, or is rightly waiting.
     Pong {
@@ -134,7 +136,7 @@ pub enum Report {
     /// The gateway has had a signal that is meant for the whole suite.
     AskedToStop,
     /// A panic, or another reason why the process is about to exit.
-    Crashing(Fault),
+    Crashing(Error),
 }
 
 /// The restrictions that a server has seen the kernel apply to it.

@@ -4,7 +4,7 @@ use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, OwnedFd};
 
-use keelfs_wire::{Errno, Fault};
+use keelfs_base::{Errno, Error};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
@@ -45,12 +45,12 @@ pub fn is_shortage(errno: Errno) -> bool {
 }
 
 /// Adds the limit to an error that one has caused.
-pub fn name_limit(fault: Fault) -> Fault {
+pub fn name_limit(error: Error) -> Error {
     let memory = memory_limit().map(|(bytes, flag)| {
         format!("memory is limited to {} MiB (ulimit -{flag}); try a smaller --cache", bytes >> 20)
     });
-    let hint = match fault.errno() {
-        _ if fault.to_string().contains("(ulimit -") => None,
+    let hint = match error.errno() {
+        _ if error.to_string().contains("(ulimit -") => None,
         Errno::EMFILE | Errno::ETOOMANYREFS => limit(Resource::RLIMIT_NOFILE)
             .map(|count| format!("open files are limited to {count} (ulimit -n)")),
         Errno::EFBIG => limit(Resource::RLIMIT_FSIZE)
@@ -63,7 +63,7 @@ pub fn name_limit(fault: Fault) -> Fault {
         },
         _ => None,
     };
-    hint.map_or(fault.clone(), |hint| Fault::new(fault.errno(), format_args!("{fault}; {hint}")))
+    hint.map_or(error.clone(), |hint| Error::new(error.errno(), format_args!("{error}; {hint}")))
 }
 
 /// Fails if a limit leaves too little memory to go on safely.

@@ -11,14 +11,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use keelfs_base::{Errno, Error, Result, about, printable, socket};
 use keelfs_wire::admin::{Reply, Request, Status};
-use keelfs_wire::{Errno, Fault, Result, socket};
 use nix::sys::socket::{
     AddressFamily, Backlog, Shutdown, SockFlag, SockType, UnixAddr, bind, getsockopt, listen,
     shutdown, sockopt,
 };
 
-use crate::output::{about, printable};
 use crate::suite::stopped;
 
 /// What fits the kernel's address of a Unix socket.
@@ -100,13 +99,13 @@ impl Drop for Listener {
 
 /// Fails if a suite cannot listen at `path`. Removes a socket there that nobody listens on.
 pub fn check(path: &Path) -> Result<()> {
-    make_way(path).map_err(|fault| about(printable(path), fault))
+    make_way(path).map_err(|error| about(printable(path), error))
 }
 
 fn make_way(path: &Path) -> Result<()> {
     if path.as_os_str().len() > PATH_MAX_BYTES {
         let cause = format_args!("the path of a socket can have at most {PATH_MAX_BYTES} bytes");
-        return Err(Fault::new(Errno::ENAMETOOLONG, cause));
+        return Err(Error::new(Errno::ENAMETOOLONG, cause));
     }
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -114,10 +113,10 @@ fn make_way(path: &Path) -> Result<()> {
         }
         Err(error) => Err(error.into()),
         Ok(found) if !found.file_type().is_socket() => {
-            Err(Fault::new(Errno::EEXIST, "it exists and is not a socket"))
+            Err(Error::new(Errno::EEXIST, "it exists and is not a socket"))
         }
         Ok(_) => match UnixStream::connect(path) {
-            Ok(_) => Err(Fault::new(Errno::EADDRINUSE, "the socket is in use by another process")),
+            Ok(_) => Err(Error::new(Errno::EADDRINUSE, "the socket is in use by another process")),
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
                 Ok(fs::remove_file(path)?)
             }
@@ -134,13 +133,13 @@ fn check_owner(peer: &UnixStream) -> Result<()> {
     let owner = nix::unistd::geteuid().as_raw();
     if getsockopt(peer, sockopt::PeerCredentials)?.uid() != owner {
         let cause = format_args!("these services belong to another user (uid {owner})");
-        return Err(Fault::new(Errno::EACCES, cause));
+        return Err(Error::new(Errno::EACCES, cause));
     }
     Ok(())
 }
 
 /// Sends a last reply, without waiting for a peer that does not read.
-pub(crate) fn say_goodbye(peer: &UnixStream, reply: &Result<Reply>) {
+pub fn say_goodbye(peer: &UnixStream, reply: &Result<Reply>) {
     let _ = peer.set_nonblocking(true).and_then(|()| socket::send(peer, reply, &[]));
 }
 

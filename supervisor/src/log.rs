@@ -10,7 +10,7 @@ use std::time::Duration;
 use crossbeam_channel::{Sender, TrySendError, bounded};
 use slog::{Drain, Level, Logger, Never, OwnedKVList, Record};
 
-use crate::output::complain;
+use crate::streams::complain;
 use crate::streams::stderr_has_room;
 
 /// Lines beyond this many unwritten ones are counted and dropped.

@@ -13,12 +13,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result, about, printable};
 use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_spawn};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-
-use crate::output::{about, printable};
 
 /// This is the running program, even after an upgrade has replaced its file.
 const THROUGH_PROC: &str = "/proc/self/exe";
@@ -86,7 +84,7 @@ impl Program {
         };
         let needed = printable(needed);
         let cause = format_args!("a mount there would hide {needed}, which a restart needs");
-        Err(Fault::new(Errno::EINVAL, cause))
+        Err(Error::new(Errno::EINVAL, cause))
     }
 
     /// Starts it in a process group of its own, out of reach of the terminal's Ctrl-C and Ctrl-Z,
@@ -101,7 +99,7 @@ impl Program {
             let path = printable(&self.path);
             let cause =
                 format_args!("{path} was replaced, and only /proc leads to the old program");
-            return Err(Fault::new(Errno::ESTALE, cause));
+            return Err(Error::new(Errno::ESTALE, cause));
         }
         let mut actions = PosixSpawnFileActions::init()?;
         for (stream, number) in streams.iter().zip(0..) {

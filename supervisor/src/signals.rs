@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use keelfs_disk_driver::{Hurry, hurry};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result, about};
+use keelfs_image::{Hurry, hurry};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use crate::output::{about, complain};
+use crate::streams::complain;
 
 /// How long services that are another process's get to answer after a signal to stop.
 const FOREIGN_GRACE: Duration = Duration::from_secs(3);
@@ -51,7 +51,7 @@ fn receive(is_final: bool, handle: &dyn Fn()) {
 }
 
 /// Undoes what a parent may have left behind. Servers inherit the result.
-pub(crate) fn prepare() {
+pub fn prepare() {
     // With SIGCHLD ignored, nobody would learn how a server died.
     set_ignored(Signal::SIGCHLD, false);
     // A write past `ulimit -f` is then an error with a cause, not a death.
@@ -84,7 +84,7 @@ pub fn catch(
     let interrupt = move || receive(!IS_INTERACTIVE.load(Relaxed), &interrupt);
     ctrlc::set_handler(interrupt).map_err(|error| match error {
         ctrlc::Error::System(error) => about("cannot catch signals", error),
-        other => Fault::new(Errno::EIO, other),
+        other => Error::new(Errno::EIO, other),
     })
 }
 

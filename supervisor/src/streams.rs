@@ -1,9 +1,10 @@
 //! The standard streams as a parent may leave them: closed, full, or set not to block.
 
+use std::fmt::Display;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use keelfs_wire::Errno;
+use keelfs_base::{Errno, Result, about};
 use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::signals;
@@ -31,6 +32,17 @@ extern "C" fn plug_closed_streams() {
             }
         }
     }
+}
+
+/// Writes one line of results to stdout.
+pub fn print(line: impl Display) -> Result<()> {
+    let written = write_all(io::stdout().as_fd(), format!("{line}\n").as_bytes());
+    written.map_err(|error| about("cannot write to standard output", error))
+}
+
+/// Writes one line to stderr, in one piece.
+pub fn complain(message: impl Display) {
+    let _ = write_all(io::stderr().as_fd(), format!("keelfs: {message}\n").as_bytes());
 }
 
 /// Waits for a reader, unless keelfs has been told to stop. Unlike std, it reports `EBADF`.

@@ -5,10 +5,8 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result, printable};
 use tempfile::TempDir;
-
-use crate::output::printable;
 
 /// For a command that makes only files which it has to open again.
 pub fn keep_owner_s_rights() {
@@ -37,7 +35,7 @@ pub fn first_usable<T>(
 ) -> Result<T> {
     let mut refusals = String::new();
     for place in places {
-        match attempt(&place).map_err(|error| (error.kind(), Fault::from(error))) {
+        match attempt(&place).map_err(|error| (error.kind(), Error::from(error))) {
             Ok(made) => return Ok(made),
             Err((_, fault)) if crate::limits::is_shortage(fault.errno()) => return Err(fault),
             Err((kind, fault)) => {
@@ -48,5 +46,5 @@ pub fn first_usable<T>(
         }
     }
     let cause = format_args!("cannot make a temporary folder, so set TMPDIR{refusals}");
-    Err(Fault::new(Errno::EIO, cause))
+    Err(Error::new(Errno::EIO, cause))
 }

@@ -5,11 +5,11 @@ use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 
+use keelfs_base::Errno;
 use keelfs_tests::sim::disk::{Access, Platter};
 use keelfs_tests::sim::images::PROFILES;
 use keelfs_tests::sim::world::{Settings, World};
 use keelfs_tests::sim::{Tally, exhaustive, random};
-use keelfs_wire::Errno;
 
 fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
     let mut total = Tally::default();

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 
 use crate::model::Model;
@@ -43,7 +43,7 @@ pub(crate) fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> 
     while !done()? {
         if start.elapsed() > PATIENCE {
             let cause = format_args!("waited {} s for {what}", PATIENCE.as_secs());
-            return Err(Failure::new(Errno::ETIMEDOUT, cause));
+            return Err(Error::new(Errno::ETIMEDOUT, cause));
         }
         thread::sleep(POLL_PAUSE);
     }

@@ -5,8 +5,8 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use keelfs_base::Error;
 use libfs::Session;
-use libfs::internal::Failure;
 use libfs::internal::admin::{self, Process, Server};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
@@ -129,7 +129,7 @@ impl<'a> Killer<'a> {
             let kills = self.tally.kills[server.index()];
             if restarts != u64::from(kills) {
                 let cause = format_args!("{server} was killed {kills} times but died {restarts}");
-                return Err(Failure::new(Errno::EIO, cause));
+                return Err(Error::new(Errno::EIO, cause));
             }
         }
         Ok(())

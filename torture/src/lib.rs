@@ -17,7 +17,8 @@ use std::io;
 use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use libfs::internal::{Failure, admin};
+use keelfs_base::Error;
+use libfs::internal::admin;
 
 use crate::crew::Crew;
 use crate::killer::Killer;
@@ -104,7 +105,7 @@ impl Torture<'_> {
         }
         let check = admin::check(&session).map_err(|error| about("checking the image", error))?;
         match check.problems.first() {
-            Some(problem) => Err(Failure::corrupt(problem)),
+            Some(problem) => Err(Error::corrupt(problem)),
             None => Ok(services.stop()?),
         }
     }

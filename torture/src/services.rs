@@ -4,10 +4,10 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
+use keelfs_base::Error;
 use libfs::Session;
-use libfs::internal::Failure;
 
-pub(crate) type Result<T> = std::result::Result<T, Failure>;
+pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Running servers on the scratch image.
 pub trait Services {
@@ -28,6 +28,6 @@ pub(crate) fn root_of(mount: Option<&Path>) -> String {
     mount.map_or_else(String::new, |mount| format!("host:{}", mount.display()))
 }
 
-pub(crate) fn about(subject: impl Display, error: impl Into<Failure>) -> Failure {
+pub(crate) fn about(subject: impl Display, error: impl Into<Error>) -> Error {
     error.into().about(subject)
 }

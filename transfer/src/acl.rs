@@ -1,6 +1,6 @@
 //! POSIX ACLs, between the text in an archive and the attribute that Linux's calls take.
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 
 use crate::accounts::Database;
 use crate::job::Result;
@@ -41,7 +41,7 @@ pub fn from_text(text: &[u8], is_default: bool, lookup: Lookup<'_>) -> Result<Op
             let item = Printable(item.as_bytes());
             let why =
                 "is malformed, or has a name that the image's /etc/passwd or /etc/group lacks";
-            Failure::invalid(format_args!("the ACL entry {item:?} {why}"))
+            Error::invalid(format_args!("the ACL entry {item:?} {why}"))
         })
     };
     let mut entries =

@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, BufRead};
 
-use libfs::internal::{Failure, Owner, PATH_MAX_BYTES, Time, file_type_of};
+use keelfs_base::Error;
+use libfs::internal::{Owner, PATH_MAX_BYTES, Time, file_type_of};
 use libfs::{DeviceNumber, FileType};
 use nix::errno::Errno;
 
@@ -109,7 +110,7 @@ impl<'a> CpioReader<'a> {
         if self.input.compression()? != Compression::None {
             self.compressions += 1;
             if self.compressions > COMPRESSIONS_MAX {
-                return Err(Failure::unsupported("it is compressed too many times over"));
+                return Err(Error::unsupported("it is compressed too many times over"));
             }
             let rest = std::mem::replace(&mut self.input, Input::of_stream(self.job, io::empty()));
             self.input = rest.unpacked()?;
@@ -122,7 +123,7 @@ impl<'a> CpioReader<'a> {
         self.input.fill(&mut header)?;
         let (magic, digits) = header.split_at(PLAIN_MAGIC.len());
         if magic == b"070707" || magic.starts_with(b"\xc7\x71") {
-            return Err(Failure::unsupported("an old cpio format; make it with `cpio -H newc`"));
+            return Err(Error::unsupported("an old cpio format; make it with `cpio -H newc`"));
         }
         if ![PLAIN_MAGIC, SUMMED_MAGIC].contains(&magic)
             || !digits.iter().all(u8::is_ascii_hexdigit)
@@ -149,7 +150,7 @@ impl<'a> CpioReader<'a> {
             sum,
         ] = fields;
         if name_bytes as usize > path::BYTES_MAX {
-            return Err(Failure::new(Errno::ENAMETOOLONG, "a path is over 16 KiB"));
+            return Err(Error::new(Errno::ENAMETOOLONG, "a path is over 16 KiB"));
         }
         let mut name = vec![0; name_bytes as usize];
         self.input.fill(&mut name)?;
@@ -185,7 +186,7 @@ impl<'a> CpioReader<'a> {
     fn accept(&mut self, member: &Member) -> Result<Result<Entry>> {
         let Member { size, device, .. } = *member;
         let body = match member.file_type {
-            None => return Ok(Err(Failure::unsupported("an entry of unknown type"))),
+            None => return Ok(Err(Error::unsupported("an entry of unknown type"))),
             Some(FileType::File) => Body::File { size, runs: entry::solid(size) },
             Some(FileType::Directory) => Body::Directory,
             Some(FileType::Symlink) if size >= PATH_MAX_BYTES as u64 => {
@@ -202,7 +203,7 @@ impl<'a> CpioReader<'a> {
         };
         let metadata = member.metadata.clone();
         if metadata.owner.uid == u32::MAX || metadata.owner.gid == u32::MAX {
-            return Ok(Err(Failure::new(Errno::EOVERFLOW, "its owner's number is too large")));
+            return Ok(Err(Error::new(Errno::EOVERFLOW, "its owner's number is too large")));
         }
         Ok(confine_member(self.job, &member.name).map(|path| Entry { path, body, metadata }))
     }
@@ -211,7 +212,7 @@ impl<'a> CpioReader<'a> {
     fn link(&mut self, identity: [u32; 3], entry: Entry) -> Result<Option<Entry>> {
         self.links_bytes += size_of::<Entry>() + entry.path.len();
         if self.links_bytes > LINKS_MAX_BYTES {
-            return Err(Failure::new(Errno::EFBIG, "its hard links have over 256 MiB of names"));
+            return Err(Error::new(Errno::EFBIG, "its hard links have over 256 MiB of names"));
         }
         let linked = self.links.entry(identity).or_insert(Linked::Waiting(Vec::new()));
         match linked {

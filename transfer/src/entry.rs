@@ -4,7 +4,8 @@ use std::collections::{HashMap, hash_map};
 use std::iter;
 use std::ops::Range;
 
-use libfs::internal::{Failure, Owner, Time};
+use keelfs_base::Error;
+use libfs::internal::{Owner, Time};
 use libfs::{DeviceNumber, FileType};
 use nix::errno::Errno;
 
@@ -206,8 +207,8 @@ pub fn solid(size: u64) -> Vec<Range<u64>> {
 /// [`RUNS_MAX`] count as data.
 pub fn find_runs(
     size: u64,
-    mut seek: impl FnMut(u64, bool) -> Result<u64, Failure>,
-) -> Result<Vec<Range<u64>>, Failure> {
+    mut seek: impl FnMut(u64, bool) -> Result<u64, Error>,
+) -> Result<Vec<Range<u64>>, Error> {
     let (mut runs, mut offset) = (Vec::new(), 0);
     while offset < size {
         let start = match seek(offset, false) {

@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
 use crate::monitor::{Monitor, Progress, Stage, Watch};
@@ -16,14 +16,14 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const DISTINCT_WARNINGS_MAX: usize = 100;
 
 /// An `Err` stops the transfer.
-pub type Result<T, E = Failure> = std::result::Result<T, E>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub trait Named<T> {
     /// Makes a failure one that stops the transfer, and says what it is about.
     fn named(self, name: &[u8]) -> Result<T>;
 }
 
-impl<T, E: Into<Failure>> Named<T> for Result<T, E> {
+impl<T, E: Into<Error>> Named<T> for Result<T, E> {
     fn named(self, name: &[u8]) -> Result<T> {
         self.map_err(|why| why.into().about(Printable(name)))
     }
@@ -99,7 +99,7 @@ impl<'a> Job<'a> {
 
     pub fn check_interrupt(&self) -> Result<()> {
         match self.watch.monitor.is_cancelled() {
-            true => Err(Failure::new(Errno::EINTR, "interrupted")),
+            true => Err(Error::new(Errno::EINTR, "interrupted")),
             false => Ok(()),
         }
     }
@@ -119,9 +119,9 @@ impl<'a> Job<'a> {
     }
 
     /// Reports an entry's failure, or stops if every later entry would fail as well.
-    pub fn fail(&self, name: &[u8], failure: impl Into<Failure>) -> Result<()> {
+    pub fn fail(&self, name: &[u8], failure: impl Into<Error>) -> Result<()> {
         use Errno::{EDQUOT, EINTR, ENOSPC, ENOTCONN, EROFS};
-        let failure: Failure = failure.into();
+        let failure: Error = failure.into();
         match (self.manner.get(), failure.errno()) {
             (Manner::Strict, _) | (_, ENOSPC | EDQUOT | EROFS | ENOTCONN | EINTR) => {
                 return Err(failure).named(name);
@@ -149,7 +149,7 @@ impl<'a> Job<'a> {
     pub fn vouch_for(&self, target: &[u8]) -> Result<()> {
         let doubted = self.doubted.borrow();
         match doubted.contains(&doubted.hasher().hash_one(target)) {
-            true => Err(Failure::new(Errno::EIO, "kept, because its other name was not copied")),
+            true => Err(Error::new(Errno::EIO, "kept, because its other name was not copied")),
             false => Ok(()),
         }
     }
@@ -186,6 +186,6 @@ impl<'a> Job<'a> {
 }
 
 /// A failure that says which extended attribute it is about.
-pub fn xattr_failure(name: &[u8], failure: impl Into<Failure>) -> Failure {
+pub fn xattr_failure(name: &[u8], failure: impl Into<Error>) -> Error {
     failure.into().about(format_args!("attribute {}", Printable(name)))
 }

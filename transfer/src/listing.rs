@@ -1,6 +1,6 @@
 //! The names in one directory, sorted, in little more memory than the names themselves take.
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 
 use crate::job::Result;
@@ -27,7 +27,7 @@ impl<T> Listing<T> {
         let end = u32::try_from(self.bytes.len() + name.len()).ok();
         let Some(end) = end.filter(|_| self.len() < NAMES_MAX) else {
             let limit = format_args!("more than {NAMES_MAX} entries, or 4 GiB of names");
-            return Err(Failure::new(Errno::EFBIG, limit));
+            return Err(Error::new(Errno::EFBIG, limit));
         };
         self.names.push((self.bytes.len() as u32, end, known));
         self.bytes.extend_from_slice(name);

@@ -1,6 +1,6 @@
 //! The paths of entries: plain names joined by slashes, from the destination down.
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 
 use crate::job::Job;
@@ -37,8 +37,8 @@ pub fn shared_depth(first: &[u8], second: &[u8]) -> usize {
     components(first).zip(components(second)).take_while(|(one, other)| one == other).count()
 }
 
-pub fn too_deep() -> Failure {
-    Failure::new(Errno::ENAMETOOLONG, format_args!("more than {DEPTH_MAX} directories deep"))
+pub fn too_deep() -> Error {
+    Error::new(Errno::ENAMETOOLONG, format_args!("more than {DEPTH_MAX} directories deep"))
 }
 
 /// Names an entry as the user would at its source, whose own entry has the path `top`.
@@ -48,22 +48,22 @@ pub fn source_path(source: &[u8], top: &[u8], path: &[u8]) -> Vec<u8> {
 }
 
 /// Makes a path from outside one that stays below the destination, or refuses it.
-pub fn confine(path: &[u8]) -> Result<Vec<u8>, Failure> {
+pub fn confine(path: &[u8]) -> Result<Vec<u8>, Error> {
     if path.len() > BYTES_MAX {
-        return Err(Failure::new(Errno::ENAMETOOLONG, "the path is over 16 KiB"));
+        return Err(Error::new(Errno::ENAMETOOLONG, "the path is over 16 KiB"));
     }
     let names: Vec<&[u8]> = components(path).filter(|name| name != b".").collect();
     if names.len() > DEPTH_MAX {
         return Err(too_deep());
     }
     if !names.iter().all(|name| is_plain_name(name)) {
-        return Err(Failure::invalid("refused: a path with `..` or a NUL in it"));
+        return Err(Error::invalid("refused: a path with `..` or a NUL in it"));
     }
     Ok(names.join(&b'/'))
 }
 
 /// Like [`confine`], for a path in an archive.
-pub fn confine_member(job: &Job, path: &[u8]) -> Result<Vec<u8>, Failure> {
+pub fn confine_member(job: &Job, path: &[u8]) -> Result<Vec<u8>, Error> {
     let confined = confine(path)?;
     if path.starts_with(b"/") {
         job.warn_once(path, "absolute paths are taken to start at the destination");
@@ -77,8 +77,8 @@ pub fn confine_member(job: &Job, path: &[u8]) -> Result<Vec<u8>, Failure> {
 /// `read_link` gets such paths, and says `None` of anything that is no symlink.
 pub fn resolve(
     path: &[u8],
-    mut read_link: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, Failure>,
-) -> Result<Vec<u8>, Failure> {
+    mut read_link: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, Error>,
+) -> Result<Vec<u8>, Error> {
     let backwards = |path: &[u8]| -> Vec<Vec<u8>> {
         path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect()
     };

@@ -1,7 +1,8 @@
 //! What a copy keeps, and what it replaces. The writers of the image and of the host follow
 //! these rules, and so does the shell's `cp`.
 
-use libfs::internal::{Failure, Owner, Time};
+use keelfs_base::Error;
+use libfs::internal::{Owner, Time};
 use nix::errno::Errno;
 
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
@@ -91,16 +92,16 @@ pub fn inherit<E>(
     Ok(())
 }
 
-pub fn not_a_directory() -> Failure {
+pub fn not_a_directory() -> Error {
     let cause = "a file or a symlink is in the way of a directory, so nothing is put below it";
-    Failure::new(Errno::ENOTDIR, cause)
+    Error::new(Errno::ENOTDIR, cause)
 }
 
 /// Adds what became of the old file to a successor's lack of room.
-pub fn explain_replacing(failure: Failure) -> Failure {
+pub fn explain_replacing(failure: Error) -> Error {
     match failure.errno() {
         errno @ (Errno::ENOSPC | Errno::EDQUOT) => {
-            Failure::new(errno, format_args!("{failure}; {NO_ROOM_FOR_BOTH}"))
+            Error::new(errno, format_args!("{failure}; {NO_ROOM_FOR_BOTH}"))
         }
         _ => failure,
     }
@@ -117,12 +118,12 @@ impl<'a> Whiteout<'a> {
     pub const PREFIX: &'static [u8] = b".wh.";
 
     /// What an entry with this last name orders, if anything.
-    pub fn of(name: &'a [u8]) -> Result<Option<Self>, Failure> {
+    pub fn of(name: &'a [u8]) -> Result<Option<Self>, Error> {
         match name.strip_prefix(Self::PREFIX) {
             None => Ok(None),
             Some(b".wh..opq") => Ok(Some(Self::Everything)),
             Some(name) if is_plain_name(name) => Ok(Some(Self::Name(name))),
-            Some(_) => Err(Failure::invalid("a whiteout that names nothing")),
+            Some(_) => Err(Error::invalid("a whiteout that names nothing")),
         }
     }
 }

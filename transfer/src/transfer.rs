@@ -5,9 +5,10 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use keelfs_base::Error;
 use libfs::Session;
 use libfs::internal::queue::{Operation, Queue};
-use libfs::internal::{Failure, HostFiles, Stat};
+use libfs::internal::{HostFiles, Stat};
 use nix::errno::Errno;
 
 use crate::entry::{self, Reader};
@@ -150,7 +151,7 @@ impl<'a> Transfer<'a> {
             let outlet =
                 Outlet::open(job, file, &HostFiles::served_to(&self.session)).named(name)?;
             if outlet.file().is_terminal() {
-                return Err(Failure::invalid("refusing to write an archive to a terminal"))
+                return Err(Error::invalid("refusing to write an archive to a terminal"))
                     .named(name);
             }
             self.pack(job, directory, &mut Impatient(outlet.file()), compression)?;
@@ -205,7 +206,7 @@ impl<'a> Transfer<'a> {
 
     fn in_image<'p>(&self, path: &'p Path) -> Result<&'p [u8]> {
         match self.session.host_path(path) {
-            Some(_) => Err(Failure::new(Errno::EXDEV, "is on the host, and must be in the image"))
+            Some(_) => Err(Error::new(Errno::EXDEV, "is on the host, and must be in the image"))
                 .named(bytes(path)),
             None => Ok(bytes(path)),
         }

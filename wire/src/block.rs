@@ -10,6 +10,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{Shape, Span};
+use keelfs_base::{BlockNo, Run};
 
 pub const RING: Shape = Shape { slots: 256, request_bytes: 7 << 10, payload_bytes: 4 << 20 };
 
@@ -17,44 +18,6 @@ pub const RING: Shape = Shape { slots: 256, request_bytes: 7 << 10, payload_byte
 pub const MAX_FRAMES: usize = 256;
 /// The most runs in one discard.
 pub const MAX_RUNS: usize = 256;
-
-/// The number of a block of the volume.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct BlockNo(pub u64);
-
-impl std::ops::Add<u64> for BlockNo {
-    type Output = Self;
-
-    /// Saturates, so that a wild number from the disk stays out of range.
-    fn add(self, count: u64) -> Self {
-        Self(self.0.saturating_add(count))
-    }
-}
-
-impl fmt::Display for BlockNo {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// Consecutive blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
-    pub start: BlockNo,
-    pub len: u64,
-}
-
-impl Run {
-    pub const fn new(start: BlockNo, len: u64) -> Self {
-        Self { start, len }
-    }
-
-    pub fn end(self) -> BlockNo {
-        self.start + self.len
-    }
-}
 
 /// The index of a block-sized buffer in the cache region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

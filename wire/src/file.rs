@@ -14,9 +14,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Credentials, DeviceId, Ino, Kind, Printable, Shape, Span, Stat, Timestamp, VolumeStat,
-};
+use crate::{Shape, Span};
+use keelfs_base::{Credentials, DeviceId, Ino, Kind, Printable, Stat, Timestamp, VolumeStat};
 
 /// A slot holds two paths. The odd size spreads the slots over the processor's cache sets.
 pub const RING: Shape =
@@ -419,7 +418,7 @@ pub enum Request<'a> {
     },
     /// Commits, writes the journal home and zeroes it. Only root may.
     EraseJournal,
-    /// Encodes a [`Summary`](crate::Summary). `Length`.
+    /// Encodes a [`Summary`](keelfs_base::Summary). `Length`.
     Summarize {
         into: Span,
     },
@@ -441,7 +440,7 @@ pub enum Impatient {
     Yes,
 }
 
-/// What comes back, inside a [`Result`](crate::Result).
+/// What comes back, inside a [`Result`](keelfs_base::Result).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
     Done,

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Board, Failpoint, Timestamp};
+use crate::{ControlPage, Failpoint};
+use keelfs_base::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Service {
@@ -83,11 +84,11 @@ pub trait Server {
     }
 }
 
-/// A server's host and the board, which nearly every layer needs together.
+/// A server's host and the control page, which nearly every layer needs together.
 #[derive(Clone)]
 pub struct Context {
     pub host: Rc<dyn Host>,
-    pub board: Board,
+    pub control_page: ControlPage,
 }
 
 impl Context {
@@ -95,7 +96,7 @@ impl Context {
     #[inline]
     pub fn failpoint(&self, point: Failpoint) {
         self.host.step();
-        if self.board.trip(point) {
+        if self.control_page.trip(point) {
             self.host.die(point);
         }
     }

@@ -24,7 +24,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
 use serde::{Deserialize, Serialize};
 
-use crate::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 
 /// Each piece of a region takes a descriptor in every process that maps it.
 const MAX_PIECES: usize = 64;
@@ -51,7 +51,7 @@ impl Span {
     pub fn within(self, size: usize) -> Result<Self> {
         match self.offset.checked_add(self.len) {
             Some(end) if end <= size => Ok(self),
-            _ => Err(Fault::new(Errno::EFAULT, "the request points outside its shared memory")),
+            _ => Err(Error::new(Errno::EFAULT, "the request points outside its shared memory")),
         }
     }
 }
@@ -260,7 +260,7 @@ impl Window {
             spans.iter().map(|span| span.within(self.0.size())).collect::<Result<Vec<_>>>()?;
         sorted.sort_unstable_by_key(|span| span.offset);
         if sorted.windows(2).any(|pair| pair[0].end() > pair[1].offset) {
-            return Err(Fault::new(Errno::EFAULT, "the targets of a read overlap"));
+            return Err(Error::new(Errno::EFAULT, "the targets of a read overlap"));
         }
         let lend = |span: &Span| {
             let start = self.0.pointer(span.offset, span.len);

@@ -19,7 +19,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::wait::{Doorbell, futex_wait, futex_wake_all};
-use crate::{Errno, Fault, Host, Region, Result, Span};
+use crate::{Host, Region, Span};
+use keelfs_base::{Errno, Result, decode, encode, malformed};
 
 // Each word that one side polls has a pair of cache lines to itself.
 const SUBMITTED: usize = 0;
@@ -68,22 +69,6 @@ impl Shape {
     const fn total_bytes(self) -> usize {
         self.payload_start() + self.payload_bytes
     }
-}
-
-/// Replaces the contents of `buffer` with the encoding of `message`.
-pub fn encode(message: &impl Serialize, buffer: &mut Vec<u8>) {
-    buffer.clear();
-    // A vector never fills, and no message holds a sequence of unknown length. Were that
-    // broken, the empty message would fail to decode.
-    *buffer = postcard::to_extend(message, std::mem::take(buffer)).unwrap_or_default();
-}
-
-pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(malformed)
-}
-
-fn malformed(error: postcard::Error) -> Fault {
-    Fault::new(Errno::EPROTO, format_args!("malformed message: {error}"))
 }
 
 #[derive(Clone)]
@@ -419,8 +404,8 @@ mod tests {
     fn nonsense_is_an_error() {
         let ring = Ring::create("test", SHAPE).unwrap();
         ring.region().write(0, &vec![0xff; ring.region().size()]);
-        let fault = ring.request::<String>(ring.completed(), &mut Vec::new()).unwrap_err();
-        assert_eq!(fault.errno(), Errno::EPROTO);
+        let error = ring.request::<String>(ring.completed(), &mut Vec::new()).unwrap_err();
+        assert_eq!(error.errno(), Errno::EPROTO);
         assert_eq!(ring.submit(&"x".repeat(64), &mut Vec::new()), Err(Errno::EMSGSIZE.into()));
     }
 }

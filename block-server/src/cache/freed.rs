@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use keelfs_base::{BlockNo, Run};
 use keelfs_wire::Region;
-use keelfs_wire::block::{BlockNo, Run};
 
 use crate::layout::{FREED, FREED_RECORD_BYTES};
 

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use keelfs_wire::block::{BlockNo, FrameNo, MAX_RUNS, Request, Run};
-use keelfs_wire::{Counter, Fault, Result, Service, Ticket, Timestamp};
+use keelfs_base::{BlockNo, Error, Result, Run, Timestamp};
+use keelfs_wire::block::{FrameNo, MAX_RUNS, Request};
+use keelfs_wire::{Counter, Service, Ticket};
 
 use super::table::{Entry, Route, Standing, State};
 use super::{Cache, too_small};
@@ -45,7 +46,7 @@ impl Cache {
                 self.start_loading(next, true, 0)?;
             }
         } else {
-            self.link.context.board.count(Counter::CacheMisses, 1);
+            self.link.context.control_page.count(Counter::CacheMisses, 1);
             let (run, streamed) = self.read_ahead.on_miss(wanted);
             self.start_loading(run, streamed, 1)?;
         }
@@ -56,16 +57,16 @@ impl Cache {
         }
         // The fault may have been in a neighbour that nobody needs.
         self.start_loading(Run::new(block, 1), false, 1)?;
-        self.await_loaded(block).map_err(|fault| fault.unwrap_or_else(too_small))
+        self.await_loaded(block).map_err(|error| error.unwrap_or_else(too_small))
     }
 
-    fn await_loaded(&mut self, block: BlockNo) -> std::result::Result<FrameNo, Option<Fault>> {
-        let mut fault = None;
+    fn await_loaded(&mut self, block: BlockNo) -> std::result::Result<FrameNo, Option<Error>> {
+        let mut error = None;
         loop {
             match self.table.find(block) {
                 Some(frame) if self.table[frame].state != State::Loading => return Ok(frame),
-                Some(_) => fault = self.finish_one().err(),
-                None => return Err(fault),
+                Some(_) => error = self.finish_one().err(),
+                None => return Err(error),
             }
         }
     }
@@ -109,7 +110,7 @@ impl Cache {
             let entry = Entry { streamed, ..Entry::new(block, Route::Loaded, State::Loading) };
             self.table.install(frame, entry);
             frames.push(frame);
-            self.link.context.board.count(Counter::ReadAheadBlocks, u64::from(!is_needed));
+            self.link.context.control_page.count(Counter::ReadAheadBlocks, u64::from(!is_needed));
         }
         self.submit_load(start, frames)
     }
@@ -186,7 +187,7 @@ impl Cache {
                 self.in_flight.push_back(InFlight { ticket, job, frames });
                 Ok(())
             }
-            Err(fault) => self.settle(job, &frames, Err(fault)),
+            Err(error) => self.settle(job, &frames, Err(error)),
         }
     }
 
@@ -232,7 +233,7 @@ impl Cache {
     }
 
     /// Waits for any job. A failed load is tried again by whoever needs the block, and a failed
-    /// store is on the board.
+    /// store is on the control page.
     pub(super) fn reap_one(&mut self) {
         let _ = self.finish_one();
     }
@@ -261,8 +262,8 @@ impl Cache {
                 self.durable = stamp;
                 self.freed.sealed_is_durable();
             }
-            (Job::Commit { .. } | Job::Write, Err(fault)) => {
-                self.link.context.board.fail(Some(Service::FsServer), fault);
+            (Job::Commit { .. } | Job::Write, Err(error)) => {
+                self.link.context.control_page.fail(Some(Service::FsServer), error);
             }
             (Job::Load { start, since }, _) => {
                 let took = between(since, self.link.context.host.now());

@@ -1,7 +1,8 @@
 //! fs-server's end of the block ring.
 
-use keelfs_wire::block::{BlockNo, Geometry, LogSurvey, RING, Request};
-use keelfs_wire::{Context, Errno, Result, Ring, Service, Span, Ticket, decode, encode};
+use keelfs_base::{BlockNo, Errno, Result, decode, encode};
+use keelfs_wire::block::{Geometry, LogSurvey, RING, Request};
+use keelfs_wire::{Context, Ring, Service, Span, Ticket};
 
 /// The payload area holds one commit, which runs in the background, and one call.
 const COMMIT_AREA: Span = Span::new(0, RING.payload_bytes / 2);

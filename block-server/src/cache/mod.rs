@@ -18,8 +18,9 @@ mod transaction;
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
-use keelfs_wire::block::{BlockNo, FrameNo, Geometry, MAX_FRAMES, Run};
-use keelfs_wire::{Context, Counter, Errno, Fault, Region, Result, Window};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_wire::block::{FrameNo, Geometry, MAX_FRAMES};
+use keelfs_wire::{Context, Counter, Region, Window};
 
 use crate::layout::{DURABLE, Frames, PUBLISHED};
 use freed::Freed;
@@ -313,7 +314,7 @@ impl Cache {
     fn check_bounds(&self, block: BlockNo) -> Result<()> {
         if block.0 >= self.blocks {
             let what = format_args!("block {block} is past the end of the volume");
-            return Err(Fault::corrupt(what));
+            return Err(Error::corrupt(what));
         }
         Ok(())
     }
@@ -333,14 +334,14 @@ impl Cache {
         Ok(frame)
     }
 
-    /// Adds the private tallies to the board.
+    /// Adds the private tallies to the control page.
     pub fn report_counters(&mut self) {
-        let board = &self.link.context.board;
-        board.count(Counter::CacheHits, std::mem::take(&mut self.hits));
-        board.count(Counter::CacheEvictions, std::mem::take(&mut self.table.evictions));
+        let control_page = &self.link.context.control_page;
+        control_page.count(Counter::CacheHits, std::mem::take(&mut self.hits));
+        control_page.count(Counter::CacheEvictions, std::mem::take(&mut self.table.evictions));
     }
 }
 
-fn too_small() -> Fault {
-    Fault::new(Errno::ENOMEM, "the cache is too small for this image; raise --cache")
+fn too_small() -> Error {
+    Error::new(Errno::ENOMEM, "the cache is too small for this image; raise --cache")
 }

@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Result};
+use keelfs_base::{BlockNo, Errno, Result, Run};
 
 use super::Cache;
 use super::io::Job;

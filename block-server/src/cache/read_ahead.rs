@@ -1,7 +1,7 @@
 //! Spotting sequential reads by block number alone. Small files and inode tables lie in order
 //! on the disk, so this serves a walk over a tree as well as one large file.
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Run};
 
 /// Enough for file data, inodes and directories at once.
 const STREAMS: usize = 4;

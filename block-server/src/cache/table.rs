@@ -8,7 +8,8 @@ use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use keelfs_wire::block::{BlockNo, FrameNo};
+use keelfs_base::BlockNo;
+use keelfs_wire::block::FrameNo;
 use keelfs_wire::{Host, Region, Span};
 use rustc_hash::FxHashMap;
 

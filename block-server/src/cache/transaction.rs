@@ -3,8 +3,9 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
-use keelfs_wire::block::{BlockNo, Request, Transaction};
-use keelfs_wire::{Counter, Result, Service, Timestamp};
+use keelfs_base::{BlockNo, Result, Timestamp};
+use keelfs_wire::block::{Request, Transaction};
+use keelfs_wire::{Counter, Service};
 
 use super::io::Job;
 use super::table::{Route, Standing, State};
@@ -101,22 +102,23 @@ impl Cache {
             replaces.into_iter().for_each(|old| self.table.retire(old));
         }
         let absorbed = self.logged_drafts - self.growth;
-        self.link.context.board.count(Counter::AbsorbedWrites, absorbed as u64);
+        self.link.context.control_page.count(Counter::AbsorbedWrites, absorbed as u64);
         (self.logged_drafts, self.growth) = (0, 0);
     }
 
     /// Starts writing new file data if enough has gathered. Call it between operations.
     #[inline]
     pub fn start_write_back(&mut self) {
-        if self.direct.len() >= self.transfer_frames && !self.link.context.board.has_failed() {
-            // A failure is on the board, where the next change or sync finds it.
+        if self.direct.len() >= self.transfer_frames && !self.link.context.control_page.has_failed()
+        {
+            // A failure is on the control page, where the next change or sync finds it.
             let _ = self.write_back(false);
         }
     }
 
     /// How long until the open transaction should be sealed, if there is one.
     pub fn time_until_seal(&self) -> Option<Duration> {
-        if self.is_sealed(self.last_change) || self.link.context.board.has_failed() {
+        if self.is_sealed(self.last_change) || self.link.context.control_page.has_failed() {
             return None;
         }
         let opened_at = self.memory.region().word(OPENED_AT).load(Relaxed);
@@ -143,9 +145,10 @@ impl Cache {
         let stamp = self.published;
         let transaction = Transaction { stamp, blocks, freed: self.freed.seal(), in_place };
         self.sealed = stamp;
-        let board = self.link.context.board.clone();
+        let control_page = self.link.context.control_page.clone();
         let request = self.link.commit_request(&transaction);
-        let request = request.inspect_err(|fault| board.fail(Some(Service::FsServer), fault))?;
+        let request =
+            request.inspect_err(|error| control_page.fail(Some(Service::FsServer), error))?;
         self.submit(&request, Job::Commit { stamp }, frames)
     }
 
@@ -154,7 +157,7 @@ impl Cache {
         while self.is_awaiting(Awaited::Commit) {
             self.reap_one();
         }
-        self.link.context.board.failure().map_or(Ok(()), Err)
+        self.link.context.control_page.failure().map_or(Ok(()), Err)
     }
 
     /// Whether the open transaction has freed this block.

@@ -4,8 +4,9 @@
 mod jbd2;
 mod xv6;
 
-use keelfs_wire::block::{BlockNo, Geometry, LogFormat};
-use keelfs_wire::{Result, Span};
+use keelfs_base::{BlockNo, Result};
+use keelfs_wire::Span;
+use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Disk;

@@ -1,8 +1,9 @@
 //! xv6's log: a header that lists the homes of the blocks after it. It holds one transaction,
 //! and writing a count that is not zero commits it.
 
-use keelfs_wire::block::{BlockNo, Geometry, Run};
-use keelfs_wire::{Fault, Result, Span};
+use keelfs_base::{BlockNo, Error, Result, Run};
+use keelfs_wire::Span;
+use keelfs_wire::block::Geometry;
 
 use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
@@ -25,14 +26,14 @@ impl Xv6Log {
         found: &mut dyn FnMut(Committed),
     ) -> Result<Self> {
         if run.len < 2 || run.end().0 > geometry.blocks {
-            return Err(Fault::corrupt("the log does not lie inside the volume"));
+            return Err(Error::corrupt("the log does not lie inside the volume"));
         }
         let mut log = Self { run, block_bytes: geometry.block_bytes, held_blocks: 0, sequence: 1 };
         let (header, _) = disk.read_now(log.offset(run.start), log.block_bytes)?.as_chunks();
         let mut words = header.iter().map(|word| u64::from(u32::from_le_bytes(*word)));
         let count = words.next().unwrap_or(0);
         if count > log.transaction_capacity() {
-            return Err(Fault::corrupt(format_args!("the log claims to hold {count} blocks")));
+            return Err(Error::corrupt(format_args!("the log claims to hold {count} blocks")));
         }
         if count > 0 {
             log.held_blocks = count;

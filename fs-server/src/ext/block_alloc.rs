@@ -7,8 +7,7 @@
 //! The last few blocks are kept for [upkeep](Purpose::Upkeep), so that a full volume can still
 //! do what adds nothing to it.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 
 use super::Ext;
 use super::groups::Bitmap;
@@ -51,8 +50,8 @@ pub struct Goal {
     pub is_narrow: bool,
 }
 
-fn no_blocks() -> Fault {
-    Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of blocks")
+fn no_blocks() -> Error {
+    Error::new(Errno::ENOSPC, "No space left on device: the image has run out of blocks")
 }
 
 impl Ext {
@@ -157,8 +156,8 @@ impl Ext {
                     Ok(Some(run)) => return Ok(run),
                     Ok(None) => {}
                     // A bitmap that cannot be read costs only its own group.
-                    Err(fault) if fault.errno() == Errno::EIO => unreadable = Some(fault),
-                    Err(fault) => return Err(fault),
+                    Err(error) if error.errno() == Errno::EIO => unreadable = Some(error),
+                    Err(error) => return Err(error),
                 }
             }
             if is_last_lap || !self.notes.shunned.pardon(&self.cache) {
@@ -236,7 +235,7 @@ impl Ext {
         let is_flipped = self.flip_bits(number, &mut group, Bitmap::Blocks, bits, in_use)?;
         let Some(free) = group.free_blocks.checked_add_signed(change as i32).filter(|_| is_flipped)
         else {
-            return Err(Fault::corrupt(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "the bitmap or the count of free blocks is wrong at block {}",
                 run.start
             )));

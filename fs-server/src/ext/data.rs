@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::Run;
+use keelfs_base::{Errno, Error, Ino, Result, Run};
 use keelfs_wire::file::SeekTarget;
-use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::Ext;
 use super::block_alloc::Purpose;
@@ -52,7 +51,7 @@ impl Ext {
                     Ok(len) => part = part.skip(len),
                     // The read will run again. Its other blocks can be on their way meanwhile.
                     Err(_) if self.cache.has_missed() => break,
-                    Err(fault) => return Err(fault),
+                    Err(error) => return Err(error),
                 }
             }
         }
@@ -259,7 +258,7 @@ impl Ext {
         let mut inode = self.load_writable(ino)?;
         self.expand_inline_file(&mut inode, Purpose::Contents)?;
         if !inode.raw.has(FLAG_EXTENTS) {
-            return Err(Fault::unsupported("only a file with extents can reserve space"));
+            return Err(Error::unsupported("only a file with extents can reserve space"));
         }
         let end = offset.checked_add(len).filter(|end| *end <= self.size_limit(&inode));
         let (end, block_bytes) = (end.ok_or(Errno::EFBIG)?, self.block_bytes());

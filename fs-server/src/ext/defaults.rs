@@ -1,7 +1,7 @@
 //! What the superblock asks of whoever makes files: the settings of `tune2fs -u`, `-g`, `-o`
 //! and `-E mount_opts`. Those that only tune Linux's own caching and journalling are left out.
 
-use keelfs_wire::Credentials;
+use keelfs_base::Credentials;
 
 use super::raw::superblock::Superblock;
 

@@ -1,6 +1,6 @@
 //! Which of an inode's flags a new file inherits, and which `chattr` may change.
 
-use keelfs_wire::{Errno, Fault, Ino, Kind, Result};
+use keelfs_base::{Errno, Error, Ino, Kind, Result};
 
 use super::Ext;
 use super::raw::inode::{
@@ -71,7 +71,7 @@ impl Ext {
         }
         // A file keeps its extents if they are left out, as they are by `chattr =i`.
         if flags & !old & STRUCTURAL != 0 || old & !flags & FLAG_CASEFOLD != 0 {
-            return Err(Fault::unsupported("keelfs cannot change the flags e and F"));
+            return Err(Error::unsupported("keelfs cannot change the flags e and F"));
         }
         inode.raw.flags = (old & !SETTABLE | flags & SETTABLE).into();
         inode.raw.set_time(Time::CHANGED, self.step.now);

@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Fault, Result};
+use keelfs_base::{BlockNo, Error, Result, Run};
 use zerocopy::IntoBytes;
 
 use super::layout::Layout;
@@ -19,7 +18,7 @@ pub enum Bitmap {
 }
 
 fn bad_descriptor<T>(number: u32, what: &str) -> Result<T> {
-    Err(Fault::corrupt(format_args!("the descriptor of group {number} {what}")))
+    Err(Error::corrupt(format_args!("the descriptor of group {number} {what}")))
 }
 
 /// Checks all but the counts, which a replay that grows the volume may have run ahead with.
@@ -134,7 +133,7 @@ impl Ext {
             runs.sort_unstable_by_key(|run| run.start);
             if let Some(pair) = runs.windows(2).find(|pair| pair[0].end() > pair[1].start) {
                 let block = pair[1].start;
-                return Err(Fault::corrupt(format_args!("two tables share block {block}")));
+                return Err(Error::corrupt(format_args!("two tables share block {block}")));
             }
             runs.dedup_by(|next, run| {
                 (run.end() == next.start).then(|| run.len += next.len).is_some()
@@ -151,7 +150,7 @@ impl Ext {
         let zones = self.system_zones()?;
         let next = zones.get(zones.partition_point(|zone| zone.end() <= run.start));
         if run.end().0 > blocks || next.is_some_and(|zone| zone.start < run.end()) {
-            return Err(Fault::corrupt(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "blocks {} to {} cannot belong to a file",
                 run.start,
                 run.end().0 - 1
@@ -183,7 +182,7 @@ impl Ext {
         };
         self.cache.read_checked(block, role.seal(number.into()), |bytes| {
             if layout.seed.is_some() && layout.bitmap_checksum(&bytes[..covered]) != checksum {
-                return Err(Fault::corrupt(format_args!(
+                return Err(Error::corrupt(format_args!(
                     "the {name} bitmap of group {number} has a wrong checksum"
                 )));
             }
@@ -241,7 +240,7 @@ impl Ext {
         if flags & BLOCKS_UNINITIALISED != 0 {
             let bytes = self.implied_block_bitmap(number)?;
             if bytes.iter().map(|byte| byte.count_zeros()).sum::<u32>() != group.free_blocks {
-                return Err(Fault::corrupt(format_args!(
+                return Err(Error::corrupt(format_args!(
                     "group {number} is marked as unused, but its count of free blocks disagrees"
                 )));
             }
@@ -251,7 +250,7 @@ impl Ext {
         }
         if which == Bitmap::Inodes && flags & INODES_UNINITIALISED != 0 {
             if group.free_inodes != self.layout.inodes_per_group {
-                return Err(Fault::corrupt(format_args!(
+                return Err(Error::corrupt(format_args!(
                     "group {number} is marked as unused, but its count of free inodes disagrees"
                 )));
             }

@@ -1,7 +1,7 @@
 //! Inline data: a small file or directory kept in the inode's body and, past that, in the
 //! attribute `system.data`. keelfs makes none, and moves it to a block when it has to grow.
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 
 use super::Ext;
 use super::block_alloc::Purpose;

@@ -2,7 +2,7 @@
 //! that is in use, and has to be initialised, as small as it can be. Lone ones in crowded groups
 //! wait until inodes run short, since each costs a block of the table to read and to log.
 
-use keelfs_wire::{Errno, Fault, Ino, Kind, Result};
+use keelfs_base::{Errno, Error, Ino, Kind, Result};
 
 use super::Ext;
 use super::groups::Bitmap;
@@ -44,12 +44,12 @@ impl Ext {
             let bits = lowest.saturating_sub(number * per_group) as usize..per_group as usize;
             return match bitmap::find(self.bitmap(number, &group, Bitmap::Inodes)?, bits, false) {
                 Some(index) => Ok(Ino(number * per_group + index as u32 + 1)),
-                None => Err(Fault::corrupt(format_args!(
+                None => Err(Error::corrupt(format_args!(
                     "the count of free inodes in group {number} is wrong"
                 ))),
             };
         }
-        Err(Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
+        Err(Error::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
     }
 
     fn is_crowded(&mut self, number: u32) -> Result<bool> {
@@ -93,7 +93,7 @@ impl Ext {
         let slot = &mut bytes[offset..offset + self.layout.inode_bytes];
         let old = RawInode::decode(slot).filter(|_| !is_new);
         if old.is_some_and(|old| old.links != 0 && old.mode != 0 && old.deleted == 0) {
-            return Err(Fault::corrupt(format_args!("inode {ino} is in use, but marked as free")));
+            return Err(Error::corrupt(format_args!("inode {ino} is in use, but marked as free")));
         }
         slot.fill(0);
         Ok(old.map_or(0, |old| old.generation.get()))
@@ -121,7 +121,7 @@ impl Ext {
         let mut group = self.initialised_group(number, Bitmap::Inodes)?;
         let bits = index as usize..index as usize + 1;
         if !self.flip_bits(number, &mut group, Bitmap::Inodes, bits, in_use)? {
-            return Err(Fault::corrupt(format_args!("inode {ino} is in use, but marked as free")));
+            return Err(Error::corrupt(format_args!("inode {ino} is in use, but marked as free")));
         }
         let change = if in_use { 1 } else { -1 };
         group.free_inodes = group.free_inodes.saturating_add_signed(-change);

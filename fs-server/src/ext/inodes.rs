@@ -1,9 +1,8 @@
 //! Loading, creating and storing inodes. An [`Inode`] is a private copy, which whoever changes
 //! it must store before anyone loads it again.
 
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, DeviceId, Errno, Error, Ino, Kind, Result, Stat, Timestamp};
 use keelfs_wire::file::Content;
-use keelfs_wire::{DeviceId, Errno, Fault, Ino, Kind, Result, Stat, Timestamp};
 use zerocopy::FromZeros;
 
 use super::layout::Layout;
@@ -31,7 +30,7 @@ impl Inode {
     /// Verifies the slot of an inode that should be in use.
     #[inline]
     pub fn decode(layout: &Layout, ino: Ino, slot: &[u8]) -> Result<Self> {
-        let bad = |what| Fault::corrupt(format_args!("inode {ino} {what}"));
+        let bad = |what| Error::corrupt(format_args!("inode {ino} {what}"));
         if layout.seed.is_some_and(|seed| !inode::checksum_is_valid(slot, seed, ino)) {
             let is_blank = slot.iter().all(|byte| *byte == 0);
             return Err(bad(if is_blank {
@@ -97,8 +96,8 @@ impl Inode {
     }
 
     #[cold]
-    pub fn corrupt(&self, what: impl std::fmt::Display) -> Fault {
-        Fault::corrupt(format_args!("inode {} {what}", self.ino))
+    pub fn corrupt(&self, what: impl std::fmt::Display) -> Error {
+        Error::corrupt(format_args!("inode {} {what}", self.ino))
     }
 
     pub fn is_inline(&self) -> bool {
@@ -200,7 +199,7 @@ impl Ext {
         let inode = self.load(ino)?;
         if inode.raw.has(inode::FLAG_ENCRYPTED) {
             let cause = "it is encrypted (encrypt), and keelfs cannot decrypt";
-            return Err(Fault::new(Errno::ENOKEY, cause));
+            return Err(Error::new(Errno::ENOKEY, cause));
         }
         Ok(inode)
     }
@@ -211,7 +210,7 @@ impl Ext {
         let inode = self.load_readable(ino)?;
         if inode.raw.has(inode::FLAG_VERITY) {
             let cause = "Operation not permitted: the contents of a verity file cannot change";
-            return Err(Fault::new(Errno::EPERM, cause));
+            return Err(Error::new(Errno::EPERM, cause));
         }
         Ok(inode)
     }

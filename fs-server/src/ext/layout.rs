@@ -1,7 +1,6 @@
 //! Where things lie on a volume: the superblock's fixed facts, validated once.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Fault, Ino, Result};
+use keelfs_base::{BlockNo, Error, Ino, Result, Run};
 
 use super::defaults::Defaults;
 use super::raw::features::Features;
@@ -55,13 +54,13 @@ impl Layout {
     pub fn new(sb: &Superblock) -> Result<Self> {
         let require = |holds: bool, what: &str| match holds {
             true => Ok(()),
-            false => Err(Fault::corrupt(format_args!("the superblock has {what}"))),
+            false => Err(Error::corrupt(format_args!("the superblock has {what}"))),
         };
         require(sb.magic == superblock::MAGIC, "no magic number")?;
         let (features, seed) = (sb.features(), sb.seed());
         require(seed.is_none() || sb.checksum == sb.expected_checksum(), "a wrong checksum")?;
         if sb.revision > 1 {
-            return Err(Fault::unsupported(format_args!("unknown ext revision {}", sb.revision)));
+            return Err(Error::unsupported(format_args!("unknown ext revision {}", sb.revision)));
         }
         features.check_readable()?;
 
@@ -85,7 +84,7 @@ impl Layout {
         require((8..block_limit).contains(&blocks), "an impossible number of blocks")?;
         let groups = (blocks - first_data_block).div_ceil(blocks_per_group);
         if groups > MAX_GROUPS {
-            return Err(Fault::unsupported(format_args!(
+            return Err(Error::unsupported(format_args!(
                 "the volume has {groups} block groups, and the limit is {MAX_GROUPS}"
             )));
         }
@@ -178,7 +177,7 @@ impl Layout {
 
     pub fn hasher(&self, version: u8) -> Result<Hasher> {
         Hasher::new(version, self.hash_is_unsigned, self.hash_seed).ok_or_else(|| {
-            Fault::unsupported(format_args!("unknown directory hash version {version}"))
+            Error::unsupported(format_args!("unknown directory hash version {version}"))
         })
     }
 
@@ -263,7 +262,7 @@ impl Layout {
     #[inline]
     pub fn inode_group(&self, ino: Ino) -> Result<(u32, u32)> {
         if !(1..=self.inodes).contains(&ino.0) {
-            return Err(Fault::corrupt(format_args!("there is no inode {ino}")));
+            return Err(Error::corrupt(format_args!("there is no inode {ino}")));
         }
         Ok(((ino.0 - 1) / self.inodes_per_group, (ino.0 - 1) % self.inodes_per_group))
     }

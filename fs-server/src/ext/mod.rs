@@ -28,8 +28,8 @@ mod volume;
 mod xattr_places;
 mod xattrs;
 
+use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::{Cache, Seal};
-use keelfs_wire::block::{BlockNo, Run};
 
 use crate::volume::{Notes, Step};
 use layout::Layout;

@@ -4,9 +4,9 @@
 //! The structures on the way to the journal can be trusted before the replay, because each
 //! changes within one sector or not at all.
 
+use keelfs_base::{BlockNo, Errno, Error, Ino, Printable, Result, Run};
 use keelfs_block_server::{Cache, Link};
-use keelfs_wire::block::{BlockNo, Geometry, LogFormat, Run};
-use keelfs_wire::{Errno, Fault, Ino, Printable, Result};
+use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -150,7 +150,7 @@ impl Ext {
             // It may be larger: Linux grows a mounted volume through its journal.
             let after = checked_layout(&superblock, disk_bytes, options)?;
             if after.block_bytes != before.block_bytes {
-                return Err(Fault::corrupt("the journal holds the superblock of another volume"));
+                return Err(Error::corrupt("the journal holds the superblock of another volume"));
             }
             carry_marks(home, &mut superblock);
             block[offset..][..superblock::BYTES].copy_from_slice(superblock.as_bytes());
@@ -204,14 +204,14 @@ fn find_journal(link: &mut Link, superblock: &Superblock, layout: &Layout) -> Re
     }
     let ino = Ino(superblock.journal_inode.get());
     if ino.0 == 0 {
-        return Err(Fault::unsupported(
+        return Err(Error::unsupported(
             "the image has an external journal, which keelfs does not support; remove it with \
              `tune2fs -O ^has_journal`",
         ));
     }
     let mut read = |block: BlockNo| {
         if block.0 >= layout.blocks {
-            return Err(Fault::corrupt("the way to the journal leads outside the volume"));
+            return Err(Error::corrupt("the way to the journal leads outside the volume"));
         }
         link.read_raw(block.0 * layout.block_bytes as u64, layout.block_bytes)
     };
@@ -227,7 +227,7 @@ fn find_journal(link: &mut Link, superblock: &Superblock, layout: &Layout) -> Re
     walk(layout, &inode, &mut read, &mut |owned| {
         let Owned::Data(extent) = owned else { return Ok(()) };
         if extent.first != blocks || runs.len() == JOURNAL_MAX_RUNS {
-            return Err(Fault::corrupt("the journal has a hole, or is in too many pieces"));
+            return Err(Error::corrupt("the journal has a hole, or is in too many pieces"));
         }
         blocks = extent.end();
         match runs.last_mut() {
@@ -237,7 +237,7 @@ fn find_journal(link: &mut Link, superblock: &Superblock, layout: &Layout) -> Re
         Ok(())
     })?;
     if blocks < JOURNAL_MIN_BLOCKS {
-        return Err(Fault::corrupt("the journal is too small"));
+        return Err(Error::corrupt("the journal is too small"));
     }
     Ok(runs)
 }

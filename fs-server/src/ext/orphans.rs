@@ -7,8 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Fault, Ino, Result};
+use keelfs_base::{BlockNo, Error, Ino, Result};
 
 use super::Ext;
 use super::inodes::Inode;
@@ -38,7 +37,7 @@ enum Place {
 pub struct Orphans {
     places: Option<BTreeMap<Ino, Place>>,
     /// The read error that kept the index from being whole.
-    gap: Option<Fault>,
+    gap: Option<Error>,
     is_changed_by_step: bool,
     /// It had a link, or did not exist, before this step.
     newly_unlinked: Option<Ino>,
@@ -66,7 +65,7 @@ impl Orphans {
     fn check_unlisted(&self, inode: &Inode) -> Result<()> {
         let was_dead = inode.raw.links == 0 && self.newly_unlinked != Some(inode.ino);
         match &self.gap {
-            Some(fault) if was_dead || inode.raw.deleted != 0 => Err(fault.clone()),
+            Some(error) if was_dead || inode.raw.deleted != 0 => Err(error.clone()),
             _ => Ok(()),
         }
     }
@@ -86,7 +85,7 @@ impl Ext {
         if self.orphans.places.is_none() {
             let mut places = BTreeMap::new();
             match self.read_orphans(&mut places) {
-                Err(fault) if fault.is_corruption() => return Err(fault),
+                Err(error) if error.is_corruption() => return Err(error),
                 outcome => self.orphans.gap = outcome.err(),
             }
             self.orphans.places = Some(places);
@@ -107,7 +106,7 @@ impl Ext {
         let mut add = |this: &mut Self, ino: Ino, place| {
             let is_valid = this.layout.is_visible(ino) && this.is_allocated(ino)?;
             if !is_valid || places.insert(ino, place).is_some() {
-                return Err(Fault::corrupt(format_args!(
+                return Err(Error::corrupt(format_args!(
                     "inode {ino} is wrongly listed as an orphan"
                 )));
             }
@@ -148,8 +147,8 @@ impl Ext {
     pub(super) fn check_not_hidden(&mut self, inode: &Inode) -> Result<()> {
         let is_placed = self.orphan_places()?.contains_key(&inode.ino);
         match self.orphans.gap.clone().filter(|_| !is_placed) {
-            Some(fault) if self.maps_past_end(inode, |it| !matches!(it, Mapping::Hole(_)))? => {
-                Err(fault)
+            Some(error) if self.maps_past_end(inode, |it| !matches!(it, Mapping::Hole(_)))? => {
+                Err(error)
             }
             _ => Ok(()),
         }

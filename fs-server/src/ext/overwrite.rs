@@ -7,8 +7,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::Run;
+use keelfs_base::{Result, Run};
 
 use super::Ext;
 use super::inodes::Inode;

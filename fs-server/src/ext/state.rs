@@ -1,6 +1,6 @@
 //! The parts of the superblock that change: the marks, the free counts and a few features.
 
-use keelfs_wire::{Errno, Fault, Result, VolumeStat};
+use keelfs_base::{Errno, Error, Result, VolumeStat};
 use zerocopy::IntoBytes;
 
 use super::Ext;
@@ -50,7 +50,7 @@ impl Ext {
         for number in 0..self.layout.groups {
             let group = match self.group(number) {
                 // With `meta_bg`, the later descriptors are missing along with their groups.
-                Err(fault) if self.is_truncated && fault.errno() == Errno::EIO => break,
+                Err(error) if self.is_truncated && error.errno() == Errno::EIO => break,
                 group => group?,
             };
             clusters += u64::from(group.free_blocks);
@@ -112,7 +112,7 @@ impl Ext {
 
     pub(super) fn change_label(&mut self, label: &[u8]) -> Result<()> {
         let mut padded = self.superblock()?.label.map(|_| 0);
-        let cause = || Fault::new(Errno::EINVAL, "a label has up to 16 bytes, and no NUL");
+        let cause = || Error::new(Errno::EINVAL, "a label has up to 16 bytes, and no NUL");
         let field = padded.get_mut(..label.len()).filter(|_| !label.contains(&0));
         field.ok_or_else(cause)?.copy_from_slice(label);
         self.edit_superblock(|superblock| superblock.label = padded)

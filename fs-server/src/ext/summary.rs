@@ -1,6 +1,6 @@
 //! What `keelfs info` says of a volume.
 
-use keelfs_wire::{Result, Summary};
+use keelfs_base::{Result, Summary};
 
 use super::Ext;
 use super::layout::Layout;
@@ -34,7 +34,7 @@ fn summarize(superblock: &Superblock) -> Summary {
         inodes: superblock.inodes.get().into(),
         free_inodes: superblock.free_inodes.get().into(),
         troubles: troubles.iter().filter(|it| it.0).map(|it| it.1.to_owned()).collect(),
-        read_only: layout.map_or_else(|fault| Some(fault.to_string()), |it| it.read_only_reason()),
+        read_only: layout.map_or_else(|error| Some(error.to_string()), |it| it.read_only_reason()),
     }
 }
 

@@ -1,9 +1,8 @@
 //! [`Ext`] as a [`Volume`].
 
+use keelfs_base::{BlockNo, Ino, Kind, Result, Run, Stat, Summary, VolumeStat};
 use keelfs_block_server::Cache;
-use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
-use keelfs_wire::{Ino, Kind, Result, Stat, Summary, VolumeStat};
 
 use super::Ext;
 use super::raw::features::Features;

@@ -1,9 +1,8 @@
 //! An inode's extended attributes, which lie in the inode and in at most one block. A block that
 //! other inodes share is never changed.
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
 use keelfs_wire::file::XATTR_MAX_BYTES;
-use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::Ext;
 use super::block_alloc::Purpose;
@@ -126,7 +125,7 @@ impl Ext {
             block: xattr::block_room(self.layout.block_bytes),
         };
         let cause = "No space left on device: a file's extended attributes must fit one block";
-        let all = all.arrange(added, rooms).ok_or_else(|| Fault::new(Errno::ENOSPC, cause))?;
+        let all = all.arrange(added, rooms).ok_or_else(|| Error::new(Errno::ENOSPC, cause))?;
         let purpose = if grows { Purpose::Contents } else { Purpose::Upkeep };
         self.store_xattr_block(&mut inode, &all.block, purpose)?;
         inode.raw.set_time(Time::CHANGED, self.step.now);

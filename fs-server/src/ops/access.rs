@@ -1,7 +1,7 @@
 //! Who may do what.
 
+use keelfs_base::{Errno, Kind, Result, Stat};
 use keelfs_wire::file::Place;
-use keelfs_wire::{Errno, Kind, Result, Stat};
 
 use super::Call;
 use crate::acl::{self, Acl, Encoding};

@@ -1,7 +1,7 @@
 //! `truncate`, `chown`, `chmod` and `utimens`, in that order and as one step.
 
+use keelfs_base::{Credentials, Errno, Kind, Result, Stat, Timestamp};
 use keelfs_wire::file::{Attributes, Place, SetTime};
-use keelfs_wire::{Credentials, Errno, Kind, Result, Stat, Timestamp};
 
 use super::Call;
 use super::access::{GROUP_EXECUTE, SETGID, SETUID, WRITE, check_unprotected, permitted_if};

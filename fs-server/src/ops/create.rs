@@ -1,7 +1,7 @@
 //! Opening files, and making new ones.
 
+use keelfs_base::{DeviceId, Errno, Ino, Kind, Result, Stat};
 use keelfs_wire::file::{Content, Creation, Handle, OpenFlags, Place, Reply};
-use keelfs_wire::{DeviceId, Errno, Ino, Kind, Result, Stat};
 
 use super::Call;
 use super::access::{GROUP_EXECUTE, READ, SETGID, WRITE, permitted_if};

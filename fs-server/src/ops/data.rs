@@ -1,7 +1,8 @@
 //! Reading, writing and sizing regular files.
 
+use keelfs_base::{Errno, Kind, Result, Stat};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Node, OpenFlags, Position, Reply, SeekTarget, SpaceMode};
-use keelfs_wire::{Errno, Kind, Result, Span, Stat};
 
 use super::access::{READ, WRITE, check_unprotected, permitted_if};
 use super::{Call, Outcome};

@@ -1,7 +1,7 @@
 //! The flags of `lsattr` and `chattr`, and who may change them.
 
+use keelfs_base::{Result, Stat};
 use keelfs_wire::file::Place;
-use keelfs_wire::{Result, Stat};
 
 use super::Call;
 use super::access::permitted_if;

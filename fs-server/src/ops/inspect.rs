@@ -1,8 +1,9 @@
 //! Requests that only look: at directories, symlinks and the volume as a whole.
 
+use keelfs_base::{Errno, Error, Ino, Kind, Result, VolumeStat};
 use keelfs_block_server::Link;
+use keelfs_wire::Span;
 use keelfs_wire::file::{Node, Place, Reply};
-use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Span, VolumeStat};
 
 use super::Call;
 use super::access::{EXECUTE, READ, permitted_if};
@@ -80,7 +81,7 @@ impl Call<'_> {
         loop {
             let batch = self.engine.volume.read_dir(parent, cookie)?;
             let lost =
-                || Fault::corrupt(format_args!("directory {child} has no name in its parent"));
+                || Error::corrupt(format_args!("directory {child} has no name in its parent"));
             cookie = batch.last().ok_or_else(lost)?.cookie;
             if let Some(entry) = batch.into_iter().find(|entry| entry.ino == child) {
                 return Ok(entry.name);
@@ -136,8 +137,8 @@ impl Call<'_> {
     pub(super) fn check(&mut self, into: Span) -> Result<usize> {
         let cache = self.engine.volume.cache();
         let needs_bytes = cache.blocks() * cache.block_bytes() as u64;
-        if let Some(fault) = truncation(self.engine.disk_bytes, needs_bytes, self.engine.options) {
-            return Err(fault);
+        if let Some(error) = truncation(self.engine.disk_bytes, needs_bytes, self.engine.options) {
+            return Err(error);
         }
         let report = self.engine.volume.check()?;
         self.deliver_encoded(&report, into)

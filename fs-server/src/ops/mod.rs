@@ -12,8 +12,9 @@ mod path;
 mod upkeep;
 mod xattrs;
 
+use keelfs_base::{Credentials, Errno, Ino, Result, encode};
 use keelfs_wire::file::{Change, ClientId, Handle, Lock, OpenFlags, Reply, Request};
-use keelfs_wire::{Credentials, Errno, Ino, Result, Ring, Span, encode};
+use keelfs_wire::{Ring, Span};
 use serde::Serialize;
 
 use crate::engine::Engine;

@@ -1,7 +1,7 @@
 //! Adding, removing and moving the names of files that exist.
 
+use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
 use keelfs_wire::file::{Creation, Place, RenameMode};
-use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Stat};
 
 use super::Call;
 use super::access::{WRITE, check_unprotected, permitted_if};

@@ -1,7 +1,7 @@
 //! From a path to an inode.
 
+use keelfs_base::{Errno, Error, Ino, Kind, Printable, Result, Stat};
 use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place};
-use keelfs_wire::{Errno, Fault, Ino, Kind, Printable, Result, Stat};
 
 use super::Call;
 use super::access::EXECUTE;
@@ -37,7 +37,7 @@ impl Leaf<'_> {
 pub fn check_path(path: &[u8]) -> Result<()> {
     match path {
         _ if path.len() >= PATH_MAX_BYTES => Err(Errno::ENAMETOOLONG.into()),
-        _ if path.contains(&0) => Err(Fault::new(Errno::EINVAL, "a path cannot hold a NUL byte")),
+        _ if path.contains(&0) => Err(Error::new(Errno::EINVAL, "a path cannot hold a NUL byte")),
         _ => Ok(()),
     }
 }
@@ -48,7 +48,7 @@ impl Call<'_> {
         match node {
             Node::Root => match volume.stat(volume.root())? {
                 root if root.kind == Kind::Directory && root.links > 0 => Ok(root),
-                _ => Err(Fault::corrupt("the root is not a directory")),
+                _ => Err(Error::corrupt("the root is not a directory")),
             },
             Node::Handle(handle) => {
                 volume.stat(self.engine.sessions.file(self.client, handle)?.ino)
@@ -143,14 +143,14 @@ impl Call<'_> {
         if name.len() > volume.name_max_bytes() {
             let limit = volume.name_max_bytes();
             let cause = format_args!("File name too long: this volume allows {limit} bytes");
-            return Err(Fault::new(Errno::ENAMETOOLONG, cause));
+            return Err(Error::new(Errno::ENAMETOOLONG, cause));
         }
         if directory.links == 0 {
             return Err(Errno::ENOENT.into());
         }
         let Some(ino) = volume.lookup(directory.ino, name)? else { return Ok(None) };
         match volume.stat(ino)? {
-            Stat { links: 0, .. } => Err(Fault::corrupt(format_args!(
+            Stat { links: 0, .. } => Err(Error::corrupt(format_args!(
                 "{:?} in directory {} leads to inode {ino}, which has been deleted",
                 Printable(name),
                 directory.ino
@@ -168,7 +168,7 @@ impl Call<'_> {
             // In a loop, the chain comes round to its own middle before it has doubled.
             current =
                 parent.filter(|parent| *parent != chain[chain.len() / 2]).ok_or_else(|| {
-                    Fault::corrupt(format_args!("directory {start} is not connected to the root"))
+                    Error::corrupt(format_args!("directory {start} is not connected to the root"))
                 })?;
             chain.push(current);
         }

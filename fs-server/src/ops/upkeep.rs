@@ -1,8 +1,7 @@
 //! Requests that change the volume as a whole.
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Errno, Result, Run};
 use keelfs_wire::file::{Reply, ScrubCursor};
-use keelfs_wire::{Errno, Result};
 
 use super::access::permitted_if;
 use super::{Call, Outcome};

@@ -1,7 +1,8 @@
 //! Extended attributes, and the rules of each namespace.
 
+use keelfs_base::{Errno, Kind, Result, Stat};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Place, XATTR_MAX_BYTES, XattrMode};
-use keelfs_wire::{Errno, Kind, Result, Span, Stat};
 
 use super::Call;
 use super::access::{READ, STICKY, WRITE, check_unprotected, permitted_if};

@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 use sha2::{Digest, Sha256};
 
 use super::measure::Measure;
@@ -69,7 +69,7 @@ fn derived_identity(wishes: &Wishes, epoch: i64, label: &[u8], room: Room) -> [[
 fn random_identity() -> Result<[[u8; 16]; 2]> {
     let mut identity = [[0; 16]; 2];
     getrandom::fill(identity.as_flattened_mut()).map_err(|error| {
-        Fault::new(Errno::EIO, format_args!("cannot get random bytes for a UUID: {error}"))
+        Error::new(Errno::EIO, format_args!("cannot get random bytes for a UUID: {error}"))
     })?;
     Ok(identity)
 }

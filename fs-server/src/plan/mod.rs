@@ -7,7 +7,7 @@ mod xv6;
 
 use std::io;
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 pub use measure::{Holding, Measure, Meter};
 pub use wishes::{Family, Free, Room, Wishes};
 

@@ -1,6 +1,6 @@
 //! From the options to the shape of an xv6 volume.
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 
 use super::measure::Measure;
 use super::wishes::{Room, Wishes};
@@ -21,7 +21,7 @@ pub fn plan(wishes: &Wishes, variant: Xv6Variant, room: Room) -> Result<Xv6Plan>
         ("--reserved", wishes.reserved_percent.is_some()),
     ];
     if let Some((flag, _)) = for_ext.iter().find(|(_, is_given)| *is_given) {
-        return Err(Fault::new(Errno::EINVAL, format_args!("{flag} does not apply to xv6")));
+        return Err(Error::new(Errno::EINVAL, format_args!("{flag} does not apply to xv6")));
     }
     let asked_files = wishes.inodes.map_or(0, u64::from);
     let (tree, free) = match room {

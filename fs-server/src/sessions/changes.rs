@@ -4,8 +4,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use keelfs_base::{Result, decode, encode};
 use keelfs_wire::file::{Change, ClientId};
-use keelfs_wire::{Result, decode, encode};
 
 use super::{CHANGE_COUNT, CHANGES, Record, Sessions};
 

@@ -1,7 +1,7 @@
 //! Advisory locks on byte ranges, with the rules of `fcntl`.
 
+use keelfs_base::{Errno, Error, Ino, Result};
 use keelfs_wire::file::{ClientId, Handle, Lock, LockKind, MAX_LOCKS_PER_CLIENT};
-use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::{HeldLock, Record, Sessions, Slot};
 
@@ -70,7 +70,7 @@ impl Sessions {
             > MAX_LOCKS_PER_CLIENT
         {
             let cause = format_args!("a client may hold {MAX_LOCKS_PER_CLIENT} locks");
-            return Err(Fault::new(Errno::ENOLCK, cause));
+            return Err(Error::new(Errno::ENOLCK, cause));
         }
         added.into_iter().try_for_each(|held| self.stage_new(Record::Lock(held)))
     }

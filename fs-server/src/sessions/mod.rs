@@ -12,8 +12,9 @@ mod pipes;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use keelfs_base::{Errno, Error, Ino, Result, decode, encode};
 use keelfs_wire::file::{ClientId, Handle, Lock, MAX_HANDLES, OpenFlags, PIPE_BYTES};
-use keelfs_wire::{Context, Errno, Fault, Ino, Region, Result, Span, decode, encode};
+use keelfs_wire::{Context, Region, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -246,7 +247,7 @@ impl Sessions {
         if self.free.is_empty() {
             if self.records.len() == MAX_SLOTS {
                 let cause = format_args!("the clients have {MAX_SLOTS} open files and locks");
-                return Err(Fault::new(Errno::ENFILE, cause));
+                return Err(Error::new(Errno::ENFILE, cause));
             }
             self.free.push(self.records.len() as Slot);
             self.records.push(Record::Free);
@@ -277,10 +278,10 @@ impl Sessions {
     pub fn open(&mut self, client: ClientId, handle: Handle, file: OpenFile) -> Result<()> {
         if handle.0 >= MAX_HANDLES {
             let cause = format_args!("a client may have {MAX_HANDLES} files open");
-            return Err(Fault::new(Errno::EMFILE, cause));
+            return Err(Error::new(Errno::EMFILE, cause));
         }
         if self.handles.contains_key(&(client, handle)) {
-            return Err(Fault::new(Errno::EBADF, "the handle is in use"));
+            return Err(Error::new(Errno::EBADF, "the handle is in use"));
         }
         self.stage_new(Record::Handle(client, handle, file))
     }

@@ -1,8 +1,9 @@
 //! The buffers of named pipes. Bytes are copied before the step is published, into or out of a
 //! part of the buffer that the published positions still call free or full.
 
+use keelfs_base::{Errno, Error, Ino, Result};
+use keelfs_wire::Span;
 use keelfs_wire::file::{OpenFlags, PIPE_ATOMIC_BYTES, PIPE_BYTES, PipePeers};
-use keelfs_wire::{Errno, Fault, Ino, Result, Span};
 use serde::{Deserialize, Serialize};
 
 use super::{OpenFile, PIPES, Record, Sessions, Slot};
@@ -70,7 +71,7 @@ impl Sessions {
             is_taken[self.pipe(ino)?.1.buffer] = true;
         }
         let buffer = is_taken.iter().position(|is_taken| !is_taken).ok_or_else(|| {
-            Fault::new(Errno::ENFILE, format_args!("{MAX_PIPES} named pipes are open"))
+            Error::new(Errno::ENFILE, format_args!("{MAX_PIPES} named pipes are open"))
         })?;
         Ok(Pipe { buffer, ..Pipe::default() })
     }

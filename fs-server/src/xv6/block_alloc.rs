@@ -3,8 +3,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 
 use super::Xv6;
 use crate::ext::raw::bitmap;
@@ -14,8 +13,8 @@ use crate::volume::SEAL_BLOCKS;
 /// the inode, the indirect block, the old last block, and two more blocks of the bitmap.
 const GROWTH_OTHER_BLOCKS: usize = 5;
 
-fn no_space(why: &str) -> Fault {
-    Fault::new(Errno::ENOSPC, format_args!("No space left on device: {why}"))
+fn no_space(why: &str) -> Error {
+    Error::new(Errno::ENOSPC, format_args!("No space left on device: {why}"))
 }
 
 impl Xv6 {
@@ -111,7 +110,7 @@ impl Xv6 {
 
     fn mark_block(&mut self, block: BlockNo, in_use: bool) -> Result<()> {
         if self.is_marked(block)? == in_use {
-            return Err(Fault::corrupt(format_args!("the bitmap is wrong at block {block}")));
+            return Err(Error::corrupt(format_args!("the bitmap is wrong at block {block}")));
         }
         let (place, bit) = self.layout.bit_place(block);
         bitmap::fill(self.cache.modify(place)?, bit..bit + 1, in_use);

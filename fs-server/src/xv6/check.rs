@@ -6,9 +6,8 @@
 use std::fmt::Arguments;
 use std::ops::ControlFlow;
 
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result};
 use keelfs_wire::file::CheckReport;
-use keelfs_wire::{Fault, Ino, Kind, Printable, Result};
 use rustc_hash::FxHashSet;
 
 use super::Xv6;
@@ -112,7 +111,7 @@ impl Xv6 {
                 return Err(named.corrupt("has a name, but a link count of 0"));
             }
             if survey.tallies.iter().any(|tally| tally.shares_blocks) {
-                return Err(Fault::corrupt("a block has two owners, so none can be reclaimed"));
+                return Err(Error::corrupt("a block has two owners, so none can be reclaimed"));
             }
         }
         Ok(orphans.iter().map(|inode| inode.ino).collect())

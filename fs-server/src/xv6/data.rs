@@ -1,7 +1,7 @@
 //! The contents of files, which cannot have holes.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Ino, Limits, Result};
+use keelfs_base::{BlockNo, Ino, Result, Run};
+use keelfs_wire::Limits;
 
 use super::Xv6;
 use super::inodes::Inode;

@@ -2,8 +2,8 @@
 
 use std::ops::ControlFlow;
 
+use keelfs_base::{Errno, Error, Ino, Kind, Printable, Result};
 use keelfs_wire::file::DirEntry;
-use keelfs_wire::{Errno, Fault, Ino, Kind, Printable, Result};
 
 use super::Xv6;
 use super::inodes::Inode;
@@ -154,7 +154,7 @@ impl Xv6 {
             None => {
                 let most = size_max / ENTRY_BYTES as u64 - 2;
                 let cause = format!("No space left on device: a directory can hold {most} names");
-                return Err(Fault::new(Errno::ENOSPC, cause));
+                return Err(Error::new(Errno::ENOSPC, cause));
             }
         };
         self.store_entry(directory, slot, Entry::new(name, ino))

@@ -2,8 +2,7 @@
 
 use std::io;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 use zerocopy::IntoBytes;
 
 use super::dir::{ENTRY_BYTES, Entry};
@@ -29,7 +28,7 @@ impl Xv6Plan {
     /// A volume that fills `disk_bytes`, with room for at least `files`, the root among them.
     pub fn new(variant: Xv6Variant, disk_bytes: u64, files: u64) -> Result<Self> {
         let (name, block_bytes) = (variant.name(), variant.block_bytes() as u64);
-        let refuse = |why: String| Err(Fault::new(Errno::EINVAL, format!("an {name} image {why}")));
+        let refuse = |why: String| Err(Error::new(Errno::EINVAL, format!("an {name} image {why}")));
         let layout = lay_out(variant, disk_bytes / block_bytes, files);
         if files > Self::FILES_MAX {
             return refuse(format!("can hold {} files, not {files}", Self::FILES_MAX));

@@ -1,8 +1,8 @@
 //! Loading, creating and storing inodes. An [`Inode`] is a private copy, which whoever changes
 //! it must store before anyone loads it again.
 
+use keelfs_base::{Credentials, DeviceId, Errno, Error, Ino, Kind, Result, Stat, Timestamp};
 use keelfs_wire::file::Content;
-use keelfs_wire::{Credentials, DeviceId, Errno, Fault, Ino, Kind, Result, Stat, Timestamp};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -87,8 +87,8 @@ impl Inode {
     }
 
     #[cold]
-    pub fn corrupt(&self, what: impl std::fmt::Display) -> Fault {
-        Fault::corrupt(format_args!("inode {} {what}", self.ino))
+    pub fn corrupt(&self, what: impl std::fmt::Display) -> Error {
+        Error::corrupt(format_args!("inode {} {what}", self.ino))
     }
 
     pub fn size(&self) -> u64 {
@@ -152,7 +152,7 @@ fn blank(content: Content<'_>) -> Result<RawInode> {
         }
         Content::CharDevice(_) => {
             let cause = format_args!("xv6 has no device numbers above {FIELD_MAX}");
-            return Err(Fault::new(Errno::EINVAL, cause));
+            return Err(Error::new(Errno::EINVAL, cause));
         }
         Content::Symlink(_) => "symbolic links",
         Content::BlockDevice(_) => "block devices",
@@ -160,7 +160,7 @@ fn blank(content: Content<'_>) -> Result<RawInode> {
         Content::Socket => "sockets",
     };
     // Linux gives this errno for a kind of file that a file system lacks.
-    Err(Fault::new(Errno::EPERM, format_args!("Operation not permitted: xv6 has no {lacking}")))
+    Err(Error::new(Errno::EPERM, format_args!("Operation not permitted: xv6 has no {lacking}")))
 }
 
 impl Xv6 {
@@ -175,7 +175,7 @@ impl Xv6 {
     pub(super) fn load(&mut self, ino: Ino) -> Result<Inode> {
         let raw = self.slot(ino)?;
         Inode::new(&self.layout, ino, raw)
-            .map_err(|what| Fault::corrupt(format_args!("inode {ino} {what}")))
+            .map_err(|what| Error::corrupt(format_args!("inode {ino} {what}")))
     }
 
     /// The log is small, so an inode that has not changed stays out of it.
@@ -212,7 +212,7 @@ impl Xv6 {
                 return Ok(ino);
             }
         }
-        Err(Fault::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
+        Err(Error::new(Errno::ENOSPC, "No space left on device: the image has run out of inodes"))
     }
 
     /// It owns no blocks any more.

@@ -3,8 +3,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Ino, Result};
+use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
 
 use crate::ext::raw::get_u32;
 
@@ -119,12 +118,12 @@ impl Layout {
 
     pub fn validate(&self) -> Result<()> {
         if !self.is_in_order() {
-            return Err(Fault::corrupt(
+            return Err(Error::corrupt(
                 "the xv6 superblock does not leave room for a log, inodes, a bitmap and data",
             ));
         }
         if self.slots > SLOTS_MAX || self.blocks > BLOCKS_MAX {
-            return Err(Fault::unsupported(format_args!(
+            return Err(Error::unsupported(format_args!(
                 "this xv6 image has {} inodes and {} blocks, and the limits are {SLOTS_MAX} and \
                  {BLOCKS_MAX}",
                 self.slots, self.blocks
@@ -185,7 +184,7 @@ impl Layout {
     /// The block that holds an inode, and the offset in it.
     pub fn inode_place(&self, ino: Ino) -> Result<(BlockNo, usize)> {
         if !self.has_inode(ino) {
-            return Err(Fault::corrupt(format_args!("inode {ino} is outside the inode table")));
+            return Err(Error::corrupt(format_args!("inode {ino} is outside the inode table")));
         }
         let (number, per_block) = (u64::from(ino.0), self.variant.inodes_per_block());
         Ok((self.inode_table + number / per_block, (number % per_block) as usize * INODE_BYTES))
@@ -197,8 +196,8 @@ impl Layout {
         (self.bitmap + block.0 / bits, (block.0 % bits) as usize)
     }
 
-    pub fn too_large(&self) -> Fault {
+    pub fn too_large(&self) -> Error {
         let (name, limit) = (self.variant.name(), self.variant.file_max_bytes());
-        Fault::new(Errno::EFBIG, format_args!("File too large: {name} allows {limit} bytes"))
+        Error::new(Errno::EFBIG, format_args!("File too large: {name} allows {limit} bytes"))
     }
 }

@@ -3,8 +3,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, Result};
 
 use super::Xv6;
 use super::inodes::Inode;

@@ -1,8 +1,8 @@
 //! Opening a volume. The superblock never changes, so it can be trusted before the replay.
 
+use keelfs_base::{Error, Result};
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::{Geometry, LogFormat};
-use keelfs_wire::{Fault, Result};
 
 use super::Xv6;
 use super::layout::{Layout, Xv6Variant};
@@ -17,7 +17,7 @@ const LOG_MIN_BLOCKS: u64 = 15;
 
 pub fn decode_layout(head: &[u8]) -> Result<Layout> {
     let variant = Xv6Variant::detect(head);
-    Ok(Layout::decode(variant.ok_or_else(|| Fault::corrupt("there is no xv6 superblock"))?, head))
+    Ok(Layout::decode(variant.ok_or_else(|| Error::corrupt("there is no xv6 superblock"))?, head))
 }
 
 impl Xv6 {
@@ -70,7 +70,7 @@ fn check_log_header(layout: &Layout, header: &[u8]) -> Result<()> {
     let mut homes = (1..=count as usize).map(|index| u64::from(get_u32(header, 4 * index)));
     let is_wild = |home: &u64| !(layout.inode_table.0..layout.blocks).contains(home);
     match (count <= layout.log_capacity()).then(|| homes.find(is_wild)).flatten() {
-        Some(home) => Err(Fault::corrupt(format_args!(
+        Some(home) => Err(Error::corrupt(format_args!(
             "the log holds block {home}, which is not an inode, bitmap or data block"
         ))),
         None => Ok(()),

@@ -1,7 +1,7 @@
 //! Zeroing what xv6 leaves of deleted files: their inodes, their names, and the ends of blocks.
 
+use keelfs_base::{Ino, Kind, Result};
 use keelfs_wire::file::ScrubCursor;
-use keelfs_wire::{Ino, Kind, Result};
 
 use super::Xv6;
 use super::dir::{ENTRY_BYTES, Entry};

@@ -1,6 +1,6 @@
 //! What `keelfs info` says of a volume.
 
-use keelfs_wire::{Result, Summary};
+use keelfs_base::{Result, Summary};
 
 use super::Xv6;
 use super::layout::{Layout, ROOT};

@@ -1,9 +1,8 @@
 //! [`Xv6`] as a [`Volume`].
 
+use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Result, Run, Stat, Summary, VolumeStat};
 use keelfs_block_server::Cache;
-use keelfs_wire::block::{BlockNo, Run};
 use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
-use keelfs_wire::{Errno, Fault, Ino, Kind, Result, Stat, Summary, VolumeStat};
 
 use super::Xv6;
 use super::dir::NAME_MAX_BYTES;
@@ -11,8 +10,8 @@ use super::layout::ROOT;
 use super::open::read_only_reason;
 use crate::volume::{Buffer, LinkChange, NewInode, Notes, Progress, Step, Update, Volume};
 
-fn lacks(what: &str) -> Fault {
-    Fault::unsupported(format_args!("Operation not supported: xv6 has no {what}"))
+fn lacks(what: &str) -> Error {
+    Error::unsupported(format_args!("Operation not supported: xv6 has no {what}"))
 }
 
 impl Volume for Xv6 {

@@ -1,7 +1,7 @@
 //! Between the kernel's types and ours.
 
+use keelfs_base::{DeviceId, Errno, Kind, Result, Stat, Timestamp, VolumeStat};
 use keelfs_wire::file::{self, Content, Lock, LockKind, SetTime};
-use keelfs_wire::{DeviceId, Errno, Kind, Result, Stat, Timestamp, VolumeStat};
 
 use super::abi::{
     Attributes, FileLock, LockIn, SetAttributesIn, StatxOut, StatxTime, VolumeOut, valid,

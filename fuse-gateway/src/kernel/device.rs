@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use zerocopy::{FromBytes, IntoBytes};
@@ -61,12 +61,12 @@ impl Device {
             (header.opcode == opcode::INIT).then_some((header.unique, offer, more_flags))
         });
         let unmounted =
-            || Fault::new(Errno::EPROTO, "the descriptor is not that of a new FUSE mount");
+            || Error::new(Errno::EPROTO, "the descriptor is not that of a new FUSE mount");
         let (unique, offer, more_flags) = greeting.ok_or_else(unmounted)?;
         if offer.major != abi::MAJOR || offer.minor < abi::OLDEST_MINOR {
             self.reply(unique, Err(Errno::EPROTO));
             let (major, minor) = (offer.major, offer.minor);
-            return Err(Fault::unsupported(format_args!(
+            return Err(Error::unsupported(format_args!(
                 "this kernel's FUSE is version {major}.{minor}"
             )));
         }

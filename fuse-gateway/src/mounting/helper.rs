@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 pub fn find() -> Option<PathBuf> {
@@ -22,7 +22,7 @@ pub fn find() -> Option<PathBuf> {
 fn run(command: &mut Command) -> Result<()> {
     let output = command.stdout(Stdio::null()).output()?;
     let said = String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ");
-    if output.status.success() { Ok(()) } else { Err(Fault::new(Errno::EPERM, said)) }
+    if output.status.success() { Ok(()) } else { Err(Error::new(Errno::EPERM, said)) }
 }
 
 /// It opens the device, and passes it back over a socket.
@@ -39,7 +39,7 @@ pub fn mount(helper: &Path, directory: &Path, options: &str) -> Result<OwnedFd> 
         recvmsg::<()>(ours.as_raw_fd(), into, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
     let passed = match message.cmsgs().map_err(|_| Errno::EMFILE)?.next() {
         Some(ControlMessageOwned::ScmRights(passed)) if passed.len() == 1 => passed[0],
-        _ => return Err(Fault::new(Errno::EPROTO, "fusermount3 passed no descriptor")),
+        _ => return Err(Error::new(Errno::EPROTO, "fusermount3 passed no descriptor")),
     };
     // SAFETY: the kernel has just made this descriptor, and nothing else has it.
     Ok(unsafe { OwnedFd::from_raw_fd(passed) })

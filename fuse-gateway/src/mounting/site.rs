@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use keelfs_wire::{DeviceId, Errno, Fault, Printable, Result};
+use keelfs_base::{DeviceId, Errno, Error, Printable, Result};
 use nix::fcntl::OFlag;
 use nix::mount::{MntFlags, MsFlags, umount2};
 use nix::sys::stat::Mode;
@@ -42,8 +42,8 @@ pub struct Options {
 /// For a process with the right to mount. `EPERM` if it has none.
 pub fn mount_directly(directory: &Path, options: &Options) -> Result<Device> {
     let device = File::options().read(true).write(true).open(DEVICE).map_err(|error| {
-        let fault = Fault::from(error);
-        Fault::new(fault.errno(), format_args!("{DEVICE}: {fault}"))
+        let fault = Error::from(error);
+        Error::new(fault.errno(), format_args!("{DEVICE}: {fault}"))
     })?;
     let (descriptor, uid, gid) = (device.as_raw_fd(), geteuid(), getegid());
     let fixed =
@@ -62,7 +62,7 @@ pub fn mount_directly(directory: &Path, options: &Options) -> Result<Device> {
 pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
     let helper = helper::find();
     let device = match (mount_directly(directory, options), &helper) {
-        (Err(fault), Some(helper)) if matches!(fault.errno(), Errno::EPERM | Errno::EACCES) => {
+        (Err(error), Some(helper)) if matches!(error.errno(), Errno::EPERM | Errno::EACCES) => {
             let flags = FLAG_NAMES.iter().filter(|(flag, _)| options.flags.contains(*flag));
             let mut words = Vec::from_iter(flags.map(|(_, name)| name.to_string()));
             let source = options.source.replace('\\', "\\\\").replace(',', "\\,");
@@ -73,12 +73,12 @@ pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
                 &[words, options.words.clone()].concat().join(","),
             );
             // If the device is what is missing, that is the cause.
-            given.map_err(|refusal| if fault.cause().is_some() { fault } else { refusal })?.into()
+            given.map_err(|refusal| if error.cause().is_some() { error } else { refusal })?.into()
         }
-        (Err(fault), None) if fault.errno() == Errno::EPERM => {
+        (Err(error), None) if error.errno() == Errno::EPERM => {
             let cause =
                 "a user who is not root needs fusermount3 (Debian: fuse3), or `keelfs exec`";
-            return Err(Fault::new(Errno::EPERM, cause));
+            return Err(Error::new(Errno::EPERM, cause));
         }
         (outcome, _) => outcome?,
     };
@@ -181,7 +181,7 @@ impl Found {
         }
         if let Some(place) = self.covered {
             let place = Printable(place.as_os_str().as_bytes());
-            return Err(Fault::new(
+            return Err(Error::new(
                 Errno::EBUSY,
                 format_args!("another file system is mounted over it at {place}"),
             ));

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use keelfs_wire::DeviceId;
+use keelfs_base::DeviceId;
 
 pub const TYPE: &str = "fuse.keelfs";
 

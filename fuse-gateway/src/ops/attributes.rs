@@ -3,8 +3,9 @@
 //! The gateway acts as root towards fs-server, so the rules that depend on who is asking are
 //! the kernel's. What it leaves to us is dropping the setuid and setgid bits.
 
+use keelfs_base::{Errno, Kind, Result, Stat};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Attributes, Node, Request, XATTR_MAX_BYTES, XattrMode};
-use keelfs_wire::{Errno, Kind, Result, Span, Stat};
 
 use crate::gateway::into_stat;
 use crate::job::Job;

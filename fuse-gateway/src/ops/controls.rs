@@ -3,8 +3,8 @@
 //! For a file's flags, the kernel has checked the rights that every file system asks for. For the
 //! rest it has not.
 
+use keelfs_base::{Errno, Result};
 use keelfs_wire::file::{Reply, Request};
-use keelfs_wire::{Errno, Result};
 use nix::{request_code_read, request_code_readwrite, request_code_write};
 use zerocopy::IntoBytes;
 

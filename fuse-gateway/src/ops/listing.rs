@@ -1,7 +1,7 @@
 //! Listing a directory, with the attributes of its entries.
 
+use keelfs_base::{Errno, Kind, Result, Stat, decode};
 use keelfs_wire::file::{DirEntry, Reply, Request};
-use keelfs_wire::{Errno, Kind, Result, Stat, decode};
 use zerocopy::IntoBytes;
 
 use crate::gateway::into_stat;

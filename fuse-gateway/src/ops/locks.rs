@@ -3,8 +3,8 @@
 //!
 //! Taking a lock twice is taking it once, so a request that is sent again simply runs again.
 
+use keelfs_base::{Errno, Result};
 use keelfs_wire::file::{Handle, Lock, Reply, Request};
-use keelfs_wire::{Errno, Result};
 
 use crate::gateway::LockWaiter;
 use crate::job::{Answer, Job, handle};
@@ -39,7 +39,7 @@ impl Job<'_> {
         }
         let seen = self.link.ring.events();
         match self.call(Request::SetLock { handle, lock }).await {
-            Err(fault) if waits && fault.errno() == Errno::EAGAIN => {}
+            Err(error) if waits && error.errno() == Errno::EAGAIN => {}
             outcome => return outcome.map(drop),
         }
         let waiter = LockWaiter { unique: self.unique(), caller: self.caller, handle, lock };
@@ -63,7 +63,7 @@ impl Job<'_> {
                 return Err(Errno::EINTR.into());
             }
             match self.call(Request::SetLock { handle: waiter.handle, lock: waiter.lock }).await {
-                Err(fault) if fault.errno() == Errno::EAGAIN => {}
+                Err(error) if error.errno() == Errno::EAGAIN => {}
                 outcome => return outcome.map(drop),
             }
         }

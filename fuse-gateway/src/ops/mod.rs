@@ -11,8 +11,8 @@ mod names;
 mod reading;
 mod writing;
 
+use keelfs_base::{Errno, Result};
 use keelfs_wire::file::{Content, Reply, Request};
-use keelfs_wire::{Errno, Result};
 
 use crate::job::{Answer, Fields, Job, handle};
 use crate::kernel::abi::{
@@ -41,7 +41,7 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
             let is_after_writes = asked.valid == valid::MODIFIED | valid::CHANGED | valid::FILE;
             match job.set_attributes(convert::changes(&asked), drops_set_id).await {
                 // `chattr +a` or `+i` forbids it. The gathered writes have set the times anyway.
-                Err(fault) if is_after_writes && fault.errno() == Errno::EPERM => {
+                Err(error) if is_after_writes && error.errno() == Errno::EPERM => {
                     job.stat(job.ino).await.map(described)
                 }
                 outcome => outcome.map(described),

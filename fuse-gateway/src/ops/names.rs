@@ -1,7 +1,7 @@
 //! Operations that find, make and remove names.
 
+use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
 use keelfs_wire::file::{Content, Creation, Node, OpenFlags, Place, RenameMode, Request};
-use keelfs_wire::{Credentials, Errno, Ino, Kind, Result, Stat};
 
 use crate::gateway::into_stat;
 use crate::job::{Answer, Job};
@@ -33,7 +33,7 @@ impl Job<'_> {
                 self.pin(stat.ino, loose);
                 Ok(Answer::of(&entry))
             }
-            Err(fault) if fault.errno() == Errno::ENOENT => {
+            Err(error) if error.errno() == Errno::ENOENT => {
                 // A cached absence would keep a removed directory from ever being freed.
                 if self.is_unlinked(self.ino) {
                     self.take_back(self.ino, name);
@@ -42,7 +42,7 @@ impl Job<'_> {
                 let name_seconds = self.lend_name(self.ino, name, None);
                 Ok(Answer::of(&EntryOut { name_seconds, ..EntryOut::default() }))
             }
-            Err(fault) => Err(fault),
+            Err(error) => Err(error),
         }
     }
 

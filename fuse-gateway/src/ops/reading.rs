@@ -2,10 +2,11 @@
 
 use std::time::SystemTime;
 
+use keelfs_base::{Credentials, Errno, Kind, Result, Stat, Timestamp};
+use keelfs_wire::Span;
 use keelfs_wire::file::{
     Creation, Handle, Node, OpenFlags, PATH_MAX_BYTES, Reply, Request, SeekTarget,
 };
-use keelfs_wire::{Credentials, Errno, Kind, Result, Span, Stat, Timestamp};
 use zerocopy::IntoBytes;
 
 use crate::buffers::{Buffer, FOR_ANSWERS};
@@ -91,7 +92,7 @@ impl Job<'_> {
         let subject = Subject { handle: Some(loose.handle), ..subject };
         let stat = match into_stat(self.once_as(Credentials::default(), subject, open).await) {
             // Another client was first. The kernel must look again, and check permissions.
-            Err(fault) if fault.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
+            Err(error) if error.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
                 loose.may_be_open = false;
                 return Err(Errno::ESTALE.into());
             }

@@ -1,7 +1,8 @@
 //! Changing the contents of open files.
 
+use keelfs_base::{Credentials, Errno, Result, decode};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Change, Handle, Node, Position, Reply, Request, SpaceMode};
-use keelfs_wire::{Credentials, Errno, Result, Span, decode};
 
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
@@ -74,8 +75,8 @@ impl Job<'_> {
         loop {
             done = match outcome {
                 Ok(Reply::Written { len: len @ 1.., .. }) => done + len as usize,
-                Err(fault) if fault.errno() == Errno::ENOSPC => {
-                    whole = Err(fault);
+                Err(error) if error.errno() == Errno::ENOSPC => {
+                    whole = Err(error);
                     (done + 1).next_multiple_of(PAGE_MIN_BYTES)
                 }
                 other => return other.and(Err(Errno::EIO.into())),

@@ -6,8 +6,8 @@
 
 use std::cell::RefCell;
 
+use keelfs_base::{Errno, Ino, Result};
 use keelfs_wire::file::{Handle, MAX_HANDLES};
-use keelfs_wire::{Errno, Ino, Result};
 
 use super::ledger::{HANDLES, HANDLES_USED, Ledger, Word};
 

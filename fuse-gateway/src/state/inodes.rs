@@ -2,8 +2,8 @@
 
 use std::cell::{RefCell, RefMut};
 
+use keelfs_base::{Ino, Stat};
 use keelfs_wire::file::Handle;
-use keelfs_wire::{Ino, Stat};
 use rustc_hash::FxHashMap;
 
 use super::ledger::{ALL_ARE_TOUCHED, INODE_PAGES, Ledger};

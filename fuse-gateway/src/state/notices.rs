@@ -3,7 +3,7 @@
 //! Both are circular logs that the loop appends to and the notifier works off. An entry too many
 //! only makes the kernel ask again, so neither is part of a step.
 
-use keelfs_wire::Ino;
+use keelfs_base::Ino;
 use zerocopy::{IntoBytes, transmute};
 
 use super::ledger::{Area, Ledger, NAME_ENDS, NAMES, NOTICE_ENDS, NOTICES, SWEEPS_WANTED, Word};

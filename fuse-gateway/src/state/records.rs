@@ -7,8 +7,9 @@
 
 use std::cell::RefCell;
 
+use keelfs_base::{Errno, Ino, Result, decode, encode};
+use keelfs_wire::Ticket;
 use keelfs_wire::file::{Handle, Reply};
-use keelfs_wire::{Errno, Ino, Result, Ticket, decode, encode};
 use rustc_hash::FxHashMap;
 
 use super::ledger::{Ledger, RECORDS, Word};
@@ -112,7 +113,7 @@ impl Records {
 
     /// Call it before the ring's slot is used again.
     pub fn save(&self, record: Record, outcome: &Result<Reply>) {
-        self.write(record, OUTCOME_OFFSET, &outcome.as_ref().map_err(|fault| fault.errno() as i32));
+        self.write(record, OUTCOME_OFFSET, &outcome.as_ref().map_err(|error| error.errno() as i32));
         self.ledger.store(record.word(HAS_OUTCOME), 1);
     }
 

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::Mutex;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::PIPE_ATOMIC_BYTES;
 
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};

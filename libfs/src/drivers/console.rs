@@ -45,7 +45,7 @@ impl Driver for Console {
     }
 
     fn seek(&self, _: &(), to: SeekTo, _: &Call<'_>) -> io::Result<u64> {
-        let stream = self.only.ok_or(keelfs_wire::Errno::ESPIPE)?;
+        let stream = self.only.ok_or(keelfs_base::Errno::ESPIPE)?;
         self.with(stream, |stream| host_file::seek(stream, to))
     }
 

@@ -5,13 +5,12 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, Mutex};
 
+use keelfs_base::{Errno, decode};
 use keelfs_wire::file::{self, Reply, Request};
-use keelfs_wire::{Errno, decode};
 
 use super::regular_file::control_inode;
 use crate::connection::Handle;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::error::io_error;
 use crate::{DirEntry, FileType, locked};
 
 /// About a thousand entries: few round trips, and none so long that other clients notice.
@@ -35,7 +34,7 @@ impl State {
             |into| Request::ReadDir { directory, cookie, with_stats: false, into },
             |bytes, reply| (decode(bytes), matches!(reply, Reply::Entries { finished: true, .. })),
         )?;
-        let batch: Vec<file::DirEntry> = batch.map_err(io_error)?;
+        let batch: Vec<file::DirEntry> = batch?;
         *next = batch.last().filter(|_| !finished).map(|last| last.cookie);
         entries.extend(batch.into_iter().map(|entry| {
             let file_type = FileType::from_kind(entry.kind);

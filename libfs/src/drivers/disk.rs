@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::Request;
 
 use super::offset::Offset;

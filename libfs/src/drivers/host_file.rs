@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
-use keelfs_wire::{Errno, Kind};
+use keelfs_base::{Errno, Kind};
 use nix::dir::{self, Dir, OwningIter};
 use nix::fcntl::{AtFlags, FcntlArg, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
 

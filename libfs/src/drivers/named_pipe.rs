@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::{PIPE_BYTES, PipePeers, Reply, Request};
 
 use super::pipe::write_fully;

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Mutex;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::driver::SeekTo;
 use crate::locked;

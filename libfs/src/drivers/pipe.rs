@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::{PIPE_ATOMIC_BYTES, PIPE_BYTES};
 
 use crate::driver::{Call, Driver, Opening};

@@ -3,7 +3,8 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use keelfs_wire::{Errno, admin};
+use keelfs_base::Errno;
+use keelfs_wire::admin;
 
 use super::offset::Offset;
 use crate::connection::Connection;

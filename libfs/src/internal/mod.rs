@@ -3,22 +3,20 @@
 //!
 //! | Need | Piece |
 //! |---|---|
-//! | Errors with an errno and a cause | [`Failure`] |
-//! | Names in messages | [`Printable`] |
 //! | Looking at the servers, and killing them | [`admin`] |
 //! | The host's files that must not be written | [`HostFiles`] |
 //! | Many requests in flight | [`queue`] |
 
 pub mod admin;
-mod failure;
 pub mod queue;
 mod values;
 
 use std::io;
 use std::path::Path;
 
-pub use failure::Failure;
-pub use values::{Owner, Printable, Stat, Time, file_type_of, mode_bits};
+pub use values::{Owner, Stat, Time, file_type_of, mode_bits};
+
+use keelfs_base::Error;
 
 use crate::Session;
 pub use crate::host_files::HostFiles;
@@ -50,7 +48,7 @@ impl HostFiles {
         session.connection().host_files()
     }
 
-    pub fn refusal() -> Failure {
+    pub fn refusal() -> Error {
         crate::error::is_the_image().into()
     }
 }

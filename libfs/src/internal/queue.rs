@@ -7,13 +7,14 @@
 
 use std::io;
 
+use keelfs_base::{DeviceId, Errno, Error, Ino, decode};
+use keelfs_wire::Span;
 use keelfs_wire::file::{
     self, Attributes, Content, Creation, Handle, Node, OpenFlags, Place, Position, Reply, Request,
     SeekTarget, SetTime, XattrMode,
 };
-use keelfs_wire::{DeviceId, Errno, Ino, Span, decode};
 
-use super::{Failure, Owner, Stat, Time};
+use super::{Owner, Stat, Time};
 use crate::channel::Channel;
 use crate::{DeviceNumber, FileType, Session};
 
@@ -139,11 +140,11 @@ pub enum Answer {
 }
 
 impl Answer {
-    pub fn stat(self) -> Result<Stat, Failure> {
+    pub fn stat(self) -> Result<Stat, Error> {
         if let Self::Stat(stat) = self { Ok(stat) } else { Err(Errno::EPROTO.into()) }
     }
 
-    pub fn length(self) -> Result<u64, Failure> {
+    pub fn length(self) -> Result<u64, Error> {
         if let Self::Length(len) = self { Ok(len) } else { Err(Errno::EPROTO.into()) }
     }
 }
@@ -174,7 +175,7 @@ impl Queue {
     }
 
     /// A path as the session would take it. If that works on the host, paths start at the root.
-    pub fn at<'a>(&self, path: &'a [u8], follow: bool) -> Result<At<'a>, Failure> {
+    pub fn at<'a>(&self, path: &'a [u8], follow: bool) -> Result<At<'a>, Error> {
         match path {
             [] => Err(Errno::ENOENT.into()),
             _ => Ok(At { base: self.working_directory, path, follow }),
@@ -196,17 +197,17 @@ impl Queue {
     }
 
     /// Does not wait. If this fails, no answer will come.
-    pub fn submit(&mut self, operation: Operation<'_>) -> Result<(), Failure> {
-        self.channel.submit(request(operation)).map_err(Failure::of)
+    pub fn submit(&mut self, operation: Operation<'_>) -> Result<(), Error> {
+        self.channel.submit(request(operation)).map_err(Error::from)
     }
 
     /// Waits for the answer to the oldest operation in flight.
-    pub fn next_answer(&mut self) -> Option<Result<Answer, Failure>> {
+    pub fn next_answer(&mut self) -> Option<Result<Answer, Error>> {
         self.channel.next_reply().map(answer)
     }
 
     /// Waits for an operation's own answer. Those of earlier ones are dropped.
-    pub fn call(&mut self, operation: Operation<'_>) -> Result<Answer, Failure> {
+    pub fn call(&mut self, operation: Operation<'_>) -> Result<Answer, Error> {
         answer(self.channel.call(request(operation)))
     }
 
@@ -215,14 +216,14 @@ impl Queue {
         &mut self,
         max_bytes: usize,
         operation: impl FnOnce(Buffer) -> Operation<'a>,
-    ) -> Result<Vec<u8>, Failure> {
+    ) -> Result<Vec<u8>, Error> {
         let into = self.reserve(max_bytes).ok_or(Errno::EPROTO)?;
         let len = self.call(operation(into))?.length()?;
         Ok(self.bytes(into.split_at(len).0).to_vec())
     }
 
     /// Sets an extended attribute, and waits. Nothing may be in flight.
-    pub fn set_xattr(&mut self, at: At<'_>, name: &[u8], bytes: &[u8]) -> Result<(), Failure> {
+    pub fn set_xattr(&mut self, at: At<'_>, name: &[u8], bytes: &[u8]) -> Result<(), Error> {
         let value = self.reserve(bytes.len()).ok_or(Errno::E2BIG)?;
         self.bytes_mut(value).copy_from_slice(bytes);
         self.call(Operation::SetXattr { at, name, value }).map(drop)
@@ -233,18 +234,18 @@ impl Queue {
     pub fn list(
         &mut self,
         directory: Base,
-        mut take: impl FnMut(&[u8], Option<Stat>) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut take: impl FnMut(&[u8], Option<Stat>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         const PAGE_BYTES: usize = 256 << 10;
         let (directory, mut cookie) = (node(directory), 0);
         loop {
             let into = self.reserve(PAGE_BYTES).ok_or(Errno::EPROTO)?;
             let read = Request::ReadDir { directory, cookie, with_stats: true, into: into.0 };
-            let reply = self.channel.call(read).map_err(Failure::of)?;
+            let reply = self.channel.call(read).map_err(Error::from)?;
             let Reply::Entries { len, finished } = reply else { return Err(Errno::EPROTO.into()) };
             let page = decode::<Vec<file::DirEntry>>(self.bytes(into.split_at(len).0));
             let start = cookie;
-            for found in page.map_err(Failure::of)? {
+            for found in page.map_err(Error::from)? {
                 cookie = found.cookie;
                 take(&found.name, found.stat.map(Stat::of))?;
             }
@@ -252,14 +253,14 @@ impl Queue {
                 return Ok(());
             }
             if cookie == start {
-                return Err(Failure::corrupt("the directory's listing does not end"));
+                return Err(Error::corrupt("the directory's listing does not end"));
             }
         }
     }
 }
 
-fn answer(reply: keelfs_wire::Result<Reply>) -> Result<Answer, Failure> {
-    match reply.map_err(Failure::of)? {
+fn answer(reply: keelfs_base::Result<Reply>) -> Result<Answer, Error> {
+    match reply.map_err(Error::from)? {
         Reply::Done => Ok(Answer::Done),
         Reply::Stat(stat) => Ok(Answer::Stat(Stat::of(stat))),
         Reply::Length(len) | Reply::Written { len, .. } => Ok(Answer::Length(len)),

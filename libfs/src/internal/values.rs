@@ -1,28 +1,10 @@
 //! Small values, in the plain form in which file systems and archives store them.
 
-use std::fmt;
 use std::time::SystemTime;
 
-use keelfs_wire::{Kind, Timestamp};
+use keelfs_base::{Kind, Timestamp};
 
 use crate::{DeviceNumber, FileType};
-
-/// Shows any bytes as one line of text: control characters and bytes that are not UTF-8 are
-/// escaped.
-#[derive(Clone, Copy)]
-pub struct Printable<'a>(pub &'a [u8]);
-
-impl fmt::Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        keelfs_wire::Printable(self.0).fmt(f)
-    }
-}
-
-impl fmt::Debug for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{self}\"")
-    }
-}
 
 /// A time since 1970. The nanoseconds count forwards, also before 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,7 +73,7 @@ pub struct Stat {
 }
 
 impl Stat {
-    pub(super) fn of(stat: keelfs_wire::Stat) -> Self {
+    pub(super) fn of(stat: keelfs_base::Stat) -> Self {
         Self {
             ino: stat.ino.0,
             generation: stat.generation,

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::{Attributes, Content, RenameMode, SetTime};
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, RenameFlags, renameat2};
 use nix::sys::stat::{self, FchmodatFlags, Mode, SFlag, UtimensatFlags};

@@ -6,11 +6,12 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use keelfs_base::Errno;
+use keelfs_wire::Span;
 use keelfs_wire::file::{
     Attributes, Content, Creation, OpenFlags, PATH_MAX_BYTES, PipePeers, Place, RenameMode, Reply,
     Request, XATTR_MAX_BYTES, XattrMode,
 };
-use keelfs_wire::{Errno, Span};
 
 use super::{Found, Namespace, WorkingDirectory};
 use crate::connection::{Connection, Handle};

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 pub(crate) use host::{HOST_PREFIX, HostPlace};
 pub(crate) use image::{ImagePlace, split_last};
+use keelfs_base::{Errno, Ino};
 use keelfs_wire::file::{Attributes, Content, PipePeers, RenameMode};
-use keelfs_wire::{Errno, Ino};
 
 use crate::connection::Handle;
 use crate::origin::Origin;

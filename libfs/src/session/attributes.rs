@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::Path;
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 use keelfs_wire::file::{self, Attributes};
 
 use super::opening::Unlisted;

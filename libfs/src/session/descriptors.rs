@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use keelfs_wire::{Errno, Kind};
+use keelfs_base::{Errno, Kind};
 
 use crate::error::explained;
 use crate::file::OpenFile;

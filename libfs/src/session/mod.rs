@@ -17,8 +17,8 @@ use std::sync::{Arc, Mutex};
 use std::{fmt, io, mem};
 
 use descriptors::Descriptors;
+use keelfs_base::{Errno, Ino};
 use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Reply, Request};
-use keelfs_wire::{Errno, Ino};
 pub use options::SessionOptions;
 
 use crate::connection::Connection;

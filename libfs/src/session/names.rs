@@ -4,8 +4,8 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use keelfs_base::{DeviceId, Errno};
 use keelfs_wire::file::{Content, RenameMode};
-use keelfs_wire::{DeviceId, Errno};
 
 use super::check_path;
 use crate::error::{explained, has_errno};

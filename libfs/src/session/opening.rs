@@ -6,7 +6,7 @@
 
 use std::io::{self, Read, Write};
 
-use keelfs_wire::Errno;
+use keelfs_base::Errno;
 
 use crate::driver::{Call, Opening};
 use crate::error::{explained, has_errno, unless};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use keelfs_wire::{Credentials, Errno, Fault};
+use keelfs_base::{Credentials, Errno, Error};
 
 use crate::connection::{Connection, Connector};
 use crate::error::explained;
@@ -139,8 +139,8 @@ impl SessionOptions {
 fn socket_connector(path: PathBuf) -> Box<Connector> {
     Box::new(move || {
         let socket = UnixStream::connect(&path).map_err(|error| {
-            let fault = Fault::from(error);
-            Fault::new(fault.errno(), format!("cannot attach to {}: {fault}", path.display()))
+            let fault = Error::from(error);
+            Error::new(fault.errno(), format!("cannot attach to {}: {fault}", path.display()))
         })?;
         Ok(Arc::new(SocketTransport::attach(socket)?))
     })

@@ -9,7 +9,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use libfs::{FileType, Metadata, Session};
 pub use transfer::internal::{Accounts, Database};
 
@@ -84,7 +84,7 @@ pub fn entries(session: &Session, directory: &Path) -> io::Result<Vec<(OsString,
         let name = entry.file_name().as_bytes();
         if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
             let what = format_args!("an entry is named {:?}", Printable(name));
-            return Err(Failure::corrupt(what).into());
+            return Err(Error::corrupt(what).into());
         }
         entries.push((entry.file_name().to_owned(), entry.file_type()));
     }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use libfs::internal::Printable;
+use keelfs_base::Printable;
 
 use super::cursor::{Cursor, Parsed, unclosed};
 use super::word::{ends_word, name_length};

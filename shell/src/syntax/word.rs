@@ -1,6 +1,6 @@
 //! Words: quotes, backslashes, `$` and `~`, and the text of here-documents.
 
-use libfs::internal::Printable;
+use keelfs_base::Printable;
 
 use super::cursor::{Parsed, unclosed};
 use super::parser::{Parser, PendingDocument};

@@ -5,11 +5,11 @@
 //! On a kernel that lacks one, the server runs without it.
 
 use std::collections::BTreeMap;
-use std::error::Error;
 use std::io;
 use std::os::unix::net::UnixDatagram;
 
-use keelfs_wire::{Errno, Service};
+use keelfs_base::Errno;
+use keelfs_wire::Service;
 use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetStatus, Scope};
 use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
 use seccompiler::{
@@ -120,7 +120,7 @@ fn fails_with<T>(outcome: io::Result<T>, errno: Errno) -> bool {
     outcome.is_err_and(|error| error.raw_os_error() == Some(errno as i32))
 }
 
-fn allowlist(service: Service) -> Result<BpfProgram, Box<dyn Error>> {
+fn allowlist(service: Service) -> Result<BpfProgram, Box<dyn std::error::Error>> {
     let for_role = if service == Service::DiskDriver { FOR_THE_DISK_DRIVER } else { &[] };
     let mut calls: BTreeMap<_, _> =
         FOR_EVERY_SERVER.iter().chain(for_role).map(|call| (*call, Vec::new())).collect();

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use ipc_channel::ipc::{IpcReceiver, IpcSender};
+use keelfs_base::Result;
 use keelfs_fuse_gateway::mounting::Site;
 use keelfs_fuse_gateway::{Device, Ending, Inheritance, Ledger, Overseer, Terms, Wish};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Notice, Result, file};
+use keelfs_wire::{Notice, file};
 use nix::sys::signal::{SigSet, Signal};
 
 use super::link::{Descriptors, Link, last_report};

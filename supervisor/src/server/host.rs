@@ -1,6 +1,6 @@
 //! The [`Host`] of a server that runs as a process: real clocks, and doorbells to sleep on.
 //!
-//! A sleeper sets its word on the board and then looks for work once more. A waker makes the
+//! A sleeper sets its word on the control page and then looks for work once more. A waker makes the
 //! work visible and then looks at the word. With a fence on each side, one sees the other.
 
 use std::cell::RefCell;
@@ -10,15 +10,16 @@ use std::sync::atomic::fence;
 use std::time::{Duration, SystemTime};
 
 use ipc_channel::ipc::IpcSender;
+use keelfs_base::Timestamp;
 use keelfs_wire::wait::{Doorbell, Poller};
-use keelfs_wire::{Board, Failpoint, Host, Notice, Service, Timestamp};
+use keelfs_wire::{ControlPage, Failpoint, Host, Notice, Service};
 
 use super::vitals;
 use crate::control::Report;
 
 pub struct ProcessHost {
     service: Service,
-    board: Board,
+    control_page: ControlPage,
     doorbells: Arc<[Doorbell; 3]>,
     reports: IpcSender<Report>,
     poller: RefCell<Poller>,
@@ -27,11 +28,11 @@ pub struct ProcessHost {
 impl ProcessHost {
     pub fn new(
         service: Service,
-        board: Board,
+        control_page: ControlPage,
         doorbells: Arc<[Doorbell; 3]>,
         reports: IpcSender<Report>,
     ) -> Self {
-        Self { service, board, doorbells, reports, poller: RefCell::default() }
+        Self { service, control_page, doorbells, reports, poller: RefCell::default() }
     }
 
     pub fn report(&self, report: Report) {
@@ -51,7 +52,7 @@ impl ProcessHost {
     }
 
     fn sleep_unless(&self, ready: impl Fn() -> bool, prepare: impl FnOnce() -> Option<Duration>) {
-        let asleep = self.board.asleep(self.service);
+        let asleep = self.control_page.asleep(self.service);
         asleep.store(1, SeqCst);
         let timeout = prepare();
         fence(SeqCst);
@@ -71,7 +72,7 @@ impl Host for ProcessHost {
         fence(SeqCst);
         // Clearing the word saves later wakers a system call. If this process dies before it
         // has rung, the supervisor rings for it.
-        let asleep = self.board.asleep(service);
+        let asleep = self.control_page.asleep(service);
         if asleep.load(Relaxed) != 0 && asleep.swap(0, SeqCst) != 0 {
             self.doorbells[service as usize].ring();
         }

@@ -8,7 +8,8 @@ use std::process::exit;
 use std::sync::Arc;
 
 use ipc_channel::ipc::{IpcOneShotServer, IpcReceiver, IpcSender};
-use keelfs_wire::{Errno, Fault, Region, Ring, Shape, file, socket};
+use keelfs_base::{Errno, Error, socket};
+use keelfs_wire::{Region, Ring, Shape, file};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::stat::{Mode, umask};
@@ -59,7 +60,7 @@ impl Descriptors {
     }
 }
 
-pub fn crash(reports: &IpcSender<Report>, cause: impl Into<Fault>) -> ! {
+pub fn crash(reports: &IpcSender<Report>, cause: impl Into<Error>) -> ! {
     last_report(reports, Report::Crashing(cause.into()))
 }
 
@@ -80,7 +81,7 @@ pub fn meet_supervisor(member: Member, blocked: SigSet) -> io::Result<(Link, Rol
     let name = endpoint.as_ref().map(|(_, name)| name).map_err(|error| {
         error
             .raw_os_error()
-            .map_or_else(|| Fault::new(Errno::EIO, error), |code| Errno::from_raw(code).into())
+            .map_or_else(|| Error::new(Errno::EIO, error), |code| Errno::from_raw(code).into())
     });
     socket::send(&socket, &name, &[])?;
     let first = endpoint?.0.accept().map_err(control::io_error)?;

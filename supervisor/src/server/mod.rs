@@ -15,12 +15,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use keelfs_base::{Errno, Error};
 use keelfs_block_server::BlockServer;
-use keelfs_disk_driver::{Disk, DiskDriver, Faulty, Injection, Threads, UndoLog, Undoable};
+use keelfs_disk_driver::{DiskDriver, Faulty, Injection, Threads, UndoLog, Undoable};
 use keelfs_fs_server::FsServer;
+use keelfs_image::Disk;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Board, Context, Errno, Fault, Ring, Server, Service, block, disk};
+use keelfs_wire::{Context, ControlPage, Ring, Server, Service, block, disk};
 use nix::sys::signal::SigSet;
 
 use crate::control::{self, Enforced, Member, Order, Report, Role};
@@ -38,7 +40,7 @@ enum Errand {
 pub fn run(member: Member) -> ! {
     let blocked = if member == Member::Gateway { gateway::endings() } else { SigSet::empty() };
     let (link, role) = meet_supervisor(member, blocked).unwrap_or_else(|error| {
-        crate::output::complain(format_args!("{member} has no supervisor: {error}"));
+        crate::streams::complain(format_args!("{member} has no supervisor: {error}"));
         exit(EXIT_CODE)
     });
     let reports = link.reports.clone();
@@ -47,7 +49,7 @@ pub fn run(member: Member) -> ! {
         crash(&for_panics, io::Error::other(panic.to_string().replace('\n', " ")))
     }));
     let Err(fault) = match (member, role) {
-        (Member::Server(service), role) => serve(service, link, role).map_err(Fault::from),
+        (Member::Server(service), role) => serve(service, link, role).map_err(Error::from),
         (Member::Gateway, Role::Gateway { terms, site }) => gateway::serve(link, terms, site),
         (Member::Gateway, _) => Err(Errno::EPROTO.into()),
     };
@@ -56,7 +58,7 @@ pub fn run(member: Member) -> ! {
 
 fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::Infallible> {
     let mut given = Descriptors::receive(&link.socket)?;
-    let board = Board::open(given.region()?);
+    let control_page = ControlPage::open(given.region()?);
     let doorbells = Arc::new([given.next()?, given.next()?, given.next()?].map(Doorbell::from));
     let cache = given.region()?;
     let reports = link.reports.clone();
@@ -64,8 +66,9 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
     // because it forbids starting one.
     let landlock = confine::forbid_paths();
     let confine = || confine_and_listen(service, link, landlock, Arc::clone(&doorbells));
-    let host = Rc::new(ProcessHost::new(service, board.clone(), Arc::clone(&doorbells), reports));
-    let context = Context { host: host.clone(), board: board.clone() };
+    let host =
+        Rc::new(ProcessHost::new(service, control_page.clone(), Arc::clone(&doorbells), reports));
+    let context = Context { host: host.clone(), control_page: control_page.clone() };
     match role {
         Role::DiskDriver { grant, injection } => {
             let requests = given.ring(disk::RING)?;
@@ -75,11 +78,11 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
                 // They must see every command, in order.
                 others.clear();
             }
-            let mut lanes = Threads::new(wrap(disk, undo, injection, board), cache);
+            let mut workers = Threads::new(wrap(disk, undo, injection, control_page), cache);
             let bells = Arc::clone(&doorbells);
-            lanes.add(others, Arc::new(move || bells[service as usize].ring()));
+            workers.add(others, Arc::new(move || bells[service as usize].ring()));
             let errands = confine()?;
-            main_loop(&host, DiskDriver::new(context, requests, lanes), &errands, |_, _| {})
+            main_loop(&host, DiskDriver::new(context, requests, workers), &errands, |_, _| {})
         }
         Role::BlockServer => {
             let errands = confine()?;
@@ -93,7 +96,7 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
             let clients = clients.into_iter().map(|client| given.client(client));
             let clients = clients.collect::<io::Result<_>>()?;
             let server = FsServer::start(context, cache, blocks, sessions, options, clients)
-                .unwrap_or_else(|fault| host.last_report(Report::Refused(fault)));
+                .unwrap_or_else(|error| host.last_report(Report::Refused(error)));
             main_loop(&host, server, &errands, |server, errand| match errand {
                 Errand::Attach(id, ring) => server.attach(id, ring),
                 Errand::Detach(id) => server.detach(id),
@@ -108,7 +111,7 @@ fn wrap(
     mut disk: Box<dyn Disk>,
     undo: Option<UndoLog>,
     injection: Option<Injection>,
-    board: Board,
+    control_page: ControlPage,
 ) -> Box<dyn Disk> {
     if let Some(log) = undo {
         disk = Box::new(Undoable { disk, log });
@@ -117,9 +120,9 @@ fn wrap(
         None => Box::new(Patient(disk)),
         // This one plays a bug in the driver, not a slow disk.
         Some(injection @ Injection::HangFlush(_)) => {
-            Box::new(Faulty { disk: Patient(disk), injection, board })
+            Box::new(Faulty { disk: Patient(disk), injection, control_page })
         }
-        Some(injection) => Box::new(Patient(Faulty { disk, injection, board })),
+        Some(injection) => Box::new(Patient(Faulty { disk, injection, control_page })),
     }
 }
 

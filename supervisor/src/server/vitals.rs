@@ -4,7 +4,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use keelfs_disk_driver::Disk;
+use keelfs_image::Disk;
 
 static STEPPED: AtomicBool = AtomicBool::new(true);
 static WAITING: AtomicBool = AtomicBool::new(false);

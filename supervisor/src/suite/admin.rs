@@ -3,24 +3,24 @@
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
+use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_wire::admin::{GatewayStatus, HostFile, PROTOCOL_VERSION, Reply, Request, Status};
 use keelfs_wire::file::{self, ClientId, MAX_CLIENTS};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Counter, Errno, Failpoint, Fault, Result, Ring, Service};
+use keelfs_wire::{Counter, Failpoint, Ring, Service};
 
 use super::connection::{Answer, ConnectionId};
 use super::resources::{Client, lend};
 use super::supervisor::{Phase, Supervisor};
 use crate::control::{Member, Order};
 use crate::limits::name_limit;
-use crate::output::{about, printable};
 
 /// The client's ring, and room left for `status` and `stop` to get through.
 const ATTACH_DESCRIPTORS: usize = 4;
 
 impl Supervisor {
     pub(super) fn answer(&mut self, from: ConnectionId, request: Request, answer: Sender<Answer>) {
-        let board = &self.resources.board;
+        let control_page = &self.resources.control_page;
         let reply = match request {
             Request::Attach { version } => {
                 let _ = answer.send(self.attach(from.client(), version).map_err(name_limit));
@@ -31,7 +31,7 @@ impl Supervisor {
                 return self.config.stop_request.make();
             }
             Request::KillWithGateway(_) if self.mount.is_none() => {
-                Err(Fault::new(Errno::ESRCH, "these services have no mount, and so no gateway"))
+                Err(Error::new(Errno::ESRCH, "these services have no mount, and so no gateway"))
             }
             Request::Kill(ref services) | Request::KillWithGateway(ref services) => {
                 services.iter().for_each(|service| self.slots[*service as usize].kill());
@@ -43,11 +43,11 @@ impl Supervisor {
             }
             Request::Crash { force } => match self.crash(force) {
                 Ok(()) => return self.awaiting_service.push(answer),
-                Err(fault) => Err(fault),
+                Err(error) => Err(error),
             },
             Request::Status => Ok(Reply::Status(self.status())),
             Request::Arm { point, times } => {
-                board.arm(point, times);
+                control_page.arm(point, times);
                 Ok(Reply::Done)
             }
             Request::HostFiles => {
@@ -55,11 +55,11 @@ impl Supervisor {
                 Ok(Reply::HostFiles(file.iter().map(HostFile::of).collect()))
             }
             Request::StartTrace => {
-                board.start_trace();
+                control_page.start_trace();
                 Ok(Reply::Done)
             }
             Request::StopTrace => {
-                let (lines, omitted) = board.stop_trace();
+                let (lines, omitted) = control_page.stop_trace();
                 Ok(Reply::Trace { lines, omitted })
             }
         };
@@ -74,16 +74,16 @@ impl Supervisor {
     }
 
     pub(super) fn status(&self) -> Status {
-        let board = &self.resources.board;
+        let control_page = &self.resources.control_page;
         Status {
             image: printable(&self.config.image).to_string(),
             supervisor_pid: std::process::id(),
             // A mount has two rings.
             clients: (self.resources.clients.len() - usize::from(self.mount.is_some())) as u32,
             services: Service::ALL.map(|it| self.slots[it as usize].status(it)).into(),
-            counters: Counter::ALL.iter().map(|it| (*it, board.counter(*it))).collect(),
-            failpoints: Failpoint::ALL.iter().map(|it| (*it, board.armed(*it))).collect(),
-            failure: board.failure().map(|fault| fault.to_string()),
+            counters: Counter::ALL.iter().map(|it| (*it, control_page.counter(*it))).collect(),
+            failpoints: Failpoint::ALL.iter().map(|it| (*it, control_page.armed(*it))).collect(),
+            failure: control_page.failure().map(|error| error.to_string()),
             gateway: self.mount.as_ref().map(|_| {
                 let slot = &self.slots[Member::Gateway.index()];
                 GatewayStatus { pid: slot.pid(), restarts: slot.restarts, ready: slot.is_serving() }
@@ -93,7 +93,7 @@ impl Supervisor {
 
     fn attach(&mut self, client: ClientId, version: u32) -> Answer {
         if version != PROTOCOL_VERSION {
-            return Err(Fault::new(
+            return Err(Error::new(
                 Errno::EPROTO,
                 format_args!(
                     "this program speaks protocol {version}, but keelfs {} speaks {PROTOCOL_VERSION}",
@@ -116,7 +116,7 @@ impl Supervisor {
         }
         if self.resources.clients.len() >= MAX_CLIENTS {
             let cause = format_args!("the services already have {MAX_CLIENTS} clients, the limit");
-            return Err(Fault::new(Errno::EUSERS, cause));
+            return Err(Error::new(Errno::EUSERS, cause));
         }
         self.check_room(ATTACH_DESCRIPTORS)?;
         let ring = Ring::create("keelfs-client-ring", file::RING)
@@ -132,7 +132,7 @@ impl Supervisor {
         if !self.config.scratch && !force {
             let cause = "this is not a scratch image, and unsynced changes would be lost; \
                          use --force, or `keelfs shell --scratch`";
-            return Err(Fault::new(Errno::EPERM, cause));
+            return Err(Error::new(Errno::EPERM, cause));
         }
         self.refuse_if_stopping()?;
         self.enter(Phase::PowerCut);
@@ -141,7 +141,7 @@ impl Supervisor {
 
     fn refuse_if_stopping(&self) -> Result<()> {
         if self.stopping || matches!(self.phase, Phase::Ending(_)) {
-            return Err(Fault::new(Errno::ESHUTDOWN, "the keelfs services are stopping"));
+            return Err(Error::new(Errno::ESHUTDOWN, "the keelfs services are stopping"));
         }
         Ok(())
     }

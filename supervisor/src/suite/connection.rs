@@ -7,15 +7,14 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 
 use crossbeam_channel::{Sender, bounded};
+use keelfs_base::{Errno, Error, Result, about, socket};
 use keelfs_wire::admin::{Reply, Request};
 use keelfs_wire::file::{ClientId, MAX_CLIENTS};
-use keelfs_wire::{Errno, Fault, Result, socket};
 
 use super::Event;
 use crate::control::Descriptor;
 use crate::limits::name_limit;
 use crate::listener::say_goodbye;
-use crate::output::about;
 
 /// More than the clients, so that `status` and `stop` get through to a full house.
 const MAX_CONNECTIONS: usize = MAX_CLIENTS + 64;
@@ -58,8 +57,8 @@ impl Connections {
 
     pub fn add(&mut self, socket: UnixStream, room: Result<()>) {
         let socket = Arc::new(socket);
-        if let Err(fault) = room.and_then(|()| self.start_thread(&socket)) {
-            say_goodbye(&socket, &Err(name_limit(fault)));
+        if let Err(error) = room.and_then(|()| self.start_thread(&socket)) {
+            say_goodbye(&socket, &Err(name_limit(error)));
         } else if !self.is_settled {
             self.newcomers.push(Arc::downgrade(&socket));
         }
@@ -83,7 +82,7 @@ impl Connections {
 
     fn start_thread(&mut self, socket: &Arc<UnixStream>) -> Result<()> {
         let number = self.numbers.next().filter(|_| self.open.len() < MAX_CONNECTIONS);
-        let full = || Fault::new(Errno::EUSERS, "the services have too many connections");
+        let full = || Error::new(Errno::EUSERS, "the services have too many connections");
         let id = ConnectionId(number.ok_or_else(full)?);
         let (theirs, events) = (Arc::clone(socket), self.events.clone());
         let thread = std::thread::Builder::new().name("client".into()).spawn(move || {
@@ -129,7 +128,7 @@ fn converse(from: ConnectionId, client: &UnixStream, events: &Sender<Event>) -> 
     events.send(Event::Request { from, request, answer }).ok()?;
     let (reply, descriptors) = match answered.recv() {
         Ok(Ok((reply, descriptors))) => (Ok(reply), descriptors),
-        Ok(Err(fault)) => (Err(fault), Vec::new()),
+        Ok(Err(error)) => (Err(error), Vec::new()),
         // What is left to say comes when the suite has stopped.
         Err(_) => return Some(()),
     };

@@ -9,8 +9,9 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use keelfs_wire::board::RequestKey;
-use keelfs_wire::{Failpoint, Fault, Printable};
+use keelfs_base::{Error, Printable};
+use keelfs_wire::Failpoint;
+use keelfs_wire::control_page::RequestKey;
 use nix::sys::signal::Signal;
 
 use crate::limits;
@@ -39,14 +40,14 @@ pub(super) enum Cause {
     Hung,
     Crashed(String),
     /// The host had no descriptor, thread or memory for it.
-    Starved(Fault),
+    Starved(Error),
 }
 
-impl From<Fault> for Cause {
-    fn from(fault: Fault) -> Self {
-        match limits::is_shortage(fault.errno()) {
-            true => Self::Starved(limits::name_limit(fault)),
-            false => Self::Crashed(fault.to_string()),
+impl From<Error> for Cause {
+    fn from(error: Error) -> Self {
+        match limits::is_shortage(error.errno()) {
+            true => Self::Starved(limits::name_limit(error)),
+            false => Self::Crashed(error.to_string()),
         }
     }
 }
@@ -74,7 +75,7 @@ impl fmt::Display for Cause {
         match self {
             Self::Killed(signal) => write!(f, "was killed by {}", signal_name(*signal)),
             Self::Failpoint(point) => write!(f, "died at the failpoint {}", point.name()),
-            Self::Starved(fault) => write!(f, "could not start ({fault})"),
+            Self::Starved(error) => write!(f, "could not start ({error})"),
             Self::Hung => write!(f, "missed its heartbeats"),
             Self::Crashed(how) => write!(f, "crashed ({})", Printable(how.as_bytes())),
         }

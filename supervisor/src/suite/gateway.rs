@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
+use keelfs_base::Result;
 use keelfs_fuse_gateway::mounting::Site;
 use keelfs_fuse_gateway::{Device, Ledger, Terms};
-use keelfs_wire::board::RequestKey;
+use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Result, Ring, Ticket};
+use keelfs_wire::{Ring, Ticket};
 
 use super::resources::lend;
 use crate::control::{Descriptor, Role};

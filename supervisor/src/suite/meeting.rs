@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 
 use crate::{program, temporary};
 

@@ -20,18 +20,17 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_disk_driver::{Access, Image, Injection, Part};
+use keelfs_base::{Errno, Error, Result, about};
+use keelfs_disk_driver::Injection;
 use keelfs_fs_server::{Identity, Options, identify};
+use keelfs_image::{Access, Image, Part};
+use keelfs_wire::Limits;
 use keelfs_wire::admin::{Request, Status};
-use keelfs_wire::{Errno, Fault, Limits, Result};
-use libfs::raw::{SocketTransport, Transport};
-use libfs::{Session, SessionOptions};
 use nix::sys::signal::SigSet;
 
 use crate::control::{Member, Report};
 use crate::limits;
 use crate::listener::Listener;
-use crate::output::about;
 use connection::{Answer, ConnectionId};
 pub use gateway::Mounted;
 use process::Launcher;
@@ -115,7 +114,7 @@ enum Event {
     /// The process can be reaped. `trouble` is why the supervisor had to end it, if it had to.
     Exited {
         member: Member,
-        trouble: Option<Fault>,
+        trouble: Option<Error>,
     },
     Listening(Listener),
     Connected(UnixStream),
@@ -147,17 +146,6 @@ impl Handle {
         Ok(theirs)
     }
 
-    pub fn session(&self) -> Result<Session> {
-        self.session_with(&SessionOptions::new())
-    }
-
-    pub fn session_with(&self, options: &SessionOptions) -> Result<Session> {
-        let handle = self.clone();
-        let attach =
-            move || Ok(Arc::new(SocketTransport::attach(handle.connect()?)?) as Arc<dyn Transport>);
-        Ok(libfs::raw::connect(options, attach)?)
-    }
-
     pub fn ask_to_stop(&self) {
         self.stop_request.make();
     }
@@ -178,7 +166,7 @@ impl Handle {
     pub fn finish_mount(&self) -> Result<bool> {
         // If the suite has ended, `stop` says why.
         self.ask(Event::FinishMount)
-            .or_else(|fault| if fault == stopped() { Ok(false) } else { Err(fault) })
+            .or_else(|error| if error == stopped() { Ok(false) } else { Err(error) })
     }
 
     fn ask<T>(&self, event: impl FnOnce(Sender<Result<T>>) -> Event) -> Result<T> {
@@ -222,7 +210,7 @@ impl Suite {
                 let _ = SigSet::all().thread_block();
                 let run = std::panic::AssertUnwindSafe(|| supervisor.run(queue));
                 let ending = std::panic::catch_unwind(run)
-                    .unwrap_or_else(|_| Err(Fault::new(Errno::EIO, "the supervisor has crashed")));
+                    .unwrap_or_else(|_| Err(Error::new(Errno::EIO, "the supervisor has crashed")));
                 let _ = ended.ending.set(ending);
                 ended.ask_to_stop();
             })
@@ -262,6 +250,6 @@ impl Drop for Suite {
     }
 }
 
-pub(crate) fn stopped() -> Fault {
-    Fault::new(Errno::ENOTCONN, "the keelfs services have stopped")
+pub fn stopped() -> Error {
+    Error::new(Errno::ENOTCONN, "the keelfs services have stopped")
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
+use keelfs_base::{Error, Result};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Fault, Result};
 
 use super::gateway::{Mount, Mounted};
 use super::supervisor::Supervisor;
@@ -19,7 +19,7 @@ impl Supervisor {
                 let client = self.connections.spare_client()?;
                 self.add_client(client, Some(Arc::clone(&bell)))
             };
-            Ok::<_, Fault>(([ring()?, ring()?], bell))
+            Ok::<_, Error>(([ring()?, ring()?], bell))
         };
         match attach() {
             Ok((rings, bell)) => {
@@ -28,7 +28,7 @@ impl Supervisor {
                     Some(Mount { mounted, rings, bell, starter, finisher: None, suspect: None });
                 self.slots[Member::Gateway.index()].start_at = Some(Instant::now());
             }
-            Err(fault) => drop(starter.send(Err(fault))),
+            Err(error) => drop(starter.send(Err(error))),
         }
     }
 

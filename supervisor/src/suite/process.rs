@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use ipc_channel::ipc::{self, IpcSender};
-use keelfs_wire::{Errno, Fault, Result, socket};
+use keelfs_base::{Errno, Error, Result, socket};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
@@ -70,7 +70,7 @@ impl Launcher {
             let _ = kill(pid, Signal::SIGKILL);
             await_death(pid, member == Member::Gateway && is_connected);
             drop((meeting, incoming));
-            let trouble = outcome.err().filter(|error| !is_hang_up(error)).map(Fault::from);
+            let trouble = outcome.err().filter(|error| !is_hang_up(error)).map(Error::from);
             let _ = events.send(Event::Exited { member, trouble });
         });
         if let Err(error) = watcher {
@@ -136,9 +136,9 @@ fn await_death(pid: Pid, may_linger: bool) {
 /// Connects to the server's endpoint, and starts the thread that delivers its orders.
 fn connect(socket: UnixStream, meeting: &mut Meeting, queue: Receiver<Delivery>) -> io::Result<()> {
     let (name, _) = socket::receive::<Result<String>>(&socket)?;
-    let name = name.map_err(|fault| match fault.cause() {
-        Some(_) => io::Error::other(fault),
-        None => fault.errno().into(),
+    let name = name.map_err(|error| match error.cause() {
+        Some(_) => io::Error::other(error),
+        None => error.errno().into(),
     })?;
     let orders = IpcSender::<Order>::connect(meeting.find(name.as_ref())?.display().to_string())?;
     // If a delivery fails, the channel closes, and a server that is still alive exits.

@@ -5,14 +5,15 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use keelfs_disk_driver::{Image, UndoLog};
+use keelfs_base::{Result, about};
+use keelfs_disk_driver::UndoLog;
+use keelfs_image::Image;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Board, Limits, Memory, Region, Result, Ring, Service};
+use keelfs_wire::{ControlPage, Limits, Memory, Region, Ring, Service};
 
 use super::Config;
 use crate::control::{Attachment, Descriptor, Role};
-use crate::output::about;
 
 pub(super) struct Client {
     pub ring: Ring,
@@ -31,7 +32,7 @@ impl Client {
 
 pub(super) struct Resources {
     pub image: Arc<Image>,
-    pub board: Board,
+    pub control_page: ControlPage,
     pub clients: BTreeMap<ClientId, Client>,
     doorbells: [Arc<Doorbell>; 3],
     memory: Memory,
@@ -47,7 +48,7 @@ impl Resources {
             let doorbells = [Doorbell::create()?, Doorbell::create()?, Doorbell::create()?];
             io::Result::Ok(Self {
                 image,
-                board: Board::create()?,
+                control_page: ControlPage::create()?,
                 clients: BTreeMap::new(),
                 doorbells: doorbells.map(Arc::new),
                 memory: Memory::create(Limits { cache_bytes: config.cache_bytes })?,
@@ -64,7 +65,7 @@ impl Resources {
     /// What a new process of the service starts with, in the order that [`Role`] gives.
     pub fn share(&self, service: Service, config: &Config) -> io::Result<(Role, Vec<Descriptor>)> {
         let Memory { cache, disk_ring, block_ring, sessions } = &self.memory;
-        let mut given = vec![lend(self.board.region())];
+        let mut given = vec![lend(self.control_page.region())];
         given.extend(Service::ALL.map(|service| self.doorbell(service)));
         given.push(lend(cache));
         let role = match service {
@@ -92,13 +93,13 @@ impl Resources {
 
     /// Puts right what a server may have left half done. It must have been reaped.
     pub fn tidy_after(&self, service: Service) {
-        self.board.asleep(service).store(0, SeqCst);
+        self.control_page.asleep(service).store(0, SeqCst);
         // It may have died owing another server a wake.
         self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         if service == Service::DiskDriver
-            && let Err(fault) = self.image.check_write_back()
+            && let Err(error) = self.image.check_write_back()
         {
-            self.board.fail(None, &fault);
+            self.control_page.fail(None, &error);
         }
     }
 
@@ -107,7 +108,7 @@ impl Resources {
     pub fn cut_power(&mut self, config: &Config) -> Result<Option<u64>> {
         self.memory = Memory::create(Limits { cache_bytes: config.cache_bytes })?;
         // The new rings number their requests from the start again.
-        Service::ALL.into_iter().for_each(|service| self.board.clear_poison(service));
+        Service::ALL.into_iter().for_each(|service| self.control_page.clear_poison(service));
         let Some(undo) = &self.undo else { return Ok(None) };
         Ok(Some(undo.undo(&mut self.image.disk()?)?))
     }

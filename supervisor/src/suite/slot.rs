@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use keelfs_base::Error;
+use keelfs_wire::Service;
 use keelfs_wire::admin::ServiceStatus;
-use keelfs_wire::board::RequestKey;
-use keelfs_wire::{Fault, Service};
+use keelfs_wire::control_page::RequestKey;
 
 use super::deaths::{Cause, Death, Record};
 use super::process::Process;
@@ -67,7 +68,7 @@ impl Incarnation {
     /// A process that has not ended yet is added to `lingering`.
     pub fn reap(
         self,
-        trouble: Option<Fault>,
+        trouble: Option<Error>,
         request: Option<RequestKey>,
         lingering: &mut Vec<Child>,
     ) -> Death {

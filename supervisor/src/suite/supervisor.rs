@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
+use keelfs_base::{Errno, Error, Printable, Result, about, printable};
 use keelfs_wire::admin::{Reply, Status};
-use keelfs_wire::{Errno, Fault, Notice, Printable, Result, Service};
+use keelfs_wire::{Notice, Service};
 use slog::{info, warn};
 
 use super::connection::Connections;
@@ -17,7 +18,6 @@ use super::{Config, Event, connection::Answer};
 use crate::control::{Descriptor, Member, Order, Report};
 use crate::limits::{self, Spares};
 use crate::listener::Listener;
-use crate::output::{about, printable};
 use crate::program::Child;
 
 /// A start takes seven at its peak. The dead server's three may not be closed by then.
@@ -162,7 +162,7 @@ impl Supervisor {
         self.spares.release();
         let (shared, is_to_end) = match (member, &self.mount) {
             (Member::Server(service), _) => {
-                let shared = self.resources.share(service, &self.config).map_err(Fault::from);
+                let shared = self.resources.share(service, &self.config).map_err(Error::from);
                 (shared, self.stopping && service == Service::FsServer)
             }
             (Member::Gateway, Some(mount)) => (
@@ -179,8 +179,8 @@ impl Supervisor {
                 }
                 self.slots[member.index()].current = Some(Incarnation::new(process));
             }
-            Err(fault) => {
-                let cause = Cause::from(fault);
+            Err(error) => {
+                let cause = Cause::from(error);
                 let lifetime = Duration::ZERO;
                 self.judge(member, Death { cause, request: None, lifetime, was_ready: false });
             }
@@ -236,7 +236,7 @@ impl Supervisor {
             Report::Pong { healthy } => current.pong(healthy),
             Report::AtFailpoint(point) => current.cause = Some(Cause::Failpoint(point)),
             Report::Crashing(how) => current.cause = Some(how.into()),
-            Report::Refused(fault) => self.end(Err(fault)),
+            Report::Refused(error) => self.end(Err(error)),
             Report::ShutDown(outcome) => self.end(outcome),
             Report::MountFinished => {
                 let finisher = self.mount.as_mut().and_then(|mount| mount.finisher.take());
@@ -264,11 +264,11 @@ impl Supervisor {
         }
     }
 
-    fn bury(&mut self, member: Member, trouble: Option<Fault>) {
+    fn bury(&mut self, member: Member, trouble: Option<Error>) {
         let Some(dead) = self.slots[member.index()].current.take() else { return };
         self.reap_lingering();
         let request = match member {
-            Member::Server(service) => self.resources.board.take_current_request(service),
+            Member::Server(service) => self.resources.control_page.take_current_request(service),
             Member::Gateway => self.mount.as_mut().and_then(Mount::take_current_request),
         };
         let death = dead.reap(trouble, request, &mut self.lingering);
@@ -313,7 +313,7 @@ impl Supervisor {
                 if let Some(request) = poison {
                     match (member, &self.mount) {
                         (Member::Server(service), _) => {
-                            self.resources.board.poison(service, request)
+                            self.resources.control_page.poison(service, request)
                         }
                         (Member::Gateway, mount) => mount.iter().for_each(Mount::poison_suspect),
                     }
@@ -332,7 +332,7 @@ impl Supervisor {
 
     /// Without a gateway, the servers can still leave a clean image.
     fn give_up(&mut self, member: Member, cause: String) {
-        let failure = Err(Fault::new(Errno::EIO, cause));
+        let failure = Err(Error::new(Errno::EIO, cause));
         if member == Member::Gateway { self.drop_mount(failure) } else { self.end(failure) }
     }
 
@@ -350,7 +350,7 @@ impl Supervisor {
             Ok(None) => String::new(),
             Ok(Some(1)) => " and 1 unflushed write".into(),
             Ok(Some(count)) => format!(" and {count} unflushed writes"),
-            Err(fault) => return self.end(Err(about("cannot boot after the crash", fault))),
+            Err(error) => return self.end(Err(about("cannot boot after the crash", error))),
         };
         info!(self.config.log, "lost all memory{writes}; booting from the disk");
         self.slots[..Service::ALL.len()].iter_mut().for_each(|slot| slot.restarts += 1);
@@ -373,13 +373,13 @@ impl Supervisor {
             self.reap_lingering();
         }
         let status = self.status();
-        let outcome = outcome.and(self.resources.board.failure().map_or(Ok(()), Err));
+        let outcome = outcome.and(self.resources.control_page.failure().map_or(Ok(()), Err));
         let name = printable(&self.config.image);
-        let outcome = outcome.map_err(|fault| match self.starter {
+        let outcome = outcome.map_err(|error| match self.starter {
             None if !self.config.options.read_only => {
-                about(format_args!("{name} was not shut down cleanly"), fault)
+                about(format_args!("{name} was not shut down cleanly"), error)
             }
-            _ => about(name, fault),
+            _ => about(name, error),
         });
         drop((self.listener, self.resources));
         self.connections.close(&outcome);

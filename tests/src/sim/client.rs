@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use keelfs_base::{Credentials, Errno};
 use keelfs_wire::file::{ClientId, Impatient, Reply};
-use keelfs_wire::{Credentials, Errno};
 use libfs::raw::{Channel, Transport};
 
 use super::link::SimTransport;
@@ -160,7 +160,7 @@ impl<'a> Client<'a> {
             return false;
         };
         match reply {
-            Err(fault) if fault.errno() == Errno::ENOTCONN && !self.is_doomed => self.suite_ended(),
+            Err(error) if error.errno() == Errno::ENOTCONN && !self.is_doomed => self.suite_ended(),
             Ok(Reply::Later { events }) => self.put_off.push_back((op, events)),
             _ => {}
         }

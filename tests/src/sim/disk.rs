@@ -6,7 +6,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::rc::Rc;
 
 use fastrand::Rng;
-use keelfs_disk_driver::Disk;
+use keelfs_image::Disk;
 
 use super::defects::Defects;
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use fastrand::Rng;
-use keelfs_wire::Credentials;
+use keelfs_base::Credentials;
 use keelfs_wire::file::{OpenFlags, RenameMode};
 
 use super::Tally;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use fastrand::Rng;
-use keelfs_wire::Credentials;
+use keelfs_base::Credentials;
 use keelfs_wire::file::{LockKind, OpenFlags, RenameMode};
 
 use super::client::Client;

@@ -4,10 +4,11 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
-use keelfs_disk_driver::{Image, Part};
+use keelfs_base::decode;
+use keelfs_image::{Image, Part};
+use keelfs_wire::Span;
 use keelfs_wire::file::{Envelope, RING, Reply};
 use keelfs_wire::wait::Poller;
-use keelfs_wire::{Span, decode};
 use libfs::raw::Transport;
 use libfs::{OpenOptions, Session};
 

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
+use keelfs_base::{Errno, Result};
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Poller;
-use keelfs_wire::{Errno, Result, Ring, Ticket, admin};
+use keelfs_wire::{Ring, Ticket, admin};
 use libfs::raw::Transport;
 
 use super::spares;

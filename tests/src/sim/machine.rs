@@ -6,21 +6,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use keelfs_base::{Result, Timestamp};
 use keelfs_block_server::BlockServer;
 use keelfs_disk_driver::DiskDriver;
 use keelfs_fs_server::{FsServer, Options};
 use keelfs_wire::file::ClientId;
-use keelfs_wire::{
-    Board, Context, Failpoint, Host, Limits, Memory, Notice, Result, Server, Service, Timestamp,
-};
+use keelfs_wire::{Context, ControlPage, Failpoint, Host, Limits, Memory, Notice, Server, Service};
 use libfs::Session;
 use libfs::raw::Transport;
 
 use super::disk::{Drive, SimDisk};
-use super::lanes::SimLanes;
 use super::link::{Door, SimTransport};
 use super::spares;
 use super::task::{Pause, block_until, pause};
+use super::workers::SimWorkers;
 
 /// Sees what fs-server does, in the order in which it does it.
 pub trait Witness {
@@ -44,7 +43,7 @@ pub struct Doom {
 
 pub struct Machine {
     pub disk: SimDisk,
-    pub board: Board,
+    pub control_page: ControlPage,
     pub notices: RefCell<Vec<Notice>>,
     pub(super) witness: RefCell<Option<Rc<dyn Witness>>>,
     pub(super) dooms: RefCell<Vec<Doom>>,
@@ -67,7 +66,7 @@ impl Machine {
     pub(super) fn new(drive: Drive, cache_bytes: usize, options: Options) -> Self {
         Self {
             disk: SimDisk::new(drive),
-            board: Board::create().unwrap(),
+            control_page: ControlPage::create().unwrap(),
             notices: RefCell::default(),
             witness: RefCell::default(),
             dooms: RefCell::default(),
@@ -119,12 +118,13 @@ impl Machine {
 
     pub(super) fn run_server(self: Rc<Self>, service: Service) {
         let host = Rc::new(Process { machine: self.clone(), service });
-        let context = Context { host, board: self.board.clone() };
+        let context = Context { host, control_page: self.control_page.clone() };
         let Memory { cache, disk_ring, block_ring, sessions } = self.memory.clone();
         match service {
             Service::DiskDriver => {
-                let lanes = SimLanes::new(self.clone(), cache, self.disk_rng.borrow_mut().u64(..));
-                let driver = DiskDriver::new(context, disk_ring, lanes);
+                let workers =
+                    SimWorkers::new(self.clone(), cache, self.disk_rng.borrow_mut().u64(..));
+                let driver = DiskDriver::new(context, disk_ring, workers);
                 self.serve(service, driver, |_| None);
             }
             Service::BlockServer => {
@@ -139,7 +139,7 @@ impl Machine {
                 self.door(service).post();
                 match FsServer::start(context, cache, block_ring, sessions, self.options, rings) {
                     Ok(server) => self.serve(service, server, |server| self.read_mail(server)),
-                    Err(fault) => self.end(Err(fault)),
+                    Err(error) => self.end(Err(error)),
                 }
             }
         }

@@ -17,7 +17,6 @@ mod generator;
 mod history;
 pub mod hostile;
 pub mod images;
-mod lanes;
 mod link;
 mod machine;
 mod model;
@@ -31,6 +30,7 @@ mod room;
 mod spares;
 mod task;
 mod view;
+mod workers;
 pub mod world;
 
 /// What a run has covered.

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::rc::Rc;
 
+use keelfs_base::Credentials;
+use keelfs_wire::Span;
 use keelfs_wire::file::{
     Attributes, Content, Creation, Handle, Lock, LockKind, Node, OpenFlags, Place, Position,
     RenameMode, Request, SpaceMode, XattrMode,
 };
-use keelfs_wire::{Credentials, Span};
 
 /// How many files a client keeps open. A slot is the number of a handle.
 pub const SLOTS: u32 = 4;

@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use fastrand::Rng;
-use keelfs_wire::{Errno, Notice};
+use keelfs_base::Errno;
+use keelfs_wire::Notice;
 
 use super::Tally;
 use super::defects::Defects;
@@ -57,9 +58,9 @@ pub enum Weather {
 pub fn stop(world: &mut World) -> Drive {
     let (result, disk) = (world.stop(), &world.machine.disk);
     let has_excuse = disk.defects.borrow().failed_reads > 0;
-    if let Err(fault) = result {
-        let is_excused = world.is_dead.get() || fault.errno() == Errno::EIO && has_excuse;
-        assert!(is_excused, "the suite ended with: {fault}");
+    if let Err(error) = result {
+        let is_excused = world.is_dead.get() || error.errno() == Errno::EIO && has_excuse;
+        assert!(is_excused, "the suite ended with: {error}");
     }
     world.tally.failed_reads = disk.defects.borrow().failed_reads;
     disk.drive.borrow().clone()

@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use keelfs_base::{Errno, Ino, Result};
 use keelfs_wire::file::{ClientId, Impatient, OpenFlags, Reply};
-use keelfs_wire::{Errno, Ino, Result, Span, Ticket};
+use keelfs_wire::{Span, Ticket};
 use libfs::raw::Transport;
 
 use super::Tally;
@@ -174,7 +175,7 @@ impl Referee {
         let mut next = self.model.clone();
         match (&said, next.apply(actor, op)) {
             (Ok(said), Ok(expected)) if *said == expected => self.advance(actor, op, next),
-            (Err(fault), Err(expected)) if fault.errno() == expected => {}
+            (Err(error), Err(expected)) if error.errno() == expected => {}
             (Ok(Said::Written { len, end }), Ok(Said::Written { len: whole, end: whole_end }))
                 if (1..whole).contains(len) && end - len == whole_end - whole =>
             {
@@ -188,17 +189,17 @@ impl Referee {
                 next.apply(actor, &part).unwrap();
                 self.advance(actor, &part, next);
             }
-            (Err(fault), Ok(_)) if fault.errno() == Errno::ENOSPC => {
+            (Err(error), Ok(_)) if error.errno() == Errno::ENOSPC => {
                 self.assert_lack(actor, op, 0, &said);
                 self.fail(actor, op);
             }
             // It has passed the close of its handle, which was put off. The file is made first.
-            (Err(fault), Err(Errno::EBADF))
-                if fault.errno() == Errno::ENOSPC && matches!(op, Op::Open { .. }) =>
+            (Err(error), Err(Errno::EBADF))
+                if error.errno() == Errno::ENOSPC && matches!(op, Op::Open { .. }) =>
             {
                 self.assert_lack(actor, op, 0, &said);
             }
-            (Err(fault), _) if fault.errno() == Errno::EIO && has_excuse => self.fail(actor, op),
+            (Err(error), _) if error.errno() == Errno::EIO && has_excuse => self.fail(actor, op),
             (said, expected) => {
                 let op = shortened(&format!("{op:?}"));
                 panic!("{op} by {actor:?} gave {said:?}, and the model {expected:?}");

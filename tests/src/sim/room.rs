@@ -1,8 +1,8 @@
 //! Whether a lack of space is real. The referee keeps a lower bound of the room: what the last
 //! `statfs` said, less the most that each operation since can have taken.
 
+use keelfs_base::{Credentials, VolumeStat};
 use keelfs_wire::file::OpenFlags;
-use keelfs_wire::{Credentials, VolumeStat};
 
 use super::images::Profile;
 use super::model::{Actor, Model};

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use keelfs_base::{Ino, Kind, Stat, decode};
+use keelfs_wire::Span;
 use keelfs_wire::file::{CheckReport, DirEntry, Node, Reply, Request};
-use keelfs_wire::{Ino, Kind, Span, Stat, decode};
 use libfs::raw::Channel;
 
 use super::images::{FILLER, RENDEZVOUS};
@@ -45,7 +46,7 @@ impl Inspector {
     fn fetch<'a>(&mut self, request: impl FnOnce(Span) -> Request<'a>) -> (&[u8], Reply) {
         let into = self.0.reserve(BUFFER_BYTES).unwrap();
         let request = request(into);
-        let reply = self.0.call(request).unwrap_or_else(|fault| panic!("{request}: {fault}"));
+        let reply = self.0.call(request).unwrap_or_else(|error| panic!("{request}: {error}"));
         let len = match reply {
             Reply::Length(len) | Reply::Entries { len, .. } => len as usize,
             _ => 0,

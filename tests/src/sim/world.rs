@@ -6,8 +6,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use keelfs_base::Result;
 use keelfs_fs_server::Options;
-use keelfs_wire::{Result, Service};
+use keelfs_wire::Service;
 use libfs::Session;
 
 use super::Tally;
@@ -119,10 +120,10 @@ impl World {
         self.machine.ask_to_stop();
         self.run_until(|world| world.machine.ended.borrow().is_some());
         let ended = self.machine.ended.borrow().clone();
-        ended.unwrap_or(Err(keelfs_wire::Errno::ENOTCONN.into()))?;
+        ended.unwrap_or(Err(keelfs_base::Errno::ENOTCONN.into()))?;
         let drive = self.machine.disk.drive.borrow();
         let durable = drive.cut(|_| false);
-        let has_written = self.machine.board.counter(keelfs_wire::Counter::DiskWrites) > 0;
+        let has_written = self.machine.control_page.counter(keelfs_wire::Counter::DiskWrites) > 0;
         assert!(durable == drive.current || !has_written, "the shutdown left writes unflushed");
         Ok(durable)
     }

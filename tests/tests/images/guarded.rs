@@ -81,7 +81,7 @@ fn nothing_is_made_in_an_encrypted_directory() {
         flags: OpenFlags::WRITE | OpenFlags::UNNAMED,
         create: Some(Creation { permissions: 0o600, umask: 0, owner: None }),
     });
-    assert_eq!(unnamed.unwrap_err().errno(), keelfs_wire::Errno::ENOKEY);
+    assert_eq!(unnamed.unwrap_err().errno(), keelfs_base::Errno::ENOKEY);
     suite.stop();
     folder
         .shell("chmod 700 secret; setfattr -n user.a -v b secret; mv secret hidden; mkdir new")

@@ -70,7 +70,7 @@ fn the_released_command_line_and_handshake_are_served() {
 
     let mut socket = UnixStream::connect(&path).unwrap();
     socket.write_all(b"\x02\0\0\0\x00\x01").unwrap();
-    let (attached, descriptors) = keelfs_wire::socket::receive::<[u8; 2]>(&socket).unwrap();
+    let (attached, descriptors) = keelfs_base::socket::receive::<[u8; 2]>(&socket).unwrap();
     let [ring, doorbell] = <[_; 2]>::try_from(descriptors).unwrap().map(File::from);
     assert_eq!((attached, ring.metadata().unwrap().len()), ([0, 0], PAYLOAD + (4 << 20)));
 

@@ -3,8 +3,10 @@
 
 use std::time::Duration;
 
+use keelfs_base::BlockNo;
+use keelfs_base::*;
 use keelfs_wire::admin::{self, ServiceStatus, Status};
-use keelfs_wire::block::{BlockNo, JournalListing, LoggedTransaction};
+use keelfs_wire::block::{JournalListing, LoggedTransaction};
 use keelfs_wire::file::*;
 use keelfs_wire::*;
 
@@ -141,7 +143,7 @@ impl Samples {
             ("Pipe", Ok(Reply::Pipe(STAT, peers))),
             ("Volume", Ok(Reply::Volume(volume))),
             ("Changes", Ok(Reply::Changes { len: 1, cursor: 2, lost: true })),
-            ("Fault", Err(Fault::new(Errno::ENOSPC, "full"))),
+            ("Error", Err(Error::new(Errno::ENOSPC, "full"))),
         ] {
             sample!(self, format!("reply-{name}"), reply);
         }

@@ -4,16 +4,17 @@ use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::sync::Barrier;
 
+use keelfs_base::{Credentials, Errno, socket};
 use keelfs_tests::suite::wait_until;
 use keelfs_tests::{Suite, assert_clean};
+use keelfs_wire::admin;
 use keelfs_wire::file::{Envelope, MAX_CLIENTS, Node, Request};
-use keelfs_wire::{Credentials, Errno, admin, socket};
 use libfs::Session;
 use libfs::raw::{SocketTransport, Transport};
 
 use crate::fixtures::{Background, SERVICES, fresh_image, noise};
 
-fn attach(suite: &Suite) -> keelfs_wire::Result<SocketTransport> {
+fn attach(suite: &Suite) -> keelfs_base::Result<SocketTransport> {
     SocketTransport::attach(UnixStream::connect(&suite.socket).unwrap())
 }
 
@@ -138,6 +139,6 @@ fn a_client_of_another_version_is_told_so() {
     let client = UnixStream::connect(&suite.socket).unwrap();
     socket::send(&client, &admin::Request::Attach { version: u32::MAX }, &[]).unwrap();
     let (reply, descriptors) =
-        socket::receive::<keelfs_wire::Result<admin::Reply>>(&client).unwrap();
+        socket::receive::<keelfs_base::Result<admin::Reply>>(&client).unwrap();
     assert!(reply.unwrap_err().to_string().contains("protocol") && descriptors.is_empty());
 }

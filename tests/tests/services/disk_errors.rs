@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use keelfs_disk_driver::{Disk, Image, Part};
+use keelfs_image::{Disk, Image, Part};
 use keelfs_tests::suite::shell;
 use keelfs_tests::{Scratch, Suite, assert_clean, debugfs, run, tool};
 
@@ -32,7 +32,7 @@ fn a_bad_block_fails_only_the_file_that_needs_it() {
 
 #[test]
 fn a_failed_write_or_flush_turns_the_volume_read_only_for_good() {
-    for (fault, counter, cause) in [
+    for (error, counter, cause) in [
         ("fail-write", "disk_writes", "the disk failed to write"),
         ("fail-flush", "disk_flushes", "the disk failed to flush"),
     ] {
@@ -44,7 +44,7 @@ fn a_failed_write_or_flush_turns_the_volume_read_only_for_good() {
         rehearsal.shell("mkdir first").assert_success();
         let next = rehearsal.status()["counters"][counter].as_u64().unwrap() + 1;
 
-        let mut suite = Suite::serve(&image, &["--inject", &format!("{fault}={next}")]);
+        let mut suite = Suite::serve(&image, &["--inject", &format!("{error}={next}")]);
         suite.shell("mkdir first").assert_success();
         suite.shell("echo new > new; sync").assert_failure(cause);
         suite

@@ -53,9 +53,9 @@ fn a_server_that_is_stuck_is_hung_but_a_slow_disk_or_a_suspended_suite_is_not() 
     everyone.iter().for_each(|pid| kill(*pid, Signal::SIGSTOP).unwrap());
     let [stuck, slow] = std::thread::scope(|scope| {
         let cases = [(&images[1].1, "hang-flush=1"), (&images[2].1, "slow-flush=6000")];
-        let mkdir = cases.map(|(image, fault)| {
+        let mkdir = cases.map(|(image, error)| {
             scope.spawn(move || {
-                crate::fixtures::run_on(image, &["--inject", fault], &["mkdir", "a"])
+                crate::fixtures::run_on(image, &["--inject", error], &["mkdir", "a"])
             })
         });
         mkdir.map(|thread| thread.join().unwrap())

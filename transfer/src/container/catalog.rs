@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -99,7 +99,7 @@ impl<'a> Catalog<'a> {
         let index = unless_missing(self.read::<Document>("index.json"))?;
         if saved.is_none() && index.is_none() {
             let cause = "not a container image: it has neither index.json nor manifest.json";
-            return Err(Failure::invalid(cause));
+            return Err(Error::invalid(cause));
         }
         for (position, Saved { config, repo_tags, layers }) in
             saved.into_iter().flatten().enumerate()
@@ -147,14 +147,14 @@ impl<'a> Catalog<'a> {
                 let layers = layers.unwrap_or_default();
                 let mut types = layers.iter().filter_map(|layer| layer.media_type.as_deref());
                 if types.any(|media_type| media_type.ends_with("+encrypted")) {
-                    image.layers = Err(Failure::unsupported("its layers are encrypted"));
+                    image.layers = Err(Error::unsupported("its layers are encrypted"));
                 }
                 image.id = Digest::parse(&config.digest)?.blob_path();
                 let paths = layers.iter().map(|it| Ok(Digest::parse(&it.digest)?.blob_path()));
                 self.add(image, paths.collect::<Result<_>>()?)?;
             }
             Ok(_) => {
-                let layers = Err(Failure::unsupported("no image manifest")).named(path.as_bytes());
+                let layers = Err(Error::unsupported("no image manifest")).named(path.as_bytes());
                 self.images.push(Image { layers, ..image });
             }
         }
@@ -196,7 +196,7 @@ impl<'a> Catalog<'a> {
         }
         let parsed = slice.and_then(|slice| {
             if slice.size() > DOCUMENT_MAX_BYTES {
-                return Err(Failure::invalid("it is over 4 MiB"));
+                return Err(Error::invalid("it is over 4 MiB"));
             }
             let mut bytes = vec![0; slice.size() as usize];
             Input::of_slice(self.job, slice).fill(&mut bytes)?;
@@ -207,7 +207,7 @@ impl<'a> Catalog<'a> {
             serde_json::from_slice(&bytes).map_err(|why| {
                 let why = why.to_string();
                 let why = Printable(&why.as_bytes()[..why.floor_char_boundary(200)]);
-                Failure::invalid(format_args!("it is malformed: {why}"))
+                Error::invalid(format_args!("it is malformed: {why}"))
             })
         });
         parsed.named(path.as_bytes())
@@ -230,7 +230,7 @@ fn layers(paths: Vec<String>, sums: &[String]) -> Result<Vec<Layer>> {
         let (layers, sums) = (paths.len(), sums.len());
         let cause =
             format_args!("it has {layers} layers, but its configuration has digests of {sums}");
-        return Err(Failure::invalid(cause));
+        return Err(Error::invalid(cause));
     }
     let layer = |(path, sum): (String, &String)| {
         let digests =
@@ -249,12 +249,12 @@ fn digest_in_name(path: &str) -> Option<Digest> {
     Digest::parse(&text).ok()
 }
 
-fn too_much(limit: impl std::fmt::Display) -> Failure {
-    Failure::new(Errno::E2BIG, format_args!("it has more than {limit}"))
+fn too_much(limit: impl std::fmt::Display) -> Error {
+    Error::new(Errno::E2BIG, format_args!("it has more than {limit}"))
 }
 
 /// Whether a failure is about more than one image.
-fn is_final(failure: &Failure) -> bool {
+fn is_final(failure: &Error) -> bool {
     matches!(failure.errno(), Errno::E2BIG | Errno::EINTR)
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 
 use crate::job::Result;
 use crate::stream::Digests;
@@ -37,7 +37,7 @@ pub struct Choice {
 impl Choice {
     pub fn among(&self, mut images: Vec<Image>) -> Result<Vec<Layer>> {
         if images.is_empty() {
-            return Err(Failure::invalid("it holds no image"));
+            return Err(Error::invalid("it holds no image"));
         }
         if let Some(tag) = &self.tag {
             let is_exact = |image: &Image| {
@@ -89,7 +89,7 @@ fn narrow(
     Ok(())
 }
 
-fn listing(heading: &str, images: &[Image]) -> Failure {
+fn listing(heading: &str, images: &[Image]) -> Error {
     let mut text = format!("{heading}:");
     for Image { tags, platform, position, .. } in images.iter().take(LISTED_MAX) {
         let tags = if tags.is_empty() { format!("@{position}") } else { tags.join(", ") };
@@ -103,7 +103,7 @@ fn listing(heading: &str, images: &[Image]) -> Failure {
     if let more @ 1.. = images.len().saturating_sub(LISTED_MAX) {
         let _ = write!(text, "\n  and {more} more");
     }
-    Failure::invalid(text)
+    Error::invalid(text)
 }
 
 /// Docker leaves out its own registry, and the tag `latest`.

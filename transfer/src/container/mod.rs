@@ -14,7 +14,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 
 use crate::entry::{Entry, Reader};
 use crate::job::{Job, Manner, Named, Result};
@@ -42,7 +42,7 @@ impl Container {
     pub fn spelled(folder: &Path, spelling: &[u8]) -> Option<Result<Self>> {
         if spelling.starts_with(b"docker://") || spelling.starts_with(b"docker-daemon:") {
             let advice = "keelfs talks to no registry or daemon; `skopeo copy` it to oci:DIR first";
-            return Some(Err(Failure::unsupported(advice)));
+            return Some(Err(Error::unsupported(advice)));
         }
         // What a store holds says what it is, so the three differ only in what users expect.
         let rest = PREFIXES.iter().find_map(|prefix| spelling.strip_prefix(prefix.as_bytes()))?;

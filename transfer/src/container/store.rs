@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
 use crate::entry::{Body, Reader};
@@ -48,7 +48,7 @@ impl Store {
         let Some(whole) = packed.unpacked() else {
             let folder = Printable(folder.as_os_str().as_bytes());
             let cause = format_args!("it is compressed, and {folder} has no room to unpack it");
-            return Err(Failure::new(Errno::EFBIG, cause)).named(name);
+            return Err(Error::new(Errno::EFBIG, cause)).named(name);
         };
         let mut reader = TarReader::new(job, Input::of_slice(job, whole.clone()), name);
         let mut bytes = 0;
@@ -64,7 +64,7 @@ impl Store {
             bytes += entry.path.len() + size_of::<Member>();
             bytes += if let Member::Symlink(target) = &member { target.len() } else { 0 };
             if bytes > NAMES_MAX_BYTES {
-                return Err(Failure::new(Errno::EFBIG, "it has over 16 MiB of names")).named(name);
+                return Err(Error::new(Errno::EFBIG, "it has over 16 MiB of names")).named(name);
             }
             members.insert(entry.path, member);
         }
@@ -79,7 +79,7 @@ impl Store {
                 let path = folder.join(OsStr::from_bytes(&name));
                 // Opening a device has effects.
                 if !path.metadata()?.is_file() {
-                    return Err(Failure::invalid("not a regular file"));
+                    return Err(Error::invalid("not a regular file"));
                 }
                 let file = open_without_waiting(&path)?;
                 let size = file.metadata()?.len();

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use libfs::internal::{Failure, Owner, Printable};
+use keelfs_base::{Error, Printable};
+use libfs::internal::Owner;
 use nix::errno::Errno;
 
 use crate::entry::{Body, Entry, Metadata};
@@ -73,7 +74,7 @@ impl Tree {
 
     pub fn add(&mut self, Entry { path, body, mut metadata }: Entry, data: Data) -> Result<()> {
         if self.bytes > MAX_BYTES {
-            return Err(Failure::new(
+            return Err(Error::new(
                 Errno::EFBIG,
                 "the layers have over 1 GiB of names and metadata",
             ));
@@ -157,7 +158,7 @@ impl Tree {
             Some(node) if self.nodes[node].body == Body::Directory => Errno::EPERM,
             Some(node) => return Ok(node),
         };
-        Err(Failure::from(errno).about(format_args!("cannot link to {}", Printable(target))))
+        Err(Error::from(errno).about(format_args!("cannot link to {}", Printable(target))))
     }
 
     /// Those that are missing are root's, and have the time of the entry that needs them.

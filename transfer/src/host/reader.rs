@@ -8,7 +8,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt as _;
 use std::path::Path;
 
-use libfs::internal::{Failure, HostFiles, Owner, Time, file_type_of};
+use keelfs_base::Error;
+use libfs::internal::{HostFiles, Owner, Time, file_type_of};
 use libfs::{DeviceNumber, FileType};
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
@@ -85,7 +86,7 @@ impl<'a> HostReader<'a> {
         path::source_path(self.source, self.top, &self.path)
     }
 
-    fn visit(&mut self, name: &[u8], is_regular: bool) -> Result<Option<Entry>, Failure> {
+    fn visit(&mut self, name: &[u8], is_regular: bool) -> Result<Option<Entry>, Error> {
         let parent = self.levels.last().map_or(AT_FDCWD, |level| level.directory.as_fd());
         let (stat, kind, file) = inspect(parent, name, is_regular, self.follows_symlinks)?;
         let identity = (stat.st_dev, stat.st_ino);
@@ -133,7 +134,7 @@ impl<'a> HostReader<'a> {
         Ok(Some(Entry { path, body, metadata }))
     }
 
-    fn start_file(&mut self, mut file: File, stat: &FileStat) -> Result<Body, Failure> {
+    fn start_file(&mut self, mut file: File, stat: &FileStat) -> Result<Body, Error> {
         let size = stat.st_size as u64;
         let seek = |offset, to_hole| {
             let whence = if to_hole { Whence::SeekHole } else { Whence::SeekData };
@@ -151,7 +152,7 @@ impl<'a> HostReader<'a> {
             let mut bytes = Vec::new();
             let size = file.take(UNSIZED_MAX_BYTES + 1).read_to_end(&mut bytes)? as u64;
             if size > UNSIZED_MAX_BYTES {
-                return Err(Failure::new(Errno::EFBIG, "it has no size, and holds over 16 MiB"));
+                return Err(Error::new(Errno::EFBIG, "it has no size, and holds over 16 MiB"));
             }
             self.contents = Contents::Memory(bytes);
             return Ok(Body::File { size, runs: entry::solid(size) });
@@ -160,9 +161,9 @@ impl<'a> HostReader<'a> {
         Ok(Body::File { size, runs })
     }
 
-    fn enter(&mut self, directory: File, identity: (u64, u64)) -> Result<(), Failure> {
+    fn enter(&mut self, directory: File, identity: (u64, u64)) -> Result<(), Error> {
         if self.follows_symlinks && self.levels.iter().any(|level| level.identity == identity) {
-            return Err(Failure::new(Errno::ELOOP, "directory loop: it contains itself"));
+            return Err(Error::new(Errno::ELOOP, "directory loop: it contains itself"));
         }
         if self.levels.len() == path::DEPTH_MAX {
             return Err(path::too_deep());
@@ -219,7 +220,7 @@ impl Reader for HostReader<'_> {
         let failure = match outcome {
             Ok(()) => return Ok(true),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                Failure::new(Errno::EIO, "the file shrank while it was being read")
+                Error::new(Errno::EIO, "the file shrank while it was being read")
             }
             Err(error) => error.into(),
         };
@@ -233,7 +234,7 @@ fn inspect(
     name: &[u8],
     is_regular: bool,
     follows: bool,
-) -> Result<(FileStat, FileType, Option<File>), Failure> {
+) -> Result<(FileStat, FileType, Option<File>), Error> {
     let kind_of = |stat: &FileStat| file_type_of(stat.st_mode).ok_or(Errno::EINVAL);
     if !is_regular {
         let flags = if follows { AtFlags::empty() } else { AtFlags::AT_SYMLINK_NOFOLLOW };
@@ -265,7 +266,7 @@ fn metadata_of(stat: &FileStat, keeps_access_time: bool) -> Metadata {
 fn read_xattrs(
     names: io::Result<xattr::XAttrs>,
     get: impl Fn(&OsStr) -> io::Result<Option<Vec<u8>>>,
-) -> Result<Vec<Xattr>, Failure> {
+) -> Result<Vec<Xattr>, Error> {
     let names = match names {
         Err(error) if error.kind() == io::ErrorKind::Unsupported => return Ok(Vec::new()),
         names => names?,

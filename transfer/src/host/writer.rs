@@ -12,7 +12,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt as _;
 use std::path::Path;
 
-use libfs::internal::{Failure, HostFiles, Owner, mode_bits};
+use keelfs_base::Error;
+use libfs::internal::{HostFiles, Owner, mode_bits};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open, openat};
 use nix::sys::stat::{self, Mode, SFlag};
@@ -143,7 +144,7 @@ impl<'a> HostWriter<'a> {
             }
             Body::HardLink(target) => {
                 let (directory, old) = split_last(target);
-                let directory = self.walk_to(directory, OFlag::O_PATH).map_err(Failure::from);
+                let directory = self.walk_to(directory, OFlag::O_PATH).map_err(Error::from);
                 let linked = directory.and_then(|directory| {
                     if stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok() {
                         self.job.vouch_for(target)?;
@@ -189,7 +190,7 @@ impl<'a> HostWriter<'a> {
         let name = split_last(&entry.path).1;
         let old = path_through(parent, name, &join(self.base, &entry.path));
         rules::inherit(&mut entry.metadata, |name| {
-            Ok::<_, Failure>(xattr::get(&old, OsStr::from_bytes(name)).ok().flatten())
+            Ok::<_, Error>(xattr::get(&old, OsStr::from_bytes(name)).ok().flatten())
         })?;
         let failed = |failure| self.fail(&entry.path, rules::explain_replacing(failure));
         let draft = match Draft::over(parent, name, self.served) {
@@ -207,7 +208,7 @@ impl<'a> HostWriter<'a> {
         let whole = join(self.base, &entry.path);
         let path = Path::new(OsStr::from_bytes(&whole));
         rules::inherit(&mut entry.metadata, |name| {
-            Ok::<_, Failure>(xattr::get_deref(path, OsStr::from_bytes(name)).ok().flatten())
+            Ok::<_, Error>(xattr::get_deref(path, OsStr::from_bytes(name)).ok().flatten())
         })?;
         let outlet = Outlet::open(self.job, path, self.served).named(&whole)?;
         if !outlet.file().metadata().named(&whole)?.is_file() {
@@ -284,7 +285,7 @@ impl<'a> HostWriter<'a> {
         Ok(directory)
     }
 
-    fn fail(&self, path: &[u8], failure: impl Into<Failure>) -> Result<()> {
+    fn fail(&self, path: &[u8], failure: impl Into<Error>) -> Result<()> {
         self.job.fail(&join(self.base, path), failure)
     }
 }
@@ -307,7 +308,7 @@ fn has_default_acl(directory: &File) -> bool {
 }
 
 /// Opens a directory, and says whether it had to be made.
-fn make_directory(parent: BorrowedFd<'_>, name: &[u8]) -> Result<(File, bool), Failure> {
+fn make_directory(parent: BorrowedFd<'_>, name: &[u8]) -> Result<(File, bool), Error> {
     let is_new = match stat::mkdirat(parent, name, mode(0o700)) {
         Err(errno) if errno != Errno::EEXIST => return Err(errno.into()),
         made => made.is_ok(),

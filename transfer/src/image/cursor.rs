@@ -7,8 +7,9 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
+use keelfs_base::{Error, Printable};
 use libfs::internal::queue::{Answer, At, Changes, New, Operation, Slot};
-use libfs::internal::{Failure, Printable, Stat, Time};
+use libfs::internal::{Stat, Time};
 use nix::errno::Errno;
 
 use super::keeper::{self, Keeper};
@@ -271,7 +272,7 @@ impl<'a> Cursor<'a> {
                 let what = "a symlink to a directory";
                 if self.operand.is_some() {
                     let cause = format_args!("{what} is in the way; --overlay would follow it");
-                    return Ok(Err(Failure::new(Errno::ENOTDIR, cause)));
+                    return Ok(Err(Error::new(Errno::ENOTDIR, cause)));
                 }
                 let what = format_args!("replacing {what}; --overlay would keep it");
                 self.pipeline.job.warn(&self.pipeline.name, what);
@@ -282,7 +283,7 @@ impl<'a> Cursor<'a> {
             Ok((target, None)) => {
                 let target = join(&self.base, &target);
                 let cause = format_args!("a symlink to {}, which is missing", Printable(&target));
-                Err(Failure::new(Errno::ENOENT, cause))
+                Err(Error::new(Errno::ENOENT, cause))
             }
             Ok(_) => otherwise,
             Err(failure) => Err(failure),

@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 
+use keelfs_base::{Error, Printable};
 use libfs::internal::queue::{At, Base, Changes, Operation, Slot};
-use libfs::internal::{Failure, Owner, Printable, XATTR_MAX_BYTES};
+use libfs::internal::{Owner, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use super::pipeline::{Pipeline, Step};
@@ -64,7 +65,7 @@ impl Keeper {
         self.waiting_bytes += size_of::<Waiting>() + name.len() + metadata.footprint_bytes();
         if self.waiting_bytes > WAITING_MAX_BYTES {
             let cause = "over 256 MiB of entries have owners or ACLs that are given by name";
-            return Err(Failure::new(Errno::EFBIG, cause)).named(&name);
+            return Err(Error::new(Errno::EFBIG, cause)).named(&name);
         }
         let generation = stat.generation;
         self.waiting.insert(stat.ino, Waiting { generation, is_symlink, name, metadata });

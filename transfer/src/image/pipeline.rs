@@ -6,15 +6,16 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::rc::Rc;
 
+use keelfs_base::Error;
 use libfs::internal::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
-use libfs::internal::{Failure, PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
+use libfs::internal::{PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use crate::job::{Job, Named, Result, xattr_failure};
 use crate::rules;
 
 /// What became of one operation. Unlike a plain `Err`, its failure need not stop the transfer.
-pub type Outcome<T = Answer> = Result<T, Failure>;
+pub type Outcome<T = Answer> = Result<T, Error>;
 
 /// What an operation is for, which decides what its answer means.
 pub enum Step {
@@ -110,8 +111,8 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Reports the current entry's failure, unless it only follows from an earlier one.
-    pub fn fail(&self, failure: impl Into<Failure>) -> Result<()> {
-        let failure: Failure = failure.into();
+    pub fn fail(&self, failure: impl Into<Error>) -> Result<()> {
+        let failure: Error = failure.into();
         if failure.errno() == Errno::EBADF { Ok(()) } else { self.job.fail(&self.name, failure) }
     }
 
@@ -175,9 +176,9 @@ impl<'a> Pipeline<'a> {
 
     /// fs-server gives the cause to whoever writes the rest. The file's slot may be closed by
     /// now, but its bytes stay in their buffer until the next reservation.
-    fn cause_of_short_write(&mut self, offset: u64, from: Buffer) -> Failure {
+    fn cause_of_short_write(&mut self, offset: u64, from: Buffer) -> Error {
         self.abandon();
-        let cut_short = Failure::new(Errno::EIO, "a write was cut short");
+        let cut_short = Error::new(Errno::EIO, "a write was cut short");
         let Some(created) = self.last_created else { return cut_short };
         let file = Base::Inode(created.ino);
         let now = self.queue.call(Operation::Stat { at: At::itself(file) }).and_then(Answer::stat);

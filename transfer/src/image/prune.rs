@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
+use keelfs_base::Error;
+use libfs::internal::Stat;
 use libfs::internal::queue::{Answer, At, Base, Changes, Operation, Queue};
-use libfs::internal::{Failure, Stat};
 use nix::errno::Errno;
 
 use super::pipeline::if_present;
@@ -31,7 +32,7 @@ impl Placed {
         }
         match self.hashes.len() {
             ..=PLACED_MAX => Ok(()),
-            _ => Err(Failure::new(Errno::EFBIG, format_args!("over {PLACED_MAX} entries"))),
+            _ => Err(Error::new(Errno::EFBIG, format_args!("over {PLACED_MAX} entries"))),
         }
     }
 
@@ -55,7 +56,7 @@ fn list(queue: &mut Queue, directory: Stat, path: Vec<u8>) -> Result<Level> {
     let mut names = Listing::new();
     queue.list(Base::Inode(directory.ino), |name, _| match path::is_plain_name(name) {
         true => names.push(name, ()),
-        false => Err(Failure::corrupt("an illegal name")),
+        false => Err(Error::corrupt("an illegal name")),
     })?;
     Ok(Level { directory, path, names: names.sorted() })
 }
@@ -100,7 +101,7 @@ pub fn prune(
                 // A corrupt image must not lead the deleting out of the tree.
                 let is_stray = stat(queue, &found, b"..")?.ino != level.directory.ino;
                 if is_stray || !entered.insert(found.ino) {
-                    return Err(Failure::corrupt("a directory has more than one name"));
+                    return Err(Error::corrupt("a directory has more than one name"));
                 }
                 if levels.len() > path::DEPTH_MAX {
                     return Err(path::too_deep());

@@ -6,9 +6,10 @@
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 
+use keelfs_base::Error;
 use libfs::FileType;
 use libfs::internal::queue::{Answer, At, Base, Buffer, Operation, Queue};
-use libfs::internal::{Failure, PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
+use libfs::internal::{PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use crate::entry::{self, Body, Entry, HardLinks, Metadata, Reader, Xattr};
@@ -135,7 +136,7 @@ impl<'a> ImageReader<'a> {
     fn receive(&mut self) -> Result<Option<Buffer>> {
         self.send_reads();
         let outcome = self.queue.next_answer().unwrap_or(Err(Errno::EPROTO.into()));
-        let changed = || Failure::new(Errno::ESTALE, "the file changed while it was being read");
+        let changed = || Error::new(Errno::ESTALE, "the file changed while it was being read");
         let (failure, is_last) = match self.awaited.pop_front() {
             Some(Awaited::Data { into }) => match outcome.and_then(Answer::length) {
                 Ok(len) if len == into.size() as u64 => return Ok(Some(into)),
@@ -228,7 +229,7 @@ impl<'a> ImageReader<'a> {
                 };
                 let at = At::child(Base::Inode(level.ino), &name);
                 let stat = match listed {
-                    _ if !path::is_plain_name(&name) => Err(Failure::corrupt("an illegal name")),
+                    _ if !path::is_plain_name(&name) => Err(Error::corrupt("an illegal name")),
                     Some(stat) => Ok(*stat),
                     None => self.queue.call(Operation::Stat { at }).and_then(Answer::stat),
                 };
@@ -241,7 +242,7 @@ impl<'a> ImageReader<'a> {
         }
     }
 
-    fn describe(&mut self, path: &[u8], stat: &Stat) -> Result<(Body, Metadata), Failure> {
+    fn describe(&mut self, path: &[u8], stat: &Stat) -> Result<(Body, Metadata), Error> {
         let Stat { ino, generation, permissions, owner, accessed, modified, size, .. } = *stat;
         let mut metadata =
             Metadata { permissions, owner, accessed, modified, ..Metadata::default() };
@@ -273,7 +274,7 @@ impl<'a> ImageReader<'a> {
         Ok((body, metadata))
     }
 
-    fn runs(&mut self, stat: &Stat) -> Result<Vec<Range<u64>>, Failure> {
+    fn runs(&mut self, stat: &Stat) -> Result<Vec<Range<u64>>, Error> {
         // A block of attributes counts as space in use, and could hide a hole.
         let believed_bytes = stat.sectors.saturating_mul(512).min(BELIEVED_SPACE_MAX_BYTES);
         if believed_bytes >= stat.size && !stat.has_xattrs {
@@ -285,7 +286,7 @@ impl<'a> ImageReader<'a> {
         })
     }
 
-    fn xattrs(&mut self, at: At<'_>) -> Result<Vec<Xattr>, Failure> {
+    fn xattrs(&mut self, at: At<'_>) -> Result<Vec<Xattr>, Error> {
         let names = self.queue.fetch(XATTR_MAX_BYTES, |into| Operation::ListXattrs { at, into })?;
         let mut xattrs = Vec::new();
         for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
@@ -298,12 +299,12 @@ impl<'a> ImageReader<'a> {
         Ok(xattrs)
     }
 
-    fn enter(&mut self, ino: u32, path: &[u8]) -> Result<(), Failure> {
+    fn enter(&mut self, ino: u32, path: &[u8]) -> Result<(), Error> {
         if self.levels.len() == path::DEPTH_MAX {
             return Err(path::too_deep());
         }
         if !self.entered.insert(ino) {
-            return Err(Failure::corrupt(format_args!("directory {ino} has more than one name")));
+            return Err(Error::corrupt(format_args!("directory {ino} has more than one name")));
         }
         let mut names = Listing::new();
         self.queue.list(Base::Inode(ino), |name, stat| {
@@ -313,7 +314,7 @@ impl<'a> ImageReader<'a> {
         Ok(())
     }
 
-    fn fail(&self, path: &[u8], failure: Failure) -> Result<()> {
+    fn fail(&self, path: &[u8], failure: Error) -> Result<()> {
         self.job.fail(&path::source_path(self.source, self.top, path), failure)
     }
 }

@@ -7,9 +7,10 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use keelfs_base::{Error, Printable};
 use libfs::Session;
+use libfs::internal::Stat;
 use libfs::internal::queue::{At, Base, Changes, New, Operation, Queue, Slot};
-use libfs::internal::{Failure, Printable, Stat};
 use nix::errno::Errno;
 
 use super::cursor::{Cursor, PRIVATE, TOP};
@@ -194,7 +195,7 @@ impl<'a> ImageWriter<'a> {
             outcome = match is_layer {
                 true => prune(self.job, queue, (at.path, old), None, &Placed::default())
                     .and_then(|()| queue.call(operation)),
-                false => Err(Failure::new(Errno::EISDIR, "Is a directory, which is not empty")),
+                false => Err(Error::new(Errno::EISDIR, "Is a directory, which is not empty")),
             };
         }
         Ok(outcome.map(drop))

@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use libfs::internal::Printable;
+use keelfs_base::Printable;
 use libfs::{DeviceNumber, FileType};
 
 use super::capabilities::Capabilities;

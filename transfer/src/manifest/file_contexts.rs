@@ -8,8 +8,8 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::path::Path;
 
+use keelfs_base::{Error, Printable};
 use libfs::internal::queue::{Answer, At, Base, Operation, Queue};
-use libfs::internal::{Failure, Printable};
 use libfs::{FileType, Session};
 use regex::bytes::{Regex, RegexBuilder};
 
@@ -167,7 +167,7 @@ impl Rule {
 }
 
 /// The error's last line says what is wrong. The others draw the pattern.
-fn unusable(place: &Place, error: impl ToString) -> Failure {
+fn unusable(place: &Place, error: impl ToString) -> Error {
     let text = error.to_string();
     let why = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
     place.invalid(format_args!("the pattern cannot be used: {why}"))

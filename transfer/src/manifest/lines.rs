@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::rc::Rc;
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
 use crate::job::{Job, Named, Result};
@@ -28,8 +28,8 @@ impl Place {
         self.to_string().into()
     }
 
-    pub fn invalid(&self, why: impl fmt::Display) -> Failure {
-        Failure::invalid(why).about(self)
+    pub fn invalid(&self, why: impl fmt::Display) -> Error {
+        Error::invalid(why).about(self)
     }
 }
 
@@ -52,7 +52,7 @@ impl Text {
         if stream.take(FILE_MAX_BYTES + 1).read_to_end(&mut bytes).named(name)? as u64
             > FILE_MAX_BYTES
         {
-            return Err(Failure::new(Errno::EFBIG, "it is over 16 MiB")).named(name);
+            return Err(Error::new(Errno::EFBIG, "it is over 16 MiB")).named(name);
         }
         Ok(Self::new(name, &bytes))
     }

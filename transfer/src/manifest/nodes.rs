@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
+use keelfs_base::{Error, Printable};
+use libfs::internal::Stat;
 use libfs::internal::queue::{Answer, At, Base, Changes, New, Operation, Queue};
-use libfs::internal::{Failure, Printable, Stat};
 use libfs::{DeviceNumber, FileType, Session};
 use nix::errno::Errno;
 
@@ -79,7 +80,7 @@ impl Site<'_> {
             (None, Subject::Tree) => return Err(Errno::ENOENT.into()),
             (None, Subject::One(_)) => match self.symlink(path)? {
                 Some(_) if self.table.is_buildroots => {
-                    return Err(Failure::new(Errno::ENOENT, "a symlink that leads nowhere"));
+                    return Err(Error::new(Errno::ENOENT, "a symlink that leads nowhere"));
                 }
                 Some(dangling) => dangling,
                 None => self.make(path, wanted, device)?,
@@ -88,7 +89,7 @@ impl Site<'_> {
         let is_device = matches!(wanted, FileType::CharDevice | FileType::BlockDevice);
         if found.file_type != wanted || is_device && found.device != device {
             if self.table.is_buildroots {
-                return Err(Failure::new(Errno::EEXIST, "it exists with another type or number"));
+                return Err(Error::new(Errno::EEXIST, "it exists with another type or number"));
             }
             self.warn(path, "exists with another type or number, and gets only the owner and mode");
         }
@@ -123,7 +124,7 @@ impl Site<'_> {
             Operation::Make { at: at(path), new: New::Node(file_type, device), permissions: 0o755 };
         if_present(self.queue.call(make).and_then(Answer::stat))?.ok_or_else(|| {
             let parent = Printable(split_last(path).0);
-            Failure::new(Errno::ENOENT, format_args!("{parent} is missing; add a d line for it"))
+            Error::new(Errno::ENOENT, format_args!("{parent} is missing; add a d line for it"))
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 
 use crate::cpio::{CpioReader, is_cpio};
 use crate::entry::{Entry, Reader};
@@ -18,7 +18,7 @@ pub fn read_archive<'a>(
     name: &'a [u8],
 ) -> Result<Box<dyn Reader + 'a>> {
     match input.peek(512).named(name)? {
-        [] => Err(Failure::invalid("not a tar archive: it is empty")).named(name),
+        [] => Err(Error::invalid("not a tar archive: it is empty")).named(name),
         head if is_cpio(head) && !starts_with_header(head) => {
             Ok(Box::new(CpioReader::new(job, input, name)))
         }

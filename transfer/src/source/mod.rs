@@ -11,8 +11,8 @@ use std::path::Path;
 use std::{fmt, io};
 
 pub(crate) use archive::read_archive;
+use keelfs_base::Printable;
 use libfs::Session;
-use libfs::internal::Printable;
 
 use crate::container::Container;
 use crate::job::Named;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bzip2::write::BzEncoder;
 use flate2::write::GzEncoder;
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use liblzma::write::XzEncoder;
 
 const XZ_LEVEL: u32 = 6;
@@ -42,7 +42,7 @@ pub enum Compression {
 
 impl Compression {
     /// What a file's ending promises.
-    pub(crate) fn for_name(path: &Path) -> Result<Self, Failure> {
+    pub(crate) fn for_name(path: &Path) -> Result<Self, Error> {
         let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         Ok(match &ending[..] {
             "gz" | "tgz" | "gzip" => Self::Gzip,
@@ -50,7 +50,7 @@ impl Compression {
             "xz" | "txz" => Self::Xz,
             "bz2" | "bz" | "tbz" | "tbz2" | "tb2" | "bzip2" => Self::Bzip2,
             other if FOREIGN_ENDINGS.contains(&other) => {
-                return Err(Failure::unsupported(format_args!(
+                return Err(Error::unsupported(format_args!(
                     "cannot write .{other}; use .gz, .zst, .xz or .bz2, or export to - and a pipe"
                 )));
             }
@@ -59,7 +59,7 @@ impl Compression {
     }
 
     /// What the first 512 bytes show.
-    pub(super) fn of(head: &[u8]) -> Result<Self, Failure> {
+    pub(super) fn of(head: &[u8]) -> Result<Self, Error> {
         // A tar header starts with a name, which could be anything. It has its own mark.
         if head.get(257..262) == Some(b"ustar") {
             return Ok(Self::None);
@@ -74,7 +74,7 @@ impl Compression {
                 Some((_, tool)) => {
                     let advice =
                         format_args!("keelfs cannot unpack it: pipe it through `{tool} -dc`");
-                    return Err(Failure::unsupported(advice));
+                    return Err(Error::unsupported(advice));
                 }
                 None => Self::None,
             },

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, Chain, Cursor, Read};
 
 use bzip2::bufread::BzDecoder;
 use flate2::bufread::GzDecoder;
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use liblzma::bufread::XzDecoder;
 use liblzma::stream::Stream;
 
@@ -67,7 +67,7 @@ fn explain(error: io::Error, command: &str) -> io::Error {
         return error;
     }
     let limit = WINDOW_MAX_BYTES >> 20;
-    Failure::unsupported(format_args!(
+    Error::unsupported(format_args!(
         "unpacking it takes over {limit} MiB of memory: pipe it through `{command}`"
     ))
     .into()

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use libfs::internal::{Failure, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 use sha2::{Digest as _, Sha256, Sha512};
 
@@ -11,13 +11,13 @@ use sha2::{Digest as _, Sha256, Sha512};
 pub struct Digest(String);
 
 impl Digest {
-    pub fn parse(text: &str) -> Result<Self, Failure> {
+    pub fn parse(text: &str) -> Result<Self, Error> {
         let is_hex = |hex: &str| hex.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
         match text.split_once(':').map(|(kind, hex)| (kind, hex.len(), is_hex(hex))) {
             Some(("sha256", 64, true) | ("sha512", 128, true)) => Ok(Self(text.to_owned())),
             _ => {
                 let shown = Printable(&text.as_bytes()[..text.len().min(150)]);
-                Err(Failure::invalid(format_args!("{shown:?} is no SHA-256 or SHA-512 digest")))
+                Err(Error::invalid(format_args!("{shown:?} is no SHA-256 or SHA-512 digest")))
             }
         }
     }
@@ -60,7 +60,7 @@ impl Verifier {
         }
     }
 
-    pub fn finish(self) -> Result<(), Failure> {
+    pub fn finish(self) -> Result<(), Error> {
         let (mut found, bytes) = match self.hash {
             Hash::Short(hash) => ("sha256:".to_owned(), hash.finalize().to_vec()),
             Hash::Long(hash) => ("sha512:".to_owned(), hash.finalize().to_vec()),
@@ -70,6 +70,6 @@ impl Verifier {
             return Ok(());
         }
         let cause = format_args!("it is damaged: its digest is {found}, not {}", self.expected);
-        Err(Failure::new(Errno::EBADMSG, cause))
+        Err(Error::new(Errno::EBADMSG, cause))
     }
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 
 use super::compression::Compression;
@@ -19,15 +19,15 @@ use crate::job::{Job, Result};
 pub const BUFFER_BYTES: usize = 64 << 10;
 const HEAD_BYTES: usize = 512;
 
-pub fn damaged(what: impl fmt::Display) -> Failure {
-    Failure::invalid(format_args!("the archive is damaged: {what}"))
+pub fn damaged(what: impl fmt::Display) -> Error {
+    Error::invalid(format_args!("the archive is damaged: {what}"))
 }
 
-fn truncated() -> Failure {
-    Failure::new(Errno::EIO, "the archive is truncated")
+fn truncated() -> Error {
+    Error::new(Errno::EIO, "the archive is truncated")
 }
 
-fn explain(error: io::Error) -> Failure {
+fn explain(error: io::Error) -> Error {
     match (libfs::errno(&error), error.kind()) {
         (Some(_), _) => error.into(),
         (None, io::ErrorKind::UnexpectedEof) => truncated(),

@@ -7,7 +7,7 @@ use std::io::{self, BufReader, Read};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 
 use super::compression::Compression;
@@ -80,11 +80,11 @@ impl Packed {
     }
 
     /// A wrong digest explains whatever else went wrong.
-    pub fn diagnose(&self, job: &Job, failure: Failure) -> Failure {
+    pub fn diagnose(&self, job: &Job, failure: Error) -> Error {
         let Some(digest) = &self.digests.stored else { return failure };
         let stream = Verified(self.stored.clone(), Some(digest.verifier()));
         let read = io::copy(&mut Interruptible { job, stream }, &mut io::sink());
-        read.err().map_or(failure, Failure::from)
+        read.err().map_or(failure, Error::from)
     }
 }
 
@@ -144,7 +144,7 @@ impl Unpacking<'_> {
         let patience = Duration::from_millis(PATIENCE_MILLISECONDS.into());
         let piece = self.pieces.recv_timeout(patience).map_err(|why| match why {
             RecvTimeoutError::Timeout => io::Error::from(io::ErrorKind::Interrupted),
-            RecvTimeoutError::Disconnected => Failure::new(Errno::EIO, "unpacking failed").into(),
+            RecvTimeoutError::Disconnected => Error::new(Errno::EIO, "unpacking failed").into(),
         })??;
         if piece.is_empty() {
             self.verifier.take().map(Verifier::finish).transpose()?;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 
 use super::input::Slice;
 use super::packed::{Digests, Packed};
@@ -57,7 +57,7 @@ impl Stored {
         }
         match self {
             Self::File(packed) => Ok(packed),
-            Self::Pipe(_) => Err(Failure::invalid("it cannot be read twice")).named(name),
+            Self::Pipe(_) => Err(Error::invalid("it cannot be read twice")).named(name),
         }
     }
 }
@@ -65,7 +65,7 @@ impl Stored {
 impl Pipe {
     fn save_rest(&mut self, job: &Job, make: impl FnOnce() -> io::Result<Spool>) -> Result<Slice> {
         if self.has_lost_bytes {
-            return Err(Failure::invalid("it cannot be read twice"));
+            return Err(Error::invalid("it cannot be read twice"));
         }
         let mut spool = self.saved.take().map_or_else(make, Ok)?;
         self.has_lost_bytes = true;

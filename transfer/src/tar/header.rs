@@ -1,6 +1,6 @@
 //! The numbers in a header, and its checksum.
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 
 use crate::stream::damaged;
 
@@ -26,7 +26,7 @@ pub fn parse_number(field: &[u8]) -> Option<i64> {
 }
 
 /// A header's number that cannot be negative.
-pub fn parse_count(field: &[u8], what: &str) -> Result<u64, Failure> {
+pub fn parse_count(field: &[u8], what: &str) -> Result<u64, Error> {
     let count = parse_number(field).and_then(|number| number.try_into().ok());
     count.ok_or_else(|| damaged(format_args!("a header has a bad {what}")))
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use libfs::internal::{Failure, Printable, Time, XATTR_MAX_BYTES};
+use keelfs_base::{Error, Printable};
+use libfs::internal::{Time, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Xattr};
@@ -63,7 +64,7 @@ impl Records {
         latest.iter().for_each(|(key, value)| self.push(key, value));
         if latest.len() > GLOBALS_MAX || self.0.len() > GLOBALS_MAX_BYTES {
             let cause = format_args!("it has over {GLOBALS_MAX} global records, or 64 KiB of them");
-            return Err(Failure::new(Errno::EFBIG, cause));
+            return Err(Error::new(Errno::EFBIG, cause));
         }
         Ok(())
     }
@@ -180,7 +181,7 @@ impl Records {
             |name, value: &[u8]| value.len() > XATTR_MAX_BYTES && rules::has_namespace(name);
         if let Some((name, _)) = found.iter().find(|(name, value)| is_too_large(name, value)) {
             let cause = format_args!("attribute {} is over 64 KiB", Printable(name));
-            return Err(Failure::new(Errno::E2BIG, cause));
+            return Err(Error::new(Errno::E2BIG, cause));
         }
         named_acls.iter().for_each(|acl| _ = found.remove(&acl.name));
         Ok((found.into_iter().map(|(name, value)| Xattr { name, value }).collect(), named_acls))

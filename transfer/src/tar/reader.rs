@@ -5,7 +5,8 @@
 
 use std::io::BufRead;
 
-use libfs::internal::{Failure, Owner, Time};
+use keelfs_base::Error;
+use libfs::internal::{Owner, Time};
 use libfs::{DeviceNumber, FileType};
 use nix::errno::Errno;
 use tar::Header;
@@ -67,7 +68,7 @@ impl<'a> TarReader<'a> {
     }
 
     /// Goes to the next header, and says whether a layer has ended there without a marker.
-    fn skip_unread(&mut self) -> Result<bool, Failure> {
+    fn skip_unread(&mut self) -> Result<bool, Error> {
         self.input.skip(std::mem::take(&mut self.unread_bytes))?;
         let padding_bytes = std::mem::take(&mut self.padding_bytes) as u64;
         if !self.is_layer {
@@ -78,7 +79,7 @@ impl<'a> TarReader<'a> {
     }
 
     /// `None` is a block of zeros.
-    fn read_header(&mut self) -> Result<Option<Header>, Failure> {
+    fn read_header(&mut self) -> Result<Option<Header>, Error> {
         if self.skip_unread()? {
             return Ok(None);
         }
@@ -88,16 +89,16 @@ impl<'a> TarReader<'a> {
         match read {
             Ok(()) if header.as_bytes() == &[0; BLOCK_BYTES] => Ok(None),
             Ok(()) if has_valid_checksum(header.as_bytes()) => Ok(Some(header)),
-            Ok(()) if is_first => Err(Failure::new(Errno::EINVAL, "not a tar archive")),
+            Ok(()) if is_first => Err(Error::new(Errno::EINVAL, "not a tar archive")),
             Ok(()) => Err(damaged("a header has the wrong checksum")),
             Err(failure) if is_first && failure.errno() == Errno::EIO => {
-                Err(Failure::new(Errno::EINVAL, "not a tar archive, or a truncated one"))
+                Err(Error::new(Errno::EINVAL, "not a tar archive, or a truncated one"))
             }
             Err(failure) => Err(failure),
         }
     }
 
-    fn read_member(&mut self) -> Result<Option<Member>, Failure> {
+    fn read_member(&mut self) -> Result<Option<Member>, Error> {
         let (mut records, mut long_name, mut long_link) = (self.globals.clone(), None, None);
         let mut extension_bytes = records.as_bytes().len() as u64;
         let mut awaits_header = false;
@@ -115,7 +116,7 @@ impl<'a> TarReader<'a> {
             let len = parse_count(&header.as_old().size, "size")?;
             extension_bytes += len + BLOCK_BYTES as u64;
             if extension_bytes > EXTENSIONS_MAX_BYTES {
-                return Err(Failure::new(Errno::EFBIG, "an entry has over 8 MiB of headers"));
+                return Err(Error::new(Errno::EFBIG, "an entry has over 8 MiB of headers"));
             }
             let mut body = vec![0; len as usize];
             self.input.fill(&mut body)?;
@@ -132,7 +133,7 @@ impl<'a> TarReader<'a> {
     }
 
     /// The end is two blocks of zeros, of which one has been read. Some writers stop there.
-    fn read_trailer(&mut self) -> Result<(), Failure> {
+    fn read_trailer(&mut self) -> Result<(), Error> {
         let mut offset = 0;
         while offset < TRAILER_MAX_BYTES {
             let bytes = self.input.available()?;
@@ -152,7 +153,7 @@ impl<'a> TarReader<'a> {
     }
 
     /// Reads up to a member's data. `None` is a type that holds no file, or an unknown one.
-    fn read_body(&mut self, member: &Member, name: &[u8]) -> Result<Option<Body>, Failure> {
+    fn read_body(&mut self, member: &Member, name: &[u8]) -> Result<Option<Body>, Error> {
         let Member { header, records, long_link, .. } = member;
         let link = || {
             let short = || header.link_name_bytes().unwrap_or_default().into_owned();
@@ -193,15 +194,13 @@ impl<'a> TarReader<'a> {
         })
     }
 
-    fn accept(&self, member: &Member, name: &[u8], body: Option<Body>) -> Result<Entry, Failure> {
+    fn accept(&self, member: &Member, name: &[u8], body: Option<Body>) -> Result<Entry, Error> {
         let body = match body {
             Some(Body::HardLink(target)) => Body::HardLink(confine_member(self.job, &target)?),
             Some(body) => body,
             None => {
                 let flag = member.header.as_old().linkflag[0].escape_ascii();
-                return Err(Failure::unsupported(format_args!(
-                    "an entry of unknown type '{flag}'"
-                )));
+                return Err(Error::unsupported(format_args!("an entry of unknown type '{flag}'")));
             }
         };
         let path = confine_member(self.job, name)?;
@@ -236,13 +235,13 @@ impl Reader for TarReader<'_> {
 }
 
 /// A record's number or else the header's. All ones means "no change" to Linux.
-fn identifier(records: &Records, key: &str, field: &[u8]) -> Result<u32, Failure> {
+fn identifier(records: &Records, key: &str, field: &[u8]) -> Result<u32, Error> {
     let number = records.number(key)?.map_or_else(|| parse_count(field, key), Ok)?;
-    let too_large = || Failure::new(Errno::EOVERFLOW, format_args!("{key} {number} is too large"));
+    let too_large = || Error::new(Errno::EOVERFLOW, format_args!("{key} {number} is too large"));
     u32::try_from(number).ok().filter(|&number| number != u32::MAX).ok_or_else(too_large)
 }
 
-fn device(Member { header, records, .. }: &Member) -> Result<DeviceNumber, Failure> {
+fn device(Member { header, records, .. }: &Member) -> Result<DeviceNumber, Error> {
     // ustar and GNU headers have these fields in the same place.
     let bytes = header.as_bytes();
     Ok(DeviceNumber {
@@ -258,7 +257,7 @@ fn lone_name(id: u32, name: Option<&[u8]>) -> Option<String> {
     (id == 0 && !matches!(name, "" | "0" | "root" | "wheel")).then(|| name.to_owned())
 }
 
-fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<Metadata, Failure> {
+fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<Metadata, Error> {
     let (user, group) = (header.username_bytes(), header.groupname_bytes());
     let header = header.as_old();
     let modified = records.time("mtime")?.or(parse_number(&header.mtime).map(Time::from_seconds));

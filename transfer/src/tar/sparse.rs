@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use libfs::internal::Failure;
+use keelfs_base::Error;
 use nix::errno::Errno;
 use tar::{GnuExtSparseHeader, GnuHeader, GnuSparseHeader};
 
@@ -23,7 +23,7 @@ pub struct SparseMap {
     listed_runs: usize,
 }
 
-fn bad_map() -> Failure {
+fn bad_map() -> Error {
     damaged("the map of a sparse file is malformed")
 }
 
@@ -32,7 +32,7 @@ impl SparseMap {
         self.listed_runs += 1;
         if self.listed_runs > RUNS_MAX + 1 {
             let cause = format_args!("a sparse file has more than {RUNS_MAX} holes");
-            return Err(Failure::new(Errno::EFBIG, cause));
+            return Err(Error::new(Errno::EFBIG, cause));
         }
         if offset < self.runs.last().map_or(0, |run| run.end) || offset + len > self.size {
             return Err(bad_map());
@@ -81,7 +81,7 @@ impl SparseMap {
         let Some(size) = size else { return Ok(None) };
         let mut map = Self { size, ..Self::default() };
         match (records.number("GNU.sparse.major")?, records.get("GNU.sparse.map")) {
-            (Some(2..), _) => return Err(Failure::unsupported("an unknown kind of sparse file")),
+            (Some(2..), _) => return Err(Error::unsupported("an unknown kind of sparse file")),
             (Some(1), _) => map.read_lines(input, stored_bytes)?,
             (_, Some(list)) => map.push_pairs(list.split(|&byte| byte == b','))?,
             (_, None) => map.push_pairs(records.iter().filter_map(|(key, value)| {

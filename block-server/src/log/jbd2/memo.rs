@@ -5,7 +5,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use keelfs_wire::{Region, Span, decode, encode};
+use keelfs_base::{decode, encode};
+use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
 use super::scan::End;

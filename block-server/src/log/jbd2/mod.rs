@@ -12,8 +12,9 @@ mod superblock;
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use keelfs_wire::block::{BlockNo, Geometry, Run};
-use keelfs_wire::{Fault, Notice, Result, Span, encode};
+use keelfs_base::{BlockNo, Error, Result, Run, encode};
+use keelfs_wire::block::Geometry;
+use keelfs_wire::{Notice, Span};
 
 use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
@@ -65,7 +66,7 @@ impl Journal {
         let block_bytes = geometry.block_bytes;
         let inside = |run: &Run| run.len > 0 && run.end().0 <= geometry.blocks;
         let first = runs.first().filter(|_| runs.iter().all(inside));
-        let first = first.ok_or_else(|| Fault::corrupt("the journal lies outside the volume"))?;
+        let first = first.ok_or_else(|| Error::corrupt("the journal lies outside the volume"))?;
         let mut blocks = 0u64;
         let place = |run: &Run| {
             let position = blocks;
@@ -79,10 +80,10 @@ impl Journal {
         let offset = first.start.0 * block_bytes as u64;
         let bytes = match disk.read_now(offset, SUPERBLOCK_BYTES).map(<[u8]>::to_vec) {
             Ok(bytes) => bytes,
-            Err(fault) => {
-                let bytes = memo.superblock().filter(|_| is_restart).ok_or(fault)?;
+            Err(error) => {
+                let bytes = memo.superblock().filter(|_| is_restart).ok_or(error)?;
                 if !geometry.read_only {
-                    // It may never have been written. A failure is on the board.
+                    // It may never have been written. A failure is on the control page.
                     let _ = disk.write_bytes(offset, &bytes).and_then(|()| disk.flush());
                 }
                 bytes
@@ -119,7 +120,7 @@ impl Journal {
             return Ok(());
         }
         if !expected && !is_restart {
-            return Err(Fault::corrupt(
+            return Err(Error::corrupt(
                 "the journal is in use, but the file system is not marked as needing recovery; \
                  run e2fsck",
             ));
@@ -148,13 +149,13 @@ impl Journal {
                 unnoted.into_iter().for_each(found);
                 end
             }
-            (Err(fault), Some((noted, end))) if !fault.is_corruption() => {
-                let text = format!("the journal is replayed from notes in memory: {fault}");
+            (Err(error), Some((noted, end))) if !error.is_corruption() => {
+                let text = format!("the journal is replayed from notes in memory: {error}");
                 disk.context.host.notice(Notice::Warning(text));
                 noted.into_iter().skip(count).for_each(found);
                 end
             }
-            (Err(fault), _) => return Err(fault),
+            (Err(error), _) => return Err(error),
         };
         self.memo = memo;
         (self.head, self.used_blocks) = (end.position, end.blocks);

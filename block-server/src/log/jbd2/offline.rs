@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Fault, Result, Timestamp};
+use keelfs_base::{BlockNo, Error, Result, Timestamp};
 
 use super::records::{Codec, Tag, escape};
 use super::superblock::{SUPERBLOCK_BYTES, Superblock};
@@ -48,7 +47,7 @@ impl JournalHeader {
             superblock if superblock.start() == 0 => {
                 Ok(Self { superblock, block_bytes: block.len() })
             }
-            _ => Err(Fault::corrupt("the journal is in use; run e2fsck")),
+            _ => Err(Error::corrupt("the journal is in use; run e2fsck")),
         }
     }
 

@@ -1,7 +1,6 @@
 //! The bytes of jbd2's records. Every number is big-endian.
 
-use keelfs_wire::Timestamp;
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, Timestamp};
 
 use crate::crc32c;
 

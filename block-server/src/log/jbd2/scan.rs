@@ -1,7 +1,6 @@
 //! Reading a jbd2 log from its tail to the first transaction that did not commit.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Fault, Result};
+use keelfs_base::{BlockNo, Error, Result, Run};
 use serde::{Deserialize, Serialize};
 
 use super::Journal;
@@ -107,8 +106,8 @@ fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<
                             running_crc = sum(running_crc, logged);
                         }
                         // Here only the contents can tell whether the transaction is whole.
-                        Err(fault) if codec.async_commit || codec.checksums == Checksums::V1 => {
-                            return Err(fault);
+                        Err(error) if codec.async_commit || codec.checksums == Checksums::V1 => {
+                            return Err(error);
                         }
                         // A later copy may replace it. If none does, whoever needs it will fail.
                         Err(_) => {}
@@ -163,7 +162,7 @@ pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)
             if is_stale || is_torn {
                 break;
             }
-            return Err(Fault::corrupt(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "transaction {} in the journal has a wrong checksum; run e2fsck",
                 end.sequence
             )));
@@ -184,7 +183,7 @@ fn refuse_fast_commits(journal: &Journal, disk: &mut Disk, sequence: u32) -> Res
     };
     let head = disk.read_now(journal.offset(journal.locate(position).start), 512)?;
     if head[..2] == FAST_COMMIT_HEAD && head[8..12] == sequence.to_le_bytes() {
-        return Err(Fault::unsupported(
+        return Err(Error::unsupported(
             "the journal holds fast commits (fast_commit) that need replay; run e2fsck first",
         ));
     }

@@ -1,6 +1,6 @@
 //! The journal's first block. All that changes is in its first sector.
 
-use keelfs_wire::{Fault, Result};
+use keelfs_base::{Error, Result};
 
 use super::records::{Checksums, Codec, MAGIC, UUID_BYTES, checksum_without, get, put};
 use crate::crc32c;
@@ -80,7 +80,7 @@ impl Superblock {
     }
 
     pub fn parse(bytes: &[u8], block_bytes: usize, mapped_blocks: u64) -> Result<Self> {
-        let bad = |what| Fault::corrupt(format_args!("the journal's superblock {what}"));
+        let bad = |what| Error::corrupt(format_args!("the journal's superblock {what}"));
         let mut this = Self(bytes.try_into().map_err(|_| bad("is short"))?);
         match (bytes.starts_with(&MAGIC), this.get(Self::KIND)) {
             (true, SUPERBLOCK_V2) => {}
@@ -89,7 +89,7 @@ impl Superblock {
         }
         let (incompat, read_only) = (this.get(Self::INCOMPAT), this.get(Self::READ_ONLY_COMPAT));
         if incompat & !INCOMPAT_KNOWN != 0 || read_only != 0 {
-            return Err(Fault::unsupported(format_args!(
+            return Err(Error::unsupported(format_args!(
                 "the journal has unknown features (incompat {:#x}, ro_compat {read_only:#x})",
                 incompat & !INCOMPAT_KNOWN
             )));

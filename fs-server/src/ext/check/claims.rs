@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Run};
 
 use crate::ext::layout::Layout;
 use crate::ext::raw::bitmap;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::{Ino, Printable, Result};
+use keelfs_base::{Ino, Printable, Result};
 use rustc_hash::FxHashSet;
 
 use super::Checker;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Notice, Result};
+use keelfs_base::{BlockNo, Result, Run};
+use keelfs_wire::Notice;
 
 use super::Checker;
 use crate::ext::groups::{Bitmap, check_descriptor, tables};

@@ -1,7 +1,6 @@
 //! The pass over the inode tables: each inode's fields, and the blocks that it owns.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Fault, Ino, Kind, Result};
+use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
 
 use super::Checker;
 use super::links::{Lineage, Record, Standing};
@@ -67,7 +66,7 @@ impl Checker<'_> {
     }
 
     fn check_slot(&mut self, ino: Ino) -> Result<Record> {
-        let bad = |what| Fault::corrupt(format_args!("inode {ino} {what}"));
+        let bad = |what| Error::corrupt(format_args!("inode {ino} {what}"));
         let is_reserved = ino.0 < self.layout.first_inode && ino != ROOT;
         let idle = if is_reserved { Standing::Hidden } else { Standing::Free };
         let idle = Record { standing: idle, ..Record::default() };
@@ -255,6 +254,6 @@ impl Checker<'_> {
     }
 }
 
-pub fn used_twice(inode: &Inode, block: BlockNo) -> Fault {
+pub fn used_twice(inode: &Inode, block: BlockNo) -> Error {
     inode.corrupt(format_args!("claims block {block}, which is in use already"))
 }

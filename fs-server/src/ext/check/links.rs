@@ -1,6 +1,6 @@
 //! What the passes learn about each inode, and whether the names add up to one tree.
 
-use keelfs_wire::{Ino, Kind};
+use keelfs_base::{Ino, Kind};
 
 use super::Checker;
 use crate::ext::layout::Layout;

@@ -5,9 +5,8 @@
 
 use std::collections::VecDeque;
 
+use keelfs_base::{Ino, Result, Run};
 use keelfs_block_server::Cache;
-use keelfs_wire::block::Run;
-use keelfs_wire::{Ino, Result};
 
 /// They take 6 MiB. Further ones are read when they are needed.
 const LISTED_MAX_RUNS: usize = 256 << 10;

@@ -23,8 +23,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::rc::Rc;
 
+use keelfs_base::{Errno, Ino, Result};
+use keelfs_wire::Host;
 use keelfs_wire::file::CheckReport;
-use keelfs_wire::{Errno, Host, Ino, Result};
 
 use super::Ext;
 use super::layout::Layout;
@@ -91,8 +92,8 @@ impl Checker<'_> {
     /// Turns damage into a problem and `None`. Any other failure ends the check.
     fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
-            Err(fault) if matches!(fault.errno(), Errno::EUCLEAN | Errno::EOPNOTSUPP) => {
-                let cause = fault.to_string();
+            Err(error) if matches!(error.errno(), Errno::EUCLEAN | Errno::EOPNOTSUPP) => {
+                let cause = error.to_string();
                 self.problem(cause.strip_prefix("the image is corrupt: ").unwrap_or(&cause));
                 Ok(None)
             }

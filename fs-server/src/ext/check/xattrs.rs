@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Ino, Result};
+use keelfs_base::{BlockNo, Ino, Result, Run};
 
 use super::Checker;
 use super::inodes::used_twice;

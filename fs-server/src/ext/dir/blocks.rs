@@ -1,7 +1,6 @@
 //! A directory's blocks: verified on the way in, and given their checksums on the way out.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 
 use crate::ext::inodes::Inode;
 use crate::ext::map::Mapping;
@@ -14,8 +13,8 @@ use crate::ext::{Ext, Role};
 /// The most that a directory may hold without `large_dir`.
 const SMALL_MAX_BYTES: u64 = 2 << 30;
 
-pub fn directory_full() -> Fault {
-    Fault::new(Errno::ENOSPC, "No space left on device: the directory is as large as it can be")
+pub fn directory_full() -> Error {
+    Error::new(Errno::ENOSPC, "No space left on device: the directory is as large as it can be")
 }
 
 impl Ext {

@@ -3,9 +3,9 @@
 //! A split moves entries between blocks, so a directory that is a tree or may become one is
 //! listed in the order of its hashes. Any other is listed by position.
 
+use keelfs_base::{Ino, Kind, Result};
 use keelfs_block_server::crc32c;
 use keelfs_wire::file::DirEntry;
-use keelfs_wire::{Ino, Kind, Result};
 
 use super::inline_areas;
 use crate::ext::Ext;

@@ -7,8 +7,7 @@ mod tree;
 
 use std::ops::Range;
 
-use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Errno, Fault, Ino, Kind, Printable, Result};
+use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Printable, Result};
 
 use super::Ext;
 use super::inodes::Inode;
@@ -49,7 +48,7 @@ pub fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
 /// A new name would need the hash of its folded form, and a check against every other.
 fn check_not_folded(directory: &Inode) -> Result<()> {
     if directory.raw.has(FLAG_CASEFOLD) {
-        return Err(Fault::unsupported(
+        return Err(Error::unsupported(
             "Operation not supported: keelfs cannot change the entries of a casefold directory",
         ));
     }
@@ -248,7 +247,7 @@ impl Ext {
             return self.set_parent(directory, parent);
         }
         check_not_folded(&directory)?;
-        let found = self.find(&directory, name)?.ok_or(Fault::from(Errno::ENOENT))?;
+        let found = self.find(&directory, name)?.ok_or(Error::from(Errno::ENOENT))?;
         let entry = to.map(|(ino, kind)| self.entry(name, ino, kind));
         let edit = |area: &mut [u8]| match entry {
             Some(entry) => dirent::write(area, found.offset, found.len, entry),

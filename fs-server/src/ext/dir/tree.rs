@@ -1,7 +1,6 @@
 //! Hash trees: up to three levels of index over leaves that each hold a range of hashes.
 
-use keelfs_wire::Result;
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, Result};
 
 use super::blocks::directory_full;
 use super::{Found, Holder};

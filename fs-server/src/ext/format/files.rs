@@ -1,7 +1,6 @@
 //! The files of a new volume: the root, `lost+found` and the journal.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Ino, Kind, Result, Timestamp};
+use keelfs_base::{BlockNo, Errno, Ino, Kind, Result, Run, Timestamp};
 
 use super::space::Space;
 use super::too_small;

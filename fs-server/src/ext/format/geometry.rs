@@ -1,6 +1,6 @@
 //! From a size and the options to a superblock: how many blocks, groups and inodes.
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{ExtOptions, invalid, too_small};

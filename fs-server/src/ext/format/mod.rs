@@ -9,8 +9,7 @@ mod options;
 mod space;
 mod write;
 
-use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{BlockNo, Errno, Error, Result};
 
 pub use options::{ExtFeatures, ExtOptions};
 
@@ -39,21 +38,21 @@ pub struct ExtPlan {
     bytes: u64,
 }
 
-fn too_small(what: impl std::fmt::Display) -> Fault {
-    Fault::new(Errno::ENOSPC, format_args!("the image is too small for {what}"))
+fn too_small(what: impl std::fmt::Display) -> Error {
+    Error::new(Errno::ENOSPC, format_args!("the image is too small for {what}"))
 }
 
-fn invalid(why: impl std::fmt::Display) -> Fault {
-    Fault::new(Errno::EINVAL, why)
+fn invalid(why: impl std::fmt::Display) -> Error {
+    Error::new(Errno::EINVAL, why)
 }
 
 impl ExtPlan {
     /// A volume in `bytes`. The error is `ENOSPC` if more would help.
     pub fn new(options: &ExtOptions, bytes: u64) -> Result<Self> {
         let mut superblock = geometry::superblock(options, bytes)?;
-        let layout = Layout::new(&superblock).map_err(|fault| match fault.is_corruption() {
+        let layout = Layout::new(&superblock).map_err(|error| match error.is_corruption() {
             true => too_small("its own tables"),
-            false => fault,
+            false => error,
         })?;
         let (tables, mut space) = Space::with_tables(&layout)?;
         let files = Files::new(&layout, &mut space, options.now)?;
@@ -99,8 +98,8 @@ impl ExtPlan {
                     0 => return Ok(plan),
                     lacking => lacking,
                 },
-                Err(fault) if fault.errno() == Errno::ENOSPC => 1,
-                Err(fault) => return Err(fault),
+                Err(error) if error.errno() == Errno::ENOSPC => 1,
+                Err(error) => return Err(error),
             };
             let more = lacking_blocks.saturating_mul(block_bytes.into());
             bytes = rounded.saturating_add(more.max(rounded / 64));

@@ -1,6 +1,6 @@
 //! What the user can choose about a new volume.
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 
 use super::invalid;
 use crate::ext::raw::features::Features;

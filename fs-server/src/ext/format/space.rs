@@ -1,7 +1,6 @@
 //! Which blocks of a new volume are taken.
 
-use keelfs_wire::Result;
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Result, Run};
 
 use super::geometry::LOG_GROUPS_PER_FLEX;
 use super::too_small;

@@ -3,9 +3,8 @@
 
 use std::io;
 
+use keelfs_base::{BlockNo, Kind, Run};
 use keelfs_block_server::JournalHeader;
-use keelfs_wire::Kind;
-use keelfs_wire::block::{BlockNo, Run};
 
 use super::ExtPlan;
 use crate::Medium;

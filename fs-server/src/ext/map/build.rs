@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Result, Run};
 
 use super::pointers::{Table, roots};
 use crate::ext::inodes::Inode;

@@ -3,8 +3,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Result};
+use keelfs_base::{BlockNo, Errno, Result, Run};
 
 use super::extents::{child_bounds, root};
 use crate::ext::Ext;

@@ -3,8 +3,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::Run;
+use keelfs_base::{Result, Run};
 
 use super::extents::{Found, LIMIT, root};
 use crate::ext::Ext;

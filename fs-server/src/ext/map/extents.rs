@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Result, Run};
 
 use super::{Mapping, Owned, ReadBlock, Visit};
 use crate::ext::inodes::Inode;

@@ -9,8 +9,7 @@ mod pointers;
 
 use std::ops::Range;
 
-use keelfs_wire::Result;
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Result, Run};
 
 use super::Ext;
 use super::block_alloc::{Goal, Purpose};

@@ -1,7 +1,7 @@
 //! Directory entries: a chain of records that fills an area exactly. The area is a block less
 //! its checksum tail, or a part of an inline directory.
 
-use keelfs_wire::{Ino, Kind};
+use keelfs_base::{Ino, Kind};
 
 use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 

@@ -1,6 +1,6 @@
 //! The nodes of an extent tree. The root lies in the inode, and every other node is a block.
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Run};
 
 use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 

@@ -1,6 +1,6 @@
 //! Feature flags, under the names that mke2fs uses, and what keelfs can do with each.
 
-use keelfs_wire::{Fault, Result};
+use keelfs_base::{Error, Result};
 
 bitflags::bitflags! {
     /// The three feature words of the superblock in one: `compat` in the low 32 bits, then
@@ -111,13 +111,13 @@ impl Features {
 
     pub fn check_readable(self) -> Result<()> {
         if self.contains(Self::JOURNAL_DEV) {
-            return Err(Fault::unsupported(
+            return Err(Error::unsupported(
                 "this is an external journal (journal_dev), not a file system",
             ));
         }
         match self & Self::UNREADABLE | Self::from_words([0, self.unknown()[1], 0]) {
             blockers if blockers.is_empty() => Ok(()),
-            blockers => Err(Fault::unsupported(format_args!(
+            blockers => Err(Error::unsupported(format_args!(
                 "the image uses a feature that keelfs does not support: {}",
                 blockers.names()
             ))),

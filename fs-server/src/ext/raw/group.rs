@@ -1,7 +1,7 @@
 //! A block group's descriptor.
 
 use crc_fast::{CrcAlgorithm, Digest};
-use keelfs_wire::block::BlockNo;
+use keelfs_base::BlockNo;
 
 use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 

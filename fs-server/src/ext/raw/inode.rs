@@ -1,7 +1,6 @@
 //! An inode: 128 fixed bytes, some optional fields, and then room for extended attributes.
 
-use keelfs_wire::block::BlockNo;
-use keelfs_wire::{Credentials, DeviceId, Errno, Ino, Kind, Result, Timestamp};
+use keelfs_base::{BlockNo, Credentials, DeviceId, Errno, Ino, Kind, Result, Timestamp};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 

@@ -1,8 +1,7 @@
 //! Extended attributes, in an inode's spare bytes or in a block. Either way a table grows from
 //! the front and the values from the back.
 
-use keelfs_wire::Ino;
-use keelfs_wire::block::BlockNo;
+use keelfs_base::{BlockNo, Ino};
 
 use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 

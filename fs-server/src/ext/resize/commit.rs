@@ -11,9 +11,8 @@
 
 use std::collections::BTreeMap;
 
+use keelfs_base::{BlockNo, Errno, Result, Run, Timestamp};
 use keelfs_block_server::{JournalHeader, LoneTransaction};
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Result, Timestamp};
 use zerocopy::IntoBytes;
 
 use super::pass::Pass;

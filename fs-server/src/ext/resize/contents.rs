@@ -1,7 +1,6 @@
 //! The contents that name inodes or blocks: directories and the orphan file.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Ino, Kind, Result};
+use keelfs_base::{BlockNo, Ino, Kind, Result, Run};
 
 use super::found::Holdings;
 use super::pass::Pass;

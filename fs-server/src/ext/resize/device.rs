@@ -1,6 +1,6 @@
 //! What a resize reads and writes. Offsets count bytes from the start of the volume.
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 
 /// The bytes of a volume that no server has open. `read`, `zero` and `copy` may fail because the
 /// user has asked to stop: a commit calls none of them.

@@ -1,8 +1,7 @@
 //! The volume as a pass finds it: its tables, which blocks are in use, and its journal.
 
+use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
 use keelfs_block_server::JournalHeader;
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Fault, Ino, Result};
 
 use super::Device;
 use super::run_set::RunSet;
@@ -64,13 +63,13 @@ pub fn fixed_blocks(layout: &Layout) -> RunSet {
 fn check_resizable(superblock: &Superblock, layout: &Layout) -> Result<()> {
     if let Some(reason) = layout.read_only_reason() {
         let advice = "`keelfs mkfs NEW --from image:OLD` copies its files";
-        return Err(Fault::new(Errno::EROFS, format_args!("{reason}; {advice}")));
+        return Err(Error::new(Errno::EROFS, format_args!("{reason}; {advice}")));
     }
     let is_sound = superblock.state.get() & (STATE_CLEAN | STATE_ERRORS) == STATE_CLEAN
         && superblock.last_orphan == 0
         && !layout.features.intersects(Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT);
     let cause = "the image is not clean, or is marked as having errors; run e2fsck first";
-    if is_sound { Ok(()) } else { Err(Fault::new(Errno::EUCLEAN, cause)) }
+    if is_sound { Ok(()) } else { Err(Error::new(Errno::EUCLEAN, cause)) }
 }
 
 impl<'a> Found<'a> {
@@ -130,7 +129,7 @@ impl<'a> Found<'a> {
         let ino = Ino(self.superblock.journal_inode.get());
         let holdings = self.holdings(&self.inode(ino)?)?;
         let (Some(first), Some(last)) = (holdings.extents.first(), holdings.extents.last()) else {
-            return Err(Fault::corrupt("the journal has no blocks"));
+            return Err(Error::corrupt("the journal has no blocks"));
         };
         let header = JournalHeader::parse(&self.block(first.run.start)?, last.end())?;
         Ok(Journal { ino, holdings, header })
@@ -142,7 +141,7 @@ impl<'a> Found<'a> {
 
     pub fn blocks(&self, run: Run) -> Result<Vec<u8>> {
         if run.end().0 > self.layout.blocks {
-            return Err(Fault::corrupt(format_args!("block {} is past the volume", run.start)));
+            return Err(Error::corrupt(format_args!("block {} is past the volume", run.start)));
         }
         let mut bytes = vec![0; run.len as usize * self.layout.block_bytes];
         self.device.read(self.offset(run.start), &mut bytes).map(|()| bytes)

@@ -1,6 +1,6 @@
 //! The superblock of a volume of another size. The size of a group and its count of inodes stay.
 
-use keelfs_wire::{Errno, Fault, Result};
+use keelfs_base::{Errno, Error, Result};
 
 use super::found::fixed_blocks;
 use crate::ext::layout::{Layout, MAX_GROUPS};
@@ -120,7 +120,7 @@ impl Geometry {
         let old = &self.layout;
         let end = old.first_data_block + groups_in(old, blocks) * old.blocks_per_group;
         let (most, why) = limit(old);
-        let too_large = || Fault::new(Errno::EFBIG, format_args!("that is too much: {why}"));
+        let too_large = || Error::new(Errno::EFBIG, format_args!("that is too much: {why}"));
         let (mut low, mut high) = (blocks, end.min(most));
         while low < high {
             let middle = low + (high - low) / 2;

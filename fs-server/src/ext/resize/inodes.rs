@@ -1,7 +1,6 @@
 //! The inode tables of a pass, and each inode whose blocks or number change.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Fault, Ino, Kind, Result};
+use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
 
 use super::found::{Holdings, RESIZE_INDEX_POINTER, RESIZE_INODE};
 use super::pass::{Pass, Route};
@@ -78,7 +77,7 @@ impl Pass<'_> {
         if !(self.moves_files() || is_new_journal || is_resize_inode) {
             return Ok(());
         }
-        let bad = || Fault::corrupt(format_args!("inode {old} is larger than its slot"));
+        let bad = || Error::corrupt(format_args!("inode {old} is larger than its slot"));
         let raw = RawInode::decode(slot).ok_or_else(bad)?;
         if old == BAD_BLOCKS {
             let mut list = Inode::blank(self.layout, old, Kind::File, 0);

@@ -4,8 +4,8 @@
 //! Each mark has a tag over the times that Linux and e2fsck change. Once either has worked on the
 //! volume, the mark means nothing.
 
+use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::crc32c;
-use keelfs_wire::block::{BlockNo, Run};
 use zerocopy::IntoBytes;
 
 use crate::ext::raw::features::Features;

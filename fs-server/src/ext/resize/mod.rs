@@ -26,7 +26,7 @@ mod run_set;
 mod smallest;
 mod tables;
 
-use keelfs_wire::{Errno, Fault, Result, Timestamp};
+use keelfs_base::{Errno, Error, Result, Timestamp};
 use zerocopy::IntoBytes;
 
 use super::format::journal_blocks;
@@ -157,7 +157,7 @@ impl<'a> ExtResizer<'a> {
             Ok(Ok(Rehearsal { work_bytes, free_blocks }))
         });
         match outcome {
-            Err(fault) if fault.errno() == Errno::ENOSPC => Ok(Err(Obstacle::Space)),
+            Err(error) if error.errno() == Errno::ENOSPC => Ok(Err(Obstacle::Space)),
             outcome => outcome,
         }
     }
@@ -223,7 +223,7 @@ impl<'a> ExtResizer<'a> {
             }
         }
         let cause = "the volume has no room to log the change; free some space, or add more";
-        Err(Fault::new(Errno::ENOSPC, cause))
+        Err(Error::new(Errno::ENOSPC, cause))
     }
 
     /// A file that is in the way of the descriptors is no reason to change the features.
@@ -234,7 +234,7 @@ impl<'a> ExtResizer<'a> {
         match self.rehearse(&self.rebuilding(geometry, false), Route::Rebuild)? {
             Err(Obstacle::Pinned(file)) => {
                 let most = spelled(self.geometry().blocks_with_room() * self.block_bytes());
-                Err(Fault::new(Errno::ENOSPC, format_args!("{file}; the largest size is {most}")))
+                Err(Error::new(Errno::ENOSPC, format_args!("{file}; the largest size is {most}")))
             }
             _ => Ok(()),
         }
@@ -256,7 +256,7 @@ impl<'a> ExtResizer<'a> {
             (bytes / self.block_bytes(), geometry::limit(&self.found.layout));
         if blocks > most {
             let most = spelled(self.max_bytes());
-            return Err(Fault::new(
+            return Err(Error::new(
                 Errno::EFBIG,
                 format_args!("{why}; the largest size is {most}"),
             ));
@@ -276,14 +276,14 @@ impl<'a> ExtResizer<'a> {
         let (change, pinned) = self.smallest(Spare::Bytes(0))?;
         let least = spelled(change.geometry.layout.blocks * self.block_bytes());
         let why = pinned.map_or("the files do not fit".to_owned(), |file| file.to_string());
-        Err(Fault::new(Errno::ENOSPC, format_args!("{why}; the smallest size is {least}")))
+        Err(Error::new(Errno::ENOSPC, format_args!("{why}; the smallest size is {least}")))
     }
 
     fn check_may_shrink(&self, may_rebuild: bool) -> Result<()> {
         let least = spelled(self.bytes());
         let cause =
             format_args!("only a raw image in a file can shrink; the smallest size is {least}");
-        if may_rebuild { Ok(()) } else { Err(Fault::unsupported(cause)) }
+        if may_rebuild { Ok(()) } else { Err(Error::unsupported(cause)) }
     }
 
     /// The smallest volume that leaves `spare`.

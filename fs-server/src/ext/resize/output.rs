@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Result};
+use keelfs_base::{BlockNo, Errno, Result, Run};
 
 use super::Device;
 use super::found::Found;

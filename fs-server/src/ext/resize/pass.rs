@@ -3,9 +3,8 @@
 //! A pass only says what the new volume's blocks hold. Its [`Output`] decides whether they go to
 //! a new file, to free blocks and one transaction, or nowhere.
 
+use keelfs_base::{Ino, Result, Run};
 use keelfs_block_server::JournalHeader;
-use keelfs_wire::block::Run;
-use keelfs_wire::{Ino, Result};
 use zerocopy::IntoBytes;
 
 use super::Device;

@@ -2,8 +2,7 @@
 
 use std::cmp::Reverse;
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Errno, Ino, Result};
+use keelfs_base::{BlockNo, Errno, Ino, Result, Run};
 
 use super::found::{Found, fixed_blocks};
 use super::pass::{Change, Route};

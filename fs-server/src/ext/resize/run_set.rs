@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Run};
 
 /// The end of each run by its start. No two touch.
 #[derive(Clone, Default)]

@@ -1,6 +1,6 @@
 //! How small a volume can be made.
 
-use keelfs_wire::Result;
+use keelfs_base::Result;
 
 use super::pass::{Change, Pinned, Route};
 use super::{ExtResizer, Obstacle, geometry::Geometry};

@@ -1,7 +1,6 @@
 //! The bitmaps and descriptors of a pass, and the backups that follow it.
 
-use keelfs_wire::Result;
-use keelfs_wire::block::Run;
+use keelfs_base::{Result, Run};
 
 use super::Device;
 use super::found::Found;

@@ -1,7 +1,6 @@
 //! The unused bytes in and around one file. Ciphertext and Merkle trees are left alone.
 
-use keelfs_wire::block::{BlockNo, Run};
-use keelfs_wire::{Ino, Kind, Result};
+use keelfs_base::{BlockNo, Ino, Kind, Result, Run};
 use rustc_hash::FxHashSet;
 
 use super::Effort;

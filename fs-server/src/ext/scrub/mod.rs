@@ -6,9 +6,8 @@
 
 mod files;
 
-use keelfs_wire::block::{BlockNo, Run};
+use keelfs_base::{BlockNo, Ino, Result, Run};
 use keelfs_wire::file::ScrubCursor;
-use keelfs_wire::{Ino, Result};
 
 use super::Ext;
 use super::raw::features::Features;

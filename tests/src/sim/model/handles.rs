@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
+use keelfs_base::{Errno, Ino};
 use keelfs_wire::file::{ClientId, LockKind, OpenFlags, PIPE_ATOMIC_BYTES, PIPE_BYTES};
-use keelfs_wire::{Errno, Ino};
 
 use super::{NodeId, Outcome};
 

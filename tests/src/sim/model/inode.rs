@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_wire::{Credentials, Errno};
+use keelfs_base::{Credentials, Errno};
 
 use super::Outcome;
 use crate::sim::pages::Pages;

@@ -5,8 +5,8 @@ mod handles;
 mod inode;
 mod tree;
 
+use keelfs_base::{Credentials, Errno};
 use keelfs_wire::file::{ClientId, OpenFlags};
-use keelfs_wire::{Credentials, Errno};
 
 pub use handles::Handles;
 pub use inode::{Body, Inode};

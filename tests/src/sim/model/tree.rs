@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
+use keelfs_base::{Credentials, Errno};
 use keelfs_wire::file::RenameMode;
-use keelfs_wire::{Credentials, Errno};
 
 use super::Outcome;
 use super::inode::{Body, Inode, SEARCH, WRITE};

@@ -1,0 +1,16 @@
+//! What every layer of keelfs shares, and none owns.
+//!
+//! This crate is internal. It changes in any release; programs use `keelfs`.
+
+mod blocks;
+mod codec;
+mod error;
+pub mod socket;
+mod stat;
+mod text;
+
+pub use blocks::{BlockNo, Run};
+pub use codec::{decode, encode, malformed};
+pub use error::{Errno, Error, Result, about, errno_of};
+pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};
+pub use text::{Printable, printable};

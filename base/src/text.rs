@@ -1,0 +1,46 @@
+//! File names as text.
+
+use std::fmt::{self, Write};
+use std::path::Path;
+
+/// Shows any bytes as one line of text: control characters and bytes that are not UTF-8 are
+/// escaped.
+#[derive(Clone, Copy)]
+pub struct Printable<'a>(pub &'a [u8]);
+
+pub fn printable(path: &Path) -> Printable<'_> {
+    Printable(path.as_os_str().as_encoded_bytes())
+}
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                if character.is_control() {
+                    let mut bytes = [0; 4];
+                    write!(f, "{}", character.encode_utf8(&mut bytes).as_bytes().escape_ascii())?;
+                } else {
+                    f.write_char(character)?;
+                }
+            }
+            write!(f, "{}", chunk.invalid().escape_ascii())?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_only_what_is_not_text() {
+        assert_eq!(Printable(b"caf\xc3\xa9 \n\x1b\xff").to_string(), "café \\n\\x1b\\xff");
+    }
+}

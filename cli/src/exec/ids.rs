@@ -1,0 +1,112 @@
+//! Which users and groups exist in the new user namespace. Root is the caller. The others need
+//! subordinate ids, which only the setuid programs newuidmap and newgidmap may hand out.
+
+use std::fs;
+use std::process::{Command, Stdio};
+
+use keelfs_base::{Error, Result, about};
+use nix::unistd::{Pid, User, getegid, geteuid};
+
+use keelfs_supervisor::streams::complain;
+
+/// Every Linux system expects these to work.
+const USUAL_IDS: u64 = 65_536;
+/// What the kernel takes in one map, less the line for root.
+const RANGES_MAX: usize = 339;
+
+pub(super) fn map(keeper: Pid) -> Result<()> {
+    let map = |kind, own| {
+        map_one(keeper, kind, own)
+            .map_err(|error| about("cannot become root of the user namespace", error))
+    };
+    let (users, groups) = (map('u', geteuid().as_raw())?, map('g', getegid().as_raw())?);
+    match users.and_then(|users| Ok(users.min(groups?))) {
+        Ok(USUAL_IDS..) => {}
+        Ok(count) => complain(format_args!(
+            "only owners below {count} work here: there are no more subordinate ids"
+        )),
+        Err(why) => complain(format_args!("only root works as an owner here: {why}")),
+    }
+    Ok(())
+}
+
+/// Returns how many ids there are, or why there is only root.
+fn map_one(keeper: Pid, kind: char, own: u32) -> Result<std::result::Result<u64, String>> {
+    let file = format!("/proc/{keeper}/{kind}id_map");
+    if own == 0 && fs::write(&file, format!("0 0 {}", u32::MAX)).is_ok() {
+        return Ok(Ok(u32::MAX.into()));
+    }
+    let outcome = map_subordinates(keeper, kind, own);
+    if outcome.is_err() {
+        if kind == 'g' {
+            write(&format!("/proc/{keeper}/setgroups"), "deny")?;
+        }
+        write(&file, &format!("0 {own} 1"))?;
+    }
+    Ok(outcome)
+}
+
+fn write(file: &str, text: &str) -> Result<()> {
+    fs::write(file, text).map_err(|error| about(file, error))
+}
+
+fn map_subordinates(keeper: Pid, kind: char, own: u32) -> std::result::Result<u64, String> {
+    let (list, program) = (format!("/etc/sub{kind}id"), format!("new{kind}idmap"));
+    let user = User::from_uid(geteuid()).ok().flatten();
+    let names =
+        [geteuid().to_string(), user.map_or_else(|| geteuid().to_string(), |user| user.name)];
+    let ranges = ranges_of(&fs::read_to_string(&list).unwrap_or_default(), &names, own.into());
+    if ranges.is_empty() {
+        return Err(format!(
+            "others need subordinate ids for {} in {list}, and {program}",
+            names[1]
+        ));
+    }
+    let (mut command, mut count) = (Command::new(&program), 1);
+    command.args([keeper.to_string(), "0".into(), own.to_string(), "1".into()]);
+    for (first, len) in ranges {
+        command.args([count, first, len].map(|number| number.to_string()));
+        count += len;
+    }
+    let output = command.stdin(Stdio::null()).output();
+    let output = output.map_err(|error| {
+        format!("others need {program} (Debian: uidmap): {}", Error::from(error))
+    })?;
+    let said = String::from_utf8_lossy(&output.stderr).trim().replace('\n', "; ");
+    if output.status.success() {
+        Ok(count)
+    } else {
+        Err(format!("others need {program}, which failed: {said}"))
+    }
+}
+
+/// The first id and the length of each of a user's ranges. The kernel allows no overlap.
+fn ranges_of(list: &str, names: &[String], own: u64) -> Vec<(u64, u64)> {
+    let listed = list.lines().filter_map(|line| {
+        let mut fields = line.trim().split(':');
+        fields.next().filter(|name| names.iter().any(|it| it == name))?;
+        let mut number = || fields.next()?.parse::<u32>().ok().map(u64::from);
+        Some((number()?, number().filter(|len| *len > 0)?))
+    });
+    let mut taken = vec![(own, 1)];
+    for (first, len) in listed.take(RANGES_MAX) {
+        if taken
+            .iter()
+            .all(|&(other, other_len)| first + len <= other || other + other_len <= first)
+        {
+            taken.push((first, len));
+        }
+    }
+    taken.split_off(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_found_by_name_and_number_and_never_overlap() {
+        let list = "ann:100:50\nbob:200:50\n7:300:50\nann:120:50\nann:7:1\nann:x:1\nann:400:0\n";
+        assert_eq!(ranges_of(list, &["7".into(), "ann".into()], 7), [(100, 50), (300, 50)]);
+    }
+}

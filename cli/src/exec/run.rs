@@ -1,0 +1,248 @@
+//! The supervisor's side of `keelfs exec`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use clap::{Args, ValueHint};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
+use keelfs_base::{Errno, Error, Result, about, socket};
+use keelfs_fuse_gateway::Terms;
+use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use nix::sys::wait::waitpid;
+use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
+
+use super::messages::{Order, Plan, Report};
+use super::{ids, init, keeper};
+use crate::args::ImageOptions;
+use crate::mount::serving::{Ended, Mount, describe_volume};
+use keelfs_supervisor::suite::Suite;
+use keelfs_supervisor::{listener, signals, temporary};
+
+/// How long the program has after SIGTERM or SIGHUP, before it is killed.
+const GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+#[command(
+    after_help = "It exits with the program's status, or 1 if the image could not be made durable.
+When the program ends, so does every process that it has started.
+
+Examples:
+  keelfs exec disk.img -- sed -i s/old/new/ etc/hostname
+  keelfs exec disk.img -- rsync -a ~/app/ opt/app/
+  keelfs exec debian.img --chroot -- dpkg -i /tmp/app.deb"
+)]
+pub(crate) struct ExecArgs {
+    /// A file, a block device, or an NBD URI
+    image: PathBuf,
+    /// The program and its arguments. It starts in the image's root directory
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND", value_hint = ValueHint::CommandName)]
+    command: Vec<OsString>,
+    /// Make the image the root too, with /proc and /dev. COMMAND is then one of the image's
+    #[arg(long)]
+    chroot: bool,
+    /// Also take shells and other clients here
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    #[command(flatten)]
+    options: ImageOptions,
+}
+
+enum Event {
+    /// One that the program has not had from the terminal itself.
+    Signal(Signal),
+    Report(Result<Report>),
+    /// The keeper and all below it have gone.
+    HungUp,
+    AskedToStop,
+}
+
+#[allow(unsafe_code)]
+pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
+    args.socket.as_deref().map_or(Ok(()), listener::check)?;
+    let (ours, theirs) = UnixStream::pair()?;
+    let places = [std::env::temp_dir(), "/tmp".into(), "/dev/shm".into()];
+    let plan = Plan {
+        image: args.image.clone(),
+        // It is only ever removed as an empty folder, for the image may still be mounted on it.
+        folder: temporary::first_usable(places, |place| {
+            temporary::folder_in(&place.canonicalize()?)
+        })?
+        .keep(),
+        command: std::mem::take(&mut args.command),
+        changes_root: args.chroot,
+        takes_terminal: io::stdout().is_terminal() && has_terminal(),
+    };
+    // SAFETY: the process has one thread.
+    let outcome = match unsafe { nix::unistd::fork() } {
+        Ok(ForkResult::Child) => {
+            drop(ours);
+            std::process::exit(keeper::run(&plan, &theirs).into())
+        }
+        Ok(ForkResult::Parent { child }) => {
+            drop(theirs);
+            let mut inside = Inside { socket: ours, keeper: Some(child) };
+            let outcome = supervise(&args, &plan, &mut inside);
+            inside.end();
+            outcome
+        }
+        Err(errno) => Err(about("cannot start a process", errno)),
+    };
+    let _ = std::fs::remove_dir(&plan.folder);
+    outcome.map(ExitCode::from)
+}
+
+fn has_terminal() -> bool {
+    tcgetpgrp(io::stdin()) == Ok(getpgrp())
+}
+
+/// The processes in the namespaces.
+struct Inside {
+    socket: UnixStream,
+    keeper: Option<Pid>,
+}
+
+impl Inside {
+    fn order(&self, order: &Order) {
+        // If they have gone, the next report says so.
+        let _ = socket::send(&self.socket, order, &[]);
+    }
+
+    fn report(&self) -> Result<(Report, Vec<OwnedFd>)> {
+        let (report, descriptors) =
+            socket::receive::<Result<Report>>(&self.socket).map_err(|error| {
+                match error.raw_os_error() {
+                    Some(libc::EMFILE) => error.into(),
+                    _ => Error::new(Errno::EIO, "the process that was to make the mount has died"),
+                }
+            })?;
+        Ok((report?, descriptors))
+    }
+
+    /// Ends them, if they have not ended, and returns the program's status.
+    fn end(&mut self) -> u8 {
+        let _ = self.socket.shutdown(Shutdown::Write);
+        let status = self.keeper.take().and_then(|keeper| waitpid(keeper, None).ok());
+        status.and_then(init::status_of).unwrap_or(1)
+    }
+}
+
+fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
+    if let (Report::Unshared { needs_ids: true }, Some(keeper)) =
+        (inside.report()?.0, inside.keeper)
+    {
+        ids::map(keeper)?;
+    }
+    let (events, queue) = unbounded();
+    let for_signals = events.clone();
+    let has_come = signals::relay(move |signal| drop(for_signals.send(Event::Signal(signal))))?;
+    let suite = Suite::start(args.options.config(&args.image)?)?;
+    let volume = describe_volume(&suite)?;
+    inside.order(&Order::Mount { is_read_only: volume.read_only.is_some() });
+    let mount = Mount::new(inside.report()?.1.pop().ok_or(Errno::EPROTO)?.into(), None);
+    let run = || {
+        let is_shared = args.socket.is_some();
+        let terms =
+            Terms { enforces_permissions: true, maker_owns: true, is_shared, ..Terms::default() };
+        mount.serve(&suite, &volume, terms, true)?;
+        args.socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket))?;
+        listen(&suite, inside, events)?;
+        if has_come() {
+            return Err(Error::new(
+                Errno::EINTR,
+                "stopped by a signal before the program had started",
+            ));
+        }
+        inside.order(&Order::Run);
+        attend(plan, inside, &queue)
+    };
+    let ran = run();
+    let Ended { served, has_lost_pages, .. } = mount.end(&suite);
+    let stopped = suite.stop();
+    // With the mount cut off, nothing inside can be waiting for it.
+    let status = inside.end();
+    stopped.and(ran).and(served)?;
+    // On a disk of the kernel's own, the program would have died of SIGBUS.
+    if has_lost_pages && status == 0 {
+        return Err(Error::new(Errno::EIO, "changes to a mapped file could not be stored"));
+    }
+    Ok(status)
+}
+
+fn listen(suite: &Suite, inside: &Inside, events: Sender<Event>) -> Result<()> {
+    let (socket, handle, for_stop) = (inside.socket.try_clone()?, suite.handle(), events.clone());
+    let hear = move || {
+        while let Ok((report, _)) = socket::receive(&socket) {
+            let _ = events.send(Event::Report(report));
+        }
+        let _ = events.send(Event::HungUp);
+    };
+    let await_stop = move || {
+        handle.wait_until_asked_to_stop();
+        let _ = for_stop.send(Event::AskedToStop);
+    };
+    let thread = || std::thread::Builder::new().name("exec".into());
+    thread()
+        .spawn(hear)
+        .and(thread().spawn(await_stop))
+        .map(drop)
+        .map_err(|error| about("cannot start a thread", error))
+}
+
+/// Returns when everything inside has ended, or has been told to and may be waiting for a mount
+/// that no longer answers.
+fn attend(plan: &Plan, inside: &Inside, queue: &Receiver<Event>) -> Result<()> {
+    let (mut group, mut outcome) = (None, Ok(()));
+    let (mut deadline, mut is_killed) = (None::<Instant>, false);
+    // We may have to take the terminal back from the background.
+    SigSet::from(Signal::SIGTTOU).thread_block()?;
+    loop {
+        let event = match deadline {
+            Some(deadline) => queue.recv_deadline(deadline),
+            None => queue.recv().map_err(Into::into),
+        };
+        match event {
+            Ok(Event::Report(Ok(Report::Started(init)))) => group = Some(Pid::from_raw(init)),
+            Ok(Event::Report(Ok(Report::Stopped))) => group.into_iter().for_each(stop_with),
+            Ok(Event::Report(report)) => outcome = report.map(drop),
+            Ok(Event::Signal(signal)) => {
+                inside.order(&Order::Signal(signal as i32));
+                if matches!(signal, Signal::SIGTERM | Signal::SIGHUP) {
+                    deadline.get_or_insert(Instant::now() + GRACE);
+                }
+            }
+            Ok(Event::AskedToStop) => {
+                inside.order(&Order::Signal(libc::SIGTERM));
+                deadline.get_or_insert(Instant::now() + GRACE);
+            }
+            Err(RecvTimeoutError::Timeout) if !is_killed => {
+                inside.order(&Order::Signal(libc::SIGKILL));
+                (deadline, is_killed) = (Some(Instant::now() + GRACE), true);
+            }
+            Ok(Event::HungUp) | Err(_) => break,
+        }
+    }
+    // A shell inside may have passed it on, to a group that is gone too.
+    if plan.takes_terminal
+        && tcgetpgrp(io::stdin())
+            .is_ok_and(|owner| Some(owner) == group || killpg(owner, None) == Err(Errno::ESRCH))
+    {
+        let _ = tcsetpgrp(io::stdin(), getpgrp());
+    }
+    outcome
+}
+
+/// After Ctrl-Z, stops our own job as the terminal would have, and goes on when that does.
+fn stop_with(group: Pid) {
+    let _ = tcsetpgrp(io::stdin(), getpgrp());
+    let _ = kill(Pid::from_raw(0), Signal::SIGTSTP);
+    if has_terminal() {
+        let _ = tcsetpgrp(io::stdin(), group);
+    }
+    let _ = killpg(group, Signal::SIGCONT);
+}

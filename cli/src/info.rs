@@ -1,0 +1,262 @@
+//! Finding out what an image holds.
+//!
+//! The table and the first bytes of each partition are read here, as for choosing a partition.
+//! The servers then open the chosen volume, which gives its state after a replay. If they cannot,
+//! its superblock has to do.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use keelfs_base::{Errno, Error, Result, Summary, about, printable};
+use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
+use keelfs_image::{Disk, Image, Listed, Part};
+use nix::unistd::{AccessFlags, access};
+
+use crate::served::{Served, can_share_image};
+use crate::setters::{program_setter, volume_setters};
+use keelfs_supervisor::suite::{Config, is_volume};
+
+/// Only a few blocks are read.
+const CACHE_BYTES: usize = 8 << 20;
+/// A bad sector past this does not keep a volume from being described.
+const SUPERBLOCK_END_BYTES: usize = 2048;
+
+/// Describes an image and changes nothing, as `keelfs info` does.
+///
+/// ```no_run
+/// for partition in keelfs::Info::new("sdcard.img").run()?.partitions {
+///     println!("{}: {:?}", partition.number, partition.format);
+/// }
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Info {
+    pub(crate) config: Config,
+    program: Option<PathBuf>,
+}
+
+/// What an [`Info`] found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ImageInfo {
+    /// `qcow2`, `VMDK`, `VHDX` or `VDI`, unless the image is raw.
+    pub container: Option<String>,
+    /// The size of the disk.
+    pub bytes: u64,
+    /// Empty if there is no table.
+    pub partitions: Vec<PartitionInfo>,
+    /// The partition that was chosen, or that other commands would choose.
+    pub partition: Option<u32>,
+    /// What that holds, or else the whole image. See [`PartitionInfo::format`].
+    pub format: Option<String>,
+    /// The volume there, if it is of a format that keelfs serves.
+    pub volume: Option<VolumeInfo>,
+    /// Why keelfs could not change it, or could not choose one.
+    pub read_only: Option<String>,
+}
+
+/// An entry of the partition table.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PartitionInfo {
+    /// As in Linux.
+    pub number: u32,
+    /// Where it starts, in bytes.
+    pub offset: u64,
+    /// Its size, as the table states it.
+    pub bytes: u64,
+    /// Its name in a GPT.
+    pub name: String,
+    /// Its type in the table, as sfdisk spells it: a hexadecimal byte or a GUID.
+    pub kind: String,
+    /// What its first bytes show it to hold, such as `ext4`, `FAT`, `swap`, `LVM` or `LUKS`.
+    pub format: Option<String>,
+    /// What its superblock says, if it is of a format that keelfs serves.
+    pub volume: Option<VolumeInfo>,
+}
+
+/// An ext2, ext3, ext4 or xv6 volume.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct VolumeInfo {
+    /// Its bytes, which need not be UTF-8.
+    pub label: Vec<u8>,
+    /// xv6 has none.
+    pub uuid: Option<[u8; 16]>,
+    /// By their names in mke2fs.
+    pub features: Vec<String>,
+    /// The size of a block.
+    pub block_bytes: u32,
+    /// All of its blocks, with those of its own tables.
+    pub blocks: u64,
+    /// With those that only root may use.
+    pub free_blocks: u64,
+    /// All of its inodes.
+    pub inodes: u64,
+    /// Those that are not in use.
+    pub free_inodes: u64,
+    /// Each way in which it is not clean.
+    pub troubles: Vec<String>,
+}
+
+impl VolumeInfo {
+    /// Whether it is whole and was closed cleanly. Only a [`Check`](crate::Check) finds damage.
+    pub fn is_clean(&self) -> bool {
+        self.troubles.is_empty()
+    }
+
+    fn of(summary: Summary) -> Self {
+        let Summary { label, uuid, features, block_bytes, blocks, troubles, .. } = summary;
+        let Summary { free_blocks, inodes, free_inodes, .. } = summary;
+        Self {
+            label,
+            uuid,
+            features,
+            block_bytes,
+            blocks,
+            free_blocks,
+            inodes,
+            free_inodes,
+            troubles,
+        }
+    }
+}
+
+/// What a part of the image holds.
+#[derive(Default)]
+struct Contents {
+    format: Option<String>,
+    summary: Option<Summary>,
+    /// Why it is not one of ours.
+    refusal: Option<String>,
+}
+
+impl Contents {
+    fn read(disk: &mut dyn Disk, offset: u64, bytes: u64) -> Result<Self> {
+        let bytes = bytes.min(disk.size().saturating_sub(offset));
+        let mut head = vec![0; bytes.min(IDENTIFY_BYTES as u64) as usize];
+        let offset = offset.min(disk.size());
+        if disk.read_at(offset, &mut head).is_err() {
+            head.truncate(SUPERBLOCK_END_BYTES);
+            disk.read_patiently(offset, &mut head)?;
+        }
+        let summary = summarize(&head, bytes);
+        let (format, refusal) = match (identify(&head), &summary) {
+            (_, Some(summary)) => (Some(summary.format.clone()), None),
+            (Identity::Foreign(it), _) => {
+                (Some(it.name.to_owned()), Some(format!("this is {}", it.advice)))
+            }
+            _ => (None, Some("it holds nothing that keelfs recognises".to_owned())),
+        };
+        Ok(Self { format, summary, refusal })
+    }
+}
+
+impl Info {
+    /// `image` is a file, a block device, or an NBD URI.
+    pub fn new(image: impl AsRef<Path>) -> Self {
+        Self { config: Config::new(image.as_ref()), program: None }
+    }
+
+    volume_setters!();
+    program_setter!();
+
+    /// It fails only if the image cannot be read, or has neither a partition nor a known format.
+    pub fn run(mut self) -> io::Result<ImageInfo> {
+        let part = std::mem::replace(&mut self.config.part, Part::Offset(0));
+        self.config.options.read_only = true;
+        let image = self.config.open_image()?;
+        let name = self.config.image.clone();
+        self.config.part = part;
+        self.describe(image).map_err(|error| io::Error::from(about(printable(&name), error)))
+    }
+
+    fn describe(self, mut image: Image) -> Result<ImageInfo> {
+        let (table, chosen) = (image.partitions(), image.choose(self.config.part, is_volume));
+        let has_table = table.as_ref().is_ok_and(|table| !table.is_empty());
+        let contents = match chosen {
+            Ok(()) => Contents::read(&mut image.disk()?, 0, u64::MAX)?,
+            // Its first line is enough, as the list of partitions is in the result.
+            Err(error) if has_table && self.config.part == Part::Automatic => Contents {
+                refusal: error.to_string().lines().next().map(|it| it.trim_end_matches(':').into()),
+                ..Contents::default()
+            },
+            Err(error) => return Err(error),
+        };
+        if !has_table && contents.format.is_none() {
+            let cause = "it has no partition table, and nothing that keelfs recognises";
+            return Err(Error::new(Errno::EINVAL, cause));
+        }
+        let partitions = describe_partitions(&image, table.unwrap_or_default())?;
+        let is_chosen = |it: &&PartitionInfo| it.offset == image.volume_offset();
+        let mut info = ImageInfo {
+            container: image.container().map(|it| it.name().to_owned()),
+            bytes: image.size(),
+            partition: partitions.iter().find(is_chosen).map(|it| it.number),
+            partitions,
+            format: contents.format,
+            volume: None,
+            read_only: contents.refusal,
+        };
+        if let Some(stated) = contents.summary {
+            let outer = self.outer_refusal(&image);
+            let is_cut_off = image.is_cut_off();
+            let mut summary = self.ask_servers(image, stated);
+            if is_cut_off && summary.troubles.is_empty() {
+                summary.troubles.push("it is truncated".to_owned());
+            }
+            info.read_only = summary.read_only.take().or(outer);
+            info.volume = Some(VolumeInfo::of(summary));
+        }
+        Ok(info)
+    }
+
+    /// Why the volume could not be written, whatever it holds.
+    fn outer_refusal(&self, image: &Image) -> Option<String> {
+        let denied =
+            image.host_file().and_then(|_| access(&self.config.image, AccessFlags::W_OK).err());
+        let denied = denied.map(|errno| format!("the file cannot be written: {}", errno.desc()));
+        let cut = "the image is truncated: its tables lead past its end";
+        image.is_cut_off().then_some(cut).or(image.unwritable()).map(str::to_owned).or(denied)
+    }
+
+    fn ask_servers(self, image: Image, mut stated: Summary) -> Summary {
+        // Servers of another process would need a second connection, which an export may refuse.
+        if !can_share_image() && image.host_file().is_none() {
+            return stated;
+        }
+        let prefix = format!("{}: ", printable(&self.config.image));
+        // What the servers would warn of is in the result.
+        let log = slog::Logger::root(slog::Discard, slog::o!());
+        let config =
+            Config { opened: Some(Arc::new(image)), cache_bytes: CACHE_BYTES, log, ..self.config };
+        let served = Served::start(config, self.program.as_deref());
+        served.and_then(|served| libfs::raw::summarize(&served.session)).unwrap_or_else(|error| {
+            let cause = Error::from(error).to_string();
+            let cause = cause.rsplit_once(&prefix).map_or(&*cause, |(_, cause)| cause);
+            if cause.starts_with("the image is corrupt") && stated.troubles.is_empty() {
+                stated.troubles.push("it is damaged".to_owned());
+            }
+            Summary { read_only: Some(format!("it cannot be opened: {cause}")), ..stated }
+        })
+    }
+}
+
+fn describe_partitions(image: &Image, table: Vec<Listed>) -> Result<Vec<PartitionInfo>> {
+    let mut disk = image.whole_disk(image.size())?;
+    let describe = |Listed { number, offset, bytes, name, kind }| {
+        // A bad sector in one partition must not hide the others.
+        let Contents { format, summary, .. } =
+            Contents::read(&mut disk, offset, bytes).unwrap_or_default();
+        PartitionInfo {
+            number,
+            offset,
+            bytes,
+            name,
+            kind,
+            format,
+            volume: summary.map(VolumeInfo::of),
+        }
+    };
+    Ok(table.into_iter().map(describe).collect())
+}

@@ -1,0 +1,256 @@
+//! Making an image: measure the sources, write an empty volume, and have the servers fill it.
+
+mod options;
+pub(crate) mod target;
+
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use keelfs_base::{Errno, Error, about, printable};
+use keelfs_fs_server::Options;
+use keelfs_fs_server::plan::{self, Family, Holding, Measure, Meter, Plan, Room};
+use libfs::Session;
+use options::Size;
+pub use options::{Format, Free, Mkfs};
+use target::Target;
+use transfer::internal::{Body, Job, Recipe};
+use transfer::{Source, Stage};
+
+use crate::served::{self, Served};
+use keelfs_supervisor::limits::name_limit;
+use keelfs_supervisor::suite::Config;
+
+/// Another image is read once, in order, and its cache counts against the same limit on memory.
+const SOURCE_CACHE_BYTES: usize = 16 << 20;
+
+/// Makes an empty ext4 image of the default size, where there is no file.
+pub(crate) fn create_image(path: &Path) -> keelfs_base::Result<()> {
+    Mkfs::new(path).run()?;
+    // It is made to be opened at once, whatever the umask.
+    let mode = path.metadata()?.mode();
+    if mode & 0o600 != 0o600 {
+        fs::set_permissions(path, Permissions::from_mode(mode | 0o600))?;
+    }
+    Ok(())
+}
+
+/// How a filling ended whose volume is clean and durable.
+enum Filled {
+    Whole,
+    OutOfInodes(io::Error),
+    Failed(io::Error),
+}
+
+impl Mkfs<'_> {
+    /// Makes it. `Ok` means that it is whole and durable. An error that comes after the first write
+    /// ends with what is left.
+    pub fn run(mut self) -> io::Result<()> {
+        self.check()?;
+        if self.wishes.epoch.is_none() {
+            self.wishes.epoch = crate::args::epoch()?;
+        }
+        // Declared first, so that they outlive their readers.
+        let mut other_images = Vec::new();
+        self.build(&mut other_images).map_err(with_limit)
+    }
+
+    /// What the command line's parser refuses too.
+    fn check(&self) -> Result<(), Error> {
+        let refusal = match (self.size, self.wishes.reserved_percent, self.wishes.block_bytes) {
+            (Some(Size::Fitted(Free::Percent(share))), ..) if share > Free::PERCENT_MAX => {
+                "at most 90% can be left free"
+            }
+            (_, Some(51..), _) => "at most 50% can be reserved",
+            (.., Some(bytes)) if ![1024, 2048, 4096].contains(&bytes) => {
+                "the block size must be 1024, 2048 or 4096"
+            }
+            _ if self.sources.iter().filter(|it| it.as_os_str() == "-").count() > 1 => {
+                "stdin can be only one of the sources"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(refusal))
+    }
+
+    fn build(&self, other_images: &mut Vec<Served>) -> io::Result<()> {
+        let (table, contexts) = (self.device_table.as_deref(), self.file_contexts.as_deref());
+        let mut recipe =
+            Recipe::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
+        let mut target = Target::open(self)?;
+        recipe.root_owned = self.root_owned;
+        target.describe_to(&mut recipe.scene)?;
+        let size = self.size.unwrap_or(match target.old_bytes() {
+            Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
+            _ if !self.sources.is_empty() => Size::Fitted(Free::Bytes(0)),
+            Some(bytes @ 1..) => Size::Bytes(bytes),
+            _ => Size::Bytes(self.wishes.family.usual_bytes()),
+        });
+        // In place there is no way back, so a damaged archive has to show before the first write.
+        // Otherwise a given size spares the measuring, unless the usual inodes turn out too few.
+        let is_measured = matches!(size, Size::Fitted(_)) || target.is_in_place();
+        recipe.scene.may_start_over = !is_measured && self.wishes.inodes.is_none();
+        let tree = if is_measured {
+            self.measure(&mut recipe)?
+        } else {
+            recipe.prepare(None).map(|()| Measure::default())?
+        };
+        self.write_empty(&mut target, &self.plan(size, tree)?)?;
+        if !self.is_to_be_filled() {
+            return target.keep().map_err(io::Error::from);
+        }
+        let mut filled = self.fill(&mut target, &mut recipe);
+        if matches!(filled, Ok(Filled::OutOfInodes(_))) && recipe.scene.may_start_over {
+            filled = self.start_over(&mut target, &mut recipe, size).transpose().unwrap_or(filled);
+        }
+        let (error, left) = match filled {
+            Ok(Filled::Whole) => return target.keep().map_err(io::Error::from),
+            Ok(Filled::OutOfInodes(error) | Filled::Failed(error))
+                if libfs::errno(&error) == Some(libc::ENOSPC) && !target.would_replace() =>
+            {
+                (error, target.keep().map(|()| "is clean, but incomplete"))
+            }
+            Ok(Filled::OutOfInodes(error) | Filled::Failed(error)) | Err(error) => {
+                (error, target.abandon())
+            }
+        };
+        let (failure, name) = (Error::from(with_limit(error)), printable(&self.image));
+        let left = left.map_or_else(|fault| fault.to_string(), |left| format!("{name} {left}"));
+        Err(Error::new(failure.errno(), format_args!("{failure}; {left}")).into())
+    }
+
+    fn open_sources(&self, other_images: &mut Vec<Served>) -> io::Result<Vec<Source>> {
+        let mut open = |spelling: &Path| {
+            let image = spelling.as_os_str().as_bytes().strip_prefix(b"image:");
+            let Some(image) = image.filter(|_| spelling.symlink_metadata().is_err()) else {
+                return Source::open(spelling);
+            };
+            let mut config = Config::new(OsStr::from_bytes(image));
+            (config.options.read_only, config.cache_bytes) =
+                (true, self.cache_bytes.min(SOURCE_CACHE_BYTES));
+            config.allow_backing = self.allow_backing;
+            let served = Served::start(config, self.program.as_deref())?;
+            let source = Source::image(&served.session, spelling);
+            other_images.push(served);
+            source
+        };
+        let mut sources = self.sources.iter().map(|it| open(it)).collect::<io::Result<Vec<_>>>()?;
+        if let Some(platform) = &self.platform
+            && !sources.iter_mut().fold(false, |any, source| source.choose_platform(platform) | any)
+        {
+            return Err(
+                Error::invalid("a platform is given, but no source is a container image").into()
+            );
+        }
+        Ok(sources)
+    }
+
+    fn measure(&self, recipe: &mut Recipe) -> io::Result<Measure> {
+        let mut meter = Meter::new(self.wishes.measuring_block_bytes());
+        recipe.prepare(Some(&mut |entry| {
+            let holding = match &entry.body {
+                Body::File { size, runs } => Holding::File { size: *size, runs },
+                Body::Directory => Holding::Directory,
+                Body::Symlink(target) => Holding::Symlink { target_bytes: target.len() },
+                Body::HardLink(_) => Holding::HardLink,
+                Body::Special(..) => Holding::Nothing,
+            };
+            // An ACL's text is longer than its attribute.
+            let acls = entry.metadata.names.iter().flat_map(|names| &names.acls);
+            let xattrs = entry.metadata.xattrs.iter().chain(acls);
+            meter.add(&entry.path, holding, xattrs.map(|it| [&it.name[..], &it.value]));
+        }))?;
+        Ok(meter.measure())
+    }
+
+    fn plan(&self, size: Size, tree: Measure) -> io::Result<Plan> {
+        let room = match size {
+            Size::Fitted(Free::Bytes(bytes)) => {
+                Ok(Room::For(tree, plan::Free { bytes, percent: 0 }))
+            }
+            Size::Fitted(Free::Percent(percent)) => {
+                Ok(Room::For(tree, plan::Free { bytes: 0, percent }))
+            }
+            Size::Bytes(bytes) if tree.data_bytes > bytes => {
+                let needed = tree.data_bytes;
+                let cause =
+                    format_args!("{needed} bytes of files would run out of blocks in {bytes}");
+                Err(Error::new(Errno::ENOSPC, cause))
+            }
+            Size::Bytes(bytes) => Ok(Room::Bytes { bytes, inodes: tree.inodes }),
+        };
+        let plan = room.and_then(|room| Plan::new(&self.wishes, room));
+        plan.map_err(|error| io::Error::from(about(printable(&self.image), error)))
+    }
+
+    fn write_empty(&self, target: &mut Target<'_>, plan: &Plan) -> io::Result<()> {
+        let job = Job::new(&self.monitor, Stage::Copying);
+        let written =
+            target.format(plan, self.wishes.epoch.is_some(), &|| job.check_interrupt().is_err());
+        written
+            .map_err(|error| job.check_interrupt().err().map_or(io::Error::from(error), Into::into))
+    }
+
+    /// Tries again with as many inodes as the sources need. `None` if that cannot help.
+    fn start_over(
+        &self,
+        target: &mut Target<'_>,
+        recipe: &mut Recipe,
+        size: Size,
+    ) -> io::Result<Option<Filled>> {
+        match self.measure(recipe).and_then(|tree| self.plan(size, tree)) {
+            Ok(plan) => {
+                self.write_empty(target, &plan).and_then(|()| self.fill(target, recipe)).map(Some)
+            }
+            Err(error) if libfs::errno(&error) == Some(libc::EINTR) => Err(error),
+            Err(_) => Ok(None),
+        }
+    }
+
+    fn fill(&self, target: &mut Target<'_>, recipe: &mut Recipe) -> io::Result<Filled> {
+        if !served::can_share_image() {
+            target.let_go();
+        }
+        let (opened, (image, part)) = (target.opened(), target.location());
+        let options = Options { building: true, epoch: self.wishes.epoch, ..Options::default() };
+        let Self { cache_bytes, allow_backing, .. } = *self;
+        let config =
+            Config { part, allow_backing, opened, cache_bytes, options, ..Config::new(image) };
+        let served = Served::start(config, self.program.as_deref())?;
+        let is_out_of_inodes = || served.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
+        let filled = match recipe.fill(&served.session) {
+            Ok(()) => Filled::Whole,
+            Err(error) if libfs::errno(&error) == Some(libc::ENOSPC) && is_out_of_inodes() => {
+                Filled::OutOfInodes(error)
+            }
+            Err(error) => Filled::Failed(error),
+        };
+        if matches!((&filled, self.wishes.family), (Filled::Whole, Family::Xv6(_))) {
+            self.warn_of_underscores(&served.session);
+        }
+        served.stop().map(|()| filled)
+    }
+
+    /// xv6's Makefile builds `_init`, and its own mkfs drops the underscore.
+    fn warn_of_underscores(&self, session: &Session) {
+        if session.exists("/_init").is_ok_and(|it| it)
+            && session.exists("/init").is_ok_and(|it| !it)
+        {
+            let what = "xv6 boots /init; keelfs keeps names as they are, so drop the programs' underscores";
+            Job::new(&self.monitor, Stage::Copying).warn(b"/_init", what);
+        }
+    }
+}
+
+/// Adds the limit of the process to an error that one has caused.
+fn with_limit(error: io::Error) -> io::Error {
+    let failure = Error::from(error);
+    let plain = Error::new(failure.errno(), &failure);
+    match name_limit(plain.clone()) {
+        named if named == plain => failure.into(),
+        named => io::Error::from(named),
+    }
+}

@@ -1,0 +1,284 @@
+//! What can be said about an image that is to be made.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use crate::setters::program_setter;
+use keelfs_fs_server::plan::{Family, Wishes};
+use keelfs_fs_server::{ExtFeatures, Xv6Variant};
+use keelfs_image::Part;
+use keelfs_wire::Limits;
+use transfer::Monitor;
+
+/// The format of a file system.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Format {
+    /// With a journal, extents and checksums
+    #[default]
+    Ext4,
+    /// With a journal
+    Ext3,
+    /// Without a journal
+    Ext2,
+    /// That of xv6-riscv
+    Xv6,
+    /// That of xv6 for x86
+    Xv6X86,
+}
+
+impl Format {
+    fn family(self) -> Family {
+        match self {
+            Self::Ext4 => Family::Ext(ExtFeatures::EXT4),
+            Self::Ext3 => Family::Ext(ExtFeatures::EXT3),
+            Self::Ext2 => Family::Ext(ExtFeatures::EXT2),
+            Self::Xv6 => Family::Xv6(Xv6Variant::Riscv),
+            Self::Xv6X86 => Family::Xv6(Xv6Variant::X86),
+        }
+    }
+}
+
+/// How much of a fitted image users who are not root are to find free, at least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Free {
+    /// So many bytes.
+    Bytes(u64),
+    /// This share of the whole image, up to 90.
+    Percent(u8),
+}
+
+impl Free {
+    /// Of the rest, the tables and root's reserve need most.
+    pub(crate) const PERCENT_MAX: u8 = 90;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Size {
+    Bytes(u64),
+    Fitted(Free),
+}
+
+/// Makes an image, as `keelfs mkfs` does.
+///
+/// A file is built under another name and renamed when it is finished, so a failure leaves an old
+/// one as it was. With `SOURCE_DATE_EPOCH` or [`epoch`](Self::epoch), the same input gives the
+/// same bytes.
+#[derive(Clone, Debug)]
+pub struct Mkfs<'a> {
+    pub(super) image: PathBuf,
+    pub(super) wishes: Wishes,
+    pub(super) size: Option<Size>,
+    pub(super) sources: Vec<PathBuf>,
+    pub(super) platform: Option<String>,
+    pub(super) device_table: Option<PathBuf>,
+    pub(super) file_contexts: Option<PathBuf>,
+    pub(super) root_owned: bool,
+    pub(super) overwrites: bool,
+    pub(super) allow_backing: bool,
+    pub(super) cache_bytes: usize,
+    pub(super) program: Option<PathBuf>,
+    pub(super) monitor: Monitor<'a>,
+}
+
+impl<'a> Mkfs<'a> {
+    /// `image` is a file, a block device, or an NBD URI.
+    pub fn new(image: impl AsRef<Path>) -> Self {
+        let wishes = Wishes {
+            family: Format::default().family(),
+            features: Vec::new(),
+            label: None,
+            uuid: None,
+            block_bytes: None,
+            inodes: None,
+            inode_bytes: None,
+            reserved_percent: None,
+            epoch: None,
+            partition: None,
+            offset: None,
+        };
+        Self {
+            image: image.as_ref().to_owned(),
+            wishes,
+            size: None,
+            sources: Vec::new(),
+            platform: None,
+            device_table: None,
+            file_contexts: None,
+            root_owned: false,
+            overwrites: false,
+            allow_backing: false,
+            cache_bytes: Limits::DEFAULT_CACHE_BYTES,
+            program: None,
+            monitor: Monitor::new(),
+        }
+    }
+
+    /// Fills it from what [`Source::open`](transfer::Source::open) takes, or from `image:IMAGE`.
+    /// Each further source is an [overlay](transfer::Merge::Overlay).
+    #[must_use]
+    pub fn source(mut self, spelling: impl AsRef<Path>) -> Self {
+        self.sources.push(spelling.as_ref().to_owned());
+        self
+    }
+
+    /// Lets a qcow2 or VMDK image, as the target or as a source, open the other files that it names.
+    #[must_use]
+    pub fn allow_backing(mut self, allow: bool) -> Self {
+        self.allow_backing = allow;
+        self
+    }
+
+    /// Chooses among a container image's platforms, by `OS/ARCH` or `OS/ARCH/VARIANT`.
+    #[must_use]
+    pub fn platform(mut self, platform: impl Into<String>) -> Self {
+        self.platform = Some(platform.into());
+        self
+    }
+
+    /// Sets owners and modes, and makes nodes, as a genext2fs or Buildroot table says.
+    #[must_use]
+    pub fn device_table(mut self, file: impl AsRef<Path>) -> Self {
+        self.device_table = Some(file.as_ref().to_owned());
+        self
+    }
+
+    /// Gives every file the SELinux label that this `file_contexts` has for it.
+    #[must_use]
+    pub fn file_contexts(mut self, file: impl AsRef<Path>) -> Self {
+        self.file_contexts = Some(file.as_ref().to_owned());
+        self
+    }
+
+    /// Makes root the owner of everything in the sources.
+    #[must_use]
+    pub fn root_owned(mut self, root_owned: bool) -> Self {
+        self.root_owned = root_owned;
+        self
+    }
+
+    /// Allows replacing what is there.
+    #[must_use]
+    pub fn overwrite(mut self, overwrites: bool) -> Self {
+        self.overwrites = overwrites;
+        self
+    }
+
+    /// Sets the size. The default is all of a device or a partition; else what fits the sources;
+    /// else the size of the old file, or 1 GiB.
+    #[must_use]
+    pub fn size(mut self, bytes: u64) -> Self {
+        self.size = Some(Size::Bytes(bytes));
+        self
+    }
+
+    /// Makes it as large as the sources need, and leaves this much free.
+    #[must_use]
+    pub fn fit(mut self, free: Free) -> Self {
+        self.size = Some(Size::Fitted(free));
+        self
+    }
+
+    /// Sets the format. The default is ext4.
+    #[must_use]
+    pub fn format(mut self, format: Format) -> Self {
+        self.wishes.family = format.family();
+        self
+    }
+
+    /// Turns a feature on by its name in mke2fs, or off with `^` in front.
+    #[must_use]
+    pub fn feature(mut self, word: impl Into<String>) -> Self {
+        self.wishes.features.push(word.into());
+        self
+    }
+
+    /// Names the volume, in up to 16 bytes.
+    #[must_use]
+    pub fn label(mut self, label: impl AsRef<OsStr>) -> Self {
+        self.wishes.label = Some(label.as_ref().as_encoded_bytes().to_vec());
+        self
+    }
+
+    /// Sets the UUID. The default is random, or derived from the epoch.
+    #[must_use]
+    pub fn uuid(mut self, uuid: [u8; 16]) -> Self {
+        self.wishes.uuid = Some(uuid);
+        self
+    }
+
+    /// Formats this MBR or GPT partition in place, and leaves the rest of the image alone.
+    #[must_use]
+    pub fn partition(mut self, number: u32) -> Self {
+        (self.wishes.partition, self.wishes.offset) = (Some(number), None);
+        self
+    }
+
+    /// Formats in place, from this far into the image.
+    #[must_use]
+    pub fn offset(mut self, bytes: u64) -> Self {
+        (self.wishes.partition, self.wishes.offset) = (None, Some(bytes));
+        self
+    }
+
+    /// Sets the block size: 1024, 2048 or 4096.
+    #[must_use]
+    pub fn block_bytes(mut self, bytes: u32) -> Self {
+        self.wishes.block_bytes = Some(bytes);
+        self
+    }
+
+    /// Makes at least this many inodes.
+    #[must_use]
+    pub fn inodes(mut self, count: u32) -> Self {
+        self.wishes.inodes = Some(count);
+        self
+    }
+
+    /// Sets the size of an inode: 128, 256 or 512.
+    #[must_use]
+    pub fn inode_bytes(mut self, bytes: u16) -> Self {
+        self.wishes.inode_bytes = Some(bytes);
+        self
+    }
+
+    /// Keeps this share of the blocks for root, up to 50. The default is 5.
+    #[must_use]
+    pub fn reserved_percent(mut self, percent: u8) -> Self {
+        self.wishes.reserved_percent = Some(percent);
+        self
+    }
+
+    /// Takes the place of `SOURCE_DATE_EPOCH`: the time of day, which no stored time is after.
+    #[must_use]
+    pub fn epoch(mut self, seconds: u32) -> Self {
+        self.wishes.epoch = Some(seconds.into());
+        self
+    }
+
+    /// Sets the size of the buffer cache while filling.
+    #[must_use]
+    pub fn cache_bytes(mut self, bytes: usize) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    program_setter!();
+
+    /// Sets who hears of progress and warnings, and may cancel.
+    #[must_use]
+    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
+        self.monitor = monitor;
+        self
+    }
+
+    /// `None` is the whole image.
+    pub(super) fn part(&self) -> Option<Part> {
+        self.wishes.partition.map(Part::Partition).or(self.wishes.offset.map(Part::Offset))
+    }
+
+    pub(super) fn is_to_be_filled(&self) -> bool {
+        !self.sources.is_empty() || self.device_table.is_some() || self.file_contexts.is_some()
+    }
+}

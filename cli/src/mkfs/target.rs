@@ -1,0 +1,269 @@
+//! Where a new volume goes, and what a failure leaves there.
+//!
+//! A whole file is built under another name and renamed when it is finished, so a failure
+//! changes nothing. A device, an NBD export or a part of an image has to be written in place.
+
+use std::fs::{self, File, Metadata, Permissions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use keelfs_base::{Errno, Error, Result, about, printable};
+use keelfs_fs_server::plan::Plan;
+use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
+use keelfs_image::{Access, Disk, Image, Part};
+use tempfile::NamedTempFile;
+use transfer::internal::Scene;
+
+use super::options::Mkfs;
+use keelfs_supervisor::streams::complain;
+use keelfs_supervisor::suite::is_volume;
+
+const WHOLE: Part = Part::Offset(0);
+/// A slow device zeroes this much in a few seconds, after which Ctrl-C is looked for.
+const ZERO_STEP_BYTES: usize = 256 << 20;
+
+pub struct Target<'a> {
+    name: &'a Path,
+    access: Access,
+    /// What was there, locked against other users.
+    old: Option<Arc<Image>>,
+    /// What is being written. It stays open to the end: qemu-nbd exits when its client hangs up.
+    new: Option<Arc<Image>>,
+    old_bytes: Option<u64>,
+    /// `None` for an NBD export too.
+    old_metadata: Option<Metadata>,
+    way: Way,
+    /// The servers that fill it will flush it.
+    is_to_be_filled: bool,
+}
+
+enum Way {
+    Beside { draft: NamedTempFile, destination: PathBuf, permissions: Permissions },
+    InPlace(Part),
+}
+
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Such a file keeps its format, and gets the new volume inside. Any other is replaced whole.
+fn is_named_as_container(name: &Path) -> bool {
+    let extension = name.extension().unwrap_or_default();
+    ["qcow2", "vmdk", "vhdx", "vdi"].iter().any(|it| extension.eq_ignore_ascii_case(it))
+}
+
+fn open_image(name: &Path, access: Access, part: Part) -> Result<Arc<Image>> {
+    let image = Image::open_with(name, access, part, is_volume)?;
+    image.report_to(|news| complain(news));
+    Ok(Arc::new(image))
+}
+
+impl<'a> Target<'a> {
+    /// Changes nothing that exists.
+    pub fn open(args: &'a Mkfs<'_>) -> Result<Self> {
+        let name = args.image.as_path();
+        let named = |error: Error| about(printable(name), error);
+        let exists = name.symlink_metadata().is_ok() || Image::is_remote(name);
+        let part = args.part().unwrap_or(WHOLE);
+        if exists && !args.overwrites && !name.is_dir() {
+            let cause = "it exists already; --force overwrites it";
+            return Err(named(Error::new(Errno::EEXIST, cause)));
+        }
+        let as_raw = args.part().is_none() && !is_named_as_container(name);
+        let access = Access { read_only: false, allow_backing: args.allow_backing, as_raw };
+        let old = (exists || args.part().is_some())
+            .then(|| open_image(name, access, part))
+            .transpose()?;
+        let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
+        let old_metadata = name.metadata().ok();
+        let is_file = !exists || old_metadata.as_ref().is_some_and(Metadata::is_file);
+        let is_container = old.as_ref().is_some_and(|old| old.container().is_some());
+        let way = match is_file && !is_container && args.part().is_none() {
+            true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
+            false => Way::InPlace(part),
+        };
+        Ok(Self {
+            name,
+            access,
+            old,
+            new: None,
+            old_bytes,
+            old_metadata,
+            way,
+            is_to_be_filled: args.is_to_be_filled(),
+        })
+    }
+
+    pub fn is_in_place(&self) -> bool {
+        matches!(self.way, Way::InPlace(_))
+    }
+
+    pub fn old_bytes(&self) -> Option<u64> {
+        self.old_bytes
+    }
+
+    /// An image that is built inside its own source is not part of it.
+    /// What is kept for a second reading goes beside it: `$TMPDIR` may be memory.
+    pub fn describe_to(&self, scene: &mut Scene) -> Result<()> {
+        self.old_metadata.iter().for_each(|old| scene.excluded.add(old));
+        if let Way::Beside { draft, destination, .. } = &self.way {
+            scene.excluded.add(&draft.as_file().metadata()?);
+            scene.spool_folder = folder_of(destination).to_owned();
+        }
+        Ok(())
+    }
+
+    /// What the servers open.
+    pub fn location(&self) -> (&Path, Part) {
+        match &self.way {
+            Way::Beside { draft, .. } => (draft.path(), WHOLE),
+            Way::InPlace(part) => (self.name, *part),
+        }
+    }
+
+    /// What [`Self::format`] has written to, for the servers.
+    pub fn opened(&self) -> Option<Arc<Image>> {
+        self.new.clone()
+    }
+
+    /// Unlocks it, for servers that another process supervises.
+    pub fn let_go(&mut self) {
+        self.new = None;
+    }
+
+    /// Writes an empty volume. A draft may be formatted again.
+    pub fn format(
+        &mut self,
+        plan: &Plan,
+        is_reproducible: bool,
+        is_stopped: &dyn Fn() -> bool,
+    ) -> Result<()> {
+        let named = |fault: Error| about(printable(self.name), fault);
+        let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
+            (_, Some(old)) => old,
+            (way, None) => {
+                if let Way::Beside { draft, .. } = way {
+                    if self.new.take().is_some() || draft.as_file().metadata()?.len() > 0 {
+                        draft.as_file().set_len(0)?;
+                    }
+                    draft.as_file().set_len(plan.bytes()).map_err(|error| {
+                        named(about(format_args!("cannot hold {} bytes", plan.bytes()), error))
+                    })?;
+                }
+                let (path, part) = self.location();
+                open_image(path, self.access, part)?
+            }
+        };
+        self.new = Some(Arc::clone(&image));
+        let mut surface =
+            Surface { disk: image.disk()?, is_blank: !self.is_in_place(), is_stopped };
+        if plan.bytes() > surface.disk.size() {
+            let (wanted, has) = (plan.bytes(), surface.disk.size());
+            let cause = format_args!("the volume needs {wanted} bytes, and there are only {has}");
+            return Err(named(Error::new(Errno::ENOSPC, cause)));
+        }
+        let mut write = || {
+            // In a file a hole costs nothing. On a device this may mean writing every byte.
+            if is_reproducible || self.old_metadata.as_ref().is_some_and(Metadata::is_file) {
+                surface.zero(0, plan.bytes())?;
+                surface.is_blank = true;
+            }
+            plan.write(&mut surface)?;
+            if self.is_to_be_filled { Ok(()) } else { surface.disk.flush() }
+        };
+        write().map_err(|error| named(about("cannot write the file system", error)))
+    }
+
+    /// Whether keeping the new volume would cost the user an old one that still exists.
+    pub fn would_replace(&self) -> bool {
+        self.old.is_some()
+    }
+
+    /// Gives the volume, which is durable, its name.
+    pub fn keep(self) -> Result<()> {
+        let Way::Beside { draft, destination, permissions } = self.way else { return Ok(()) };
+        let rename = || {
+            if draft.as_file().metadata()?.permissions() != permissions {
+                draft.as_file().set_permissions(permissions)?;
+            }
+            match self.old {
+                Some(_) => draft.persist(&destination)?,
+                None => draft.persist_noclobber(&destination)?,
+            };
+            // A folder that may be written but not read cannot be synced.
+            File::open(folder_of(&destination)).map_or(Ok(()), |folder| folder.sync_all())
+        };
+        rename().map_err(|error| about(printable(self.name), error))
+    }
+
+    /// Leaves nothing that could pass for the finished volume. Says what is left.
+    pub fn abandon(self) -> Result<&'static str> {
+        let Way::InPlace(part) = self.way else {
+            return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
+        };
+        let reopen = || open_image(self.name, self.access, part);
+        let image = self.new.map_or_else(reopen, Ok)?;
+        let mut disk = image.disk()?;
+        let len = disk.size().min(IDENTIFY_BYTES as u64);
+        disk.discard(0, len).and_then(|()| disk.flush())?;
+        Ok("is left without a file system where the new one was to be")
+    }
+}
+
+impl Way {
+    fn beside(name: &Path, old: Option<&Metadata>) -> Result<Self> {
+        // A symlink stays, and leads to the new image.
+        let destination = if old.is_some() { fs::canonicalize(name)? } else { name.to_owned() };
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".keelfs-unfinished-");
+        let draft = builder.make_in(folder_of(&destination), |path| {
+            let mode = old.map_or(0o666, |_| 0o600);
+            File::options().mode(mode).write(true).create_new(true).open(path)
+        });
+        let draft = draft.map_err(|error| about("cannot make a file in its directory", error))?;
+        if let Some(old) = old {
+            // Only root can give a file away.
+            let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
+            draft.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
+        }
+        // Under a strict umask, the finished image is one that its owner cannot open.
+        let permissions = draft.as_file().metadata()?.permissions();
+        if permissions.mode() & 0o600 != 0o600 {
+            draft.as_file().set_permissions(Permissions::from_mode(permissions.mode() | 0o600))?;
+        }
+        Ok(Self::Beside { draft, destination, permissions })
+    }
+}
+
+struct Surface<'a> {
+    disk: Box<dyn Disk + 'a>,
+    is_blank: bool,
+    is_stopped: &'a dyn Fn() -> bool,
+}
+
+impl Surface<'_> {
+    fn check_interrupt(&self) -> io::Result<()> {
+        if (self.is_stopped)() { Err(io::Error::other("interrupted")) } else { Ok(()) }
+    }
+}
+
+impl Medium for Surface<'_> {
+    fn is_blank(&self) -> bool {
+        self.is_blank
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.check_interrupt()?;
+        self.disk.write_at(offset, bytes)
+    }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        let end = if self.is_blank { offset } else { offset + len };
+        (offset..end).step_by(ZERO_STEP_BYTES).try_for_each(|start| {
+            self.check_interrupt()?;
+            self.disk.discard(start, (end - start).min(ZERO_STEP_BYTES as u64))
+        })
+    }
+}

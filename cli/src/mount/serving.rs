@@ -1,0 +1,93 @@
+//! A mount from its first request to its removal, for `mount` and for `exec`.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use keelfs_base::{Errno, Result, VolumeStat, about};
+use keelfs_fuse_gateway::mounting::Site;
+use keelfs_fuse_gateway::{AccessTimes, Device, Ledger, Terms};
+use keelfs_wire::file::{Reply, Request};
+
+use keelfs_supervisor::suite::{Mounted, Suite};
+
+/// For how many milliseconds the requests of a mount without a gateway are refused, so that a
+/// thread of the last one can leave the kernel.
+const REFUSALS: u32 = 50;
+
+pub(crate) fn describe_volume(suite: &Suite) -> Result<VolumeStat> {
+    match libfs::raw::channel(&crate::served::connect(suite, &libfs::SessionOptions::new())?)?
+        .call(Request::StatVolume)?
+    {
+        Reply::Volume(volume) => Ok(volume),
+        _ => Err(Errno::EPROTO.into()),
+    }
+}
+
+pub(crate) struct Mount {
+    device: Arc<Device>,
+    /// `None` if the mount is someone else's to remove.
+    site: Option<Site>,
+    ledger: OnceCell<Ledger>,
+}
+
+pub(crate) struct Ended {
+    /// Why it could not be served to the end, if it could not.
+    pub served: Result<()>,
+    /// Whether it was still there.
+    pub removed: Result<bool>,
+    /// Whether changes to mapped files, or gathered writes, could not be stored.
+    pub has_lost_pages: bool,
+}
+
+impl Mount {
+    pub fn new(device: Device, site: Option<Site>) -> Self {
+        Self { device: Arc::new(device), site, ledger: OnceCell::new() }
+    }
+
+    /// Returns once a gateway is serving. Call [`Self::end`] also if it fails.
+    pub fn serve(
+        &self,
+        suite: &Suite,
+        volume: &VolumeStat,
+        mut terms: Terms,
+        may_resend: bool,
+    ) -> Result<()> {
+        terms.root = volume.root;
+        if volume.read_only.is_some() {
+            terms.access_times = AccessTimes::Never;
+        }
+        self.device.negotiate(&mut terms)?;
+        terms.kernel_resends &= may_resend;
+        let ledger = Ledger::create(volume.inodes);
+        let ledger =
+            ledger.map_err(|error| about("cannot make the gateway's shared memory", error))?;
+        suite.serve_mount(Mounted {
+            device: Arc::clone(&self.device),
+            site: self.site.clone(),
+            terms,
+            ledger: self.ledger.get_or_init(|| ledger).clone(),
+        })
+    }
+
+    /// Afterwards fs-server has all that was written to the mount. Programs that still use it get
+    /// `ENOTCONN` once the suite has stopped.
+    pub fn end(self, suite: &Suite) -> Ended {
+        let has_gateway = suite.finish_mount();
+        let found = self.site.map(|site| site.find(&self.device));
+        if has_gateway != Ok(true) && self.device.is_connected() {
+            for _ in 0..REFUSALS {
+                self.device.refuse_requests();
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            found.iter().for_each(|found| found.abort());
+        }
+        // With no gateway this closes the connection, so that unmounting cannot wait for one.
+        drop(self.device);
+        Ended {
+            served: has_gateway.map(drop),
+            removed: found.map_or(Ok(false), |found| found.remove()),
+            has_lost_pages: self.ledger.get().is_some_and(Ledger::has_lost_pages),
+        }
+    }
+}

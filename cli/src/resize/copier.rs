@@ -1,0 +1,102 @@
+//! Copying the data of an old image into the new file that will replace it.
+//!
+//! Moving the bytes is only half of the host's work. It must also send the new pages to its disk,
+//! and free the old ones, which it would otherwise do when the old file goes. A second thread has
+//! it do both along the way. So a large image does not fill the host's cache twice, either.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::thread::{Builder, JoinHandle};
+
+use crossbeam_channel::{Sender, bounded};
+use keelfs_base::Errno;
+use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+use nix::fcntl::{FallocateFlags, fallocate, posix_fadvise};
+use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
+use nix::unistd::{Whence, lseek};
+
+/// Shorter copies are left to the last flush, which merges them.
+const LONG_BYTES: u64 = 256 << 10;
+/// The copier waits if the second thread falls so far behind.
+const WAITING_MAX_COPIES: usize = 16;
+
+/// A long copy that has been made.
+struct Made {
+    from: i64,
+    to: i64,
+    len: i64,
+}
+
+pub struct Copier<'a> {
+    old: &'a File,
+    new: &'a File,
+    /// ext4 takes blocks faster in bulk than page by page. A host that can share or compress
+    /// blocks would only lose by it.
+    allocates_first: bool,
+    /// It only gives advice, so the copy can do without it.
+    follower: Option<(Sender<Made>, JoinHandle<()>)>,
+}
+
+fn follow(old: &File, new: &File) -> io::Result<(Sender<Made>, JoinHandle<()>)> {
+    let (old, new) = (old.try_clone()?, new.try_clone()?);
+    let (sender, copies) = bounded(WAITING_MAX_COPIES);
+    let thread = Builder::new().name("follower".into()).spawn(move || {
+        for Made { from, to, len } in copies {
+            // For dirty pages this starts the write-back. The last flush hears if that fails.
+            let _ = posix_fadvise(&new, to, len, POSIX_FADV_DONTNEED);
+            let _ = posix_fadvise(&old, from, len, POSIX_FADV_DONTNEED);
+        }
+    })?;
+    Ok((sender, thread))
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(old: &'a File, new: &'a File) -> Self {
+        let allocates_first = fstatfs(new).is_ok_and(|it| it.filesystem_type() == EXT4_SUPER_MAGIC);
+        Self { old, new, allocates_first, follower: follow(old, new).ok() }
+    }
+
+    /// Copies a range that will not be read again. Its holes are not written, so the bytes that
+    /// they land on must be zeros. On a host that can share blocks, nothing is copied.
+    pub fn copy(&self, from: Range<u64>, to: u64) -> io::Result<()> {
+        let mut next = from.start;
+        while next < from.end {
+            let start = match lseek(self.old, next as i64, Whence::SeekData) {
+                Err(Errno::ENXIO) => break,
+                found => found.map_or(next, |start| start as u64).min(from.end),
+            };
+            let hole = lseek(self.old, start as i64, Whence::SeekHole);
+            next = hole.map_or(from.end, |hole| hole as u64).min(from.end);
+            self.copy_data(start, to + (start - from.start), next - start)?;
+        }
+        Ok(())
+    }
+
+    fn copy_data(&self, from: u64, to: u64, len: u64) -> io::Result<()> {
+        if self.allocates_first && len >= LONG_BYTES {
+            // If there is no room, the copy says so.
+            let _ = fallocate(self.new, FallocateFlags::empty(), to as i64, len as i64);
+        }
+        let (mut old, mut new) = (self.old, self.new);
+        old.seek(SeekFrom::Start(from))?;
+        new.seek(SeekFrom::Start(to))?;
+        if io::copy(&mut old.take(len), &mut new)? != len {
+            return Err(io::Error::other("the image was truncated while in use"));
+        }
+        if let Some((follower, _)) = self.follower.as_ref().filter(|_| len >= LONG_BYTES) {
+            let _ = follower.send(Made { from: from as i64, to: to as i64, len: len as i64 });
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Copier<'_> {
+    /// The thread's descriptor holds the image's lock.
+    fn drop(&mut self) {
+        if let Some((sender, thread)) = self.follower.take() {
+            drop(sender);
+            let _ = thread.join();
+        }
+    }
+}

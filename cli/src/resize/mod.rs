@@ -1,0 +1,99 @@
+//! Resizing an image: the volume, its partition and its file.
+//!
+//! The servers first replay the journal and check the volume. The resize itself runs in this
+//! process, once they have stopped.
+
+mod copier;
+mod draft;
+mod surface;
+mod work;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use transfer::internal::Job;
+use transfer::{Monitor, Stage};
+
+use crate::Free;
+use crate::check::require_sound;
+use crate::served::{Served, can_share_image};
+use crate::setters::{program_setter, volume_setters};
+use keelfs_base::{about, printable};
+use keelfs_supervisor::suite::Config;
+
+/// The size that a [`Resize`] gives the volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NewSize {
+    /// So many bytes.
+    Bytes(u64),
+    /// So many bytes more than it has.
+    Plus(u64),
+    /// All the room that the image has for it.
+    Max,
+    /// The least that holds its files, and leaves this much free.
+    Min(Free),
+}
+
+/// Grows or shrinks an ext2, ext3 or ext4 volume, as `keelfs resize` does. Its partition and its
+/// file follow.
+///
+/// Whenever it is cut short, the old volume or the new one is there, and the same resize
+/// finishes the job.
+///
+/// ```no_run
+/// use keelfs::{NewSize, Resize};
+///
+/// Resize::new("sdcard.img", NewSize::Plus(1 << 30)).run()?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Resize<'a> {
+    pub(crate) config: Config,
+    size: NewSize,
+    program: Option<PathBuf>,
+    monitor: Monitor<'a>,
+}
+
+/// What a [`Resize`] did.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Resized {
+    /// The size that the volume had.
+    pub old_bytes: u64,
+    /// Its new size. It leaves out a last block group that is too short for its own tables.
+    pub bytes: u64,
+}
+
+impl<'a> Resize<'a> {
+    /// `image` is a file, a block device, or an NBD URI. Only a raw file can shrink.
+    pub fn new(image: impl AsRef<Path>, size: NewSize) -> Self {
+        Self { config: Config::new(image.as_ref()), size, program: None, monitor: Monitor::new() }
+    }
+
+    volume_setters!();
+    program_setter!();
+
+    /// Sets who hears of the progress, and may cancel.
+    #[must_use]
+    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
+        self.monitor = monitor;
+        self
+    }
+
+    /// What cannot be done is refused before the volume changes, with a size that would work.
+    pub fn run(self) -> io::Result<Resized> {
+        let Self { mut config, size, program, monitor } = self;
+        let (name, opener) = (config.image.clone(), config.clone());
+        let epoch = crate::args::epoch()?;
+        let open = || opener.open_image().map(Arc::new).map_err(io::Error::from);
+        config.opened = can_share_image().then(open).transpose()?;
+        let opened = config.opened.clone();
+        require_sound(Served::start(config, program.as_deref())?, &monitor, &name)?.stop()?;
+        let image = opened.map_or_else(open, Ok)?;
+        let job = Job::new(&monitor, Stage::Resizing);
+        let resized = work::resize(&image, &name, size, epoch, &job);
+        let resized = resized.map_err(|error| io::Error::from(about(printable(&name), error)))?;
+        job.conclude(Ok(())).map(|_| resized)
+    }
+}

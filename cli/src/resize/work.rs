@@ -1,0 +1,210 @@
+//! The order of a resize. In place, the file and the partition come first: both sizes hold the
+//! old volume. A rebuild makes all three in a new file.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+use std::time::SystemTime;
+
+use keelfs_base::{Errno, Error, Result, Timestamp, about};
+use keelfs_fs_server::{
+    ExtResizer, IDENTIFY_BYTES, Identity, ResizePlan, Route, Spare, identify, spelled,
+};
+use keelfs_image::{Frame, Image, is_blank};
+use transfer::internal::Job;
+
+use super::draft::Draft;
+use super::surface::{Replica, Surface};
+use super::{NewSize, Resized};
+use crate::Free;
+
+struct Work<'a> {
+    image: &'a Image,
+    name: &'a Path,
+    frame: Frame,
+    job: &'a Job<'a>,
+}
+
+/// The volume's plan, and the sizes of what encloses it.
+struct Target {
+    plan: ResizePlan,
+    partition_bytes: u64,
+    image_bytes: u64,
+    /// What lies behind the volume and stays, though no partition holds it.
+    stray: Option<Range<u64>>,
+}
+
+pub fn resize(
+    image: &Image,
+    name: &Path,
+    size: NewSize,
+    epoch: Option<i64>,
+    job: &Job,
+) -> Result<Resized> {
+    let work = Work { image, name, frame: image.frame()?, job };
+    let surface = Surface::new(image, &work.frame, job)?;
+    if identify(&surface.head(IDENTIFY_BYTES)?) != Identity::Ext {
+        let advice = "`keelfs mkfs NEW --from image:OLD` copies the files of another";
+        return Err(Error::unsupported(format_args!(
+            "only an ext volume can be resized; {advice}"
+        )));
+    }
+    let now = epoch.map_or_else(|| SystemTime::now().into(), Timestamp::from_seconds);
+    let volume = ExtResizer::open(&surface, now)?;
+    let old_bytes = volume.bytes();
+    let mut target = work.plan(&volume, size, image.raw_file().is_some())?;
+    if target.stray.is_some() {
+        job.tell("the file keeps its length, since there is data behind the volume");
+    }
+    if let (Route::Rebuild, Some(file)) = (target.plan.route(), image.raw_file()) {
+        let bytes = target.plan.bytes();
+        match work.rebuild(&volume, &target, file) {
+            Ok(()) => return Ok(Resized { old_bytes, bytes }),
+            // The host may have no place for a copy, and growing can do without one.
+            Err(error) if bytes > old_bytes && error.errno() != Errno::EINTR => {
+                job.tell(&format!("{error}; growing it in place"));
+                target = work.plan(&volume, size, false)?;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    let bytes = target.plan.bytes();
+    work.in_place(volume, &surface, target, if let NewSize::Plus(more) = size { more } else { 0 })?;
+    Ok(Resized { old_bytes, bytes })
+}
+
+impl Work<'_> {
+    fn plan(&self, volume: &ExtResizer, size: NewSize, may_rebuild: bool) -> Result<Target> {
+        let frame = &self.frame;
+        let bytes = match size {
+            NewSize::Bytes(bytes) => bytes,
+            NewSize::Plus(more) if volume.unfinished_increment() == Some(more) => volume.bytes(),
+            NewSize::Plus(more) => volume.bytes().saturating_add(more),
+            NewSize::Max => frame.room_bytes(),
+            NewSize::Min(free) => {
+                let spare = match free {
+                    Free::Bytes(bytes) => Spare::Bytes(bytes),
+                    Free::Percent(share) => Spare::Percent(share.min(Free::PERCENT_MAX)),
+                };
+                let plan = volume.plan_smallest(spare, may_rebuild)?;
+                self.check_room(plan.bytes())?;
+                return self.target(volume, plan.bytes(), plan);
+            }
+        };
+        // Of two limits, the refusal must name the lower.
+        self.check_room(bytes.min(volume.max_bytes()))?;
+        if size == NewSize::Max {
+            let plan = volume.plan_size(bytes.min(volume.max_bytes()), may_rebuild)?;
+            let image_bytes = frame.image_bytes();
+            return Ok(Target { plan, partition_bytes: bytes, image_bytes, stray: None });
+        }
+        let plan = volume.plan_size(bytes, may_rebuild)?;
+        self.target(volume, bytes - bytes % volume.block_bytes(), plan)
+    }
+
+    fn target(
+        &self,
+        volume: &ExtResizer,
+        partition_bytes: u64,
+        plan: ResizePlan,
+    ) -> Result<Target> {
+        let (frame, shrinks) = (&self.frame, plan.bytes() < volume.bytes());
+        let mut target =
+            Target { plan, partition_bytes, image_bytes: frame.image_bytes(), stray: None };
+        let Some(file) = self.image.raw_file().filter(|_| frame.obstacle().is_none()) else {
+            return Ok(target);
+        };
+        // Whoever shrinks a volume wants a shorter file, and a copy of a disk has old bytes in its
+        // free space. But an image that is only known by an offset may hold anything.
+        let may_drop_data = shrinks && (frame.is_partition() || frame.offset() == 0);
+        let behind = frame.offset() + volume.bytes().max(partition_bytes)..frame.usable_end();
+        let image_bytes = frame.image_bytes_for(partition_bytes);
+        if may_drop_data || image_bytes >= frame.image_bytes() || is_blank(file, behind.clone())? {
+            target.image_bytes = image_bytes;
+        } else {
+            target.stray = Some(behind);
+        }
+        Ok(target)
+    }
+
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        let (frame, room) = (&self.frame, self.frame.room_bytes());
+        let (why, most) = match (frame.obstacle(), self.image.raw_file()) {
+            _ if bytes <= room => return Ok(()),
+            (Some(what), _) => (format!("{what} is in the way"), room),
+            (None, None) => ("keelfs can enlarge only a raw image in a file".to_owned(), room),
+            (None, Some(_)) if bytes <= frame.table_max_bytes() => return Ok(()),
+            (None, Some(_)) => {
+                ("the image cannot hold that much".to_owned(), frame.table_max_bytes())
+            }
+        };
+        let cause = format_args!("{why}; the largest size is {}", spelled(most - most % 1024));
+        Err(Error::new(Errno::ENOSPC, cause))
+    }
+
+    fn tell_of_features(&self, volume: &ExtResizer, plan: &ResizePlan) {
+        if let Some(change) = volume.feature_change(plan) {
+            self.job.tell(&format!("to reach this size, the volume {change}"));
+        }
+    }
+
+    fn rebuild(&self, volume: &ExtResizer, target: &Target, old: &File) -> Result<()> {
+        let (frame, job) = (&self.frame, self.job);
+        let draft = Draft::beside(self.name, old, target.image_bytes)?;
+        let replica = Replica::new(old, draft.file(), frame.offset(), job)?;
+        let rest = frame.offset() + frame.present_bytes().max(target.partition_bytes);
+        let later = rest..frame.obstacle().map_or(rest, |_| frame.image_bytes());
+        let others = [0..frame.offset(), target.stray.clone().unwrap_or(later)];
+        let other_bytes: u64 = others.iter().map(|range| range.end - range.start).sum();
+        job.estimate(|| Some(target.plan.work_bytes() + other_bytes));
+        others.into_iter().try_for_each(|range| replica.keep(range))?;
+        frame.refit(&mut *replica.whole(), target.partition_bytes)?;
+        volume.rebuild(&target.plan, &replica)?;
+        drop(replica);
+        let (before, after) = (old.metadata()?, draft.file().metadata()?);
+        draft.replace()?;
+        self.tell_of_features(volume, &target.plan);
+        if before.nlink() > 1 {
+            job.tell("the image is a new file; its other hard links still lead to the old one");
+        }
+        if (before.uid(), before.gid()) != (after.uid(), after.gid()) {
+            job.tell(
+                "the image is a new file, and only root could give it its old owner and group",
+            );
+        }
+        Ok(())
+    }
+
+    fn in_place(
+        &self,
+        volume: ExtResizer,
+        surface: &Surface,
+        Target { plan, partition_bytes, image_bytes, .. }: Target,
+        increment_bytes: u64,
+    ) -> Result<()> {
+        let (frame, file) = (&self.frame, self.image.raw_file());
+        let set_len = || {
+            let set = |file: &File| file.set_len(image_bytes).and_then(|()| file.sync_all());
+            let cannot = |error| about(format_args!("it cannot hold {image_bytes} bytes"), error);
+            file.map_or(Ok(()), set).map_err(cannot)
+        };
+        self.tell_of_features(&volume, &plan);
+        self.job.estimate(|| Some(plan.work_bytes()));
+        surface.check_interrupt()?;
+        if image_bytes > frame.image_bytes() {
+            set_len()?;
+        }
+        // Even if the partition shrinks, it still holds the old volume.
+        surface.set_image_bytes(image_bytes)?;
+        surface.with_whole(|disk| frame.refit(disk, partition_bytes))?;
+        if image_bytes < frame.image_bytes() {
+            set_len()?;
+        }
+        let is_device = self.name.metadata().is_ok_and(|it| it.file_type().is_block_device());
+        if is_device && frame.is_partition() && partition_bytes != frame.present_bytes() {
+            self.job.tell("Linux may still know the partition's old size; `partx -u` updates it");
+        }
+        volume.grow(plan, increment_bytes)
+    }
+}

@@ -1,0 +1,81 @@
+//! Servers that the library starts for one piece of work.
+//!
+//! A server is this same executable, started again. So inside the `keelfs` program they are
+//! supervised here, and any other program has the installed `keelfs serve` do it, as libfs does.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use keelfs_image::Part;
+use libfs::raw::{SocketTransport, Transport};
+use libfs::{Session, SessionOptions};
+
+use keelfs_supervisor::suite::{Config, Handle, Suite};
+
+static IS_KEELFS: AtomicBool = AtomicBool::new(false);
+
+/// Says that this process's executable can be a server.
+pub fn declare_program() {
+    IS_KEELFS.store(true, Relaxed);
+}
+
+/// Whether [`Served::start`] can use an image that this process has opened and locked.
+pub fn can_share_image() -> bool {
+    IS_KEELFS.load(Relaxed)
+}
+
+/// A session with a suite of this process.
+pub fn connect(suite: &Handle, options: &SessionOptions) -> io::Result<Session> {
+    let suite = suite.clone();
+    let attach =
+        move || Ok(Arc::new(SocketTransport::attach(suite.connect()?)?) as Arc<dyn Transport>);
+    libfs::raw::connect(options, attach)
+}
+
+pub struct Served {
+    pub session: Session,
+    suite: Option<Suite>,
+}
+
+impl Served {
+    pub fn start(config: Config, program: Option<&Path>) -> io::Result<Self> {
+        if IS_KEELFS.load(Relaxed) {
+            let suite = Suite::start(config)?;
+            return Ok(Self {
+                session: connect(&suite, &SessionOptions::new())?,
+                suite: Some(suite),
+            });
+        }
+        let mut options = SessionOptions::new();
+        options.read_only(config.options.read_only).cache_bytes(config.cache_bytes as u64);
+        options.allow_backing(config.allow_backing);
+        program.into_iter().for_each(|program| _ = options.program(program));
+        match config.part {
+            Part::Automatic => {}
+            Part::Partition(number) => _ = options.partition(number),
+            Part::Offset(bytes) => _ = options.offset(bytes),
+        }
+        let session = libfs::raw::start(&options, &config.image, |serve| {
+            serve.args(config.options.building.then_some("--building"));
+            let epoch = config.options.epoch.map(|seconds| seconds.to_string());
+            serve.env("SOURCE_DATE_EPOCH", epoch.unwrap_or_default());
+        })?;
+        Ok(Self { session, suite: None })
+    }
+
+    /// For servers that have changed nothing, and are busy with what nobody wants any more.
+    pub fn abort(&self) {
+        libfs::raw::kill_services(&self.session);
+        self.suite.iter().for_each(|suite| suite.abort());
+    }
+
+    /// `Ok` means that everything is durable, and the image clean and unlocked.
+    pub fn stop(self) -> io::Result<()> {
+        let Some(suite) = self.suite else { return self.session.close() };
+        let stopped = suite.stop();
+        keelfs_supervisor::log::flush();
+        stopped.map(drop).map_err(io::Error::from)
+    }
+}

@@ -1,0 +1,208 @@
+//! Several commands on one disk at once.
+//!
+//! Handing a command to another thread costs more than a fast disk takes for it. So each kind of
+//! command runs on the driver's own thread until the disk has been slow at it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use keelfs_wire::disk::{Effect, Request};
+use keelfs_wire::{Region, Ticket, Window};
+
+use keelfs_image::Disk;
+
+/// A command is slow if it takes this long, and a nanosecond more for each byte.
+const SLOW_TRANSFER: Duration = Duration::from_micros(500);
+const SLOW_FLUSH: Duration = Duration::from_millis(2);
+/// So many quick commands in a row end a slow spell.
+const SPELL_TRANSFERS: u32 = 16;
+const SPELL_FLUSHES: u32 = 2;
+/// A flush after this much is taken to be slow.
+const SLOW_FLUSH_BYTES: u64 = 4 << 20;
+const STACK_BYTES: usize = 128 << 10;
+
+/// A disk that can work on several requests. The driver starts none that conflict.
+pub trait Workers {
+    fn size(&self) -> u64;
+
+    /// If not, there will be room once something has finished.
+    fn has_room(&self, effect: &Effect) -> bool;
+
+    /// Returns the outcome, unless [`Self::take_finished`] will.
+    fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>>;
+
+    fn has_finished(&self) -> bool;
+
+    fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)>;
+}
+
+/// Runs one request, and waits for it.
+pub fn perform(disk: &mut dyn Disk, cache: &mut Window, request: &Request) -> io::Result<()> {
+    match request {
+        Request::Size => Ok(()),
+        Request::Read { offset, into } => {
+            disk.read(*offset, &mut cache.scatter(into).map_err(io::Error::other)?)
+        }
+        Request::Write { offset, from } => {
+            disk.write(*offset, &mut cache.gather(from).map_err(io::Error::other)?)
+        }
+        Request::Flush => disk.flush(),
+        Request::Discard { offset, len } => disk.discard(*offset, *len),
+    }
+}
+
+type Channel<T> = (Sender<T>, Receiver<T>);
+
+struct Finished {
+    ticket: Ticket,
+    effect: Effect,
+    outcome: io::Result<()>,
+    took: Duration,
+}
+
+fn run(disk: &mut dyn Disk, cache: &mut Window, ticket: Ticket, request: &Request) -> Finished {
+    let start = Instant::now();
+    let outcome = perform(disk, cache, request);
+    Finished { ticket, effect: request.effect(), outcome, took: start.elapsed() }
+}
+
+fn is_change(effect: &Effect) -> bool {
+    matches!(effect, Effect::Changes(_))
+}
+
+fn kind(effect: &Effect) -> usize {
+    match effect {
+        Effect::Looks(_) => 0,
+        Effect::Changes(_) => 1,
+        Effect::Flushes => 2,
+    }
+}
+
+/// Workers of blocking handles on one disk: the driver's own, and one for each further thread.
+pub struct Threads {
+    own: Box<dyn Disk>,
+    cache: Window,
+    jobs: Channel<(Ticket, Request)>,
+    finished: Channel<Finished>,
+    threads: usize,
+    busy: usize,
+    /// How many of those have a write or a discard.
+    changing: usize,
+    /// For each kind of command, how many more go to other threads.
+    spells: [u32; 3],
+    unflushed_bytes: u64,
+}
+
+impl Threads {
+    pub fn new(own: Box<dyn Disk>, cache: Region) -> Self {
+        Self {
+            own,
+            cache: Window::new(cache),
+            jobs: unbounded(),
+            finished: unbounded(),
+            threads: 0,
+            busy: 0,
+            changing: 0,
+            spells: [0; 3],
+            unflushed_bytes: 0,
+        }
+    }
+
+    /// Starts a thread for each handle, or as many as the host allows, and returns once they
+    /// run. Each calls `wake` when it has finished a command.
+    pub fn add(&mut self, disks: Vec<Box<dyn Disk + Send>>, wake: Arc<dyn Fn() + Send + Sync>) {
+        let (starting, started) = bounded::<()>(0);
+        for mut disk in disks {
+            let (jobs, finished) = (self.jobs.1.clone(), self.finished.0.clone());
+            let (region, wake) = (self.cache.region().clone(), Arc::clone(&wake));
+            let starting = starting.clone();
+            let spawned = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
+                let mut cache = Window::new(region);
+                drop(starting);
+                for (ticket, request) in jobs {
+                    let _ = finished.send(run(&mut *disk, &mut cache, ticket, &request));
+                    wake();
+                }
+            });
+            self.threads += usize::from(spawned.is_ok());
+        }
+        drop(starting);
+        let _ = started.recv();
+    }
+
+    fn is_slow(&self, effect: &Effect) -> bool {
+        let is_large = *effect == Effect::Flushes && self.unflushed_bytes >= SLOW_FLUSH_BYTES;
+        self.threads > 0 && (self.spells[kind(effect)] > 0 || is_large)
+    }
+
+    fn learn(&mut self, Finished { effect, took, .. }: &Finished) {
+        let (limit, spell) = match effect {
+            Effect::Looks(bytes) | Effect::Changes(bytes) => {
+                (SLOW_TRANSFER + Duration::from_nanos(bytes.end - bytes.start), SPELL_TRANSFERS)
+            }
+            Effect::Flushes => (SLOW_FLUSH, SPELL_FLUSHES),
+        };
+        let left = &mut self.spells[kind(effect)];
+        *left = if *took > limit { spell } else { left.saturating_sub(1) };
+        match effect {
+            Effect::Looks(_) => {}
+            Effect::Changes(bytes) => self.unflushed_bytes += bytes.end - bytes.start,
+            Effect::Flushes => self.unflushed_bytes = 0,
+        }
+    }
+}
+
+impl Workers for Threads {
+    fn size(&self) -> u64 {
+        self.own.size()
+    }
+
+    /// A quarter of the threads take only reads, for which somebody is waiting.
+    fn has_room(&self, effect: &Effect) -> bool {
+        let has_share = !is_change(effect) || self.changing + self.threads / 4 < self.threads;
+        !self.is_slow(effect) || self.busy < self.threads && has_share
+    }
+
+    fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
+        let effect = request.effect();
+        if self.is_slow(&effect) && self.jobs.0.send((ticket, request.clone())).is_ok() {
+            self.busy += 1;
+            self.changing += usize::from(is_change(&effect));
+            return None;
+        }
+        let finished = run(&mut *self.own, &mut self.cache, ticket, request);
+        self.learn(&finished);
+        Some(finished.outcome)
+    }
+
+    fn has_finished(&self) -> bool {
+        self.busy > 0 && !self.finished.1.is_empty()
+    }
+
+    fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)> {
+        let finished = (self.busy > 0).then(|| self.finished.1.try_recv().ok())??;
+        self.busy -= 1;
+        self.changing -= usize::from(is_change(&finished.effect));
+        self.learn(&finished);
+        Some((finished.ticket, finished.outcome))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use keelfs_image::fixtures::blank_disk;
+
+    #[test]
+    fn neither_reads_nor_writes_can_shut_the_other_out() {
+        let mut workers =
+            Threads::new(Box::new(blank_disk(512)), Region::create("cache", 4096).unwrap());
+        let (read, write) = (Effect::Looks(0..1), Effect::Changes(0..1));
+        (workers.threads, workers.spells, workers.busy) = (16, [1; 3], 15);
+        assert!(workers.has_room(&write));
+        (workers.busy, workers.changing) = (12, 12);
+        assert!(workers.has_room(&read) && !workers.has_room(&write));
+    }
+}

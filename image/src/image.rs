@@ -1,0 +1,323 @@
+//! An open image, as the supervisor holds it across the deaths of drivers.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use keelfs_base::{Errno, Error, Printable, Result};
+use nix::sys::resource::{Resource, getrlimit};
+use serde::{Deserialize, Serialize};
+
+use crate::container::{ContainerDisk, Format, Header, Server};
+use crate::disk::explain;
+use crate::file::{FileDisk, check_write_back};
+use crate::lock::open_locked;
+use crate::nbd::{Address, Endpoint, NbdDisk};
+use crate::partition::{Extent, Part, Probe, Slice, locate};
+use crate::relay::{Relay, RelayedDisk};
+use crate::{Disk, Frame, table};
+
+/// How many commands may be in flight beside the driver's own.
+const FILE_WORKERS: usize = 8;
+const NBD_WORKERS: usize = 16;
+const AMPLE_LIMIT: u64 = 256;
+
+enum Backend {
+    File {
+        locked: File,
+        /// A description of its own, to be told of write-back errors.
+        witness: File,
+    },
+    Nbd(Relay),
+    /// The fields are dropped in this order: hang up, wait for the server, unlock.
+    Container {
+        relay: Relay,
+        server: Arc<Server>,
+        locked: File,
+    },
+}
+
+/// What may be done with an image.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Access {
+    pub read_only: bool,
+    /// It may open the other files that it names.
+    pub allow_backing: bool,
+    /// Take a file's bytes as they are, even if it is a virtual machine's disk.
+    pub as_raw: bool,
+}
+
+/// A locked file or block device, or a connection to an NBD server, and the part of it that
+/// holds the volume. Dropping it, once no driver is left, lets others have the image.
+pub struct Image {
+    backend: Backend,
+    size: u64,
+    sector_bytes: u64,
+    read_only: bool,
+    volume: Extent,
+    is_cut_off: bool,
+    /// A container lacks some of its clusters.
+    is_truncated: bool,
+    unwritable: Option<&'static str>,
+}
+
+/// With its descriptors, all that a driver needs to reach the volume.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    relayed: bool,
+    workers: usize,
+    size: u64,
+    volume: Extent,
+}
+
+impl Image {
+    /// `name` is a path or an NBD URI. A failure starts with the name.
+    pub fn open(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
+        Self::open_with(name, Access { read_only, ..Access::default() }, part, probe)
+    }
+
+    pub fn open_with(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
+        Self::open_unnamed(name, access, part, probe).map_err(|error| {
+            let name = Printable(name.as_os_str().as_encoded_bytes());
+            Error::new(error.errno(), format_args!("{name}: {error}"))
+        })
+    }
+
+    /// Whether `name` is meant as an NBD URI, and not as a path.
+    pub fn is_remote(name: &Path) -> bool {
+        !matches!(Address::parse(name), Ok(None))
+    }
+
+    /// The Unix socket that an NBD URI names. It is looked up again for each new connection.
+    pub fn socket_of(name: &Path) -> Option<PathBuf> {
+        match Address::parse(name).ok()??.endpoint {
+            Endpoint::Unix(path) => Some(path),
+            Endpoint::Tcp { .. } | Endpoint::Own(_) => None,
+        }
+    }
+
+    fn open_unnamed(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
+        let mut image = match Address::parse(name)? {
+            Some(address) => {
+                let disk = NbdDisk::connect(address, access.read_only)?;
+                let size = disk.size();
+                let unwritable = disk.is_read_only().then_some("the NBD export is read-only");
+                Self {
+                    unwritable,
+                    ..Self::new(
+                        Backend::Nbd(Relay::start(disk, workers(NBD_WORKERS))?),
+                        size,
+                        access,
+                    )
+                }
+            }
+            None => Self::open_local(name, access)?,
+        };
+        image.choose(part, probe).map(|()| image)
+    }
+
+    fn open_local(name: &Path, access: Access) -> Result<Self> {
+        let mut locked = open_locked(name, access.read_only)?;
+        if let Some(header) = Header::read(&locked)?.filter(|_| !access.as_raw) {
+            let unwritable = header.unwritable();
+            let disk = ContainerDisk::open(header, &locked, name, access)?;
+            let (size, server) = (disk.size(), Arc::clone(&disk.server));
+            let is_truncated = disk.is_truncated();
+            let backend = Backend::Container {
+                relay: Relay::start(disk, workers(NBD_WORKERS))?,
+                server,
+                locked,
+            };
+            return Ok(Self { unwritable, is_truncated, ..Self::new(backend, size, access) });
+        }
+        let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
+        let sector_bytes = sector_bytes(&locked).unwrap_or(table::SECTOR_BYTES);
+        Ok(Self { sector_bytes, ..Self::new(Backend::File { locked, witness }, size, access) })
+    }
+
+    fn new(backend: Backend, size: u64, Access { read_only, .. }: Access) -> Self {
+        let (sector_bytes, volume) = (table::SECTOR_BYTES, Extent { offset: 0, len: size });
+        Self {
+            backend,
+            size,
+            sector_bytes,
+            read_only,
+            volume,
+            is_cut_off: false,
+            is_truncated: false,
+            unwritable: None,
+        }
+    }
+
+    /// Makes another part of the image the volume. No driver may be running.
+    pub fn choose(&mut self, part: Part, probe: Probe) -> Result<()> {
+        let Self { size, sector_bytes, read_only, .. } = *self;
+        let stated =
+            locate(&mut self.whole_disk(self.size)?, sector_bytes, part, probe, read_only)?;
+        self.volume = Extent { len: stated.len.min(size - stated.offset), ..stated };
+        self.is_cut_off = self.volume != stated;
+        Ok(())
+    }
+
+    /// Whether the volume's partition runs past the end of the image, or a container's tables do.
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off || self.is_truncated
+    }
+
+    /// Why an image that is open for reading could not be opened for writing, if its form says so.
+    pub fn unwritable(&self) -> Option<&'static str> {
+        self.unwritable
+    }
+
+    /// That of the whole disk.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Where the volume starts in the image.
+    pub fn volume_offset(&self) -> u64 {
+        self.volume.offset
+    }
+
+    /// Empty if there is no table. No driver may be running.
+    pub fn partitions(&self) -> Result<Vec<table::Listed>> {
+        let table = table::read_table(&mut self.whole_disk(self.size)?, self.sector_bytes)?;
+        Ok(table.into_iter().map(table::Listed::from).collect())
+    }
+
+    /// The format of a virtual machine's disk. A raw image and an NBD export have none.
+    pub fn container(&self) -> Option<Format> {
+        let Backend::Container { server, .. } = &self.backend else { return None };
+        Some(server.format)
+    }
+
+    /// Sets who is told when a `qemu-nbd` of ours dies. Only the first call counts.
+    pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
+        if let Backend::Container { server, .. } = &self.backend {
+            server.report_to(Box::new(listener));
+        }
+    }
+
+    /// The file or the device that is open. An NBD export has none.
+    pub fn host_file(&self) -> Option<std::fs::Metadata> {
+        match &self.backend {
+            Backend::File { locked, .. } | Backend::Container { locked, .. } => {
+                locked.metadata().ok()
+            }
+            Backend::Nbd(_) => None,
+        }
+    }
+
+    /// Access for one driver. An NBD image serves it once every earlier one has gone.
+    pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
+        self.grant_workers(usize::MAX)
+    }
+
+    fn grant_workers(&self, most: usize) -> io::Result<(Grant, Vec<OwnedFd>)> {
+        let (relayed, workers, descriptors) = match &self.backend {
+            Backend::File { locked, .. } => {
+                (false, workers(FILE_WORKERS), vec![locked.try_clone()?.into()])
+            }
+            Backend::Nbd(relay) | Backend::Container { relay, .. } => {
+                (true, relay.workers, relay.connect(most)?.into_iter().map(Into::into).collect())
+            }
+        };
+        let grant =
+            Grant { relayed, workers: workers.min(most), size: self.size, volume: self.volume };
+        Ok((grant, descriptors))
+    }
+
+    /// The volume, for use in this process while no driver runs.
+    pub fn disk(&self) -> Result<Box<dyn Disk + '_>> {
+        self.disk_at(self.size, self.volume)
+    }
+
+    /// Like [`Self::disk`], for the first `size` bytes of the whole image. A file may have grown.
+    pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
+        self.disk_at(size, Extent { offset: 0, len: size })
+    }
+
+    fn disk_at(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
+        let (grant, mut descriptors) = self.grant_workers(0)?;
+        let next = || descriptors.pop().ok_or(Errno::EBADF.into());
+        Ok(Grant { size, volume, ..grant }.open(next)?.0)
+    }
+
+    pub fn frame(&self) -> Result<Frame> {
+        Frame::read(&mut self.whole_disk(self.size)?, self.sector_bytes, self.volume)
+    }
+
+    /// The file, if the image is one and holds the disk's bytes as they are.
+    pub fn raw_file(&self) -> Option<&File> {
+        match &self.backend {
+            Backend::File { locked, .. } => locked.metadata().ok()?.is_file().then_some(locked),
+            _ => None,
+        }
+    }
+
+    /// Fails if the host has lost a write. Ask when a driver has died, for it may have been
+    /// told so and had no time to pass it on.
+    pub fn check_write_back(&self) -> Result<()> {
+        match &self.backend {
+            Backend::File { witness, .. } => check_write_back(witness, self.size)
+                .map_err(|error| explain("the disk lost an earlier write", error)),
+            // The connection itself remembers a failure.
+            Backend::Nbd(_) | Backend::Container { .. } => Ok(()),
+        }
+    }
+}
+
+type Handle = Box<dyn Disk + Send>;
+
+impl Grant {
+    /// Takes the grant's descriptors. Returns a handle on the volume, and one for each worker.
+    pub fn open(
+        self,
+        mut next: impl FnMut() -> io::Result<OwnedFd>,
+    ) -> io::Result<(Handle, Vec<Handle>)> {
+        let Self { size, volume, .. } = self;
+        let file = (!self.relayed).then(&mut next).transpose()?;
+        let file = file.map(|file| FileDisk::new(file.into(), size));
+        let mut handle = || -> io::Result<Handle> {
+            Ok(match &file {
+                Some(file) => Box::new(Slice::new(file.clone(), volume)),
+                None => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
+            })
+        };
+        Ok((handle()?, (0..self.workers).map(|_| handle()).collect::<io::Result<_>>()?))
+    }
+}
+
+/// None where threads or descriptors are scarce, since the rest of keelfs needs them more.
+fn workers(wanted: usize) -> usize {
+    let is_ample = |resource| getrlimit(resource).is_ok_and(|(soft, _)| soft >= AMPLE_LIMIT);
+    if [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC].into_iter().all(is_ample) {
+        wanted
+    } else {
+        0
+    }
+}
+
+/// Another description of the same file, also where there is no /proc.
+fn open_again(file: &File, name: &Path) -> Result<File> {
+    let again = File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let again = again.or_else(|_| File::open(name))?;
+    let [first, second] = [file.metadata()?, again.metadata()?].map(|it| (it.dev(), it.ino()));
+    if first != second {
+        return Err(Error::new(Errno::ESTALE, "it was replaced while it was being opened"));
+    }
+    Ok(again)
+}
+
+/// The size of a block device's sectors.
+#[allow(unsafe_code)]
+fn sector_bytes(file: &File) -> Option<u64> {
+    file.metadata().ok().filter(|is| is.file_type().is_block_device())?;
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: on a block device this request writes one `int`.
+    let outcome = unsafe { libc::ioctl(file.as_raw_fd(), libc::BLKSSZGET, &raw mut bytes) };
+    (outcome == 0).then_some(bytes as u64)
+}
