@@ -21,7 +21,7 @@ mod store;
 mod transfers;
 mod view;
 
-pub use cache::{Awaited, Cache, Interruption, Link, Seal};
+pub use cache::{Awaited, Cache, Interruption, Link, VerifiedAs};
 pub use checksum::crc32c;
 pub use log::{JournalHeader, LoneTransaction};
 pub use server::BlockServer;

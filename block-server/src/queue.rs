@@ -104,7 +104,7 @@ impl Queue {
         while self.sent.front().is_none_or(|(oldest, _)| has_room(&self.ring, *oldest))
             && let Some((request, owner)) = self.waiting.pop_front()
         {
-            self.context.host.step();
+            self.context.host.kill_point();
             match self.ring.submit(&request, &mut self.scratch) {
                 Ok(ticket) => self.sent.push_back((ticket, owner)),
                 Err(error) => {
@@ -113,7 +113,7 @@ impl Queue {
                     self.blame(owner, error);
                 }
             }
-            self.context.host.step();
+            self.context.host.kill_point();
             self.context.host.wake(Service::DiskDriver);
         }
     }

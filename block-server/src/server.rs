@@ -89,7 +89,7 @@ impl BlockServer {
             self.store = Ok(self.recover(geometry, false)?);
             let memory = self.disk.memory.region();
             memory.write(GEOMETRY.offset, &encoded);
-            self.disk.context.host.step();
+            self.disk.context.host.kill_point();
             memory.word(GEOMETRY_LEN).store(encoded.len() as u64, SeqCst);
         }
         Ok(self.store.as_ref().map_err(Clone::clone)?.transaction_capacity())
@@ -121,8 +121,8 @@ impl BlockServer {
             Request::Commit { transaction } => {
                 let transaction: Transaction = decode(&self.payload(transaction)?)?;
                 self.change(|store, disk| store.commit(disk, &transaction))?;
-                self.disk.context.host.step();
-                self.disk.memory.region().word(DURABLE).store(transaction.stamp, SeqCst);
+                self.disk.context.host.kill_point();
+                self.disk.memory.region().word(DURABLE).store(transaction.sequence, SeqCst);
                 Ok(0)
             }
             Request::EraseLog => self.change(Store::erase_log),

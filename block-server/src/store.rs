@@ -85,7 +85,7 @@ pub struct Store {
     read_only: bool,
     reproducible: bool,
     log: Option<Box<dyn Log>>,
-    /// The stamp of the last transaction that this server has logged.
+    /// The sequence number of the last transaction that this server has logged.
     committed: u64,
     amendment: Option<(BlockNo, Vec<u8>)>,
 }
@@ -224,7 +224,7 @@ impl Store {
         disk.context.failpoint(Failpoint::AfterCommitRecord);
         log.note_durable(&committed);
         self.view.overlay.borrow_mut().add(committed);
-        self.committed = transaction.stamp;
+        self.committed = transaction.sequence;
         if owes_checkpoint {
             // The cache is now as close to the log as it gets. A failed write is on the control page.
             let _ = self.checkpoint(disk);

@@ -28,7 +28,7 @@ impl View {
     }
 
     /// A block's committed contents, if the cache happens to hold them. fs-server may reuse the
-    /// frame at any time, but clears its record first. `committed` may be ahead of the shared stamp.
+    /// frame at any time, but clears its record first. `committed` may be ahead of the shared sequence number.
     pub fn cached(&self, cache: &Region, block: BlockNo, committed: u64) -> Option<Vec<u8>> {
         let record =
             |frame| [0, 8].map(|at| cache.word(self.frames.record(frame) + at).load(SeqCst));
@@ -37,8 +37,10 @@ impl View {
         let frames = (0..used.min(self.frames.count as u64) as u32).map(FrameNo);
         let (frame, before) = frames
             .map(|frame| (frame, record(frame)))
-            .filter(|(_, [label, stamp])| *label != 0 && label >> 2 == block.0 && *stamp <= durable)
-            .max_by_key(|(_, [_, stamp])| *stamp)?;
+            .filter(|(_, [label, sequence])| {
+                *label != 0 && label >> 2 == block.0 && *sequence <= durable
+            })
+            .max_by_key(|(_, [_, sequence])| *sequence)?;
         let bytes = cache.to_vec(self.frames.span(frame));
         fence(SeqCst);
         (record(frame) == before).then_some(bytes)

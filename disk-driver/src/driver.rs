@@ -73,7 +73,7 @@ impl<L: Workers> DiskDriver<L> {
                 if *effect == Effect::Flushes {
                     context.failpoint(Failpoint::BeforeFlush);
                 }
-                context.host.step();
+                context.host.kill_point();
                 if let Some(outcome) = self.workers.start(*ticket, request) {
                     self.finish(index, outcome);
                 }
@@ -95,7 +95,7 @@ impl<L: Workers> DiskDriver<L> {
         }
         let size = self.workers.size();
         match effect {
-            Effect::Looks(bytes) | Effect::Changes(bytes) if bytes.end > size => Err(Error::new(
+            Effect::Reads(bytes) | Effect::Writes(bytes) if bytes.end > size => Err(Error::new(
                 Errno::EIO,
                 format_args!("cannot {request}: the image is truncated, and ends at {size} bytes"),
             )),
@@ -108,7 +108,7 @@ impl<L: Workers> DiskDriver<L> {
         let (Job { request, effect, .. }, control_page) =
             (&self.jobs[index], &self.context.control_page);
         let len = match effect {
-            Effect::Looks(bytes) | Effect::Changes(bytes) => bytes.end - bytes.start,
+            Effect::Reads(bytes) | Effect::Writes(bytes) => bytes.end - bytes.start,
             Effect::Flushes => 0,
         };
         let counts: &[_] = match request {
@@ -192,7 +192,7 @@ mod tests {
         }
         fn wake(&self, _: Service) {}
         fn wait(&self, _: &dyn Fn() -> bool) {}
-        fn step(&self) {}
+        fn kill_point(&self) {}
         fn die(&self, point: Failpoint) -> ! {
             panic!("{point:?} is not armed")
         }

@@ -16,9 +16,9 @@ use keelfs_image::Disk;
 /// A command is slow if it takes this long, and a nanosecond more for each byte.
 const SLOW_TRANSFER: Duration = Duration::from_micros(500);
 const SLOW_FLUSH: Duration = Duration::from_millis(2);
-/// So many quick commands in a row end a slow spell.
-const SPELL_TRANSFERS: u32 = 16;
-const SPELL_FLUSHES: u32 = 2;
+/// So many quick commands in a row end a slow streak.
+const SLOW_STREAK_TRANSFERS: u32 = 16;
+const SLOW_STREAK_FLUSHES: u32 = 2;
 /// A flush after this much is taken to be slow.
 const SLOW_FLUSH_BYTES: u64 = 4 << 20;
 const STACK_BYTES: usize = 128 << 10;
@@ -69,13 +69,13 @@ fn run(disk: &mut dyn Disk, cache: &mut Window, ticket: Ticket, request: &Reques
 }
 
 fn is_change(effect: &Effect) -> bool {
-    matches!(effect, Effect::Changes(_))
+    matches!(effect, Effect::Writes(_))
 }
 
 fn kind(effect: &Effect) -> usize {
     match effect {
-        Effect::Looks(_) => 0,
-        Effect::Changes(_) => 1,
+        Effect::Reads(_) => 0,
+        Effect::Writes(_) => 1,
         Effect::Flushes => 2,
     }
 }
@@ -91,7 +91,7 @@ pub struct Threads {
     /// How many of those have a write or a discard.
     changing: usize,
     /// For each kind of command, how many more go to other threads.
-    spells: [u32; 3],
+    slow_streaks: [u32; 3],
     unflushed_bytes: u64,
 }
 
@@ -105,7 +105,7 @@ impl Threads {
             threads: 0,
             busy: 0,
             changing: 0,
-            spells: [0; 3],
+            slow_streaks: [0; 3],
             unflushed_bytes: 0,
         }
     }
@@ -134,21 +134,22 @@ impl Threads {
 
     fn is_slow(&self, effect: &Effect) -> bool {
         let is_large = *effect == Effect::Flushes && self.unflushed_bytes >= SLOW_FLUSH_BYTES;
-        self.threads > 0 && (self.spells[kind(effect)] > 0 || is_large)
+        self.threads > 0 && (self.slow_streaks[kind(effect)] > 0 || is_large)
     }
 
     fn learn(&mut self, Finished { effect, took, .. }: &Finished) {
-        let (limit, spell) = match effect {
-            Effect::Looks(bytes) | Effect::Changes(bytes) => {
-                (SLOW_TRANSFER + Duration::from_nanos(bytes.end - bytes.start), SPELL_TRANSFERS)
-            }
-            Effect::Flushes => (SLOW_FLUSH, SPELL_FLUSHES),
+        let (limit, slow_streak) = match effect {
+            Effect::Reads(bytes) | Effect::Writes(bytes) => (
+                SLOW_TRANSFER + Duration::from_nanos(bytes.end - bytes.start),
+                SLOW_STREAK_TRANSFERS,
+            ),
+            Effect::Flushes => (SLOW_FLUSH, SLOW_STREAK_FLUSHES),
         };
-        let left = &mut self.spells[kind(effect)];
-        *left = if *took > limit { spell } else { left.saturating_sub(1) };
+        let left = &mut self.slow_streaks[kind(effect)];
+        *left = if *took > limit { slow_streak } else { left.saturating_sub(1) };
         match effect {
-            Effect::Looks(_) => {}
-            Effect::Changes(bytes) => self.unflushed_bytes += bytes.end - bytes.start,
+            Effect::Reads(_) => {}
+            Effect::Writes(bytes) => self.unflushed_bytes += bytes.end - bytes.start,
             Effect::Flushes => self.unflushed_bytes = 0,
         }
     }
@@ -199,8 +200,8 @@ mod tests {
     fn neither_reads_nor_writes_can_shut_the_other_out() {
         let mut workers =
             Threads::new(Box::new(blank_disk(512)), Region::create("cache", 4096).unwrap());
-        let (read, write) = (Effect::Looks(0..1), Effect::Changes(0..1));
-        (workers.threads, workers.spells, workers.busy) = (16, [1; 3], 15);
+        let (read, write) = (Effect::Reads(0..1), Effect::Writes(0..1));
+        (workers.threads, workers.slow_streaks, workers.busy) = (16, [1; 3], 15);
         assert!(workers.has_room(&write));
         (workers.busy, workers.changing) = (12, 12);
         assert!(workers.has_room(&read) && !workers.has_room(&write));

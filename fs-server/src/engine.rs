@@ -2,7 +2,7 @@
 //!
 //! A step drafts blocks in the cache and stages changes to the sessions. [`Engine::step`] then
 //! saves the engine's own [`State`] and any reply beside those changes, and publishes the lot
-//! with the cache's one atomic store. Between steps, the engine seals transactions,
+//! with the cache's one atomic store. Between steps, the engine closes transactions,
 //! [reclaims orphans](crate::reclaim), and marks the volume as in use or clean.
 
 use std::collections::BTreeSet;
@@ -17,7 +17,7 @@ use crate::Options;
 use crate::identify::Opening;
 use crate::reclaim::Backlog;
 use crate::sessions::{self, Sessions};
-use crate::volume::{Notes, SEAL_BLOCKS, Step, Volume};
+use crate::volume::{COMMIT_BLOCKS, Step, Volume, VolumeState};
 
 /// What the disk says about the volume. Only in `InUse` may transactions go to the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,15 +48,15 @@ pub struct Answer {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
-    notes: Notes,
+    volume: VolumeState,
     phase: Phase,
     pub partial: Option<Partial>,
     /// An orphan that must be reclaimed, or put in the backlog, before the next request.
     pub reclaiming: Option<Ino>,
     /// A read error may have left orphans that nobody is reclaiming.
     pub has_stuck_orphans: bool,
-    /// No reply goes out until this stamp is durable. `chattr +S` and `+D` ask for that.
-    synchronous_stamp: u64,
+    /// No reply goes out until this sequence number is durable. `chattr +S` and `+D` ask for that.
+    synchronous_sequence: u64,
 }
 
 /// What has to happen before a step can succeed.
@@ -64,8 +64,8 @@ pub struct State {
 pub enum Need {
     /// The volume must be marked as in use.
     Mark,
-    /// The open transaction must be sealed.
-    Seal,
+    /// The open transaction must be closed.
+    NewTransaction,
     /// All that is published must be durable.
     Commit,
     Trim(Ino),
@@ -84,7 +84,7 @@ pub enum Stepped<T> {
 /// all that it reads.
 pub const PARKS_MAX: u32 = 64;
 
-/// A step meets each [`Need`] once at most, but for a seal after the mark and after a trim.
+/// A step meets each [`Need`] once at most, but for a new transaction after the mark and a trim.
 const STEP_MAX_ATTEMPTS: usize = 10;
 
 pub struct Engine {
@@ -132,7 +132,7 @@ impl Engine {
             }
         }
         let (state, answer): (State, Option<Answer>) = saved.unwrap_or_default();
-        *volume.notes() = state.notes;
+        *volume.state() = state.volume;
         let engine = Self {
             context,
             volume,
@@ -216,12 +216,12 @@ impl Engine {
         may_park: bool,
         mut build: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<Stepped<T>> {
-        let cannot_seal =
+        let cannot_close =
             |this: &mut Self| may_park && this.volume.cache().is_awaiting(Awaited::Commit);
         // However many steps a request takes, those before it are committed on time.
-        if self.volume.cache().is_seal_due() && !cannot_seal(self) {
-            let sealed = self.seal();
-            self.fail_unless(sealed);
+        if self.volume.cache().is_commit_due() && !cannot_close(self) {
+            let closed = self.close_transaction();
+            self.fail_unless(closed);
         }
         let mut may_find_space = self.published.has_stuck_orphans || !self.backlog.is_empty();
         for _ in 0..STEP_MAX_ATTEMPTS {
@@ -230,20 +230,20 @@ impl Engine {
             let built = build(self);
             let (cache, asked) = (self.volume.cache(), self.need.take());
             let lacks_space = built.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC);
-            let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(SEAL_BLOCKS);
+            let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(COMMIT_BLOCKS);
             let need = match (cache.take_interruption(), asked) {
                 (Some(Interruption::Miss(block)), _) => return self.park(Awaited::Block(block)),
-                (Some(Interruption::SealIsDue), _) if may_park => Need::Seal,
-                (Some(Interruption::WantsSeal), _) => Need::Seal,
+                (Some(Interruption::CommitIsDue), _) if may_park => Need::NewTransaction,
+                (Some(Interruption::WantsNewTransaction), _) => Need::NewTransaction,
                 // Its further reads would pass the commit, and slow it down.
-                (Some(Interruption::SealIsDue), _) => Need::Commit,
-                _ if lacks_log => Need::Seal,
+                (Some(Interruption::CommitIsDue), _) => Need::Commit,
+                _ if lacks_log => Need::NewTransaction,
                 (_, Some(need)) => need,
                 _ if lacks_space && cache.holds_blocks_back() => Need::Commit,
                 _ if lacks_space && std::mem::take(&mut may_find_space) => Need::Orphans,
                 _ => return self.conclude(built).map(Stepped::Done),
             };
-            if need == Need::Seal && cannot_seal(self) {
+            if need == Need::NewTransaction && cannot_close(self) {
                 return self.park(Awaited::Commit);
             }
             self.abandon();
@@ -262,7 +262,7 @@ impl Engine {
     fn meet(&mut self, need: Need) -> Result<()> {
         match need {
             Need::Mark => self.mark_in_use(),
-            Need::Seal => self.seal(),
+            Need::NewTransaction => self.close_transaction(),
             Need::Commit => self.commit(),
             Need::Trim(ino) => self.reclaim_inode(ino),
             Need::Orphans => {
@@ -283,7 +283,7 @@ impl Engine {
     }
 
     fn begin(&mut self, caller: Credentials) {
-        self.context.host.step();
+        self.context.host.kill_point();
         self.now =
             self.options.epoch.map_or_else(|| self.context.host.now(), Timestamp::from_seconds);
         self.volume.begin_step(Step { now: self.now, caller });
@@ -298,12 +298,12 @@ impl Engine {
         self.volume.cache().abandon();
         self.volume.forget_step();
         self.sessions.abandon();
-        *self.volume.notes() = self.published.notes;
+        *self.volume.state() = self.published.volume;
         self.next = self.published;
     }
 
     fn publish(&mut self) -> Result<()> {
-        self.next.notes = *self.volume.notes();
+        self.next.volume = *self.volume.state();
         let is_synchronous = self.volume.is_step_synchronous() && !self.options.building;
         let cache = self.volume.cache();
         if !cache.has_drafts() && !self.sessions.has_staged() && self.next == self.published {
@@ -311,7 +311,7 @@ impl Engine {
             return Ok(());
         }
         if is_synchronous && cache.has_drafts() {
-            self.next.synchronous_stamp = cache.published() + 1;
+            self.next.synchronous_sequence = cache.published() + 1;
         }
         let answer = self.answer.as_ref().or(self.withheld.as_ref());
         self.sessions.write_intent(cache.published() + 1, &(&self.next, answer))?;
@@ -331,7 +331,7 @@ impl Engine {
     /// Waits until the changes that must be durable before a reply are so, and returns it.
     #[inline]
     pub fn commit_synchronous(&mut self, answer: Answer) -> Result<Reply> {
-        let is_durable = self.volume.cache().is_durable(self.published.synchronous_stamp);
+        let is_durable = self.volume.cache().is_durable(self.published.synchronous_sequence);
         // After a failure the request that made them has been told, and reading goes on.
         if is_durable || self.context.control_page.has_failed() {
             return Ok(answer.reply);
@@ -343,19 +343,19 @@ impl Engine {
     }
 
     /// Hands all published changes to block-server, without waiting for them to be durable.
-    pub fn seal(&mut self) -> Result<()> {
+    pub fn close_transaction(&mut self) -> Result<()> {
         let is_in_use = self.published.phase == Phase::InUse;
         let cache = self.volume.cache();
         cache.await_commit()?;
-        if is_in_use && !cache.is_sealed(cache.last_change()) {
+        if is_in_use && !cache.is_in_closed_transaction(cache.last_change()) {
             // It only stores hints, which must not keep the transaction from its commit.
-            let _ = self.own_step(|engine| engine.volume.prepare_to_seal());
+            let _ = self.own_step(|engine| engine.volume.prepare_to_commit());
         }
-        self.volume.cache().seal(!is_in_use)
+        self.volume.cache().close_transaction(!is_in_use)
     }
 
     fn commit(&mut self) -> Result<()> {
-        self.seal()?;
+        self.close_transaction()?;
         self.volume.cache().await_commit()
     }
 

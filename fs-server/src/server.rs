@@ -13,7 +13,7 @@ use std::time::Duration;
 use keelfs_base::{Credentials, Result};
 use keelfs_block_server::{Awaited, Link};
 use keelfs_wire::control_page::RequestKey;
-use keelfs_wire::file::{ClientId, Envelope, Impatient, RING, Reply, Request};
+use keelfs_wire::file::{BlockingPolicy, ClientId, Envelope, RING, Reply, Request};
 use keelfs_wire::{Context, Counter, Notice, Region, Ring, Server, Service, Ticket};
 
 use crate::Options;
@@ -26,13 +26,13 @@ const TURN_REQUESTS: usize = 16;
 struct Client {
     id: ClientId,
     ring: Ring,
-    /// Its oldest request is a sync, which waits for this stamp to be durable.
+    /// Its oldest request is a sync, which waits for this sequence number to be durable.
     syncing: Option<u64>,
     parked: Option<Awaited>,
     /// How often its oldest request has been parked.
     parks: u32,
     /// What the requests that it was told to repeat later are waiting for.
-    put_off: Vec<Awaited>,
+    deferred: Vec<Awaited>,
 }
 
 impl Client {
@@ -53,7 +53,7 @@ pub struct FsServer {
     block_ring: Ring,
     seen_from_below: u64,
     has_reported_failure: bool,
-    seal_in: Option<Duration>,
+    commit_in: Option<Duration>,
     request: Vec<u8>,
     reply: Vec<u8>,
 }
@@ -78,7 +78,7 @@ impl FsServer {
             seen_from_below: block_ring.answers(),
             block_ring,
             has_reported_failure,
-            seal_in: None,
+            commit_in: None,
             request: Vec::new(),
             reply: Vec::new(),
         };
@@ -117,7 +117,7 @@ impl FsServer {
                 syncing: None,
                 parked: None,
                 parks: 0,
-                put_off: Vec::new(),
+                deferred: Vec::new(),
             });
         }
     }
@@ -162,7 +162,7 @@ impl FsServer {
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
         // First, so that a client which has its reply finds it counted.
         context.control_page.count(Counter::Requests, 1);
-        ring.complete_in_steps(&*context.host, ticket, reply, &mut self.reply);
+        ring.complete_with_kill_points(&*context.host, ticket, reply, &mut self.reply);
         ring.wake_client();
     }
 
@@ -184,7 +184,7 @@ impl FsServer {
         let read = control_page
             .begin_request(Service::FsServer, RequestKey::new(client.id.0, ticket))
             .and_then(|()| client.ring.request_and_rest(ticket, &mut self.request));
-        let is_impatient = matches!(read, Ok((_, Some(Impatient::Yes))));
+        let is_nonblocking = matches!(read, Ok((_, Some(BlockingPolicy::NoWait))));
         let envelope: Result<Envelope> = read.map(|(envelope, _)| envelope);
         if let (Ok(envelope), 0) = (&envelope, client.parks) {
             control_page.trace(Service::FsServer, &envelope.request);
@@ -192,10 +192,10 @@ impl FsServer {
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
             client.syncing = Some(engine.volume.cache().last_change());
         } else {
-            let may_park = client.parks < PARKS_MAX && (is_impatient || !is_alone);
+            let may_park = client.parks < PARKS_MAX && (is_nonblocking || !is_alone);
             match run(engine, client, ticket, envelope, may_park) {
                 Ok(Stepped::Done(reply)) => self.answer(index, ticket, Ok(reply)),
-                Ok(Stepped::Parked(awaited)) => self.park(index, ticket, awaited, is_impatient),
+                Ok(Stepped::Parked(awaited)) => self.park(index, ticket, awaited, is_nonblocking),
                 Err(error) => self.answer(index, ticket, Err(error)),
             }
         }
@@ -217,17 +217,17 @@ impl FsServer {
         self.engine.volume.cache().start_write_back();
     }
 
-    fn park(&mut self, index: usize, ticket: Ticket, awaited: Awaited, is_impatient: bool) {
+    fn park(&mut self, index: usize, ticket: Ticket, awaited: Awaited, is_nonblocking: bool) {
         let client = &mut self.clients[index];
-        if !is_impatient || client.put_off.len() == RING.slots {
+        if !is_nonblocking || client.deferred.len() == RING.slots {
             (client.parked, client.parks) = (Some(awaited), client.parks + 1);
             return;
         }
-        if !client.put_off.contains(&awaited) {
-            client.put_off.push(awaited);
+        if !client.deferred.contains(&awaited) {
+            client.deferred.push(awaited);
         }
-        let later = Reply::Later { events: client.ring.events() };
-        self.complete(index, ticket, &Ok(later));
+        let reply = Reply::WouldBlock { events: client.ring.events() };
+        self.complete(index, ticket, &Ok(reply));
     }
 
     /// Lets the requests go on whose wait is over.
@@ -235,41 +235,41 @@ impl FsServer {
         let (cache, mut has_worked) = (self.engine.volume.cache(), false);
         for client in &mut self.clients {
             has_worked |= client.parked.take_if(|it| !cache.is_awaiting(*it)).is_some();
-            let before = client.put_off.len();
-            client.put_off.retain(|it| cache.is_awaiting(*it));
-            if client.put_off.len() < before {
+            let before = client.deferred.len();
+            client.deferred.retain(|it| cache.is_awaiting(*it));
+            if client.deferred.len() < before {
                 client.ring.raise_event();
             }
         }
         has_worked
     }
 
-    /// Answers the syncs that are done, and seals a transaction if a sync or the clock needs it.
+    /// Answers the syncs that are done, and closes a transaction if a sync or the clock needs it.
     /// Syncs that arrive during a commit share the next one.
     fn tend_commits(&mut self) -> bool {
         self.seen_from_below = self.block_ring.answers();
         self.engine.volume.cache().reap();
         let mut has_worked = false;
-        let mut wants_seal = false;
+        let mut wants_commit = false;
         for index in 0..self.clients.len() {
-            let Some(stamp) = self.clients[index].syncing else { continue };
+            let Some(sequence) = self.clients[index].syncing else { continue };
             let failure = self.engine.context.control_page.failure();
             let cache = self.engine.volume.cache();
-            if failure.is_some() || cache.is_durable(stamp) {
+            if failure.is_some() || cache.is_durable(sequence) {
                 self.clients[index].syncing = None;
                 let ticket = self.clients[index].ring.completed();
                 self.complete(index, ticket, &failure.map_or(Ok(Reply::Done), Err));
                 has_worked = true;
             } else {
-                wants_seal |= !cache.is_sealed(stamp);
+                wants_commit |= !cache.is_in_closed_transaction(sequence);
             }
         }
         let cache = self.engine.volume.cache();
         // While a commit is under way, its end wakes the server.
-        self.seal_in = if cache.is_committing() { None } else { cache.time_until_seal() };
-        if self.seal_in.is_some_and(|time| wants_seal || time.is_zero()) {
-            let sealed = self.engine.seal();
-            self.engine.fail_unless(sealed);
+        self.commit_in = if cache.is_committing() { None } else { cache.time_until_commit() };
+        if self.commit_in.is_some_and(|time| wants_commit || time.is_zero()) {
+            let closed = self.engine.close_transaction();
+            self.engine.fail_unless(closed);
             has_worked = true;
         }
         has_worked
@@ -373,6 +373,6 @@ impl Server for FsServer {
 
     fn prepare_to_sleep(&self) -> Option<Duration> {
         self.clients.iter().for_each(|client| client.ring.announce_server_sleep());
-        self.seal_in
+        self.commit_in
     }
 }

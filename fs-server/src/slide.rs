@@ -9,7 +9,7 @@ const GAP_MAX_RUNS: usize = 4;
 
 /// Overwrites of one file, each of which began where the last one ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Streak {
+pub struct Overwrite {
     pub ino: Ino,
     pub next_index: u64,
     pub stage: Stage,

@@ -4,7 +4,7 @@
 //! Every method runs inside one step of the [`Engine`](crate::engine::Engine), which publishes
 //! the step's drafts or abandons them. So a method may fail halfway without cleaning up, and
 //! must keep no private state that an abandoned step or a restart would falsify, other than
-//! its [`Notes`]. It changes a bounded number of blocks: long work returns
+//! its [`VolumeState`]. It changes a bounded number of blocks: long work returns
 //! [`Progress::Unfinished`] or a short count, with the image valid.
 
 use keelfs_base::{
@@ -15,13 +15,13 @@ use keelfs_wire::file::{CheckReport, Content, DirEntry, ScrubCursor, SeekTarget}
 use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
-use crate::shunned::Shunned;
-use crate::slide::{Gap, Streak};
+use crate::quarantine::Quarantine;
+use crate::slide::{Gap, Overwrite};
 
 /// The little that a volume remembers outside its blocks. It is published with each step, so a
 /// successor allocates exactly as its predecessor would have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Notes {
+pub struct VolumeState {
     /// Whether the two free counts have been worked out.
     pub is_counted: bool,
     pub free_blocks: u64,
@@ -32,8 +32,8 @@ pub struct Notes {
     pub roomy_group: u32,
     /// Whether the volume was clean before it was first marked as in use.
     pub was_clean: Option<bool>,
-    pub shunned: Shunned,
-    pub streak: Option<Streak>,
+    pub quarantine: Quarantine,
+    pub overwrite: Option<Overwrite>,
     pub gap: Option<Gap>,
 }
 
@@ -136,7 +136,7 @@ impl<'a> Buffer<'a> {
 
 pub trait Volume {
     fn cache(&mut self) -> &mut Cache;
-    fn notes(&mut self) -> &mut Notes;
+    fn state(&mut self) -> &mut VolumeState;
     fn begin_step(&mut self, step: Step);
     /// The step's drafts are gone: drop whatever private state was derived from them.
     fn forget_step(&mut self) {}
@@ -170,8 +170,8 @@ pub trait Volume {
     fn mark_in_use(&mut self) -> Result<()>;
     /// Comes after the last checkpoint, and is written in place.
     fn mark_clean(&mut self, found_corruption: bool) -> Result<()>;
-    /// The last step of each transaction. It may change [`SEAL_BLOCKS`] blocks.
-    fn prepare_to_seal(&mut self) -> Result<()>;
+    /// The last step of each transaction. It may change [`COMMIT_BLOCKS`] blocks.
+    fn prepare_to_commit(&mut self) -> Result<()>;
 
     /// Whether a number from a client names an inode that is in use and not hidden.
     fn is_in_use(&mut self, ino: Ino) -> Result<bool>;
@@ -239,5 +239,5 @@ pub trait Volume {
     fn delete(&mut self, ino: Ino) -> Result<Progress>;
 }
 
-/// Every transaction keeps this much room for [`Volume::prepare_to_seal`].
-pub const SEAL_BLOCKS: usize = 1;
+/// Every transaction keeps this much room for [`Volume::prepare_to_commit`].
+pub const COMMIT_BLOCKS: usize = 1;

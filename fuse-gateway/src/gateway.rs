@@ -160,7 +160,7 @@ impl Gateway {
         loop {
             self.room().await;
             match self.offer(request, offers)?.await? {
-                Reply::Later { events } => self.await_event(events).await,
+                Reply::WouldBlock { events } => self.await_event(events).await,
                 reply => return Ok(reply),
             }
             offers += 1;
@@ -199,7 +199,7 @@ impl Gateway {
         let mut offers = 0;
         loop {
             let (buffer, reply) = call.filled().await?;
-            let Reply::Later { events } = reply else { return Ok((buffer, reply)) };
+            let Reply::WouldBlock { events } = reply else { return Ok((buffer, reply)) };
             drop(buffer);
             self.await_event(events).await;
             offers += 1;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use keelfs_base::{Credentials, Errno, Result};
-use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
+use keelfs_wire::file::{BlockingPolicy, Envelope, RING, Reply, Request};
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Ring, Ticket};
 use serde::Serialize;
@@ -50,7 +50,7 @@ impl Call<'_> {
         let reply = (&mut self).await?;
         let len = match reply {
             Reply::Length(len) | Reply::Entries { len, .. } | Reply::Changes { len, .. } => len,
-            Reply::Later { .. } => 0,
+            Reply::WouldBlock { .. } => 0,
             _ => return Err(Errno::EPROTO.into()),
         };
         let mut buffer = self.slot.buffer.take().ok_or(Errno::EPROTO)?;
@@ -139,10 +139,10 @@ impl Link {
         self.push(envelope, Some(Rc::clone(&slot)), record).map(|()| Call { slot, scheduler })
     }
 
-    /// For a call that the others may pass. Its reply can be [`Reply::Later`].
+    /// For a call that the others may pass. Its reply can be [`Reply::WouldBlock`].
     pub fn offer<'a>(&self, scheduler: &'a Scheduler, envelope: &Envelope<'_>) -> Result<Call<'a>> {
         let slot = Rc::<Slot>::default();
-        let pushed = self.push(&(envelope, Impatient::Yes), Some(Rc::clone(&slot)), None);
+        let pushed = self.push(&(envelope, BlockingPolicy::NoWait), Some(Rc::clone(&slot)), None);
         pushed.map(|()| Call { slot, scheduler })
     }
 

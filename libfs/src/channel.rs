@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use keelfs_base::{Credentials, Errno, Error, Result};
-use keelfs_wire::file::{Envelope, Impatient, RING, Reply, Request};
+use keelfs_wire::file::{BlockingPolicy, Envelope, RING, Reply, Request};
 use keelfs_wire::wait::Poller;
 use keelfs_wire::{Span, Ticket, Window};
 
@@ -102,15 +102,19 @@ impl Channel {
         self.submit_with(request, None)
     }
 
-    /// Like [`Self::submit`]. The reply to an impatient request can be [`Reply::Later`].
-    pub fn submit_with(&mut self, request: Request<'_>, mood: Option<Impatient>) -> Result<()> {
+    /// Like [`Self::submit`]. The reply to a non-blocking request can be [`Reply::WouldBlock`].
+    pub fn submit_with(
+        &mut self,
+        request: Request<'_>,
+        policy: Option<BlockingPolicy>,
+    ) -> Result<()> {
         if self.in_flight.len() == RING.slots {
             return Err(Error::new(Errno::EAGAIN, "too many requests are in flight"));
         }
         let envelope = Envelope { caller: self.caller, request };
-        let submitted = match mood {
+        let submitted = match policy {
             None => self.transport.ring().submit(&envelope, &mut self.scratch),
-            Some(mood) => self.transport.ring().submit(&(envelope, mood), &mut self.scratch),
+            Some(policy) => self.transport.ring().submit(&(envelope, policy), &mut self.scratch),
         };
         // Only a name can make a request too long for its slot.
         let ticket = submitted.map_err(|_| Errno::ENAMETOOLONG)?;

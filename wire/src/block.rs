@@ -69,8 +69,8 @@ pub enum LogFormat {
 /// The operations published since the last commit, folded together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transaction {
-    /// The stamp of the last operation in it.
-    pub stamp: u64,
+    /// The sequence number of the last operation in it.
+    pub sequence: u64,
     /// The newest version of each changed block, in block order.
     pub blocks: Vec<(BlockNo, FrameNo)>,
     pub freed: Vec<Run>,

@@ -41,8 +41,8 @@ pub enum Request {
 /// What a request does to the disk, as far as the order of requests goes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
-    Looks(Range<u64>),
-    Changes(Range<u64>),
+    Reads(Range<u64>),
+    Writes(Range<u64>),
     Flushes,
 }
 
@@ -52,10 +52,10 @@ impl Request {
             offset..spans.iter().fold(offset, |end, span| end.saturating_add(span.len as u64))
         };
         match self {
-            Self::Size => Effect::Looks(0..0),
-            Self::Read { offset, into } => Effect::Looks(range(*offset, into)),
-            Self::Write { offset, from } => Effect::Changes(range(*offset, from)),
-            Self::Discard { offset, len } => Effect::Changes(*offset..offset.saturating_add(*len)),
+            Self::Size => Effect::Reads(0..0),
+            Self::Read { offset, into } => Effect::Reads(range(*offset, into)),
+            Self::Write { offset, from } => Effect::Writes(range(*offset, from)),
+            Self::Discard { offset, len } => Effect::Writes(*offset..offset.saturating_add(*len)),
             Self::Flush => Effect::Flushes,
         }
     }
@@ -65,11 +65,11 @@ impl Effect {
     /// Whether it may start only once `earlier` has been answered. No change passes a flush, and
     /// a read passes all but a change to its own bytes.
     pub fn must_follow(&self, earlier: &Self) -> bool {
-        use Effect::{Changes, Flushes, Looks};
+        use Effect::{Flushes, Reads, Writes};
         match (self, earlier) {
-            (Looks(_), Looks(_) | Flushes) | (Flushes, Looks(_)) => false,
+            (Reads(_), Reads(_) | Flushes) | (Flushes, Reads(_)) => false,
             (Flushes, _) | (_, Flushes) => true,
-            (Looks(ours) | Changes(ours), Looks(theirs) | Changes(theirs)) => {
+            (Reads(ours) | Writes(ours), Reads(theirs) | Writes(theirs)) => {
                 ours.start < theirs.end && theirs.start < ours.end
             }
         }

@@ -160,7 +160,7 @@ pub enum Position {
     End,
     /// Like `At`, for a write that a program made earlier, so `chattr +a` or `+i` does not stop it,
     /// and privileges given since stay. Only root may say so.
-    Belated(u64),
+    Writeback(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -434,10 +434,10 @@ pub struct Envelope<'a> {
 }
 
 /// Follows an [`Envelope`] in its slot, if the request must not hold up those behind it while the
-/// disk is read. It may be answered with [`Reply::Later`].
+/// disk is read. It may be answered with [`Reply::WouldBlock`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Impatient {
-    Yes,
+pub enum BlockingPolicy {
+    NoWait,
 }
 
 /// What comes back, inside a [`Result`](keelfs_base::Result).
@@ -466,9 +466,9 @@ pub enum Reply {
     },
     /// Where to go on, unless it is finished.
     Scrubbed(Option<ScrubCursor>),
-    /// Nothing has been done, since an [`Impatient`] request would have had to wait. Ask again
+    /// Nothing has been done, since a [`BlockingPolicy::NoWait`] request would have had to wait. Ask again
     /// once the ring's events have moved on from this count.
-    Later {
+    WouldBlock {
         events: u32,
     },
 }
@@ -541,7 +541,7 @@ impl fmt::Display for Request<'_> {
             }
             Self::Write {
                 file,
-                position: Position::At(offset) | Position::Belated(offset),
+                position: Position::At(offset) | Position::Writeback(offset),
                 from,
             } => {
                 write!(f, "write {} bytes to {:?} at {offset}", from.len, Place::from(file))

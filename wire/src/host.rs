@@ -59,9 +59,9 @@ pub trait Host {
     /// Waits for the server below until `ready` holds. That server may be restarted meanwhile.
     fn wait(&self, ready: &dyn Fn() -> bool);
 
-    /// Marks the gap between two steps that touch shared memory or the disk. A process counts
+    /// Marks the gap between two accesses to shared memory or the disk. A process counts
     /// it as progress for its heartbeat; the simulator may kill the server here.
-    fn step(&self);
+    fn kill_point(&self);
 
     /// Dies at an armed failpoint.
     fn die(&self, point: Failpoint) -> !;
@@ -92,10 +92,10 @@ pub struct Context {
 }
 
 impl Context {
-    /// A step with a name: the server dies here if the point is armed.
+    /// A kill point with a name: the server dies here if the point is armed.
     #[inline]
     pub fn failpoint(&self, point: Failpoint) {
-        self.host.step();
+        self.host.kill_point();
         if self.control_page.trip(point) {
             self.host.die(point);
         }

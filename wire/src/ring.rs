@@ -192,19 +192,19 @@ impl Ring {
         self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
     }
 
-    /// Server: [`Self::complete`], with a [step](Host::step) before, within and after it.
-    pub fn complete_in_steps<T: Serialize>(
+    /// Server: [`Self::complete`], with a [kill point](Host::kill_point) before, within and after it.
+    pub fn complete_with_kill_points<T: Serialize>(
         &self,
         host: &dyn Host,
         ticket: Ticket,
         reply: &Result<T>,
         buffer: &mut Vec<u8>,
     ) {
-        host.step();
+        host.kill_point();
         self.store_reply(ticket, reply, buffer);
-        host.step();
+        host.kill_point();
         self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
-        host.step();
+        host.kill_point();
     }
 
     fn store_reply<T: Serialize>(&self, ticket: Ticket, reply: &Result<T>, buffer: &mut Vec<u8>) {
@@ -238,7 +238,7 @@ impl Ring {
         (from.0..self.submitted().0).map(Ticket).find(|ticket| !self.is_answered(*ticket))
     }
 
-    /// Server: answers any waiting request, with a [step](Host::step) between the stores.
+    /// Server: answers any waiting request, with a [kill point](Host::kill_point) between the stores.
     pub fn answer<T: Serialize>(
         &self,
         host: &dyn Host,
@@ -246,9 +246,9 @@ impl Ring {
         reply: &Result<T>,
         buffer: &mut Vec<u8>,
     ) {
-        host.step();
+        host.kill_point();
         self.store_reply(ticket, reply, buffer);
-        host.step();
+        host.kill_point();
         if ticket == self.completed() {
             // One reading of `submitted`, or a request that arrives meanwhile would be skipped.
             let end = self.submitted();
@@ -256,10 +256,10 @@ impl Ring {
             self.region.word(COMPLETED).store(rest.unwrap_or(end).0, SeqCst);
         } else {
             self.mark(ticket).store(ticket.next().0, SeqCst);
-            host.step();
+            host.kill_point();
             self.note_answers();
         }
-        host.step();
+        host.kill_point();
     }
 
     /// Clears the marks of a ring that is to start again from its first ticket.

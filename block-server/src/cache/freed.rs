@@ -34,11 +34,11 @@ pub struct Freed {
     shared: Region,
     /// Freed by the operation being built.
     draft: Vec<Run>,
-    /// Freed since the last seal. These are in shared memory too.
+    /// Freed by the open transaction. These are in shared memory too.
     open: RunSet,
     open_records: usize,
     /// Freed by the transaction being committed.
-    sealed: RunSet,
+    closed: RunSet,
 }
 
 impl Freed {
@@ -49,24 +49,24 @@ impl Freed {
         FREED.offset + index * FREED_RECORD_BYTES
     }
 
-    /// Every seal starts the records again from the first, so the live ones are a prefix.
-    pub fn recover(shared: Region, published: u64, durable: u64, step: impl Fn()) -> Self {
+    /// Every transaction starts the records again from the first, so the live ones are a prefix.
+    pub fn recover(shared: Region, published: u64, durable: u64, kill_point: impl Fn()) -> Self {
         let (mut open, mut open_records) = (RunSet::default(), 0);
         let word = |index, at| shared.word(Self::record(index) + at);
-        let stamp = |index| word(index, 0).load(Acquire);
-        while (durable + 1..=published).contains(&stamp(open_records)) {
+        let sequence = |index| word(index, 0).load(Acquire);
+        while (durable + 1..=published).contains(&sequence(open_records)) {
             let [start, len] = [8, 16].map(|at| word(open_records, at).load(Acquire));
             open.insert(Run::new(BlockNo(start), len));
             open_records += 1;
         }
-        // The next operation reuses an unpublished one's stamp. Clear from the far end, so
+        // The next operation reuses an unpublished one's sequence number. Clear from the far end, so
         // that a kill here leaves a prefix too.
-        let unpublished = (open_records..).take_while(|index| stamp(*index) > published).count();
+        let unpublished = (open_records..).take_while(|index| sequence(*index) > published).count();
         for index in (open_records..open_records + unpublished).rev() {
-            step();
+            kill_point();
             word(index, 0).store(0, Release);
         }
-        Self { shared, draft: Vec::new(), open, open_records, sealed: RunSet::default() }
+        Self { shared, draft: Vec::new(), open, open_records, closed: RunSet::default() }
     }
 
     pub fn add(&mut self, run: Run) {
@@ -91,10 +91,10 @@ impl Freed {
         self.draft.clear();
     }
 
-    /// Writes the draft's records, which count once `stamp` is published.
-    pub fn record_draft(&mut self, stamp: u64) {
+    /// Writes the draft's records, which count once `sequence` is published.
+    pub fn record_draft(&mut self, sequence: u64) {
         for run in self.draft.drain(..) {
-            for (at, value) in [(8, run.start.0), (16, run.len), (0, stamp)] {
+            for (at, value) in [(8, run.start.0), (16, run.len), (0, sequence)] {
                 self.shared.word(Self::record(self.open_records) + at).store(value, Release);
             }
             self.open_records += 1;
@@ -104,7 +104,7 @@ impl Freed {
 
     /// Whether a commit would make more blocks usable.
     pub fn awaits_commit(&self) -> bool {
-        !self.open.0.is_empty() || !self.sealed.0.is_empty()
+        !self.open.0.is_empty() || !self.closed.0.is_empty()
     }
 
     pub fn is_in_open_transaction(&self, block: BlockNo) -> bool {
@@ -113,19 +113,19 @@ impl Freed {
 
     pub fn first_overlap(&self, run: Run) -> Option<Run> {
         let drafted = self.draft.iter().filter(|it| it.start < run.end() && run.start < it.end());
-        let published = [&self.open, &self.sealed].map(|set| set.first_overlap(run));
+        let published = [&self.open, &self.closed].map(|set| set.first_overlap(run));
         drafted.copied().chain(published.into_iter().flatten()).min_by_key(|it| it.start)
     }
 
     /// Returns what the transaction frees.
-    pub fn seal(&mut self) -> Vec<Run> {
-        self.sealed = std::mem::take(&mut self.open);
+    pub fn close_transaction(&mut self) -> Vec<Run> {
+        self.closed = std::mem::take(&mut self.open);
         self.open_records = 0;
-        self.sealed.0.iter().map(|(start, end)| Run::new(*start, end.0 - start.0)).collect()
+        self.closed.0.iter().map(|(start, end)| Run::new(*start, end.0 - start.0)).collect()
     }
 
-    pub fn sealed_is_durable(&mut self) {
-        self.sealed = RunSet::default();
+    pub fn closed_is_durable(&mut self) {
+        self.closed = RunSet::default();
     }
 }
 
@@ -141,16 +141,16 @@ mod tests {
     fn a_successor_holds_back_exactly_the_published_runs() {
         let shared = Region::create("test", FREED.end()).unwrap();
         let mut freed = Freed::recover(shared.clone(), 0, 0, || ());
-        for (stamp, runs) in [(1, [run(10, 5), run(30, 1)]), (2, [run(15, 5), run(50, 2)])] {
+        for (sequence, runs) in [(1, [run(10, 5), run(30, 1)]), (2, [run(15, 5), run(50, 2)])] {
             runs.into_iter().for_each(|run| freed.add(run));
-            freed.record_draft(stamp);
+            freed.record_draft(sequence);
         }
         assert_eq!(freed.first_overlap(run(0, 100)), Some(run(10, 10)));
 
         let before_the_second = Freed::recover(shared.clone(), 1, 0, || ());
         assert_eq!(before_the_second.first_overlap(run(14, 100)), Some(run(10, 5)));
         assert_eq!(before_the_second.first_overlap(run(31, 100)), None);
-        // Stamp 2 is used again by an operation that frees nothing.
+        // Sequence number 2 is used again by an operation that frees nothing.
         assert_eq!(Freed::recover(shared.clone(), 2, 0, || ()).first_overlap(run(31, 100)), None);
         assert!(!Freed::recover(shared, 2, 2, || ()).awaits_commit());
     }

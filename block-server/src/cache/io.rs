@@ -6,14 +6,14 @@ use keelfs_base::{BlockNo, Error, Result, Run, Timestamp};
 use keelfs_wire::block::{FrameNo, MAX_RUNS, Request};
 use keelfs_wire::{Counter, Service, Ticket};
 
-use super::table::{Entry, Route, Standing, State};
+use super::table::{Entry, Route, State, Visibility};
 use super::{Cache, too_small};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Job {
     Load { start: BlockNo, since: Timestamp },
     Write,
-    Commit { stamp: u64 },
+    Commit { sequence: u64 },
 }
 
 pub struct InFlight {
@@ -33,10 +33,10 @@ impl Cache {
     pub(super) fn fetch_first_use(&mut self, wanted: Run) -> Result<FrameNo> {
         let block = wanted.start;
         self.check_bounds(block)?;
-        self.link.context.host.step();
+        self.link.context.host.kill_point();
         let found = self.table.find(block);
         if found.is_none_or(|frame| self.table[frame].state == State::Loading) {
-            self.check_seal()?;
+            self.check_commit_due()?;
         }
         if let Some(frame) = found {
             self.hits += 1;
@@ -51,7 +51,7 @@ impl Cache {
             self.start_loading(run, streamed, 1)?;
         }
         self.check_parking(block)?;
-        self.patience.note_first_use();
+        self.blocking.note_first_use();
         if let Ok(frame) = self.await_loaded(block) {
             return Ok(frame);
         }
@@ -148,7 +148,7 @@ impl Cache {
             }
             let frames = blocks.iter().map(|(_, frame)| *frame).collect();
             self.submit(&Request::Write { blocks }, Job::Write, frames)?;
-            while self.writes_in_flight() > self.patience.writes_in_flight_max() {
+            while self.writes_in_flight() > self.blocking.writes_in_flight_max() {
                 self.reap_one();
             }
         }
@@ -258,16 +258,16 @@ impl Cache {
 
     fn settle(&mut self, job: Job, frames: &[FrameNo], outcome: Result<()>) -> Result<()> {
         match (job, &outcome) {
-            (Job::Commit { stamp }, Ok(())) => {
-                self.durable = stamp;
-                self.freed.sealed_is_durable();
+            (Job::Commit { sequence }, Ok(())) => {
+                self.durable = sequence;
+                self.freed.closed_is_durable();
             }
             (Job::Commit { .. } | Job::Write, Err(error)) => {
                 self.link.context.control_page.fail(Some(Service::FsServer), error);
             }
             (Job::Load { start, since }, _) => {
                 let took = between(since, self.link.context.host.now());
-                self.patience.note_load(
+                self.blocking.note_load(
                     Run::new(start, frames.len() as u64),
                     took,
                     outcome.is_ok(),
@@ -276,8 +276,8 @@ impl Cache {
             (Job::Write, Ok(())) => {}
         }
         for &frame in frames {
-            match (self.table[frame].standing, job, outcome.is_ok()) {
-                (Standing::Retired, ..) => self.table.release(frame),
+            match (self.table[frame].visibility, job, outcome.is_ok()) {
+                (Visibility::Retired, ..) => self.table.release(frame),
                 // A successor must know that it need not write this again: such frames may
                 // fill the whole cache.
                 (_, Job::Load { .. } | Job::Write, true) => {
@@ -289,10 +289,10 @@ impl Cache {
                     self.table.forget(frame);
                 }
                 (_, _, true) => self.table.mark_clean(frame),
-                (_, _, false) => self.table[frame].state = State::Stranded,
+                (_, _, false) => self.table[frame].state = State::WriteFailed,
             }
         }
-        self.link.context.host.step();
+        self.link.context.host.kill_point();
         outcome
     }
 

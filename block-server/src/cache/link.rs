@@ -21,7 +21,7 @@ impl Link {
     pub const RAW_MAX_BYTES: usize = CALL_AREA.len;
 
     /// Waits for what a predecessor asked for, so that no frame is in use by another server
-    /// and every sealed transaction has either committed or failed.
+    /// and every closed transaction has either committed or failed.
     pub fn connect(context: Context, ring: Ring) -> Self {
         context.host.wake(Service::BlockServer);
         context.host.wait(&|| ring.is_drained());
@@ -80,9 +80,9 @@ impl Link {
 
     /// A slot must be free.
     pub(super) fn submit(&mut self, request: &Request) -> Result<Ticket> {
-        self.context.host.step();
+        self.context.host.kill_point();
         let ticket = self.ring.submit(request, &mut self.scratch)?;
-        self.context.host.step();
+        self.context.host.kill_point();
         self.context.host.wake(Service::BlockServer);
         Ok(ticket)
     }

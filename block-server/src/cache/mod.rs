@@ -2,15 +2,15 @@
 //!
 //! An operation changes drafts, which are private copies. It ends with [`Cache::publish`],
 //! whose one atomic store makes all of them current, or with [`Cache::abandon`]. Published
-//! operations gather in the open transaction until [`Cache::seal`] hands it to block-server.
+//! operations gather in the open transaction until [`Cache::close_transaction`] hands it to block-server.
 //!
 //! A borrowed block is valid until the next call, so an operation may read any number of
 //! blocks. The number that it changes is bounded: loops ask [`Cache::step_has_room`].
 
+mod blocking;
 mod freed;
 mod io;
 mod link;
-mod patience;
 mod read_ahead;
 mod table;
 mod transaction;
@@ -23,13 +23,13 @@ use keelfs_wire::block::{FrameNo, Geometry, MAX_FRAMES};
 use keelfs_wire::{Context, Counter, Region, Window};
 
 use crate::layout::{DURABLE, Frames, PUBLISHED};
+use blocking::Blocking;
+pub use blocking::{Awaited, Interruption};
 use freed::Freed;
 use io::InFlight;
 pub use link::Link;
-use patience::Patience;
-pub use patience::{Awaited, Interruption};
 use read_ahead::ReadAhead;
-use table::{Entry, Route, SCAN_STEP_FRAMES, Standing, State, Table, USES_TO_KEEP};
+use table::{Entry, Route, SCAN_BATCH_FRAMES, State, Table, USES_TO_KEEP, Visibility};
 
 /// Fewer frames than this cannot hold a read and its read-ahead.
 const MIN_FRAMES: usize = 8;
@@ -39,7 +39,7 @@ const TRANSFER_MAX_BYTES: usize = 512 << 10;
 /// Says what a block has been checked to be, so that its checksum is verified once and not on
 /// every use. It must not be zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seal(pub u64);
+pub struct VerifiedAs(pub u64);
 
 struct Draft {
     frame: FrameNo,
@@ -73,12 +73,12 @@ pub struct Cache {
     capacity: usize,
     /// New file data that has not been handed to block-server.
     direct: Vec<BlockNo>,
-    /// Stamps, each no later than the one before it.
+    /// Sequence numbers, each no later than the one before it.
     published: u64,
     last_change: u64,
-    sealed: u64,
+    closed: u64,
     durable: u64,
-    patience: Patience,
+    blocking: Blocking,
     hits: u64,
 }
 
@@ -94,8 +94,8 @@ impl Cache {
         let host = link.context.host.clone();
         let table = Table::recover(&*host, region.clone(), frames, published, durable);
         let (mut logged, mut direct) = (Vec::new(), Vec::new());
-        for entries in table.entries().chunks(SCAN_STEP_FRAMES as usize) {
-            host.step();
+        for entries in table.entries().chunks(SCAN_BATCH_FRAMES as usize) {
+            host.kill_point();
             for entry in entries.iter().filter(|entry| entry.state == State::Dirty) {
                 let queue = if entry.route == Route::Logged { &mut logged } else { &mut direct };
                 queue.push(entry.block);
@@ -111,7 +111,7 @@ impl Cache {
             blocks: geometry.blocks,
             is_reproducible: geometry.reproducible,
             table,
-            freed: Freed::recover(region, published, durable, || host.step()),
+            freed: Freed::recover(region, published, durable, || host.kill_point()),
             read_ahead: ReadAhead::new(transfer_frames as u64),
             in_flight: VecDeque::new(),
             transfer_frames,
@@ -122,11 +122,11 @@ impl Cache {
             capacity: log_capacity.min(frames.count / 3),
             published,
             last_change: if logged.is_empty() && direct.is_empty() { durable } else { published },
-            sealed: durable,
+            closed: durable,
             durable,
             logged,
             direct,
-            patience: Patience::default(),
+            blocking: Blocking::default(),
             hits: 0,
         };
         cache.start_write_back();
@@ -154,19 +154,19 @@ impl Cache {
         Ok(self.memory.bytes(self.frames.span(frame)))
     }
 
-    /// Reads a block of metadata, and checks it unless it carries `seal` already.
+    /// Reads a block of metadata, and checks it unless it has been verified as this already.
     #[inline]
     pub fn read_checked(
         &mut self,
         block: BlockNo,
-        seal: Seal,
+        verified_as: VerifiedAs,
         check: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Result<&[u8]> {
         let frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
         let bytes = self.memory.bytes(self.frames.span(frame));
-        if self.table[frame].seal != seal.0 {
+        if self.table[frame].verified_as != verified_as.0 {
             check(bytes)?;
-            self.table[frame].seal = seal.0;
+            self.table[frame].verified_as = verified_as.0;
         }
         Ok(bytes)
     }
@@ -178,7 +178,7 @@ impl Cache {
         Ok(self.memory.bytes(self.frames.span(frame)))
     }
 
-    /// Drafts a change to a block that is in use. The block keeps its seal.
+    /// Drafts a change to a block that is in use. The block stays verified.
     ///
     /// This serves file data too. An overwrite goes through the log, because in place it could
     /// be torn, or reach the disk before operations that came earlier.
@@ -189,7 +189,7 @@ impl Cache {
             let original = frame;
             frame = self.draft(block, self.route_for_change(block))?;
             self.memory.copy(self.frames.span(original), self.frames.span(frame).offset);
-            self.table[frame].seal = self.table[original].seal;
+            self.table[frame].verified_as = self.table[original].verified_as;
         }
         Ok(self.memory.bytes_mut(self.frames.span(frame)))
     }
@@ -249,7 +249,7 @@ impl Cache {
     pub fn step_has_room(&self) -> bool {
         self.logged_drafts < self.step_blocks()
             && self.freed.draft().len() < 1024
-            && (self.is_reproducible || !self.patience.should_keep_gains())
+            && (self.is_reproducible || !self.blocking.should_keep_gains())
     }
 
     /// The most blocks that one step may [`Self::modify`] in a loop.
@@ -265,7 +265,7 @@ impl Cache {
     fn route_for_change(&self, block: BlockNo) -> Route {
         let is_new_data = |entry: &Entry| {
             entry.route == Route::Direct
-                && (entry.stamp > self.sealed || entry.state == State::Draft)
+                && (entry.sequence > self.closed || entry.state == State::Draft)
         };
         match self.table.find(block) {
             Some(frame) if is_new_data(&self.table[frame]) => Route::Direct,
@@ -279,7 +279,7 @@ impl Cache {
             Some(frame) if self.table[frame].state == State::Draft => frame,
             _ => self.draft(block, route)?,
         };
-        self.table[frame].seal = 0;
+        self.table[frame].verified_as = 0;
         Ok(self.memory.bytes_mut(self.frames.span(frame)))
     }
 
@@ -289,9 +289,9 @@ impl Cache {
             self.table.forget(loading);
         }
         // Shadowing it first keeps it from being evicted to make room for its own copy.
-        replaces.into_iter().for_each(|old| self.table[old].standing = Standing::Shadowed);
+        replaces.into_iter().for_each(|old| self.table[old].visibility = Visibility::Shadowed);
         let frame = self.take_frame().inspect_err(|_| {
-            replaces.into_iter().for_each(|old| self.table[old].standing = Standing::Current);
+            replaces.into_iter().for_each(|old| self.table[old].visibility = Visibility::Current);
         })?;
         let is_absorbed = replaces.is_some_and(|old| {
             self.table[old].state == State::Dirty && self.table[old].route == Route::Logged

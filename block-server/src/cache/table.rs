@@ -1,8 +1,8 @@
 //! Which frame holds which block, and which frame to give up next.
 //!
 //! The table is private and can be rebuilt. Its shared shadow is one record for each frame:
-//! the block, what kind of version it is, and the stamp of the operation that made it. Of the
-//! records for a block, the one with the highest published stamp is the block's contents.
+//! the block, what kind of version it is, and the sequence number of the operation that made it. Of the
+//! records for a block, the one with the highest published sequence number is the block's contents.
 
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
@@ -22,8 +22,8 @@ const STREAM_MAX_BYTES: usize = 3 << 20;
 const POPULATE_BYTES: usize = 128 << 10;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
-/// A recovery that only reads records takes a step after this many, to show that it is alive.
-pub const SCAN_STEP_FRAMES: u32 = 512;
+/// A recovery that only reads records passes a kill point after this many, to show that it is alive.
+pub const SCAN_BATCH_FRAMES: u32 = 512;
 
 /// How a version of a block gets to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,13 +46,13 @@ pub enum State {
     Loading,
     Storing,
     /// Its write failed, so this is the only copy.
-    Stranded,
+    WriteFailed,
     Clean,
 }
 
 /// Whether the table leads to a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Visibility {
     Current,
     /// Hidden by a draft, and current again if the draft is abandoned.
     Shadowed,
@@ -63,12 +63,12 @@ pub enum Standing {
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub block: BlockNo,
-    pub stamp: u64,
+    pub sequence: u64,
     pub route: Route,
     pub state: State,
-    pub standing: Standing,
+    pub visibility: Visibility,
     /// What the contents have been checked to be; zero for nothing.
-    pub seal: u64,
+    pub verified_as: u64,
     pub uses: u8,
     /// Part of a sequential transfer.
     pub streamed: bool,
@@ -76,12 +76,21 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(block: BlockNo, route: Route, state: State) -> Self {
-        let standing = Standing::Current;
-        Self { block, stamp: 0, route, state, standing, seal: 0, uses: 0, streamed: false }
+        let visibility = Visibility::Current;
+        Self {
+            block,
+            sequence: 0,
+            route,
+            state,
+            visibility,
+            verified_as: 0,
+            uses: 0,
+            streamed: false,
+        }
     }
 
     pub fn is_evictable(&self) -> bool {
-        self.state == State::Clean && self.standing == Standing::Current
+        self.state == State::Clean && self.visibility == Visibility::Current
     }
 }
 
@@ -121,20 +130,21 @@ impl Table {
         for frame in (0..used as u32).map(FrameNo) {
             table.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
             let record = frames.record(frame);
-            let [label, stamp] = [0, 8].map(|at| table.shared.word(record + at).load(Acquire));
+            let [label, sequence] = [0, 8].map(|at| table.shared.word(record + at).load(Acquire));
             let routes = [None, Some(Route::Loaded), Some(Route::Logged), Some(Route::Direct)];
             let block = BlockNo(label >> 2);
             let rival = table.find(block);
-            let is_newest = stamp <= published && rival.is_none_or(|it| table[it].stamp < stamp);
+            let is_newest =
+                sequence <= published && rival.is_none_or(|it| table[it].sequence < sequence);
             let drops_record = label != 0 && (!is_newest || rival.is_some());
-            if drops_record || frame.0.is_multiple_of(SCAN_STEP_FRAMES) {
-                host.step();
+            if drops_record || frame.0.is_multiple_of(SCAN_BATCH_FRAMES) {
+                host.kill_point();
             }
             match routes[label as usize & 3] {
                 Some(route) if is_newest => {
-                    let is_dirty = stamp > durable && route != Route::Loaded;
+                    let is_dirty = sequence > durable && route != Route::Loaded;
                     let state = if is_dirty { State::Dirty } else { State::Clean };
-                    table.install(frame, Entry { stamp, ..Entry::new(block, route, state) });
+                    table.install(frame, Entry { sequence, ..Entry::new(block, route, state) });
                     rival.into_iter().for_each(|older| table.release(older));
                 }
                 _ => table.release(frame),
@@ -163,7 +173,7 @@ impl Table {
     #[inline]
     pub fn record(&self, frame: FrameNo, route: Route) {
         let (entry, record) = (&self[frame], self.frames.record(frame));
-        self.shared.word(record + 8).store(entry.stamp, Release);
+        self.shared.word(record + 8).store(entry.sequence, Release);
         self.shared.word(record).store(entry.block.0 << 2 | route as u64, Release);
     }
 
@@ -179,7 +189,7 @@ impl Table {
     #[inline]
     pub fn retire(&mut self, frame: FrameNo) {
         match self[frame].state {
-            State::Loading | State::Storing => self[frame].standing = Standing::Retired,
+            State::Loading | State::Storing => self[frame].visibility = Visibility::Retired,
             _ => self.release(frame),
         }
     }

@@ -1,4 +1,4 @@
-//! From a draft to the disk: publish, seal, commit.
+//! From a draft to the disk: publish, close, commit.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
@@ -8,38 +8,38 @@ use keelfs_wire::block::{Request, Transaction};
 use keelfs_wire::{Counter, Service};
 
 use super::io::Job;
-use super::table::{Route, Standing, State};
+use super::table::{Route, State, Visibility};
 use super::{Awaited, Cache, Draft};
 use crate::layout::{OPENED_AT, PUBLISHED};
 
-/// A change is sealed at this age, which leaves a second to commit it within five.
-const SEAL_AFTER: Duration = Duration::from_secs(4);
+/// A transaction is closed at this age, which leaves a second to commit it within five.
+const CLOSE_AFTER: Duration = Duration::from_secs(4);
 
 fn milliseconds(time: Timestamp) -> u64 {
     (time.seconds as u64).wrapping_mul(1000).wrapping_add(u64::from(time.nanoseconds) / 1_000_000)
 }
 
 impl Cache {
-    /// The stamp of the last published operation. The next one's is one more.
+    /// The sequence number of the last published operation. The next one's is one more.
     pub fn published(&self) -> u64 {
         self.published
     }
 
-    /// The stamp of the last operation that changed a block.
+    /// The sequence number of the last operation that changed a block.
     pub fn last_change(&self) -> u64 {
         self.last_change
     }
 
-    pub fn is_durable(&self, stamp: u64) -> bool {
-        stamp <= self.durable
+    pub fn is_durable(&self, sequence: u64) -> bool {
+        sequence <= self.durable
     }
 
-    pub fn is_sealed(&self, stamp: u64) -> bool {
-        stamp <= self.sealed
+    pub fn is_in_closed_transaction(&self, sequence: u64) -> bool {
+        sequence <= self.closed
     }
 
     pub fn is_committing(&self) -> bool {
-        self.sealed > self.durable
+        self.closed > self.durable
     }
 
     /// Whether the operation being built has changed any block.
@@ -60,7 +60,7 @@ impl Cache {
         while let Some(Draft { frame, replaces }) = self.drafts.pop() {
             self.table.forget(frame);
             if let Some(old) = replaces {
-                self.table[old].standing = Standing::Current;
+                self.table[old].visibility = Visibility::Current;
                 self.table.install(old, self.table[old]);
             }
         }
@@ -69,28 +69,28 @@ impl Cache {
     }
 
     /// Makes the operation being built take effect, for this server and for any successor.
-    /// Whatever else belongs to it must be in shared memory already, under the next stamp.
+    /// Whatever else belongs to it must be in shared memory already, under the next sequence number.
     pub fn publish(&mut self) {
-        let stamp = self.published + 1;
+        let sequence = self.published + 1;
         let (host, shared) = (&self.link.context.host, self.memory.region());
         for draft in &self.drafts {
-            self.table[draft.frame].stamp = stamp;
+            self.table[draft.frame].sequence = sequence;
             self.table.record(draft.frame, self.table[draft.frame].route);
-            host.step();
+            host.kill_point();
         }
-        self.freed.record_draft(stamp);
+        self.freed.record_draft(sequence);
         if self.has_drafts() {
-            if self.last_change <= self.sealed {
+            if self.last_change <= self.closed {
                 shared.word(OPENED_AT).store(milliseconds(host.now()), Relaxed);
             }
-            self.last_change = stamp;
+            self.last_change = sequence;
         }
-        host.step();
-        shared.word(PUBLISHED).store(stamp, Release);
-        self.published = stamp;
+        host.kill_point();
+        shared.word(PUBLISHED).store(sequence, Release);
+        self.published = sequence;
 
         for Draft { frame, replaces } in self.drafts.drain(..) {
-            host.step();
+            host.kill_point();
             let new = self.table[frame];
             self.table[frame].state = State::Dirty;
             let old = replaces.map(|old| self.table[old]);
@@ -116,43 +116,46 @@ impl Cache {
         }
     }
 
-    /// How long until the open transaction should be sealed, if there is one.
-    pub fn time_until_seal(&self) -> Option<Duration> {
-        if self.is_sealed(self.last_change) || self.link.context.control_page.has_failed() {
+    /// How long until the open transaction should be closed, if there is one.
+    pub fn time_until_commit(&self) -> Option<Duration> {
+        if self.is_in_closed_transaction(self.last_change)
+            || self.link.context.control_page.has_failed()
+        {
             return None;
         }
         let opened_at = self.memory.region().word(OPENED_AT).load(Relaxed);
         // If the clock has been set back, the age wraps and the transaction is due.
         let age = milliseconds(self.link.context.host.now()).wrapping_sub(opened_at);
-        Some(SEAL_AFTER.saturating_sub(Duration::from_millis(age)))
+        Some(CLOSE_AFTER.saturating_sub(Duration::from_millis(age)))
     }
 
-    pub fn is_seal_due(&self) -> bool {
-        self.time_until_seal().is_some_and(|time| time.is_zero())
+    pub fn is_commit_due(&self) -> bool {
+        self.time_until_commit().is_some_and(|time| time.is_zero())
     }
 
     /// Hands the open transaction to block-server, once the one before it has committed. No
     /// operation may be under way. `in_place` bypasses the log.
-    pub fn seal(&mut self, in_place: bool) -> Result<()> {
+    pub fn close_transaction(&mut self, in_place: bool) -> Result<()> {
         self.await_commit()?;
-        if self.is_sealed(self.last_change) {
+        if self.is_in_closed_transaction(self.last_change) {
             return Ok(());
         }
         self.write_back(true)?;
         let homes = std::mem::take(&mut self.logged);
         let blocks = self.claim(homes, Route::Logged);
         let frames = blocks.iter().map(|(_, frame)| *frame).collect();
-        let stamp = self.published;
-        let transaction = Transaction { stamp, blocks, freed: self.freed.seal(), in_place };
-        self.sealed = stamp;
+        let sequence = self.published;
+        let transaction =
+            Transaction { sequence, blocks, freed: self.freed.close_transaction(), in_place };
+        self.closed = sequence;
         let control_page = self.link.context.control_page.clone();
         let request = self.link.commit_request(&transaction);
         let request =
             request.inspect_err(|error| control_page.fail(Some(Service::FsServer), error))?;
-        self.submit(&request, Job::Commit { stamp }, frames)
+        self.submit(&request, Job::Commit { sequence }, frames)
     }
 
-    /// Waits until what has been sealed is durable.
+    /// Waits until the closed transaction is durable.
     pub fn await_commit(&mut self) -> Result<()> {
         while self.is_awaiting(Awaited::Commit) {
             self.reap_one();
@@ -161,7 +164,7 @@ impl Cache {
     }
 
     /// Whether the open transaction has freed this block.
-    pub fn is_freed_unsealed(&self, block: BlockNo) -> bool {
+    pub fn is_freed_in_open_transaction(&self, block: BlockNo) -> bool {
         self.freed.is_in_open_transaction(block)
     }
 

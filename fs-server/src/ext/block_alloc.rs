@@ -69,7 +69,7 @@ impl Ext {
             Purpose::Contents if is_entitled => self.upkeep_blocks,
             Purpose::Contents => self.upkeep_blocks + self.layout.reserved_blocks,
         };
-        let available = self.notes.free_blocks.saturating_sub(kept);
+        let available = self.state.free_blocks.saturating_sub(kept);
         if available == 0 {
             return Err(no_blocks());
         }
@@ -87,7 +87,7 @@ impl Ext {
             Some(run) => run,
             None => self.find_free_from_cursor(groups, wanted)?,
         };
-        let cursor = &mut self.notes.block_cursor;
+        let cursor = &mut self.state.block_cursor;
         if at_goal.is_none() {
             let elbow_room = goal.block.map_or(0, |_| goal.file_blocks.min(ELBOW_ROOM_MAX_BLOCKS));
             *cursor = run.end().0 + elbow_room;
@@ -134,7 +134,7 @@ impl Ext {
             self.mark_blocks(part, false)?;
             self.cache.free(part);
             if self.is_reproducible {
-                self.notes.shunned.add(part);
+                self.state.quarantine.add(part);
             }
             rest = Run::new(part.end(), rest.len - part.len);
         }
@@ -144,7 +144,7 @@ impl Ext {
     /// Searches the first `groups` groups.
     fn find_free_from_cursor(&mut self, groups: u32, wanted: u64) -> Result<Run> {
         let end = self.layout.group_run(groups - 1).end().0;
-        let cursor = Some(self.notes.block_cursor).filter(|cursor| *cursor < end).unwrap_or(0);
+        let cursor = Some(self.state.block_cursor).filter(|cursor| *cursor < end).unwrap_or(0);
         let first = self.layout.group_of(BlockNo(cursor));
         let mut unreadable = None;
         for is_last_lap in [false, true] {
@@ -160,7 +160,7 @@ impl Ext {
                     Err(error) => return Err(error),
                 }
             }
-            if is_last_lap || !self.notes.shunned.pardon(&self.cache) {
+            if is_last_lap || !self.state.quarantine.release(&self.cache) {
                 break;
             }
         }
@@ -215,7 +215,7 @@ impl Ext {
             let most = bit(start + wanted);
             let end = bitmap::find(bytes, first..most, true).unwrap_or(most);
             let run = Run::new(start, (end - first) as u64);
-            match self.notes.shunned.first_obstacle(&self.cache, run) {
+            match self.state.quarantine.first_obstacle(&self.cache, run) {
                 None => return Ok(Some(run)),
                 Some(held) if held.start > start => {
                     return Ok(Some(Run::new(start, held.start.0 - start.0)));
@@ -241,7 +241,7 @@ impl Ext {
             )));
         };
         group.free_blocks = free;
-        self.notes.free_blocks = self.notes.free_blocks.saturating_add_signed(change);
+        self.state.free_blocks = self.state.free_blocks.saturating_add_signed(change);
         self.store_group(number, &group)
     }
 }

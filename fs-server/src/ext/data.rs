@@ -229,7 +229,7 @@ impl Ext {
                 mapping if counts(&mapping) => return Ok(true),
                 mapping => index = index.saturating_add(mapping.blocks()),
             }
-            self.cache.context().host.step();
+            self.cache.context().host.kill_point();
         }
         Ok(false)
     }
@@ -323,7 +323,7 @@ impl Ext {
                 return Ok(offset.max(index * block_bytes));
             }
             index = index.saturating_add(mapping.blocks());
-            self.cache.context().host.step();
+            self.cache.context().host.kill_point();
         }
         // Only shared blocks allow it, and it is always correct to report no holes.
         Ok(if target == SeekTarget::Data { offset } else { size })

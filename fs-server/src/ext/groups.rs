@@ -91,11 +91,14 @@ impl Ext {
         let layout = &self.layout;
         let (block, offset) = layout.descriptor_place(number);
         let first = number - (offset / layout.descriptor_bytes) as u32;
-        let bytes =
-            self.cache.read_checked(block, Role::Descriptors.seal(first.into()), |bytes| {
+        let bytes = self.cache.read_checked(
+            block,
+            Role::Descriptors.verified_as(first.into()),
+            |bytes| {
                 let mut slots = (first..layout.groups).zip(bytes.chunks(layout.descriptor_bytes));
                 slots.try_for_each(|(number, slot)| check_descriptor(layout, number, slot))
-            })?;
+            },
+        )?;
         Ok(Group::decode(&bytes[offset..offset + layout.descriptor_bytes], layout.protection))
     }
 
@@ -180,7 +183,7 @@ impl Ext {
                 "inode",
             ),
         };
-        self.cache.read_checked(block, role.seal(number.into()), |bytes| {
+        self.cache.read_checked(block, role.verified_as(number.into()), |bytes| {
             if layout.seed.is_some() && layout.bitmap_checksum(&bytes[..covered]) != checksum {
                 return Err(Error::corrupt(format_args!(
                     "the {name} bitmap of group {number} has a wrong checksum"

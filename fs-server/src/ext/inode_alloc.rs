@@ -19,8 +19,8 @@ const SHORT_DIVISOR: u64 = 4;
 impl Ext {
     /// Marks an inode as in use and clears its slot. Returns it with its next generation.
     pub(super) fn allocate_inode(&mut self, kind: Kind) -> Result<(Ino, u32)> {
-        let mut ino = self.lowest_free_inode(self.notes.inode_cursor as u32)?;
-        self.notes.inode_cursor = (ino.0 - 1).into();
+        let mut ino = self.lowest_free_inode(self.state.inode_cursor as u32)?;
+        self.state.inode_cursor = (ino.0 - 1).into();
         if self.is_lone(ino)?
             && let Some(number) = self.roomy_group()?
         {
@@ -66,13 +66,13 @@ impl Ext {
 
     /// The next group that is not crowded, unless inodes are short.
     fn roomy_group(&mut self) -> Result<Option<u32>> {
-        if self.notes.free_inodes < u64::from(self.layout.inodes) / SHORT_DIVISOR {
+        if self.state.free_inodes < u64::from(self.layout.inodes) / SHORT_DIVISOR {
             return Ok(None);
         }
-        let (first, groups) = (self.notes.roomy_group, self.layout.groups);
+        let (first, groups) = (self.state.roomy_group, self.layout.groups);
         for number in (first..groups).chain(0..first.min(groups)) {
             if !self.is_crowded(number)? {
-                self.notes.roomy_group = number;
+                self.state.roomy_group = number;
                 return Ok(Some(number));
             }
         }
@@ -102,7 +102,7 @@ impl Ext {
     /// The inode must own no block.
     pub(super) fn free_inode(&mut self, inode: Inode) -> Result<()> {
         self.mark_inode(inode.ino, inode.kind, false)?;
-        self.notes.inode_cursor = self.notes.inode_cursor.min(u64::from(inode.ino.0 - 1));
+        self.state.inode_cursor = self.state.inode_cursor.min(u64::from(inode.ino.0 - 1));
         let mut blank =
             Inode::blank(&self.layout, inode.ino, inode.kind, inode.raw.generation.get());
         blank.raw.mode = 0.into();
@@ -125,7 +125,7 @@ impl Ext {
         }
         let change = if in_use { 1 } else { -1 };
         group.free_inodes = group.free_inodes.saturating_add_signed(-change);
-        self.notes.free_inodes = self.notes.free_inodes.saturating_add_signed((-change).into());
+        self.state.free_inodes = self.state.free_inodes.saturating_add_signed((-change).into());
         if kind == Kind::Directory {
             group.directories = group.directories.saturating_add_signed(change);
         }

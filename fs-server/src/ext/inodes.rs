@@ -91,8 +91,8 @@ impl Inode {
     }
 
     #[inline]
-    pub(super) fn seal(&self, role: Role) -> keelfs_block_server::Seal {
-        role.seal(u64::from(self.raw.generation.get()) << 32 | u64::from(self.ino.0))
+    pub(super) fn verified_as(&self, role: Role) -> keelfs_block_server::VerifiedAs {
+        role.verified_as(u64::from(self.raw.generation.get()) << 32 | u64::from(self.ino.0))
     }
 
     #[cold]

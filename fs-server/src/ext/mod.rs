@@ -29,9 +29,9 @@ mod xattr_places;
 mod xattrs;
 
 use keelfs_base::{BlockNo, Run};
-use keelfs_block_server::{Cache, Seal};
+use keelfs_block_server::{Cache, VerifiedAs};
 
-use crate::volume::{Notes, Step};
+use crate::volume::{Step, VolumeState};
 use layout::Layout;
 pub use open::ExtOpening;
 use orphans::Orphans;
@@ -54,7 +54,7 @@ pub struct Ext {
     read_only_reason: Option<String>,
     step: Step,
     is_step_synchronous: bool,
-    notes: Notes,
+    state: VolumeState,
     /// The last inode table that was looked up, and its group.
     recent_tables: [Option<(u32, BlockNo)>; 16],
     /// The blocks that no file may own, in order. Listed when first needed.
@@ -83,7 +83,7 @@ enum Role {
 impl Role {
     /// `owner` tells apart the things that a block in this role can belong to.
     #[inline]
-    fn seal(self, owner: u64) -> Seal {
-        Seal(owner << 3 | self as u64)
+    fn verified_as(self, owner: u64) -> VerifiedAs {
+        VerifiedAs(owner << 3 | self as u64)
     }
 }

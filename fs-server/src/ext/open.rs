@@ -20,7 +20,7 @@ use super::resize::marks;
 use super::{Ext, block_alloc, groups};
 use crate::Options;
 use crate::identify::{Format, Opening, check_length, truncated};
-use crate::volume::{Notes, Step};
+use crate::volume::{Step, VolumeState};
 
 /// Bounds the description of a journal that block-server has to keep.
 const JOURNAL_MAX_RUNS: usize = 32 << 10;
@@ -55,7 +55,7 @@ pub fn carry_marks(home: &Superblock, logged: &mut Superblock) {
         (logged.errors, logged.error_details) = (home.errors, home.error_details);
     }
     logged.set_features(logged.features() | home.features() & Features::NEEDS_RECOVERY);
-    logged.seal_over(home);
+    logged.set_checksum_over(home);
 }
 
 fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
@@ -189,7 +189,7 @@ impl Ext {
             layout,
             step: Step::default(),
             is_step_synchronous: false,
-            notes: Notes::default(),
+            state: VolumeState::default(),
             recent_tables: [None; 16],
             system_zones: Vec::new(),
             orphans: Orphans::default(),

@@ -12,7 +12,7 @@ use keelfs_base::{Result, Run};
 use super::Ext;
 use super::inodes::Inode;
 use super::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION};
-use crate::slide::{Gap, Stage, Streak};
+use crate::slide::{Gap, Overwrite, Stage};
 
 /// Smaller writes start no slide: `shred`'s must land on the old bytes.
 const WRITE_MIN_BYTES: u64 = 128 << 10;
@@ -34,9 +34,9 @@ impl Ext {
     ) -> Result<(Run, bool)> {
         let first = |blocks: u64| Run::new(extent.start, extent.len.min(blocks));
         let whole = if bytes.start == 0 { bytes.end as u64 / self.block_bytes() } else { 0 };
-        let goes_on = |it: &Streak| (it.ino, it.next_index) == (inode.ino, index) && whole > 0;
+        let goes_on = |it: &Overwrite| (it.ino, it.next_index) == (inode.ino, index) && whole > 0;
         let may_start = whole * self.block_bytes() >= WRITE_MIN_BYTES && self.may_slide(inode);
-        let stage = self.notes.streak.filter(goes_on).map(|it| it.stage);
+        let stage = self.state.overwrite.filter(goes_on).map(|it| it.stage);
         let stage = stage.or(may_start.then_some(Stage::Starting(0)));
         let is_due = match stage {
             Some(Stage::Starting(blocks)) => blocks.min(extent.len) >= self.gap_blocks(),
@@ -44,7 +44,7 @@ impl Ext {
         };
         let slid = if is_due { self.slide(inode, index, first(whole))? } else { None };
         if is_due && slid.is_none() {
-            self.notes.gap = None;
+            self.state.gap = None;
         }
         let touched = (bytes.end as u64).div_ceil(self.block_bytes());
         let run = slid.unwrap_or(first(touched.min(self.cache.step_blocks() as u64)));
@@ -55,8 +55,8 @@ impl Ext {
             Stage::Starting(blocks) => Stage::Starting(blocks + run.len),
             Stage::Sliding | Stage::Stuck => Stage::Stuck,
         });
-        self.notes.streak =
-            stage.map(|stage| Streak { ino: inode.ino, next_index: index + run.len, stage });
+        self.state.overwrite =
+            stage.map(|stage| Overwrite { ino: inode.ino, next_index: index + run.len, stage });
         Ok((run, slid.is_none()))
     }
 
@@ -77,25 +77,26 @@ impl Ext {
     fn slide(&mut self, inode: &mut Inode, index: u64, old: Run) -> Result<Option<Run>> {
         let (size, kept) = (self.gap_blocks(), self.upkeep_blocks + self.layout.reserved_blocks);
         // The rest is for the nodes of the map.
-        if !self.may_slide(inode) || self.notes.free_blocks < kept + 2 * size {
+        if !self.may_slide(inode) || self.state.free_blocks < kept + 2 * size {
             return Ok(None);
         }
-        if self.notes.gap.is_none() {
-            self.notes.gap = self.find_gap(size).map(Gap::new);
+        if self.state.gap.is_none() {
+            self.state.gap = self.find_gap(size).map(Gap::new);
         }
-        let Some((gap, front)) = self.notes.gap.and_then(|gap| Some(gap).zip(gap.front())) else {
+        let Some((gap, front)) = self.state.gap.and_then(|gap| Some(gap).zip(gap.front())) else {
             return Ok(None);
         };
-        let is_half_used = gap.block(size / 2).is_some_and(|it| self.cache.is_freed_unsealed(it));
+        let is_half_used =
+            gap.block(size / 2).is_some_and(|it| self.cache.is_freed_in_open_transaction(it));
         if is_half_used || self.cache.first_held_back(Run::new(front.start, 1)).is_some() {
-            return self.cache.ask_for_seal();
+            return self.cache.ask_for_new_transaction();
         }
         let wanted = old.len.min(front.len).min(self.cache.step_data_blocks() as u64);
         // Another file may have taken it.
         let Ok(Some(run)) = self.find_free(front.start, 1, wanted) else { return Ok(None) };
         let old = Run::new(old.start, run.len);
-        self.notes.gap = gap.moved_on(old);
-        if self.notes.gap.is_none() {
+        self.state.gap = gap.moved_on(old);
+        if self.state.gap.is_none() {
             return Ok(None);
         }
         self.take_run(inode, run)?;
@@ -115,7 +116,7 @@ impl Ext {
             let mut gaps =
                 free.iter().filter(|it| it.len >= size).map(|it| Run::new(it.start, size));
             if let Some(gap) = gaps.find(|it| self.cache.first_held_back(*it).is_none()) {
-                self.notes.block_cursor = self.notes.block_cursor.max(gap.end().0);
+                self.state.block_cursor = self.state.block_cursor.max(gap.end().0);
                 return Some(gap);
             }
             searches += 1;

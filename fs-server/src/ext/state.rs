@@ -43,7 +43,7 @@ impl Ext {
 
     /// The superblock's counts are only hints, so the truth comes from the descriptors.
     pub(super) fn count_free(&mut self) -> Result<()> {
-        if self.notes.is_counted {
+        if self.state.is_counted {
             return Ok(());
         }
         let (mut clusters, mut inodes) = (0, 0);
@@ -56,18 +56,18 @@ impl Ext {
             clusters += u64::from(group.free_blocks);
             inodes += u64::from(group.free_inodes);
         }
-        self.notes.free_blocks =
+        self.state.free_blocks =
             (clusters * self.layout.blocks_per_cluster).min(self.layout.blocks);
-        self.notes.free_inodes = inodes;
-        self.notes.is_counted = true;
+        self.state.free_inodes = inodes;
+        self.state.is_counted = true;
         Ok(())
     }
 
     pub(super) fn store_free_counts(&mut self) -> Result<()> {
-        let notes = self.notes;
+        let state = self.state;
         self.edit_superblock(|superblock| {
-            superblock.set_free_blocks(notes.free_blocks);
-            superblock.free_inodes = (notes.free_inodes as u32).into();
+            superblock.set_free_blocks(state.free_blocks);
+            superblock.free_inodes = (state.free_inodes as u32).into();
         })
     }
 
@@ -77,7 +77,7 @@ impl Ext {
         // Like Linux, pass the journal's error on to where e2fsck looks first.
         let errors = if self.has_journal_error { STATE_ERRORS } else { 0 };
         let state = self.superblock()?.state.get() | errors;
-        self.notes.was_clean.get_or_insert(state & STATE_CLEAN != 0);
+        self.state.was_clean.get_or_insert(state & STATE_CLEAN != 0);
         let (is_journalled, now) = (self.is_journalled, self.step.now.seconds as u32);
         self.edit_superblock(|superblock| {
             superblock.written_at = now.into();
@@ -98,7 +98,7 @@ impl Ext {
     pub(super) fn set_clean_mark(&mut self, found_corruption: bool) -> Result<()> {
         self.store_free_counts()?;
         // A volume that was not clean when it was found stays so until e2fsck has seen it.
-        let clean = if self.notes.was_clean == Some(true) { STATE_CLEAN } else { 0 };
+        let clean = if self.state.was_clean == Some(true) { STATE_CLEAN } else { 0 };
         let errors = if found_corruption { STATE_ERRORS } else { 0 };
         let mut finished = Features::NEEDS_RECOVERY;
         if !found_corruption && self.orphans().is_ok_and(|orphans| orphans.is_empty()) {
@@ -121,25 +121,25 @@ impl Ext {
     pub(super) fn volume_stat(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
         self.count_free()?;
         let label = self.superblock()?.label;
-        let (layout, notes) = (&self.layout, self.notes);
+        let (layout, state) = (&self.layout, self.state);
         // Like Linux, leave out what can never hold a file.
         let tables = u64::from(layout.groups) * (layout.inode_table_blocks() + 2);
         let overhead = (0..layout.groups).map(|group| layout.overhead(group).len).sum::<u64>()
             + self.journal.iter().map(|run| run.len).sum::<u64>();
         let blocks = layout.blocks.saturating_sub(layout.first_data_block + tables + overhead);
-        let free_blocks = (notes.free_blocks + freeing_bytes / layout.block_bytes as u64)
-            .min(blocks.max(notes.free_blocks));
+        let free_blocks = (state.free_blocks + freeing_bytes / layout.block_bytes as u64)
+            .min(blocks.max(state.free_blocks));
         Ok(VolumeStat {
             format: layout.features.format_name().to_owned(),
             label: label.into_iter().take_while(|byte| *byte != 0).collect(),
             root: ROOT,
             block_bytes: layout.block_bytes as u32,
-            blocks: blocks.max(notes.free_blocks),
+            blocks: blocks.max(state.free_blocks),
             free_blocks,
             available_blocks: free_blocks
                 .saturating_sub(layout.reserved_blocks + self.upkeep_blocks),
             inodes: layout.inodes.into(),
-            free_inodes: notes.free_inodes,
+            free_inodes: state.free_inodes,
             name_max_bytes: self.name_max_bytes() as u32,
             disk_bytes: 0,
             read_only: None,

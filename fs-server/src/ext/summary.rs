@@ -43,7 +43,7 @@ impl Ext {
         let mut summary = summarize(&self.opened_superblock()?);
         self.count_free()?;
         (summary.free_blocks, summary.free_inodes) =
-            (self.notes.free_blocks, self.notes.free_inodes);
+            (self.state.free_blocks, self.state.free_inodes);
         summary.read_only = self.read_only_reason.clone();
         if self.has_journal_error {
             summary.troubles.push("its journal was aborted after errors".to_owned());

@@ -8,15 +8,15 @@ use super::Ext;
 use super::raw::features::Features;
 use super::raw::{dirent, inode};
 use super::resize::marks::borrowed_log;
-use crate::volume::{Buffer, LinkChange, NewInode, Notes, Progress, Step, Update, Volume};
+use crate::volume::{Buffer, LinkChange, NewInode, Progress, Step, Update, Volume, VolumeState};
 
 impl Volume for Ext {
     fn cache(&mut self) -> &mut Cache {
         &mut self.cache
     }
 
-    fn notes(&mut self) -> &mut Notes {
-        &mut self.notes
+    fn state(&mut self) -> &mut VolumeState {
+        &mut self.state
     }
 
     fn begin_step(&mut self, step: Step) {
@@ -86,7 +86,7 @@ impl Volume for Ext {
         self.set_clean_mark(found_corruption)
     }
 
-    fn prepare_to_seal(&mut self) -> Result<()> {
+    fn prepare_to_commit(&mut self) -> Result<()> {
         self.store_free_counts()
     }
 

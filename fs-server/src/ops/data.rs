@@ -49,7 +49,7 @@ impl Call<'_> {
         check_regular(&stat)?;
         let rest = self.buffer(from)?.skip(self.done_bytes as usize);
         let offset = match position {
-            Position::At(offset) | Position::Belated(offset) => {
+            Position::At(offset) | Position::Writeback(offset) => {
                 Some(offset).filter(|it| *it <= OFFSET_MAX).ok_or(Errno::EINVAL)? + self.done_bytes
             }
             Position::End => stat.size,
@@ -57,7 +57,7 @@ impl Call<'_> {
         let mut written = 0;
         if !rest.is_empty() {
             let end = offset + rest.len() as u64;
-            if matches!(position, Position::Belated(_)) && self.caller.is_root() {
+            if matches!(position, Position::Writeback(_)) && self.caller.is_root() {
                 self.prepare_contents(&stat, end)?;
             } else {
                 permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;

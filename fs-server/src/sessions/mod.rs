@@ -2,7 +2,7 @@
 //!
 //! The region holds a table of small records. A step does not write to the table: it stages
 //! its changes, and they go into its *intent* together with the engine's own state and the
-//! reply. The intent counts once the step's stamp is published. The changes are then made, and
+//! reply. The intent counts once the step's sequence number is published. The changes are then made, and
 //! a successor makes those of the last intent again, in case its predecessor had not finished.
 
 mod changes;
@@ -159,7 +159,7 @@ impl Sessions {
         sessions.records = vec![Record::Free; used];
         for slot in (0..used).rev() {
             if slot.is_multiple_of(SCAN_STEP_SLOTS) {
-                sessions.context.host.step();
+                sessions.context.host.kill_point();
             }
             let mut bytes = [0; SLOT_BYTES];
             sessions.shared.read(SLOTS.offset + slot * SLOT_BYTES, &mut bytes);
@@ -168,21 +168,21 @@ impl Sessions {
         Ok((sessions, Some(saved)))
     }
 
-    fn intent_offset(stamp: u64) -> usize {
-        INTENTS.offset + (stamp % 2) as usize * INTENT_BYTES
+    fn intent_offset(sequence: u64) -> usize {
+        INTENTS.offset + (sequence % 2) as usize * INTENT_BYTES
     }
 
     pub fn has_staged(&self) -> bool {
         !self.staged.is_empty()
     }
 
-    /// Saves the staged changes and `saved` as the intent of the step with this stamp.
-    pub fn write_intent(&mut self, stamp: u64, saved: &impl Serialize) -> Result<()> {
+    /// Saves the staged changes and `saved` as the intent of the step with this sequence number.
+    pub fn write_intent(&mut self, sequence: u64, saved: &impl Serialize) -> Result<()> {
         encode(&(saved, &self.staged), &mut self.scratch);
         if self.scratch.len() > INTENT_BYTES - 8 {
             return Err(Errno::E2BIG.into());
         }
-        let start = Self::intent_offset(stamp);
+        let start = Self::intent_offset(sequence);
         self.shared.write(start + 8, &self.scratch);
         self.shared.word(start).store(self.scratch.len() as u64, Release);
         Ok(())
@@ -204,7 +204,7 @@ impl Sessions {
     }
 
     fn write_slot(&mut self, slot: Slot, record: Record) {
-        self.context.host.step();
+        self.context.host.kill_point();
         encode(&record, &mut self.scratch);
         self.shared.write(SLOTS.offset + slot as usize * SLOT_BYTES, &self.scratch);
     }

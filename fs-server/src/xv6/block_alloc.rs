@@ -7,7 +7,7 @@ use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 
 use super::Xv6;
 use crate::ext::raw::bitmap;
-use crate::volume::SEAL_BLOCKS;
+use crate::volume::COMMIT_BLOCKS;
 
 /// What a step that grows a file may change besides the bitmap blocks of its one large request:
 /// the inode, the indirect block, the old last block, and two more blocks of the bitmap.
@@ -20,24 +20,24 @@ fn no_space(why: &str) -> Error {
 impl Xv6 {
     /// Allocates all of `count` blocks, from few enough blocks of the bitmap to fit the log.
     pub(super) fn allocate_blocks(&mut self, count: usize) -> Result<Vec<BlockNo>> {
-        if count as u64 > self.notes.free_blocks {
+        if count as u64 > self.state.free_blocks {
             return Err(no_space("the image has run out of blocks"));
         }
         let mut blocks = Vec::with_capacity(count);
-        let mut turns = self.layout.log_capacity() as usize - SEAL_BLOCKS - GROWTH_OTHER_BLOCKS;
+        let mut turns = self.layout.log_capacity() as usize - COMMIT_BLOCKS - GROWTH_OTHER_BLOCKS;
         while blocks.len() < count {
             // If each turn takes at least its share, the last one finishes. And if any choice of
             // bitmap blocks would do, one of them has that share.
             let missing = count - blocks.len();
             let share = missing.div_ceil(turns)..missing;
             let mut found = self.find_share(share.clone())?;
-            if found.is_none() && self.notes.shunned.pardon(&self.cache) {
+            if found.is_none() && self.state.quarantine.release(&self.cache) {
                 found = self.find_share(share)?;
             }
             let scattered = "the free blocks are too scattered for the log; grow the file in parts";
             for block in found.ok_or_else(|| no_space(scattered))? {
                 self.mark_block(block, true)?;
-                self.notes.block_cursor = block.0 + 1;
+                self.state.block_cursor = block.0 + 1;
                 blocks.push(block);
             }
             turns -= 1;
@@ -49,7 +49,7 @@ impl Xv6 {
         self.mark_block(block, false)?;
         self.cache.free(Run::new(block, 1));
         if self.is_reproducible {
-            self.notes.shunned.add(Run::new(block, 1));
+            self.state.quarantine.add(Run::new(block, 1));
         }
         Ok(())
     }
@@ -57,7 +57,7 @@ impl Xv6 {
     /// Between `share.start` and `share.end` usable blocks under one block of the bitmap.
     fn find_share(&mut self, share: Range<usize>) -> Result<Option<Vec<BlockNo>>> {
         let (bits, groups) = (self.layout.variant.bits_per_block(), self.layout.bitmap_blocks());
-        let cursor = self.notes.block_cursor % self.layout.blocks;
+        let cursor = self.state.block_cursor % self.layout.blocks;
         // The cursor's group comes twice: from the cursor, and at last from its start.
         for turn in 0..=groups {
             let start = (cursor / bits + turn) % groups * bits;
@@ -95,7 +95,7 @@ impl Xv6 {
             let bits = first..first + (end.0 - next.0) as usize;
             let Some(bit) = bitmap::find(self.cache.read(place)?, bits, false) else { break };
             let block = next + (bit - first) as u64;
-            if self.notes.shunned.first_obstacle(&self.cache, Run::new(block, 1)).is_none() {
+            if self.state.quarantine.first_obstacle(&self.cache, Run::new(block, 1)).is_none() {
                 found.push(block);
             }
             next = block + 1;
@@ -115,13 +115,13 @@ impl Xv6 {
         let (place, bit) = self.layout.bit_place(block);
         bitmap::fill(self.cache.modify(place)?, bit..bit + 1, in_use);
         let change = if in_use { -1 } else { 1 };
-        self.notes.free_blocks = self.notes.free_blocks.saturating_add_signed(change);
+        self.state.free_blocks = self.state.free_blocks.saturating_add_signed(change);
         Ok(())
     }
 
     /// The disk keeps no counts.
     pub(super) fn count_free(&mut self) -> Result<()> {
-        if self.notes.is_counted {
+        if self.state.is_counted {
             return Ok(());
         }
         let (mut blocks, mut inodes) = (0, 0);
@@ -135,8 +135,8 @@ impl Xv6 {
         for ino in self.layout.inodes() {
             inodes += u64::from(self.slot(ino)?.is_free());
         }
-        (self.notes.free_blocks, self.notes.free_inodes) = (blocks, inodes);
-        self.notes.is_counted = true;
+        (self.state.free_blocks, self.state.free_inodes) = (blocks, inodes);
+        self.state.is_counted = true;
         Ok(())
     }
 }

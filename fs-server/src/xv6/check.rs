@@ -126,7 +126,7 @@ impl Xv6 {
         };
         for ino in self.layout.inodes() {
             self.survey_inode(&mut survey, ino)?;
-            self.cache.context().host.step();
+            self.cache.context().host.kill_point();
         }
         let root = survey.tally(ROOT).inode.filter(|root| root.kind == Kind::Directory);
         if root.is_none() {
@@ -139,7 +139,7 @@ impl Xv6 {
                 let children = self.survey_directory(&mut survey, &directory, parent)?;
                 pending.extend(children.into_iter().map(|child| (child, directory.ino)));
             }
-            self.cache.context().host.step();
+            self.cache.context().host.kill_point();
         }
         Ok(survey)
     }
@@ -233,7 +233,7 @@ impl Xv6 {
             }
             stretch = stretch.or(wrong.map(|is_marked| (block, is_marked)));
             if block.is_multiple_of(bits) {
-                self.cache.context().host.step();
+                self.cache.context().host.kill_point();
             }
         }
         Ok(())

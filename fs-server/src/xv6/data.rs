@@ -55,7 +55,7 @@ impl Xv6 {
         for index in (first..map.data.len()).take(self.cache.step_data_blocks()) {
             // Once something is written, a full disk is for the next step to report.
             let has_room = self.cache.step_has_room()
-                && map.cost(index..index + 1) as u64 <= self.notes.free_blocks;
+                && map.cost(index..index + 1) as u64 <= self.state.free_blocks;
             if rest.is_empty() || index > first && !has_room {
                 break;
             }

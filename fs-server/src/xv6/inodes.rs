@@ -202,13 +202,13 @@ impl Xv6 {
     /// A cursor goes round the table. No generation tells a number's owners apart, so the longer
     /// a freed number rests, the better.
     fn allocate_inode(&mut self) -> Result<Ino> {
-        let (slots, cursor) = (self.layout.slots, self.notes.inode_cursor as u32);
+        let (slots, cursor) = (self.layout.slots, self.state.inode_cursor as u32);
         // A root that damage has freed must not become a file.
         let first = ROOT.0 + 1;
         for ino in (cursor.max(first)..slots).chain(first..cursor).map(Ino) {
             if self.slot(ino)?.is_free() {
-                self.notes.inode_cursor = u64::from(ino.0) + 1;
-                self.notes.free_inodes = self.notes.free_inodes.saturating_sub(1);
+                self.state.inode_cursor = u64::from(ino.0) + 1;
+                self.state.free_inodes = self.state.free_inodes.saturating_sub(1);
                 return Ok(ino);
             }
         }
@@ -217,7 +217,7 @@ impl Xv6 {
 
     /// It owns no blocks any more.
     pub(super) fn free_inode(&mut self, inode: Inode) -> Result<()> {
-        self.notes.free_inodes += 1;
+        self.state.free_inodes += 1;
         self.store(&Inode { raw: RawInode::new_zeroed(), ..inode })
     }
 

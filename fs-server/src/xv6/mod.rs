@@ -22,7 +22,7 @@ mod volume;
 
 use keelfs_block_server::Cache;
 
-use crate::volume::Notes;
+use crate::volume::VolumeState;
 pub use format::{Xv6Plan, format_xv6};
 use layout::Layout;
 pub use layout::Xv6Variant;
@@ -33,5 +33,5 @@ pub struct Xv6 {
     layout: Layout,
     /// Allocation must not depend on when transactions commit.
     is_reproducible: bool,
-    notes: Notes,
+    state: VolumeState,
 }

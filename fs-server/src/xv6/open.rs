@@ -9,10 +9,10 @@ use super::layout::{Layout, Xv6Variant};
 use crate::Options;
 use crate::ext::raw::get_u32;
 use crate::identify::{Format, Opening, check_length, truncated};
-use crate::volume::Notes;
+use crate::volume::VolumeState;
 
 /// The largest step is a rename, of at most eleven blocks with the start of its victim's deletion.
-/// The rest is margin, and room for the seal.
+/// The rest is margin, and room for `prepare_to_commit`.
 const LOG_MIN_BLOCKS: u64 = 15;
 
 pub fn decode_layout(head: &[u8]) -> Result<Layout> {
@@ -55,7 +55,12 @@ impl Xv6 {
 
     pub fn open(cache: Cache, head: &[u8], geometry: &Geometry) -> Result<Self> {
         let layout = decode_layout(head)?;
-        Ok(Self { cache, layout, is_reproducible: geometry.reproducible, notes: Notes::default() })
+        Ok(Self {
+            cache,
+            layout,
+            is_reproducible: geometry.reproducible,
+            state: VolumeState::default(),
+        })
     }
 }
 

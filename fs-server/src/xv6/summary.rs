@@ -27,7 +27,7 @@ impl Xv6 {
         self.count_free()?;
         let mut summary = summarize(&self.layout);
         (summary.free_blocks, summary.free_inodes) =
-            (self.notes.free_blocks, self.notes.free_inodes);
+            (self.state.free_blocks, self.state.free_inodes);
         let header = self.layout.log.start.0 * self.layout.block_bytes() as u64;
         if self.cache.read_raw(header, 4)? != [0; 4] {
             summary.troubles.push("its log needs to be replayed".to_owned());

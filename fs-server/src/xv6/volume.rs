@@ -8,7 +8,7 @@ use super::Xv6;
 use super::dir::NAME_MAX_BYTES;
 use super::layout::ROOT;
 use super::open::read_only_reason;
-use crate::volume::{Buffer, LinkChange, NewInode, Notes, Progress, Step, Update, Volume};
+use crate::volume::{Buffer, LinkChange, NewInode, Progress, Step, Update, Volume, VolumeState};
 
 fn lacks(what: &str) -> Error {
     Error::unsupported(format_args!("Operation not supported: xv6 has no {what}"))
@@ -19,8 +19,8 @@ impl Volume for Xv6 {
         &mut self.cache
     }
 
-    fn notes(&mut self) -> &mut Notes {
-        &mut self.notes
+    fn state(&mut self) -> &mut VolumeState {
+        &mut self.state
     }
 
     fn begin_step(&mut self, _: Step) {}
@@ -40,7 +40,7 @@ impl Volume for Xv6 {
     fn describe(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
         self.count_free()?;
         let freeing = freeing_bytes / self.layout.block_bytes() as u64;
-        let free_blocks = (self.notes.free_blocks + freeing).min(self.layout.data_blocks);
+        let free_blocks = (self.state.free_blocks + freeing).min(self.layout.data_blocks);
         Ok(VolumeStat {
             format: self.layout.variant.name().to_owned(),
             label: Vec::new(),
@@ -50,7 +50,7 @@ impl Volume for Xv6 {
             free_blocks,
             available_blocks: free_blocks,
             inodes: (self.layout.slots - ROOT.0).into(),
-            free_inodes: self.notes.free_inodes,
+            free_inodes: self.state.free_inodes,
             name_max_bytes: NAME_MAX_BYTES as u32,
             disk_bytes: 0,
             read_only: None,
@@ -89,7 +89,7 @@ impl Volume for Xv6 {
         Ok(())
     }
 
-    fn prepare_to_seal(&mut self) -> Result<()> {
+    fn prepare_to_commit(&mut self) -> Result<()> {
         Ok(())
     }
 

@@ -65,7 +65,7 @@ impl Job<'_> {
         let rest = |done: usize| Request::Write {
             file: Node::Handle(handle),
             position: match self.terms.gathers_writes {
-                true => Position::Belated(offset + done as u64),
+                true => Position::Writeback(offset + done as u64),
                 false => Position::At(offset + done as u64),
             },
             from: Span::new(from.offset + done, from.len - done),

@@ -86,7 +86,7 @@ impl Host for ProcessHost {
         vitals::step();
     }
 
-    fn step(&self) {
+    fn kill_point(&self) {
         vitals::step();
     }
 

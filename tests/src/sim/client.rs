@@ -1,6 +1,6 @@
 //! A client of the workload. It only submits and waits: the [`Referee`](super::referee) judges.
 //!
-//! An impatient client works as the FUSE gateway does. It mixes requests that may be put off with
+//! A non-blocking client works as the FUSE gateway does. It mixes requests that may be put off with
 //! those that may not, lets later ones pass, and repeats a request at the ring's next event.
 
 use std::collections::VecDeque;
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use keelfs_base::{Credentials, Errno};
-use keelfs_wire::file::{ClientId, Impatient, Reply};
+use keelfs_wire::file::{BlockingPolicy, ClientId, Reply};
 use libfs::raw::{Channel, Transport};
 
 use super::link::SimTransport;
@@ -22,7 +22,7 @@ use super::view::Inspector;
 
 /// With less room than this in sight, a `statfs` goes before each change.
 const AMPLE_BLOCKS: u64 = 1000;
-/// An impatient client insists on one request in this many, so none is put off for ever.
+/// A non-blocking client insists on one request in this many, so none is put off for ever.
 const REQUESTS_PER_INSISTENCE: u32 = 5;
 
 pub struct Client<'a> {
@@ -32,10 +32,10 @@ pub struct Client<'a> {
     channel: Channel,
     pub actor: Actor,
     /// Decides which requests may be put off. Without it, none may.
-    pub impatience: Option<Rng>,
+    pub nonblocking: Option<Rng>,
     in_flight: VecDeque<Op>,
     /// What must be repeated, each once the ring's events have moved on from its count.
-    put_off: VecDeque<(Op, u32)>,
+    deferred: VecDeque<(Op, u32)>,
     /// It has been told to die, so it may.
     is_doomed: bool,
 }
@@ -46,15 +46,15 @@ impl<'a> Client<'a> {
         referee.borrow_mut().welcome(link.clone());
         let (mut channel, actor) = (Channel::new(link.clone()), Actor { client: link.id, caller });
         channel.set_caller(caller);
-        let (impatience, in_flight, put_off, is_doomed) = Default::default();
-        Self { machine, referee, link, channel, actor, impatience, in_flight, put_off, is_doomed }
+        let (nonblocking, in_flight, deferred, is_doomed) = Default::default();
+        Self { machine, referee, link, channel, actor, nonblocking, in_flight, deferred, is_doomed }
     }
 
     /// Submits all of `ops` without waiting, as far as the ring has room, and then waits.
     pub fn perform(&mut self, ops: &[Op]) {
         self.submit_all(ops);
         loop {
-            if let Some((op, seen)) = self.put_off.pop_front() {
+            if let Some((op, seen)) = self.deferred.pop_front() {
                 self.await_event(seen);
                 self.submit_all(&[op]);
             } else if !self.take_reply() {
@@ -147,10 +147,10 @@ impl<'a> Client<'a> {
         };
         self.channel.buffer_mut(buffer)[..bytes.len()].copy_from_slice(bytes);
         self.await_floor();
-        let lot = self.impatience.as_mut().map(|rng| rng.u32(..REQUESTS_PER_INSISTENCE));
-        let mood = lot.is_some_and(|lot| lot > 0).then_some(Impatient::Yes);
-        self.referee.borrow_mut().announce(self.actor, op.clone(), buffer, mood);
-        self.channel.submit_with(op.request(buffer), mood).unwrap();
+        let lot = self.nonblocking.as_mut().map(|rng| rng.u32(..REQUESTS_PER_INSISTENCE));
+        let policy = lot.is_some_and(|lot| lot > 0).then_some(BlockingPolicy::NoWait);
+        self.referee.borrow_mut().announce(self.actor, op.clone(), buffer, policy);
+        self.channel.submit_with(op.request(buffer), policy).unwrap();
         self.in_flight.push_back(op.clone());
     }
 
@@ -161,7 +161,7 @@ impl<'a> Client<'a> {
         };
         match reply {
             Err(error) if error.errno() == Errno::ENOTCONN && !self.is_doomed => self.suite_ended(),
-            Ok(Reply::Later { events }) => self.put_off.push_back((op, events)),
+            Ok(Reply::WouldBlock { events }) => self.deferred.push_back((op, events)),
             _ => {}
         }
         true

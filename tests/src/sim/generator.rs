@@ -45,7 +45,7 @@ impl Generator {
         while done < operations {
             let caller = if self.profile.is_xv6() { ROOT } else { self.pick(&CALLERS) };
             let mut client = Client::new(machine, self.referee.clone(), caller);
-            client.impatience = self.rng.bool().then(|| self.rng.fork());
+            client.nonblocking = self.rng.bool().then(|| self.rng.fork());
             let end = operations.min(done + self.rng.usize(10..100));
             while done < end {
                 let batch = match done {

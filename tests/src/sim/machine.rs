@@ -239,7 +239,7 @@ impl Host for Process {
         }
     }
 
-    fn step(&self) {
+    fn kill_point(&self) {
         pause(Pause::Preempted);
     }
 

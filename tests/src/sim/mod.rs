@@ -42,7 +42,7 @@ pub struct Tally {
     pub kills_in_recovery: u64,
     /// Clients that died with a request unanswered.
     pub client_deaths: u64,
-    /// Replies that told an impatient client to ask again later.
+    /// Replies that told a non-blocking client to ask again later.
     pub late_replies: u64,
     /// Boots on a disk whose cache still held a dead suite's writes.
     pub warm_boots: u64,

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Ino, Result};
-use keelfs_wire::file::{ClientId, Impatient, OpenFlags, Reply};
+use keelfs_wire::file::{BlockingPolicy, ClientId, OpenFlags, Reply};
 use keelfs_wire::{Span, Ticket};
 use libfs::raw::Transport;
 
@@ -30,7 +30,7 @@ struct Pending {
     actor: Actor,
     op: Op,
     buffer: Span,
-    mood: Option<Impatient>,
+    policy: Option<BlockingPolicy>,
 }
 
 /// When a client's oldest request became that.
@@ -102,7 +102,7 @@ impl Referee {
     }
 
     /// The client is about to submit this.
-    pub fn announce(&mut self, actor: Actor, op: Op, buffer: Span, mood: Option<Impatient>) {
+    pub fn announce(&mut self, actor: Actor, op: Op, buffer: Span, policy: Option<BlockingPolicy>) {
         let now = self.now();
         let queue = self.queues.get_mut(&actor.client).unwrap();
         if queue.pending.is_empty() {
@@ -113,7 +113,7 @@ impl Referee {
             actor,
             op,
             buffer,
-            mood,
+            policy,
         });
     }
 
@@ -132,7 +132,7 @@ impl Referee {
         };
         let Some(queue) = self.queues.values_mut().find(is_answered) else { return };
         let (pending, since) = (queue.pending.pop_front().unwrap(), queue.since);
-        let (Pending { ticket, actor, op, buffer, mood }, ring) = (pending, queue.link.ring());
+        let (Pending { ticket, actor, op, buffer, policy }, ring) = (pending, queue.link.ring());
         let reply = ring.reply::<Reply>(ticket, &mut Vec::new());
         let said = reply.as_ref().map_err(Clone::clone).map(|reply| match (reply, &op) {
             (Reply::Length(len), Op::On(_, HandleOp::PipeWrite { .. })) => {
@@ -149,9 +149,9 @@ impl Referee {
             (Reply::Conflict(lock), _) => Said::Conflict(lock.is_some()),
             _ => Said::Done,
         });
-        if let Ok(Reply::Later { .. }) = reply {
+        if let Ok(Reply::WouldBlock { .. }) = reply {
             // Nothing has been done, so the model stays as it is.
-            assert!(mood.is_some(), "{op:?} by {actor:?} was put off, and is not impatient");
+            assert!(policy.is_some(), "{op:?} by {actor:?} was put off, and is blocking");
             self.tally.late_replies += 1;
         } else {
             self.judge(actor, &op, said, since);

@@ -77,7 +77,7 @@ impl Workers for SimWorkers {
         let request = self.in_flight[index].request.take();
         let outcome = request.as_ref().map(|request| match request.effect() {
             // It began before the failure, so it is not a write after one. This disk drops it.
-            Effect::Changes(_) if self.machine.control_page.has_failed() => Err(Errno::EIO.into()),
+            Effect::Writes(_) if self.machine.control_page.has_failed() => Err(Errno::EIO.into()),
             _ => perform(&mut self.disk, &mut self.cache, request),
         });
         // A failure that a dead driver never heard of is the supervisor's to find.

@@ -43,7 +43,7 @@ impl Checker<'_> {
     }
 
     fn check_directory(&mut self, ino: Ino) -> Result<()> {
-        self.host.step();
+        self.host.kill_point();
         let directory = &self.ext.load(ino)?;
         if directory.is_inline() {
             let data = self.ext.inline_data(directory)?;
@@ -130,7 +130,7 @@ impl Checker<'_> {
 
     /// Returns the block's records.
     fn check_leaf(&mut self, directory: &Inode, index: u64) -> Result<Vec<u8>> {
-        self.host.step();
+        self.host.kill_point();
         let block = self.ext.directory_block(directory, index)?;
         let mut bytes = self.ext.cache.read(block)?.to_vec();
         if !dirent::checksum_is_valid(&bytes, directory.seed(&self.layout)) {

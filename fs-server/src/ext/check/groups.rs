@@ -25,7 +25,7 @@ impl Checker<'_> {
     pub(super) fn check_descriptors(&mut self) -> Result<bool> {
         let mut are_sound = true;
         for number in 0..self.layout.groups {
-            self.host.step();
+            self.host.kill_point();
             let (block, offset) = self.layout.descriptor_place(number);
             let slot = offset..offset + self.layout.descriptor_bytes;
             let bytes = self.ext.cache.read(block);
@@ -37,7 +37,7 @@ impl Checker<'_> {
             return Ok(false);
         }
         for number in 0..self.layout.groups {
-            self.host.step();
+            self.host.kill_point();
             let (group, area) = (self.ext.group(number)?, self.layout.group_run(number));
             let tables = tables(&self.layout, &group);
             let is_inside = |run: &Run| run.start >= area.start && run.end() <= area.end();
@@ -62,7 +62,7 @@ impl Checker<'_> {
     pub(super) fn check_bitmaps(&mut self) -> Result<()> {
         let (mut free_clusters, mut free_inodes) = (0, 0);
         for number in 0..self.layout.groups {
-            self.host.step();
+            self.host.kill_point();
             let group = self.ext.group(number)?;
             free_clusters += self.check_block_bitmap(number, &group)?;
             free_inodes += self.check_inode_bitmap(number, &group)?;

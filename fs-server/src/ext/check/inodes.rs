@@ -45,7 +45,7 @@ impl Checker<'_> {
             let is_unused = group.flags & INODES_UNINITIALISED != 0;
             let written = if is_unused { 0 } else { per_group - group.unused_inodes };
             for index in 0..written {
-                self.host.step();
+                self.host.kill_point();
                 if index % piece_slots == 0 {
                     let last = (index + 3 * piece_slots).min(written) - 1;
                     let [first, last] =
@@ -208,7 +208,7 @@ impl Checker<'_> {
         };
         let (mut holdings, mut last_cluster) = (Holdings::default(), None);
         let mut visit = |owned| {
-            host.step();
+            host.kill_point();
             let (run, is_data) = match owned {
                 Owned::Node(block) => (Run::new(block, 1), false),
                 Owned::Data(extent) => {

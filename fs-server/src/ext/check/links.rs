@@ -113,7 +113,7 @@ impl Checker<'_> {
         }
         for group in 0..self.census.groups.len() {
             for index in 0..self.census.groups[group].len() {
-                self.host.step();
+                self.host.kill_point();
                 let ino = Ino(group as u32 * self.census.per_group + index as u32 + 1);
                 self.check_record(ino, self.census.groups[group][index]);
             }

@@ -41,8 +41,10 @@ impl Ext {
     pub(in crate::ext) fn leaf(&mut self, directory: &Inode, block: BlockNo) -> Result<&[u8]> {
         let layout = &self.layout;
         let area_bytes = dirent::area_bytes(layout.block_bytes, layout.seed);
-        let bytes =
-            self.cache.read_checked(block, directory.seal(Role::DirectoryLeaf), |bytes| {
+        let bytes = self.cache.read_checked(
+            block,
+            directory.verified_as(Role::DirectoryLeaf),
+            |bytes| {
                 let bad = |what| {
                     Err(directory.corrupt(format_args!("has {what} in directory block {block}")))
                 };
@@ -54,7 +56,8 @@ impl Ext {
                 } else {
                     bad("malformed entries")
                 }
-            })?;
+            },
+        )?;
         Ok(&bytes[..area_bytes])
     }
 
@@ -149,11 +152,14 @@ impl Ext {
         let bad = || {
             directory.corrupt(format_args!("has a wrong checksum or table in index block {block}"))
         };
-        let bytes =
-            self.cache.read_checked(block, directory.seal(Role::DirectoryIndex), |bytes| {
+        let bytes = self.cache.read_checked(
+            block,
+            directory.verified_as(Role::DirectoryIndex),
+            |bytes| {
                 let node = Node::parse(bytes, index == 0, layout.seed);
                 node.filter(|node| node.is_valid(directory.seed(layout))).map(drop).ok_or_else(bad)
-            })?;
+            },
+        )?;
         Node::parse(bytes, index == 0, layout.seed).ok_or_else(bad)
     }
 

@@ -27,7 +27,7 @@ impl Ext {
         let written = Extent { first: index, run, unwritten: false };
         let edit = self.plan_extent(inode, index..written.end(), Some(written))?;
         match self.find_extent(inode, index)? {
-            Found::Extent(whole) if edit.new_nodes > self.notes.free_blocks => {
+            Found::Extent(whole) if edit.new_nodes > self.state.free_blocks => {
                 self.write_out(inode, whole, written.end())
             }
             _ => self.store_edit(inode, edit, None),
@@ -43,7 +43,7 @@ impl Ext {
         self.check_ownable(whole.run)?;
         self.cache.zero(head.run)?;
         let mut edit = self.plan_extent(inode, head.first..end, Some(head))?;
-        let lacking = edit.new_nodes.saturating_sub(self.notes.free_blocks);
+        let lacking = edit.new_nodes.saturating_sub(self.state.free_blocks);
         let given_up = whole.slice(whole.end().saturating_sub(lacking).max(end), whole.end());
         if let Some(part) = given_up {
             self.set_extent(inode, part.first..part.end(), None)?;
@@ -73,7 +73,7 @@ impl Ext {
             let Some(doomed) = whole.slice(index, end) else { break };
             let piece = part_in(doomed, self.next_to_free(whole, doomed));
             let edit = self.plan_extent(inode, piece.first..piece.end(), None)?;
-            if edit.new_nodes > piece.run.len + self.notes.free_blocks {
+            if edit.new_nodes > piece.run.len + self.state.free_blocks {
                 // The hole is so small that it would take more blocks than it gives.
                 return self.zero_extent(doomed).map(|()| Progress::Finished);
             }

@@ -90,7 +90,7 @@ impl Ext {
         let check = |bytes: &[u8]| verify(&self.layout, inode, block, bytes);
         child(
             inode,
-            self.cache.read_checked(block, inode.seal(Role::ExtentNode), check)?,
+            self.cache.read_checked(block, inode.verified_as(Role::ExtentNode), check)?,
             depth,
             bounds,
         )

@@ -210,7 +210,7 @@ impl Superblock {
     }
 
     /// Makes `self` valid, also if only one of its sectors is written over `before`.
-    pub fn seal_over(&mut self, before: &Self) {
+    pub fn set_checksum_over(&mut self, before: &Self) {
         if self.seed().is_some() {
             self.keep_checksum_of(before);
             self.checksum = self.expected_checksum().into();

@@ -77,7 +77,9 @@ impl Commit {
         };
         let mut superblocks =
             [in_use(&found.superblock)?, in_use(&pass.superblock)?, pass.superblock.clone()];
-        superblocks.iter_mut().for_each(|superblock| superblock.seal_over(&found.superblock));
+        superblocks
+            .iter_mut()
+            .for_each(|superblock| superblock.set_checksum_over(&found.superblock));
         let (place, _) = layout.superblock_place();
         blocks.insert(place, pass.superblock_block(&superblocks[1])?);
         let (block_bytes, is_wide) = (layout.block_bytes as u64, layout.has(Features::WIDE));

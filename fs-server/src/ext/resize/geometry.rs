@@ -86,7 +86,7 @@ fn resized(old: &Geometry, blocks: u64, overflow: Overflow) -> Superblock {
     sb.overhead_clusters = 0.into();
     place_descriptors(old, &mut sb, groups, overflow);
     place_backups(old, &mut sb, groups);
-    sb.seal_over(&sb.clone());
+    sb.set_checksum_over(&sb.clone());
     sb
 }
 

@@ -306,7 +306,7 @@ impl<'a> ExtResizer<'a> {
             let mut superblock = pass.superblock.clone();
             superblock.written_at = (self.now.seconds as u32).into();
             marks::clear_growth(&mut superblock);
-            superblock.seal_over(&self.found.superblock);
+            superblock.set_checksum_over(&self.found.superblock);
             let (place, _) = pass.layout.superblock_place();
             copy.write(self.found.offset(place), &pass.superblock_block(&superblock)?)?;
         }
@@ -336,7 +336,7 @@ impl<'a> ExtResizer<'a> {
         tables::write_backups(&self.found, device)?;
         let mut superblock = self.found.superblock.clone();
         marks::clear_growth(&mut superblock);
-        superblock.seal_over(&self.found.superblock);
+        superblock.set_checksum_over(&self.found.superblock);
         device.write(superblock::OFFSET, superblock.as_bytes())?;
         device.flush()
     }

@@ -127,7 +127,7 @@ impl Ext {
         let (seed, most) = (inode.seed(&self.layout), self.cache.step_blocks());
         let (Self { layout, cache, .. }, mut stale) = (&mut *self, Vec::new());
         let mut read = |block| {
-            cache.context().host.step();
+            cache.context().host.kill_point();
             let bytes = cache.read(block)?.to_vec();
             if stale.len() < most && extent::Node::parse(&bytes).is_some() {
                 let mut wiped = bytes.clone();

@@ -52,7 +52,7 @@ impl Ext {
     }
 
     fn may_go_on(&self, effort: &Effort) -> bool {
-        self.cache.context().host.step();
+        self.cache.context().host.kill_point();
         effort.looks < STEP_LOOKS
             && effort.unread_blocks * self.block_bytes() < STEP_ZERO_BYTES
             && self.cache.step_has_room()

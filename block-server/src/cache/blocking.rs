@@ -11,8 +11,8 @@ use super::table::State;
 
 /// A quicker load is waited for, since running an operation twice costs time too.
 const SLOW_LOAD: Duration = Duration::from_millis(1);
-/// So many quick loads in a row end a slow spell.
-const SPELL_LOADS: u32 = 16;
+/// So many quick loads in a row end a slow streak.
+const SLOW_STREAK_LOADS: u32 = 16;
 /// No operation is parked while one frame in this many is being loaded.
 const PARKED_DIVISOR: usize = 4;
 const FAILED_LOADS_KEPT: usize = 16;
@@ -33,37 +33,38 @@ pub enum Awaited {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interruption {
     /// One operation can read without bound, and must not hold back the commit of those before it.
-    SealIsDue,
+    CommitIsDue,
     /// This block has been asked for, and others can be served until it arrives.
     Miss(BlockNo),
     /// It needs the running commit to end, and the next to begin.
-    WantsSeal,
+    WantsNewTransaction,
 }
 
 /// How long the operation being built may go on waiting for the disk.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Leave {
+enum Policy {
     #[default]
-    Unlimited,
-    UntilSealIsDue,
-    None,
+    Wait,
+    WaitUntilCommitIsDue,
+    NoWait,
 }
 
 #[derive(Default)]
-pub(super) struct Patience {
-    leave: Leave,
+pub(super) struct Blocking {
+    policy: Policy,
     interruption: Option<Interruption>,
     /// The operation has used a block for the first time.
     has_fresh_block: bool,
     /// How many more loads count as slow.
-    spell: u32,
+    slow_streak: u32,
     /// Whoever needs one of these waits for it, and so learns of the failure.
     failed_loads: VecDeque<Run>,
 }
 
-impl Patience {
+impl Blocking {
     pub(super) fn note_load(&mut self, run: Run, took: Duration, is_good: bool) {
-        self.spell = if took > SLOW_LOAD { SPELL_LOADS } else { self.spell.saturating_sub(1) };
+        self.slow_streak =
+            if took > SLOW_LOAD { SLOW_STREAK_LOADS } else { self.slow_streak.saturating_sub(1) };
         if !is_good {
             self.failed_loads.truncate(FAILED_LOADS_KEPT - 1);
             self.failed_loads.push_front(run);
@@ -71,7 +72,7 @@ impl Patience {
     }
 
     pub(super) fn writes_in_flight_max(&self) -> usize {
-        if self.spell > 0 { SLOW_WRITES_IN_FLIGHT } else { WRITES_IN_FLIGHT }
+        if self.slow_streak > 0 { SLOW_WRITES_IN_FLIGHT } else { WRITES_IN_FLIGHT }
     }
 
     pub(super) fn note_first_use(&mut self) {
@@ -80,18 +81,18 @@ impl Patience {
 
     /// On a slow disk the next miss would hold others up, or undo what the operation has done.
     pub(super) fn should_keep_gains(&self) -> bool {
-        self.has_fresh_block && self.spell > 0 && self.leave != Leave::Unlimited
+        self.has_fresh_block && self.slow_streak > 0 && self.policy != Policy::Wait
     }
 }
 
 impl Cache {
-    /// From now on, a read that would wait for the disk may fail instead: while a seal is due,
+    /// From now on, a read that would wait for the disk may fail instead: while a commit is due,
     /// or with `may_park` whenever the disk is slow.
     #[inline]
     pub fn allow_interruption(&mut self, may_park: bool) {
-        let parks = may_park && self.patience.spell > 0 && self.has_room_to_park();
-        self.patience.leave = if parks { Leave::None } else { Leave::UntilSealIsDue };
-        self.patience.has_fresh_block = false;
+        let parks = may_park && self.blocking.slow_streak > 0 && self.has_room_to_park();
+        self.blocking.policy = if parks { Policy::NoWait } else { Policy::WaitUntilCommitIsDue };
+        self.blocking.has_fresh_block = false;
     }
 
     /// What parked operations have asked for must stay until they run again.
@@ -102,20 +103,20 @@ impl Cache {
     /// Ends [`Self::allow_interruption`].
     #[inline]
     pub fn take_interruption(&mut self) -> Option<Interruption> {
-        self.patience.leave = Leave::Unlimited;
-        self.patience.interruption.take()
+        self.blocking.policy = Policy::Wait;
+        self.blocking.interruption.take()
     }
 
-    /// Fails the operation being built, which runs again after a seal.
-    pub fn ask_for_seal<T>(&mut self) -> Result<T> {
-        self.patience.interruption.get_or_insert(Interruption::WantsSeal);
+    /// Fails the operation being built, which runs again in a new transaction.
+    pub fn ask_for_new_transaction<T>(&mut self) -> Result<T> {
+        self.blocking.interruption.get_or_insert(Interruption::WantsNewTransaction);
         Err(Errno::EINTR.into())
     }
 
     /// Whether a read has failed only because the operation is to be parked. Each further read
     /// then starts a load, so that they overlap.
     pub fn has_missed(&self) -> bool {
-        matches!(self.patience.interruption, Some(Interruption::Miss(_)))
+        matches!(self.blocking.interruption, Some(Interruption::Miss(_)))
     }
 
     #[inline]
@@ -125,7 +126,7 @@ impl Cache {
             Awaited::Commit => self.jobs().any(|job| matches!(job, Job::Commit { .. })),
             // One write can fill two transfers.
             Awaited::Writes => {
-                self.patience.spell > 0 && self.writes_in_flight() + 2 > SLOW_WRITES_IN_FLIGHT
+                self.blocking.slow_streak > 0 && self.writes_in_flight() + 2 > SLOW_WRITES_IN_FLIGHT
             }
         }
     }
@@ -135,12 +136,12 @@ impl Cache {
     }
 
     /// Comes before a block is asked for.
-    pub(super) fn check_seal(&mut self) -> Result<()> {
-        if self.patience.leave == Leave::UntilSealIsDue && self.is_seal_due() {
-            self.patience.interruption = Some(Interruption::SealIsDue);
+    pub(super) fn check_commit_due(&mut self) -> Result<()> {
+        if self.blocking.policy == Policy::WaitUntilCommitIsDue && self.is_commit_due() {
+            self.blocking.interruption = Some(Interruption::CommitIsDue);
         }
-        match self.patience.interruption {
-            Some(Interruption::SealIsDue) => Err(Errno::EINTR.into()),
+        match self.blocking.interruption {
+            Some(Interruption::CommitIsDue) => Err(Errno::EINTR.into()),
             _ => Ok(()),
         }
     }
@@ -148,13 +149,13 @@ impl Cache {
     /// Comes before it is waited for.
     pub(super) fn check_parking(&mut self, block: BlockNo) -> Result<()> {
         let has_failed = |run: &Run| (run.start..run.end()).contains(&block);
-        if self.patience.leave != Leave::None || !self.is_loading(block) {
+        if self.blocking.policy != Policy::NoWait || !self.is_loading(block) {
             return Ok(());
         }
-        if !self.has_missed() && self.patience.failed_loads.iter().any(has_failed) {
+        if !self.has_missed() && self.blocking.failed_loads.iter().any(has_failed) {
             return Ok(());
         }
-        self.patience.interruption = Some(Interruption::Miss(block));
+        self.blocking.interruption = Some(Interruption::Miss(block));
         Err(Errno::EINTR.into())
     }
 }

@@ -1,24 +1,24 @@
 //! Keeping a reproducible build's allocation independent of when transactions commit.
 //!
 //! A freed block may be used again only once its transaction is durable, and that depends on
-//! timing. So such a build shuns what it has freed, durable or not, until nothing else is left.
+//! timing. So such a build quarantines what it has freed, durable or not, until nothing else is left.
 //! Then it waits for one commit, and starts afresh.
 
 use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::Cache;
 use serde::{Deserialize, Serialize};
 
-/// More runs than this are merged with their nearest neighbours, which shuns the gaps too.
+/// More runs than this are merged with their nearest neighbours, which quarantines the gaps too.
 const MAX_RUNS: usize = 8;
 
 /// Disjoint ranges of blocks in order, each as its start and its end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Shunned {
+pub struct Quarantine {
     ranges: [(u64, u64); MAX_RUNS],
     len: usize,
 }
 
-impl Shunned {
+impl Quarantine {
     pub fn add(&mut self, run: Run) {
         let mut ranges = self.ranges[..self.len].to_vec();
         ranges.push((run.start.0, run.end().0));
@@ -43,9 +43,9 @@ impl Shunned {
         }
     }
 
-    /// Frees the shunned blocks for use, if there are any and a commit has made that safe. If
+    /// Frees the quarantined blocks for use, if there are any and a commit has made that safe. If
     /// it has not, `ENOSPC` makes the engine commit, and try again.
-    pub fn pardon(&mut self, cache: &Cache) -> bool {
+    pub fn release(&mut self, cache: &Cache) -> bool {
         if self.len == 0 || cache.holds_blocks_back() {
             return false;
         }
@@ -60,13 +60,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_freed_block_stays_shunned_and_the_widest_gaps_stay_open() {
-        let mut shunned = Shunned::default();
+    fn every_freed_block_stays_in_quarantine_and_the_widest_gaps_stay_open() {
+        let mut quarantine = Quarantine::default();
         let starts = [900, 10, 14, 500, 100, 104, 300, 700, 200, 600, 12, 800];
-        starts.into_iter().for_each(|start| shunned.add(Run::new(BlockNo(start), 2)));
-        let covers = |block| shunned.ranges.iter().any(|range| (range.0..range.1).contains(&block));
+        starts.into_iter().for_each(|start| quarantine.add(Run::new(BlockNo(start), 2)));
+        let covers =
+            |block| quarantine.ranges.iter().any(|range| (range.0..range.1).contains(&block));
         assert!(starts.into_iter().all(|start| covers(start) && covers(start + 1)));
         assert!(![0, 400, 902].into_iter().any(covers));
-        assert_eq!(shunned.len, MAX_RUNS);
+        assert_eq!(quarantine.len, MAX_RUNS);
     }
 }
