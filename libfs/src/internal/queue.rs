@@ -198,7 +198,7 @@ impl Queue {
 
     /// Does not wait. If this fails, no answer will come.
     pub fn submit(&mut self, operation: Operation<'_>) -> Result<(), Error> {
-        self.channel.submit(request(operation)).map_err(Error::from)
+        self.channel.submit(request(operation))
     }
 
     /// Waits for the answer to the oldest operation in flight.
@@ -241,11 +241,11 @@ impl Queue {
         loop {
             let into = self.reserve(PAGE_BYTES).ok_or(Errno::EPROTO)?;
             let read = Request::ReadDir { directory, cookie, with_stats: true, into: into.0 };
-            let reply = self.channel.call(read).map_err(Error::from)?;
+            let reply = self.channel.call(read)?;
             let Reply::Entries { len, finished } = reply else { return Err(Errno::EPROTO.into()) };
             let page = decode::<Vec<file::DirEntry>>(self.bytes(into.split_at(len).0));
             let start = cookie;
-            for found in page.map_err(Error::from)? {
+            for found in page? {
                 cookie = found.cookie;
                 take(&found.name, found.stat.map(Stat::of))?;
             }
@@ -260,7 +260,7 @@ impl Queue {
 }
 
 fn answer(reply: keelfs_base::Result<Reply>) -> Result<Answer, Error> {
-    match reply.map_err(Error::from)? {
+    match reply? {
         Reply::Done => Ok(Answer::Done),
         Reply::Stat(stat) => Ok(Answer::Stat(Stat::of(stat))),
         Reply::Length(len) | Reply::Written { len, .. } => Ok(Answer::Length(len)),
