@@ -13,10 +13,10 @@ use crate::kernel::device::TRANSFER_MAX_BYTES;
 
 pub const PAGE_BYTES: usize = 4096;
 /// A page for the headers of a write, and its bytes.
-pub const INTAKE_BYTES: usize = PAGE_BYTES + TRANSFER_MAX_BYTES;
+pub const RECEIVE_BYTES: usize = PAGE_BYTES + TRANSFER_MAX_BYTES;
 /// The kernel's messages and fs-server's answers have separate room, so that reads from a slow
 /// disk cannot keep other requests out.
-pub const FOR_MESSAGES: Range<usize> = 0..2 * INTAKE_BYTES;
+pub const FOR_MESSAGES: Range<usize> = 0..2 * RECEIVE_BYTES;
 pub const FOR_ANSWERS: Range<usize> = FOR_MESSAGES.end..RING.payload_bytes;
 
 pub struct Pool {
@@ -28,7 +28,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// If the kernel has to fault a page in while it copies for a process that is being killed, it
+    /// If the kernel has to error a page in while it copies for a process that is being killed, it
     /// fails the program's call with `EIO`. So every page is made present first.
     #[allow(unsafe_code)]
     pub fn new(ring: &Ring) -> Result<Rc<Self>> {

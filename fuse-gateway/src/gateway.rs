@@ -19,18 +19,18 @@ use keelfs_wire::wait::Doorbell;
 
 use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
 use crate::caller::Caller;
+use crate::config::MountConfig;
 use crate::kernel::device::Device;
 use crate::link::{Call, Deferred, Link};
-use crate::state::handles::{self, Handles, Loose, Use};
+use crate::state::handles::{self, Handles, OwnedHandle, Use};
 use crate::state::inodes::{Inodes, Known};
-use crate::state::ledger::Ledger;
-use crate::state::notices::{Entry, LENT, STALE, ask_for_sweep};
+use crate::state::notifications::{CACHED_NAMES, Entry, INVALIDATIONS, invalidate_all};
 use crate::state::offsets::Offsets;
 use crate::state::records::{Record, Records};
+use crate::state::recovery::RecoveryState;
 use crate::tasks::{Queue, Scheduler};
-use crate::terms::Terms;
 
-/// For what the notifier can take back.
+/// For what the notifier can invalidate.
 pub const LONG_LIFETIME_SECONDS: u64 = 3600;
 /// For a name that there is no room to remember.
 const SHORT_LIFETIME_SECONDS: u64 = 1;
@@ -64,7 +64,7 @@ pub struct LockWaiter {
 
 /// What needs no successor: each starts out empty.
 #[derive(Default)]
-pub struct Passing {
+pub struct Volatile {
     /// Oldest first. Some have been closed since.
     pins: RefCell<VecDeque<(Ino, Handle)>>,
     /// How many pins are all that keeps an inode.
@@ -89,9 +89,9 @@ pub struct Passing {
 }
 
 pub struct Gateway {
-    pub terms: Terms,
+    pub config: MountConfig,
     pub device: Arc<Device>,
-    pub ledger: Ledger,
+    pub state: RecoveryState,
     pub link: Link,
     /// A sync holds up the calls behind it, so it has a ring of its own.
     pub sync_link: Link,
@@ -102,7 +102,7 @@ pub struct Gateway {
     pub offsets: Offsets,
     pub records: Records,
     pub notifier: Arc<Doorbell>,
-    pub passing: Passing,
+    pub volatile: Volatile,
 }
 
 pub fn into_stat(reply: Result<Reply>) -> Result<Stat> {
@@ -116,7 +116,7 @@ pub fn into_stat(reply: Result<Reply>) -> Result<Stat> {
 impl Gateway {
     pub async fn room(&self) {
         let has_room = || self.link.has_room_for(CALLS_AT_ONCE) && self.records.has_room();
-        self.scheduler.until(&self.passing.for_room, || has_room().then_some(())).await;
+        self.scheduler.until(&self.volatile.for_room, || has_room().then_some(())).await;
     }
 
     /// Comes after [`Self::room`].
@@ -132,7 +132,7 @@ impl Gateway {
 
     fn count(&self, request: &Request<'_>) {
         let is_other = !matches!(request, Request::Read { .. });
-        self.passing.other_calls.update(|count| count + u64::from(is_other));
+        self.volatile.other_calls.update(|count| count + u64::from(is_other));
     }
 
     /// Like [`Self::submit`], for a call that fs-server may put off, unless it often has.
@@ -147,7 +147,7 @@ impl Gateway {
     /// Waits until a call that was put off is worth another try.
     async fn await_event(&self, seen: u32) {
         let has_moved = || (self.link.ring.events() != seen).then_some(());
-        self.scheduler.until(&self.passing.for_events, has_moved).await;
+        self.scheduler.until(&self.volatile.for_events, has_moved).await;
     }
 
     pub fn submit(&self, request: Request<'_>) -> Result<Call<'_>> {
@@ -173,10 +173,10 @@ impl Gateway {
             let take = || self.pool.take(FOR_ANSWERS, len);
             // A read that was only a guess gives way.
             let buffer =
-                take().or_else(|| self.passing.next_read.take().map(drop).and_then(|()| take()));
+                take().or_else(|| self.volatile.next_read.take().map(drop).and_then(|()| take()));
             buffer.filter(|_| self.link.has_room_for(CALLS_AT_ONCE))
         };
-        self.scheduler.until(&self.passing.for_room, take).await
+        self.scheduler.until(&self.volatile.for_room, take).await
     }
 
     /// For a request that fills a buffer. Returns the part that was filled.
@@ -208,17 +208,17 @@ impl Gateway {
         }
     }
 
-    pub async fn open(&self, at: Place<'_>, flags: OpenFlags) -> Result<(Loose<'_>, Stat)> {
-        let mut loose = self.handles.take()?;
+    pub async fn open(&self, at: Place<'_>, flags: OpenFlags) -> Result<(OwnedHandle<'_>, Stat)> {
+        let mut owned = self.handles.take()?;
         let opened =
-            self.call(Request::Open { at, handle: loose.handle, flags, create: None }).await;
-        loose.may_be_open = opened.is_ok();
-        Ok((loose, into_stat(opened)?))
+            self.call(Request::Open { at, handle: owned.handle, flags, create: None }).await;
+        owned.may_be_open = opened.is_ok();
+        Ok((owned, into_stat(opened)?))
     }
 
     /// Makes every answered change durable. Those who ask during a commit share the next one.
     pub async fn sync(&self) -> Result<()> {
-        let Passing { syncs_begun, last_sync, for_sync, .. } = &self.passing;
+        let Volatile { syncs_begun, last_sync, for_sync, .. } = &self.volatile;
         let wanted = syncs_begun.get() + 1;
         let is_our_turn = || {
             let done = last_sync.borrow().0;
@@ -226,10 +226,10 @@ impl Gateway {
         };
         if self.scheduler.until(for_sync, is_our_turn).await {
             syncs_begun.set(wanted);
-            self.passing.has_changes.set(false);
+            self.volatile.has_changes.set(false);
             // Dead gateways may each have left a sync in the ring.
             let has_room = || self.sync_link.has_room_for(1).then_some(());
-            self.scheduler.until(&self.passing.for_room, has_room).await;
+            self.scheduler.until(&self.volatile.for_room, has_room).await;
             let envelope = Envelope { caller: Credentials::default(), request: Request::Sync };
             let outcome =
                 async { self.sync_link.submit(&self.scheduler, &envelope, None)?.await }.await;
@@ -242,7 +242,7 @@ impl Gateway {
     /// The kernel forgets a removed file before `unlink` returns, but may tell us only after
     /// later requests. This lets that news in first, and with it the file's space.
     pub async fn await_freed_space(&self) {
-        let Passing { unlinked, drains, for_drain, .. } = &self.passing;
+        let Volatile { unlinked, drains, for_drain, .. } = &self.volatile;
         if unlinked.get() > 0 {
             let before = drains.get();
             self.scheduler.until(for_drain, || (drains.get() != before).then_some(())).await;
@@ -254,13 +254,13 @@ impl Gateway {
 impl Gateway {
     /// Counts what a predecessor's handles are for.
     pub fn take_over_handles(&self) {
-        for (handle, purpose) in handles::all(&self.ledger) {
+        for (handle, purpose) in handles::all(&self.state) {
             let (Use::File { ino, .. } | Use::Pin { ino, .. }) = purpose else { continue };
             let Some(mut known) = self.inodes.known(ino) else { continue };
             if let Use::Pin { is_unlinked, .. } = purpose {
                 known.pin = Some(handle);
-                self.passing.pins.borrow_mut().push_back((ino, handle));
-                self.passing.unlinked.update(|count| count + usize::from(is_unlinked));
+                self.volatile.pins.borrow_mut().push_back((ino, handle));
+                self.volatile.unlinked.update(|count| count + usize::from(is_unlinked));
             } else {
                 known.opens += 1;
                 known.lockers += u32::from(purpose == Use::File { ino, has_locked: true });
@@ -275,8 +275,8 @@ impl Gateway {
     /// The inode as requests may name it.
     pub async fn hold(&self, ino: Ino) -> Result<Node> {
         if self.known(ino).map(|known| known.pin.is_none() && known.opens == 0)? {
-            let (loose, _) = self.open_known(ino, OpenFlags::empty()).await?;
-            self.pin(ino, loose);
+            let (owned, _) = self.open_known(ino, OpenFlags::empty()).await?;
+            self.pin(ino, owned);
         }
         Ok(Node::Inode(ino))
     }
@@ -286,13 +286,13 @@ impl Gateway {
     }
 
     /// Opens an inode, if it is still the file that the kernel knows.
-    pub async fn open_known(&self, ino: Ino, flags: OpenFlags) -> Result<(Loose<'_>, Stat)> {
-        let (loose, stat) = self.open(Node::Inode(ino).into(), flags).await?;
+    pub async fn open_known(&self, ino: Ino, flags: OpenFlags) -> Result<(OwnedHandle<'_>, Stat)> {
+        let (owned, stat) = self.open(Node::Inode(ino).into(), flags).await?;
         if self.inodes.generation(ino) != Some(stat.generation) {
             return Err(Errno::ESTALE.into());
         }
         self.known(ino)?.refresh(&stat);
-        Ok((loose, stat))
+        Ok((owned, stat))
     }
 
     pub async fn stat(&self, ino: Ino) -> Result<Stat> {
@@ -303,14 +303,14 @@ impl Gateway {
     }
 
     /// Makes a handle the inode's pin, or closes it if none is needed.
-    pub fn pin(&self, ino: Ino, loose: Loose<'_>) {
+    pub fn pin(&self, ino: Ino, owned: OwnedHandle<'_>) {
         let Some(mut known) = self.inodes.known(ino).filter(|known| known.pin.is_none()) else {
             return;
         };
-        let handle = loose.keep(Use::Pin { ino, is_unlinked: false });
+        let handle = owned.keep(Use::Pin { ino, is_unlinked: false });
         known.pin = Some(handle);
         drop(known);
-        let mut pins = self.passing.pins.borrow_mut();
+        let mut pins = self.volatile.pins.borrow_mut();
         pins.push_back((ino, handle));
         if pins.len() > PINS_MAX
             && let Some((ino, handle)) = pins.pop_front()
@@ -318,7 +318,7 @@ impl Gateway {
             && let Some(mut known) = self.inodes.known(ino)
         {
             known.pin = None;
-            self.handles.give_up(handle);
+            self.handles.release(handle);
         }
     }
 
@@ -332,31 +332,31 @@ impl Gateway {
         let pin = self.inodes.known(ino).and_then(|known| known.pin);
         if let Some(pin) = pin.filter(|_| self.is_unlinked(ino) != is_unlinked) {
             self.handles.set(pin, Use::Pin { ino, is_unlinked });
-            self.passing.unlinked.update(|count| if is_unlinked { count + 1 } else { count - 1 });
+            self.volatile.unlinked.update(|count| if is_unlinked { count + 1 } else { count - 1 });
         }
     }
 
     pub fn forget(&self, ino: Ino, lookups: u64) {
         if let Some(pin) =
-            (ino != self.terms.root).then(|| self.inodes.forget(ino, lookups)).flatten()
+            (ino != self.config.root).then(|| self.inodes.forget(ino, lookups)).flatten()
         {
             let was_unlinked = self.handles.get(pin) == Use::Pin { ino, is_unlinked: true };
-            self.passing.unlinked.update(|count| count - usize::from(was_unlinked));
-            self.handles.give_up(pin);
+            self.volatile.unlinked.update(|count| count - usize::from(was_unlinked));
+            self.handles.release(pin);
         }
     }
 
     /// For how many seconds the kernel may trust what it is about to be told of a name.
-    pub fn lend_name(&self, directory: Ino, name: &[u8], target: Option<&Stat>) -> u64 {
-        if !self.terms.is_shared {
+    pub fn cache_name(&self, directory: Ino, name: &[u8], target: Option<&Stat>) -> u64 {
+        if !self.config.is_shared {
             return LONG_LIFETIME_SECONDS;
         }
-        let was_crowded = LENT.is_crowded(&self.ledger);
-        let file = target.filter(|it| self.terms.gathers_writes && it.kind == Kind::File);
+        let was_crowded = CACHED_NAMES.is_crowded(&self.state);
+        let file = target.filter(|it| self.config.writeback && it.kind == Kind::File);
         let file = file.map(|it| it.ino);
-        let is_noted = LENT.push(&self.ledger, Entry { ino: directory, name, file });
+        let is_noted = CACHED_NAMES.push(&self.state, Entry { ino: directory, name, file });
         file.into_iter().for_each(|file| self.evict_if_outdated(file));
-        if !was_crowded && LENT.is_crowded(&self.ledger) {
+        if !was_crowded && CACHED_NAMES.is_crowded(&self.state) {
             self.notifier.ring();
         }
         if is_noted { LONG_LIFETIME_SECONDS } else { SHORT_LIFETIME_SECONDS }
@@ -366,16 +366,16 @@ impl Gateway {
     /// fails while the file is in use.
     pub fn evict_if_outdated(&self, ino: Ino) {
         let is_closed = || self.inodes.known(ino).is_some_and(|known| known.opens == 0);
-        if self.terms.gathers_writes && self.inodes.is_touched_itself(ino) && is_closed() {
-            self.take_back(ino, b"");
+        if self.config.writeback && self.inodes.is_touched_itself(ino) && is_closed() {
+            self.invalidate(ino, b"");
         }
     }
 
     /// Has the kernel drop an inode or, given one, a name in a directory. That may have to wait for
     /// a request to be answered, so it happens a moment later.
-    pub fn take_back(&self, ino: Ino, name: &[u8]) {
-        if !STALE.push(&self.ledger, Entry { ino, name, file: None }) {
-            ask_for_sweep(&self.ledger);
+    pub fn invalidate(&self, ino: Ino, name: &[u8]) {
+        if !INVALIDATIONS.push(&self.state, Entry { ino, name, file: None }) {
+            invalidate_all(&self.state);
         }
         self.notifier.ring();
     }

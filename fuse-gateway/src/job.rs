@@ -18,8 +18,8 @@ use crate::caller::Caller;
 use crate::gateway::{Gateway, LONG_LIFETIME_SECONDS};
 use crate::kernel::abi::{EntryOut, InHeader, RESENT};
 use crate::kernel::convert;
-use crate::state::handles::Loose;
-use crate::state::records::{Inherited, Record, Subject};
+use crate::state::handles::OwnedHandle;
+use crate::state::records::{Record, Recovered, Subject};
 
 pub struct Message {
     pub header: InHeader,
@@ -80,9 +80,9 @@ pub struct Job<'g> {
     pub caller: Caller,
     record: Cell<Option<Record>>,
     /// A predecessor has made the call.
-    inherited: Option<Inherited>,
+    recovered: Option<Recovered>,
     /// The handle of that call, until the operation takes it.
-    inherited_handle: RefCell<Option<Loose<'g>>>,
+    recovered_handle: RefCell<Option<OwnedHandle<'g>>>,
 }
 
 impl Deref for Job<'_> {
@@ -96,17 +96,17 @@ impl Deref for Job<'_> {
 impl<'g> Job<'g> {
     pub fn new(gateway: &'g Gateway, message: Message) -> Self {
         let InHeader { unique, node, uid, gid, thread, .. } = message.header;
-        let inherited =
+        let recovered =
             (unique & RESENT != 0).then(|| gateway.records.claim(unique & !RESENT)).flatten();
-        let handle = inherited.as_ref().and_then(|it| it.subject.handle);
+        let handle = recovered.as_ref().and_then(|it| it.subject.handle);
         Self {
             gateway,
             message,
-            ino: gateway.terms.ino(node),
+            ino: gateway.config.ino(node),
             caller: Caller { credentials: Credentials { uid, gid }, thread },
-            record: Cell::new(inherited.as_ref().map(|it| it.record)),
-            inherited,
-            inherited_handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
+            record: Cell::new(recovered.as_ref().map(|it| it.record)),
+            recovered,
+            recovered_handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
         }
     }
 
@@ -117,12 +117,12 @@ impl<'g> Job<'g> {
 
     /// Whether [`Self::once`] has been done already, by a gateway that then died.
     pub fn is_repeated(&self) -> bool {
-        self.inherited.is_some()
+        self.recovered.is_some()
     }
 
     /// The handle for the [`Subject`] of the operation's one call.
-    pub fn handle_for_once(&self) -> Result<Loose<'g>> {
-        self.inherited_handle.take().map_or_else(|| self.gateway.handles.take(), Ok)
+    pub fn handle_for_once(&self) -> Result<OwnedHandle<'g>> {
+        self.recovered_handle.take().map_or_else(|| self.gateway.handles.take(), Ok)
     }
 
     /// Bytes of the body, as a request may name them.
@@ -159,12 +159,12 @@ impl<'g> Job<'g> {
         subject: Subject<&[u8]>,
         request: Request<'_>,
     ) -> impl Future<Output = Result<Reply>> + use<'_, 'g> {
-        let call = match &self.inherited {
-            Some(inherited) => Err(inherited.outcome.clone()),
+        let call = match &self.recovered {
+            Some(recovered) => Err(recovered.outcome.clone()),
             None => self.record_and_submit(caller, &subject, request).map_err(Err),
         };
-        let syncs = self.terms.syncs_directories && !subject.name.is_empty();
-        self.passing.has_changes.set(true);
+        let syncs = self.config.syncs_directories && !subject.name.is_empty();
+        self.volatile.has_changes.set(true);
         async move {
             let reply = match call {
                 Ok(call) => call.await,
@@ -196,7 +196,7 @@ impl<'g> Job<'g> {
     pub fn finish(self) {
         self.record.get().into_iter().for_each(|record| self.records.finish(record));
         // What the saved outcome said of the inode may be out of date.
-        if let Some(Inherited { outcome: Ok(Reply::Stat(stat)), .. }) = &self.inherited {
+        if let Some(Recovered { outcome: Ok(Reply::Stat(stat)), .. }) = &self.recovered {
             self.inodes.known(stat.ino).into_iter().for_each(|mut known| known.doubt());
         }
     }
@@ -208,7 +208,7 @@ impl<'g> Job<'g> {
 
     /// Whether the kernel could hold the only data of this file. tar would take it for one hole.
     pub fn may_hide_data(&self, stat: &Stat) -> bool {
-        self.terms.gathers_writes && stat.kind == Kind::File && stat.sectors == 0
+        self.config.writeback && stat.kind == Kind::File && stat.sectors == 0
     }
 
     /// Gives such a file a sector while it is open.
@@ -223,11 +223,11 @@ impl<'g> Job<'g> {
             return Err(Error::corrupt(format_args!("there is no inode {}", stat.ino)));
         }
         self.inodes.announce(stat);
-        let node = self.terms.node(stat.ino);
+        let node = self.config.node(stat.ino);
         Ok(EntryOut {
             node,
             // The kernel made its root before it could ask.
-            generation: if stat.ino == self.terms.root { 0 } else { stat.generation.into() },
+            generation: if stat.ino == self.config.root { 0 } else { stat.generation.into() },
             name_seconds: name_seconds.min(self.lifetime()),
             attribute_seconds: self.lifetime(),
             attributes: convert::attributes(node, &self.shown(*stat)),
@@ -237,7 +237,7 @@ impl<'g> Job<'g> {
 
     /// The same for a name in the request's directory.
     pub fn found(&self, name: &[u8], stat: &Stat) -> Result<EntryOut> {
-        self.announce(stat, self.lend_name(self.ino, name, Some(stat)))
+        self.announce(stat, self.cache_name(self.ino, name, Some(stat)))
     }
 
     /// For a change to the request's inode of which the answer does not tell.

@@ -16,17 +16,17 @@ use keelfs_wire::wait::Doorbell;
 use nix::sched::{CloneFlags, unshare};
 use rustc_hash::FxHashSet;
 
+use crate::config::MountConfig;
 use crate::kernel::device::Device;
 use crate::state::handles::{self, Use};
 use crate::state::inodes;
-use crate::state::ledger::{Ledger, SWEEPS_DONE, SWEEPS_WANTED};
-use crate::state::notices::{Entry, LENT, STALE};
-use crate::terms::Terms;
+use crate::state::notifications::{CACHED_NAMES, Entry, INVALIDATIONS};
+use crate::state::recovery::{INVALIDATE_ALL_DONE, INVALIDATE_ALL_WANTED, RecoveryState};
 
 /// The kernel ignores news of an inode that it is still setting up from an older answer, so each
-/// is taken back a second time, after this long.
+/// is invalidated a second time, after this long.
 const REPEAT_AFTER: Duration = Duration::from_millis(25);
-/// How many lent names are expired before more urgent work is looked for.
+/// How many cached names are expired before more urgent work is looked for.
 const NAMES_AT_ONCE: usize = 4096;
 /// Above every descriptor of a gateway, which starts with none but those that it is given.
 const DESCRIPTORS_END: RawFd = 256;
@@ -39,8 +39,8 @@ pub struct Notifier {
 
 struct Work {
     device: Arc<Device>,
-    ledger: Ledger,
-    terms: Terms,
+    state: RecoveryState,
+    config: MountConfig,
     to_repeat: FxHashSet<Ino>,
     repeat_at: Option<Instant>,
 }
@@ -48,12 +48,12 @@ struct Work {
 impl Notifier {
     pub fn start(
         device: Arc<Device>,
-        ledger: Ledger,
-        terms: Terms,
+        state: RecoveryState,
+        config: MountConfig,
         bell: Arc<Doorbell>,
     ) -> io::Result<Self> {
         let mut work =
-            Work { device, ledger, terms, to_repeat: FxHashSet::default(), repeat_at: None };
+            Work { device, state, config, to_repeat: FxHashSet::default(), repeat_at: None };
         let is_to_end = Arc::new(AtomicBool::new(false));
         let (their_bell, their_end) = (Arc::clone(&bell), Arc::clone(&is_to_end));
         let thread = std::thread::Builder::new().name("notifier".into()).spawn(move || {
@@ -93,26 +93,26 @@ fn keep_only(kept: [RawFd; 2]) {
     }
 }
 
-fn open_files(ledger: &Ledger) -> impl Iterator<Item = Ino> {
-    handles::all(ledger).filter_map(|(_, purpose)| match purpose {
+fn open_files(state: &RecoveryState) -> impl Iterator<Item = Ino> {
+    handles::all(state).filter_map(|(_, purpose)| match purpose {
         Use::File { ino, .. } => Some(ino),
         _ => None,
     })
 }
 
 /// Drops the names of the stale files that nobody has open, so that the kernel forgets them.
-fn evict(device: &Device, ledger: &Ledger, terms: &Terms, end: u64) {
+fn evict(device: &Device, state: &RecoveryState, config: &MountConfig, end: u64) {
     let (mut files, mut names) = (FxHashSet::default(), FxHashSet::default());
-    STALE.peek(ledger, end, |it| files.extend(it.name.is_empty().then_some(it.ino)));
+    INVALIDATIONS.peek(state, end, |it| files.extend(it.name.is_empty().then_some(it.ino)));
     if files.is_empty() {
         return;
     }
-    open_files(ledger).for_each(|ino| _ = files.remove(&ino));
-    LENT.peek(ledger, LENT.end(ledger), |it| {
+    open_files(state).for_each(|ino| _ = files.remove(&ino));
+    CACHED_NAMES.peek(state, CACHED_NAMES.end(state), |it| {
         let is_stale = it.file.is_some_and(|file| files.contains(&file));
         // A name is in the log once for each time that it was looked up.
         if is_stale && names.insert((it.ino, it.name.to_vec())) {
-            device.drop_name(terms.node(it.ino), it.name, false);
+            device.drop_name(config.node(it.ino), it.name, false);
         }
     });
 }
@@ -120,42 +120,42 @@ fn evict(device: &Device, ledger: &Ledger, terms: &Terms, end: u64) {
 impl Work {
     /// Says whether more is waiting.
     fn round(&mut self) -> bool {
-        let Self { device, ledger, terms, to_repeat, repeat_at } = self;
+        let Self { device, state, config, to_repeat, repeat_at } = self;
         if repeat_at.take_if(|at| *at <= Instant::now()).is_some() {
-            to_repeat.drain().for_each(|ino| device.drop_attributes(terms.node(ino)));
+            to_repeat.drain().for_each(|ino| device.drop_attributes(config.node(ino)));
         }
-        let end = STALE.end(ledger);
-        if terms.gathers_writes && terms.is_shared {
-            evict(device, ledger, terms, end);
+        let end = INVALIDATIONS.end(state);
+        if config.writeback && config.is_shared {
+            evict(device, state, config, end);
         }
-        let mut take_back = |ino, name: &[u8]| {
+        let mut invalidate = |ino, name: &[u8]| {
             if name.is_empty() {
-                device.drop_pages(terms.node(ino));
+                device.drop_pages(config.node(ino));
                 to_repeat.insert(ino);
                 repeat_at.get_or_insert_with(|| Instant::now() + REPEAT_AFTER);
             } else {
-                device.drop_name(terms.node(ino), name, false);
+                device.drop_name(config.node(ino), name, false);
             }
         };
-        let expire = |it: Entry<'_>| device.drop_name(terms.node(it.ino), it.name, true);
-        while STALE.pop(ledger, end, |it| take_back(it.ino, it.name)) {}
-        let (wanted, end) = (ledger.get(SWEEPS_WANTED), LENT.end(ledger));
-        if wanted != ledger.get(SWEEPS_DONE) {
-            while LENT.pop(ledger, end, expire) {}
-            inodes::all(ledger).for_each(|ino| take_back(ino, b""));
-            ledger.store(SWEEPS_DONE, wanted);
+        let expire = |it: Entry<'_>| device.drop_name(config.node(it.ino), it.name, true);
+        while INVALIDATIONS.pop(state, end, |it| invalidate(it.ino, it.name)) {}
+        let (wanted, end) = (state.get(INVALIDATE_ALL_WANTED), CACHED_NAMES.end(state));
+        if wanted != state.get(INVALIDATE_ALL_DONE) {
+            while CACHED_NAMES.pop(state, end, expire) {}
+            inodes::all(state).for_each(|ino| invalidate(ino, b""));
+            state.store(INVALIDATE_ALL_DONE, wanted);
         }
-        let is_crowded = LENT.is_crowded(ledger);
+        let is_crowded = CACHED_NAMES.is_crowded(state);
         if is_crowded {
-            (0..NAMES_AT_ONCE).all(|_| LENT.pop(ledger, end, expire));
+            (0..NAMES_AT_ONCE).all(|_| CACHED_NAMES.pop(state, end, expire));
         }
         is_crowded
     }
 
     /// Only an open file has pages that we have not seen. The kernel writes a page that it drops.
     fn write_back_mappings(&self) {
-        for ino in open_files(&self.ledger).collect::<FxHashSet<_>>() {
-            self.device.drop_pages(self.terms.node(ino));
+        for ino in open_files(&self.state).collect::<FxHashSet<_>>() {
+            self.device.drop_pages(self.config.node(ino));
         }
     }
 }

@@ -14,16 +14,16 @@ use keelfs_wire::file::{Node, Request};
 use keelfs_wire::wait::{Doorbell, Poller};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::escort::Escort;
+use crate::affinity::Affinity;
 use crate::gateway::{Gateway, into_stat};
-use crate::intake::{Arrival, Intake};
+use crate::host::{Command, Ending, Host};
+use crate::idle_commit::IdleCommit;
 use crate::job::{Answer, Fields, Job, Message};
 use crate::kernel::abi::{RESENT, opcode};
-use crate::lull::Lull;
 use crate::notifier::Notifier;
-use crate::overseer::{Ending, Overseer, Wish};
-use crate::state::records::Inherited;
-use crate::succession::{Inheritance, take_over};
+use crate::receiver::{Arrival, Receiver};
+use crate::state::records::Recovered;
+use crate::takeover::{Resources, take_over};
 use crate::tasks::TaskId;
 use crate::{ops, watcher};
 
@@ -39,28 +39,28 @@ const ABANDON_TIMEOUT: Duration = Duration::from_secs(2);
 const CAUSES_LOGGED_MAX: usize = 100;
 
 /// Serves the mount until it is gone.
-pub fn serve(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Ending> {
-    let (terms, own_bell) = (inheritance.terms, Arc::clone(&inheritance.own_bell));
-    let gateway = take_over(inheritance, overseer)?;
-    let (device, ledger) = (Arc::clone(&gateway.device), gateway.ledger.clone());
-    let notifier = Notifier::start(device, ledger, terms, Arc::clone(&gateway.notifier))?;
-    let intake = Intake::recover(&gateway);
-    if terms.kernel_resends {
+pub fn serve(resources: Resources, host: &dyn Host) -> Result<Ending> {
+    let (config, own_bell) = (resources.config, Arc::clone(&resources.own_bell));
+    let gateway = take_over(resources, host)?;
+    let (device, state) = (Arc::clone(&gateway.device), gateway.state.clone());
+    let notifier = Notifier::start(device, state, config, Arc::clone(&gateway.notifier))?;
+    let receiver = Receiver::recover(&gateway);
+    if config.kernel_resends {
         gateway.device.resend()?;
     }
     let mut this = Loop {
         gateway: &gateway,
-        overseer,
-        intake,
+        host,
+        receiver,
         tasks: Vec::new(),
         vacant: Vec::new(),
         bell: own_bell,
         for_requests: Poller::without_spinning(),
         for_replies: Poller::default(),
-        escort: Escort::new(),
+        affinity: Affinity::new(),
         events: gateway.link.ring.events(),
         requests_since_drain: 0,
-        lull: Lull::new(),
+        idle_commit: IdleCommit::new(),
         failure: None,
         causes_logged: Vec::new(),
     };
@@ -77,19 +77,19 @@ struct Task<'g> {
 
 struct Loop<'g> {
     gateway: &'g Gateway,
-    overseer: &'g dyn Overseer,
-    intake: Intake<'g>,
+    host: &'g dyn Host,
+    receiver: Receiver<'g>,
     tasks: Vec<Option<Task<'g>>>,
     vacant: Vec<TaskId>,
     bell: Arc<Doorbell>,
     /// The kernel and fs-server are waited for in different company, so each has its own poller.
     for_requests: Poller,
     for_replies: Poller,
-    escort: Escort,
+    affinity: Affinity,
     /// The ring's events, when those who wait for them were last woken.
     events: u32,
     requests_since_drain: u32,
-    lull: Lull,
+    idle_commit: IdleCommit,
     /// Why one of the gateway's own tasks has ended.
     failure: Option<Error>,
     causes_logged: Vec<String>,
@@ -98,10 +98,10 @@ struct Loop<'g> {
 impl<'g> Loop<'g> {
     fn run(&mut self, notifier: &Notifier) -> Result<Ending> {
         let gateway = self.gateway;
-        if gateway.terms.is_shared {
+        if gateway.config.is_shared {
             self.spawn(None, async { watcher::watch(gateway).await.map(|never| match never {}) });
         }
-        if gateway.inodes.generation(gateway.terms.root).is_none() {
+        if gateway.inodes.generation(gateway.config.root).is_none() {
             self.spawn(None, async {
                 let root = gateway.call(Request::Stat { at: Node::Root.into() }).await;
                 gateway.inodes.announce(&into_stat(root)?);
@@ -110,25 +110,25 @@ impl<'g> Loop<'g> {
         }
         let (mut is_ready, mut has_finished) = (false, false);
         loop {
-            self.overseer.step();
+            self.host.step();
             self.run_tasks();
             if let Some(error) = self.failure.take() {
                 return Err(error);
             }
-            if !is_ready && gateway.inodes.generation(gateway.terms.root).is_some() {
+            if !is_ready && gateway.inodes.generation(gateway.config.root).is_some() {
                 is_ready = true;
-                self.overseer.ready();
+                self.host.ready();
             }
-            let wish = self.overseer.wish();
-            match wish {
-                Wish::Abandon => return Ok(Ending::Abandoned),
-                Wish::Finish if !has_finished && notifier.finish() => {
+            let command = self.host.command();
+            match command {
+                Command::Abandon => return Ok(Ending::Abandoned),
+                Command::Finish if !has_finished && notifier.finish() => {
                     has_finished = true;
-                    self.overseer.finished();
+                    self.host.finished();
                 }
                 _ => {}
             }
-            let timeout = (wish == Wish::Finish && !has_finished).then_some(FINISH_INTERVAL);
+            let timeout = (command == Command::Finish && !has_finished).then_some(FINISH_INTERVAL);
             match self.next_arrival(is_ready, timeout) {
                 Ok(arrival) => self.accept(arrival),
                 Err(Errno::ENODEV) => {
@@ -152,18 +152,18 @@ impl<'g> Loop<'g> {
 
     /// Runs until every task waits for something that has not come.
     fn run_tasks(&mut self) {
-        let Gateway { scheduler, link, sync_link, records, handles, passing, .. } = self.gateway;
+        let Gateway { scheduler, link, sync_link, records, handles, volatile, .. } = self.gateway;
         let mut may_be_room = false;
         loop {
-            handles.close_spent(|handle| link.post(Request::Close { handle }));
+            handles.close_released(|handle| link.post(Request::Close { handle }));
             if let Some(id) = scheduler.next() {
                 may_be_room |= self.step(id);
             } else if link.collect(scheduler, records) || sync_link.collect(scheduler, records) {
                 may_be_room = true;
             } else if std::mem::replace(&mut self.events, link.ring.events()) != self.events {
-                scheduler.wake_all(&passing.for_events);
+                scheduler.wake_all(&volatile.for_events);
             } else if std::mem::take(&mut may_be_room) {
-                scheduler.wake_all(&passing.for_room);
+                scheduler.wake_all(&volatile.for_room);
             } else {
                 return;
             }
@@ -172,25 +172,25 @@ impl<'g> Loop<'g> {
 
     /// Runs a task up to its next wait. Says whether it has ended.
     fn step(&mut self, id: TaskId) -> bool {
-        let Gateway { ledger, device, passing, .. } = self.gateway;
+        let Gateway { state, device, volatile, .. } = self.gateway;
         let Some(Task { unique, future }) = &mut self.tasks[id.0] else { return false };
         let unique = *unique;
-        ledger.begin(unique.unwrap_or(0) & !RESENT);
+        state.begin(unique.unwrap_or(0) & !RESENT);
         let Poll::Ready(answer) = future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
         else {
-            ledger.commit();
+            state.commit();
             return false;
         };
         self.tasks[id.0] = None;
         self.vacant.push(id);
         let Some(unique) = unique else {
-            ledger.commit();
+            state.commit();
             self.failure = self.failure.take().or(answer.err());
             return true;
         };
         let reply = answer.as_ref().map(Answer::bytes).map_err(|error| self.errno_for(error));
-        ledger.commit_with(unique, || device.reply(unique, reply));
-        passing.interrupted.borrow_mut().retain(|other| *other != unique & !RESENT);
+        state.commit_with(unique, || device.reply(unique, reply));
+        volatile.interrupted.borrow_mut().retain(|other| *other != unique & !RESENT);
         true
     }
 
@@ -212,15 +212,15 @@ impl<'g> Loop<'g> {
         if unique & RESENT == 0 {
             self.settle_unclaimed();
         }
-        self.requests_since_drain += u32::from(!gateway.passing.for_drain.is_empty());
+        self.requests_since_drain += u32::from(!gateway.volatile.for_drain.is_empty());
         if self.requests_since_drain == DRAIN_REQUESTS {
             self.drain();
         }
-        self.lull.note(message.header.opcode);
+        self.idle_commit.note(message.header.opcode);
         let job = Job::new(gateway, message);
-        self.escort.note(&job);
+        self.affinity.note(&job);
         self.spawn(Some(unique), async move {
-            let answer = match gateway.ledger.is_poisoned(job.unique()) {
+            let answer = match gateway.state.is_poisoned(job.unique()) {
                 false => ops::run(&job).await,
                 true => Err(Error::new(
                     Errno::EIO,
@@ -234,35 +234,35 @@ impl<'g> Loop<'g> {
 
     /// Only the wait for a lock heeds it. Everything else is soon done anyway.
     fn interrupt(&mut self, message: &Message) {
-        let Gateway { scheduler, passing, .. } = self.gateway;
+        let Gateway { scheduler, volatile, .. } = self.gateway;
         let unique = Fields(&message.body).next::<u64>().ok();
         let is_meant =
             |task: &Option<Task<'_>>| task.as_ref().is_some_and(|it| it.unique == unique);
         if let Some((unique, _)) = unique.zip(self.tasks.iter().position(is_meant)) {
-            passing.interrupted.borrow_mut().push(unique & !RESENT);
-            scheduler.wake_all(&passing.for_events);
+            volatile.interrupted.borrow_mut().push(unique & !RESENT);
+            scheduler.wake_all(&volatile.for_events);
         }
     }
 
     /// Every `FORGET` from before the requests that wait for this has been read.
     fn drain(&mut self) {
-        let Gateway { scheduler, passing, .. } = self.gateway;
+        let Gateway { scheduler, volatile, .. } = self.gateway;
         self.requests_since_drain = 0;
-        passing.drains.update(|count| count + 1);
-        scheduler.wake_all(&passing.for_drain);
+        volatile.drains.update(|count| count + 1);
+        scheduler.wake_all(&volatile.for_drain);
     }
 
     /// Requests that are sent again come first. One that has not come by now never will, since
     /// its program was killed meanwhile, and the kernel does not know that it took effect.
     fn settle_unclaimed(&mut self) {
         let gateway = self.gateway;
-        while let Some(Inherited { record, subject, .. }) = gateway.records.take_unclaimed() {
+        while let Some(Recovered { record, subject, .. }) = gateway.records.take_unclaimed() {
             gateway.inodes.touch(subject.ino);
-            gateway.take_back(subject.ino, &subject.name);
-            gateway.take_back(subject.ino, b"");
+            gateway.invalidate(subject.ino, &subject.name);
+            gateway.invalidate(subject.ino, b"");
             gateway.records.finish(record);
             drop(subject.handle.map(|handle| gateway.handles.adopt(handle)));
-            gateway.ledger.commit();
+            gateway.state.commit();
         }
     }
 
@@ -274,18 +274,18 @@ impl<'g> Loop<'g> {
         is_ready: bool,
         timeout: Option<Duration>,
     ) -> nix::Result<Option<Arrival>> {
-        let Self { gateway, intake, events, for_requests, for_replies, .. } = self;
-        let Gateway { link, sync_link, passing, handles, records, .. } = gateway;
-        let may_read = is_ready && intake.place().is_some();
-        if !passing.for_drain.is_empty() && !may_read {
+        let Self { gateway, receiver, events, for_requests, for_replies, .. } = self;
+        let Gateway { link, sync_link, volatile, handles, records, .. } = gateway;
+        let may_read = is_ready && receiver.place().is_some();
+        if !volatile.for_drain.is_empty() && !may_read {
             self.drain();
             return Ok(None);
         }
-        if may_read && (!passing.for_drain.is_empty() || records.has_unclaimed()) {
-            return intake.receive().map(Some);
+        if may_read && (!volatile.for_drain.is_empty() || records.has_unclaimed()) {
+            return receiver.receive().map(Some);
         }
         let needs_replies =
-            link.is_awaited() || !passing.for_room.is_empty() || handles.has_spent();
+            link.is_awaited() || !volatile.for_room.is_empty() || handles.has_released();
         let has_news = || {
             needs_replies && link.has_reply()
                 || sync_link.has_reply()
@@ -296,7 +296,7 @@ impl<'g> Loop<'g> {
             // With one program at work, the reply comes before another request can.
             polls += 1;
             if may_read && (!link.is_awaited() || polls % POLLS_FOR_EACH_READ == 0) {
-                arrival = intake.receive();
+                arrival = receiver.receive();
             }
             !matches!(arrival, Ok(Arrival::Nothing)) || has_news()
         };
@@ -305,8 +305,8 @@ impl<'g> Loop<'g> {
         {
             return arrival.map(|it| Some(it).filter(|it| !matches!(it, Arrival::Nothing)));
         }
-        if !is_due && passing.has_changes.get() && self.lull.is_time_to_commit() {
-            passing.has_changes.set(!sync_link.post(Request::Sync));
+        if !is_due && volatile.has_changes.get() && self.idle_commit.is_time_to_commit() {
+            volatile.has_changes.set(!sync_link.post(Request::Sync));
         }
         if needs_replies {
             link.ring.announce_client_sleep();
@@ -314,7 +314,7 @@ impl<'g> Loop<'g> {
         sync_link.ring.announce_client_sleep();
         link.ring.announce_event_sleep();
         if !has_news() && self.sleep(may_read, timeout) {
-            return self.intake.receive().map(Some);
+            return self.receiver.receive().map(Some);
         }
         Ok(None)
     }
@@ -323,7 +323,7 @@ impl<'g> Loop<'g> {
     fn sleep(&self, may_read: bool, timeout: Option<Duration>) -> bool {
         let sources = [self.bell.as_fd(), self.gateway.device.as_fd()];
         let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
-        self.overseer.wait(&mut || {
+        self.host.wait(&mut || {
             let _ = ppoll(&mut sources[..1 + usize::from(may_read)], timeout.map(Into::into), None);
         });
         if sources[0].any() == Some(true) {
@@ -352,7 +352,7 @@ impl<'g> Loop<'g> {
             && !self.causes_logged.iter().any(|logged| logged == cause)
         {
             self.causes_logged.push(cause.to_owned());
-            self.overseer.warn(cause);
+            self.host.warn(cause);
         }
         error.errno()
     }

@@ -1,7 +1,7 @@
-//! The task that hears what other clients change, and has the notifier take it back.
+//! The task that hears what other clients change, and has the notifier invalidate it.
 //!
 //! It asks on the gateway's own ring, because fs-server reports to each client the changes of all
-//! the others. Its place in their log moves only once the notices are in the ledger.
+//! the others. Its place in their log moves only once the invalidations are in the recovery state.
 
 use std::convert::Infallible;
 
@@ -11,8 +11,8 @@ use rustc_hash::FxHashSet;
 
 use crate::gateway::Gateway;
 use crate::state::handles::{self, Use};
-use crate::state::ledger::CHANGE_CURSOR;
-use crate::state::notices::ask_for_sweep;
+use crate::state::notifications::invalidate_all;
+use crate::state::recovery::CHANGE_CURSOR;
 
 const PAGE_BYTES: usize = 256 << 10;
 
@@ -23,14 +23,14 @@ pub async fn watch(gateway: &Gateway) -> Result<Infallible> {
         let seen = ring.events();
         if !hear(gateway).await? {
             let has_news = || (ring.events() != seen).then_some(());
-            gateway.scheduler.until(&gateway.passing.for_events, has_news).await;
+            gateway.scheduler.until(&gateway.volatile.for_events, has_news).await;
         }
     }
 }
 
 /// Says whether there were any changes, after which there may be more.
 async fn hear(gateway: &Gateway) -> Result<bool> {
-    let cursor = gateway.ledger.get(CHANGE_CURSOR).checked_sub(1);
+    let cursor = gateway.state.get(CHANGE_CURSOR).checked_sub(1);
     let ask = |into| Request::Changes { cursor, into };
     let (page, Reply::Changes { cursor, lost, .. }) = gateway.fetch(PAGE_BYTES, ask).await? else {
         return Err(Errno::EPROTO.into());
@@ -46,12 +46,12 @@ async fn hear(gateway: &Gateway) -> Result<bool> {
     let mut doubted = changed.clone();
     if lost {
         gateway.inodes.touch_all();
-        doubted.extend(handles::all(&gateway.ledger).filter_map(|(_, purpose)| match purpose {
+        doubted.extend(handles::all(&gateway.state).filter_map(|(_, purpose)| match purpose {
             Use::Pin { ino, .. } => Some(ino),
             _ => None,
         }));
     }
-    // First, so that a name which the kernel looks up in a removed directory after the notice is
+    // First, so that a name which the kernel looks up in a removed directory after the invalidation is
     // known to be in one.
     for ino in doubted {
         if gateway.inodes.known(ino).is_some_and(|known| known.pin.is_some())
@@ -62,14 +62,14 @@ async fn hear(gateway: &Gateway) -> Result<bool> {
     }
     for change in &changes {
         if let (Change::Entry { name, .. }, Some(directory)) = (change, subject(change)) {
-            gateway.take_back(directory, name);
+            gateway.invalidate(directory, name);
         }
     }
-    changed.iter().for_each(|ino| gateway.take_back(*ino, b""));
+    changed.iter().for_each(|ino| gateway.invalidate(*ino, b""));
     if lost {
-        ask_for_sweep(&gateway.ledger);
+        invalidate_all(&gateway.state);
         gateway.notifier.ring();
     }
-    gateway.ledger.set(CHANGE_CURSOR, cursor + 1);
+    gateway.state.set(CHANGE_CURSOR, cursor + 1);
     Ok(!changes.is_empty())
 }

@@ -15,8 +15,8 @@ use ipc_channel::ipc::{IpcReceiver, IpcSender};
 use keelfs_base::{Error, Result, socket};
 use keelfs_disk_driver::Injection;
 use keelfs_fs_server::Options;
-use keelfs_fuse_gateway::Terms;
-use keelfs_fuse_gateway::mounting::Site;
+use keelfs_fuse_gateway::MountConfig;
+use keelfs_fuse_gateway::mounting::MountPoint;
 use keelfs_image::Grant;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::{Failpoint, Notice, Region, Service};
@@ -111,9 +111,9 @@ pub enum Role {
     BlockServer,
     /// Descriptors: the block ring, the sessions, and those of each client.
     FsServer { options: Options, clients: Vec<Attachment> },
-    /// Its only descriptors: the FUSE device, the ledger, its two rings, fs-server's doorbell and
+    /// Its only descriptors: the FUSE device, the recovery state, its two rings, fs-server's doorbell and
     /// its own.
-    Gateway { terms: Terms, site: Option<Site> },
+    Gateway { config: MountConfig, mount_point: Option<MountPoint> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use clap::{Args, ValueHint};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 use keelfs_base::{Errno, Error, Result, about, socket};
-use keelfs_fuse_gateway::Terms;
+use keelfs_fuse_gateway::MountConfig;
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
@@ -147,9 +147,13 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
     let mount = Mount::new(inside.report()?.1.pop().ok_or(Errno::EPROTO)?.into(), None);
     let run = || {
         let is_shared = args.socket.is_some();
-        let terms =
-            Terms { enforces_permissions: true, maker_owns: true, is_shared, ..Terms::default() };
-        mount.serve(&suite, &volume, terms, true)?;
+        let config = MountConfig {
+            enforces_permissions: true,
+            maker_owns: true,
+            is_shared,
+            ..MountConfig::default()
+        };
+        mount.serve(&suite, &volume, config, true)?;
         args.socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket))?;
         listen(&suite, inside, events)?;
         if has_come() {

@@ -1,7 +1,7 @@
 //! `-o`. As for mount(8), a later option overrides an earlier one.
 
 use clap::ValueEnum;
-use keelfs_fuse_gateway::{AccessTimes, Terms, mounting};
+use keelfs_fuse_gateway::{AccessTimes, MountConfig, mounting};
 use nix::mount::MsFlags;
 
 use super::args::{MountArgs, Owner};
@@ -56,7 +56,7 @@ const FOR_THE_KERNEL: [&str; 4] = ["context", "fscontext", "defcontext", "rootco
 pub(super) struct Settings {
     pub kernel: mounting::Options,
     /// Without what depends on the volume and the kernel.
-    pub terms: Terms,
+    pub config: MountConfig,
 }
 
 /// Splits at the commas that are not in quotes.
@@ -75,7 +75,7 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
     let mut kernel =
         mounting::Options { source: printable(&source).to_string(), flags, words: Vec::new() };
-    let (mut access_times, mut gathers_writes) = (AccessTimes::Never, false);
+    let (mut access_times, mut writeback) = (AccessTimes::Never, false);
     let (mut checks_permissions, mut fakes_root, mut skips_recovery) = (false, false, false);
     for word in std::mem::take(&mut args.words).iter().flat_map(|list| split(list)) {
         let bad = |why: String| format!("-o {word}: {why}");
@@ -87,8 +87,8 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
             ("noatime", None) => access_times = AccessTimes::Never,
             ("atime" | "relatime" | "nostrictatime", None) => access_times = AccessTimes::Relative,
             ("strictatime" | "norelatime", None) => access_times = AccessTimes::Always,
-            ("writeback", None) => gathers_writes = true,
-            ("nowriteback", None) => gathers_writes = false,
+            ("writeback", None) => writeback = true,
+            ("nowriteback", None) => writeback = false,
             ("allow_other", None) => args.allow_other = true,
             ("default_permissions", None) => checks_permissions = true,
             ("fakeroot", None) => fakes_root = true,
@@ -135,17 +135,17 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
     let enforces_permissions = (args.allow_other || checks_permissions) && !fakes_root;
     kernel.words.extend(args.allow_other.then(|| "allow_other".into()));
     kernel.words.extend(enforces_permissions.then(|| "default_permissions".into()));
-    let terms = Terms {
+    let config = MountConfig {
         enforces_permissions,
         maker_owns: args.owner.map_or(enforces_permissions, |owner| owner == Owner::Maker),
         is_shared: args.socket.is_some(),
-        gathers_writes,
+        writeback,
         access_times,
         directory_access_times: !kernel.flags.contains(MsFlags::MS_NODIRATIME),
         syncs_directories: kernel.flags.intersects(MsFlags::MS_DIRSYNC | MsFlags::MS_SYNCHRONOUS),
-        ..Terms::default()
+        ..MountConfig::default()
     };
-    Ok(Settings { kernel, terms })
+    Ok(Settings { kernel, config })
 }
 
 #[cfg(test)]
@@ -167,15 +167,19 @@ mod tests {
             MsFlags::MS_NODEV | MsFlags::MS_NOEXEC | MsFlags::MS_NOATIME
         );
         assert_eq!(settings.kernel.words, ["context=\"a,b\""]);
-        let terms =
-            |list| parse(list).map(|(_, it)| (it.terms.enforces_permissions, it.terms.maker_owns));
-        assert_eq!(terms("allow_other"), Ok((true, true)));
-        assert_eq!(terms("allow_other,fakeroot"), Ok((false, false)));
-        assert_eq!(terms("owner=maker"), Ok((false, true)));
-        let gathers = |list| parse(list).unwrap().1.terms.gathers_writes;
-        assert_eq!(["rw", "writeback", "writeback,nowriteback"].map(gathers), [false, true, false]);
+        let config = |list| {
+            parse(list).map(|(_, it)| (it.config.enforces_permissions, it.config.maker_owns))
+        };
+        assert_eq!(config("allow_other"), Ok((true, true)));
+        assert_eq!(config("allow_other,fakeroot"), Ok((false, false)));
+        assert_eq!(config("owner=maker"), Ok((false, true)));
+        let is_writeback = |list| parse(list).unwrap().1.config.writeback;
+        assert_eq!(
+            ["rw", "writeback", "writeback,nowriteback"].map(is_writeback),
+            [false, true, false]
+        );
         for bad in ["nonsense", "offset=x", "partition=0", "norecovery", "remount"] {
-            assert!(terms(bad).unwrap_err().contains(bad), "{bad}");
+            assert!(config(bad).unwrap_err().contains(bad), "{bad}");
         }
     }
 }

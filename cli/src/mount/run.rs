@@ -54,27 +54,28 @@ fn serve(
     target: Target,
     starter: Option<Starter>,
 ) -> Result<ExitCode> {
-    let Settings { mut kernel, terms } = settings;
+    let Settings { mut kernel, config: mount_config } = settings;
     let config = args.options.config(&args.image)?;
     config.stop_on_signals()?;
     let suite = Suite::start(config)?;
     let volume = describe_volume(&suite)?;
     kernel.flags.set(MsFlags::MS_RDONLY, volume.read_only.is_some());
     let name = printable(&args.directory);
-    let (device, site) = match target {
+    let (device, mount_point) = match target {
         Target::Given(device) => (device, None),
         Target::Directory(directory) => {
             let mounted = mounting::mount(&directory, &kernel);
-            let (device, site) =
+            let (device, mount_point) =
                 mounted.map_err(|error| about(format_args!("cannot mount on {name}"), error))?;
-            (device, Some(site))
+            (device, Some(mount_point))
         }
     };
-    let is_plain = site.is_some() && args.owner.is_none() && !terms.maker_owns;
-    let farewell = site.as_ref().and_then(|site| Farewell::offer(site.identity));
-    let mount = Mount::new(device, site);
+    let is_plain = mount_point.is_some() && args.owner.is_none() && !mount_config.maker_owns;
+    let farewell =
+        mount_point.as_ref().and_then(|mount_point| Farewell::offer(mount_point.identity));
+    let mount = Mount::new(device, mount_point);
     let start = || {
-        mount.serve(&suite, &volume, terms, !args.without_resend)?;
+        mount.serve(&suite, &volume, mount_config, !args.without_resend)?;
         if is_plain && volume.read_only.is_none() && !nix::unistd::geteuid().is_root() {
             complain(
                 "new files will belong to root, which hinders install and cp -p; see --owner maker and `keelfs exec`",
@@ -93,7 +94,7 @@ fn serve(
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {
         // Their writer may never have heard of it.
-        (Ok(()), Ok(_)) if has_lost_pages && terms.gathers_writes => Err(Error::new(
+        (Ok(()), Ok(_)) if has_lost_pages && mount_config.writeback => Err(Error::new(
             Errno::EIO,
             "the mount has ended, but some gathered writes could not be stored",
         )),

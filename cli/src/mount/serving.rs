@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keelfs_base::{Errno, Result, VolumeStat, about};
-use keelfs_fuse_gateway::mounting::Site;
-use keelfs_fuse_gateway::{AccessTimes, Device, Ledger, Terms};
+use keelfs_fuse_gateway::mounting::MountPoint;
+use keelfs_fuse_gateway::{AccessTimes, Device, MountConfig, RecoveryState};
 use keelfs_wire::file::{Reply, Request};
 
 use keelfs_supervisor::suite::{Mounted, Suite};
@@ -27,8 +27,8 @@ pub(crate) fn describe_volume(suite: &Suite) -> Result<VolumeStat> {
 pub(crate) struct Mount {
     device: Arc<Device>,
     /// `None` if the mount is someone else's to remove.
-    site: Option<Site>,
-    ledger: OnceCell<Ledger>,
+    mount_point: Option<MountPoint>,
+    state: OnceCell<RecoveryState>,
 }
 
 pub(crate) struct Ended {
@@ -36,13 +36,13 @@ pub(crate) struct Ended {
     pub served: Result<()>,
     /// Whether it was still there.
     pub removed: Result<bool>,
-    /// Whether changes to mapped files, or gathered writes, could not be stored.
+    /// Whether changes to mapped files, or cached writes, could not be stored.
     pub has_lost_pages: bool,
 }
 
 impl Mount {
-    pub fn new(device: Device, site: Option<Site>) -> Self {
-        Self { device: Arc::new(device), site, ledger: OnceCell::new() }
+    pub fn new(device: Device, mount_point: Option<MountPoint>) -> Self {
+        Self { device: Arc::new(device), mount_point, state: OnceCell::new() }
     }
 
     /// Returns once a gateway is serving. Call [`Self::end`] also if it fails.
@@ -50,23 +50,23 @@ impl Mount {
         &self,
         suite: &Suite,
         volume: &VolumeStat,
-        mut terms: Terms,
+        mut config: MountConfig,
         may_resend: bool,
     ) -> Result<()> {
-        terms.root = volume.root;
+        config.root = volume.root;
         if volume.read_only.is_some() {
-            terms.access_times = AccessTimes::Never;
+            config.access_times = AccessTimes::Never;
         }
-        self.device.negotiate(&mut terms)?;
-        terms.kernel_resends &= may_resend;
-        let ledger = Ledger::create(volume.inodes);
-        let ledger =
-            ledger.map_err(|error| about("cannot make the gateway's shared memory", error))?;
+        self.device.negotiate(&mut config)?;
+        config.kernel_resends &= may_resend;
+        let state = RecoveryState::create(volume.inodes);
+        let state =
+            state.map_err(|error| about("cannot make the gateway's shared memory", error))?;
         suite.serve_mount(Mounted {
             device: Arc::clone(&self.device),
-            site: self.site.clone(),
-            terms,
-            ledger: self.ledger.get_or_init(|| ledger).clone(),
+            mount_point: self.mount_point.clone(),
+            config,
+            state: self.state.get_or_init(|| state).clone(),
         })
     }
 
@@ -74,7 +74,7 @@ impl Mount {
     /// `ENOTCONN` once the suite has stopped.
     pub fn end(self, suite: &Suite) -> Ended {
         let has_gateway = suite.finish_mount();
-        let found = self.site.map(|site| site.find(&self.device));
+        let found = self.mount_point.map(|mount_point| mount_point.find(&self.device));
         if has_gateway != Ok(true) && self.device.is_connected() {
             for _ in 0..REFUSALS {
                 self.device.refuse_requests();
@@ -87,7 +87,7 @@ impl Mount {
         Ended {
             served: has_gateway.map(drop),
             removed: found.map_or(Ok(false), |found| found.remove()),
-            has_lost_pages: self.ledger.get().is_some_and(Ledger::has_lost_pages),
+            has_lost_pages: self.state.get().is_some_and(RecoveryState::has_lost_pages),
         }
     }
 }

@@ -93,7 +93,7 @@ pub mod valid {
 }
 
 /// What the gateway can say unasked.
-pub mod notice {
+pub mod notify {
     pub const STALE_INODE: i32 = 2;
     pub const STALE_NAME: i32 = 3;
     pub const STORE: i32 = 4;

@@ -8,8 +8,8 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::abi::{self, InHeader, InitIn, InitOut, OutHeader, feature, notice, opcode};
-use crate::terms::Terms;
+use super::abi::{self, InHeader, InitIn, InitOut, OutHeader, feature, notify, opcode};
+use crate::config::MountConfig;
 
 /// The kernel's own limit unless it is tuned.
 pub const TRANSFER_MAX_BYTES: usize = 1 << 20;
@@ -48,8 +48,8 @@ impl AsFd for Device {
 }
 
 impl Device {
-    /// Answers the first request of a new mount, and adds to `terms` what the kernel can do.
-    pub fn negotiate(&self, terms: &mut Terms) -> Result<()> {
+    /// Answers the first request of a new mount, and adds to `config` what the kernel can do.
+    pub fn negotiate(&self, config: &mut MountConfig) -> Result<()> {
         fcntl(self, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         while self.wait(GREETING_MILLISECONDS) == Err(Errno::EINTR) {}
         let mut message = vec![0; MESSAGE_MAX_BYTES];
@@ -71,19 +71,19 @@ impl Device {
             )));
         }
         let offered = u64::from(offer.flags) | u64::from(more_flags) << 32;
-        terms.kernel_opens_directories = offered & feature::NO_OPENDIR != 0;
-        terms.kernel_resends = offered & feature::RESEND != 0;
+        config.kernel_opens_directories = offered & feature::NO_OPENDIR != 0;
+        config.kernel_resends = offered & feature::RESEND != 0;
         // Taking ACLs makes the kernel check permissions. Without it, they are only stored.
-        let acls = if terms.enforces_permissions { feature::POSIX_ACL } else { 0 };
-        let locks = if terms.is_shared { feature::POSIX_LOCKS } else { 0 };
-        terms.gathers_writes &= offered & feature::WRITEBACK_CACHE != 0;
-        let gathering = if terms.gathers_writes { feature::WRITEBACK_CACHE } else { 0 };
+        let acls = if config.enforces_permissions { feature::POSIX_ACL } else { 0 };
+        let locks = if config.is_shared { feature::POSIX_LOCKS } else { 0 };
+        config.writeback &= offered & feature::WRITEBACK_CACHE != 0;
+        let writeback = if config.writeback { feature::WRITEBACK_CACHE } else { 0 };
         let page_bytes = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096);
         let answer = InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,
             read_ahead_bytes: offer.read_ahead_bytes,
-            flags: (offered & (WANTED | acls | locks | gathering)) as u32,
+            flags: (offered & (WANTED | acls | locks | writeback)) as u32,
             background_max: BACKGROUND_REQUESTS_MAX,
             congestion_threshold: BACKGROUND_REQUESTS_MAX / 4 * 3,
             write_max_bytes: TRANSFER_MAX_BYTES as u32,
@@ -135,7 +135,7 @@ impl Device {
 
     /// Puts every unanswered request back at the head of the kernel's queue.
     pub(crate) fn resend(&self) -> nix::Result<()> {
-        self.send(notice::RESEND, 0, [&[], &[]])
+        self.send(notify::RESEND, 0, [&[], &[]])
     }
 
     /// Fails the requests that wait, with those that a dead gateway took if the kernel can.
@@ -155,12 +155,12 @@ impl Device {
 /// A notification fails only if the kernel has nothing to drop, or the mount is gone.
 impl Device {
     pub(crate) fn drop_attributes(&self, node: u64) {
-        let _ = self.send(notice::STALE_INODE, 0, [[node, u64::MAX, 0].as_bytes(), &[]]);
+        let _ = self.send(notify::STALE_INODE, 0, [[node, u64::MAX, 0].as_bytes(), &[]]);
     }
 
     /// Also writes back the dirty pages. It may wait for requests to be answered.
     pub(crate) fn drop_pages(&self, node: u64) {
-        let _ = self.send(notice::STALE_INODE, 0, [[node, 0, 0].as_bytes(), &[]]);
+        let _ = self.send(notify::STALE_INODE, 0, [[node, 0, 0].as_bytes(), &[]]);
     }
 
     /// A name that is only `suspect` is checked on its next use. One that is dropped is cut off
@@ -168,12 +168,12 @@ impl Device {
     pub(crate) fn drop_name(&self, directory: u64, name: &[u8], is_suspect: bool) {
         let fields = [name.len() as u32, is_suspect.into()];
         let message = [directory.as_bytes(), fields.as_bytes(), name, b"\0"].concat();
-        let _ = self.send(notice::STALE_NAME, 0, [&message, &[]]);
+        let _ = self.send(notify::STALE_NAME, 0, [&message, &[]]);
     }
 
     /// Puts the first bytes of a file in the kernel's cache.
     pub(crate) fn store(&self, node: u64, bytes: &[u8]) {
         let fields = [[node, 0].as_bytes(), [bytes.len() as u32, 0].as_bytes()].concat();
-        let _ = self.send(notice::STORE, 0, [&fields, bytes]);
+        let _ = self.send(notify::STORE, 0, [&fields, bytes]);
     }
 }

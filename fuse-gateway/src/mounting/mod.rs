@@ -1,7 +1,7 @@
 //! Making a mount, and removing that one and no other.
 
 mod helper;
-mod site;
+mod mount_point;
 pub mod table;
 
-pub use site::{Found, Options, Site, identify, mount, mount_directly, unmount};
+pub use mount_point::{Found, MountPoint, Options, identify, mount, mount_directly, unmount};

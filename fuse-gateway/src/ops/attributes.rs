@@ -83,7 +83,7 @@ impl Job<'_> {
     }
 
     pub fn is_privileged(&self) -> bool {
-        !self.terms.enforces_permissions || self.caller.credentials.is_root()
+        !self.config.enforces_permissions || self.caller.credentials.is_root()
     }
 
     /// The kernel asks for `security.capability` before it writes to a file or changes its owner.

@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 use crate::gateway::into_stat;
 use crate::job::{Answer, Job};
 use crate::kernel::abi::{DirectoryEntry, EntryOut, TransferIn};
-use crate::state::ledger::STEP_MAX_CHANGES;
+use crate::state::recovery::STEP_MAX_CHANGES;
 
 /// An entry takes about as much in fs-server's page as in the kernel's. This much more leaves
 /// one over, whose cookie says what offset the one before it can have.
@@ -48,7 +48,7 @@ impl Job<'_> {
         if offset < DOTS {
             let at = self.child(self.ino, b"..").await?;
             let Stat { ino, .. } = into_stat(self.call(Request::Stat { at }).await)?;
-            page.add(b"..", self.terms.node(ino), Kind::Directory, DOTS, EntryOut::default());
+            page.add(b"..", self.config.node(ino), Kind::Directory, DOTS, EntryOut::default());
         }
         let Some(cookie) = self.offsets.cookie(if offset > DOTS { offset } else { 0 }) else {
             return Ok(Answer::EMPTY);
@@ -70,7 +70,7 @@ impl Job<'_> {
             // Without attributes the entry is only listed. Using it gives the error.
             let found = entry.stat.and_then(|stat| self.found(&entry.name, &stat).ok());
             let (node, offset) =
-                (self.terms.node(entry.ino), self.offsets.offset(entry.cookie, next));
+                (self.config.node(entry.ino), self.offsets.offset(entry.cookie, next));
             page.add(&entry.name, node, entry.kind, offset, found.unwrap_or_default());
         }
         Ok(Answer::Bytes(page.bytes))

@@ -34,7 +34,7 @@ impl Job<'_> {
         if self.handles.get(handle) == (Use::File { ino: self.ino, has_locked: false }) {
             self.handles.set(handle, Use::File { ino: self.ino, has_locked: true });
             // The lock must not exist before a successor would know to look for it.
-            self.ledger.commit();
+            self.state.commit();
             self.known(self.ino)?.lockers += 1;
         }
         let seen = self.link.ring.events();
@@ -43,22 +43,22 @@ impl Job<'_> {
             outcome => return outcome.map(drop),
         }
         let waiter = LockWaiter { unique: self.unique(), caller: self.caller, handle, lock };
-        self.passing.lock_waiters.borrow_mut().push(waiter);
+        self.volatile.lock_waiters.borrow_mut().push(waiter);
         let outcome = self.wait_for_lock(waiter, seen).await;
-        self.passing.lock_waiters.borrow_mut().retain(|it| it.unique != waiter.unique);
+        self.volatile.lock_waiters.borrow_mut().retain(|it| it.unique != waiter.unique);
         outcome
     }
 
     /// Tries again whenever a lock has gone since the ring's events were `seen`.
     async fn wait_for_lock(&self, waiter: LockWaiter, mut seen: u32) -> Result<()> {
-        let is_interrupted = || self.passing.interrupted.borrow().contains(&waiter.unique);
+        let is_interrupted = || self.volatile.interrupted.borrow().contains(&waiter.unique);
         if self.would_deadlock(waiter).await {
             return Err(Errno::EDEADLK.into());
         }
         loop {
             let has_news =
                 || Some(self.link.ring.events()).filter(|now| *now != seen || is_interrupted());
-            seen = self.scheduler.until(&self.passing.for_events, has_news).await;
+            seen = self.scheduler.until(&self.volatile.for_events, has_news).await;
             if is_interrupted() {
                 return Err(Errno::EINTR.into());
             }
@@ -75,7 +75,7 @@ impl Job<'_> {
         let mut chain = vec![first];
         while let Some(last) = chain.last().filter(|_| chain.len() <= DEADLOCK_STEPS_MAX) {
             let Ok(Some(holder)) = self.test_lock(last.handle, last.lock).await else { break };
-            let waiters = self.passing.lock_waiters.borrow();
+            let waiters = self.volatile.lock_waiters.borrow();
             if holder.owner == first.lock.owner {
                 // Another may have found the same circle meanwhile, and been refused.
                 let waits = |link: &LockWaiter| waiters.iter().any(|it| it.unique == link.unique);

@@ -40,7 +40,7 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
             let drops_set_id = asked.valid & valid::DROP_SET_ID != 0;
             let is_after_writes = asked.valid == valid::MODIFIED | valid::CHANGED | valid::FILE;
             match job.set_attributes(convert::changes(&asked), drops_set_id).await {
-                // `chattr +a` or `+i` forbids it. The gathered writes have set the times anyway.
+                // `chattr +a` or `+i` forbids it. The cached writes have set the times anyway.
                 Err(error) if is_after_writes && error.errno() == Errno::EPERM => {
                     job.stat(job.ino).await.map(described)
                 }
@@ -61,11 +61,11 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
             let MakeDirectoryIn { mode, umask } = fields.next()?;
             job.make_directory(fields.name()?, job.creation(mode, umask)).await
         }
-        opcode::LINK => job.add_link(job.terms.ino(fields.next()?), fields.name()?).await,
+        opcode::LINK => job.add_link(job.config.ino(fields.next()?), fields.name()?).await,
         opcode::UNLINK => job.remove(fields.name()?, false).await.map(done),
         opcode::RMDIR => job.remove(fields.name()?, true).await.map(done),
         opcode @ (opcode::RENAME | opcode::RENAME2) => {
-            let directory = job.terms.ino(fields.next()?);
+            let directory = job.config.ino(fields.next()?);
             let [flags, _] = if opcode == opcode::RENAME2 { fields.next()? } else { [0; 2] };
             job.rename(fields.name()?, directory, fields.name()?, flags).await.map(done)
         }
@@ -78,10 +78,10 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
         opcode::READ => job.read(fields.next()?).await,
         opcode::WRITE => job.write(fields.next()?).await,
         opcode::FALLOCATE => job.set_space(fields.next()?).await.map(done),
-        // We would call gathered bytes a hole. Without us, the kernel finds none.
-        opcode::LSEEK if !job.terms.gathers_writes => job.seek(fields.next()?).await,
+        // We would call dirty pages a hole. Without us, the kernel finds none.
+        opcode::LSEEK if !job.config.writeback => job.seek(fields.next()?).await,
         // Only a process's locks make a close matter before the last.
-        opcode::FLUSH if job.terms.is_shared => {
+        opcode::FLUSH if job.config.is_shared => {
             let FlushIn { file, lock_owner, .. } = fields.next()?;
             job.drop_locks_of(lock_owner, handle(file)).await.map(done)
         }
@@ -89,7 +89,7 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
         opcode::FSYNC | opcode::FSYNCDIR | opcode::SYNCFS | opcode::DESTROY => {
             job.sync().await.map(done)
         }
-        opcode::OPENDIR if !job.terms.kernel_opens_directories => {
+        opcode::OPENDIR if !job.config.kernel_opens_directories => {
             Ok(Answer::of(&OpenOut::default()))
         }
         opcode::RELEASEDIR => Ok(Answer::EMPTY),

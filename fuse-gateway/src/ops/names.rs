@@ -13,7 +13,7 @@ const ROOT: Credentials = Credentials { uid: 0, gid: 0 };
 
 impl Job<'_> {
     pub fn creation(&self, mode: u32, umask: u32) -> Creation {
-        let owner = self.terms.maker_owns.then_some(self.caller.credentials);
+        let owner = self.config.maker_owns.then_some(self.caller.credentials);
         Creation { permissions: convert::permissions(mode), umask: umask as u16, owner }
     }
 
@@ -28,18 +28,18 @@ impl Job<'_> {
         };
         match self.open(at, OpenFlags::empty()).await {
             Ok((_, stat)) if is_by_handle && stat.links == 0 => Err(Errno::ESTALE.into()),
-            Ok((loose, stat)) => {
+            Ok((owned, stat)) => {
                 let entry = self.found(name, &stat)?;
-                self.pin(stat.ino, loose);
+                self.pin(stat.ino, owned);
                 Ok(Answer::of(&entry))
             }
             Err(error) if error.errno() == Errno::ENOENT => {
                 // A cached absence would keep a removed directory from ever being freed.
                 if self.is_unlinked(self.ino) {
-                    self.take_back(self.ino, name);
+                    self.invalidate(self.ino, name);
                 }
                 // Node 0 says that the name is absent, and lets the kernel remember that.
-                let name_seconds = self.lend_name(self.ino, name, None);
+                let name_seconds = self.cache_name(self.ino, name, None);
                 Ok(Answer::of(&EntryOut { name_seconds, ..EntryOut::default() }))
             }
             Err(error) => Err(error),
@@ -67,7 +67,7 @@ impl Job<'_> {
     /// It is pinned at once, for it may become a working directory without another word to us.
     pub async fn make_directory(&self, name: &[u8], creation: Creation) -> Result<Answer> {
         let (at, subject) = self.new_child(name).await?;
-        let loose = self.handles.take()?;
+        let owned = self.handles.take()?;
         self.room().await;
         let made = self.submit_once(
             ROOT,
@@ -76,7 +76,7 @@ impl Job<'_> {
         );
         let opened = self.submit(Request::Open {
             at,
-            handle: loose.handle,
+            handle: owned.handle,
             flags: OpenFlags::empty(),
             create: None,
         });
@@ -84,7 +84,7 @@ impl Job<'_> {
         let opened = into_stat(opened?.await);
         let entry = self.found(name, &stat)?;
         if opened.is_ok_and(|it| (it.ino, it.generation) == (stat.ino, stat.generation)) {
-            self.pin(stat.ino, loose);
+            self.pin(stat.ino, owned);
         }
         Ok(Answer::of(&entry))
     }
@@ -92,9 +92,9 @@ impl Job<'_> {
     /// A file without a name must outlast its last close, like one that has lost its name: a
     /// descriptor with `O_PATH` can still open it or link it.
     pub async fn announce_unnamed(&self, stat: &Stat) -> Result<EntryOut> {
-        let (loose, _) = self.open(Node::Inode(stat.ino).into(), OpenFlags::empty()).await?;
+        let (owned, _) = self.open(Node::Inode(stat.ino).into(), OpenFlags::empty()).await?;
         let entry = self.announce(stat, 0)?;
-        self.pin(stat.ino, loose);
+        self.pin(stat.ino, owned);
         self.set_unlinked(stat.ino, true);
         Ok(entry)
     }
@@ -139,27 +139,27 @@ impl Job<'_> {
             self.once_as(ROOT, Subject { ino: directory, name: new_name, handle: None }, request)
                 .await?;
         }
-        self.lend_moved_name(directory, to).await;
+        self.cache_moved_name(directory, to).await;
         if mode == RenameMode::Exchange {
-            self.lend_moved_name(self.ino, from).await;
+            self.cache_moved_name(self.ino, from).await;
         }
         Ok(())
     }
 
     /// The kernel moves a name's lifetime along with it.
-    async fn lend_moved_name(&self, directory: Ino, at: Place<'_>) {
-        let target = match self.terms.gathers_writes && self.terms.is_shared {
+    async fn cache_moved_name(&self, directory: Ino, at: Place<'_>) {
+        let target = match self.config.writeback && self.config.is_shared {
             true => into_stat(self.call(Request::Stat { at }).await).ok(),
             false => None,
         };
-        self.lend_name(directory, at.path, target.as_ref());
+        self.cache_name(directory, at.path, target.as_ref());
     }
 
     /// Makes a request that takes the name `at` from its inode, which must last for as long as
     /// the kernel knows it: a program may have it as its working directory, or be opening it.
     async fn displace(&self, directory: Ino, at: Place<'_>, request: Request<'_>) -> Result<()> {
-        let mut loose = self.handle_for_once()?;
-        let handle = loose.handle;
+        let mut owned = self.handle_for_once()?;
+        let handle = owned.handle;
         self.room().await;
         let victim = self.submit(match self.is_repeated() {
             false => Request::Open { at, handle, flags: OpenFlags::empty(), create: None },
@@ -173,7 +173,7 @@ impl Job<'_> {
             )
             .await;
         let victim = into_stat(victim.await);
-        loose.may_be_open = victim.is_ok() || self.is_repeated();
+        owned.may_be_open = victim.is_ok() || self.is_repeated();
         if let Ok(stat) = victim
             && self.inodes.generation(stat.ino) == Some(stat.generation)
         {
@@ -181,7 +181,7 @@ impl Job<'_> {
                 false => outcome.is_ok() && (stat.links <= 1 || stat.kind == Kind::Directory),
                 true => stat.links == 0,
             };
-            self.pin(stat.ino, loose);
+            self.pin(stat.ino, owned);
             self.set_unlinked(stat.ino, is_gone);
         }
         outcome.map(drop)

@@ -10,6 +10,7 @@ use keelfs_wire::file::{
 use zerocopy::IntoBytes;
 
 use crate::buffers::{Buffer, FOR_ANSWERS};
+use crate::config::AccessTimes;
 use crate::gateway::{Expected, into_stat};
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
@@ -17,7 +18,6 @@ use crate::kernel::device::TRANSFER_MAX_BYTES;
 use crate::link::Call;
 use crate::state::handles::Use;
 use crate::state::records::Subject;
-use crate::terms::AccessTimes;
 
 /// As much as the kernel would read ahead at the start of a file.
 const PREFILL_MAX_BYTES: u64 = 128 << 10;
@@ -39,8 +39,8 @@ impl Job<'_> {
     fn open_flags(&self, flags: i32) -> OpenFlags {
         let mut ours = match flags & libc::O_ACCMODE {
             libc::O_RDONLY => OpenFlags::READ,
-            // To gather a write to part of a page, the kernel reads the rest.
-            libc::O_WRONLY if !self.terms.gathers_writes => OpenFlags::WRITE,
+            // To cache a write to part of a page, the kernel reads the rest.
+            libc::O_WRONLY if !self.config.writeback => OpenFlags::WRITE,
             _ => OpenFlags::READ | OpenFlags::WRITE,
         };
         ours.set(OpenFlags::APPEND, flags & libc::O_APPEND != 0);
@@ -48,7 +48,7 @@ impl Job<'_> {
     }
 
     pub async fn open_file(&self, flags: i32) -> Result<Answer> {
-        let (loose, stat) = self.open_known(self.ino, self.open_flags(flags)).await?;
+        let (owned, stat) = self.open_known(self.ino, self.open_flags(flags)).await?;
         // We hear of a read only if the kernel has no cache to serve it from.
         let must_see_read = flags & libc::O_NOATIME == 0
             && flags & libc::O_ACCMODE != libc::O_WRONLY
@@ -61,7 +61,7 @@ impl Job<'_> {
             && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY
             && (1..=PREFILL_MAX_BYTES).contains(&stat.size)
         {
-            let whole = self.fetch(stat.size as usize, read_at(loose.handle, 0)).await;
+            let whole = self.fetch(stat.size as usize, read_at(owned.handle, 0)).await;
             // With another open, the kernel could hold a page locked while it waits for us.
             if let (Ok((buffer, _)), 0) = (whole, self.known(self.ino)?.opens) {
                 self.device.store(self.message.header.node, buffer.bytes());
@@ -70,7 +70,7 @@ impl Job<'_> {
         let mut known = self.known(self.ino)?;
         known.opens += 1;
         known.wants_access_time |= must_see_read;
-        let handle = loose.keep(Use::File { ino: self.ino, has_locked: false });
+        let handle = owned.keep(Use::File { ino: self.ino, has_locked: false });
         drop(known);
         if flags & libc::O_ACCMODE != libc::O_RDONLY && self.may_hide_data(&stat) {
             self.drop_attributes();
@@ -81,19 +81,19 @@ impl Job<'_> {
     /// Without a name, this is `O_TMPFILE`.
     pub async fn create(&self, name: &[u8], flags: i32, creation: Creation) -> Result<Answer> {
         let (at, subject) = self.new_child(name).await?;
-        let mut loose = self.handle_for_once()?;
+        let mut owned = self.handle_for_once()?;
         let kind = if name.is_empty() { OpenFlags::UNNAMED } else { OpenFlags::EXCLUSIVE };
         let open = Request::Open {
             at,
-            handle: loose.handle,
+            handle: owned.handle,
             flags: self.open_flags(flags) | kind,
             create: Some(creation),
         };
-        let subject = Subject { handle: Some(loose.handle), ..subject };
+        let subject = Subject { handle: Some(owned.handle), ..subject };
         let stat = match into_stat(self.once_as(Credentials::default(), subject, open).await) {
             // Another client was first. The kernel must look again, and check permissions.
             Err(error) if error.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
-                loose.may_be_open = false;
+                owned.may_be_open = false;
                 return Err(Errno::ESTALE.into());
             }
             made => made?,
@@ -106,7 +106,7 @@ impl Job<'_> {
         (known.opens, known.is_prefilled) = (known.opens + 1, true);
         drop(known);
         entry.attributes.sectors = self.shown(stat).sectors;
-        let handle = loose.keep(Use::File { ino: stat.ino, has_locked: false });
+        let handle = owned.keep(Use::File { ino: stat.ino, has_locked: false });
         Ok(Answer::Bytes([entry.as_bytes(), opened(handle, true).as_bytes()].concat()))
     }
 
@@ -118,30 +118,30 @@ impl Job<'_> {
         if let Some(mut known) = self.inodes.known(ino) {
             known.opens = known.opens.saturating_sub(1);
             known.lockers = known.lockers.saturating_sub(has_locked.into());
-            if known.opens == 0 && self.terms.gathers_writes {
+            if known.opens == 0 && self.config.writeback {
                 // It may have been shown with a sector that it has not.
                 self.drop_attributes();
             }
         }
-        self.handles.give_up(handle);
+        self.handles.release(handle);
         self.evict_if_outdated(ino);
         Ok(())
     }
 
     /// In a run of reads, fs-server fills the next buffer while the kernel takes this one.
     pub async fn read(&self, TransferIn { file, offset, len, .. }: TransferIn) -> Result<Answer> {
-        let (handle, len, passing) =
-            (handle(file), TRANSFER_MAX_BYTES.min(len as usize), &self.passing);
-        if self.terms.access_times != AccessTimes::Never
+        let (handle, len, volatile) =
+            (handle(file), TRANSFER_MAX_BYTES.min(len as usize), &self.volatile);
+        if self.config.access_times != AccessTimes::Never
             && std::mem::take(&mut self.known(self.ino)?.wants_access_time)
         {
             self.note_access().await;
         }
         let here = |offset| {
-            let (other_calls, events) = (passing.other_calls.get(), self.link.ring.events());
+            let (other_calls, events) = (volatile.other_calls.get(), self.link.ring.events());
             Expected { handle, offset, len, other_calls, events }
         };
-        let expected = passing.next_read.take().filter(|(expected, _)| *expected == here(offset));
+        let expected = volatile.next_read.take().filter(|(expected, _)| *expected == here(offset));
         let is_sequential = expected.is_some() && len >= SEQUENTIAL_MIN_BYTES;
         let call = match expected {
             Some((_, Some(guess))) => guess.resume(&self.scheduler),
@@ -150,7 +150,7 @@ impl Job<'_> {
         let next = here(offset.saturating_add(len as u64));
         let buffer = is_sequential.then(|| self.pool.take(FOR_ANSWERS, len)).flatten();
         let guess = buffer.and_then(|buffer| self.start_read(handle, next.offset, buffer).ok());
-        passing.next_read.set(Some((next, guess.map(Call::set_aside))));
+        volatile.next_read.set(Some((next, guess.map(Call::set_aside))));
         Ok(Answer::Data(self.follow_up(call, len, read_at(handle, offset)).await?.0))
     }
 
@@ -182,8 +182,8 @@ impl Job<'_> {
             Timestamp::from(SystemTime::now()).seconds.saturating_sub(stat.accessed.seconds)
                 >= DAY_SECONDS
         };
-        match self.terms.access_times {
-            _ if stat.kind == Kind::Directory && !self.terms.directory_access_times => false,
+        match self.config.access_times {
+            _ if stat.kind == Kind::Directory && !self.config.directory_access_times => false,
             AccessTimes::Never => false,
             AccessTimes::Relative => stat.accessed <= stat.modified.max(stat.changed) || is_old(),
             AccessTimes::Always => true,
@@ -192,7 +192,7 @@ impl Job<'_> {
 
     /// For what is read without being opened.
     pub async fn note_access_now(&self) {
-        if self.terms.access_times != AccessTimes::Never
+        if self.config.access_times != AccessTimes::Never
             && self.stat(self.ino).await.is_ok_and(|stat| self.is_access_time_due(&stat))
         {
             self.note_access().await;

@@ -6,8 +6,8 @@ use keelfs_wire::file::{Change, Handle, Node, Position, Reply, Request, SpaceMod
 
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
-use crate::state::ledger::{CHANGE_CURSOR, HAS_LOST_PAGES};
 use crate::state::records::Subject;
+use crate::state::recovery::{CHANGE_CURSOR, HAS_LOST_PAGES};
 
 /// Room for a dozen changes that the watcher has not heard of yet.
 const UNHEARD_BYTES: usize = 4096;
@@ -26,8 +26,8 @@ impl Job<'_> {
             if how & WRITE_DROPS_SET_ID != 0 {
                 self.drop_set_id().await?;
             }
-            // Only the kernel knows the end of a file whose writes it gathers.
-            let may_append = open_flags & libc::O_APPEND != 0 && !self.terms.gathers_writes;
+            // Only the kernel knows the end of a file whose writes it caches.
+            let may_append = open_flags & libc::O_APPEND != 0 && !self.config.writeback;
             let appends = may_append && self.is_append(offset).await?;
             let position = if appends { Position::End } else { Position::At(offset) };
             self.change_contents(Request::Write {
@@ -45,15 +45,15 @@ impl Job<'_> {
             known.end = known.end.zip(end).map(|(old, new)| old.max(new));
         }
         if written != Ok(len) && how & WRITE_IS_FROM_CACHE != 0 {
-            self.ledger.store(HAS_LOST_PAGES, 1);
+            self.state.store(HAS_LOST_PAGES, 1);
         }
         // The kernel does not expect its count of blocks to change now.
-        if self.terms.gathers_writes {
+        if self.config.writeback {
             self.drop_attributes();
         }
         // The kernel has put the bytes in its cache already, at the place that it had in mind.
         if written != Ok(len) || end != Some(offset + u64::from(len)) {
-            self.take_back_contents();
+            self.invalidate_contents();
         }
         Ok(Answer::of(&[written?, 0]))
     }
@@ -64,7 +64,7 @@ impl Job<'_> {
     async fn write_pages(&self, handle: Handle, offset: u64, from: Span) -> Result<Reply> {
         let rest = |done: usize| Request::Write {
             file: Node::Handle(handle),
-            position: match self.terms.gathers_writes {
+            position: match self.config.writeback {
                 true => Position::Writeback(offset + done as u64),
                 false => Position::At(offset + done as u64),
             },
@@ -98,10 +98,10 @@ impl Job<'_> {
         if self.stat(self.ino).await?.size == offset {
             return Ok(true);
         }
-        if !self.terms.is_shared {
+        if !self.config.is_shared {
             return Ok(false);
         }
-        let cursor = self.ledger.get(CHANGE_CURSOR).checked_sub(1);
+        let cursor = self.state.get(CHANGE_CURSOR).checked_sub(1);
         let (page, reply) =
             self.fetch(UNHEARD_BYTES, |into| Request::Changes { cursor, into }).await?;
         let unheard: Vec<Change> = decode(page.bytes())?;
@@ -132,7 +132,7 @@ impl Job<'_> {
         };
         self.known(self.ino)?.end = None;
         // It may have got part of the way.
-        outcome.map(drop).inspect_err(|_| self.take_back_contents())
+        outcome.map(drop).inspect_err(|_| self.invalidate_contents())
     }
 
     /// The first allocation fails, if anything does, before a byte is changed.
@@ -156,16 +156,16 @@ impl Job<'_> {
 
     /// Whose blocks a write takes: only root gets the reserved ones.
     fn allocator(&self) -> Credentials {
-        if self.terms.enforces_permissions {
+        if self.config.enforces_permissions {
             self.caller.credentials
         } else {
             Credentials::default()
         }
     }
 
-    fn take_back_contents(&self) {
+    fn invalidate_contents(&self) {
         self.inodes.touch(self.ino);
         self.drop_attributes();
-        self.take_back(self.ino, b"");
+        self.invalidate(self.ino, b"");
     }
 }

@@ -9,13 +9,13 @@ use std::cell::RefCell;
 use keelfs_base::{Errno, Ino, Result};
 use keelfs_wire::file::{Handle, MAX_HANDLES};
 
-use super::ledger::{HANDLES, HANDLES_USED, Ledger, Word};
+use super::recovery::{HANDLES, HANDLES_USED, RecoveryState, Word};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
     Free,
     /// It belongs to a request that is not answered yet, or to nothing.
-    Loose,
+    Unassigned,
     /// The kernel's file handle.
     File {
         ino: Ino,
@@ -32,7 +32,7 @@ impl Use {
     fn encode(self) -> u64 {
         let (kind, ino, flag) = match self {
             Self::Free => (0, Ino(0), false),
-            Self::Loose => (1, Ino(0), false),
+            Self::Unassigned => (1, Ino(0), false),
             Self::File { ino, has_locked } => (2, ino, has_locked),
             Self::Pin { ino, is_unlinked } => (3, ino, is_unlinked),
         };
@@ -43,7 +43,7 @@ impl Use {
         let (ino, flag) = (Ino((word >> 32) as u32), word & 4 != 0);
         match word & 3 {
             0 => Self::Free,
-            1 => Self::Loose,
+            1 => Self::Unassigned,
             2 => Self::File { ino, has_locked: flag },
             _ => Self::Pin { ino, is_unlinked: flag },
         }
@@ -54,81 +54,87 @@ fn word(handle: Handle) -> Word {
     HANDLES.word(handle.0 as usize % HANDLES.words())
 }
 
-pub fn all(ledger: &Ledger) -> impl Iterator<Item = (Handle, Use)> {
-    let handles = (0..ledger.get(HANDLES_USED) as u32).map(Handle);
-    handles.map(|handle| (handle, Use::decode(ledger.get(word(handle)))))
+pub fn all(state: &RecoveryState) -> impl Iterator<Item = (Handle, Use)> {
+    let handles = (0..state.get(HANDLES_USED) as u32).map(Handle);
+    handles.map(|handle| (handle, Use::decode(state.get(word(handle)))))
 }
 
 pub struct Handles {
-    ledger: Ledger,
+    state: RecoveryState,
     free: RefCell<Vec<Handle>>,
     /// Given up, and whether fs-server may have them open.
-    spent: RefCell<Vec<(Handle, bool)>>,
+    to_close: RefCell<Vec<(Handle, bool)>>,
 }
 
 impl Handles {
-    /// `is_claimed` says whether a request that may be sent again needs a loose handle.
-    pub fn recover(ledger: Ledger, is_claimed: impl Fn(Handle) -> bool) -> Self {
-        let with = |wanted| all(&ledger).filter(move |it| it.1 == wanted).map(|it| it.0);
-        let spent = with(Use::Loose).filter(|it| !is_claimed(*it)).map(|it| (it, true)).collect();
-        Self { free: RefCell::new(with(Use::Free).collect()), spent: RefCell::new(spent), ledger }
+    /// `is_claimed` says whether a request that may be sent again needs an unassigned handle.
+    pub fn recover(state: RecoveryState, is_claimed: impl Fn(Handle) -> bool) -> Self {
+        let with = |wanted| all(&state).filter(move |it| it.1 == wanted).map(|it| it.0);
+        let to_close =
+            with(Use::Unassigned).filter(|it| !is_claimed(*it)).map(|it| (it, true)).collect();
+        Self {
+            free: RefCell::new(with(Use::Free).collect()),
+            to_close: RefCell::new(to_close),
+            state,
+        }
     }
 
     pub fn get(&self, handle: Handle) -> Use {
-        Use::decode(self.ledger.get(word(handle)))
+        Use::decode(self.state.get(word(handle)))
     }
 
     pub fn set(&self, handle: Handle, to: Use) {
-        self.ledger.set(word(handle), to.encode());
+        self.state.set(word(handle), to.encode());
     }
 
-    pub fn take(&self) -> Result<Loose<'_>> {
+    pub fn take(&self) -> Result<OwnedHandle<'_>> {
         let unused = || {
             let number =
-                Some(self.ledger.get(HANDLES_USED) as u32).filter(|it| *it < MAX_HANDLES)?;
-            self.ledger.store(HANDLES_USED, u64::from(number) + 1);
+                Some(self.state.get(HANDLES_USED) as u32).filter(|it| *it < MAX_HANDLES)?;
+            self.state.store(HANDLES_USED, u64::from(number) + 1);
             Some(Handle(number))
         };
         let handle = self.free.borrow_mut().pop().or_else(unused).ok_or(Errno::ENFILE)?;
-        self.ledger.store(word(handle), Use::Loose.encode());
+        self.state.store(word(handle), Use::Unassigned.encode());
         Ok(self.adopt(handle))
     }
 
-    /// Takes over a handle that is loose already.
-    pub fn adopt(&self, handle: Handle) -> Loose<'_> {
-        Loose { handles: self, handle, may_be_open: true }
+    /// Takes over a handle that is unassigned already.
+    pub fn adopt(&self, handle: Handle) -> OwnedHandle<'_> {
+        OwnedHandle { handles: self, handle, may_be_open: true }
     }
 
-    pub fn give_up(&self, handle: Handle) {
-        self.set(handle, Use::Loose);
+    pub fn release(&self, handle: Handle) {
+        self.set(handle, Use::Unassigned);
         drop(self.adopt(handle));
     }
 
     /// Call it between steps. `close` says whether there was room to submit the request.
     /// Requests are served in order, so the number is then free at once.
     #[inline]
-    pub fn close_spent(&self, mut close: impl FnMut(Handle) -> bool) {
-        let mut spent = self.spent.borrow_mut();
-        while let Some((handle, _)) = spent.pop_if(|(handle, is_open)| !*is_open || close(*handle))
+    pub fn close_released(&self, mut close: impl FnMut(Handle) -> bool) {
+        let mut to_close = self.to_close.borrow_mut();
+        while let Some((handle, _)) =
+            to_close.pop_if(|(handle, is_open)| !*is_open || close(*handle))
         {
-            self.ledger.store(word(handle), Use::Free.encode());
+            self.state.store(word(handle), Use::Free.encode());
             self.free.borrow_mut().push(handle);
         }
     }
 
-    pub fn has_spent(&self) -> bool {
-        !self.spent.borrow().is_empty()
+    pub fn has_released(&self) -> bool {
+        !self.to_close.borrow().is_empty()
     }
 }
 
 /// A handle that a request holds. Dropping it closes it.
-pub struct Loose<'a> {
+pub struct OwnedHandle<'a> {
     handles: &'a Handles,
     pub handle: Handle,
     pub may_be_open: bool,
 }
 
-impl Loose<'_> {
+impl OwnedHandle<'_> {
     pub fn keep(self, to: Use) -> Handle {
         let this = std::mem::ManuallyDrop::new(self);
         this.handles.set(this.handle, to);
@@ -136,8 +142,8 @@ impl Loose<'_> {
     }
 }
 
-impl Drop for Loose<'_> {
+impl Drop for OwnedHandle<'_> {
     fn drop(&mut self) {
-        self.handles.spent.borrow_mut().push((self.handle, self.may_be_open));
+        self.handles.to_close.borrow_mut().push((self.handle, self.may_be_open));
     }
 }

@@ -6,7 +6,7 @@ use keelfs_base::{Ino, Stat};
 use keelfs_wire::file::Handle;
 use rustc_hash::FxHashMap;
 
-use super::ledger::{ALL_ARE_TOUCHED, INODE_PAGES, Ledger};
+use super::recovery::{ALL_ARE_TOUCHED, INODE_PAGES, RecoveryState};
 
 /// An inode's word is its generation, this bit, and its count of lookups.
 const TOUCHED: u64 = 1 << 31;
@@ -57,42 +57,38 @@ impl Known {
     }
 }
 
-pub fn all(ledger: &Ledger) -> impl Iterator<Item = Ino> {
-    let area = ledger.inodes();
-    let is_used = |page: &usize| ledger.get(INODE_PAGES.word(page / 64)) >> (page % 64) & 1 != 0;
+pub fn all(state: &RecoveryState) -> impl Iterator<Item = Ino> {
+    let area = state.inodes();
+    let is_used = |page: &usize| state.get(INODE_PAGES.word(page / 64)) >> (page % 64) & 1 != 0;
     let pages = (0..area.words().div_ceil(PAGE_WORDS)).filter(is_used);
     let numbers =
         pages.flat_map(move |page| page * PAGE_WORDS..area.words().min((page + 1) * PAGE_WORDS));
     numbers
-        .filter(move |number| ledger.get(area.word(*number)) != 0)
+        .filter(move |number| state.get(area.word(*number)) != 0)
         .map(|number| Ino(number as u32))
 }
 
 pub struct Inodes {
-    ledger: Ledger,
+    state: RecoveryState,
     known: RefCell<FxHashMap<Ino, Known>>,
 }
 
 impl Inodes {
-    pub fn new(ledger: Ledger) -> Self {
-        Self { ledger, known: RefCell::default() }
+    pub fn new(state: RecoveryState) -> Self {
+        Self { state, known: RefCell::default() }
     }
 
     /// A damaged directory can name any number.
     pub fn exists(&self, ino: Ino) -> bool {
-        (1..self.ledger.inodes().words()).contains(&(ino.0 as usize))
+        (1..self.state.inodes().words()).contains(&(ino.0 as usize))
     }
 
     fn get(&self, ino: Ino) -> u64 {
-        if self.exists(ino) {
-            self.ledger.get(self.ledger.inodes().word(ino.0 as usize))
-        } else {
-            0
-        }
+        if self.exists(ino) { self.state.get(self.state.inodes().word(ino.0 as usize)) } else { 0 }
     }
 
     fn set(&self, ino: Ino, word: u64) {
-        self.ledger.set(self.ledger.inodes().word(ino.0 as usize), word);
+        self.state.set(self.state.inodes().word(ino.0 as usize), word);
     }
 
     /// `None` if the kernel does not know the inode.
@@ -111,7 +107,7 @@ impl Inodes {
         let (old, page) = (self.get(stat.ino), stat.ino.0 as usize / PAGE_WORDS);
         let is_same = self.generation(stat.ino) == Some(stat.generation);
         let pages = INODE_PAGES.word(page / 64);
-        self.ledger.store(pages, self.ledger.get(pages) | 1 << (page % 64));
+        self.state.store(pages, self.state.get(pages) | 1 << (page % 64));
         let lookups = ((old & LOOKUPS_MAX) + 1).min(LOOKUPS_MAX);
         self.set(stat.ino, u64::from(stat.generation) << 32 | old & TOUCHED | lookups);
         if let Some(mut known) = self.known(stat.ino) {
@@ -140,18 +136,18 @@ impl Inodes {
     pub fn touch(&self, ino: Ino) {
         if let Some(mut known) = self.known(ino) {
             known.doubt();
-            self.ledger.store(self.ledger.inodes().word(ino.0 as usize), self.get(ino) | TOUCHED);
+            self.state.store(self.state.inodes().word(ino.0 as usize), self.get(ino) | TOUCHED);
         }
     }
 
     pub fn touch_all(&self) {
-        all(&self.ledger).for_each(|ino| self.touch(ino));
-        self.ledger.store(ALL_ARE_TOUCHED, 1);
+        all(&self.state).for_each(|ino| self.touch(ino));
+        self.state.store(ALL_ARE_TOUCHED, 1);
     }
 
     /// Whether the kernel may ever have had a wrong idea of the inode.
     pub fn is_touched(&self, ino: Ino) -> bool {
-        self.is_touched_itself(ino) || self.ledger.get(ALL_ARE_TOUCHED) != 0
+        self.is_touched_itself(ino) || self.state.get(ALL_ARE_TOUCHED) != 0
     }
 
     /// The same since the kernel last forgot it.

@@ -8,20 +8,20 @@ use std::cell::RefCell;
 
 use rustc_hash::FxHashMap;
 
-use super::ledger::{BOOKMARKS, BOOKMARKS_MADE, Ledger};
+use super::recovery::{BOOKMARKS, BOOKMARKS_MADE, RecoveryState};
 
 const FIRST_SHORTENED: u64 = 1 << 29;
 const FIRST_BOOKMARK: u64 = (1 << 31) - BOOKMARKS.words() as u64;
 
 pub struct Offsets {
-    ledger: Ledger,
+    state: RecoveryState,
     /// Keeps a directory that is listed again and again from using the bookmarks up.
     bookmarks: RefCell<FxHashMap<u64, usize>>,
 }
 
 impl Offsets {
-    pub fn new(ledger: Ledger) -> Self {
-        Self { ledger, bookmarks: RefCell::default() }
+    pub fn new(state: RecoveryState) -> Self {
+        Self { state, bookmarks: RefCell::default() }
     }
 
     /// `next` is the cookie of the entry that follows, or `u64::MAX` after the last.
@@ -39,12 +39,12 @@ impl Offsets {
         if let Some(index) = bookmarks.get(&cookie) {
             return *index;
         }
-        let made = self.ledger.get(BOOKMARKS_MADE);
+        let made = self.state.get(BOOKMARKS_MADE);
         let index = made as usize % BOOKMARKS.words();
-        bookmarks.remove(&self.ledger.get(BOOKMARKS.word(index)));
+        bookmarks.remove(&self.state.get(BOOKMARKS.word(index)));
         bookmarks.insert(cookie, index);
-        self.ledger.store(BOOKMARKS.word(index), cookie);
-        self.ledger.store(BOOKMARKS_MADE, made + 1);
+        self.state.store(BOOKMARKS.word(index), cookie);
+        self.state.store(BOOKMARKS_MADE, made + 1);
         index
     }
 
@@ -56,7 +56,7 @@ impl Offsets {
                 Some((offset - FIRST_SHORTENED) << 32 | u64::from(u32::MAX))
             }
             _ => (offset < 1 << 31)
-                .then(|| self.ledger.get(BOOKMARKS.word((offset - FIRST_BOOKMARK) as usize))),
+                .then(|| self.state.get(BOOKMARKS.word((offset - FIRST_BOOKMARK) as usize))),
         }
     }
 }
@@ -67,12 +67,12 @@ mod tests {
 
     #[test]
     fn an_offset_leads_between_its_entry_and_the_next_also_for_a_successor() {
-        let ledger = Ledger::create(10).unwrap();
+        let state = RecoveryState::create(10).unwrap();
         let cookies =
             [3, 1 << 29, 1 << 30, 5 << 32, 5 << 32 | 9, 6 << 32, 1 << 62, (1 << 63) - 1, u64::MAX];
         for pair in cookies.windows(2) {
-            let offset = Offsets::new(ledger.clone()).offset(pair[0], pair[1]);
-            let cookie = Offsets::new(ledger.clone()).cookie(offset).unwrap();
+            let offset = Offsets::new(state.clone()).offset(pair[0], pair[1]);
+            let cookie = Offsets::new(state.clone()).cookie(offset).unwrap();
             assert!(offset < 1 << 31 && (pair[0]..pair[1]).contains(&cookie), "{pair:?}");
         }
     }

@@ -12,7 +12,7 @@ use keelfs_wire::Ticket;
 use keelfs_wire::file::{Handle, Reply};
 use rustc_hash::FxHashMap;
 
-use super::ledger::{Ledger, RECORDS, Word};
+use super::recovery::{RECORDS, RecoveryState, Word};
 
 const RECORD_BYTES: usize = 1024;
 /// Zero if the record is free.
@@ -46,33 +46,33 @@ pub struct Subject<Name> {
 
 /// A record that a predecessor has left.
 #[derive(Clone)]
-pub struct Inherited {
+pub struct Recovered {
     pub record: Record,
     pub subject: Subject<Vec<u8>>,
     pub outcome: Result<Reply>,
 }
 
 pub struct Records {
-    ledger: Ledger,
+    state: RecoveryState,
     free: RefCell<Vec<Record>>,
-    inherited: RefCell<FxHashMap<u64, Inherited>>,
+    recovered: RefCell<FxHashMap<u64, Recovered>>,
     scratch: RefCell<Vec<u8>>,
 }
 
 impl Records {
     /// `reply_to` gives the outcome of a call from the ring, or `None` if it was not submitted.
     pub fn recover(
-        ledger: Ledger,
+        state: RecoveryState,
         reply_to: impl Fn(Ticket) -> Option<Result<Reply>>,
     ) -> Result<Self> {
-        let (free, inherited, scratch) = Default::default();
-        let this = Self { ledger, free, inherited, scratch };
+        let (free, recovered, scratch) = Default::default();
+        let this = Self { state, free, recovered, scratch };
         for record in (0..RECORDS.bytes / RECORD_BYTES).rev().map(Record) {
-            let get = |field| this.ledger.get(record.word(field));
+            let get = |field| this.state.get(record.word(field));
             if get(UNIQUE) != 0 && get(HAS_OUTCOME) == 0 {
                 match reply_to(Ticket(get(TICKET))) {
                     Some(outcome) => this.save(record, &outcome),
-                    None => this.ledger.store(record.word(UNIQUE), 0),
+                    None => this.state.store(record.word(UNIQUE), 0),
                 }
             }
             if get(UNIQUE) == 0 {
@@ -80,11 +80,11 @@ impl Records {
                 continue;
             }
             let bytes =
-                this.ledger.region().to_vec(RECORDS.span(record.0 * RECORD_BYTES, RECORD_BYTES));
+                this.state.region().to_vec(RECORDS.span(record.0 * RECORD_BYTES, RECORD_BYTES));
             let outcome: std::result::Result<Reply, i32> = decode(&bytes[OUTCOME_OFFSET..])?;
             let outcome = outcome.map_err(|errno| Errno::from_raw(errno).into());
             let subject = decode(&bytes[SUBJECT_OFFSET..])?;
-            this.inherited.borrow_mut().insert(get(UNIQUE), Inherited { record, subject, outcome });
+            this.recovered.borrow_mut().insert(get(UNIQUE), Recovered { record, subject, outcome });
         }
         Ok(this)
     }
@@ -100,52 +100,52 @@ impl Records {
         let name = &subject.name[..subject.name.len().min(NAME_MAX_BYTES)];
         self.write(record, SUBJECT_OFFSET, &Subject { name, ..*subject });
         for (field, value) in [(TICKET, ticket.0), (HAS_OUTCOME, 0), (UNIQUE, unique)] {
-            self.ledger.store(record.word(field), value);
+            self.state.store(record.word(field), value);
         }
         Ok(record)
     }
 
     /// For a call that could not be submitted after all, before its ticket goes to another.
     pub fn cancel(&self, record: Record) {
-        self.ledger.store(record.word(UNIQUE), 0);
+        self.state.store(record.word(UNIQUE), 0);
         self.free.borrow_mut().push(record);
     }
 
     /// Call it before the ring's slot is used again.
     pub fn save(&self, record: Record, outcome: &Result<Reply>) {
         self.write(record, OUTCOME_OFFSET, &outcome.as_ref().map_err(|error| error.errno() as i32));
-        self.ledger.store(record.word(HAS_OUTCOME), 1);
+        self.state.store(record.word(HAS_OUTCOME), 1);
     }
 
     fn write(&self, record: Record, offset: usize, value: &impl serde::Serialize) {
         let bytes = &mut *self.scratch.borrow_mut();
         encode(value, bytes);
         assert!(bytes.len() <= OUTCOME_OFFSET - SUBJECT_OFFSET, "a change's reply is short");
-        self.ledger.region().write(RECORDS.span(record.0 * RECORD_BYTES + offset, 0).offset, bytes);
+        self.state.region().write(RECORDS.span(record.0 * RECORD_BYTES + offset, 0).offset, bytes);
     }
 
     /// As part of the step that replies.
     pub fn finish(&self, record: Record) {
-        self.ledger.set(record.word(UNIQUE), 0);
+        self.state.set(record.word(UNIQUE), 0);
         self.free.borrow_mut().push(record);
     }
 
-    pub fn claim(&self, unique: u64) -> Option<Inherited> {
-        self.inherited.borrow_mut().remove(&unique)
+    pub fn claim(&self, unique: u64) -> Option<Recovered> {
+        self.recovered.borrow_mut().remove(&unique)
     }
 
     pub fn holds(&self, handle: Handle) -> bool {
-        self.inherited.borrow().values().any(|it| it.subject.handle == Some(handle))
+        self.recovered.borrow().values().any(|it| it.subject.handle == Some(handle))
     }
 
     #[inline]
     pub fn has_unclaimed(&self) -> bool {
-        !self.inherited.borrow().is_empty()
+        !self.recovered.borrow().is_empty()
     }
 
     #[inline]
-    pub fn take_unclaimed(&self) -> Option<Inherited> {
-        let unique = *self.inherited.borrow().keys().next()?;
+    pub fn take_unclaimed(&self) -> Option<Recovered> {
+        let unique = *self.recovered.borrow().keys().next()?;
         self.claim(unique)
     }
 }
@@ -156,16 +156,16 @@ mod tests {
 
     #[test]
     fn a_successor_has_the_outcome_of_each_call_that_was_submitted() {
-        let ledger = Ledger::create(10).unwrap();
-        let records = Records::recover(ledger.clone(), |_| None).unwrap();
+        let state = RecoveryState::create(10).unwrap();
+        let records = Records::recover(state.clone(), |_| None).unwrap();
         let subject = Subject { ino: Ino(2), name: &[b'n'; 300][..], handle: Some(Handle(7)) };
         let [answered, saved, _, _] =
             [0, 1, 2, 3].map(|it| records.begin(10 + it, Ticket(it), &subject).unwrap());
         records.finish(answered);
         records.save(saved, &Err(Errno::EEXIST.into()));
-        Records::recover(ledger.clone(), |it| (it < Ticket(3)).then_some(Ok(Reply::Done))).unwrap();
+        Records::recover(state.clone(), |it| (it < Ticket(3)).then_some(Ok(Reply::Done))).unwrap();
         // By now the ring holds other replies.
-        let records = Records::recover(ledger, |_| Some(Ok(Reply::Length(1)))).unwrap();
+        let records = Records::recover(state, |_| Some(Ok(Reply::Length(1)))).unwrap();
         assert!(records.holds(Handle(7)));
         let outcomes = [10, 11, 12, 13].map(|unique| Some(records.claim(unique)?.outcome));
         assert_eq!(outcomes, [None, Some(Err(Errno::EEXIST.into())), Some(Ok(Reply::Done)), None]);

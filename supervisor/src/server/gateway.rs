@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use ipc_channel::ipc::{IpcReceiver, IpcSender};
 use keelfs_base::Result;
-use keelfs_fuse_gateway::mounting::Site;
-use keelfs_fuse_gateway::{Device, Ending, Inheritance, Ledger, Overseer, Terms, Wish};
+use keelfs_fuse_gateway::mounting::MountPoint;
+use keelfs_fuse_gateway::{Command, Device, Ending, Host, MountConfig, RecoveryState, Resources};
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Notice, file};
 use nix::sys::signal::{SigSet, Signal};
@@ -20,22 +20,22 @@ use super::vitals;
 use crate::control::{self, Order, Report};
 
 #[derive(Default)]
-struct Wishes {
+struct Commands {
     is_to_finish: AtomicBool,
     is_orphaned: AtomicBool,
 }
 
 struct Process {
-    wishes: Arc<Wishes>,
+    commands: Arc<Commands>,
     reports: IpcSender<Report>,
 }
 
-impl Overseer for Process {
-    fn wish(&self) -> Wish {
-        match (self.wishes.is_orphaned.load(SeqCst), self.wishes.is_to_finish.load(SeqCst)) {
-            (true, _) => Wish::Abandon,
-            (_, true) => Wish::Finish,
-            _ => Wish::Serve,
+impl Host for Process {
+    fn command(&self) -> Command {
+        match (self.commands.is_orphaned.load(SeqCst), self.commands.is_to_finish.load(SeqCst)) {
+            (true, _) => Command::Abandon,
+            (_, true) => Command::Finish,
+            _ => Command::Serve,
         }
     }
 
@@ -67,23 +67,23 @@ pub(super) fn endings() -> SigSet {
 
 pub(super) fn serve(
     link: Link,
-    terms: Terms,
-    site: Option<Site>,
+    config: MountConfig,
+    mount_point: Option<MountPoint>,
 ) -> Result<std::convert::Infallible> {
     let mut given = Descriptors::receive(&link.socket)?;
     nix::sys::prctl::set_pdeathsig(None)?;
     let device = Arc::new(Device::from(given.next()?));
-    let inheritance = Inheritance {
+    let resources = Resources {
         device: Arc::clone(&device),
-        terms,
-        ledger: Ledger::open(given.region()?),
+        config,
+        state: RecoveryState::open(given.region()?),
         ring: given.ring(file::RING)?,
         sync_ring: given.ring(file::RING)?,
         server_bell: Arc::new(given.next()?.into()),
         own_bell: Arc::new(given.next()?.into()),
     };
-    let process = Process { wishes: Arc::default(), reports: link.reports.clone() };
-    let (wishes, bell) = (Arc::clone(&process.wishes), Arc::clone(&inheritance.own_bell));
+    let process = Process { commands: Arc::default(), reports: link.reports.clone() };
+    let (commands, bell) = (Arc::clone(&process.commands), Arc::clone(&resources.own_bell));
     let reports = link.reports.clone();
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         while endings().wait().is_ok() {
@@ -92,14 +92,14 @@ pub(super) fn serve(
     })?;
     std::thread::Builder::new().name("orders".into()).spawn(move || {
         let Link { socket: _socket, orders, reports } = link;
-        let _ = listen(&orders, &reports, &wishes, &bell);
-        wishes.is_orphaned.store(true, SeqCst);
+        let _ = listen(&orders, &reports, &commands, &bell);
+        commands.is_orphaned.store(true, SeqCst);
         bell.ring();
     })?;
-    if keelfs_fuse_gateway::serve(inheritance, &process)? == Ending::Unmounted {
+    if keelfs_fuse_gateway::serve(resources, &process)? == Ending::Unmounted {
         last_report(&process.reports, Report::Unmounted);
     }
-    let found = site.map(|site| site.find(&device));
+    let found = mount_point.map(|mount_point| mount_point.find(&device));
     drop(device);
     let _ = found.map(|found| found.remove());
     exit(1)
@@ -108,12 +108,12 @@ pub(super) fn serve(
 fn listen(
     orders: &IpcReceiver<Order>,
     reports: &IpcSender<Report>,
-    wishes: &Wishes,
+    commands: &Commands,
     bell: &Doorbell,
 ) -> io::Result<()> {
     loop {
         if let Order::Shutdown = control::receive(orders)? {
-            wishes.is_to_finish.store(true, SeqCst);
+            commands.is_to_finish.store(true, SeqCst);
             bell.ring();
         } else {
             reports

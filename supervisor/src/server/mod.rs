@@ -50,7 +50,9 @@ pub fn run(member: Member) -> ! {
     }));
     let Err(fault) = match (member, role) {
         (Member::Server(service), role) => serve(service, link, role).map_err(Error::from),
-        (Member::Gateway, Role::Gateway { terms, site }) => gateway::serve(link, terms, site),
+        (Member::Gateway, Role::Gateway { config, mount_point }) => {
+            gateway::serve(link, config, mount_point)
+        }
         (Member::Gateway, _) => Err(Errno::EPROTO.into()),
     };
     crash(&reports, fault)

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use keelfs_base::Result;
-use keelfs_fuse_gateway::mounting::Site;
-use keelfs_fuse_gateway::{Device, Ledger, Terms};
+use keelfs_fuse_gateway::mounting::MountPoint;
+use keelfs_fuse_gateway::{Device, MountConfig, RecoveryState};
 use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Ring, Ticket};
@@ -13,14 +13,14 @@ use keelfs_wire::{Ring, Ticket};
 use super::resources::lend;
 use crate::control::{Descriptor, Role};
 
-/// A mount that has been made, and has agreed its terms with the kernel.
+/// A mount that has been made, and has agreed its configuration with the kernel.
 pub struct Mounted {
     /// While this is open, the mount outlives a gateway.
     pub device: Arc<Device>,
     /// For a gateway that outlives the supervisor, to remove the mount.
-    pub site: Option<Site>,
-    pub terms: Terms,
-    pub ledger: Ledger,
+    pub mount_point: Option<MountPoint>,
+    pub config: MountConfig,
+    pub state: RecoveryState,
 }
 
 pub(super) struct Mount {
@@ -39,19 +39,19 @@ pub(super) struct Mount {
 impl Mount {
     /// What a new gateway starts with, in the order that [`Role`] gives.
     pub fn share(&self, server_bell: Descriptor) -> (Role, Vec<Descriptor>) {
-        let Mounted { device, site, terms, ledger } = &self.mounted;
-        let mut given = vec![Descriptor::Other(device.clone()), lend(ledger.region())];
+        let Mounted { device, mount_point, config, state } = &self.mounted;
+        let mut given = vec![Descriptor::Other(device.clone()), lend(state.region())];
         given.extend(self.rings.iter().map(|ring| lend(ring.region())));
         given.extend([server_bell, Descriptor::Other(self.bell.clone())]);
-        (Role::Gateway { terms: *terms, site: site.clone() }, given)
+        (Role::Gateway { config: *config, mount_point: mount_point.clone() }, given)
     }
 
     pub fn take_current_request(&mut self) -> Option<RequestKey> {
-        self.suspect = self.mounted.ledger.take_current_request();
+        self.suspect = self.mounted.state.take_current_request();
         self.suspect.map(|unique| RequestKey::new(0, Ticket(unique)))
     }
 
     pub fn poison_suspect(&self) {
-        self.suspect.into_iter().for_each(|unique| self.mounted.ledger.poison(unique));
+        self.suspect.into_iter().for_each(|unique| self.mounted.state.poison(unique));
     }
 }

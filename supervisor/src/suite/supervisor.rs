@@ -276,7 +276,7 @@ impl Supervisor {
             (_, Phase::Ending(_), _) | (Member::Gateway, _, None) => return,
             (Member::Server(service), ..) => self.resources.tidy_after(service),
             (Member::Gateway, _, Some(mount))
-                if mount.starter.is_none() && !mount.mounted.terms.kernel_resends =>
+                if mount.starter.is_none() && !mount.mounted.config.kernel_resends =>
             {
                 let why = "Linux before 6.9 cannot send its requests to a successor";
                 return self

@@ -5,7 +5,7 @@ mod calls;
 mod commands;
 mod exec;
 mod fixtures;
-mod gathering;
 mod outcomes;
 mod rights;
 mod survival;
+mod writeback;

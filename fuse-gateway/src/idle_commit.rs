@@ -12,14 +12,14 @@ use crate::kernel::abi::opcode;
 const BURST: u32 = 8;
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Lull {
+pub struct IdleCommit {
     /// Whether the last request could have been a program's last.
     may_be_done: bool,
     /// When the commits so far will all have been paid for, at one in each interval.
     paid_at: Instant,
 }
 
-impl Lull {
+impl IdleCommit {
     pub fn new() -> Self {
         Self { may_be_done: false, paid_at: Instant::now() }
     }
@@ -47,13 +47,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_few_lulls_in_a_row_bring_a_commit_and_none_inside_a_file() {
-        let mut lull = Lull::new();
-        lull.note(opcode::WRITE);
-        assert!(!lull.is_time_to_commit());
-        lull.note(opcode::RELEASE);
+    fn only_a_few_pauses_in_a_row_bring_a_commit_and_none_inside_a_file() {
+        let mut idle_commit = IdleCommit::new();
+        idle_commit.note(opcode::WRITE);
+        assert!(!idle_commit.is_time_to_commit());
+        idle_commit.note(opcode::RELEASE);
         let start = Instant::now();
-        let commits = (0..1000).filter(|_| lull.is_time_to_commit()).count() as u32;
+        let commits = (0..1000).filter(|_| idle_commit.is_time_to_commit()).count() as u32;
         assert!((BURST..=BURST + 1 + start.elapsed().as_secs() as u32).contains(&commits));
     }
 }

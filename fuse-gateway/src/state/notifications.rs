@@ -6,7 +6,10 @@
 use keelfs_base::Ino;
 use zerocopy::{IntoBytes, transmute};
 
-use super::ledger::{Area, Ledger, NAME_ENDS, NAMES, NOTICE_ENDS, NOTICES, SWEEPS_WANTED, Word};
+use super::recovery::{
+    Area, INVALIDATE_ALL_WANTED, INVALIDATION_ENDS, INVALIDATION_LOG, NAME_ENDS, NAME_LOG,
+    RecoveryState, Word,
+};
 
 /// The two numbers of an entry, and the length of the name that follows.
 const HEADER_BYTES: usize = 9;
@@ -29,25 +32,26 @@ pub struct Log {
 }
 
 /// Inodes that have changed, and names in directories.
-pub const STALE: Log = Log { area: NOTICES, head: NOTICE_ENDS[0], tail: NOTICE_ENDS[1] };
+pub const INVALIDATIONS: Log =
+    Log { area: INVALIDATION_LOG, head: INVALIDATION_ENDS[0], tail: INVALIDATION_ENDS[1] };
 /// Names, present or absent, that were given a long lifetime. The kernel does not say when it
 /// drops one, so the oldest are expired to make room.
-pub const LENT: Log = Log { area: NAMES, head: NAME_ENDS[0], tail: NAME_ENDS[1] };
+pub const CACHED_NAMES: Log = Log { area: NAME_LOG, head: NAME_ENDS[0], tail: NAME_ENDS[1] };
 
 impl Log {
-    pub fn end(self, ledger: &Ledger) -> u64 {
-        ledger.get(self.head)
+    pub fn end(self, state: &RecoveryState) -> u64 {
+        state.get(self.head)
     }
 
-    pub fn room_bytes(self, ledger: &Ledger) -> usize {
-        self.area.bytes - (ledger.get(self.head) - ledger.get(self.tail)) as usize
+    pub fn room_bytes(self, state: &RecoveryState) -> usize {
+        self.area.bytes - (state.get(self.head) - state.get(self.tail)) as usize
     }
 
-    pub fn is_crowded(self, ledger: &Ledger) -> bool {
-        self.room_bytes(ledger) < self.area.bytes / 4
+    pub fn is_crowded(self, state: &RecoveryState) -> bool {
+        self.room_bytes(state) < self.area.bytes / 4
     }
 
-    /// The one or two parts of the ledger that hold these bytes of the log.
+    /// The one or two parts of the recovery state that hold these bytes of the log.
     fn spans(self, position: u64, len: usize) -> [keelfs_wire::Span; 2] {
         let offset = position as usize % self.area.bytes;
         let first = len.min(self.area.bytes - offset);
@@ -55,27 +59,27 @@ impl Log {
     }
 
     /// Says whether there was room.
-    pub fn push(self, ledger: &Ledger, Entry { ino, name, file }: Entry<'_>) -> bool {
-        let fits = |_: &u8| HEADER_BYTES + name.len() <= self.room_bytes(ledger);
+    pub fn push(self, state: &RecoveryState, Entry { ino, name, file }: Entry<'_>) -> bool {
+        let fits = |_: &u8| HEADER_BYTES + name.len() <= self.room_bytes(state);
         let Some(len) = u8::try_from(name.len()).ok().filter(fits) else { return false };
-        let mut head = ledger.get(self.head);
+        let mut head = state.get(self.head);
         let numbers = [ino.0, file.map_or(0, |file| file.0)];
         for part in [numbers.as_bytes(), &[len], name] {
             let [first, second] = self.spans(head, part.len());
-            ledger.region().write(first.offset, &part[..first.len]);
-            ledger.region().write(second.offset, &part[first.len..]);
+            state.region().write(first.offset, &part[..first.len]);
+            state.region().write(second.offset, &part[first.len..]);
             head += part.len() as u64;
         }
-        ledger.store(self.head, head);
+        state.store(self.head, head);
         true
     }
 
     /// Passes the entry at `position` to `tell`, and returns where the next begins.
-    fn visit(self, ledger: &Ledger, position: u64, tell: impl FnOnce(Entry<'_>)) -> u64 {
+    fn visit(self, state: &RecoveryState, position: u64, tell: impl FnOnce(Entry<'_>)) -> u64 {
         let read = |at, into: &mut [u8]| {
             let [first, second] = self.spans(at, into.len());
-            ledger.region().read(first.offset, &mut into[..first.len]);
-            ledger.region().read(second.offset, &mut into[first.len..]);
+            state.region().read(first.offset, &mut into[..first.len]);
+            state.region().read(second.offset, &mut into[first.len..]);
         };
         let (mut header, mut name) = ([0; HEADER_BYTES], [0; u8::MAX as usize]);
         read(position, &mut header);
@@ -87,26 +91,26 @@ impl Log {
     }
 
     /// Passes the oldest entry to `tell` and then removes it, if it lies before `end`.
-    pub fn pop(self, ledger: &Ledger, end: u64, tell: impl FnOnce(Entry<'_>)) -> bool {
-        let tail = ledger.get(self.tail);
+    pub fn pop(self, state: &RecoveryState, end: u64, tell: impl FnOnce(Entry<'_>)) -> bool {
+        let tail = state.get(self.tail);
         if tail < end {
-            ledger.store(self.tail, self.visit(ledger, tail, tell));
+            state.store(self.tail, self.visit(state, tail, tell));
         }
         tail < end
     }
 
     /// Shows every entry before `end`, and removes none.
-    pub fn peek(self, ledger: &Ledger, end: u64, mut tell: impl FnMut(Entry<'_>)) {
-        let mut position = ledger.get(self.tail);
+    pub fn peek(self, state: &RecoveryState, end: u64, mut tell: impl FnMut(Entry<'_>)) {
+        let mut position = state.get(self.tail);
         while position < end {
-            position = self.visit(ledger, position, &mut tell);
+            position = self.visit(state, position, &mut tell);
         }
     }
 }
 
-/// Has the notifier take back all that the kernel knows.
-pub fn ask_for_sweep(ledger: &Ledger) {
-    ledger.store(SWEEPS_WANTED, ledger.get(SWEEPS_WANTED) + 1);
+/// Has the notifier invalidate all that the kernel knows.
+pub fn invalidate_all(state: &RecoveryState) {
+    state.store(INVALIDATE_ALL_WANTED, state.get(INVALIDATE_ALL_WANTED) + 1);
 }
 
 #[cfg(test)]
@@ -115,7 +119,7 @@ mod tests {
 
     #[test]
     fn a_full_log_refuses_entries_and_loses_none_across_its_end() {
-        let ledger = Ledger::create(10).unwrap();
+        let state = RecoveryState::create(10).unwrap();
         let names: Vec<_> = (0..=u8::MAX).map(|len| vec![len; len.into()]).collect();
         let entry = |at: u32| Entry {
             ino: Ino(at),
@@ -124,14 +128,14 @@ mod tests {
         };
         let (mut pushed, mut popped) = (0, 0);
         for _ in 0..3 {
-            while STALE.push(&ledger, entry(pushed)) {
+            while INVALIDATIONS.push(&state, entry(pushed)) {
                 pushed += 1;
             }
-            assert!(STALE.is_crowded(&ledger));
-            let (end, mut waiting) = (STALE.end(&ledger), (popped..pushed).map(entry));
-            STALE.peek(&ledger, end, |found| assert_eq!(Some(found), waiting.next()));
+            assert!(INVALIDATIONS.is_crowded(&state));
+            let (end, mut waiting) = (INVALIDATIONS.end(&state), (popped..pushed).map(entry));
+            INVALIDATIONS.peek(&state, end, |found| assert_eq!(Some(found), waiting.next()));
             assert_eq!(waiting.next(), None);
-            while STALE.pop(&ledger, end, |found| assert_eq!(found, entry(popped))) {
+            while INVALIDATIONS.pop(&state, end, |found| assert_eq!(found, entry(popped))) {
                 popped += 1;
             }
             assert_eq!(popped, pushed);

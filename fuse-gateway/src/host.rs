@@ -1,7 +1,7 @@
 //! What a gateway and the process around it ask of each other.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wish {
+pub enum Command {
     Serve,
     /// Write back what is mapped, say so, and serve on.
     Finish,
@@ -16,9 +16,9 @@ pub enum Ending {
 }
 
 /// The process around a gateway.
-pub trait Overseer {
+pub trait Host {
     /// The gateway's own bell is rung when this changes.
-    fn wish(&self) -> Wish;
+    fn command(&self) -> Command;
     /// A sign of life.
     fn step(&self);
     /// Runs a wait whose length is not the gateway's doing.

@@ -23,7 +23,7 @@ const AWAITED: [u32; 7] = {
     [LOOKUP, OPEN, CREATE, MKDIR, UNLINK, RMDIR, GETXATTR]
 };
 
-pub struct Escort {
+pub struct Affinity {
     thread: u32,
     /// How many small requests it has made in a row.
     run: u32,
@@ -31,7 +31,7 @@ pub struct Escort {
     moves: u32,
 }
 
-impl Escort {
+impl Affinity {
     pub fn new() -> Self {
         Self { thread: 0, run: 0, moves: 0 }
     }
@@ -93,9 +93,9 @@ mod tests {
     #[test]
     fn only_one_thread_s_run_counts_and_failed_moves_grow_rare() {
         let looks = |moves, threads: u32| {
-            let mut escort = Escort { moves, ..Escort::new() };
+            let mut affinity = Affinity { moves, ..Affinity::new() };
             (0..=RUN_MAX_REQUESTS)
-                .filter(|it| escort.is_time_to_look(1 + it % threads, true))
+                .filter(|it| affinity.is_time_to_look(1 + it % threads, true))
                 .count()
         };
         assert_eq!(looks(FREE_MOVES, 1), 512);

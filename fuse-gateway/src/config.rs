@@ -14,7 +14,7 @@ pub enum AccessTimes {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Terms {
+pub struct MountConfig {
     pub root: Ino,
     /// The kernel checks permissions. Otherwise whoever may enter acts as root.
     pub enforces_permissions: bool,
@@ -27,9 +27,9 @@ pub struct Terms {
     pub directory_access_times: bool,
     /// A change to a directory is durable before it is answered.
     pub syncs_directories: bool,
-    /// The kernel gathers writes in its cache. It then trusts its own idea of a regular file's size
+    /// The kernel's writeback cache is on. It then trusts its own idea of a regular file's size
     /// and times over ours, until it forgets the inode.
-    pub gathers_writes: bool,
+    pub writeback: bool,
     /// Set by [`Device::negotiate`](crate::Device::negotiate), like the next.
     pub kernel_opens_directories: bool,
     /// The kernel can deliver unanswered requests again, as Linux can since 6.9.
@@ -37,7 +37,7 @@ pub struct Terms {
 }
 
 /// FUSE's root is number 1, so the two swap places. Every other inode keeps its number.
-impl Terms {
+impl MountConfig {
     fn swap(&self, number: u32) -> u32 {
         match number {
             1 => self.root.0,

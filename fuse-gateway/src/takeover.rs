@@ -7,23 +7,23 @@ use keelfs_wire::Ring;
 use keelfs_wire::wait::Doorbell;
 
 use crate::buffers::Pool;
-use crate::gateway::{Gateway, Passing};
+use crate::config::MountConfig;
+use crate::gateway::{Gateway, Volatile};
+use crate::host::{Command, Host};
 use crate::kernel::device::Device;
 use crate::link::Link;
-use crate::overseer::{Overseer, Wish};
 use crate::state::handles::Handles;
 use crate::state::inodes::Inodes;
-use crate::state::ledger::Ledger;
 use crate::state::offsets::Offsets;
 use crate::state::records::Records;
+use crate::state::recovery::RecoveryState;
 use crate::tasks::Scheduler;
-use crate::terms::Terms;
 
 /// All that the supervisor keeps for its gateways.
-pub struct Inheritance {
+pub struct Resources {
     pub device: Arc<Device>,
-    pub terms: Terms,
-    pub ledger: Ledger,
+    pub config: MountConfig,
+    pub state: RecoveryState,
     pub ring: Ring,
     pub sync_ring: Ring,
     /// What fs-server sleeps on, and what it rings for both rings.
@@ -33,32 +33,32 @@ pub struct Inheritance {
 
 /// Waits until fs-server has answered every call of the predecessor, and settles its last step.
 /// Nothing may be submitted or sent again before that, and it can be cut off anywhere.
-pub fn take_over(inheritance: Inheritance, overseer: &dyn Overseer) -> Result<Gateway> {
-    let Inheritance { device, terms, ledger, ring, sync_ring, server_bell, own_bell } = inheritance;
+pub fn take_over(resources: Resources, host: &dyn Host) -> Result<Gateway> {
+    let Resources { device, config, state, ring, sync_ring, server_bell, own_bell } = resources;
     let pool = Pool::new(&ring)?;
     // A predecessor may have died between a call and its wake.
     server_bell.ring();
-    while !ring.is_drained() && overseer.wish() != Wish::Abandon {
+    while !ring.is_drained() && host.command() != Command::Abandon {
         ring.announce_client_sleep();
         if !ring.is_drained() {
-            overseer.wait(&mut || own_bell.sleep(None));
+            host.wait(&mut || own_bell.sleep(None));
         }
     }
-    ledger.recover(|unique| device.awaits_reply(unique));
+    state.recover(|unique| device.awaits_reply(unique));
     let reply_to = |ticket| ring.is_complete(ticket).then(|| ring.reply(ticket, &mut Vec::new()));
-    let records = Records::recover(ledger.clone(), reply_to)?;
+    let records = Records::recover(state.clone(), reply_to)?;
     let gateway = Gateway {
-        handles: Handles::recover(ledger.clone(), |handle| records.holds(handle)),
-        inodes: Inodes::new(ledger.clone()),
-        offsets: Offsets::new(ledger.clone()),
+        handles: Handles::recover(state.clone(), |handle| records.holds(handle)),
+        inodes: Inodes::new(state.clone()),
+        offsets: Offsets::new(state.clone()),
         link: Link::new(ring, Arc::clone(&server_bell)),
         sync_link: Link::new(sync_ring, server_bell),
         scheduler: Scheduler::default(),
         notifier: Arc::new(Doorbell::create()?),
-        passing: Passing::default(),
-        terms,
+        volatile: Volatile::default(),
+        config,
         device,
-        ledger,
+        state,
         pool,
         records,
     };

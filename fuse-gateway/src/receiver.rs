@@ -6,12 +6,12 @@
 use keelfs_wire::{Span, Window};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use crate::buffers::{Buffer, FOR_MESSAGES, INTAKE_BYTES, PAGE_BYTES};
+use crate::buffers::{Buffer, FOR_MESSAGES, PAGE_BYTES, RECEIVE_BYTES};
 use crate::gateway::Gateway;
 use crate::job::Message;
 use crate::kernel::abi::{InHeader, opcode};
 use crate::kernel::device::{MESSAGE_MAX_BYTES, WRITE_HEADER_BYTES};
-use crate::state::ledger::{FORGETS_DONE, INTAKE_OFFSET};
+use crate::state::recovery::{FORGETS_DONE, RECEIVE_OFFSET};
 
 /// Where a message lies in its buffer, so that the bytes of a write begin a page.
 const MESSAGE_OFFSET: usize = PAGE_BYTES - WRITE_HEADER_BYTES;
@@ -24,24 +24,24 @@ pub enum Arrival {
     Nothing,
 }
 
-pub struct Intake<'g> {
+pub struct Receiver<'g> {
     gateway: &'g Gateway,
     window: Window,
-    /// For the next message. The ledger says where it is.
+    /// For the next message. The recovery state says where it is.
     buffer: Option<Buffer>,
 }
 
-impl<'g> Intake<'g> {
+impl<'g> Receiver<'g> {
     /// Finishes with the last message of a predecessor.
     pub fn recover(gateway: &'g Gateway) -> Self {
-        let mut intake =
+        let mut receiver =
             Self { gateway, window: Window::new(gateway.link.ring.region().clone()), buffer: None };
-        if let offset @ 1.. = gateway.ledger.get(INTAKE_OFFSET) as usize {
-            intake.forget(Span::new(offset, MESSAGE_MAX_BYTES));
-            gateway.ledger.store(INTAKE_OFFSET, 0);
-            gateway.ledger.store(FORGETS_DONE, 0);
+        if let offset @ 1.. = gateway.state.get(RECEIVE_OFFSET) as usize {
+            receiver.forget(Span::new(offset, MESSAGE_MAX_BYTES));
+            gateway.state.store(RECEIVE_OFFSET, 0);
+            gateway.state.store(FORGETS_DONE, 0);
         }
-        intake
+        receiver
     }
 
     /// Where the next message goes. `None` while writes in flight take all the room.
@@ -52,9 +52,9 @@ impl<'g> Intake<'g> {
             pool.locate(Span::new(buffer.span.offset + MESSAGE_OFFSET, MESSAGE_MAX_BYTES))
         };
         if self.buffer.is_none() {
-            let place = place(self.buffer.insert(pool.take(FOR_MESSAGES, INTAKE_BYTES)?));
+            let place = place(self.buffer.insert(pool.take(FOR_MESSAGES, RECEIVE_BYTES)?));
             self.erase(place);
-            self.gateway.ledger.store(INTAKE_OFFSET, place.offset as u64);
+            self.gateway.state.store(RECEIVE_OFFSET, place.offset as u64);
         }
         self.buffer.as_ref().map(place)
     }
@@ -80,7 +80,7 @@ impl<'g> Intake<'g> {
         if let opcode::WRITE | opcode::SETXATTR = header.opcode
             && let Some(mut buffer) = self.buffer.take()
         {
-            self.gateway.ledger.store(INTAKE_OFFSET, 0);
+            self.gateway.state.store(RECEIVE_OFFSET, 0);
             buffer.shorten(MESSAGE_OFFSET + len);
             message.in_ring = Some((buffer, MESSAGE_OFFSET + HEADER_BYTES));
         }
@@ -90,7 +90,7 @@ impl<'g> Intake<'g> {
     /// If the message is a list of forgotten inodes, works off the rest of it and says so.
     #[inline]
     fn forget(&mut self, place: Span) -> bool {
-        let (gateway, ledger) = (self.gateway, &self.gateway.ledger);
+        let (gateway, state) = (self.gateway, &self.gateway.state);
         let Ok((header, body)) = InHeader::read_from_prefix(self.window.bytes(place)) else {
             return false;
         };
@@ -102,17 +102,17 @@ impl<'g> Intake<'g> {
             opcode::BATCH_FORGET => u32::read_from_prefix(body).map_or(0, |it| it.0 as usize),
             _ => return false,
         };
-        for index in ledger.get(FORGETS_DONE) as usize..count {
+        for index in state.get(FORGETS_DONE) as usize..count {
             let (node, lookups) = match header.opcode {
                 opcode::FORGET => (header.node, word(0)),
                 _ => (word(1 + 2 * index), word(2 + 2 * index)),
             };
-            gateway.forget(gateway.terms.ino(node), lookups);
-            ledger.set(FORGETS_DONE, index as u64 + 1);
-            ledger.commit();
+            gateway.forget(gateway.config.ino(node), lookups);
+            state.set(FORGETS_DONE, index as u64 + 1);
+            state.commit();
         }
         self.erase(place);
-        ledger.store(FORGETS_DONE, 0);
+        state.store(FORGETS_DONE, 0);
         true
     }
 

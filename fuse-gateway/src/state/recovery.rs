@@ -1,7 +1,7 @@
 //! The shared memory in which a gateway keeps what its successor needs.
 //!
 //! What the kernel knows must change together with the reply that tells it. So the work between
-//! two waits is a *step*: [`Ledger::set`] saves each old value, and the step ends in a commit or
+//! two waits is a *step*: [`RecoveryState::set`] saves each old value, and the step ends in a commit or
 //! in a reply. A successor takes an unfinished step back, unless the kernel has had its reply.
 //!
 //! The words are written in program order, and only a process can die between two of them.
@@ -16,7 +16,7 @@ use keelfs_wire::{Region, Span};
 #[derive(Clone, Copy)]
 pub struct Word(usize);
 
-/// A part of the ledger.
+/// A part of the recovery state.
 #[derive(Clone, Copy)]
 pub struct Area {
     start: usize,
@@ -51,16 +51,16 @@ const REPLYING: Word = HEADER.word(1);
 /// The request that a crash would be blamed on, and one that has been blamed too often.
 const CURRENT: Word = HEADER.word(2);
 const POISONED: Word = HEADER.word(3);
-pub const INTAKE_OFFSET: Word = HEADER.word(4);
+pub const RECEIVE_OFFSET: Word = HEADER.word(4);
 pub const FORGETS_DONE: Word = HEADER.word(5);
 pub const HANDLES_USED: Word = HEADER.word(6);
 pub const CHANGE_CURSOR: Word = HEADER.word(7);
 pub const ALL_ARE_TOUCHED: Word = HEADER.word(8);
 pub const BOOKMARKS_MADE: Word = HEADER.word(9);
-pub const SWEEPS_WANTED: Word = HEADER.word(10);
-pub const SWEEPS_DONE: Word = HEADER.word(11);
+pub const INVALIDATE_ALL_WANTED: Word = HEADER.word(10);
+pub const INVALIDATE_ALL_DONE: Word = HEADER.word(11);
 /// The head and the tail of each.
-pub const NOTICE_ENDS: [Word; 2] = [HEADER.word(12), HEADER.word(13)];
+pub const INVALIDATION_ENDS: [Word; 2] = [HEADER.word(12), HEADER.word(13)];
 pub const NAME_ENDS: [Word; 2] = [HEADER.word(14), HEADER.word(15)];
 pub const HAS_LOST_PAGES: Word = HEADER.word(16);
 
@@ -70,20 +70,20 @@ const UNDO: Area = HEADER.then(STEP_MAX_CHANGES * 16);
 pub const RECORDS: Area = UNDO.then(256 << 10);
 pub const HANDLES: Area = RECORDS.then(MAX_HANDLES as usize * 8);
 pub const BOOKMARKS: Area = HANDLES.then(512 << 10);
-pub const NOTICES: Area = BOOKMARKS.then(2 << 20);
-pub const NAMES: Area = NOTICES.then(16 << 20);
+pub const INVALIDATION_LOG: Area = BOOKMARKS.then(2 << 20);
+pub const NAME_LOG: Area = INVALIDATION_LOG.then(16 << 20);
 /// A bit for each page of the inodes' words that has been used.
-pub const INODE_PAGES: Area = NAMES.then(1 << 20);
+pub const INODE_PAGES: Area = NAME_LOG.then(1 << 20);
 
 #[derive(Clone)]
-pub struct Ledger(Region);
+pub struct RecoveryState(Region);
 
 /// For the supervisor.
-impl Ledger {
+impl RecoveryState {
     /// It has a word for each inode, which costs nothing until the kernel knows of one near it.
     pub fn create(inodes: u64) -> io::Result<Self> {
         let inodes = INODE_PAGES.then((inodes as usize + 2) * 8);
-        Region::create_in_pieces("keelfs-ledger", inodes.then(0).start).map(Self)
+        Region::create_in_pieces("keelfs-gateway-state", inodes.then(0).start).map(Self)
     }
 
     pub fn open(region: Region) -> Self {
@@ -110,7 +110,7 @@ impl Ledger {
     }
 }
 
-impl Ledger {
+impl RecoveryState {
     pub(crate) fn inodes(&self) -> Area {
         let start = INODE_PAGES.then(0).start;
         Area { start, bytes: self.0.size() - start }
@@ -180,17 +180,17 @@ mod tests {
 
     #[test]
     fn a_step_stands_exactly_if_it_was_committed_or_its_reply_arrived() {
-        let ledger = Ledger::create(10).unwrap();
-        let word = ledger.inodes().word(3);
-        ledger.set(word, 1);
-        ledger.commit();
+        let state = RecoveryState::create(10).unwrap();
+        let word = state.inodes().word(3);
+        state.set(word, 1);
+        state.commit();
         for (replying, is_awaited, expected) in [(0, false, 1), (6, true, 1), (6, false, 3)] {
-            ledger.set(word, 2);
-            ledger.set(word, 3);
-            ledger.store(REPLYING, replying);
+            state.set(word, 2);
+            state.set(word, 3);
+            state.store(REPLYING, replying);
             for _each_successor in 0..2 {
-                ledger.recover(|_| is_awaited);
-                assert_eq!(ledger.get(word), expected);
+                state.recover(|_| is_awaited);
+                assert_eq!(state.get(word), expected);
             }
         }
     }

@@ -42,8 +42,8 @@ pub struct Options {
 /// For a process with the right to mount. `EPERM` if it has none.
 pub fn mount_directly(directory: &Path, options: &Options) -> Result<Device> {
     let device = File::options().read(true).write(true).open(DEVICE).map_err(|error| {
-        let fault = Error::from(error);
-        Error::new(fault.errno(), format_args!("{DEVICE}: {fault}"))
+        let error = Error::from(error);
+        Error::new(error.errno(), format_args!("{DEVICE}: {error}"))
     })?;
     let (descriptor, uid, gid) = (device.as_raw_fd(), geteuid(), getegid());
     let fixed =
@@ -59,7 +59,7 @@ pub fn mount_directly(directory: &Path, options: &Options) -> Result<Device> {
     Ok(OwnedFd::from(device).into())
 }
 
-pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
+pub fn mount(directory: &Path, options: &Options) -> Result<(Device, MountPoint)> {
     let helper = helper::find();
     let device = match (mount_directly(directory, options), &helper) {
         (Err(error), Some(helper)) if matches!(error.errno(), Errno::EPERM | Errno::EACCES) => {
@@ -84,7 +84,7 @@ pub fn mount(directory: &Path, options: &Options) -> Result<(Device, Site)> {
     };
     let identity = identify(directory).inspect_err(|_| drop(unmount(directory, true)))?;
     let helper = helper.map(PathBuf::into_os_string);
-    Ok((device, Site { directory: directory.into(), identity, helper }))
+    Ok((device, MountPoint { directory: directory.into(), identity, helper }))
 }
 
 /// Unmounts whatever is on `directory`.
@@ -112,7 +112,7 @@ fn open_root(directory: &Path) -> Result<(OwnedFd, DeviceId)> {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Site {
+pub struct MountPoint {
     directory: OsString,
     pub identity: DeviceId,
     /// A gateway has no `PATH` to look for it in.
@@ -124,17 +124,17 @@ pub struct Found {
     roots: Vec<(PathBuf, OwnedFd)>,
     /// A place where another file system lies on top of it.
     covered: Option<PathBuf>,
-    site: Site,
+    mount_point: MountPoint,
 }
 
-impl Site {
+impl MountPoint {
     /// It may have been moved, bound to other places, or unmounted lazily.
     pub fn find(&self, device: &Device) -> Found {
         let listed = table::read().map(|all| {
             all.into_iter().filter(|it| it.device == self.identity).map(|it| it.directory).collect()
         });
         let is_listed = listed.is_ok();
-        let mut found = Found { roots: Vec::new(), covered: None, site: self.clone() };
+        let mut found = Found { roots: Vec::new(), covered: None, mount_point: self.clone() };
         for place in listed.unwrap_or_else(|_| vec![PathBuf::from(&self.directory)]) {
             match open_root(&place) {
                 Ok((root, identity)) if identity == self.identity => {
@@ -155,7 +155,7 @@ impl Found {
     /// needs the kernel's `fusectl`.
     pub fn abort(&self) {
         if let Some((_, root)) = self.roots.first() {
-            let number = self.site.identity.minor;
+            let number = self.mount_point.identity.minor;
             if std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1").is_err() {
                 let _ = umount2(&*through_proc(root), MntFlags::MNT_FORCE);
             }
@@ -171,7 +171,7 @@ impl Found {
             };
             match (
                 umount2(&*through_proc(root), MntFlags::MNT_DETACH).or_else(by_name),
-                &self.site.helper,
+                &self.mount_point.helper,
             ) {
                 // Someone else was quicker.
                 (Ok(()) | Err(Errno::EINVAL), _) => {}
