@@ -67,6 +67,18 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub fn is_file(self) -> bool {
+        self == Self::File
+    }
+
+    pub fn is_dir(self) -> bool {
+        self == Self::Directory
+    }
+
+    pub fn is_symlink(self) -> bool {
+        self == Self::Symlink
+    }
+
     /// The `S_IFMT` bits of a mode.
     pub const fn mode_bits(self) -> u16 {
         match self {

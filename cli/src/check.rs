@@ -6,10 +6,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use keelfs_base::{Error, Printable, printable};
+use keelfs_client::admin::{self, CheckReport as Findings};
+use keelfs_client::{Channel, Connected};
 use keelfs_wire::Counter;
 use keelfs_wire::admin::{Reply, Request};
-use libfs::internal::admin::{self, Findings};
-use libfs::raw::Channel;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
@@ -106,7 +106,8 @@ pub(crate) fn require_sound(served: Served, monitor: &Monitor, name: &Path) -> i
 
 /// The check is one request, so another thread waits for it.
 fn watch(job: &Job, served: &Served) -> Result<Findings, Error> {
-    let (session, channel) = (served.session.clone(), libfs::raw::channel(&served.session)?);
+    let (session, channel) =
+        (served.session.clone(), served.session.connection().further_channel()?);
     let (sender, finished) = mpsc::channel();
     std::thread::Builder::new()
         .name("check".into())

@@ -231,14 +231,16 @@ impl Info {
         let config =
             Config { opened: Some(Arc::new(image)), cache_bytes: CACHE_BYTES, log, ..self.config };
         let served = Served::start(config, self.program.as_deref());
-        served.and_then(|served| libfs::raw::summarize(&served.session)).unwrap_or_else(|error| {
-            let cause = Error::from(error).to_string();
-            let cause = cause.rsplit_once(&prefix).map_or(&*cause, |(_, cause)| cause);
-            if cause.starts_with("the image is corrupt") && stated.troubles.is_empty() {
-                stated.troubles.push("it is damaged".to_owned());
-            }
-            Summary { read_only: Some(format!("it cannot be opened: {cause}")), ..stated }
-        })
+        served.and_then(|served| keelfs_client::admin::summarize(&served.session)).unwrap_or_else(
+            |error| {
+                let cause = Error::from(error).to_string();
+                let cause = cause.rsplit_once(&prefix).map_or(&*cause, |(_, cause)| cause);
+                if cause.starts_with("the image is corrupt") && stated.troubles.is_empty() {
+                    stated.troubles.push("it is damaged".to_owned());
+                }
+                Summary { read_only: Some(format!("it cannot be opened: {cause}")), ..stated }
+            },
+        )
     }
 }
 

@@ -8,8 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use keelfs_client::{Connect, Connected, SocketTransport, Transport};
 use keelfs_image::Part;
-use libfs::raw::{SocketTransport, Transport};
 use libfs::{Session, SessionOptions};
 
 use keelfs_supervisor::suite::{Config, Handle, Suite};
@@ -31,7 +31,7 @@ pub fn connect(suite: &Handle, options: &SessionOptions) -> io::Result<Session> 
     let suite = suite.clone();
     let attach =
         move || Ok(Arc::new(SocketTransport::attach(suite.connect()?)?) as Arc<dyn Transport>);
-    libfs::raw::connect(options, attach)
+    options.connect(attach)
 }
 
 pub struct Served {
@@ -57,7 +57,7 @@ impl Served {
             Part::Partition(number) => _ = options.partition(number),
             Part::Offset(bytes) => _ = options.offset(bytes),
         }
-        let session = libfs::raw::start(&options, &config.image, |serve| {
+        let session = options.start_with(&config.image, |serve| {
             serve.args(config.options.building.then_some("--building"));
             let epoch = config.options.epoch.map(|seconds| seconds.to_string());
             serve.env("SOURCE_DATE_EPOCH", epoch.unwrap_or_default());
@@ -67,7 +67,7 @@ impl Served {
 
     /// For servers that have changed nothing, and are busy with what nobody wants any more.
     pub fn abort(&self) {
-        libfs::raw::kill_services(&self.session);
+        self.session.connection().kill_services();
         self.suite.iter().for_each(|suite| suite.abort());
     }
 

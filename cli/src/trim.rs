@@ -6,8 +6,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Summary, about, printable};
+use keelfs_client::{Channel, Connected};
 use keelfs_wire::file::{Reply, Request, ScrubCursor};
-use libfs::raw::Channel;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
@@ -64,13 +64,13 @@ impl<'a> Trim<'a> {
         let named = |error| io::Error::from(about(printable(&name), error));
         self.config.options.epoch = crate::args::epoch()?;
         let served = Served::start(self.config, self.program.as_deref())?;
-        let summary = libfs::raw::summarize(&served.session)
+        let summary = keelfs_client::admin::summarize(&served.session)
             .map_err(|it| Error::from(it).about(printable(&name)))?;
         if let Some(reason) = &summary.read_only {
             return Err(named(Error::new(Errno::EROFS, format_args!("cannot trim it: {reason}"))));
         }
         let served = require_sound(served, &self.monitor, &name)?;
-        let mut channel = libfs::raw::channel(&served.session)?;
+        let mut channel = served.session.connection().further_channel()?;
         let trimmed = trim(&mut channel, &summary, &self.monitor);
         drop(channel);
         let stopped = served.stop();

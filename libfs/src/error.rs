@@ -38,11 +38,3 @@ pub(crate) fn unless<T>(errno: Errno, result: io::Result<T>) -> io::Result<Optio
         other => other.map(Some),
     }
 }
-
-pub(crate) fn is_the_image() -> io::Error {
-    explained(Errno::EBUSY, "refusing to write over it: it is the image itself")
-}
-
-pub(crate) fn unexpected_reply() -> io::Error {
-    explained(Errno::EPROTO, "the keelfs services sent a reply of the wrong kind")
-}

@@ -7,13 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 
 use keelfs_base::Errno;
+use keelfs_client::locked;
 
 use crate::binding::{Bound, Device};
 use crate::driver::{Call, Control, Opening, SeekTo};
 use crate::drivers::OFFSET_MAX;
 use crate::error::{explained, unless};
 use crate::origin::Origin;
-use crate::{Interrupter, LockKind, Metadata, locked};
+use crate::{Interrupter, LockKind, Metadata};
 
 /// The files that have seen `putc`, and so may hold bytes back from a sync of the session.
 #[derive(Default)]

@@ -3,15 +3,10 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use keelfs_base::Errno;
 
 use crate::error::explained;
-
-/// The longest that a blocked call sleeps without looking for an interruption: too short for
-/// a person to notice, and too long to cost any CPU.
-pub(crate) const WAIT_SLICE: Duration = Duration::from_millis(50);
 
 /// Stops a session's reads, writes and waits, as Ctrl-C should.
 ///

@@ -30,38 +30,22 @@
 #![deny(missing_docs)]
 
 mod binding;
-#[allow(missing_docs)]
-mod channel;
-mod connection;
 mod dir_entry;
 pub mod driver;
 mod drivers;
 mod error;
 mod fd;
 mod file;
-#[allow(missing_docs)]
-mod host_files;
-#[doc(hidden)]
-#[allow(missing_docs)]
-pub mod internal;
 mod interrupt;
 mod metadata;
 mod namespace;
 mod open_options;
 mod origin;
 mod pipe_buffer;
-#[doc(hidden)]
-#[allow(missing_docs)]
-pub mod raw;
 mod read_dir;
-mod services;
 mod session;
 mod switch;
 mod target;
-#[allow(missing_docs)]
-mod transport;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use dir_entry::DirEntry;
 pub use driver::Driver;
@@ -74,9 +58,3 @@ pub use open_options::OpenOptions;
 pub use read_dir::ReadDir;
 pub use session::{Session, SessionOptions};
 pub use target::{Inode, NoFollow, Target};
-
-/// Takes a lock even if a thread panicked with it. No code of the program runs under our
-/// locks, so what they guard is whole.
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -48,18 +48,6 @@ impl FileType {
         self == Self::Symlink
     }
 
-    pub(crate) fn kind(self) -> Kind {
-        match self {
-            Self::File => Kind::File,
-            Self::Directory => Kind::Directory,
-            Self::Symlink => Kind::Symlink,
-            Self::CharDevice => Kind::CharDevice,
-            Self::BlockDevice => Kind::BlockDevice,
-            Self::Fifo => Kind::Fifo,
-            Self::Socket => Kind::Socket,
-        }
-    }
-
     pub(crate) fn from_kind(kind: Kind) -> Self {
         match kind {
             Kind::File => Self::File,

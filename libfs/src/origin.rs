@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use keelfs_base::Errno;
+use keelfs_client::Handle;
 
-use crate::connection::Handle;
 use crate::pipe_buffer::PipeBuffer;
 
 /// What an open file was opened on.

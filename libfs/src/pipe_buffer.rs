@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::interrupt::{Call, WAIT_SLICE};
-use crate::locked;
+use keelfs_client::{WAIT_SLICE, locked};
+
+use crate::interrupt::Call;
 
 #[derive(Default)]
 pub(crate) struct PipeBuffer {

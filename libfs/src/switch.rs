@@ -4,9 +4,9 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Kind};
+use keelfs_client::Connection;
 
 use crate::binding::Device;
-use crate::connection::Connection;
 use crate::driver::Driver;
 use crate::drivers::{
     Buffered, Console, Directory, Disk, HostFile, Memory, NamedPipe, Pipe, RegularFile, Statistics,

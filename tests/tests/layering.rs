@@ -49,20 +49,39 @@ fn each_folder_uses_what_the_table_says_and_no_more() {
     assert_eq!(documented(), manifests.collect());
 }
 
+/// A hidden item is public API that nobody sees. A crate that needs more of libfs depends on
+/// `client`, and one that speaks the protocol on `wire`, which the table then shows.
 #[test]
-fn no_folder_reaches_the_protocol_through_libfs() {
+fn libfs_has_no_back_door() {
+    let libfs = sources(&root().join("libfs/src"));
+    assert!(libfs.len() > 20, "libfs has only {} files", libfs.len());
+    for (path, text) in libfs {
+        for door in ["doc(hidden)", "allow(missing_docs)", "pub use keelfs_"] {
+            assert!(!text.contains(door), "{} has {door}", path.display());
+        }
+    }
+}
+
+#[test]
+fn no_folder_reaches_the_protocol_through_client() {
+    for (path, text) in sources(&root().join("client/src")) {
+        for export in text.split("pub use keelfs_wire").skip(1) {
+            let names = export.split_once(';').unwrap().0;
+            let mut words = names.split(|it: char| !it.is_alphanumeric() && !"_*".contains(it));
+            let is_protocol = |word: &str| ["as", "self", "*", "Request", "Reply"].contains(&word);
+            let is_module = !names.contains(char::is_uppercase);
+            assert!(!is_module && !words.any(is_protocol), "{} exports {names}", path.display());
+        }
+    }
     let mut files = 0;
-    for (folder, uses) in documented().into_iter().filter(|(folder, _)| folder != "libfs") {
-        let back_door = if uses.contains("wire") { "raw::wire" } else { "raw::" };
+    for (folder, _) in documented().into_iter().filter(|(_, uses)| !uses.contains("wire")) {
         for (path, text) in sources(&root().join(folder).join("src")) {
-            let is_client = text.contains("libfs::");
-            assert!(
-                !(is_client && text.contains(back_door)),
-                "{} names {back_door}",
-                path.display()
-            );
+            let is_client = text.contains("keelfs_client");
+            for door in ["Channel", "Transport", "further_channel"] {
+                assert!(!(is_client && text.contains(door)), "{} names {door}", path.display());
+            }
             files += usize::from(is_client);
         }
     }
-    assert!(files > 50, "only {files} files use libfs");
+    assert!(files > 10, "only {files} files use client");
 }

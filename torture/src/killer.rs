@@ -6,8 +6,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use keelfs_base::Error;
+use keelfs_client::admin::{self, Process, Server};
 use libfs::Session;
-use libfs::internal::admin::{self, Process, Server};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;

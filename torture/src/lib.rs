@@ -18,7 +18,7 @@ use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use keelfs_base::Error;
-use libfs::internal::admin;
+use keelfs_client::admin;
 
 use crate::crew::Crew;
 use crate::killer::Killer;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use libfs::internal::admin::Server;
+use keelfs_client::admin::Server;
 
 use crate::killer::Tally;
 use crate::services::Result;

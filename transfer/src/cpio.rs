@@ -6,9 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, BufRead};
 
-use keelfs_base::Error;
-use libfs::internal::{Owner, PATH_MAX_BYTES, Time, file_type_of};
-use libfs::{DeviceNumber, FileType};
+use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
+use keelfs_client::PATH_MAX_BYTES;
 use nix::errno::Errno;
 
 use crate::entry::{self, Body, Entry, Metadata, Reader};
@@ -38,9 +37,9 @@ struct Member {
     name: Vec<u8>,
     /// The device and the inode, if the file has several names.
     identity: Option<[u32; 3]>,
-    file_type: Option<FileType>,
+    file_type: Option<Kind>,
     size: u64,
-    device: DeviceNumber,
+    device: DeviceId,
     metadata: Metadata,
 }
 
@@ -161,20 +160,20 @@ impl<'a> CpioReader<'a> {
         }
         // Some writers pad a name, to align the data that follows it.
         while name.pop_if(|byte| *byte == 0).is_some() {}
-        let (file_type, size) = (file_type_of(mode), u64::from(size));
+        let (file_type, size) = (Kind::from_mode(mode as u16), u64::from(size));
         (self.unread_bytes, self.padding_bytes) = (size, size.wrapping_neg() % ALIGNMENT);
-        self.sum = (magic == SUMMED_MAGIC && file_type == Some(FileType::File)).then_some(sum);
-        let has_links = links > 1 && file_type != Some(FileType::Directory);
-        let time = Time::from_seconds(time.into());
+        self.sum = (magic == SUMMED_MAGIC && file_type == Some(Kind::File)).then_some(sum);
+        let has_links = links > 1 && file_type != Some(Kind::Directory);
+        let time = Timestamp::from_seconds(time.into());
         Ok(Member {
             name,
             identity: has_links.then_some([disk_major, disk_minor, ino]),
             file_type,
             size,
-            device: DeviceNumber { major, minor },
+            device: DeviceId { major, minor },
             metadata: Metadata {
                 permissions: (mode & 0o7777) as u16,
-                owner: Owner { uid, gid },
+                owner: Credentials { uid, gid },
                 accessed: time,
                 modified: time,
                 ..Metadata::default()
@@ -187,12 +186,12 @@ impl<'a> CpioReader<'a> {
         let Member { size, device, .. } = *member;
         let body = match member.file_type {
             None => return Ok(Err(Error::unsupported("an entry of unknown type"))),
-            Some(FileType::File) => Body::File { size, runs: entry::solid(size) },
-            Some(FileType::Directory) => Body::Directory,
-            Some(FileType::Symlink) if size >= PATH_MAX_BYTES as u64 => {
+            Some(Kind::File) => Body::File { size, runs: entry::solid(size) },
+            Some(Kind::Directory) => Body::Directory,
+            Some(Kind::Symlink) if size >= PATH_MAX_BYTES as u64 => {
                 return Ok(Err(Errno::ENAMETOOLONG.into()));
             }
-            Some(FileType::Symlink) => {
+            Some(Kind::Symlink) => {
                 let mut target = vec![0; size as usize];
                 self.read_data(&mut target)?;
                 // Linux's own gen_init_cpio counts the NUL.

@@ -4,9 +4,7 @@ use std::collections::{HashMap, hash_map};
 use std::iter;
 use std::ops::Range;
 
-use keelfs_base::Error;
-use libfs::internal::{Owner, Time};
-use libfs::{DeviceNumber, FileType};
+use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
 use nix::errno::Errno;
 
 use crate::job::{Job, Result};
@@ -40,15 +38,15 @@ pub enum Body {
     /// Another name for the earlier entry with this path.
     HardLink(Vec<u8>),
     /// A device, a FIFO or a socket.
-    Special(FileType, DeviceNumber),
+    Special(Kind, DeviceId),
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Metadata {
     pub permissions: u16,
-    pub owner: Owner,
-    pub accessed: Time,
-    pub modified: Time,
+    pub owner: Credentials,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
     /// Sorted by name.
     pub xattrs: Vec<Xattr>,
     pub names: Option<Box<Names>>,
@@ -92,11 +90,11 @@ impl Metadata {
 
 impl Body {
     /// `None` for a hard link, which has the type of its target.
-    pub fn file_type(&self) -> Option<FileType> {
+    pub fn file_type(&self) -> Option<Kind> {
         match self {
-            Self::File { .. } => Some(FileType::File),
-            Self::Directory => Some(FileType::Directory),
-            Self::Symlink(_) => Some(FileType::Symlink),
+            Self::File { .. } => Some(Kind::File),
+            Self::Directory => Some(Kind::Directory),
+            Self::Symlink(_) => Some(Kind::Symlink),
             Self::HardLink(_) => None,
             Self::Special(file_type, _) => Some(*file_type),
         }

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::io::Write;
 
-use libfs::FileType;
+use keelfs_base::Kind;
 use sha2::{Digest, Sha256};
 
 use crate::container::{Container, Data, Tree};
@@ -139,7 +139,7 @@ pub fn device_table(input: &[u8]) -> bool {
 pub fn file_contexts(input: &[u8]) -> bool {
     let Ok(contexts) = FileContexts::parse([&Text::new(b"", input)]) else { return false };
     input.split(u8::is_ascii_whitespace).take(20).all(|word| {
-        let found = contexts.label(word.strip_prefix(b"/").unwrap_or(word), FileType::File);
+        let found = contexts.label(word.strip_prefix(b"/").unwrap_or(word), Kind::File);
         assert!(!matches!(found, Ok(Some((_, label))) if !label.ends_with(b"\0")));
         found.is_ok()
     })

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use libfs::internal::HostFiles;
+use keelfs_client::HostFiles;
 
 use crate::entry::{Entry, Reader};
 use crate::job::{Job, Manner, Result};

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use std::io;
 use std::path::Path;
 
-use libfs::{FileType, Session};
+use keelfs_base::Kind;
+use libfs::Session;
 
 use crate::entry::{Entry, LABEL};
 use crate::image::{ImageWriter, Settings, warn_if_root_is_closed};
@@ -66,7 +67,7 @@ impl<'a> Recipe<'a> {
         self.sources.iter_mut().try_for_each(|source| source.origin.prepare(job, &self.scene))?;
         let Some(visit) = visit else { return Ok(()) };
         let mut labelled = |mut entry: Entry| {
-            let file_type = entry.body.file_type().unwrap_or(FileType::File);
+            let file_type = entry.body.file_type().unwrap_or(Kind::File);
             let label = self.file_contexts.as_ref().map(|it| it.label(&entry.path, file_type));
             if let Some(Ok(Some((_, label)))) = label {
                 entry.metadata.set_xattr(LABEL, label.to_vec());

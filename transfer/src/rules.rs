@@ -1,8 +1,7 @@
 //! What a copy keeps, and what it replaces. The writers of the image and of the host follow
 //! these rules, and so does the shell's `cp`.
 
-use keelfs_base::Error;
-use libfs::internal::{Owner, Time};
+use keelfs_base::{Credentials, Error, Timestamp};
 use nix::errno::Errno;
 
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
@@ -34,9 +33,9 @@ pub enum Merge {
 #[derive(Clone, Copy)]
 pub enum Kept<'a> {
     Xattr(&'a Xattr),
-    Owner(Owner),
+    Owner(Credentials),
     Permissions(u16),
-    Times { accessed: Time, modified: Time },
+    Times { accessed: Timestamp, modified: Timestamp },
 }
 
 /// Has `give` put all of `metadata` on a copy, in an order in which nothing undoes what came

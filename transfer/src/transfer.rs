@@ -5,10 +5,10 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use keelfs_base::Error;
+use keelfs_base::{Error, Stat};
+use keelfs_client::Connected;
+use keelfs_client::queue::{Operation, Queue};
 use libfs::Session;
-use libfs::internal::queue::{Operation, Queue};
-use libfs::internal::{HostFiles, Stat};
 use nix::errno::Errno;
 
 use crate::entry::{self, Reader};
@@ -81,14 +81,13 @@ impl<'a> Transfer<'a> {
             let found =
                 if self.follows_symlinks { host.metadata() } else { host.symlink_metadata() };
             let is_directory = found.named(bytes(host))?.is_dir();
-            let into =
-                self.stat(&mut self.queue()?, path, true).is_ok_and(|it| it.file_type.is_dir());
+            let into = self.stat(&mut self.queue()?, path, true).is_ok_and(|it| it.kind.is_dir());
             let (base, top) = destination(bytes(host), is_directory, self.in_image(path)?, into)?;
             let reader = || {
                 let mut reader = HostReader::new(job, host, top);
                 reader.keeps_access_times = true;
                 reader.follows_symlinks = self.follows_symlinks;
-                reader.excluded = HostFiles::served_to(&self.session);
+                reader.excluded = self.session.connection().host_files();
                 reader
             };
             job.estimate(|| entry::total_bytes(&mut reader()));
@@ -101,11 +100,11 @@ impl<'a> Transfer<'a> {
     pub fn get(&self, path: impl AsRef<Path>, host: impl AsRef<Path>) -> io::Result<Progress> {
         let (path, host) = (path.as_ref(), host.as_ref());
         self.run(|job| {
-            let (mut queue, served) = (self.queue()?, HostFiles::served_to(&self.session));
+            let (mut queue, served) = (self.queue()?, self.session.connection().host_files());
             let (stat, into) = (self.stat(&mut queue, path, false)?, host.is_dir());
-            let (base, top) = destination(bytes(path), stat.file_type.is_dir(), bytes(host), into)?;
+            let (base, top) = destination(bytes(path), stat.kind.is_dir(), bytes(host), into)?;
             let mut writer = HostWriter::new(job, Path::new(OsStr::from_bytes(base)), &served)?;
-            writer.writes_through = !into && stat.file_type.is_file() && host.exists();
+            writer.writes_through = !into && stat.kind.is_file() && host.exists();
             let copied = entry::copy(job, &mut read(job, &mut queue, path, stat, top), &mut writer);
             copied.and(writer.close())
         })
@@ -113,7 +112,7 @@ impl<'a> Transfer<'a> {
 
     /// Copies the contents of `source` into `directory`, which is made if it is missing.
     pub fn import(&self, mut source: Source, directory: impl AsRef<Path>) -> io::Result<Progress> {
-        let excluded = HostFiles::served_to(&self.session);
+        let excluded = self.session.connection().host_files();
         let scene = Scene { excluded, has_files_to_lose: true, ..Scene::default() };
         source.origin.prepare(&Job::new(&self.monitor, Stage::Measuring), &scene)?;
         self.run(|job| {
@@ -149,7 +148,7 @@ impl<'a> Transfer<'a> {
             let compression =
                 compression.map_or_else(|| Compression::for_name(file), Ok).named(name)?;
             let outlet =
-                Outlet::open(job, file, &HostFiles::served_to(&self.session)).named(name)?;
+                Outlet::open(job, file, &self.session.connection().host_files()).named(name)?;
             if outlet.file().is_terminal() {
                 return Err(Error::invalid("refusing to write an archive to a terminal"))
                     .named(name);
@@ -244,7 +243,7 @@ impl<'a> Transfer<'a> {
     ) -> Result<()> {
         let mut queue = self.queue()?;
         let stat = self.stat(&mut queue, directory, true)?;
-        if !stat.file_type.is_dir() {
+        if !stat.kind.is_dir() {
             return Err(Errno::ENOTDIR).named(bytes(directory));
         }
         let mut writer = TarWriter::new(job, archive, compression, self.root_owned)?;

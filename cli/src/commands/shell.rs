@@ -16,10 +16,10 @@ use clap::CommandFactory;
 use clap::error::ErrorKind;
 use indicatif::HumanBytes;
 use keelfs_base::{Errno, Error, Result, about};
+use keelfs_client::{Connected, HostFiles};
 use keelfs_shell::{Interrupter, Shell};
 use keelfs_wire::Counter;
 use keelfs_wire::admin::Status;
-use libfs::internal::HostFiles;
 use libfs::{Session, SessionOptions};
 use nix::sys::termios::{SetArg, tcgetattr, tcsetattr};
 
@@ -174,7 +174,7 @@ fn refuse_image_as_output(session: &Session) -> Result<()> {
     let output = io::stdout().as_fd().try_clone_to_owned().and_then(|it| File::from(it).metadata());
     let can_be_image = |file: &Metadata| file.len() > 0 || file.file_type().is_block_device();
     match output.ok().filter(can_be_image) {
-        Some(output) if HostFiles::served_to(session).has(&output) => {
+        Some(output) if session.connection().host_files().has(&output) => {
             Err(about("standard output", HostFiles::refusal()))
         }
         _ => Ok(()),

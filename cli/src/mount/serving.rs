@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keelfs_base::{Errno, Result, VolumeStat, about};
+use keelfs_client::Connected;
 use keelfs_fuse_gateway::mounting::MountPoint;
 use keelfs_fuse_gateway::{AccessTimes, Device, MountConfig, RecoveryState};
 use keelfs_wire::file::{Reply, Request};
@@ -16,9 +17,8 @@ use keelfs_supervisor::suite::{Mounted, Suite};
 const REFUSALS: u32 = 50;
 
 pub(crate) fn describe_volume(suite: &Suite) -> Result<VolumeStat> {
-    match libfs::raw::channel(&crate::served::connect(suite, &libfs::SessionOptions::new())?)?
-        .call(Request::StatVolume)?
-    {
+    let session = crate::served::connect(suite, &libfs::SessionOptions::new())?;
+    match session.connection().further_channel()?.call(Request::StatVolume)? {
         Reply::Volume(volume) => Ok(volume),
         _ => Err(Errno::EPROTO.into()),
     }

@@ -7,11 +7,11 @@ use std::io::{self, Read};
 use std::sync::Mutex;
 
 use keelfs_base::Errno;
+use keelfs_client::locked;
 use keelfs_wire::file::PIPE_ATOMIC_BYTES;
 
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
 use crate::error::{has_errno, unless};
-use crate::locked;
 
 /// One block, and the most that a pipe keeps whole.
 const BUFFER_BYTES: usize = PIPE_ATOMIC_BYTES;

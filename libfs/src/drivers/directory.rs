@@ -6,12 +6,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, Mutex};
 
 use keelfs_base::{Errno, decode};
+use keelfs_client::{Handle, locked};
 use keelfs_wire::file::{self, Reply, Request};
 
 use super::regular_file::control_inode;
-use crate::connection::Handle;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::{DirEntry, FileType, locked};
+use crate::{DirEntry, FileType};
 
 /// About a thousand entries: few round trips, and none so long that other clients notice.
 const BATCH_BYTES: usize = 32 << 10;

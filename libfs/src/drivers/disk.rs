@@ -5,10 +5,10 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_base::Errno;
+use keelfs_client::Connection;
 use keelfs_wire::file::Request;
 
 use super::offset::Offset;
-use crate::connection::Connection;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
 use crate::error::explained;
 

@@ -13,6 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
 use keelfs_base::{Errno, Kind};
+use keelfs_client::{WAIT_SLICE, locked};
 use nix::dir::{self, Dir, OwningIter};
 use nix::fcntl::{AtFlags, FcntlArg, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -20,9 +21,8 @@ use nix::unistd::{Whence, lseek};
 
 use super::offset::{OFFSET_MAX, valid};
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::interrupt::WAIT_SLICE;
 use crate::origin::Origin;
-use crate::{DirEntry, FileType, LockKind, Metadata, locked};
+use crate::{DirEntry, FileType, LockKind, Metadata};
 
 /// Entries handed over at once, so that a huge directory takes little memory.
 const BATCH_ENTRIES: usize = 256;

@@ -5,13 +5,12 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_base::Errno;
+use keelfs_client::{Handle, unexpected_reply};
 use keelfs_wire::file::{PIPE_BYTES, PipePeers, Reply, Request};
 
 use super::pipe::write_fully;
 use super::regular_file::control_inode;
-use crate::connection::Handle;
 use crate::driver::{Call, Control, Driver, Opening};
-use crate::error::unexpected_reply;
 
 pub(crate) struct NamedPipe;
 
@@ -33,25 +32,36 @@ impl Driver for NamedPipe {
             return Err(Errno::ENXIO.into());
         }
         let ask = Request::PipePeers { handle: pipe.number };
-        pipe.connection.wait_for(call, || match pipe.connection.call(ask)? {
-            Reply::Pipe(_, peers) if other_side(peers) == (0, opens) => Err(Errno::EAGAIN.into()),
-            Reply::Pipe(..) => Ok(()),
-            _ => Err(unexpected_reply()),
-        })?;
+        pipe.connection.wait_for(
+            || call.may_wait(),
+            || match pipe.connection.call(ask)? {
+                Reply::Pipe(_, peers) if other_side(peers) == (0, opens) => {
+                    Err(Errno::EAGAIN.into())
+                }
+                Reply::Pipe(..) => Ok(()),
+                _ => Err(unexpected_reply()),
+            },
+        )?;
         Ok(pipe)
     }
 
     fn read(&self, pipe: &Arc<Handle>, buffer: &mut [u8], call: &Call<'_>) -> io::Result<usize> {
         let len = buffer.len().min(PIPE_BYTES);
         let request = |into| Request::PipeRead { handle: pipe.number, into };
-        pipe.connection.wait_for(call, || pipe.connection.fetch_into(&mut buffer[..len], request))
+        pipe.connection.wait_for(
+            || call.may_wait(),
+            || pipe.connection.fetch_into(&mut buffer[..len], request),
+        )
     }
 
     fn write(&self, pipe: &Arc<Handle>, bytes: &[u8], call: &Call<'_>) -> io::Result<usize> {
         let request = |from| Request::PipeWrite { handle: pipe.number, from };
         write_fully(bytes, |rest| {
             let piece = &rest[..rest.len().min(PIPE_BYTES)];
-            match pipe.connection.wait_for(call, || pipe.connection.send(piece, request))? {
+            match pipe
+                .connection
+                .wait_for(|| call.may_wait(), || pipe.connection.send(piece, request))?
+            {
                 Reply::Length(len) if len <= piece.len() as u64 => Ok(len as usize),
                 _ => Err(unexpected_reply()),
             }

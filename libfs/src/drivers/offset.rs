@@ -4,9 +4,9 @@ use std::io;
 use std::sync::Mutex;
 
 use keelfs_base::Errno;
+use keelfs_client::locked;
 
 use crate::driver::SeekTo;
-use crate::locked;
 
 /// As on Linux, an offset fits an `i64`.
 pub(crate) const OFFSET_MAX: u64 = i64::MAX as u64;

@@ -4,10 +4,10 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use keelfs_base::Errno;
+use keelfs_client::locked;
 use keelfs_wire::file::{PIPE_ATOMIC_BYTES, PIPE_BYTES};
 
 use crate::driver::{Call, Driver, Opening};
-use crate::locked;
 use crate::origin::Origin;
 use crate::pipe_buffer::{Contents, PipeBuffer};
 

@@ -3,13 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
+use keelfs_client::{Channel, Handle, unexpected_reply};
 use keelfs_wire::file::{self, Attributes, Lock, Position, Reply, Request, SeekTarget};
 
 use super::offset::{Offset, valid};
-use crate::channel::Channel;
-use crate::connection::Handle;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::error::unexpected_reply;
 use crate::{LockKind, Metadata};
 
 pub(crate) struct RegularFile;
@@ -113,7 +111,7 @@ pub(super) fn control_inode(
             let lock = Lock { owner, pid: std::process::id(), first, last, kind };
             let request = Request::SetLock { handle: handle.number, lock };
             handle.wait_when_closing();
-            connection.wait_for(call, || connection.call(request))?;
+            connection.wait_for(|| call.may_wait(), || connection.call(request))?;
         }
         other => return other.unhandled(),
     }

@@ -4,12 +4,12 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use keelfs_base::Errno;
+use keelfs_client::{Connection, unexpected_reply};
 use keelfs_wire::admin;
 
 use super::offset::Offset;
-use crate::connection::Connection;
 use crate::driver::{Call, Driver, Opening, SeekTo};
-use crate::error::{explained, unexpected_reply};
+use crate::error::explained;
 
 pub(crate) struct Statistics(pub Arc<Connection>);
 

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keelfs_base::Errno;
+use keelfs_client::{Connection, Handle, unexpected_reply};
 use keelfs_wire::Span;
 use keelfs_wire::file::{
     Attributes, Content, Creation, OpenFlags, PATH_MAX_BYTES, PipePeers, Place, RenameMode, Reply,
@@ -14,8 +15,7 @@ use keelfs_wire::file::{
 };
 
 use super::{Found, Namespace, WorkingDirectory};
-use crate::connection::{Connection, Handle};
-use crate::error::{explained, unexpected_reply, unless};
+use crate::error::{explained, unless};
 use crate::origin::Origin;
 use crate::switch::Key;
 use crate::{Metadata, OpenOptions, Volume};

@@ -12,9 +12,9 @@ use std::sync::Arc;
 pub(crate) use host::{HOST_PREFIX, HostPlace};
 pub(crate) use image::{ImagePlace, split_last};
 use keelfs_base::{Errno, Ino};
+use keelfs_client::Handle;
 use keelfs_wire::file::{Attributes, Content, PipePeers, RenameMode};
 
-use crate::connection::Handle;
 use crate::origin::Origin;
 use crate::switch::Key;
 use crate::{Metadata, OpenOptions, Volume};

@@ -5,11 +5,12 @@ use std::io;
 use std::path::Path;
 
 use keelfs_base::Errno;
-use keelfs_wire::file::{self, Attributes};
+use keelfs_client::{Connected, unexpected_reply};
+use keelfs_wire::file::{self, Attributes, Reply, Request};
 
 use super::opening::Unlisted;
 use crate::error::{explained, has_errno, unless};
-use crate::namespace::{Location, Namespace};
+use crate::namespace::{ImagePlace, Location, Namespace};
 use crate::target::Name;
 use crate::{Metadata, NoFollow, Session, SetTime, Target, Volume};
 
@@ -18,6 +19,31 @@ impl Session {
     /// A file's attributes.
     pub fn metadata(&self, target: impl Target) -> io::Result<Metadata> {
         self.metadata_of(target.name())
+    }
+
+    /// The inode flags that `lsattr` shows, as Linux's `FS_IOC_GETFLAGS` gives them. `EOPNOTSUPP`
+    /// for a file of the host.
+    pub fn flags(&self, target: impl Target) -> io::Result<u32> {
+        let place = self.locate_flags(target.name())?;
+        match place.connection.call(Request::GetFlags { at: place.at })? {
+            Reply::Length(flags) => Ok(flags as u32),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Replaces the [`flags`](Self::flags), as `chattr` does with `FS_IOC_SETFLAGS`.
+    pub fn set_flags(&self, target: impl Target, flags: u32) -> io::Result<()> {
+        let place = self.locate_flags(target.name())?;
+        place.connection.call(Request::SetFlags { at: place.at, flags }).map(drop)
+    }
+
+    fn locate_flags<'a>(&'a self, name: Name<'a>) -> io::Result<ImagePlace<'a>> {
+        match self.locate(name)? {
+            Location::Image(place) => Ok(place),
+            Location::Host(_) => {
+                Err(explained(Errno::EOPNOTSUPP, "only the image's files have flags here"))
+            }
+        }
     }
 
     pub(super) fn metadata_of(&self, name: Name<'_>) -> io::Result<Metadata> {

@@ -4,13 +4,14 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Kind};
+use keelfs_client::locked;
 
 use crate::error::explained;
 use crate::file::OpenFile;
 use crate::namespace::Found;
 use crate::origin::Origin;
 use crate::switch::Key;
-use crate::{DeviceNumber, Fd, File, Metadata, OpenOptions, Session, locked};
+use crate::{DeviceNumber, Fd, File, Metadata, OpenOptions, Session};
 
 /// As many as there can be open files in the image.
 const MAX_DESCRIPTORS: usize = keelfs_wire::file::MAX_HANDLES as usize;

@@ -12,23 +12,23 @@ use std::ffi::OsStr;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::{fmt, io, mem};
 
 use descriptors::Descriptors;
 use keelfs_base::{Errno, Ino};
-use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Reply, Request};
+use keelfs_client::{Connected, Connection, HostFiles, locked};
+use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Request};
 pub use options::SessionOptions;
 
-use crate::connection::Connection;
-use crate::error::{explained, is_the_image, unexpected_reply};
+use crate::error::explained;
 use crate::file::Unflushed;
 use crate::namespace::{HOST_PREFIX, HostPlace, ImagePlace, Location, WorkingDirectory};
 use crate::origin::Origin;
 use crate::switch::Switch;
 use crate::target::Name;
-use crate::{DeviceNumber, Driver, Interrupter, Target, locked};
+use crate::{DeviceNumber, Driver, Interrupter, Target};
 
 /// What most systems give their users.
 const DEFAULT_UMASK: u32 = 0o022;
@@ -46,7 +46,7 @@ struct State {
     switch: Arc<Mutex<Switch>>,
     unflushed: Arc<Unflushed>,
     interrupter: Interrupter,
-    host_paths: AtomicBool,
+    host_paths: bool,
     umask: AtomicU32,
     working_directory: Mutex<WorkingDirectory>,
     descriptors: Mutex<Descriptors>,
@@ -80,7 +80,7 @@ impl Session {
             connection,
             unflushed: Arc::default(),
             interrupter: Interrupter::default(),
-            host_paths: host_paths.into(),
+            host_paths,
             umask: DEFAULT_UMASK.into(),
             working_directory: Mutex::new(WorkingDirectory::Root),
             descriptors: Mutex::default(),
@@ -100,8 +100,7 @@ impl Session {
     /// session cannot tell you.
     pub fn close(self) -> io::Result<()> {
         let synced = self.sync();
-        let services = locked(&self.0.connection.services).take();
-        synced.and(services.map_or(Ok(()), |mut services| services.stop()))
+        synced.and(self.0.connection.stop_services())
     }
 
     /// Makes a session with copies of the working directory, the umask and the descriptor
@@ -122,7 +121,7 @@ impl Session {
             switch: self.0.switch.clone(),
             unflushed: self.0.unflushed.clone(),
             interrupter,
-            host_paths: self.0.host_paths.load(Relaxed).into(),
+            host_paths: self.0.host_paths,
             umask: self.umask().into(),
             working_directory: Mutex::new(self.working_directory()),
             descriptors: Mutex::new(descriptors),
@@ -191,47 +190,20 @@ impl Session {
         locked(&self.0.switch).insert(name, number, driver.clone())
     }
 
-    pub(crate) fn connection(&self) -> &Connection {
-        &self.0.connection
-    }
-
-    pub(crate) fn allow_host_paths(&self) {
-        self.0.host_paths.store(true, Relaxed);
-    }
-
     /// Refuses a name of the host that is about to be written, replaced or removed, if it is the
     /// image.
     fn spare_image(&self, location: &Location<'_>) -> io::Result<()> {
         let Location::Host(HostPlace { path, follow }) = location else { return Ok(()) };
         match if *follow { path.metadata() } else { path.symlink_metadata() } {
-            Ok(file) if self.0.connection.host_files().has(&file) => Err(is_the_image()),
+            Ok(file) if self.0.connection.host_files().has(&file) => {
+                Err(HostFiles::refusal().into())
+            }
             _ => Ok(()),
-        }
-    }
-
-    pub(crate) fn inode_flags(&self, path: &Path, new: Option<u32>) -> io::Result<u32> {
-        let Location::Image(ImagePlace { at, _base, .. }) = self.locate_path(path, true)? else {
-            return Err(explained(Errno::EOPNOTSUPP, "only the image's files have flags here"));
-        };
-        if let Some(flags) = new {
-            return self.0.connection.call(Request::SetFlags { at, flags }).map(|_| flags);
-        }
-        match self.0.connection.call(Request::GetFlags { at })? {
-            Reply::Length(flags) => Ok(flags as u32),
-            _ => Err(unexpected_reply()),
         }
     }
 
     fn working_directory(&self) -> WorkingDirectory {
         locked(&self.0.working_directory).clone()
-    }
-
-    pub(crate) fn image_working_directory(&self) -> io::Result<Option<Ino>> {
-        Ok(match self.working_directory() {
-            WorkingDirectory::Root => Some(self.0.connection.stat(Node::Root.into())?.ino),
-            WorkingDirectory::Image(_, ino) => Some(ino),
-            WorkingDirectory::Host(_) => None,
-        })
     }
 
     fn locate<'a>(&'a self, name: Name<'a>) -> io::Result<Location<'a>> {
@@ -258,7 +230,7 @@ impl Session {
     fn locate_path<'a>(&'a self, path: &'a Path, follow: bool) -> io::Result<Location<'a>> {
         let bytes = path.as_os_str().as_bytes();
         let on_host = bytes.strip_prefix(HOST_PREFIX.as_bytes());
-        let on_host = on_host.filter(|_| self.0.host_paths.load(Relaxed));
+        let on_host = on_host.filter(|_| self.0.host_paths);
         check_path(on_host.unwrap_or(bytes))?;
         let host = |path| Ok(Location::Host(HostPlace { path, follow }));
         if let Some(path) = on_host {
@@ -273,6 +245,20 @@ impl Session {
         };
         let at = Place { base, path: bytes, follow };
         Ok(Location::Image(ImagePlace { connection: &self.0.connection, at, _base }))
+    }
+}
+
+impl Connected for Session {
+    fn connection(&self) -> &Connection {
+        &self.0.connection
+    }
+
+    fn image_working_directory(&self) -> io::Result<Option<Ino>> {
+        Ok(match self.working_directory() {
+            WorkingDirectory::Root => Some(self.0.connection.stat(Node::Root.into())?.ino),
+            WorkingDirectory::Image(_, ino) => Some(ino),
+            WorkingDirectory::Host(_) => None,
+        })
     }
 }
 

@@ -7,15 +7,15 @@
 use std::io::{self, Read, Write};
 
 use keelfs_base::Errno;
+use keelfs_client::{WAIT_SLICE, locked};
 
 use crate::driver::{Call, Opening};
 use crate::error::{explained, has_errno, unless};
-use crate::interrupt::WAIT_SLICE;
 use crate::namespace::{Found, ImagePlace, Location, Namespace, split_last};
 use crate::origin::Origin;
 use crate::switch::Key;
 use crate::target::Name;
-use crate::{Fd, File, Metadata, OpenOptions, Session, Target, locked};
+use crate::{Fd, File, Metadata, OpenOptions, Session, Target};
 
 /// Enough for the reads and writes of a copy to be pipelined.
 const COPY_BUFFER_BYTES: usize = 1 << 20;

@@ -1,18 +1,15 @@
 //! Making a session: by attaching to a socket, or by starting the services first.
 
 use std::io;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use keelfs_base::{Credentials, Errno, Error};
+use keelfs_base::{Credentials, Errno};
+use keelfs_client::{Connect, Connection, Transport};
 
-use crate::connection::{Connection, Connector};
+use crate::Session;
 use crate::error::explained;
-use crate::services::Services;
-use crate::transport::SocketTransport;
-use crate::{Session, locked};
 
 /// How to start or attach a [`Session`].
 ///
@@ -99,26 +96,6 @@ impl SessionOptions {
         self.start_with(image.as_ref(), |_| {})
     }
 
-    pub(crate) fn start_with(
-        &self,
-        image: &Path,
-        adjust: impl FnOnce(&mut Command),
-    ) -> io::Result<Session> {
-        let from_environment = || std::env::var_os("KEELFS").filter(|path| !path.is_empty());
-        let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
-        let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
-        serve.arg("serve").args(self.read_only.then_some("--read-only"));
-        serve.args(self.allow_backing.then_some("--allow-backing"));
-        serve.args(self.partition.map(|number| format!("--partition={number}")));
-        serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
-        serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));
-        adjust(&mut serve);
-        let services = Services::start(serve, image)?;
-        let session = self.connect(socket_connector(services.socket.clone()))?;
-        *locked(&session.connection().services) = Some(services);
-        Ok(session)
-    }
-
     /// Like [`Session::attach`]. An option that is only for `start` is an error here, since the
     /// running services would not honour it.
     pub fn attach(&self, socket: impl AsRef<Path>) -> io::Result<Session> {
@@ -128,20 +105,30 @@ impl SessionOptions {
                 "read_only, partition, offset and cache_bytes cannot change running services";
             return Err(explained(Errno::EINVAL, cause));
         }
-        self.connect(socket_connector(socket.as_ref().to_owned()))
-    }
-
-    pub(crate) fn connect(&self, connector: Box<Connector>) -> io::Result<Session> {
-        Session::new(Connection::new(connector, self.user)?, self.host_paths)
+        Session::new(Connection::attach(socket.as_ref().to_owned(), self.user)?, self.host_paths)
     }
 }
 
-fn socket_connector(path: PathBuf) -> Box<Connector> {
-    Box::new(move || {
-        let socket = UnixStream::connect(&path).map_err(|error| {
-            let fault = Error::from(error);
-            Error::new(fault.errno(), format!("cannot attach to {}: {fault}", path.display()))
-        })?;
-        Ok(Arc::new(SocketTransport::attach(socket)?))
-    })
+impl Connect for SessionOptions {
+    type Session = Session;
+
+    fn connect(
+        &self,
+        connector: impl Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync + 'static,
+    ) -> io::Result<Session> {
+        Session::new(Connection::new(Box::new(connector), self.user)?, self.host_paths)
+    }
+
+    fn start_with(&self, image: &Path, adjust: impl FnOnce(&mut Command)) -> io::Result<Session> {
+        let from_environment = || std::env::var_os("KEELFS").filter(|path| !path.is_empty());
+        let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
+        let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
+        serve.arg("serve").args(self.read_only.then_some("--read-only"));
+        serve.args(self.allow_backing.then_some("--allow-backing"));
+        serve.args(self.partition.map(|number| format!("--partition={number}")));
+        serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
+        serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));
+        adjust(&mut serve);
+        Session::new(Connection::start(serve, image, self.user)?, self.host_paths)
+    }
 }

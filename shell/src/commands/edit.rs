@@ -87,17 +87,14 @@ fn save(call: &mut Call, path: &Path, old: Option<&Metadata>, copy: &Path) -> Ou
         io::copy(&mut File::open(copy).about(copy)?, &mut file).about(path)?;
         return session.hard_link(&file, path).about(path);
     };
-    let flags = libfs::internal::flags(&session, path).ok();
+    let flags = session.flags(path).ok();
     transfer(call, |it| it.rewrite(path, copy))?;
     if call.status != 0 {
         return Ok(());
     }
-    if let (Some(old), Ok(new)) = (flags, libfs::internal::flags(&session, path)) {
+    if let (Some(old), Ok(new)) = (flags, session.flags(path)) {
         let wanted = new & !super::flags::CHANGEABLE | old & super::flags::CHANGEABLE;
-        (wanted != new)
-            .then(|| libfs::internal::set_flags(&session, path, wanted))
-            .transpose()
-            .about(path)?;
+        (wanted != new).then(|| session.set_flags(path, wanted)).transpose().about(path)?;
     }
     if old.nlink() > 1 {
         call.warn(format_args!("{}: its other names still have the old text", shown(path)))?;

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use libfs::Metadata;
-use libfs::internal::{flags, set_flags};
 
 use crate::arguments::{Arguments, Dashes};
 use crate::call::Call;
@@ -75,7 +74,7 @@ fn lsattr(call: &mut Call, arguments: &Arguments) -> Outcome {
 
 fn read(call: &Call, path: &Path, file: &Metadata) -> Outcome<u32> {
     match has_flags(file) {
-        true => flags(&call.session, path).about(path),
+        true => call.session.flags(path).about(path),
         false => failed(path, "only regular files and directories have flags"),
     }
 }
@@ -146,7 +145,7 @@ fn chattr(call: &mut Call, arguments: &Arguments) -> Outcome {
             if entry.depth == 0 || has_flags(&entry.metadata) {
                 let added = if entry.metadata.is_dir() { added } else { added & !FOR_DIRECTORIES };
                 let changed = read(call, &entry.path, &entry.metadata).and_then(|old| {
-                    set_flags(&call.session, &entry.path, old & !removed | added).about(&entry.path)
+                    call.session.set_flags(&entry.path, old & !removed | added).about(&entry.path)
                 });
                 call.attempt(changed)?;
             }

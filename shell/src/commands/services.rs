@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use keelfs_base::BlockNo;
+use keelfs_client::admin::{self, Failpoint, Server, Status, Trace};
 use libfs::Session;
-use libfs::internal::admin::{self, Failpoint, Server, Status, Trace};
 
 use super::shell::job_number;
 use crate::arguments::{Arguments, Dashes, parse_as};
@@ -116,10 +117,10 @@ pub const JOURNAL: Command = Command::new("journal", "", journal)
     .operands(0, 0);
 
 /// Such as `0-2 17`.
-fn ranges(blocks: &[u64]) -> String {
-    let runs = blocks.chunk_by(|left, right| *left + 1 == *right).map(|run| match run {
+fn ranges(blocks: &[BlockNo]) -> String {
+    let runs = blocks.chunk_by(|left, right| left.0 + 1 == right.0).map(|run| match run {
         [first, .., last] => format!("{first}-{last}"),
-        single => single.iter().map(u64::to_string).collect(),
+        single => single.iter().map(BlockNo::to_string).collect(),
     });
     runs.collect::<Vec<_>>().join(" ")
 }
@@ -185,7 +186,7 @@ fn failpoint(call: &mut Call, arguments: &Arguments) -> Outcome {
     rows.extend(status(&call.session)?.failpoints.into_iter().map(|(point, times)| {
         vec![
             point.name().into(),
-            point.server().to_string(),
+            point.service().name().into(),
             times.to_string(),
             point.description().into(),
         ]

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use libfs::internal::Time;
+use keelfs_base::Timestamp;
 use libfs::{Metadata, Volume};
 
 use crate::arguments::Arguments;
@@ -100,7 +100,7 @@ fn with_target(
 /// In seconds, with as many decimals as the precision says.
 fn seconds(field: &Specifier, time: SystemTime) -> Vec<u8> {
     const NANOSECONDS: i128 = 1_000_000_000;
-    let time = Time::from(time);
+    let time = Timestamp::from(time);
     let Some(decimals @ 1..) = field.precision else { return field.integer(time.seconds, b'd') };
     let total = i128::from(time.seconds) * NANOSECONDS + i128::from(time.nanoseconds);
     let fraction = format!("{:09}", total.abs() % NANOSECONDS);

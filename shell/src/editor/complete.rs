@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use keelfs_client::admin::{Failpoint, Server};
 use libfs::Session;
-use libfs::internal::admin::{Failpoint, Server};
 use rustyline::completion::Pair;
 
 use crate::commands;
@@ -75,7 +75,7 @@ impl Completer {
             _ if typed.redirected => return self.paths(typed, false),
             None | Some("help") => commands::all().map(|command| command.name).collect(),
             Some("kill") => Server::ALL.into_iter().map(Server::name).collect(),
-            Some("failpoint") => Failpoint::all().map(Failpoint::name).collect(),
+            Some("failpoint") => Failpoint::ALL.iter().map(|point| point.name()).collect(),
             Some(command) => {
                 let operands = typed.words[1..].iter().filter(|word| !word.starts_with('-'));
                 let on_host = matches!(

@@ -9,7 +9,7 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use libfs::internal::Owner;
+use keelfs_base::Credentials;
 use libfs::{File, Metadata, NoFollow, OpenOptions, Session, SetTime};
 use nix::errno::Errno;
 use transfer::internal::{self, Kept, Xattr};
@@ -248,7 +248,7 @@ impl Copier {
         };
         let mut metadata = internal::Metadata {
             permissions: source.permissions() as u16,
-            owner: Owner { uid: source.uid(), gid: source.gid() },
+            owner: Credentials { uid: source.uid(), gid: source.gid() },
             accessed: source.accessed().into(),
             modified: source.modified().into(),
             ..Default::default()
@@ -263,7 +263,7 @@ impl Copier {
         let copy = NoFollow(&to);
         internal::keep(&metadata, source.is_symlink(), |kept| match kept {
             Kept::Xattr(xattr) => set_xattr(session, &to, xattr),
-            Kept::Owner(Owner { uid, gid }) => {
+            Kept::Owner(Credentials { uid, gid }) => {
                 match allowed(session.set_owner(copy, Some(uid), Some(gid)))? {
                     true => Ok(true),
                     false => allowed(session.set_owner(copy, None, Some(gid))).map(|_| false),

@@ -22,9 +22,8 @@ use crate::state::{Shell, State};
 use crate::syntax::{Lines, List, ParseError, Parser, Problem, Script};
 
 impl Shell {
-    /// Turns on `host:` paths in `session`.
+    /// `session` must allow `host:` paths.
     pub fn new(session: Session) -> Self {
-        libfs::internal::allow_host_paths(&session);
         let directory = session.current_dir().unwrap_or_else(|_| "/".into());
         let mut variables: HashMap<_, _> = std::env::vars_os().collect();
         variables.insert("PWD".into(), directory.clone().into());

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
 
-use libfs::internal::PIPE_ATOMIC_BYTES;
+use keelfs_client::PIPE_ATOMIC_BYTES;
 use libfs::{Fd, File, OpenOptions};
 
 use crate::outcome::{About, Outcome, Stop, status};

@@ -4,12 +4,12 @@ use std::time::{Duration, SystemTime};
 
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
-use libfs::internal::Time;
+use keelfs_base::Timestamp;
 
 pub const FULL: &str = "%Y-%m-%d %H:%M:%S.%N %z";
 
 pub fn seconds(time: SystemTime) -> i64 {
-    Time::from(time).seconds
+    Timestamp::from(time).seconds
 }
 
 /// By the rules of strftime. A time beyond the calendar is shown in seconds, as `ls` does.

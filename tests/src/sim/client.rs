@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use keelfs_base::{Credentials, Errno};
+use keelfs_client::{Channel, Transport};
 use keelfs_wire::file::{BlockingPolicy, ClientId, Reply};
-use libfs::raw::{Channel, Transport};
 
 use super::link::SimTransport;
 use super::machine::{Doom, Machine};

@@ -5,11 +5,11 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use keelfs_base::decode;
+use keelfs_client::Transport;
 use keelfs_image::{Image, Part};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Envelope, RING, Reply};
 use keelfs_wire::wait::Poller;
-use libfs::raw::Transport;
 use libfs::{OpenOptions, Session};
 
 use super::disk::Platter;
@@ -127,7 +127,7 @@ static SUBJECTS: LazyLock<(Vec<Subject>, Vec<Subject>)> = LazyLock::new(|| {
 
 /// Looks at everything, and then changes and removes it.
 fn exercise(session: &Session) {
-    let _ = (libfs::raw::check(session), session.volume("/"));
+    let _ = (keelfs_client::admin::check(session), session.volume("/"));
     let (mut paths, mut next) = (vec![Path::new("/").to_owned()], 0);
     while let Some(path) = paths.get(next).cloned().filter(|_| next < MAX_VISITS) {
         next += 1;
@@ -249,7 +249,8 @@ pub fn hostile_client(input: &[u8]) -> usize {
     world.run_clients();
     world.with_session(|session| session.sync().unwrap()).unwrap();
     let stopped = world.stop().unwrap();
-    let report = World::boot(stopped, Settings::calm()).with_session(libfs::raw::check).unwrap();
+    let report =
+        World::boot(stopped, Settings::calm()).with_session(keelfs_client::admin::check).unwrap();
     assert_eq!(report.unwrap().problems, [""; 0]);
     successes.get()
 }

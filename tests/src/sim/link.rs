@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use keelfs_base::{Errno, Result};
+use keelfs_client::Transport;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Poller;
 use keelfs_wire::{Ring, Ticket, admin};
-use libfs::raw::Transport;
 
 use super::spares;
 use super::task::{Pause, block_until, pause};

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use keelfs_base::{Result, Timestamp};
 use keelfs_block_server::BlockServer;
+use keelfs_client::{Connect, Transport};
 use keelfs_disk_driver::DiskDriver;
 use keelfs_fs_server::{FsServer, Options};
 use keelfs_wire::file::ClientId;
 use keelfs_wire::{Context, ControlPage, Failpoint, Host, Limits, Memory, Notice, Server, Service};
 use libfs::Session;
-use libfs::raw::Transport;
 
 use super::disk::{Drive, SimDisk};
 use super::link::{Door, SimTransport};
@@ -100,7 +100,7 @@ impl Machine {
     pub fn session(&self) -> (Session, Arc<SimTransport>) {
         let transport = self.attach();
         let link = transport.clone();
-        (libfs::raw::connect(&Session::options(), move || Ok(link.clone())).unwrap(), transport)
+        (Session::options().connect(move || Ok(link.clone())).unwrap(), transport)
     }
 
     pub(super) fn cut_clients(&self) {

@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Ino, Result};
+use keelfs_client::Transport;
 use keelfs_wire::file::{BlockingPolicy, ClientId, OpenFlags, Reply};
 use keelfs_wire::{Span, Ticket};
-use libfs::raw::Transport;
 
 use super::Tally;
 use super::defects::Defects;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use keelfs_base::{Ino, Kind, Stat, decode};
+use keelfs_client::Channel;
 use keelfs_wire::Span;
 use keelfs_wire::file::{CheckReport, DirEntry, Node, Reply, Request};
-use libfs::raw::Channel;
 
 use super::images::{FILLER, RENDEZVOUS};
 use super::machine::Machine;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use keelfs_base::Result;
+use keelfs_client::Connect;
 use keelfs_fs_server::Options;
 use keelfs_wire::Service;
 use libfs::Session;
@@ -103,7 +104,7 @@ impl World {
         let client = move |machine: &Machine| {
             let transport = machine.attach();
             let link = transport.clone();
-            let session = libfs::raw::connect(&Session::options(), move || Ok(link.clone()));
+            let session = Session::options().connect(move || Ok(link.clone()));
             let result = session.ok().map(|session| body(&session));
             transport.cut();
             result

@@ -1,5 +1,6 @@
 //! What needs no space works on an image without a free block.
 
+use keelfs_client::Connected;
 use keelfs_tests::{Suite, debugfs};
 use keelfs_wire::file::{Handle, Node, OpenFlags, Place, Request, SpaceMode};
 use libfs::Session;
@@ -19,7 +20,7 @@ fn fill_to_the_brim(folder: &Folder) {
 }
 
 fn set_space(session: &Session, name: &str, offset: u64, len: u64, mode: SpaceMode) {
-    let (mut channel, handle) = (libfs::raw::channel(session).unwrap(), Handle(0));
+    let (mut channel, handle) = (session.connection().further_channel().unwrap(), Handle(0));
     let at = Place { base: Node::Root, path: name.as_bytes(), follow: false };
     channel.call(Request::Open { at, handle, flags: OpenFlags::WRITE, create: None }).unwrap();
     channel.call(Request::SetSpace { file: Node::Handle(handle), offset, len, mode }).unwrap();

@@ -1,5 +1,6 @@
 //! verity, encrypt and casefold: only the files and directories that use them are refused.
 
+use keelfs_client::Connected;
 use keelfs_tests::{LoopMount, debugfs};
 use keelfs_wire::file::{Creation, Handle, Node, OpenFlags, Place, Request};
 
@@ -74,7 +75,7 @@ fn nothing_is_made_in_an_encrypted_directory() {
     }
     let suite = keelfs_tests::Suite::serve(folder.image(), &[]);
     let session = libfs::Session::attach(&suite.socket).unwrap();
-    let mut channel = libfs::raw::channel(&session).unwrap();
+    let mut channel = session.connection().further_channel().unwrap();
     let unnamed = channel.call(Request::Open {
         at: Place { base: Node::Root, path: b"secret", follow: true },
         handle: Handle(0),

@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use keelfs::transfer::Stage;
+use keelfs_client::Connected;
 use keelfs_tests::suite::keelfs_path;
 use keelfs_tests::{LoopMount, debugfs};
 use keelfs_wire::file::{Reply, Request};
@@ -104,7 +105,7 @@ fn the_journal_is_erased_also_under_kills() {
     let before = listing(&folder);
     let suite = keelfs_tests::Suite::serve(folder.image(), &["--cache", "1M"]);
     let session = libfs::Session::attach(&suite.socket).unwrap();
-    let mut channel = libfs::raw::channel(&session).unwrap();
+    let mut channel = session.connection().further_channel().unwrap();
     let mut call = |request, victim: &str| {
         channel.submit(request).unwrap();
         suite.kill(victim);

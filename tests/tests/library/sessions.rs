@@ -5,10 +5,10 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
+use keelfs_client::{Connect, Connected, SocketTransport, Transport};
 use keelfs_tests::suite::keelfs_path;
 use keelfs_tests::{Scratch, assert_clean, debugfs};
-use libfs::raw::wire::admin;
-use libfs::raw::{SocketTransport, Transport};
+use keelfs_wire::admin;
 use libfs::{LockKind, Session, SessionOptions};
 
 use crate::{Fixture, assert_errno};
@@ -66,7 +66,7 @@ fn a_session_carries_on_after_a_crash() {
     stale.write_all(b"synced").unwrap();
     stale.lock(LockKind::Exclusive, ..).unwrap();
     stale.sync_all().unwrap();
-    libfs::raw::admin(fs, &admin::Request::Crash { force: true }).unwrap();
+    fs.connection().admin(&admin::Request::Crash { force: true }).unwrap();
 
     assert_errno(fs.open("kept"), libc::EBADF);
     fs.set_current_dir("/home").unwrap();
@@ -84,7 +84,7 @@ fn a_lock_dies_with_its_client() {
     let socket = UnixStream::connect(&test.suite.socket).unwrap();
     let transport: Arc<dyn Transport> =
         Arc::new(SocketTransport::attach(socket.try_clone().unwrap()).unwrap());
-    let doomed = libfs::raw::connect(&options(), move || Ok(transport.clone())).unwrap();
+    let doomed = options().connect(move || Ok(transport.clone())).unwrap();
     let held = doomed.create("/file").unwrap();
     held.lock(LockKind::Exclusive, ..).unwrap();
     let waiter = test.fs.create("/file").unwrap();

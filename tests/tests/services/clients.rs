@@ -5,12 +5,12 @@ use std::os::unix::net::UnixStream;
 use std::sync::Barrier;
 
 use keelfs_base::{Credentials, Errno, socket};
+use keelfs_client::{SocketTransport, Transport};
 use keelfs_tests::suite::wait_until;
 use keelfs_tests::{Suite, assert_clean};
 use keelfs_wire::admin;
 use keelfs_wire::file::{Envelope, MAX_CLIENTS, Node, Request};
 use libfs::Session;
-use libfs::raw::{SocketTransport, Transport};
 
 use crate::fixtures::{Background, SERVICES, fresh_image, noise};
 
@@ -57,7 +57,7 @@ fn a_full_house_refuses_one_more_and_survives_a_restart() {
     assert_eq!(attach(&suite).err().unwrap().errno(), Errno::EUSERS);
     suite.kill("fs-server");
     for client in clients.drain(..) {
-        let mut channel = libfs::raw::Channel::new(std::sync::Arc::new(client));
+        let mut channel = keelfs_client::Channel::new(std::sync::Arc::new(client));
         channel.call(Request::StatVolume).unwrap();
     }
     wait_until("the clients are forgotten", || suite.status()["clients"] == 0);

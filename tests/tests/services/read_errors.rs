@@ -197,7 +197,7 @@ fn a_request_that_only_reads_does_not_hold_back_a_commit() {
     let suite = Suite::serve(&export.uri, &[]);
     let _writer = write_note(&suite);
     is_slow.store(true, SeqCst);
-    libfs::raw::check(&libfs::Session::attach(&suite.socket).unwrap()).unwrap();
+    keelfs_client::admin::check(&libfs::Session::attach(&suite.socket).unwrap()).unwrap();
     wait_until("the note is committed", || !is_slow.load(SeqCst));
     assert!(reads.load(SeqCst) < 20, "the commit waited for {reads:?} slow reads");
 }

@@ -1,5 +1,6 @@
 //! Servers that are killed, hang, or keep crashing.
 
+use keelfs_client::Connected;
 use keelfs_tests::suite::{shell, wait_until};
 use keelfs_tests::{Scratch, Suite, assert_clean, keelfs, run};
 use nix::sys::signal::{Signal, kill};
@@ -71,16 +72,16 @@ fn a_server_that_is_stuck_is_hung_but_a_slow_disk_or_a_suspended_suite_is_not() 
 
 #[test]
 fn a_request_fails_once_it_has_killed_three_servers() {
-    use libfs::raw::wire::{Failpoint, admin::Request};
+    use keelfs_wire::{Failpoint, admin::Request};
 
     let (_scratch, image) = fresh_image();
     let suite = Suite::serve(&image, &[]);
     let session = libfs::Session::attach(&suite.socket).unwrap();
     session.create_dir("first").unwrap();
     let point = Failpoint::BeforePublish;
-    libfs::raw::admin(&session, &Request::Arm { point, times: 2 }).unwrap();
+    session.connection().admin(&Request::Arm { point, times: 2 }).unwrap();
     session.create_dir("survivor").unwrap();
-    libfs::raw::admin(&session, &Request::Arm { point, times: 3 }).unwrap();
+    session.connection().admin(&Request::Arm { point, times: 3 }).unwrap();
     assert_eq!(libfs::errno(&session.create_dir("poison").unwrap_err()), Some(libc::EIO));
     assert!(!session.exists("poison").unwrap());
     session.create_dir("poison").unwrap();

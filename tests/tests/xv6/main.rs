@@ -34,7 +34,7 @@ impl Served {
     }
 
     fn problems(&self) -> Vec<String> {
-        libfs::raw::check(&self.fs).unwrap().problems
+        keelfs_client::admin::check(&self.fs).unwrap().problems
     }
 
     fn free(&self) -> (u64, u64) {

@@ -122,7 +122,7 @@ fn freeing_that_outgrows_the_log_can_be_cut_short() {
             None => served.fs.remove_file("/f").unwrap(),
         }
         // When this is answered every step is published, but the last are still in the open transaction.
-        libfs::raw::check(&served.fs).unwrap();
+        keelfs_client::admin::check(&served.fs).unwrap();
         let (crashed, expected) = (served.crash(), size.map(|size| ("/f", file(pattern(size)))));
         let mut booted = crashed.clone();
         booted.install_log();

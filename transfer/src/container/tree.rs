@@ -5,8 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{Error, Printable};
-use libfs::internal::Owner;
+use keelfs_base::{Credentials, Error, Printable};
 use nix::errno::Errno;
 
 use crate::entry::{Body, Entry, Metadata};
@@ -177,7 +176,7 @@ impl Tree {
             let setgid = above.permissions & SETGID;
             let metadata = Metadata {
                 permissions: 0o755 | setgid,
-                owner: Owner { uid: 0, gid: if setgid == 0 { 0 } else { above.owner.gid } },
+                owner: Credentials { uid: 0, gid: if setgid == 0 { 0 } else { above.owner.gid } },
                 accessed: entry.modified,
                 modified: entry.modified,
                 ..Metadata::default()

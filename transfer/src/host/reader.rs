@@ -8,9 +8,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt as _;
 use std::path::Path;
 
-use keelfs_base::Error;
-use libfs::internal::{HostFiles, Owner, Time, file_type_of};
-use libfs::{DeviceNumber, FileType};
+use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
+use keelfs_client::HostFiles;
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat};
@@ -115,15 +114,15 @@ impl<'a> HostReader<'a> {
                 Metadata { accessed: metadata.accessed, modified: metadata.modified, ..disguise };
         }
         let body = match (kind, file) {
-            (FileType::File, Some(file)) => self.start_file(file, &stat)?,
-            (FileType::Directory, Some(directory)) => {
+            (Kind::File, Some(file)) => self.start_file(file, &stat)?,
+            (Kind::Directory, Some(directory)) => {
                 self.enter(directory, identity)?;
                 return Ok(Some(Entry { path, body: Body::Directory, metadata }));
             }
-            (FileType::Symlink, _) => Body::Symlink(readlinkat(parent, name)?.into_vec()),
+            (Kind::Symlink, _) => Body::Symlink(readlinkat(parent, name)?.into_vec()),
             _ => {
                 let (major, minor) = (major(stat.st_rdev) as u32, minor(stat.st_rdev) as u32);
-                Body::Special(kind, DeviceNumber { major, minor })
+                Body::Special(kind, DeviceId { major, minor })
             }
         };
         #[allow(clippy::useless_conversion, reason = "the field is narrower on some processors")]
@@ -234,13 +233,13 @@ fn inspect(
     name: &[u8],
     is_regular: bool,
     follows: bool,
-) -> Result<(FileStat, FileType, Option<File>), Error> {
-    let kind_of = |stat: &FileStat| file_type_of(stat.st_mode).ok_or(Errno::EINVAL);
+) -> Result<(FileStat, Kind, Option<File>), Error> {
+    let kind_of = |stat: &FileStat| Kind::from_mode(stat.st_mode as u16).ok_or(Errno::EINVAL);
     if !is_regular {
         let flags = if follows { AtFlags::empty() } else { AtFlags::AT_SYMLINK_NOFOLLOW };
         let stat = fstatat(parent, name, flags)?;
         let kind = kind_of(&stat)?;
-        if !matches!(kind, FileType::File | FileType::Directory) {
+        if !matches!(kind, Kind::File | Kind::Directory) {
             return Ok((stat, kind, None));
         }
     }
@@ -252,11 +251,11 @@ fn inspect(
 }
 
 fn metadata_of(stat: &FileStat, keeps_access_time: bool) -> Metadata {
-    let modified = Time { seconds: stat.st_mtime, nanoseconds: stat.st_mtime_nsec as u32 };
-    let accessed = Time { seconds: stat.st_atime, nanoseconds: stat.st_atime_nsec as u32 };
+    let modified = Timestamp { seconds: stat.st_mtime, nanoseconds: stat.st_mtime_nsec as u32 };
+    let accessed = Timestamp { seconds: stat.st_atime, nanoseconds: stat.st_atime_nsec as u32 };
     Metadata {
         permissions: stat.st_mode as u16 & 0o7777,
-        owner: Owner { uid: stat.st_uid, gid: stat.st_gid },
+        owner: Credentials { uid: stat.st_uid, gid: stat.st_gid },
         accessed: if keeps_access_time { accessed } else { modified },
         modified,
         ..Metadata::default()

@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use libfs::internal::{Owner, Time};
+use keelfs_base::{Credentials, Timestamp};
 use nix::fcntl::AtFlags;
 use nix::sys::stat::{self, FchmodatFlags, FileStat, Mode, UtimensatFlags};
 use nix::sys::time::TimeSpec;
@@ -51,7 +51,7 @@ impl Target<'_> {
     /// Spares the system call where `found` is right already.
     fn give(&self, kept: Kept<'_>, found: &FileStat) -> Result<()> {
         match kept {
-            Kept::Owner(Owner { uid, gid }) if (found.st_uid, found.st_gid) != (uid, gid) => {
+            Kept::Owner(Credentials { uid, gid }) if (found.st_uid, found.st_gid) != (uid, gid) => {
                 // A user may give a file to a group of theirs.
                 self.chown(Some(uid), gid).inspect_err(|_| _ = self.chown(None, gid))?;
             }
@@ -95,7 +95,7 @@ impl Target<'_> {
         }
     }
 
-    fn set_times(&self, accessed: Time, modified: Time) -> nix::Result<()> {
+    fn set_times(&self, accessed: Timestamp, modified: Timestamp) -> nix::Result<()> {
         let [accessed, modified] = [accessed, modified]
             .map(|time| TimeSpec::new(time.seconds, time.nanoseconds.min(999_999_999).into()));
         match *self {

@@ -12,8 +12,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt as _;
 use std::path::Path;
 
-use keelfs_base::Error;
-use libfs::internal::{HostFiles, Owner, mode_bits};
+use keelfs_base::{Credentials, Error};
+use keelfs_client::HostFiles;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open, openat};
 use nix::sys::stat::{self, Mode, SFlag};
@@ -47,7 +47,7 @@ pub struct HostWriter<'a> {
     served: &'a HostFiles,
     job: &'a Job<'a>,
     base: &'a [u8],
-    me: Owner,
+    me: Credentials,
     levels: Vec<Level>,
     /// Directories that will be closed to their owner, children first. A later hard link may
     /// lead through them, so they get their modes last.
@@ -68,7 +68,7 @@ impl<'a> HostWriter<'a> {
             served,
             job,
             base,
-            me: Owner { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() },
+            me: Credentials { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() },
             levels: vec![Level { directory: Some(directory), bequeaths_acl, entry: None }],
             to_close: Vec::new(),
         })
@@ -159,7 +159,7 @@ impl<'a> HostWriter<'a> {
                 unistd::symlinkat(&target[..], parent, name)
             }),
             Body::Special(file_type, device) => {
-                let kind = SFlag::from_bits_truncate(mode_bits(*file_type));
+                let kind = SFlag::from_bits_truncate(file_type.mode_bits().into());
                 let device = stat::makedev(device.major.into(), device.minor.into());
                 make_over(parent, name, self.served, |name| {
                     stat::mknodat(parent, name, kind, mode(0o600), device)

@@ -7,9 +7,8 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use keelfs_base::{Error, Printable};
-use libfs::internal::queue::{Answer, At, Changes, New, Operation, Slot};
-use libfs::internal::{Stat, Time};
+use keelfs_base::{Error, Printable, Stat, Timestamp};
+use keelfs_client::queue::{Answer, At, Changes, New, Operation, Slot};
 use nix::errno::Errno;
 
 use super::keeper::{self, Keeper};
@@ -40,7 +39,7 @@ pub struct Level {
     /// What it was when it was entered, unless it was made then.
     found: Option<Stat>,
     metadata: Option<Metadata>,
-    time_to_restore: Option<Time>,
+    time_to_restore: Option<Timestamp>,
 }
 
 /// What to do about a name that must be a directory.
@@ -255,17 +254,17 @@ impl<'a> Cursor<'a> {
     fn choose_way(&mut self, path: &[u8], is_described: bool) -> Result<Outcome<Way>> {
         let found = match self.look(split_last(path).1)? {
             Ok(None) => return Ok(Ok(Way::Make)),
-            Ok(Some(found)) if found.file_type.is_dir() => return Ok(Ok(Way::Open(found))),
+            Ok(Some(found)) if found.kind.is_dir() => return Ok(Ok(Way::Open(found))),
             Ok(Some(found)) => found,
             Err(failure) => return Ok(Err(failure)),
         };
         let may_replace = is_described && self.operand.as_deref() != Some(path);
         let otherwise = if may_replace { Ok(Way::Replace) } else { Err(rules::not_a_directory()) };
-        if !found.file_type.is_symlink() || is_described && self.merge == Merge::Layer {
+        if !found.kind.is_symlink() || is_described && self.merge == Merge::Layer {
             return Ok(otherwise);
         }
         Ok(match self.resolve(path)? {
-            Ok((target, Some(there))) if there.file_type.is_dir() => {
+            Ok((target, Some(there))) if there.kind.is_dir() => {
                 if !is_described || self.merge == Merge::Overlay {
                     return Ok(Ok(Way::Follow(target)));
                 }
@@ -307,7 +306,7 @@ impl<'a> Cursor<'a> {
         &mut self,
         slot: Slot,
         metadata: Option<Metadata>,
-        modified: Option<Time>,
+        modified: Option<Timestamp>,
     ) -> Result<()> {
         if let Some(metadata) = metadata {
             return self.keeper.keep(&mut self.pipeline, slot, metadata, false);

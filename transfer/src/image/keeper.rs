@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 
-use keelfs_base::{Error, Printable};
-use libfs::internal::queue::{At, Base, Changes, Operation, Slot};
-use libfs::internal::{Owner, XATTR_MAX_BYTES};
+use keelfs_base::{Credentials, Error, Ino, Printable};
+use keelfs_client::XATTR_MAX_BYTES;
+use keelfs_client::queue::{At, Base, Changes, Operation, Slot};
 use nix::errno::Errno;
 
 use super::pipeline::{Pipeline, Step};
@@ -30,15 +30,15 @@ struct Waiting {
 }
 
 pub struct Keeper {
-    caller: Owner,
+    caller: Credentials,
     root_owned: bool,
     /// By inode.
-    waiting: BTreeMap<u32, Waiting>,
+    waiting: BTreeMap<Ino, Waiting>,
     waiting_bytes: usize,
 }
 
 impl Keeper {
-    pub fn new(caller: Owner, root_owned: bool) -> Self {
+    pub fn new(caller: Credentials, root_owned: bool) -> Self {
         Self { caller, root_owned, waiting: BTreeMap::new(), waiting_bytes: 0 }
     }
 
@@ -50,7 +50,7 @@ impl Keeper {
         is_symlink: bool,
     ) -> Result<()> {
         if self.root_owned {
-            metadata.owner = Owner::default();
+            metadata.owner = Credentials::default();
             metadata.names.iter_mut().for_each(|names| (names.user, names.group) = (None, None));
         }
         let at = At::itself(slot);
@@ -73,7 +73,7 @@ impl Keeper {
     }
 
     /// A later entry has described this directory anew.
-    pub fn forget(&mut self, ino: u32) {
+    pub fn forget(&mut self, ino: Ino) {
         self.waiting.remove(&ino);
     }
 
@@ -93,7 +93,7 @@ impl Keeper {
             };
             (pipeline.name, metadata.modified) = (name, now.modified);
             let names = *metadata.names.take().unwrap_or_default();
-            let Owner { uid, gid } = &mut metadata.owner;
+            let Credentials { uid, gid } = &mut metadata.owner;
             for (database, file, name, id) in [
                 (Database::Users, "passwd", names.user, uid),
                 (Database::Groups, "group", names.group, gid),
@@ -130,7 +130,7 @@ impl Keeper {
         rules::keep(metadata, is_symlink, |kept| {
             match kept {
                 Kept::Xattr(xattr) => set_xattr(pipeline, at, xattr)?,
-                Kept::Owner(Owner { uid, gid }) => {
+                Kept::Owner(Credentials { uid, gid }) => {
                     changes.uid = (caller.is_root() || uid == caller.uid).then_some(uid);
                     changes.gid = (caller.is_root() || gid == caller.gid).then_some(gid);
                     return Ok(changes.uid.and(changes.gid).is_some());

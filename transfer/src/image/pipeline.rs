@@ -6,9 +6,9 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::rc::Rc;
 
-use keelfs_base::Error;
-use libfs::internal::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
-use libfs::internal::{PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
+use keelfs_base::{Error, Ino, Stat};
+use keelfs_client::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
+use keelfs_client::{PATH_MAX_BYTES, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use crate::job::{Job, Named, Result, xattr_failure};
@@ -40,9 +40,9 @@ pub struct Pipeline<'a> {
     /// Counts the sources that have been started.
     pub source: u32,
     /// The directories that the transfer has made, each with the source that it came from.
-    pub made_directories: HashMap<u32, u32>,
+    pub made_directories: HashMap<Ino, u32>,
     /// The directories that have been given their times.
-    pub finished_directories: HashSet<u32>,
+    pub finished_directories: HashSet<Ino>,
     pub job: &'a Job<'a>,
     queue: Queue,
     in_flight: VecDeque<(Step, Rc<[u8]>)>,
@@ -163,7 +163,7 @@ impl<'a> Pipeline<'a> {
                 self.made_directories.insert(stat.ino, self.source);
                 self.finished_directories.remove(&stat.ino);
             }
-            (Answer::Stat(stat), Step::Attributes) if stat.file_type.is_dir() => {
+            (Answer::Stat(stat), Step::Attributes) if stat.kind.is_dir() => {
                 self.finished_directories.insert(stat.ino);
             }
             (Answer::Length(len), &Step::Write { offset, from }) if len < from.size() as u64 => {

@@ -3,9 +3,8 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
-use keelfs_base::Error;
-use libfs::internal::Stat;
-use libfs::internal::queue::{Answer, At, Base, Changes, Operation, Queue};
+use keelfs_base::{Error, Stat};
+use keelfs_client::queue::{Answer, At, Base, Changes, Operation, Queue};
 use nix::errno::Errno;
 
 use super::pipeline::if_present;
@@ -97,7 +96,7 @@ pub fn prune(
         };
         let path = join(&level.path, &name);
         match if_present(stat(queue, &level.directory, &name))? {
-            Some(found) if found.file_type.is_dir() => {
+            Some(found) if found.kind.is_dir() => {
                 // A corrupt image must not lead the deleting out of the tree.
                 let is_stray = stat(queue, &found, b"..")?.ino != level.directory.ino;
                 if is_stray || !entered.insert(found.ino) {

@@ -6,10 +6,9 @@
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 
-use keelfs_base::Error;
-use libfs::FileType;
-use libfs::internal::queue::{Answer, At, Base, Buffer, Operation, Queue};
-use libfs::internal::{PATH_MAX_BYTES, Stat, XATTR_MAX_BYTES};
+use keelfs_base::{Error, Ino, Kind, Stat};
+use keelfs_client::queue::{Answer, At, Base, Buffer, Operation, Queue};
+use keelfs_client::{PATH_MAX_BYTES, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
 use crate::entry::{self, Body, Entry, HardLinks, Metadata, Reader, Xattr};
@@ -28,7 +27,7 @@ const LISTED_STATS_MAX: usize = 1 << 16;
 const BELIEVED_SPACE_MAX_BYTES: u64 = 1 << 30;
 
 struct Level {
-    ino: u32,
+    ino: Ino,
     path: Vec<u8>,
     names: Listing<Option<Box<Stat>>>,
 }
@@ -67,7 +66,7 @@ enum Awaited {
 
 /// A file whose requests have not all been sent.
 struct Unsent {
-    ino: u32,
+    ino: Ino,
     generation: u32,
     runs: VecDeque<Range<u64>>,
 }
@@ -80,7 +79,7 @@ pub struct ImageReader<'a> {
     wants_data: bool,
     first: Option<Stat>,
     levels: Vec<Level>,
-    entered: HashSet<u32>,
+    entered: HashSet<Ino>,
     hard_links: HardLinks,
     batch: VecDeque<Entry>,
     unsent: VecDeque<Unsent>,
@@ -246,7 +245,7 @@ impl<'a> ImageReader<'a> {
         let Stat { ino, generation, permissions, owner, accessed, modified, size, .. } = *stat;
         let mut metadata =
             Metadata { permissions, owner, accessed, modified, ..Metadata::default() };
-        let identity = (ino.into(), generation.into());
+        let identity = (ino.0.into(), generation.into());
         if let Some(earlier) = self.hard_links.earlier_path(identity) {
             return Ok((Body::HardLink(earlier), metadata));
         }
@@ -254,18 +253,18 @@ impl<'a> ImageReader<'a> {
         if stat.has_xattrs {
             metadata.xattrs = self.xattrs(at)?;
         }
-        let body = match stat.file_type {
-            FileType::Directory => {
+        let body = match stat.kind {
+            Kind::Directory => {
                 return self.enter(ino, path).map(|()| (Body::Directory, metadata));
             }
-            FileType::File => {
+            Kind::File => {
                 let runs = self.runs(stat)?;
                 if !runs.is_empty() && self.wants_data {
                     self.unsent.push_back(Unsent { ino, generation, runs: runs.clone().into() });
                 }
                 Body::File { size, runs }
             }
-            FileType::Symlink => Body::Symlink(
+            Kind::Symlink => Body::Symlink(
                 self.queue.fetch(PATH_MAX_BYTES, |into| Operation::ReadLink { at, into })?,
             ),
             kind => Body::Special(kind, stat.device),
@@ -299,7 +298,7 @@ impl<'a> ImageReader<'a> {
         Ok(xattrs)
     }
 
-    fn enter(&mut self, ino: u32, path: &[u8]) -> Result<(), Error> {
+    fn enter(&mut self, ino: Ino, path: &[u8]) -> Result<(), Error> {
         if self.levels.len() == path::DEPTH_MAX {
             return Err(path::too_deep());
         }

@@ -1,7 +1,7 @@
 //! Visits a tree of an image that is being made, and so is trusted to be a tree.
 
-use libfs::internal::Stat;
-use libfs::internal::queue::{Answer, At, Base, Operation, Queue};
+use keelfs_base::Stat;
+use keelfs_client::queue::{Answer, At, Base, Operation, Queue};
 
 use crate::job::{Job, Result};
 use crate::listing::Listing;
@@ -19,7 +19,7 @@ pub fn walk(
         job.check_interrupt()?;
         if let Some((path, stat)) = next.take() {
             visit(queue, &path, stat)?;
-            if stat.file_type.is_dir() {
+            if stat.kind.is_dir() {
                 let mut names = Listing::new();
                 queue.list(Base::Inode(stat.ino), |name, _| names.push(name, ()))?;
                 levels.push((Base::Inode(stat.ino), path, names.sorted()));

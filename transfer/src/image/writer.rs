@@ -7,10 +7,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use keelfs_base::{Error, Printable};
+use keelfs_base::{Error, Printable, Stat};
+use keelfs_client::queue::{At, Base, Changes, New, Operation, Queue, Slot};
 use libfs::Session;
-use libfs::internal::Stat;
-use libfs::internal::queue::{At, Base, Changes, New, Operation, Queue, Slot};
 use nix::errno::Errno;
 
 use super::cursor::{Cursor, PRIVATE, TOP};
@@ -90,7 +89,7 @@ impl<'a> ImageWriter<'a> {
         self.cursor.go_to(b"")?;
         let name = self.cursor.base.clone();
         let (path, found) = match self.cursor.resolve(directory)? {
-            Ok((path, Some(found))) if found.file_type.is_dir() => (path, found),
+            Ok((path, Some(found))) if found.kind.is_dir() => (path, found),
             Err(failure) if failure.errno() != Errno::ENOTDIR => {
                 return self.job.fail(&join(&name, directory), failure);
             }
@@ -120,7 +119,7 @@ impl<'a> ImageWriter<'a> {
             reader.verify_ahead()?;
         }
         let at = At::child(self.cursor.slot(), name);
-        if old.is_some_and(|old| old.has_xattrs && !old.file_type.is_dir()) {
+        if old.is_some_and(|old| old.has_xattrs && !old.kind.is_dir()) {
             let queue = self.pipeline().drained()?;
             if let Err(failure) = rules::inherit(&mut metadata, |name| read_xattr(queue, at, name))
             {
@@ -184,7 +183,7 @@ impl<'a> ImageWriter<'a> {
 
     /// Runs an operation that takes the name of `old`.
     fn displace(&mut self, at: At<'_>, old: Stat, operation: Operation<'_>) -> Result<Outcome<()>> {
-        if !old.file_type.is_file() {
+        if !old.kind.is_file() {
             // The way here may have led through it.
             self.cursor.alias = None;
         }
@@ -249,7 +248,7 @@ impl<'a> ImageWriter<'a> {
         // The walk stops at a symlink, and at what is missing.
         if linked.as_ref().is_err_and(|failure| failure.errno() == Errno::EBADF) {
             linked = match self.cursor.resolve(directory)? {
-                Ok((directory, Some(found))) if found.file_type.is_dir() => {
+                Ok((directory, Some(found))) if found.kind.is_dir() => {
                     self.link_from(&directory, name, to, old)?
                 }
                 Ok((_, Some(_))) => Err(Errno::ENOTDIR.into()),

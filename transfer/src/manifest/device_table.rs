@@ -5,8 +5,7 @@
 
 use std::path::Path;
 
-use keelfs_base::Printable;
-use libfs::{DeviceNumber, FileType};
+use keelfs_base::{DeviceId, Kind, Printable};
 
 use super::capabilities::Capabilities;
 use super::lines::{Place, Text};
@@ -22,7 +21,7 @@ const MINOR_MAX: u64 = (1 << 20) - 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
-    One(FileType),
+    One(Kind),
     /// `F`: a regular file, if there is one.
     OptionalFile,
     /// `r`: a directory and everything in it.
@@ -46,7 +45,7 @@ pub struct Row {
     pub group: String,
     pub capabilities: Option<Capabilities>,
     path: Vec<u8>,
-    device: DeviceNumber,
+    device: DeviceId,
     series: Series,
 }
 
@@ -133,11 +132,11 @@ impl DeviceTable {
     }
 
     /// The paths that a row is about, each with its device.
-    pub fn nodes<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (Vec<u8>, DeviceNumber)> {
+    pub fn nodes<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (Vec<u8>, DeviceId)> {
         let single = (row.series.count == 0).then(|| (row.path.clone(), row.device));
         single.into_iter().chain(self.numbers(row).map(move |number| {
             let minor = if row.is_device() { self.minor(row, number) as u32 } else { 0 };
-            let device = DeviceNumber { minor, ..row.device };
+            let device = DeviceId { minor, ..row.device };
             ([&row.path[..], number.to_string().as_bytes()].concat(), device)
         }))
     }
@@ -147,9 +146,9 @@ impl DeviceTable {
         self.rows.iter().flat_map(|row| {
             self.nodes(row).map(|(path, device)| {
                 let body = match row.subject {
-                    Subject::One(FileType::Directory) | Subject::Tree => Body::Directory,
+                    Subject::One(Kind::Directory) | Subject::Tree => Body::Directory,
                     Subject::One(file_type) => Body::Special(file_type, device),
-                    Subject::OptionalFile => Body::Special(FileType::File, device),
+                    Subject::OptionalFile => Body::Special(Kind::File, device),
                 };
                 Entry { path, body, metadata: Metadata::default() }
             })
@@ -166,13 +165,13 @@ impl Row {
             place.invalid(format_args!("{:?} is not {what}", Printable(field)))
         };
         let subject = match letter {
-            b"f" => Subject::One(FileType::File),
-            b"d" => Subject::One(FileType::Directory),
-            b"c" => Subject::One(FileType::CharDevice),
-            b"b" => Subject::One(FileType::BlockDevice),
-            b"p" => Subject::One(FileType::Fifo),
-            b"s" => Subject::One(FileType::Socket),
-            b"l" => Subject::One(FileType::Symlink),
+            b"f" => Subject::One(Kind::File),
+            b"d" => Subject::One(Kind::Directory),
+            b"c" => Subject::One(Kind::CharDevice),
+            b"b" => Subject::One(Kind::BlockDevice),
+            b"p" => Subject::One(Kind::Fifo),
+            b"s" => Subject::One(Kind::Socket),
+            b"l" => Subject::One(Kind::Symlink),
             b"F" => Subject::OptionalFile,
             b"r" => Subject::Tree,
             _ => return Err(bad("a type: f, d, c, b, p, s, l, F or r", letter)),
@@ -220,18 +219,18 @@ impl Row {
             group: account(group)?,
             capabilities: None,
             path: path::confine(name).map_err(|failure| failure.about(&place))?,
-            device: DeviceNumber { major, minor },
+            device: DeviceId { major, minor },
             series,
             place,
         })
     }
 
     fn is_file(&self) -> bool {
-        matches!(self.subject, Subject::One(FileType::File) | Subject::OptionalFile)
+        matches!(self.subject, Subject::One(Kind::File) | Subject::OptionalFile)
     }
 
     fn is_device(&self) -> bool {
-        matches!(self.subject, Subject::One(FileType::CharDevice | FileType::BlockDevice))
+        matches!(self.subject, Subject::One(Kind::CharDevice | Kind::BlockDevice))
     }
 
     fn is_node(&self) -> bool {

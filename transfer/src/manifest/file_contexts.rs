@@ -8,9 +8,9 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::path::Path;
 
-use keelfs_base::{Error, Printable};
-use libfs::internal::queue::{Answer, At, Base, Operation, Queue};
-use libfs::{FileType, Session};
+use keelfs_base::{Error, Kind, Printable};
+use keelfs_client::queue::{Answer, At, Base, Operation, Queue};
+use libfs::Session;
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::lines::{Place, Text};
@@ -33,7 +33,7 @@ struct Rule {
     pattern: String,
     /// Made at its first use: compiling a whole policy would take longer than a small build.
     regex: OnceCell<Result<Regex>>,
-    file_type: Option<FileType>,
+    file_type: Option<Kind>,
     /// With a NUL at its end, as Linux stores it. `None` leaves a file as it is.
     label: Option<Vec<u8>>,
 }
@@ -80,7 +80,7 @@ impl FileContexts {
     }
 
     /// The label of an entry, and the rank of the line that gives it.
-    pub fn label(&self, path: &[u8], file_type: FileType) -> Result<Option<(usize, &[u8])>> {
+    pub fn label(&self, path: &[u8], file_type: Kind) -> Result<Option<(usize, &[u8])>> {
         let path = self.aliases.iter().fold([b"/", path].concat(), unalias);
         for (rank, rule) in self.rules.iter().enumerate().rev() {
             if path.starts_with(&rule.prefix)
@@ -99,8 +99,8 @@ impl FileContexts {
         let root =
             queue.call(Operation::Stat { at: At::itself(Base::Root) }).and_then(Answer::stat)?;
         walk(job, &mut queue, root, &mut |queue, path, stat| {
-            let Some((rank, label)) = self.label(path, stat.file_type)? else { return Ok(()) };
-            if stat.links > 1 && !stat.file_type.is_dir() {
+            let Some((rank, label)) = self.label(path, stat.kind)? else { return Ok(()) };
+            if stat.links > 1 && !stat.kind.is_dir() {
                 let best = ranks.entry(stat.ino).or_insert(rank);
                 if *best > rank {
                     return Ok(());
@@ -173,15 +173,15 @@ fn unusable(place: &Place, error: impl ToString) -> Error {
     place.invalid(format_args!("the pattern cannot be used: {why}"))
 }
 
-fn file_type(letters: &[u8]) -> Option<FileType> {
+fn file_type(letters: &[u8]) -> Option<Kind> {
     Some(match letters {
-        b"--" => FileType::File,
-        b"-d" => FileType::Directory,
-        b"-l" => FileType::Symlink,
-        b"-c" => FileType::CharDevice,
-        b"-b" => FileType::BlockDevice,
-        b"-p" => FileType::Fifo,
-        b"-s" => FileType::Socket,
+        b"--" => Kind::File,
+        b"-d" => Kind::Directory,
+        b"-l" => Kind::Symlink,
+        b"-c" => Kind::CharDevice,
+        b"-b" => Kind::BlockDevice,
+        b"-p" => Kind::Fifo,
+        b"-s" => Kind::Socket,
         _ => return None,
     })
 }

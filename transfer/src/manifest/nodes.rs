@@ -2,10 +2,9 @@
 
 use std::path::Path;
 
-use keelfs_base::{Error, Printable};
-use libfs::internal::Stat;
-use libfs::internal::queue::{Answer, At, Base, Changes, New, Operation, Queue};
-use libfs::{DeviceNumber, FileType, Session};
+use keelfs_base::{DeviceId, Error, Kind, Printable, Stat};
+use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Queue};
+use libfs::Session;
 use nix::errno::Errno;
 
 use super::capabilities::{self, Capabilities};
@@ -63,14 +62,14 @@ impl Site<'_> {
     fn symlink(&mut self, path: &[u8]) -> Result<Option<Stat>> {
         let at = At { follow: false, ..at(path) };
         let found = if_present(self.queue.call(Operation::Stat { at }).and_then(Answer::stat))?;
-        Ok(found.filter(|found| found.file_type.is_symlink()))
+        Ok(found.filter(|found| found.kind.is_symlink()))
     }
 
-    fn apply(&mut self, path: &[u8], device: DeviceNumber) -> Result<()> {
+    fn apply(&mut self, path: &[u8], device: DeviceId) -> Result<()> {
         let wanted = match self.row.subject {
             Subject::One(file_type) => file_type,
-            Subject::OptionalFile => FileType::File,
-            Subject::Tree => FileType::Directory,
+            Subject::OptionalFile => Kind::File,
+            Subject::Tree => Kind::Directory,
         };
         let named = if wanted.is_symlink() { self.symlink(path)? } else { None };
         let found = if named.is_some() { named } else { self.stat(path)? };
@@ -86,8 +85,8 @@ impl Site<'_> {
                 None => self.make(path, wanted, device)?,
             },
         };
-        let is_device = matches!(wanted, FileType::CharDevice | FileType::BlockDevice);
-        if found.file_type != wanted || is_device && found.device != device {
+        let is_device = matches!(wanted, Kind::CharDevice | Kind::BlockDevice);
+        if found.kind != wanted || is_device && found.device != device {
             if self.table.is_buildroots {
                 return Err(Error::new(Errno::EEXIST, "it exists with another type or number"));
             }
@@ -104,7 +103,7 @@ impl Site<'_> {
         self.job.warn(&self.row.place.name(), format_args!("{} {what}", Printable(path)));
     }
 
-    fn make(&mut self, path: &[u8], file_type: FileType, device: DeviceNumber) -> Result<Stat> {
+    fn make(&mut self, path: &[u8], file_type: Kind, device: DeviceId) -> Result<Stat> {
         if file_type.is_symlink() || file_type.is_file() && self.table.is_buildroots {
             return Err(Errno::ENOENT.into());
         } else if file_type.is_file() {
@@ -142,7 +141,7 @@ fn give(
         wanted => wanted.map(Capabilities::encode),
     };
     let permissions = changes.permissions.unwrap_or(stat.permissions);
-    let permissions = Some(permissions).filter(|_| !stat.file_type.is_symlink());
+    let permissions = Some(permissions).filter(|_| !stat.kind.is_symlink());
     queue.call(Operation::Change { at, changes: Changes { permissions, ..changes } })?;
     value.map_or(Ok(()), |value| queue.set_xattr(at, name, &value))
 }

@@ -1,8 +1,8 @@
 //! The files of another disk image as a source.
 
+use keelfs_base::Stat;
+use keelfs_client::queue::{Answer, At, Base, Operation, Queue};
 use libfs::Session;
-use libfs::internal::Stat;
-use libfs::internal::queue::{Answer, At, Base, Operation, Queue};
 
 use crate::entry::{self, Entry, Reader};
 use crate::image::ImageReader;

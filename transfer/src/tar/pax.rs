@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use keelfs_base::{Error, Printable};
-use libfs::internal::{Time, XATTR_MAX_BYTES};
+use keelfs_base::{Error, Printable, Timestamp};
+use keelfs_client::XATTR_MAX_BYTES;
 use nix::errno::Errno;
 
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Xattr};
@@ -102,7 +102,7 @@ impl Records {
         self.parsed(key, parse_decimal)
     }
 
-    pub fn time(&self, key: &str) -> Result<Option<Time>> {
+    pub fn time(&self, key: &str) -> Result<Option<Timestamp>> {
         self.parsed(key, parse_time)
     }
 
@@ -117,7 +117,7 @@ impl Records {
         }
     }
 
-    pub fn push_time(&mut self, key: &str, Time { seconds, nanoseconds }: Time) {
+    pub fn push_time(&mut self, key: &str, Timestamp { seconds, nanoseconds }: Timestamp) {
         let text = match (seconds, nanoseconds.min(NANOSECONDS - 1)) {
             (_, 0) => seconds.to_string(),
             (0.., fraction) => format!("{seconds}.{fraction:09}"),
@@ -194,16 +194,16 @@ pub fn parse_decimal(digits: &[u8]) -> Option<u64> {
     digits.parse::<i64>().ok().map(|number| number as u64)
 }
 
-fn parse_time(text: &[u8]) -> Option<Time> {
+fn parse_time(text: &[u8]) -> Option<Timestamp> {
     let unsigned = text.strip_prefix(b"-");
     let mut parts = unsigned.unwrap_or(text).splitn(2, |&byte| byte == b'.');
     let seconds = parse_decimal(parts.next()?)? as i64;
     let fraction = parts.next().unwrap_or_default().iter().copied().chain([b'0'; 9]);
     let nanoseconds = parse_decimal(&fraction.take(9).collect::<Vec<_>>())? as u32;
     Some(match (unsigned, nanoseconds) {
-        (None, _) => Time { seconds, nanoseconds },
-        (Some(_), 0) => Time::from_seconds(-seconds),
-        (Some(_), _) => Time { seconds: -seconds - 1, nanoseconds: NANOSECONDS - nanoseconds },
+        (None, _) => Timestamp { seconds, nanoseconds },
+        (Some(_), 0) => Timestamp::from_seconds(-seconds),
+        (Some(_), _) => Timestamp { seconds: -seconds - 1, nanoseconds: NANOSECONDS - nanoseconds },
     })
 }
 
@@ -256,9 +256,9 @@ mod tests {
 
     #[test]
     fn fractions_count_away_from_1970() {
-        let early = Time { seconds: -1, nanoseconds: 750_000_000 };
+        let early = Timestamp { seconds: -1, nanoseconds: 750_000_000 };
         assert_eq!(parse_time(b"-0.25"), Some(early));
-        assert_eq!(parse_time(b"7.0000000019"), Some(Time { seconds: 7, nanoseconds: 1 }));
+        assert_eq!(parse_time(b"7.0000000019"), Some(Timestamp { seconds: 7, nanoseconds: 1 }));
         let mut records = Records::default();
         records.push_time("mtime", early);
         assert_eq!(records.get("mtime"), Some(&b"-0.250000000"[..]));

@@ -5,9 +5,7 @@
 
 use std::io::BufRead;
 
-use keelfs_base::Error;
-use libfs::internal::{Owner, Time};
-use libfs::{DeviceNumber, FileType};
+use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
 use nix::errno::Errno;
 use tar::Header;
 
@@ -163,10 +161,10 @@ impl<'a> TarReader<'a> {
         match flag {
             b'1' => return Ok(Some(Body::HardLink(link()))),
             b'2' => return Ok(Some(Body::Symlink(link()))),
-            b'3' => return Ok(Some(Body::Special(FileType::CharDevice, device(member)?))),
-            b'4' => return Ok(Some(Body::Special(FileType::BlockDevice, device(member)?))),
+            b'3' => return Ok(Some(Body::Special(Kind::CharDevice, device(member)?))),
+            b'4' => return Ok(Some(Body::Special(Kind::BlockDevice, device(member)?))),
             b'5' => return Ok(Some(Body::Directory)),
-            b'6' => return Ok(Some(Body::Special(FileType::Fifo, DeviceNumber::default()))),
+            b'6' => return Ok(Some(Body::Special(Kind::Fifo, DeviceId::default()))),
             _ => {}
         }
         let mut stored_bytes = match records.number("size")? {
@@ -241,10 +239,10 @@ fn identifier(records: &Records, key: &str, field: &[u8]) -> Result<u32, Error> 
     u32::try_from(number).ok().filter(|&number| number != u32::MAX).ok_or_else(too_large)
 }
 
-fn device(Member { header, records, .. }: &Member) -> Result<DeviceNumber, Error> {
+fn device(Member { header, records, .. }: &Member) -> Result<DeviceId, Error> {
     // ustar and GNU headers have these fields in the same place.
     let bytes = header.as_bytes();
-    Ok(DeviceNumber {
+    Ok(DeviceId {
         major: identifier(records, "SCHILY.devmajor", &bytes[329..337])?,
         minor: identifier(records, "SCHILY.devminor", &bytes[337..345])?,
     })
@@ -260,7 +258,8 @@ fn lone_name(id: u32, name: Option<&[u8]>) -> Option<String> {
 fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<Metadata, Error> {
     let (user, group) = (header.username_bytes(), header.groupname_bytes());
     let header = header.as_old();
-    let modified = records.time("mtime")?.or(parse_number(&header.mtime).map(Time::from_seconds));
+    let modified =
+        records.time("mtime")?.or(parse_number(&header.mtime).map(Timestamp::from_seconds));
     let modified = modified.ok_or_else(|| damaged("a header has a bad time"))?;
     let uid = identifier(records, "uid", &header.uid)?;
     let gid = identifier(records, "gid", &header.gid)?;
@@ -272,7 +271,7 @@ fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<M
     };
     Ok(Metadata {
         permissions: (parse_count(&header.mode, "mode")? & 0o7777) as u16,
-        owner: Owner { uid, gid },
+        owner: Credentials { uid, gid },
         accessed: records.time("atime")?.unwrap_or(modified),
         modified,
         xattrs,

@@ -4,8 +4,7 @@
 use std::collections::HashSet;
 use std::io::{self, BufWriter, Read, Write};
 
-use libfs::FileType;
-use libfs::internal::Owner;
+use keelfs_base::{Credentials, Kind};
 use tar::{EntryType, Header};
 
 use super::header::{BLOCK_BYTES, padding_bytes};
@@ -79,11 +78,11 @@ impl<'a> TarWriter<'a> {
                 set_text(&mut header.as_old_mut().linkname, &mut records, "linkpath", &target);
                 EntryType::Link
             }
-            Body::Special(FileType::Fifo, _) => EntryType::Fifo,
-            Body::Special(kind @ (FileType::CharDevice | FileType::BlockDevice), device) => {
+            Body::Special(Kind::Fifo, _) => EntryType::Fifo,
+            Body::Special(kind @ (Kind::CharDevice | Kind::BlockDevice), device) => {
                 header.set_device_major(device.major).named(NAME)?;
                 header.set_device_minor(device.minor).named(NAME)?;
-                if *kind == FileType::CharDevice { EntryType::Char } else { EntryType::Block }
+                if *kind == Kind::CharDevice { EntryType::Char } else { EntryType::Block }
             }
             Body::Special(..) | Body::HardLink(_) => {
                 self.sockets.insert(entry.path.clone());
@@ -112,7 +111,7 @@ impl<'a> TarWriter<'a> {
 
     fn describe(&self, Entry { metadata, .. }: &Entry) -> (Header, Records) {
         let (mut header, mut records) = (Header::new_ustar(), Records::default());
-        let owner = if self.root_owned { Owner::default() } else { metadata.owner };
+        let owner = if self.root_owned { Credentials::default() } else { metadata.owner };
         header.set_mode(metadata.permissions.into());
         header.set_uid(fit(owner.uid.into(), SHORT_FIELD_MAX, &mut records, "uid"));
         header.set_gid(fit(owner.gid.into(), SHORT_FIELD_MAX, &mut records, "gid"));

@@ -4,6 +4,7 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 
+use keelfs_base::{Errno, Error};
 use keelfs_wire::admin::HostFile;
 use nix::sys::stat::{major, makedev, minor};
 
@@ -37,6 +38,11 @@ impl HostFiles {
             backing.iter().for_each(|backing| all.add(backing));
         }
         all
+    }
+
+    /// The error for a write to one of them.
+    pub fn refusal() -> Error {
+        Error::new(Errno::EBUSY, "refusing to write over it: it is the image itself")
     }
 
     pub fn add(&mut self, file: &Metadata) {

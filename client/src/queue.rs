@@ -7,16 +7,15 @@
 
 use std::io;
 
-use keelfs_base::{DeviceId, Errno, Error, Ino, decode};
+use keelfs_base::{Credentials, DeviceId, Errno, Error, Ino, Kind, Stat, Timestamp, decode};
 use keelfs_wire::Span;
 use keelfs_wire::file::{
     self, Attributes, Content, Creation, Handle, Node, OpenFlags, Place, Position, Reply, Request,
     SeekTarget, SetTime, XattrMode,
 };
 
-use super::{Owner, Stat, Time};
 use crate::channel::Channel;
-use crate::{DeviceNumber, FileType, Session};
+use crate::session::Connected;
 
 /// Holds one open inode. A queue has 65,536 of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +27,7 @@ pub enum Base {
     Root,
     Slot(Slot),
     /// Nothing keeps it alive, and permissions are checked on each use.
-    Inode(u32),
+    Inode(Ino),
 }
 
 /// A path that starts at `base` unless it is absolute. An empty one names `base` itself.
@@ -81,7 +80,7 @@ pub enum New<'a> {
     Directory,
     Symlink(&'a [u8]),
     /// A device, a named pipe, a socket's name or an empty file.
-    Node(FileType, DeviceNumber),
+    Node(Kind, DeviceId),
 }
 
 /// Applied as one. A change of owner clears setuid, setgid and capabilities; `permissions` is
@@ -92,8 +91,8 @@ pub struct Changes {
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub permissions: Option<u16>,
-    pub accessed: Option<Time>,
-    pub modified: Option<Time>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
 }
 
 /// No umask applies. Those that open, make or change an inode answer with its [`Stat`], and
@@ -153,7 +152,7 @@ impl Answer {
 /// slots.
 pub struct Queue {
     channel: Channel,
-    user: Owner,
+    user: Credentials,
     working_directory: Base,
 }
 
@@ -162,15 +161,14 @@ impl Queue {
     pub const DEPTH: usize = file::RING.slots;
 
     /// It sees the effect of all the session's calls so far.
-    pub fn new(session: &Session) -> io::Result<Self> {
+    pub fn new(session: &impl Connected) -> io::Result<Self> {
         let channel = session.connection().further_channel()?;
-        let (uid, gid) = session.user();
         let directory = session.image_working_directory()?;
-        let working_directory = directory.map_or(Base::Root, |ino| Base::Inode(ino.0));
-        Ok(Self { channel, user: Owner { uid, gid }, working_directory })
+        let working_directory = directory.map_or(Base::Root, Base::Inode);
+        Ok(Self { channel, user: session.connection().caller, working_directory })
     }
 
-    pub fn user(&self) -> Owner {
+    pub fn user(&self) -> Credentials {
         self.user
     }
 
@@ -247,7 +245,7 @@ impl Queue {
             let start = cookie;
             for found in page? {
                 cookie = found.cookie;
-                take(&found.name, found.stat.map(Stat::of))?;
+                take(&found.name, found.stat)?;
             }
             if finished {
                 return Ok(());
@@ -262,7 +260,7 @@ impl Queue {
 fn answer(reply: keelfs_base::Result<Reply>) -> Result<Answer, Error> {
     match reply? {
         Reply::Done => Ok(Answer::Done),
-        Reply::Stat(stat) => Ok(Answer::Stat(Stat::of(stat))),
+        Reply::Stat(stat) => Ok(Answer::Stat(stat)),
         Reply::Length(len) | Reply::Written { len, .. } => Ok(Answer::Length(len)),
         _ => Err(Errno::EPROTO.into()),
     }
@@ -272,7 +270,7 @@ fn node(base: Base) -> Node {
     match base {
         Base::Root => Node::Root,
         Base::Slot(slot) => Node::Handle(Handle(slot.0)),
-        Base::Inode(ino) => Node::Inode(Ino(ino)),
+        Base::Inode(ino) => Node::Inode(ino),
     }
 }
 
@@ -281,16 +279,15 @@ fn place(At { base, path, follow }: At<'_>) -> Place<'_> {
 }
 
 fn content(new: New<'_>) -> Content<'_> {
-    let id = |DeviceNumber { major, minor }| DeviceId { major, minor };
     match new {
-        New::Directory | New::Node(FileType::Directory, _) => Content::Directory,
+        New::Directory | New::Node(Kind::Directory, _) => Content::Directory,
         New::Symlink(target) => Content::Symlink(target),
-        New::Node(FileType::Symlink, _) => Content::Symlink(b""),
-        New::Node(FileType::CharDevice, device) => Content::CharDevice(id(device)),
-        New::Node(FileType::BlockDevice, device) => Content::BlockDevice(id(device)),
-        New::Node(FileType::Fifo, _) => Content::Fifo,
-        New::Node(FileType::Socket, _) => Content::Socket,
-        New::Node(FileType::File, _) => Content::File,
+        New::Node(Kind::Symlink, _) => Content::Symlink(b""),
+        New::Node(Kind::CharDevice, device) => Content::CharDevice(device),
+        New::Node(Kind::BlockDevice, device) => Content::BlockDevice(device),
+        New::Node(Kind::Fifo, _) => Content::Fifo,
+        New::Node(Kind::Socket, _) => Content::Socket,
+        New::Node(Kind::File, _) => Content::File,
     }
 }
 
@@ -328,8 +325,7 @@ fn request(operation: Operation<'_>) -> Request<'_> {
         O::Unlink { at } => Request::Unlink { at: place(at) },
         O::RemoveDir { at } => Request::RemoveDir { at: place(at) },
         O::Change { at, changes: Changes { size, uid, gid, permissions, accessed, modified } } => {
-            let [accessed, modified] =
-                [accessed, modified].map(|time| time.map(|time| SetTime::At(time.timestamp())));
+            let [accessed, modified] = [accessed, modified].map(|time| time.map(SetTime::At));
             let attributes = Attributes { size, uid, gid, permissions, accessed, modified };
             Request::SetAttributes { at: place(at), attributes }
         }

@@ -4,20 +4,22 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
-use keelfs_base::{Credentials, Errno, Stat, VolumeStat};
+use keelfs_base::{Credentials, Errno, Error, Stat, VolumeStat, errno_of};
 use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
 use keelfs_wire::{Span, admin};
 
 use crate::channel::Channel;
-use crate::error::{explained, unexpected_reply, unless};
 use crate::host_files::HostFiles;
-use crate::interrupt::{Call, WAIT_SLICE};
 use crate::locked;
 use crate::services::Services;
-use crate::transport::Transport;
+use crate::transport::{SocketTransport, Transport};
 
 /// A large transfer is cut into pieces of this size, so that our copy of one piece overlaps
 /// fs-server's copy of another while both are still in the processor's cache.
@@ -25,16 +27,20 @@ const PIECE_BYTES: usize = 128 << 10;
 /// Enough pieces in flight to ride out a slow one, and few to waste at the end of a file.
 const PIECES_IN_FLIGHT: usize = 8;
 
-pub(crate) type Connector = dyn Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync;
+/// The longest that a blocked call sleeps without looking for an interruption: too short for
+/// a person to notice, and too long to cost any CPU.
+pub const WAIT_SLICE: Duration = Duration::from_millis(50);
 
-pub(crate) struct Connection {
+type Connector = dyn Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync;
+
+pub struct Connection {
     line: Mutex<Line>,
     transport: Arc<dyn Transport>,
     connector: Box<Connector>,
     host_files: OnceLock<HostFiles>,
     pub caller: Credentials,
     /// Present if the session started them. Last, so that they stop after we have hung up.
-    pub services: Mutex<Option<Services>>,
+    services: Mutex<Option<Services>>,
 }
 
 struct Line {
@@ -69,7 +75,7 @@ impl Line {
         }
         if self.handles_made == file::MAX_HANDLES {
             let limit = file::MAX_HANDLES;
-            return Err(explained(Errno::EMFILE, format!("{limit} files are open already")));
+            return Err(Error::new(Errno::EMFILE, format!("{limit} files are open already")).into());
         }
         self.handles_made += 1;
         Ok(file::Handle(self.handles_made - 1))
@@ -93,8 +99,8 @@ impl Line {
                 && let Some(span) = self.channel.reserve(PIECE_BYTES.min(len - submitted))
             {
                 let request = start(submitted, span, self.channel.buffer_mut(span));
-                if let Err(fault) = self.channel.submit(request) {
-                    break Err(io::Error::from(fault));
+                if let Err(error) = self.channel.submit(request) {
+                    break Err(io::Error::from(error));
                 }
                 pieces.push_back(span);
                 submitted += span.len;
@@ -119,6 +125,10 @@ impl Line {
     }
 }
 
+pub fn unexpected_reply() -> io::Error {
+    Error::new(Errno::EPROTO, "the keelfs services sent a reply of the wrong kind").into()
+}
+
 /// How many bytes of `span` a reply says were used.
 fn length(reply: &Reply, span: Span) -> io::Result<usize> {
     match *reply {
@@ -141,6 +151,36 @@ impl Connection {
         Ok(Self { line, transport, connector, host_files, caller, services })
     }
 
+    /// Joins the services that listen on `socket`.
+    pub fn attach(socket: PathBuf, caller: Credentials) -> io::Result<Self> {
+        let connector = move || {
+            let stream = UnixStream::connect(&socket).map_err(|error| {
+                Error::from(error).about(format_args!("cannot attach to {}", socket.display()))
+            })?;
+            Ok(Arc::new(SocketTransport::attach(stream)?) as Arc<dyn Transport>)
+        };
+        Self::new(Box::new(connector), caller)
+    }
+
+    /// Runs `serve`, a `keelfs serve` with its options, and joins it. It ends with the connection.
+    pub fn start(serve: Command, image: &Path, caller: Credentials) -> io::Result<Self> {
+        let services = Services::start(serve, image)?;
+        let connection = Self::attach(services.socket.clone(), caller)?;
+        *locked(&connection.services) = Some(services);
+        Ok(connection)
+    }
+
+    /// If the connection started the services, returns once the image is clean and unlocked.
+    pub fn stop_services(&self) -> io::Result<()> {
+        let services = locked(&self.services).take();
+        services.map_or(Ok(()), |mut services| services.stop())
+    }
+
+    /// Kills the services, if the connection started them.
+    pub fn kill_services(&self) {
+        locked(&self.services).iter_mut().for_each(Services::kill);
+    }
+
     /// Attaches another client, which sees the effect of all our calls so far.
     pub fn further_channel(&self) -> io::Result<Channel> {
         locked(&self.line).settle();
@@ -161,6 +201,7 @@ impl Connection {
         self.host_files.get().cloned().unwrap_or_default()
     }
 
+    /// Asks the supervisor, once all our calls so far have taken effect.
     pub fn admin(&self, request: &admin::Request) -> io::Result<admin::Reply> {
         locked(&self.line).settle();
         self.transport.admin(request).map_err(io::Error::from)
@@ -254,22 +295,23 @@ impl Connection {
         locked(&self.line).pipeline(bytes.len(), start, |_, _| {})
     }
 
-    /// Repeats `attempt` after each event until it gives something other than `EAGAIN`.
+    /// Repeats `attempt` after each event until it gives something other than `EAGAIN`, or until
+    /// `may_wait` fails.
     pub fn wait_for<T>(
         &self,
-        call: &Call<'_>,
+        may_wait: impl Fn() -> io::Result<()>,
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> io::Result<T> {
         let ring = self.transport.ring();
         loop {
             let seen = ring.events();
-            if let Some(value) = unless(Errno::EAGAIN, attempt())? {
-                return Ok(value);
+            match attempt() {
+                Err(error) if errno_of(&error) == Some(libc::EAGAIN) => may_wait()?,
+                outcome => return outcome,
             }
-            call.may_wait()?;
             while ring.events() == seen {
                 self.transport.wait_for_event(seen, WAIT_SLICE)?;
-                call.may_wait()?;
+                may_wait()?;
             }
         }
     }
@@ -290,7 +332,7 @@ impl Connection {
 }
 
 /// Keeps an inode alive in fs-server until it is dropped.
-pub(crate) struct Handle {
+pub struct Handle {
     pub connection: Arc<Connection>,
     pub number: file::Handle,
     /// Whether other clients can see the close, because it frees a lock or the end of a pipe.

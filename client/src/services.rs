@@ -10,10 +10,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use keelfs_base::Errno;
+use keelfs_base::{Errno, Error};
 use tempfile::TempDir;
-
-use crate::error::explained;
 
 /// Starting takes a few milliseconds, unless a journal must be replayed. The pause between
 /// looks for the socket grows from the first of these to the second.
@@ -46,7 +44,7 @@ impl Services {
             .stderr(log.try_clone()?);
         let child = serve.spawn().map_err(|error| {
             let program = serve.get_program().display();
-            explained(
+            Error::new(
                 Errno::from_raw(error.raw_os_error().unwrap_or(libc::EINVAL)),
                 format!("cannot run {program}: {error}; install keelfs, or set KEELFS to its path"),
             )
@@ -55,7 +53,7 @@ impl Services {
         let start = Instant::now();
         while !services.socket.exists() {
             if let Some(status) = services.child.try_wait()? {
-                return Err(services.failure(status, likely_errno(image)));
+                return Err(services.failure(status, likely_errno(image)).into());
             }
             std::thread::sleep((start.elapsed() / 16).clamp(PAUSE_MIN, PAUSE_MAX));
         }
@@ -66,7 +64,7 @@ impl Services {
     pub fn stop(&mut self) -> io::Result<()> {
         drop(self.child.stdin.take());
         let status = self.child.wait()?;
-        if status.success() { Ok(()) } else { Err(self.failure(status, Errno::EIO)) }
+        if status.success() { Ok(()) } else { Err(self.failure(status, Errno::EIO).into()) }
     }
 
     /// For services that only read, and are busy with something that nobody wants any more.
@@ -74,15 +72,15 @@ impl Services {
         let _ = self.child.kill();
     }
 
-    fn failure(&self, status: ExitStatus, errno: Errno) -> io::Error {
+    fn failure(&self, status: ExitStatus, errno: Errno) -> Error {
         let len = self.log.metadata().map_or(0, |metadata| metadata.len());
         let mut tail = vec![0; len.min(LOG_TAIL_BYTES) as usize];
         let read = self.log.read_exact_at(&mut tail, len.saturating_sub(LOG_TAIL_BYTES));
         let text = String::from_utf8_lossy(&tail);
         if read.is_ok() && status.code().is_some() && !text.trim().is_empty() {
-            explained(errno, text.trim())
+            Error::new(errno, text.trim())
         } else {
-            explained(errno, format!("keelfs serve ended early ({status})"))
+            Error::new(errno, format!("keelfs serve ended early ({status})"))
         }
     }
 }
@@ -103,7 +101,8 @@ fn private_folder() -> io::Result<(TempDir, File)> {
         let made = ["/tmp", "/dev/shm"].into_iter().find_map(|place| make(place.as_ref()).ok());
         let errno = error.raw_os_error().map_or(Errno::EIO, Errno::from_raw);
         made.ok_or_else(|| {
-            explained(errno, format!("cannot make a temporary folder, so set TMPDIR: {error}"))
+            Error::new(errno, format!("cannot make a temporary folder, so set TMPDIR: {error}"))
+                .into()
         })
     })
 }

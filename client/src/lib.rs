@@ -1,0 +1,36 @@
+//! A client's connection to the servers of one volume.
+//!
+//! This crate is internal. It changes in any release; programs use `libfs`, which is built on it.
+//!
+//! | Piece | Job |
+//! |---|---|
+//! | [`Transport`] | Reaches the servers: a socket in the product, direct calls in the simulator |
+//! | [`Channel`] | One ring, with its requests in flight |
+//! | [`Connection`] | A channel that threads share, and the handles that are open on it |
+//! | [`queue`] | A further channel, for work on whole trees |
+//! | [`admin`] | Looks at the servers, and kills them |
+//! | [`Connected`], [`Connect`] | Lead from a libfs session to its connection, and back |
+
+pub mod admin;
+mod channel;
+mod connection;
+mod host_files;
+pub mod queue;
+mod services;
+mod session;
+mod transport;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use channel::Channel;
+pub use connection::{Connection, Handle, WAIT_SLICE, unexpected_reply};
+pub use host_files::HostFiles;
+pub use keelfs_wire::file::{PATH_MAX_BYTES, PIPE_ATOMIC_BYTES, XATTR_MAX_BYTES};
+pub use session::{Connect, Connected};
+pub use transport::{SocketTransport, Transport};
+
+/// Takes a lock even if a thread panicked with it. No code of the program runs under our
+/// locks, so what they guard is whole.
+pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,42 @@
+//! What keelfs's own crates need of a libfs session, beyond its public API.
+//!
+//! libfs implements these traits and does not export them, so only a crate that depends on this
+//! one can call them.
+
+use std::io;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+
+use keelfs_base::{Ino, Result};
+
+use crate::connection::Connection;
+use crate::transport::Transport;
+
+/// For keelfs's own crates: a session.
+pub trait Connected {
+    /// The connection to the volume that holds the session's root.
+    fn connection(&self) -> &Connection;
+
+    /// `None` if the working directory is the host's.
+    fn image_working_directory(&self) -> io::Result<Option<Ino>>;
+}
+
+/// For keelfs's own crates: the options of a session.
+pub trait Connect {
+    type Session: Connected;
+
+    /// Makes a session whose transports come from `connector`: one now, and one for each further
+    /// channel.
+    fn connect(
+        &self,
+        connector: impl Fn() -> Result<Arc<dyn Transport>> + Send + Sync + 'static,
+    ) -> io::Result<Self::Session>;
+
+    /// Starts the services. `adjust` adds to the `keelfs serve` that runs them.
+    fn start_with(
+        &self,
+        image: &Path,
+        adjust: impl FnOnce(&mut Command),
+    ) -> io::Result<Self::Session>;
+}
