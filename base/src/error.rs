@@ -34,6 +34,15 @@ impl Error {
         Self::new(Errno::EUCLEAN, format_args!("the image is corrupt: {what}"))
     }
 
+    /// The image ends before its file system does.
+    #[cold]
+    pub fn truncated(has_bytes: u64, needs_bytes: u64) -> Self {
+        Self::invalid(format_args!(
+            "the image is truncated: it has {has_bytes} bytes, and its file system needs \
+             {needs_bytes}"
+        ))
+    }
+
     /// The image or the request is valid, but keelfs cannot serve it.
     #[cold]
     pub fn unsupported(what: impl fmt::Display) -> Self {

@@ -5,6 +5,7 @@
 mod blocks;
 mod codec;
 mod error;
+pub mod le;
 pub mod socket;
 mod stat;
 mod text;

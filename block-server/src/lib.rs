@@ -10,7 +10,6 @@
 //! Neither knows what a block means.
 
 mod cache;
-mod checksum;
 mod disk;
 mod layout;
 mod log;
@@ -22,6 +21,4 @@ mod transfers;
 mod view;
 
 pub use cache::{Awaited, Cache, Interruption, Link, VerifiedAs};
-pub use checksum::crc32c;
-pub use log::{JournalHeader, LoneTransaction};
 pub use server::BlockServer;

@@ -97,4 +97,8 @@ impl<D: Disk> Disk for Faulty<D> {
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.disk.discard(offset, len)
     }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.disk.zero(offset, len)
+    }
 }

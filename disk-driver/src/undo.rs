@@ -106,6 +106,11 @@ impl<D: Disk> Disk for Undoable<D> {
         self.log.save(&mut self.disk, offset, len)?;
         self.disk.discard(offset, len)
     }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.log.save(&mut self.disk, offset, len)?;
+        self.disk.zero(offset, len)
+    }
 }
 
 #[cfg(test)]

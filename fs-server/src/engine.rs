@@ -14,7 +14,7 @@ use keelfs_wire::{Context, Failpoint, Notice, Region, Service, Ticket};
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
-use crate::identify::Opening;
+use crate::opening::Opening;
 use crate::reclaim::Backlog;
 use crate::sessions::{self, Sessions};
 use crate::volume::{COMMIT_BLOCKS, Step, Volume, VolumeState};

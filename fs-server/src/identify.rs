@@ -2,15 +2,16 @@
 
 use keelfs_base::{Errno, Error, Result, Summary};
 use keelfs_block_server::{Cache, Link};
+use keelfs_ext4::raw::superblock;
 use keelfs_wire::Region;
-use keelfs_wire::block::Geometry;
+use keelfs_xv6::Xv6Variant;
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
-use crate::ext::raw::superblock;
 use crate::ext::{Ext, ExtOpening};
+use crate::opening::{Opening, truncation};
 use crate::volume::Volume;
-use crate::xv6::{Xv6, Xv6Variant};
+use crate::xv6::Xv6;
 
 /// How much [`identify`] looks at. The furthest signature is that of btrfs.
 pub const IDENTIFY_BYTES: usize = 68 << 10;
@@ -134,56 +135,18 @@ pub(crate) fn note_truncation(summary: &mut Summary, disk_bytes: u64) {
     let needs_bytes = summary.blocks.saturating_mul(summary.block_bytes.into());
     if disk_bytes < needs_bytes {
         summary.troubles.push("it is truncated".to_owned());
-        summary.read_only.get_or_insert(truncated(disk_bytes, needs_bytes).to_string());
+        summary.read_only.get_or_insert(Error::truncated(disk_bytes, needs_bytes).to_string());
     }
-}
-
-/// What there is of a truncated volume may be read, and never written.
-pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -> Result<()> {
-    if has_bytes >= needs_bytes || options.read_only {
-        return Ok(());
-    }
-    let error = truncated(has_bytes, needs_bytes);
-    Err(Error::new(error.errno(), format_args!("{error}; --read-only reads what is there")))
-}
-
-/// How the volume or its partition is cut short, if it is.
-pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Error> {
-    let cause = "the image is truncated: its tables lead past its end";
-    match has_bytes < needs_bytes {
-        true => Some(truncated(has_bytes, needs_bytes)),
-        false => options.is_cut_off.then(|| Error::new(Errno::EINVAL, cause)),
-    }
-}
-
-pub(crate) fn truncated(has_bytes: u64, needs_bytes: u64) -> Error {
-    Error::new(
-        Errno::EINVAL,
-        format_args!(
-            "the image is truncated: it has {has_bytes} bytes, and its file system needs \
-             {needs_bytes}"
-        ),
-    )
-}
-
-/// All that opening a volume has to read. It is kept with the sessions, so that a successor
-/// starts without the disk, and no read error can keep it from what has been published.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Opening {
-    pub disk_bytes: u64,
-    pub geometry: Geometry,
-    pub format: Format,
-    /// What the user should know about the state in which the volume was found.
-    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Format {
     Ext(ExtOpening),
-    Xv6 { head: Vec<u8> },
+    /// The start of the disk.
+    Xv6(Vec<u8>),
 }
 
-impl Opening {
+impl Opening<Format> {
     /// Finds out what the disk holds, and changes nothing.
     pub fn read(link: &mut Link, options: Options) -> Result<Self> {
         let mut opening = Self::examine(link, options)?;
@@ -203,8 +166,12 @@ impl Opening {
             head = read_head(IDENTIFY_BYTES)?;
         }
         let what = match identify(&head) {
-            Identity::Ext => return Ext::examine(link, &head, disk_bytes, options),
-            Identity::Xv6 => return Xv6::examine(link, head, disk_bytes, options),
+            Identity::Ext => {
+                return Ok(Ext::examine(link, &head, disk_bytes, options)?.map(Format::Ext));
+            }
+            Identity::Xv6 => {
+                return Ok(Xv6::examine(link, head, disk_bytes, options)?.map(Format::Xv6));
+            }
             Identity::Foreign(what) => format!("this is {}", what.advice),
             _ if disk_bytes == 0 => {
                 "the file is empty; make an image with `keelfs mkfs`".to_owned()
@@ -219,7 +186,39 @@ impl Opening {
         let cache = Cache::open(link, cache, &self.geometry)?;
         Ok(match &self.format {
             Format::Ext(opening) => Box::new(Ext::open(cache, opening, &self.geometry, options)?),
-            Format::Xv6 { head } => Box::new(Xv6::open(cache, head, &self.geometry)?),
+            Format::Xv6(head) => Box::new(Xv6::open(cache, head, &self.geometry)?),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use keelfs_xv6::Xv6Plan;
+
+    use super::*;
+
+    fn head(variant: Xv6Variant, disk_bytes: u64) -> Vec<u8> {
+        Xv6Plan::new(variant, disk_bytes, 0).unwrap().metadata()
+    }
+
+    #[test]
+    fn x86_is_recognised_only_if_its_superblock_adds_up() {
+        let head = head(Xv6Variant::X86, 512_000);
+        assert_eq!(identify(&head), Identity::Xv6);
+        for field in 0..7 {
+            let mut damaged = head.clone();
+            damaged[512 + 4 * field + 1] ^= 1;
+            assert_eq!(identify(&damaged), Identity::Unknown, "field {field}");
+        }
+    }
+
+    #[test]
+    fn a_logged_block_number_is_not_taken_for_the_magic_of_ext() {
+        let mut head = head(Xv6Variant::X86, 64 << 20);
+        head[1080..1082].copy_from_slice(&0xef53_u16.to_le_bytes());
+        assert_eq!(identify(&head), Identity::Xv6);
+        // An ext superblock, which starts with its count of inodes, over an old x86 image.
+        head[1024..1028].copy_from_slice(&16_384_u32.to_le_bytes());
+        assert_eq!(identify(&head), Identity::Ext);
     }
 }

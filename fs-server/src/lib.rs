@@ -11,15 +11,13 @@
 //! | `sessions` | Open files, locks and named pipes, in memory that outlives the server |
 //! | `volume` | The trait that a disk format implements |
 //! | `ext`, `xv6` | The formats |
-//! | `plan` | From the options of `mkfs` and the measure of a tree to a new volume of either |
 
 mod acl;
 mod engine;
 mod ext;
 mod identify;
-mod medium;
+mod opening;
 mod ops;
-pub mod plan;
 mod quarantine;
 mod reclaim;
 mod server;
@@ -28,13 +26,9 @@ mod slide;
 mod volume;
 mod xv6;
 
-pub use ext::format::{ExtFeatures, ExtOptions, ExtPlan};
-pub use ext::resize::{Device, ExtResizer, ResizePlan, Route, Spare, spelled};
 pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, summarize};
-pub use medium::Medium;
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
-pub use xv6::{Xv6Plan, Xv6Variant, format_xv6};
 
 /// How a volume is to be served. Every incarnation of the server must get the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! What the driver needs from a back end.
 
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::{Deref, DerefMut};
 
 use keelfs_base::{Errno, Error};
 
@@ -17,11 +18,17 @@ pub trait Disk {
 
     fn write(&mut self, offset: u64, from: &mut [IoSlice<'_>]) -> io::Result<()>;
 
-    /// Makes every completed write and discard durable.
+    /// Makes every completed write, discard and zeroing durable.
     fn flush(&mut self) -> io::Result<()>;
 
     /// Makes a range read back as zeros, and gives its space to the host where it can.
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()>;
+
+    /// Makes a range read back as zeros, and keeps it mapped in the host's file. This is for zeros
+    /// that will be read: a tool that flashes an image by its block map leaves out the holes.
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        write_zeros(self, offset, len)
+    }
 
     fn read_at(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.read(offset, &mut [IoSliceMut::new(into)])
@@ -47,7 +54,8 @@ pub trait Disk {
     }
 }
 
-impl<D: Disk + ?Sized> Disk for Box<D> {
+/// A box of a disk, or a reference to one.
+impl<P: DerefMut<Target: Disk>> Disk for P {
     fn size(&self) -> u64 {
         (**self).size()
     }
@@ -67,15 +75,23 @@ impl<D: Disk + ?Sized> Disk for Box<D> {
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         (**self).discard(offset, len)
     }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).zero(offset, len)
+    }
 }
 
 /// The length of a vectored transfer.
-pub fn total_bytes(slices: &[impl std::ops::Deref<Target = [u8]>]) -> u64 {
+pub fn total_bytes(slices: &[impl Deref<Target = [u8]>]) -> u64 {
     slices.iter().map(|slice| slice.len() as u64).sum()
 }
 
-/// Discards the slow way, for a back end that has no better one.
-pub(crate) fn write_zeros(disk: &mut impl Disk, offset: u64, len: u64) -> io::Result<()> {
+/// Zeroes the slow way, for a back end that has no better one.
+pub(crate) fn write_zeros(
+    disk: &mut (impl Disk + ?Sized),
+    offset: u64,
+    len: u64,
+) -> io::Result<()> {
     /// Large enough that the cost of each call vanishes.
     const CHUNK_BYTES: u64 = 1 << 20;
     let zeros = vec![0; len.min(CHUNK_BYTES) as usize];

@@ -30,6 +30,17 @@ impl FileDisk {
         Self { file: Arc::new(file), size, dirty: None, dirty_bytes: 0 }
     }
 
+    fn clear(&mut self, mode: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
+        let mode = mode | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        match fallocate(&self.file, mode, offset as i64, len as i64) {
+            // The host lacks this mode, or the device's sectors do not divide the range.
+            Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL | Errno::EINTR) => {
+                write_zeros(self, offset, len)
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
     fn start_write_back_if_due(&mut self, written: Range<u64>) -> io::Result<()> {
         self.dirty_bytes += written.end - written.start;
         let dirty = self.dirty.take().unwrap_or(written.clone());
@@ -86,14 +97,13 @@ impl Disk for FileDisk {
     }
 
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
-        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        match fallocate(&self.file, punch, offset as i64, len as i64) {
-            // No holes on this host, or a range that the device's sectors do not divide.
-            Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL | Errno::EINTR) => {
-                write_zeros(self, offset, len)
-            }
-            outcome => Ok(outcome?),
-        }
+        self.clear(FallocateFlags::FALLOC_FL_PUNCH_HOLE, offset, len)
+    }
+
+    /// As mke2fs does, it leaves unwritten extents where the host has them. FIEMAP, which
+    /// bmaptool asks first, counts those as mapped. Elsewhere it writes, which SEEK_DATA finds.
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.clear(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len)
     }
 }
 

@@ -155,7 +155,7 @@ fn list(problem: &str, partitions: &[Partition]) -> Error {
 }
 
 /// One extent of a disk, as a disk. No byte outside it can be reached.
-pub(crate) struct Slice<D> {
+pub struct Slice<D> {
     disk: D,
     extent: Extent,
 }
@@ -170,6 +170,14 @@ impl<D> Slice<D> {
             return Err(io::Error::other(format!("the volume ends at {} bytes", self.extent.len)));
         }
         Ok(self.extent.offset + offset)
+    }
+}
+
+impl<D: Disk> Slice<D> {
+    /// All of a disk from `offset` on.
+    pub fn starting_at(disk: D, offset: u64) -> Self {
+        let len = disk.size().saturating_sub(offset);
+        Self { disk, extent: Extent { offset, len } }
     }
 }
 
@@ -192,5 +200,9 @@ impl<D: Disk> Disk for Slice<D> {
 
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.disk.discard(self.translate(offset, len)?, len)
+    }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.disk.zero(self.translate(offset, len)?, len)
     }
 }

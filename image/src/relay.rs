@@ -30,6 +30,7 @@ enum Call {
     Write(Extent),
     Flush,
     Discard(Extent),
+    Zero(Extent),
 }
 
 pub(crate) struct Relay {
@@ -94,7 +95,7 @@ fn serve(disk: &mut impl Disk, driver: &UnixStream) {
 fn serve_call(disk: &mut impl Disk, mut driver: &UnixStream) -> io::Result<()> {
     let (call, _) = socket::receive::<Call>(driver)?;
     let mut bytes = match call {
-        Call::Read(extent) | Call::Write(extent) | Call::Discard(extent)
+        Call::Read(extent) | Call::Write(extent) | Call::Discard(extent) | Call::Zero(extent)
             if extent.end() > disk.size() =>
         {
             return Err(Errno::EINVAL.into());
@@ -103,7 +104,7 @@ fn serve_call(disk: &mut impl Disk, mut driver: &UnixStream) -> io::Result<()> {
             return Err(Errno::EMSGSIZE.into());
         }
         Call::Read(extent) | Call::Write(extent) => vec![0; extent.len as usize],
-        Call::Flush | Call::Discard(_) => Vec::new(),
+        Call::Flush | Call::Discard(_) | Call::Zero(_) => Vec::new(),
     };
     let outcome = match call {
         Call::Read(extent) => disk.read_at(extent.offset, &mut bytes),
@@ -113,6 +114,7 @@ fn serve_call(disk: &mut impl Disk, mut driver: &UnixStream) -> io::Result<()> {
         }
         Call::Flush => disk.flush(),
         Call::Discard(extent) => disk.discard(extent.offset, extent.len),
+        Call::Zero(extent) => disk.zero(extent.offset, extent.len),
     };
     let outcome = outcome.map_err(Error::from);
     socket::send(driver, &outcome, &[])?;
@@ -172,5 +174,9 @@ impl Disk for RelayedDisk {
 
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.call(&Call::Discard(Extent { offset, len }), &[])
+    }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.call(&Call::Zero(Extent { offset, len }), &[])
     }
 }

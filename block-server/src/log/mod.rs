@@ -10,7 +10,7 @@ use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Disk;
-pub use jbd2::{JournalHeader, LoneTransaction, unescape};
+pub use jbd2::unescape;
 
 /// Where the log holds a block.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::Args;
 use clap::error::ErrorKind;
 use keelfs_base::{Result, printable};
-use keelfs_fs_server::spelled;
+use keelfs_ext4::resize::spelled;
 
 use super::mkfs::parse_free;
 use crate::args::{ImageOptions, parse_size};

@@ -1,6 +1,7 @@
 //! Making an image: measure the sources, write an empty volume, and have the servers fill it.
 
 mod options;
+mod plan;
 pub(crate) mod target;
 
 use std::ffi::OsStr;
@@ -12,17 +13,17 @@ use std::path::Path;
 
 use keelfs_base::{Errno, Error, about, printable};
 use keelfs_fs_server::Options;
-use keelfs_fs_server::plan::{self, Family, Holding, Measure, Meter, Plan, Room};
+use keelfs_supervisor::limits::name_limit;
+use keelfs_supervisor::suite::Config;
 use libfs::Session;
-use options::Size;
-pub use options::{Format, Free, Mkfs};
-use target::Target;
 use transfer::internal::{Body, Job, Recipe};
 use transfer::{Source, Stage};
 
 use crate::served::{self, Served};
-use keelfs_supervisor::limits::name_limit;
-use keelfs_supervisor::suite::Config;
+use options::Size;
+pub use options::{Format, Free, Mkfs};
+use plan::{Family, Holding, Measure, Meter, Plan, Room};
+use target::Target;
 
 /// Another image is read once, in order, and its cache counts against the same limit on memory.
 const SOURCE_CACHE_BYTES: usize = 16 << 20;
@@ -50,8 +51,8 @@ impl Mkfs<'_> {
     /// ends with what is left.
     pub fn run(mut self) -> io::Result<()> {
         self.check()?;
-        if self.wishes.epoch.is_none() {
-            self.wishes.epoch = crate::args::epoch()?;
+        if self.options.epoch.is_none() {
+            self.options.epoch = crate::args::epoch()?;
         }
         // Declared first, so that they outlive their readers.
         let mut other_images = Vec::new();
@@ -60,7 +61,7 @@ impl Mkfs<'_> {
 
     /// What the command line's parser refuses too.
     fn check(&self) -> Result<(), Error> {
-        let refusal = match (self.size, self.wishes.reserved_percent, self.wishes.block_bytes) {
+        let refusal = match (self.size, self.options.reserved_percent, self.options.block_bytes) {
             (Some(Size::Fitted(Free::Percent(share))), ..) if share > Free::PERCENT_MAX => {
                 "at most 90% can be left free"
             }
@@ -87,12 +88,12 @@ impl Mkfs<'_> {
             Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
             _ if !self.sources.is_empty() => Size::Fitted(Free::Bytes(0)),
             Some(bytes @ 1..) => Size::Bytes(bytes),
-            _ => Size::Bytes(self.wishes.family.usual_bytes()),
+            _ => Size::Bytes(self.options.family.usual_bytes()),
         });
         // In place there is no way back, so a damaged archive has to show before the first write.
         // Otherwise a given size spares the measuring, unless the usual inodes turn out too few.
         let is_measured = matches!(size, Size::Fitted(_)) || target.is_in_place();
-        recipe.scene.may_start_over = !is_measured && self.wishes.inodes.is_none();
+        recipe.scene.may_start_over = !is_measured && self.options.inodes.is_none();
         let tree = if is_measured {
             self.measure(&mut recipe)?
         } else {
@@ -149,7 +150,7 @@ impl Mkfs<'_> {
     }
 
     fn measure(&self, recipe: &mut Recipe) -> io::Result<Measure> {
-        let mut meter = Meter::new(self.wishes.measuring_block_bytes());
+        let mut meter = Meter::new(self.options.measuring_block_bytes());
         recipe.prepare(Some(&mut |entry| {
             let holding = match &entry.body {
                 Body::File { size, runs } => Holding::File { size: *size, runs },
@@ -182,14 +183,14 @@ impl Mkfs<'_> {
             }
             Size::Bytes(bytes) => Ok(Room::Bytes { bytes, inodes: tree.inodes }),
         };
-        let plan = room.and_then(|room| Plan::new(&self.wishes, room));
+        let plan = room.and_then(|room| Plan::new(&self.options, room));
         plan.map_err(|error| io::Error::from(about(printable(&self.image), error)))
     }
 
     fn write_empty(&self, target: &mut Target<'_>, plan: &Plan) -> io::Result<()> {
         let job = Job::new(&self.monitor, Stage::Copying);
         let written =
-            target.format(plan, self.wishes.epoch.is_some(), &|| job.check_interrupt().is_err());
+            target.format(plan, self.options.epoch.is_some(), &|| job.check_interrupt().is_err());
         written
             .map_err(|error| job.check_interrupt().err().map_or(io::Error::from(error), Into::into))
     }
@@ -215,7 +216,7 @@ impl Mkfs<'_> {
             target.let_go();
         }
         let (opened, (image, part)) = (target.opened(), target.location());
-        let options = Options { building: true, epoch: self.wishes.epoch, ..Options::default() };
+        let options = Options { building: true, epoch: self.options.epoch, ..Options::default() };
         let Self { cache_bytes, allow_backing, .. } = *self;
         let config =
             Config { part, allow_backing, opened, cache_bytes, options, ..Config::new(image) };
@@ -228,7 +229,7 @@ impl Mkfs<'_> {
             }
             Err(error) => Filled::Failed(error),
         };
-        if matches!((&filled, self.wishes.family), (Filled::Whole, Family::Xv6(_))) {
+        if matches!((&filled, self.options.family), (Filled::Whole, Family::Xv6(_))) {
             self.warn_of_underscores(&served.session);
         }
         served.stop().map(|()| filled)

@@ -3,12 +3,14 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use crate::setters::program_setter;
-use keelfs_fs_server::plan::{Family, Wishes};
-use keelfs_fs_server::{ExtFeatures, Xv6Variant};
+use keelfs_ext4::mkfs::ExtFeatures;
 use keelfs_image::Part;
 use keelfs_wire::Limits;
+use keelfs_xv6::Xv6Variant;
 use transfer::Monitor;
+
+use super::plan::{Family, MkfsOptions};
+use crate::setters::program_setter;
 
 /// The format of a file system.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -68,7 +70,7 @@ pub(super) enum Size {
 #[derive(Clone, Debug)]
 pub struct Mkfs<'a> {
     pub(super) image: PathBuf,
-    pub(super) wishes: Wishes,
+    pub(super) options: MkfsOptions,
     pub(super) size: Option<Size>,
     pub(super) sources: Vec<PathBuf>,
     pub(super) platform: Option<String>,
@@ -85,7 +87,7 @@ pub struct Mkfs<'a> {
 impl<'a> Mkfs<'a> {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
-        let wishes = Wishes {
+        let options = MkfsOptions {
             family: Format::default().family(),
             features: Vec::new(),
             label: None,
@@ -100,7 +102,7 @@ impl<'a> Mkfs<'a> {
         };
         Self {
             image: image.as_ref().to_owned(),
-            wishes,
+            options,
             size: None,
             sources: Vec::new(),
             platform: None,
@@ -183,77 +185,77 @@ impl<'a> Mkfs<'a> {
     /// Sets the format. The default is ext4.
     #[must_use]
     pub fn format(mut self, format: Format) -> Self {
-        self.wishes.family = format.family();
+        self.options.family = format.family();
         self
     }
 
     /// Turns a feature on by its name in mke2fs, or off with `^` in front.
     #[must_use]
     pub fn feature(mut self, word: impl Into<String>) -> Self {
-        self.wishes.features.push(word.into());
+        self.options.features.push(word.into());
         self
     }
 
     /// Names the volume, in up to 16 bytes.
     #[must_use]
     pub fn label(mut self, label: impl AsRef<OsStr>) -> Self {
-        self.wishes.label = Some(label.as_ref().as_encoded_bytes().to_vec());
+        self.options.label = Some(label.as_ref().as_encoded_bytes().to_vec());
         self
     }
 
     /// Sets the UUID. The default is random, or derived from the epoch.
     #[must_use]
     pub fn uuid(mut self, uuid: [u8; 16]) -> Self {
-        self.wishes.uuid = Some(uuid);
+        self.options.uuid = Some(uuid);
         self
     }
 
     /// Formats this MBR or GPT partition in place, and leaves the rest of the image alone.
     #[must_use]
     pub fn partition(mut self, number: u32) -> Self {
-        (self.wishes.partition, self.wishes.offset) = (Some(number), None);
+        (self.options.partition, self.options.offset) = (Some(number), None);
         self
     }
 
     /// Formats in place, from this far into the image.
     #[must_use]
     pub fn offset(mut self, bytes: u64) -> Self {
-        (self.wishes.partition, self.wishes.offset) = (None, Some(bytes));
+        (self.options.partition, self.options.offset) = (None, Some(bytes));
         self
     }
 
     /// Sets the block size: 1024, 2048 or 4096.
     #[must_use]
     pub fn block_bytes(mut self, bytes: u32) -> Self {
-        self.wishes.block_bytes = Some(bytes);
+        self.options.block_bytes = Some(bytes);
         self
     }
 
     /// Makes at least this many inodes.
     #[must_use]
     pub fn inodes(mut self, count: u32) -> Self {
-        self.wishes.inodes = Some(count);
+        self.options.inodes = Some(count);
         self
     }
 
     /// Sets the size of an inode: 128, 256 or 512.
     #[must_use]
     pub fn inode_bytes(mut self, bytes: u16) -> Self {
-        self.wishes.inode_bytes = Some(bytes);
+        self.options.inode_bytes = Some(bytes);
         self
     }
 
     /// Keeps this share of the blocks for root, up to 50. The default is 5.
     #[must_use]
     pub fn reserved_percent(mut self, percent: u8) -> Self {
-        self.wishes.reserved_percent = Some(percent);
+        self.options.reserved_percent = Some(percent);
         self
     }
 
     /// Takes the place of `SOURCE_DATE_EPOCH`: the time of day, which no stored time is after.
     #[must_use]
     pub fn epoch(mut self, seconds: u32) -> Self {
-        self.wishes.epoch = Some(seconds.into());
+        self.options.epoch = Some(seconds.into());
         self
     }
 
@@ -275,7 +277,7 @@ impl<'a> Mkfs<'a> {
 
     /// `None` is the whole image.
     pub(super) fn part(&self) -> Option<Part> {
-        self.wishes.partition.map(Part::Partition).or(self.wishes.offset.map(Part::Offset))
+        self.options.partition.map(Part::Partition).or(self.options.offset.map(Part::Offset))
     }
 
     pub(super) fn is_to_be_filled(&self) -> bool {

@@ -4,25 +4,22 @@
 //! changes nothing. A device, an NBD export or a part of an image has to be written in place.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Result, about, printable};
-use keelfs_fs_server::plan::Plan;
-use keelfs_fs_server::{IDENTIFY_BYTES, Medium};
-use keelfs_image::{Access, Disk, Image, Part};
+use keelfs_fs_server::IDENTIFY_BYTES;
+use keelfs_image::{Access, Disk, Image, Interruptible, Part};
+use keelfs_supervisor::streams::complain;
+use keelfs_supervisor::suite::is_volume;
 use tempfile::NamedTempFile;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
-use keelfs_supervisor::streams::complain;
-use keelfs_supervisor::suite::is_volume;
+use super::plan::Plan;
 
 const WHOLE: Part = Part::Offset(0);
-/// A slow device zeroes this much in a few seconds, after which Ctrl-C is looked for.
-const ZERO_STEP_BYTES: usize = 256 << 20;
 
 pub struct Target<'a> {
     name: &'a Path,
@@ -157,21 +154,20 @@ impl<'a> Target<'a> {
             }
         };
         self.new = Some(Arc::clone(&image));
-        let mut surface =
-            Surface { disk: image.disk()?, is_blank: !self.is_in_place(), is_stopped };
-        if plan.bytes() > surface.disk.size() {
-            let (wanted, has) = (plan.bytes(), surface.disk.size());
+        let mut disk = Interruptible::new(image.disk()?, is_stopped);
+        if plan.bytes() > disk.size() {
+            let (wanted, has) = (plan.bytes(), disk.size());
             let cause = format_args!("the volume needs {wanted} bytes, and there are only {has}");
             return Err(named(Error::new(Errno::ENOSPC, cause)));
         }
         let mut write = || {
             // In a file a hole costs nothing. On a device this may mean writing every byte.
-            if is_reproducible || self.old_metadata.as_ref().is_some_and(Metadata::is_file) {
-                surface.zero(0, plan.bytes())?;
-                surface.is_blank = true;
+            let is_file = self.old_metadata.as_ref().is_some_and(Metadata::is_file);
+            if self.is_in_place() && (is_reproducible || is_file) {
+                disk.discard(0, plan.bytes())?;
             }
-            plan.write(&mut surface)?;
-            if self.is_to_be_filled { Ok(()) } else { surface.disk.flush() }
+            plan.write(&mut disk)?;
+            if self.is_to_be_filled { Ok(()) } else { disk.flush() }
         };
         write().map_err(|error| named(about("cannot write the file system", error)))
     }
@@ -234,36 +230,5 @@ impl Way {
             draft.as_file().set_permissions(Permissions::from_mode(permissions.mode() | 0o600))?;
         }
         Ok(Self::Beside { draft, destination, permissions })
-    }
-}
-
-struct Surface<'a> {
-    disk: Box<dyn Disk + 'a>,
-    is_blank: bool,
-    is_stopped: &'a dyn Fn() -> bool,
-}
-
-impl Surface<'_> {
-    fn check_interrupt(&self) -> io::Result<()> {
-        if (self.is_stopped)() { Err(io::Error::other("interrupted")) } else { Ok(()) }
-    }
-}
-
-impl Medium for Surface<'_> {
-    fn is_blank(&self) -> bool {
-        self.is_blank
-    }
-
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.check_interrupt()?;
-        self.disk.write_at(offset, bytes)
-    }
-
-    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
-        let end = if self.is_blank { offset } else { offset + len };
-        (offset..end).step_by(ZERO_STEP_BYTES).try_for_each(|start| {
-            self.check_interrupt()?;
-            self.disk.discard(start, (end - start).min(ZERO_STEP_BYTES as u64))
-        })
     }
 }

@@ -10,12 +10,15 @@ use std::ops::Range;
 use std::thread::{Builder, JoinHandle};
 
 use crossbeam_channel::{Sender, bounded};
-use keelfs_base::Errno;
+use keelfs_base::{Errno, Error, Result};
+use keelfs_ext4::resize::Progress;
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fadvise};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
 
+/// How much is copied between two reports of progress.
+const STEP_BYTES: u64 = 4 << 20;
 /// Shorter copies are left to the last flush, which merges them.
 const LONG_BYTES: u64 = 256 << 10;
 /// The copier waits if the second thread falls so far behind.
@@ -59,7 +62,23 @@ impl<'a> Copier<'a> {
 
     /// Copies a range that will not be read again. Its holes are not written, so the bytes that
     /// they land on must be zeros. On a host that can share blocks, nothing is copied.
-    pub fn copy(&self, from: Range<u64>, to: u64) -> io::Result<()> {
+    pub fn copy(&self, from: u64, to: u64, len: u64, progress: Progress) -> Result<()> {
+        let mut done = 0;
+        while done < len {
+            // Steps that are aligned in the new file let the host use its largest pages.
+            let step = (STEP_BYTES - (to + done) % STEP_BYTES).min(len - done);
+            self.copy_step(from + done..from + done + step, to + done).map_err(|error| {
+                // A host that is full must not pass for a volume that is.
+                let error = Error::from(error);
+                Error::new(Errno::EIO, format_args!("cannot make a copy of it: {error}"))
+            })?;
+            progress(step)?;
+            done += step;
+        }
+        Ok(())
+    }
+
+    fn copy_step(&self, from: Range<u64>, to: u64) -> io::Result<()> {
         let mut next = from.start;
         while next < from.end {
             let start = match lseek(self.old, next as i64, Whence::SeekData) {

@@ -5,7 +5,6 @@
 
 mod copier;
 mod draft;
-mod surface;
 mod work;
 
 use std::io;

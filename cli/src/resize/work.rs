@@ -8,14 +8,13 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use keelfs_base::{Errno, Error, Result, Timestamp, about};
-use keelfs_fs_server::{
-    ExtResizer, IDENTIFY_BYTES, Identity, ResizePlan, Route, Spare, identify, spelled,
-};
-use keelfs_image::{Frame, Image, is_blank};
+use keelfs_ext4::resize::{ExtResizer, Progress, ResizePlan, Route, Spare, spelled};
+use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify};
+use keelfs_image::{Disk, FileDisk, Frame, Image, Slice, is_blank};
 use transfer::internal::Job;
 
+use super::copier::Copier;
 use super::draft::Draft;
-use super::surface::{Replica, Surface};
 use super::{NewSize, Resized};
 use crate::Free;
 
@@ -24,6 +23,8 @@ struct Work<'a> {
     name: &'a Path,
     frame: Frame,
     job: &'a Job<'a>,
+    progress: Progress<'a>,
+    now: Timestamp,
 }
 
 /// The volume's plan, and the sizes of what encloses it.
@@ -42,16 +43,20 @@ pub fn resize(
     epoch: Option<i64>,
     job: &Job,
 ) -> Result<Resized> {
-    let work = Work { image, name, frame: image.frame()?, job };
-    let surface = Surface::new(image, &work.frame, job)?;
-    if identify(&surface.head(IDENTIFY_BYTES)?) != Identity::Ext {
+    let progress = &|bytes| job.count_bytes(bytes).map_err(|it| Error::new(it.errno(), it));
+    let now = epoch.map_or_else(|| SystemTime::now().into(), Timestamp::from_seconds);
+    let work = Work { image, name, frame: image.frame()?, job, progress, now };
+    let whole = image.whole_disk(work.frame.image_bytes())?;
+    let mut disk = Slice::starting_at(whole, work.frame.offset());
+    let mut head = vec![0; disk.size().min(IDENTIFY_BYTES as u64) as usize];
+    disk.read_patiently(0, &mut head)?;
+    if identify(&head) != Identity::Ext {
         let advice = "`keelfs mkfs NEW --from image:OLD` copies the files of another";
         return Err(Error::unsupported(format_args!(
             "only an ext volume can be resized; {advice}"
         )));
     }
-    let now = epoch.map_or_else(|| SystemTime::now().into(), Timestamp::from_seconds);
-    let volume = ExtResizer::open(&surface, now)?;
+    let volume = ExtResizer::open(disk, now, progress)?;
     let old_bytes = volume.bytes();
     let mut target = work.plan(&volume, size, image.raw_file().is_some())?;
     if target.stray.is_some() {
@@ -70,7 +75,7 @@ pub fn resize(
         }
     }
     let bytes = target.plan.bytes();
-    work.in_place(volume, &surface, target, if let NewSize::Plus(more) = size { more } else { 0 })?;
+    work.in_place(volume, target, if let NewSize::Plus(more) = size { more } else { 0 })?;
     Ok(Resized { old_bytes, bytes })
 }
 
@@ -152,16 +157,21 @@ impl Work<'_> {
     fn rebuild(&self, volume: &ExtResizer, target: &Target, old: &File) -> Result<()> {
         let (frame, job) = (&self.frame, self.job);
         let draft = Draft::beside(self.name, old, target.image_bytes)?;
-        let replica = Replica::new(old, draft.file(), frame.offset(), job)?;
+        let mut disk = FileDisk::new(draft.file().try_clone()?, target.image_bytes);
+        let copier = Copier::new(old, draft.file());
         let rest = frame.offset() + frame.present_bytes().max(target.partition_bytes);
         let later = rest..frame.obstacle().map_or(rest, |_| frame.image_bytes());
         let others = [0..frame.offset(), target.stray.clone().unwrap_or(later)];
         let other_bytes: u64 = others.iter().map(|range| range.end - range.start).sum();
         job.estimate(|| Some(target.plan.work_bytes() + other_bytes));
-        others.into_iter().try_for_each(|range| replica.keep(range))?;
-        frame.refit(&mut *replica.whole(), target.partition_bytes)?;
-        volume.rebuild(&target.plan, &replica)?;
-        drop(replica);
+        for Range { start, end } in others {
+            copier.copy(start, start, end - start, self.progress)?;
+        }
+        frame.refit(&mut disk, target.partition_bytes)?;
+        let offset = frame.offset();
+        let copy = |from, to, len| copier.copy(offset + from, offset + to, len, self.progress);
+        volume.rebuild(&target.plan, Slice::starting_at(disk, offset), &copy)?;
+        drop(copier);
         let (before, after) = (old.metadata()?, draft.file().metadata()?);
         draft.replace()?;
         self.tell_of_features(volume, &target.plan);
@@ -179,7 +189,6 @@ impl Work<'_> {
     fn in_place(
         &self,
         volume: ExtResizer,
-        surface: &Surface,
         Target { plan, partition_bytes, image_bytes, .. }: Target,
         increment_bytes: u64,
     ) -> Result<()> {
@@ -191,13 +200,15 @@ impl Work<'_> {
         };
         self.tell_of_features(&volume, &plan);
         self.job.estimate(|| Some(plan.work_bytes()));
-        surface.check_interrupt()?;
+        (self.progress)(0)?;
+        // An NBD export has only one user at a time.
+        drop(volume);
         if image_bytes > frame.image_bytes() {
             set_len()?;
         }
         // Even if the partition shrinks, it still holds the old volume.
-        surface.set_image_bytes(image_bytes)?;
-        surface.with_whole(|disk| frame.refit(disk, partition_bytes))?;
+        let mut disk = self.image.whole_disk(image_bytes)?;
+        frame.refit(&mut disk, partition_bytes)?;
         if image_bytes < frame.image_bytes() {
             set_len()?;
         }
@@ -205,6 +216,7 @@ impl Work<'_> {
         if is_device && frame.is_partition() && partition_bytes != frame.present_bytes() {
             self.job.tell("Linux may still know the partition's old size; `partx -u` updates it");
         }
-        volume.grow(plan, increment_bytes)
+        let disk = Slice::starting_at(disk, frame.offset());
+        ExtResizer::open(disk, self.now, self.progress)?.grow(plan, increment_bytes)
     }
 }

@@ -8,28 +8,18 @@
 //! do what adds nothing to it.
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::bitmap;
+use keelfs_ext4::raw::group::BLOCKS_UNINITIALISED;
 
 use super::Ext;
 use super::groups::Bitmap;
-use super::inodes::Inode;
-use super::layout::Layout;
-use super::raw::bitmap;
-use super::raw::features::Features;
-use super::raw::group::BLOCKS_UNINITIALISED;
 
 /// A file that finds its next block taken is probably growing beside another. The cursor then
 /// skips ahead by the file's size, up to this, which leaves it room to grow in one piece.
 const ELBOW_ROOM_MAX_BLOCKS: u64 = 2048;
 /// A large request leaves this many blocks for the nodes of the map that will point to it.
 const MAP_RESERVE_BLOCKS: u64 = 8;
-/// Each node maps at least 84 extents, and there are ways to do without one.
-const UPKEEP_MAX_BLOCKS: u64 = 128;
-
-/// How many blocks a volume keeps for upkeep. Linux keeps a fiftieth too, up to a higher limit,
-/// and none without extents: a map of pointers never needs a block for what it already holds.
-pub fn upkeep_blocks(layout: &Layout) -> u64 {
-    if layout.has(Features::EXTENT) { (layout.blocks / 50).min(UPKEEP_MAX_BLOCKS) } else { 0 }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {

@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use keelfs_base::{Errno, Error, Ino, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
 use keelfs_wire::file::SeekTarget;
 
 use super::Ext;
 use super::block_alloc::Purpose;
-use super::inodes::Inode;
-use super::map::Mapping;
-use super::raw::features::Features;
-use super::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
 use crate::volume::{Buffer, Progress};
 
 /// A file of this size or more needs the `large_file` feature.

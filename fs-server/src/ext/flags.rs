@@ -1,12 +1,12 @@
 //! Which of an inode's flags a new file inherits, and which `chattr` may change.
 
 use keelfs_base::{Errno, Error, Ino, Kind, Result};
-
-use super::Ext;
-use super::raw::inode::{
+use keelfs_ext4::raw::inode::{
     FLAG_APPEND_ONLY, FLAG_CASEFOLD, FLAG_DIRECTORY_SYNC, FLAG_ENCRYPTED, FLAG_EXTENTS,
     FLAG_IMMUTABLE, FLAG_INDEXED, FLAG_INLINE, FLAG_JOURNAL_DATA, FLAG_SYNC, FLAG_VERITY, Time,
 };
+
+use super::Ext;
 
 /// The letters are those of `lsattr`. keelfs only keeps and passes on most of these.
 const SECURE_UNDELETABLE_COMPRESSED: u32 = 0x7; // s, u, c

@@ -2,11 +2,11 @@
 //! attribute `system.data`. keelfs makes none, and moves it to a block when it has to grow.
 
 use keelfs_base::Result;
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::inode::{BODY_BYTES, FLAG_INLINE};
 
 use super::Ext;
 use super::block_alloc::Purpose;
-use super::inodes::Inode;
-use super::raw::inode::{BODY_BYTES, FLAG_INLINE};
 
 impl Ext {
     /// All the bytes that the inode has room for, whatever its size says.

@@ -3,13 +3,13 @@
 //! wait until inodes run short, since each costs a block of the table to read and to log.
 
 use keelfs_base::{Errno, Error, Ino, Kind, Result};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::bitmap;
+use keelfs_ext4::raw::group::INODES_UNINITIALISED;
+use keelfs_ext4::raw::inode::RawInode;
 
 use super::Ext;
 use super::groups::Bitmap;
-use super::inodes::Inode;
-use super::raw::bitmap;
-use super::raw::group::INODES_UNINITIALISED;
-use super::raw::inode::RawInode;
 
 /// A group is crowded if fewer than one in this many of its inodes are free.
 const CROWDED_DIVISOR: u32 = 8;

@@ -1,26 +1,21 @@
 //! ext2, ext3 and ext4.
 //!
-//! [`raw`] knows the bytes and [`layout`] the places. The other modules each add one group of
-//! methods to [`Ext`], and [`volume`] offers them as a [`Volume`](crate::volume::Volume).
+//! `keelfs-ext4` knows the format. Each module here adds one group of methods to [`Ext`], and
+//! [`volume`] offers them as a [`Volume`](crate::volume::Volume).
 
 mod block_alloc;
 mod check;
 mod data;
-mod defaults;
 mod dir;
 mod flags;
-pub mod format;
 mod groups;
 mod inline;
 mod inode_alloc;
 mod inodes;
-mod layout;
 mod map;
 mod open;
 mod orphans;
 mod overwrite;
-pub mod raw;
-pub mod resize;
 mod scrub;
 mod state;
 mod summary;
@@ -30,9 +25,10 @@ mod xattrs;
 
 use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::{Cache, VerifiedAs};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::layout::Layout;
 
 use crate::volume::{Step, VolumeState};
-use layout::Layout;
 pub use open::ExtOpening;
 use orphans::Orphans;
 pub use summary::summarize_head;
@@ -81,6 +77,12 @@ enum Role {
 }
 
 impl Role {
+    /// For a block that an inode owns.
+    #[inline]
+    fn of(self, owner: &Inode) -> VerifiedAs {
+        self.verified_as(u64::from(owner.raw.generation.get()) << 32 | u64::from(owner.ino.0))
+    }
+
     /// `owner` tells apart the things that a block in this role can belong to.
     #[inline]
     fn verified_as(self, owner: u64) -> VerifiedAs {

@@ -6,31 +6,27 @@
 
 use keelfs_base::{BlockNo, Errno, Error, Ino, Printable, Result, Run};
 use keelfs_block_server::{Cache, Link};
+use keelfs_ext4::groups;
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::layout::Layout;
+use keelfs_ext4::map::{Owned, walk};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::resize_marks;
+use keelfs_ext4::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
-use super::inodes::Inode;
-use super::layout::Layout;
-use super::map::{Owned, walk};
+use super::Ext;
 use super::orphans::Orphans;
-use super::raw::features::Features;
-use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
-use super::resize::marks;
-use super::{Ext, block_alloc, groups};
 use crate::Options;
-use crate::identify::{Format, Opening, check_length, truncated};
+use crate::opening::{Opening, check_length};
 use crate::volume::{Step, VolumeState};
 
 /// Bounds the description of a journal that block-server has to keep.
 const JOURNAL_MAX_RUNS: usize = 32 << 10;
 /// jbd2's own minimum.
 const JOURNAL_MIN_BLOCKS: u64 = 1024;
-
-pub fn parse_superblock(bytes: &[u8], offset: usize) -> Result<Superblock> {
-    let parsed = Superblock::read_from_prefix(bytes.get(offset..).unwrap_or_default());
-    parsed.map(|(superblock, _)| superblock).map_err(|_| truncated(bytes.len() as u64, 2048))
-}
 
 #[derive(Serialize, Deserialize)]
 pub struct ExtOpening {
@@ -61,7 +57,7 @@ pub fn carry_marks(home: &Superblock, logged: &mut Superblock) {
 fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
     let (state, errors) = (superblock.state.get(), superblock.errors);
     let mut warnings = Vec::new();
-    if state & STATE_CLEAN == 0 && marks::borrowed_log(superblock).is_none() {
+    if state & STATE_CLEAN == 0 && resize_marks::borrowed_log(superblock).is_none() {
         warnings.push("the image was not closed cleanly, and is marked not clean".to_owned());
     }
     if state & STATE_ERRORS != 0 {
@@ -90,8 +86,8 @@ impl Ext {
         head: &[u8],
         disk_bytes: u64,
         options: Options,
-    ) -> Result<Opening> {
-        let home = parse_superblock(head, superblock::OFFSET as usize)?;
+    ) -> Result<Opening<ExtOpening>> {
+        let home = Superblock::parse(head, superblock::OFFSET as usize)?;
         let before = checked_layout(&home, disk_bytes, options)?;
         let whole = Self::examine_with(link, &home, &before, disk_bytes, options, true);
         let is_truncated =
@@ -115,9 +111,9 @@ impl Ext {
         disk_bytes: u64,
         options: Options,
         uses_journal: bool,
-    ) -> Result<Opening> {
+    ) -> Result<Opening<ExtOpening>> {
         let journal = if uses_journal { find_journal(link, home, before)? } else { Vec::new() };
-        let borrowed = marks::borrowed_log(home).filter(|_| uses_journal);
+        let borrowed = resize_marks::borrowed_log(home).filter(|_| uses_journal);
         let is_log_borrowed = borrowed.is_some();
         let needs_recovery = before.has(Features::NEEDS_RECOVERY) || is_log_borrowed;
         let runs = borrowed.unwrap_or_else(|| journal.clone());
@@ -146,7 +142,7 @@ impl Ext {
         geometry.blocks = before.blocks;
         let mut superblock = home.clone();
         if let Some(mut block) = survey.block {
-            superblock = parse_superblock(&block, offset)?;
+            superblock = Superblock::parse(&block, offset)?;
             // It may be larger: Linux grows a mounted volume through its journal.
             let after = checked_layout(&superblock, disk_bytes, options)?;
             if after.block_bytes != before.block_bytes {
@@ -162,8 +158,7 @@ impl Ext {
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
         let is_truncated =
             options.is_cut_off || disk_bytes / (before.block_bytes as u64) < geometry.blocks;
-        let format =
-            Format::Ext(ExtOpening { superblock, journal, has_journal_error, is_truncated });
+        let format = ExtOpening { superblock, journal, has_journal_error, is_truncated };
         Ok(Opening { disk_bytes, geometry, format, warnings })
     }
 
@@ -173,7 +168,7 @@ impl Ext {
         geometry: &Geometry,
         options: Options,
     ) -> Result<Self> {
-        let layout = Layout::new(&parse_superblock(&opening.superblock, 0)?)?;
+        let layout = Layout::new(&Superblock::parse(&opening.superblock, 0)?)?;
         let changed = || "its features change in its journal; run e2fsck".to_owned();
         let is_held_read_only = geometry.read_only && !options.read_only;
         Ok(Self {
@@ -184,7 +179,7 @@ impl Ext {
             has_journal_error: opening.has_journal_error,
             is_truncated: opening.is_truncated,
             // Like mke2fs, let the files of a new image have every block.
-            upkeep_blocks: if options.building { 0 } else { block_alloc::upkeep_blocks(&layout) },
+            upkeep_blocks: if options.building { 0 } else { layout.upkeep_blocks() },
             read_only_reason: layout.read_only_reason().or_else(|| is_held_read_only.then(changed)),
             layout,
             step: Step::default(),

@@ -8,18 +8,12 @@
 use std::collections::BTreeMap;
 
 use keelfs_base::{BlockNo, Error, Ino, Result};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::{Seed, orphan_file, put_u32};
 
 use super::Ext;
-use super::inodes::Inode;
-use super::map::Mapping;
-use super::raw::features::Features;
-use super::raw::{Seed, get_u32, put_u32};
-
-const FILE_BLOCK_MAGIC: u32 = 0x0b10_ca04;
-/// Each block of the orphan file ends with the magic number and a checksum.
-const FILE_TAIL_BYTES: usize = 8;
-/// Far more than mke2fs makes.
-const FILE_MAX_BLOCKS: u64 = 16 << 10;
 
 #[derive(Clone, Copy)]
 enum Place {
@@ -71,15 +65,6 @@ impl Orphans {
     }
 }
 
-fn file_block_checksum(bytes: &[u8], block: BlockNo, seed: Seed) -> u32 {
-    seed.with(&block.0.to_le_bytes()).with(&bytes[..bytes.len() - FILE_TAIL_BYTES]).0
-}
-
-pub fn set_file_block_checksum(bytes: &mut [u8], block: BlockNo, seed: Option<Seed>) {
-    let checksum = seed.map_or(0, |seed| file_block_checksum(bytes, block, seed));
-    put_u32(bytes, bytes.len() - 4, checksum);
-}
-
 impl Ext {
     fn orphan_places(&mut self) -> Result<&mut BTreeMap<Ino, Place>> {
         if self.orphans.places.is_none() {
@@ -124,19 +109,17 @@ impl Ext {
         let (blocks, seed) = (file.raw.size() / self.block_bytes(), file.seed(&self.layout));
         let malformed = || file.corrupt("is the orphan file, and is malformed");
         for index in 0..blocks {
-            let (Mapping::Written(run), ..=FILE_MAX_BLOCKS) = (self.mapping(&file, index)?, blocks)
+            let (Mapping::Written(run), ..=orphan_file::MAX_BLOCKS) =
+                (self.mapping(&file, index)?, blocks)
             else {
                 return Err(malformed());
             };
             let (block, bytes) = (run.start, self.cache.read(run.start)?.to_vec());
-            let tail = bytes.len() - FILE_TAIL_BYTES;
-            let matches =
-                |seed| file_block_checksum(&bytes, block, seed) == get_u32(&bytes, tail + 4);
-            if get_u32(&bytes, tail) != FILE_BLOCK_MAGIC || !seed.is_none_or(matches) {
+            if !orphan_file::is_valid(&bytes, block, seed) {
                 return Err(malformed());
             }
-            for offset in (0..tail).step_by(4).filter(|offset| get_u32(&bytes, *offset) != 0) {
-                add(self, Ino(get_u32(&bytes, offset)), Place::File { block, offset, seed })?;
+            for (offset, ino) in orphan_file::entries(&bytes) {
+                add(self, ino, Place::File { block, offset, seed })?;
             }
         }
         Ok(())
@@ -178,7 +161,7 @@ impl Ext {
             Some(Place::File { block, offset, seed }) => {
                 let bytes = self.cache.modify(block)?;
                 put_u32(bytes, offset, 0);
-                set_file_block_checksum(bytes, block, seed);
+                orphan_file::set_checksum(bytes, block, seed);
                 Ok(())
             }
         }

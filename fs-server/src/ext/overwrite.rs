@@ -8,10 +8,10 @@
 use std::ops::Range;
 
 use keelfs_base::{Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION};
 
 use super::Ext;
-use super::inodes::Inode;
-use super::raw::inode::{FLAG_EXTENTS, FLAG_JOURNAL_DATA, FLAG_SECURE_DELETION};
 use crate::slide::{Gap, Overwrite, Stage};
 
 /// Smaller writes start no slide: `shred`'s must land on the old bytes.

@@ -1,22 +1,21 @@
 //! The parts of the superblock that change: the marks, the free counts and a few features.
 
 use keelfs_base::{Errno, Error, Result, VolumeStat};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::ROOT;
+use keelfs_ext4::raw::resize_marks;
+use keelfs_ext4::raw::superblock::{
+    self, FLAG_SIGNED_HASH, FLAG_UNSIGNED_HASH, STATE_CLEAN, STATE_ERRORS, Superblock,
+};
 use zerocopy::IntoBytes;
 
 use super::Ext;
-use super::open::parse_superblock;
-use super::raw::features::Features;
-use super::raw::inode::ROOT;
-use super::raw::superblock::{
-    self, FLAG_SIGNED_HASH, FLAG_UNSIGNED_HASH, STATE_CLEAN, STATE_ERRORS, Superblock,
-};
-use super::resize::marks;
 use crate::volume::Volume;
 
 impl Ext {
     pub(super) fn superblock(&mut self) -> Result<Superblock> {
         let (block, offset) = self.layout.superblock_place();
-        parse_superblock(self.cache.read(block)?, offset)
+        Superblock::parse(self.cache.read(block)?, offset)
     }
 
     /// `edit` may change the first sector only.
@@ -73,7 +72,7 @@ impl Ext {
 
     pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
         self.count_free()?;
-        self.edit_superblock(marks::return_borrowed_log)?;
+        self.edit_superblock(resize_marks::return_borrowed_log)?;
         // Like Linux, pass the journal's error on to where e2fsck looks first.
         let errors = if self.has_journal_error { STATE_ERRORS } else { 0 };
         let state = self.superblock()?.state.get() | errors;

@@ -1,16 +1,15 @@
 //! What `keelfs info` says of a volume.
 
 use keelfs_base::{Result, Summary};
+use keelfs_ext4::layout::Layout;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 
 use super::Ext;
-use super::layout::Layout;
-use super::open::parse_superblock;
-use super::raw::features::Features;
-use super::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 
 /// From the start of a disk, which may hold a superblock that keelfs would refuse.
 pub fn summarize_head(head: &[u8]) -> Result<Summary> {
-    parse_superblock(head, superblock::OFFSET as usize).map(|it| summarize(&it))
+    Superblock::parse(head, superblock::OFFSET as usize).map(|it| summarize(&it))
 }
 
 fn summarize(superblock: &Superblock) -> Summary {
@@ -54,7 +53,7 @@ impl Ext {
     /// A replay in memory may give a copy from before the journal was marked as in use.
     fn opened_superblock(&mut self) -> Result<Superblock> {
         let home = self.cache.read_raw(superblock::OFFSET, superblock::BYTES)?;
-        let (home, mut replayed) = (parse_superblock(&home, 0)?, self.superblock()?);
+        let (home, mut replayed) = (Superblock::parse(&home, 0)?, self.superblock()?);
         if home.features().contains(Features::NEEDS_RECOVERY) {
             super::open::carry_marks(&home, &mut replayed);
         }

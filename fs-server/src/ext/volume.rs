@@ -2,12 +2,12 @@
 
 use keelfs_base::{BlockNo, Ino, Kind, Result, Run, Stat, Summary, VolumeStat};
 use keelfs_block_server::Cache;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::resize_marks::borrowed_log;
+use keelfs_ext4::raw::{dirent, inode};
 use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
 
 use super::Ext;
-use super::raw::features::Features;
-use super::raw::{dirent, inode};
-use super::resize::marks::borrowed_log;
 use crate::volume::{Buffer, LinkChange, NewInode, Progress, Step, Update, Volume, VolumeState};
 
 impl Volume for Ext {

@@ -3,7 +3,7 @@
 //! If any division fits, one is found. So removing an attribute, or replacing it with one that is
 //! no larger, never runs out of room.
 
-use super::raw::xattr::{Xattr, total_bytes};
+use keelfs_ext4::raw::xattr::{Xattr, total_bytes};
 
 /// Every attribute's size is a multiple of this.
 const UNIT_BYTES: usize = 4;

@@ -2,14 +2,14 @@
 //! other inodes share is never changed.
 
 use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::{self, Time};
+use keelfs_ext4::raw::xattr::{self, INDEX_ACL_ACCESS, INDEX_ACL_DEFAULT, Xattr};
 use keelfs_wire::file::XATTR_MAX_BYTES;
 
 use super::Ext;
 use super::block_alloc::Purpose;
-use super::inodes::Inode;
-use super::raw::features::Features;
-use super::raw::inode::{self, Time};
-use super::raw::xattr::{self, INDEX_ACL_ACCESS, INDEX_ACL_DEFAULT, Xattr};
 use super::xattr_places::{Placement, Rooms};
 use crate::acl::{Acl, Encoding};
 

@@ -7,7 +7,8 @@ use keelfs_wire::file::{Node, Place, Reply};
 
 use super::Call;
 use super::access::{EXECUTE, READ, permitted_if};
-use crate::identify::{note_truncation, truncation};
+use crate::identify::note_truncation;
+use crate::opening::truncation;
 
 /// The most that an entry's encoding takes beside its name, and that a `Stat` adds to it.
 const ENTRY_MAX_BYTES: usize = 24;

@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_ext4::raw::bitmap;
 
 use super::Xv6;
-use crate::ext::raw::bitmap;
 use crate::volume::COMMIT_BLOCKS;
 
 /// What a step that grows a file may change besides the bitmap blocks of its one large request:

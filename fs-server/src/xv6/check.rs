@@ -7,14 +7,14 @@ use std::fmt::Arguments;
 use std::ops::ControlFlow;
 
 use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result};
+use keelfs_ext4::raw::bitmap;
 use keelfs_wire::file::CheckReport;
+use keelfs_xv6::dirent::Entry;
+use keelfs_xv6::inode::Inode;
+use keelfs_xv6::layout::ROOT;
 use rustc_hash::FxHashSet;
 
 use super::Xv6;
-use super::dir::Entry;
-use super::inodes::Inode;
-use super::layout::ROOT;
-use crate::ext::raw::bitmap;
 
 /// More would not be read, and might not fit the reply.
 const PROBLEMS_MAX: usize = 100;

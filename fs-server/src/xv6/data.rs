@@ -2,10 +2,10 @@
 
 use keelfs_base::{BlockNo, Ino, Result, Run};
 use keelfs_wire::Limits;
+use keelfs_xv6::inode::Inode;
+use keelfs_xv6::layout::Xv6Variant;
 
 use super::Xv6;
-use super::inodes::Inode;
-use super::layout::Xv6Variant;
 use super::map::Map;
 use crate::volume::{Buffer, Progress};
 

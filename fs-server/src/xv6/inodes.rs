@@ -1,144 +1,15 @@
 //! Loading, creating and storing inodes. An [`Inode`] is a private copy, which whoever changes
 //! it must store before anyone loads it again.
 
-use keelfs_base::{Credentials, DeviceId, Errno, Error, Ino, Kind, Result, Stat, Timestamp};
+use keelfs_base::{DeviceId, Errno, Error, Ino, Kind, Result};
 use keelfs_wire::file::Content;
-use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+use keelfs_xv6::inode::{DEVICE, DIRECTORY, FIELD_MAX, FILE, Inode, RawInode};
+use keelfs_xv6::layout::{INODE_BYTES, ROOT};
+use zerocopy::little_endian::U16;
+use zerocopy::{FromZeros, IntoBytes};
 
 use super::Xv6;
-use super::dir::ENTRY_BYTES;
-use super::layout::{DIRECT_BLOCKS, INODE_BYTES, Layout, ROOT};
 use crate::volume::LinkChange;
-
-const FREE: u16 = 0;
-const DIRECTORY: u16 = 1;
-const FILE: u16 = 2;
-const DEVICE: u16 = 3;
-/// xv6 reads counts of links and device numbers as signed.
-const FIELD_MAX: u16 = i16::MAX as u16;
-const SECTOR_BYTES: u64 = 512;
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub struct RawInode {
-    kind: U16,
-    major: U16,
-    minor: U16,
-    /// A directory's count includes each child's `..`, but not its own `.`.
-    pub links: U16,
-    size: U32,
-    pub direct: [U32; DIRECT_BLOCKS],
-    pub indirect: U32,
-}
-
-const _: () = assert!(size_of::<RawInode>() == INODE_BYTES);
-
-impl RawInode {
-    pub fn is_free(&self) -> bool {
-        self.kind == FREE
-    }
-
-    /// A directory that holds `.` and `..` in `block`, and has its one name.
-    pub fn root(block: u32) -> Self {
-        let (links, size) = (1.into(), (2 * ENTRY_BYTES as u32).into());
-        let mut root = Self { kind: DIRECTORY.into(), links, size, ..Self::new_zeroed() };
-        root.direct[0] = block.into();
-        root
-    }
-
-    /// A free inode, or one of an unknown type, has none.
-    pub fn kind(&self) -> Option<Kind> {
-        match self.kind.get() {
-            DIRECTORY => Some(Kind::Directory),
-            FILE => Some(Kind::File),
-            DEVICE => Some(Kind::CharDevice),
-            _ => None,
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Inode {
-    pub ino: Ino,
-    pub kind: Kind,
-    pub raw: RawInode,
-}
-
-impl Inode {
-    /// Verifies an inode that should be in use. The error says what is wrong with it.
-    pub fn new(layout: &Layout, ino: Ino, raw: RawInode) -> std::result::Result<Self, String> {
-        let inode = match raw.kind() {
-            Some(kind) => Self { ino, kind, raw },
-            None if raw.is_free() => return Err("has a name, but is free".to_owned()),
-            None => return Err(format!("has the unknown type {}", raw.kind)),
-        };
-        let size = inode.size();
-        if size > layout.variant.file_max_bytes() {
-            return Err(format!("has {size} bytes, which is more than a file can hold"));
-        }
-        if inode.kind == Kind::Directory && !size.is_multiple_of(ENTRY_BYTES as u64) {
-            return Err("is a directory that ends inside an entry".to_owned());
-        }
-        if raw.links > FIELD_MAX {
-            return Err("has a negative count of links".to_owned());
-        }
-        Ok(inode)
-    }
-
-    #[cold]
-    pub fn corrupt(&self, what: impl std::fmt::Display) -> Error {
-        Error::corrupt(format_args!("inode {} {what}", self.ino))
-    }
-
-    pub fn size(&self) -> u64 {
-        self.raw.size.get().into()
-    }
-
-    /// `size` is within the format's limit.
-    pub fn set_size(&mut self, size: u64) {
-        self.raw.size = (size as u32).into();
-    }
-
-    /// The blocks that its size covers.
-    pub fn blocks(&self, layout: &Layout) -> usize {
-        (self.size() as usize).div_ceil(layout.block_bytes())
-    }
-
-    /// As POSIX counts them, with a directory's `.`.
-    fn links(&self) -> u32 {
-        let stored = u32::from(self.raw.links.get());
-        stored + u32::from(self.kind == Kind::Directory && stored > 0)
-    }
-
-    pub fn stat(&self, layout: &Layout) -> Stat {
-        let (raw, blocks) = (&self.raw, self.blocks(layout));
-        let blocks = (blocks + usize::from(blocks > DIRECT_BLOCKS)) as u64;
-        let device = DeviceId { major: raw.major.get().into(), minor: raw.minor.get().into() };
-        Stat {
-            ino: self.ino,
-            generation: 0,
-            kind: self.kind,
-            permissions: match self.kind {
-                Kind::Directory => 0o755,
-                Kind::File => 0o644,
-                _ => 0o666,
-            },
-            links: self.links(),
-            owner: Credentials::default(),
-            size: self.size(),
-            sectors: blocks * layout.block_bytes() as u64 / SECTOR_BYTES,
-            device: if self.kind == Kind::CharDevice { device } else { DeviceId::default() },
-            accessed: Timestamp::default(),
-            modified: Timestamp::default(),
-            changed: Timestamp::default(),
-            created: None,
-            has_xattrs: false,
-            immutable: false,
-            append_only: false,
-        }
-    }
-}
 
 /// An inode with no link and no block.
 fn blank(content: Content<'_>) -> Result<RawInode> {

@@ -3,12 +3,12 @@
 
 use std::ops::Range;
 
+use keelfs_base::le::{get_u32, put_u32};
 use keelfs_base::{BlockNo, Result};
+use keelfs_xv6::inode::Inode;
+use keelfs_xv6::layout::{DIRECT_BLOCKS, POINTER_BYTES};
 
 use super::Xv6;
-use super::inodes::Inode;
-use super::layout::{DIRECT_BLOCKS, POINTER_BYTES};
-use crate::ext::raw::{get_u32, put_u32};
 use crate::volume::Progress;
 
 /// A private copy of an inode's pointers and of its indirect block.

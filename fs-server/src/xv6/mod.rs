@@ -1,6 +1,6 @@
 //! The file system of xv6, in its RISC-V and x86 variants.
 //!
-//! [`layout`] knows the places. The other modules each add one group of methods to [`Xv6`], and
+//! `keelfs-xv6` knows the format. Each module here adds one group of methods to [`Xv6`], and
 //! [`volume`] offers them as a [`Volume`](crate::volume::Volume).
 //!
 //! Every step fits xv6's log and leaves an image that xv6 itself could use. There is no list of
@@ -11,9 +11,7 @@ mod block_alloc;
 mod check;
 mod data;
 mod dir;
-mod format;
 mod inodes;
-mod layout;
 mod map;
 mod open;
 mod scrub;
@@ -21,11 +19,9 @@ mod summary;
 mod volume;
 
 use keelfs_block_server::Cache;
+use keelfs_xv6::layout::Layout;
 
 use crate::volume::VolumeState;
-pub use format::{Xv6Plan, format_xv6};
-use layout::Layout;
-pub use layout::Xv6Variant;
 pub use summary::summarize_head;
 
 pub struct Xv6 {

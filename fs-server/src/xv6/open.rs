@@ -1,14 +1,14 @@
 //! Opening a volume. The superblock never changes, so it can be trusted before the replay.
 
+use keelfs_base::le::get_u32;
 use keelfs_base::{Error, Result};
 use keelfs_block_server::{Cache, Link};
 use keelfs_wire::block::{Geometry, LogFormat};
+use keelfs_xv6::layout::{Layout, Xv6Variant};
 
 use super::Xv6;
-use super::layout::{Layout, Xv6Variant};
 use crate::Options;
-use crate::ext::raw::get_u32;
-use crate::identify::{Format, Opening, check_length, truncated};
+use crate::opening::{Opening, check_length};
 use crate::volume::VolumeState;
 
 /// The largest step is a rename, of at most eleven blocks with the start of its victim's deletion.
@@ -27,14 +27,14 @@ impl Xv6 {
         head: Vec<u8>,
         disk_bytes: u64,
         options: Options,
-    ) -> Result<Opening> {
+    ) -> Result<Opening<Vec<u8>>> {
         let layout = decode_layout(&head)?;
         let block_bytes = layout.block_bytes() as u64;
         // The boot block and the superblock, without which the size may be missing too.
         let needs_bytes = layout.blocks.max(2) * block_bytes;
         // Without its tables there is nothing to read.
         if disk_bytes < needs_bytes.min(layout.data().start.0.max(2) * block_bytes) {
-            return Err(truncated(disk_bytes, needs_bytes));
+            return Err(Error::truncated(disk_bytes, needs_bytes));
         }
         check_length(disk_bytes, needs_bytes, options)?;
         layout.validate()?;
@@ -50,7 +50,7 @@ impl Xv6 {
             amendment: None,
             is_log_borrowed: false,
         };
-        Ok(Opening { disk_bytes, geometry, format: Format::Xv6 { head }, warnings: Vec::new() })
+        Ok(Opening { disk_bytes, geometry, format: head, warnings: Vec::new() })
     }
 
     pub fn open(cache: Cache, head: &[u8], geometry: &Geometry) -> Result<Self> {

@@ -2,10 +2,10 @@
 
 use keelfs_base::{Ino, Kind, Result};
 use keelfs_wire::file::ScrubCursor;
+use keelfs_xv6::dirent::{ENTRY_BYTES, Entry};
+use keelfs_xv6::layout::INODE_BYTES;
 
 use super::Xv6;
-use super::dir::{ENTRY_BYTES, Entry};
-use super::layout::INODE_BYTES;
 
 /// A step looks at no more than this many.
 const STEP_INODES: u32 = 1024;

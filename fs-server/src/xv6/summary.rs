@@ -1,9 +1,9 @@
 //! What `keelfs info` says of a volume.
 
 use keelfs_base::{Result, Summary};
+use keelfs_xv6::layout::{Layout, ROOT};
 
 use super::Xv6;
-use super::layout::{Layout, ROOT};
 use super::open::{decode_layout, read_only_reason};
 
 /// The superblock has no free counts, so they stay zero.

@@ -3,10 +3,10 @@
 use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Result, Run, Stat, Summary, VolumeStat};
 use keelfs_block_server::Cache;
 use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_xv6::dirent::NAME_MAX_BYTES;
+use keelfs_xv6::layout::ROOT;
 
 use super::Xv6;
-use super::dir::NAME_MAX_BYTES;
-use super::layout::ROOT;
 use super::open::read_only_reason;
 use crate::volume::{Buffer, LinkChange, NewInode, Progress, Step, Update, Volume, VolumeState};
 

@@ -150,6 +150,11 @@ impl Disk for ContainerDisk {
         self.disk.flush()
     }
 
+    /// A container is converted before it is flashed, and that keeps no map.
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.discard(offset, len)
+    }
+
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         if self.has_zero_marks {
             return self.disk.discard(offset, len);

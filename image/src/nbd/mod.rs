@@ -106,6 +106,22 @@ impl NbdDisk {
             self.store(Command { verb: Verb::Write, offset, len, payload })
         })
     }
+
+    fn clear(&mut self, verb: Verb, offset: u64, len: u64) -> io::Result<()> {
+        let start = offset.next_multiple_of(self.export.alignment_bytes);
+        let (end, _) = self.align(offset + len, 0);
+        if !self.export.has_write_zeroes() || start >= end {
+            return write_zeros(self, offset, len);
+        }
+        write_zeros(self, offset, start - offset)?;
+        write_zeros(self, end, offset + len - end)?;
+        pieces(start, end - start, self.export.payload_bytes).try_for_each(|(offset, len)| {
+            let shared = self.changes.read().unwrap_or_else(PoisonError::into_inner);
+            self.store(Command::new(verb, offset, len))?;
+            drop(shared);
+            self.bound_unflushed()
+        })
+    }
 }
 
 impl Disk for NbdDisk {
@@ -139,18 +155,10 @@ impl Disk for NbdDisk {
     }
 
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
-        let start = offset.next_multiple_of(self.export.alignment_bytes);
-        let (end, _) = self.align(offset + len, 0);
-        if !self.export.has_write_zeroes() || start >= end {
-            return write_zeros(self, offset, len);
-        }
-        write_zeros(self, offset, start - offset)?;
-        write_zeros(self, end, offset + len - end)?;
-        pieces(start, end - start, self.export.payload_bytes).try_for_each(|(offset, len)| {
-            let shared = self.changes.read().unwrap_or_else(PoisonError::into_inner);
-            self.store(Command::new(Verb::WriteZeroes, offset, len))?;
-            drop(shared);
-            self.bound_unflushed()
-        })
+        self.clear(Verb::WriteZeroes, offset, len)
+    }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.clear(Verb::WriteZeroesNoHole, offset, len)
     }
 }

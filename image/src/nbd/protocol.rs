@@ -69,6 +69,8 @@ pub(super) enum Verb {
     Disconnect = 2,
     Flush = 3,
     WriteZeroes = 6,
+    /// The flags of a command lie above its type.
+    WriteZeroesNoHole = 2 << 16 | 6,
 }
 
 /// What a read has fetched, or why the server refuses.
@@ -89,7 +91,7 @@ impl Command {
     }
 
     pub(super) fn is_change(&self) -> bool {
-        matches!(self.verb, Verb::Write | Verb::WriteZeroes)
+        matches!(self.verb, Verb::Write | Verb::WriteZeroes | Verb::WriteZeroesNoHole)
     }
 
     /// Changes a copy of the disk's first bytes as the command changes the disk.
@@ -98,7 +100,7 @@ impl Command {
         let bytes = &mut head[self.offset.min(end) as usize..end as usize];
         match self.verb {
             Verb::Write => bytes.copy_from_slice(&self.payload[..bytes.len()]),
-            Verb::WriteZeroes => bytes.fill(0),
+            Verb::WriteZeroes | Verb::WriteZeroesNoHole => bytes.fill(0),
             Verb::Read | Verb::Disconnect | Verb::Flush => {}
         }
     }

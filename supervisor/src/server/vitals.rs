@@ -51,4 +51,8 @@ impl<D: Disk> Disk for Patient<D> {
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         waiting(|| self.0.discard(offset, len))
     }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        waiting(|| self.0.zero(offset, len))
+    }
 }

@@ -150,4 +150,8 @@ impl Disk for SimDisk {
     fn discard(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.store(offset, vec![0; len as usize])
     }
+
+    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+        self.store(offset, vec![0; len as usize])
+    }
 }

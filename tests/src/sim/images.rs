@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::OnceLock;
 
-use keelfs_fs_server::{Xv6Plan, Xv6Variant, format_xv6};
+use keelfs_xv6::{Xv6Plan, Xv6Variant};
 
 use super::disk::Platter;
 use super::pages::Pages;
@@ -253,11 +253,7 @@ fn u32_at(platter: &Platter, offset: usize) -> u32 {
 fn make_xv6(variant: Xv6Variant) -> Made {
     const BYTES: usize = 600 << 10;
     let mut platter = Platter::new(&vec![0; BYTES]);
-    let mut write = |offset, bytes: &[u8]| {
-        platter.write(offset as usize, bytes);
-        Ok(())
-    };
-    format_xv6(Xv6Plan::new(variant, BYTES as u64, 0).unwrap(), &mut write).unwrap();
+    platter.write(0, &Xv6Plan::new(variant, BYTES as u64, 0).unwrap().metadata());
     // The log ends where the inodes start. That is the sixth field, after the magic if any.
     let field = variant.block_bytes() + 4 * (5 + usize::from(variant == Xv6Variant::Riscv));
     let log = 2 * variant.block_bytes()..u32_at(&platter, field) as usize * variant.block_bytes();

@@ -108,7 +108,7 @@ impl Eq for Pages {}
 
 impl std::fmt::Debug for Pages {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let crc = keelfs_block_server::crc32c(0, &self.to_vec());
+        let crc = keelfs_ext4::checksum::crc32c(0, &self.to_vec());
         write!(f, "{} bytes, crc {crc:08x}", self.len)
     }
 }

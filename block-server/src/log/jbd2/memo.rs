@@ -6,11 +6,11 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{decode, encode};
+use keelfs_ext4::jbd2::superblock::SUPERBLOCK_BYTES;
 use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
 use super::scan::End;
-use super::superblock::SUPERBLOCK_BYTES;
 use crate::layout::{GEOMETRY, MEMO_LEN, MEMO_SUPERBLOCK};
 use crate::log::Committed;
 

@@ -5,14 +5,13 @@
 //! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
 mod memo;
-mod offline;
-mod records;
 mod scan;
-mod superblock;
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{BlockNo, Error, Result, Run, encode};
+use keelfs_ext4::jbd2::records::{Codec, MAGIC, escape};
+use keelfs_ext4::jbd2::superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 use keelfs_wire::block::Geometry;
 use keelfs_wire::{Notice, Span};
 
@@ -20,10 +19,7 @@ use super::{Committed, Log, LoggedCopy};
 use crate::disk::Disk;
 use crate::layout::FOUND_FEATURES;
 use memo::Memo;
-pub use offline::{JournalHeader, LoneTransaction};
-use records::{Codec, MAGIC, escape};
 use scan::End;
-use superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
 /// restart spends replaying, and the host space that a sparse image's journal takes.

@@ -1,11 +1,11 @@
 //! Reading a jbd2 log from its tail to the first transaction that did not commit.
 
 use keelfs_base::{BlockNo, Error, Result, Run};
+use keelfs_ext4::checksum::crc32_be;
+use keelfs_ext4::jbd2::records::{COMMIT, Checksums, Codec, DESCRIPTOR, REVOKE, kind_of};
 use serde::{Deserialize, Serialize};
 
 use super::Journal;
-use super::records::{COMMIT, Checksums, Codec, DESCRIPTOR, REVOKE, kind_of};
-use crate::checksum::crc32_be;
 use crate::disk::Disk;
 use crate::log::{Committed, LoggedCopy};
 

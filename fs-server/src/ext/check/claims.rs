@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Run};
-
-use crate::ext::layout::Layout;
-use crate::ext::raw::bitmap;
+use keelfs_ext4::layout::Layout;
+use keelfs_ext4::raw::bitmap;
 
 #[derive(Clone, Default)]
 struct GroupClaims {

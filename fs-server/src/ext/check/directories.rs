@@ -3,19 +3,19 @@
 use std::ops::Range;
 
 use keelfs_base::{Ino, Printable, Result};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
+use keelfs_ext4::raw::dirent::inline_areas;
+use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::get_u32;
+use keelfs_ext4::raw::hash::Hasher;
+use keelfs_ext4::raw::index::{self, Slot};
+use keelfs_ext4::raw::inode::{FLAG_CASEFOLD, FLAG_ENCRYPTED, FLAG_INDEXED, ROOT};
 use rustc_hash::FxHashSet;
 
 use super::Checker;
 use super::links::Standing;
-use crate::ext::dir::inline_areas;
-use crate::ext::inodes::Inode;
-use crate::ext::map::Mapping;
-use crate::ext::raw::dirent::{self, Entry};
-use crate::ext::raw::features::Features;
-use crate::ext::raw::get_u32;
-use crate::ext::raw::hash::Hasher;
-use crate::ext::raw::index::{self, Slot};
-use crate::ext::raw::inode::{FLAG_CASEFOLD, FLAG_ENCRYPTED, FLAG_INDEXED, ROOT};
 
 /// A hash tree that is being walked.
 struct Tree<'a> {

@@ -3,14 +3,15 @@
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Result, Run};
+use keelfs_ext4::groups::{check_descriptor, tables};
+use keelfs_ext4::raw::bitmap;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
+use keelfs_ext4::raw::superblock::STATE_CLEAN;
 use keelfs_wire::Notice;
 
 use super::Checker;
-use crate::ext::groups::{Bitmap, check_descriptor, tables};
-use crate::ext::raw::bitmap;
-use crate::ext::raw::features::Features;
-use crate::ext::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
-use crate::ext::raw::superblock::STATE_CLEAN;
+use crate::ext::groups::Bitmap;
 
 /// "block 7 is" or "blocks 7 to 9 are".
 fn span(noun: &str, Range { start, end }: Range<u64>) -> String {

@@ -1,14 +1,14 @@
 //! The pass over the inode tables: each inode's fields, and the blocks that it owns.
 
 use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::{Owned, walk};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::group::INODES_UNINITIALISED;
+use keelfs_ext4::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
 
 use super::Checker;
 use super::links::{Lineage, Record, Standing};
-use crate::ext::inodes::Inode;
-use crate::ext::map::{Owned, walk};
-use crate::ext::raw::features::Features;
-use crate::ext::raw::group::INODES_UNINITIALISED;
-use crate::ext::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
 
 /// Its blocks are those kept for more descriptors, which their groups have claimed already.
 const RESIZE: Ino = Ino(7);

@@ -1,11 +1,11 @@
 //! What the passes learn about each inode, and whether the names add up to one tree.
 
 use keelfs_base::{Ino, Kind};
+use keelfs_ext4::layout::Layout;
+use keelfs_ext4::raw::bitmap;
+use keelfs_ext4::raw::inode::ROOT;
 
 use super::Checker;
-use crate::ext::layout::Layout;
-use crate::ext::raw::bitmap;
-use crate::ext::raw::inode::ROOT;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Standing {

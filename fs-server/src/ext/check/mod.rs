@@ -24,11 +24,11 @@ use std::fmt::Display;
 use std::rc::Rc;
 
 use keelfs_base::{Errno, Ino, Result};
+use keelfs_ext4::layout::Layout;
 use keelfs_wire::Host;
 use keelfs_wire::file::CheckReport;
 
 use super::Ext;
-use super::layout::Layout;
 use claims::Claims;
 use links::{Census, Lineage};
 use lookahead::Lookahead;

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use keelfs_base::{BlockNo, Ino, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::{FLAG_ENCRYPTED, fields_end};
+use keelfs_ext4::raw::xattr::{self, Xattr};
 
 use super::Checker;
 use super::inodes::used_twice;
-use crate::ext::inodes::Inode;
-use crate::ext::raw::features::Features;
-use crate::ext::raw::inode::{FLAG_ENCRYPTED, fields_end};
-use crate::ext::raw::xattr::{self, Xattr};
 
 #[derive(Default)]
 struct References {

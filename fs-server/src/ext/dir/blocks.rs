@@ -1,13 +1,13 @@
 //! A directory's blocks: verified on the way in, and given their checksums on the way out.
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
+use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::index::{self, Node, Slot};
+use keelfs_ext4::raw::inode::FLAG_INDEXED;
 
-use crate::ext::inodes::Inode;
-use crate::ext::map::Mapping;
-use crate::ext::raw::dirent::{self, Entry};
-use crate::ext::raw::features::Features;
-use crate::ext::raw::index::{self, Node, Slot};
-use crate::ext::raw::inode::FLAG_INDEXED;
 use crate::ext::{Ext, Role};
 
 /// The most that a directory may hold without `large_dir`.
@@ -41,23 +41,19 @@ impl Ext {
     pub(in crate::ext) fn leaf(&mut self, directory: &Inode, block: BlockNo) -> Result<&[u8]> {
         let layout = &self.layout;
         let area_bytes = dirent::area_bytes(layout.block_bytes, layout.seed);
-        let bytes = self.cache.read_checked(
-            block,
-            directory.verified_as(Role::DirectoryLeaf),
-            |bytes| {
-                let bad = |what| {
-                    Err(directory.corrupt(format_args!("has {what} in directory block {block}")))
-                };
-                if !dirent::checksum_is_valid(bytes, directory.seed(layout)) {
-                    return bad("a wrong checksum");
-                }
-                if dirent::is_well_formed(&bytes[..area_bytes], layout.inodes) {
-                    Ok(())
-                } else {
-                    bad("malformed entries")
-                }
-            },
-        )?;
+        let bytes = self.cache.read_checked(block, Role::DirectoryLeaf.of(directory), |bytes| {
+            let bad = |what| {
+                Err(directory.corrupt(format_args!("has {what} in directory block {block}")))
+            };
+            if !dirent::checksum_is_valid(bytes, directory.seed(layout)) {
+                return bad("a wrong checksum");
+            }
+            if dirent::is_well_formed(&bytes[..area_bytes], layout.inodes) {
+                Ok(())
+            } else {
+                bad("malformed entries")
+            }
+        })?;
         Ok(&bytes[..area_bytes])
     }
 
@@ -152,14 +148,11 @@ impl Ext {
         let bad = || {
             directory.corrupt(format_args!("has a wrong checksum or table in index block {block}"))
         };
-        let bytes = self.cache.read_checked(
-            block,
-            directory.verified_as(Role::DirectoryIndex),
-            |bytes| {
+        let bytes =
+            self.cache.read_checked(block, Role::DirectoryIndex.of(directory), |bytes| {
                 let node = Node::parse(bytes, index == 0, layout.seed);
                 node.filter(|node| node.is_valid(directory.seed(layout))).map(drop).ok_or_else(bad)
-            },
-        )?;
+            })?;
         Node::parse(bytes, index == 0, layout.seed).ok_or_else(bad)
     }
 

@@ -4,16 +4,16 @@
 //! listed in the order of its hashes. Any other is listed by position.
 
 use keelfs_base::{Ino, Kind, Result};
-use keelfs_block_server::crc32c;
+use keelfs_ext4::checksum::crc32c;
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::dirent::inline_areas;
+use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::hash::Hasher;
+use keelfs_ext4::raw::inode::FLAG_INDEXED;
 use keelfs_wire::file::DirEntry;
 
-use super::inline_areas;
 use crate::ext::Ext;
-use crate::ext::inodes::Inode;
-use crate::ext::raw::dirent::{self, Entry};
-use crate::ext::raw::features::Features;
-use crate::ext::raw::hash::Hasher;
-use crate::ext::raw::inode::FLAG_INDEXED;
 
 /// Lower cookies mean the start, and are left to clients for `.` and `..`.
 const FIRST_COOKIE: u64 = 3;

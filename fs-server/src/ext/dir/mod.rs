@@ -8,16 +8,14 @@ mod tree;
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Printable, Result};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::dirent::inline_areas;
+use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::{FLAG_CASEFOLD, FLAG_INDEXED};
+use keelfs_ext4::raw::{get_u32, index, put_u32};
 
 use super::Ext;
-use super::inodes::Inode;
-use super::raw::dirent::{self, Entry};
-use super::raw::features::Features;
-use super::raw::inode::{BODY_BYTES, FLAG_CASEFOLD, FLAG_INDEXED};
-use super::raw::{get_u32, index, put_u32};
-
-/// An inline directory starts with the inode number of its parent, and has no `.` or `..`.
-const INLINE_PARENT_BYTES: usize = 4;
 
 /// What holds a record.
 #[derive(Clone)]
@@ -39,10 +37,6 @@ impl Found {
         let record = dirent::find(area, name)?;
         Some(Self { holder, offset: record.offset, len: record.len, ino: record.entry.ino })
     }
-}
-
-pub fn inline_areas(data: &[u8]) -> [Range<usize>; 2] {
-    [INLINE_PARENT_BYTES..BODY_BYTES, BODY_BYTES..data.len()]
 }
 
 /// A new name would need the hash of its folded form, and a check against every other.

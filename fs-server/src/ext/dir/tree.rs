@@ -1,16 +1,16 @@
 //! Hash trees: up to three levels of index over leaves that each hold a range of hashes.
 
 use keelfs_base::{BlockNo, Result};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::hash::Hasher;
+use keelfs_ext4::raw::index::{self, Slot};
+use keelfs_ext4::raw::inode::FLAG_INDEXED;
 
 use super::blocks::directory_full;
 use super::{Found, Holder};
 use crate::ext::Ext;
-use crate::ext::inodes::Inode;
-use crate::ext::raw::dirent::{self, Entry};
-use crate::ext::raw::features::Features;
-use crate::ext::raw::hash::Hasher;
-use crate::ext::raw::index::{self, Slot};
-use crate::ext::raw::inode::FLAG_INDEXED;
 
 /// With `large_dir`; one fewer without.
 const MAX_LEVELS: usize = 3;

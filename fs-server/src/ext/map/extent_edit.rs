@@ -4,13 +4,13 @@
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Errno, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::extents::{child_bounds, root};
+use keelfs_ext4::raw::extent::{self, Extent, MAX_DEPTH, Node};
+use keelfs_ext4::raw::inode::BODY_BYTES;
 
-use super::extents::{child_bounds, root};
 use crate::ext::Ext;
 use crate::ext::block_alloc::Purpose;
-use crate::ext::inodes::Inode;
-use crate::ext::raw::extent::{self, Extent, MAX_DEPTH, Node};
-use crate::ext::raw::inode::BODY_BYTES;
 
 const ROOT_CAPACITY: usize = extent::capacity(BODY_BYTES);
 /// This many neighbours share their entries before a node is added, or when one can go. e2fsck

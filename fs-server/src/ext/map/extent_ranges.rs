@@ -4,11 +4,11 @@
 use std::ops::Range;
 
 use keelfs_base::{Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::extents::{Found, LIMIT, root};
+use keelfs_ext4::raw::extent::Extent;
 
-use super::extents::{Found, LIMIT, root};
 use crate::ext::Ext;
-use crate::ext::inodes::Inode;
-use crate::ext::raw::extent::Extent;
 use crate::volume::Progress;
 
 /// The part of `extent` that lies in these of its blocks.

@@ -3,80 +3,12 @@
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
+use keelfs_ext4::map::extents::{Found, child, root, verify};
+use keelfs_ext4::raw::extent::Node;
 
-use super::{Mapping, Owned, ReadBlock, Visit};
-use crate::ext::inodes::Inode;
-use crate::ext::layout::Layout;
-use crate::ext::raw::extent::{Extent, Node};
 use crate::ext::{Ext, Role};
-
-/// One more than the last block that an extent may cover.
-pub const LIMIT: u64 = u32::MAX as u64;
-
-pub enum Found {
-    Extent(Extent),
-    HoleUntil(u64),
-}
-
-#[inline]
-pub fn root<'a>(layout: &Layout, inode: &'a Inode) -> Result<Node<'a>> {
-    let root = Node::parse(&inode.raw.body).filter(|root| root.entries_are_valid(layout.blocks));
-    root.ok_or_else(|| inode.corrupt("has a malformed extent tree"))
-}
-
-fn verify(layout: &Layout, inode: &Inode, block: BlockNo, bytes: &[u8]) -> Result<()> {
-    let bad = |what| Err(inode.corrupt(format_args!("has {what} in extent block {block}")));
-    match Node::parse(bytes) {
-        Some(node) if inode.seed(layout).is_some_and(|seed| !node.checksum_is_valid(seed)) => {
-            bad("a wrong checksum")
-        }
-        Some(node) if node.entries_are_valid(layout.blocks) => Ok(()),
-        _ => bad("malformed entries"),
-    }
-}
-
-/// Parses a verified block, which must be where its parent says: at `depth`, and covering only
-/// the file's blocks in `bounds`.
-#[inline]
-fn child<'a>(inode: &Inode, bytes: &'a [u8], depth: u16, bounds: &Range<u64>) -> Result<Node<'a>> {
-    let fits = |node: &Node| {
-        let is_inside =
-            || node.entry(0).first >= bounds.start && node.entry(node.len - 1).end() <= bounds.end;
-        node.depth == depth && (node.len == 0 || is_inside())
-    };
-    Node::parse(bytes).filter(fits).ok_or_else(|| inode.corrupt("has a misplaced extent block"))
-}
-
-/// The file's blocks that the child at `position` may cover, within its parent's `bounds`.
-#[inline]
-pub fn child_bounds(node: &Node, position: usize, bounds: &Range<u64>) -> Range<u64> {
-    let end = if position + 1 < node.len { node.entry(position + 1).first } else { bounds.end };
-    node.entry(position).first..end
-}
-
-pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
-    fn descend(
-        (layout, inode): (&Layout, &Inode),
-        node: Node,
-        bounds: Range<u64>,
-        read: &mut ReadBlock,
-        visit: &mut Visit,
-    ) -> Result<()> {
-        for (position, entry) in node.entries().enumerate() {
-            if node.depth == 0 {
-                visit(Owned::Data(entry))?;
-                continue;
-            }
-            visit(Owned::Node(entry.run.start))?;
-            let (bytes, bounds) = (read(entry.run.start)?, child_bounds(&node, position, &bounds));
-            verify(layout, inode, entry.run.start, &bytes)?;
-            let below = child(inode, &bytes, node.depth - 1, &bounds)?;
-            descend((layout, inode), below, bounds, read, visit)?;
-        }
-        Ok(())
-    }
-    descend((layout, inode), root(layout, inode)?, 0..1 << 32, read, visit)
-}
 
 impl Ext {
     #[inline]
@@ -90,7 +22,7 @@ impl Ext {
         let check = |bytes: &[u8]| verify(&self.layout, inode, block, bytes);
         child(
             inode,
-            self.cache.read_checked(block, inode.verified_as(Role::ExtentNode), check)?,
+            self.cache.read_checked(block, Role::ExtentNode.of(inode), check)?,
             depth,
             bounds,
         )

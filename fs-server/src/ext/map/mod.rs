@@ -1,7 +1,6 @@
 //! Block maps: which block of the volume holds each block of a file. An inode has either an
 //! extent tree or the older tree of pointers.
 
-mod build;
 mod extent_edit;
 mod extent_ranges;
 mod extents;
@@ -9,65 +8,16 @@ mod pointers;
 
 use std::ops::Range;
 
-use keelfs_base::{BlockNo, Result, Run};
+use keelfs_base::{Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::{self, Mapping};
+use keelfs_ext4::raw::extent::Extent;
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::inode::FLAG_EXTENTS;
 
 use super::Ext;
 use super::block_alloc::{Goal, Purpose};
-use super::inodes::Inode;
-use super::layout::Layout;
-use super::raw::extent::Extent;
-use super::raw::features::Features;
-use super::raw::inode::FLAG_EXTENTS;
 use crate::volume::Progress;
-pub use build::{build, extents_of};
-
-/// What lies at some block of a file, and for at least how many blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mapping {
-    Hole(u64),
-    /// Allocated, but reads as zeros.
-    Unwritten(Run),
-    Written(Run),
-}
-
-impl Mapping {
-    pub fn blocks(self) -> u64 {
-        match self {
-            Self::Hole(blocks) => blocks,
-            Self::Unwritten(run) | Self::Written(run) => run.len,
-        }
-    }
-}
-
-/// Something that a block map owns.
-#[derive(Clone, Copy, Debug)]
-pub enum Owned {
-    /// A node of the map itself.
-    Node(BlockNo),
-    Data(Extent),
-}
-
-pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
-pub type Visit<'a> = dyn FnMut(Owned) -> Result<()> + 'a;
-
-/// Verifies a whole map, and visits what it owns in the order of the file.
-pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
-    // A damaged map can name the same node again and again.
-    let mut nodes = 0;
-    let mut bounded = |block| {
-        nodes += 1;
-        if nodes > layout.blocks {
-            Err(inode.corrupt("has an endless block map"))
-        } else {
-            read(block)
-        }
-    };
-    match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
-        (false, _) => Ok(()),
-        (true, true) => extents::walk(layout, inode, &mut bounded, visit),
-        (true, false) => pointers::walk(layout, inode, &mut bounded, visit),
-    }
-}
 
 impl Ext {
     /// One more than the last block that this inode may have. Linux calls a larger one corrupt.
@@ -78,8 +28,8 @@ impl Ext {
             false => u64::from(u32::MAX) / (self.block_bytes() / 512),
         };
         match inode.raw.has(FLAG_EXTENTS) {
-            true => countable.min(extents::LIMIT),
-            false => pointers::limit(&self.layout, countable).min(extents::LIMIT),
+            true => countable.min(map::extents::LIMIT),
+            false => map::pointers::limit(&self.layout, countable).min(map::extents::LIMIT),
         }
     }
 

@@ -1,15 +1,15 @@
 //! The unused bytes in and around one file. Ciphertext and Merkle trees are left alone.
 
 use keelfs_base::{BlockNo, Ino, Kind, Result, Run};
+use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::{Mapping, walk};
+use keelfs_ext4::raw::dirent::inline_areas;
+use keelfs_ext4::raw::inode::{self, FLAG_ENCRYPTED, FLAG_EXTENTS, FLAG_INDEXED, FLAG_VERITY};
+use keelfs_ext4::raw::{dirent, extent, index, xattr};
 use rustc_hash::FxHashSet;
 
 use super::Effort;
 use crate::ext::Ext;
-use crate::ext::dir::inline_areas;
-use crate::ext::inodes::Inode;
-use crate::ext::map::{Mapping, walk};
-use crate::ext::raw::inode::{self, FLAG_ENCRYPTED, FLAG_EXTENTS, FLAG_INDEXED, FLAG_VERITY};
-use crate::ext::raw::{dirent, extent, index, xattr};
 use crate::volume::Progress;
 
 impl Ext {

@@ -7,12 +7,12 @@
 mod files;
 
 use keelfs_base::{BlockNo, Ino, Result, Run};
+use keelfs_ext4::raw::features::Features;
+use keelfs_ext4::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
+use keelfs_ext4::raw::superblock;
 use keelfs_wire::file::ScrubCursor;
 
 use super::Ext;
-use super::raw::features::Features;
-use super::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
-use super::raw::superblock;
 
 /// A step ends after it has looked at this many inodes and blocks, or zeroed this many bytes, so
 /// that its client can stop within moments on a slow disk.

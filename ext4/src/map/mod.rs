@@ -1,0 +1,62 @@
+//! Block maps: which block of the volume holds each block of a file. An inode has either an
+//! extent tree or the older tree of pointers.
+
+mod build;
+pub mod extents;
+pub mod pointers;
+
+use keelfs_base::{BlockNo, Result, Run};
+
+use crate::inode::Inode;
+use crate::layout::Layout;
+use crate::raw::extent::Extent;
+use crate::raw::inode::FLAG_EXTENTS;
+pub use build::{build, extents_of};
+
+/// What lies at some block of a file, and for at least how many blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mapping {
+    Hole(u64),
+    /// Allocated, but reads as zeros.
+    Unwritten(Run),
+    Written(Run),
+}
+
+impl Mapping {
+    pub fn blocks(self) -> u64 {
+        match self {
+            Self::Hole(blocks) => blocks,
+            Self::Unwritten(run) | Self::Written(run) => run.len,
+        }
+    }
+}
+
+/// Something that a block map owns.
+#[derive(Clone, Copy, Debug)]
+pub enum Owned {
+    /// A node of the map itself.
+    Node(BlockNo),
+    Data(Extent),
+}
+
+pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
+pub type Visit<'a> = dyn FnMut(Owned) -> Result<()> + 'a;
+
+/// Verifies a whole map, and visits what it owns in the order of the file.
+pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
+    // A damaged map can name the same node again and again.
+    let mut nodes = 0;
+    let mut bounded = |block| {
+        nodes += 1;
+        if nodes > layout.blocks {
+            Err(inode.corrupt("has an endless block map"))
+        } else {
+            read(block)
+        }
+    };
+    match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
+        (false, _) => Ok(()),
+        (true, true) => extents::walk(layout, inode, &mut bounded, visit),
+        (true, false) => pointers::walk(layout, inode, &mut bounded, visit),
+    }
+}
