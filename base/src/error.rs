@@ -71,6 +71,12 @@ impl Error {
         (!self.cause.is_empty()).then_some(&self.cause)
     }
 
+    /// Whether something is used up, which may be free again soon.
+    pub fn is_shortage(&self) -> bool {
+        use Errno::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM, ETOOMANYREFS};
+        matches!(self.errno(), EAGAIN | EMFILE | ENFILE | ENOBUFS | ENOMEM | ETOOMANYREFS)
+    }
+
     pub fn is_corruption(&self) -> bool {
         self.errno() == Errno::EUCLEAN
     }

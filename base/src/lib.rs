@@ -8,10 +8,13 @@ mod error;
 pub mod le;
 pub mod socket;
 mod stat;
+pub mod temporary;
 mod text;
+mod unpoisoned;
 
 pub use blocks::{BlockNo, Run};
 pub use codec::{decode, encode, malformed};
 pub use error::{Errno, Error, Result, about, errno_of};
 pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};
 pub use text::{Printable, printable};
+pub use unpoisoned::{locked, unpoisoned};

@@ -8,14 +8,14 @@ use std::time::Duration;
 use keelfs_base::{Error, Printable, printable};
 use keelfs_client::admin::{self, CheckReport as Findings};
 use keelfs_client::{Channel, Connected};
+use keelfs_supervisor::Config;
 use keelfs_wire::Counter;
 use keelfs_wire::admin::{Reply, Request};
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
-use crate::served::Served;
+use crate::services::Services;
 use crate::setters::{program_setter, volume_setters};
-use keelfs_supervisor::suite::Config;
 
 /// How soon a cancellation is noticed.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -51,7 +51,11 @@ impl CheckReport {
 impl<'a> Check<'a> {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
-        Self { config: Config::new(image.as_ref()), program: None, monitor: Monitor::new() }
+        Self {
+            config: Config::new(image.as_ref(), crate::process::log::stderr()),
+            program: None,
+            monitor: Monitor::new(),
+        }
     }
 
     volume_setters!();
@@ -76,38 +80,42 @@ impl<'a> Check<'a> {
         self.config.options.read_only = true;
         let (image, job) = (self.config.image.clone(), Job::new(&self.monitor, Stage::Checking));
         job.count_bytes(0)?;
-        let served = Served::start(self.config, self.program.as_deref())?;
-        let found = watch(&job, &served).inspect_err(|_| served.abort());
+        let services = Services::start(self.config, self.program.as_deref())?;
+        let found = watch(&job, &services).inspect_err(|_| services.abort());
         let Findings { problems, omitted, used_inodes, used_blocks } =
             found.map_err(|failure| failure.about(printable(&image)))?;
         let report = CheckReport { problems, omitted, used_inodes, used_blocks };
         // The servers report damage once more as they stop.
-        served.stop().or_else(|error| if report.is_clean() { Err(error) } else { Ok(()) })?;
+        services.stop().or_else(|error| if report.is_clean() { Err(error) } else { Ok(()) })?;
         job.conclude(Ok(())).map(|_| report)
     }
 }
 
 /// For work that trusts the bitmaps, and would destroy files if they were wrong. The servers have
 /// stopped if this fails.
-pub(crate) fn require_sound(served: Served, monitor: &Monitor, name: &Path) -> io::Result<Served> {
+pub(crate) fn require_sound(
+    services: Services,
+    monitor: &Monitor,
+    name: &Path,
+) -> io::Result<Services> {
     let job = Job::new(monitor, Stage::Checking);
-    let found = watch(&job, &served).inspect_err(|_| served.abort());
+    let found = watch(&job, &services).inspect_err(|_| services.abort());
     let failure = match found.map(|found| found.problems.into_iter().next()) {
-        Ok(None) => return Ok(served),
+        Ok(None) => return Ok(services),
         Ok(Some(problem)) => {
             let problem = Printable(problem.as_bytes());
             io::Error::from(Error::corrupt(format_args!("{problem}; run e2fsck first"))).into()
         }
         Err(failure) => failure,
     };
-    let _ = served.stop();
+    let _ = services.stop();
     Err(failure.about(printable(name)).into())
 }
 
 /// The check is one request, so another thread waits for it.
-fn watch(job: &Job, served: &Served) -> Result<Findings, Error> {
+fn watch(job: &Job, services: &Services) -> Result<Findings, Error> {
     let (session, channel) =
-        (served.session.clone(), served.session.connection().further_channel()?);
+        (services.session.clone(), services.session.connection().further_channel()?);
     let (sender, finished) = mpsc::channel();
     std::thread::Builder::new()
         .name("check".into())

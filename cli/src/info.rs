@@ -11,11 +11,11 @@ use std::sync::Arc;
 use keelfs_base::{Errno, Error, Result, Summary, about, printable};
 use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
 use keelfs_image::{Disk, Image, Listed, Part};
+use keelfs_supervisor::{Config, is_volume};
 use nix::unistd::{AccessFlags, access};
 
-use crate::served::{Served, can_share_image};
+use crate::services::{Services, can_share_image};
 use crate::setters::{program_setter, volume_setters};
-use keelfs_supervisor::suite::{Config, is_volume};
 
 /// Only a few blocks are read.
 const CACHE_BYTES: usize = 8 << 20;
@@ -155,7 +155,7 @@ impl Contents {
 impl Info {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
-        Self { config: Config::new(image.as_ref()), program: None }
+        Self { config: Config::new(image.as_ref(), crate::process::log::stderr()), program: None }
     }
 
     volume_setters!();
@@ -230,17 +230,17 @@ impl Info {
         let log = slog::Logger::root(slog::Discard, slog::o!());
         let config =
             Config { opened: Some(Arc::new(image)), cache_bytes: CACHE_BYTES, log, ..self.config };
-        let served = Served::start(config, self.program.as_deref());
-        served.and_then(|served| keelfs_client::admin::summarize(&served.session)).unwrap_or_else(
-            |error| {
+        let services = Services::start(config, self.program.as_deref());
+        services
+            .and_then(|services| keelfs_client::admin::summarize(&services.session))
+            .unwrap_or_else(|error| {
                 let cause = Error::from(error).to_string();
                 let cause = cause.rsplit_once(&prefix).map_or(&*cause, |(_, cause)| cause);
                 if cause.starts_with("the image is corrupt") && stated.troubles.is_empty() {
                     stated.troubles.push("it is damaged".to_owned());
                 }
                 Summary { read_only: Some(format!("it cannot be opened: {cause}")), ..stated }
-            },
-        )
+            })
     }
 }
 

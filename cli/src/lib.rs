@@ -27,25 +27,23 @@
 //! [`libfs::errno`] gives the number.
 #![deny(missing_docs)]
 
+// The program starts in `commands`, and `process` has its streams and signals. The other modules
+// are the builders, which reach the servers through `services`.
 mod args;
 mod check;
 mod commands;
-mod exec;
 mod info;
 mod mkfs;
-mod mount;
+mod process;
 mod resize;
-mod served;
+mod services;
 mod setters;
 mod trim;
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 pub use check::{Check, CheckReport};
-use clap::Parser;
 pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
-use keelfs_supervisor::{control, limits, log, server, signals, streams};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
 pub use resize::{NewSize, Resize, Resized};
@@ -55,24 +53,11 @@ pub use trim::{Trim, Trimmed};
 /// The `keelfs` program.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    served::declare_program();
-    limits::prepare();
-    if let Some(service) = control::role_of_this_process() {
-        server::run(service);
+    if let Err(error) = keelfs_supervisor::enter() {
+        process::streams::complain(error);
+        return ExitCode::FAILURE;
     }
-    signals::prepare();
-    if let Some(status) = mount::helper::run() {
-        return status;
-    }
-    let outcome = match args::CommandLine::try_parse() {
-        Ok(line) => commands::dispatch(line.command),
-        Err(usage) if usage.use_stderr() || std::io::stdout().is_terminal() => usage.exit(),
-        // clap would not notice that its help could not be written.
-        Err(help) => streams::print(help.to_string().trim_end()).map(|()| ExitCode::SUCCESS),
-    };
-    log::flush();
-    outcome.unwrap_or_else(|error| {
-        streams::complain(limits::name_limit(error));
-        ExitCode::FAILURE
-    })
+    services::declare_program();
+    process::signals::prepare();
+    commands::run()
 }

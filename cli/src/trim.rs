@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Summary, about, printable};
 use keelfs_client::{Channel, Connected};
+use keelfs_supervisor::Config;
 use keelfs_wire::file::{Reply, Request, ScrubCursor};
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
 use crate::check::require_sound;
-use crate::served::Served;
+use crate::services::Services;
 use crate::setters::{program_setter, volume_setters};
-use keelfs_supervisor::suite::Config;
 
 /// A device that has to write the zeros takes a few seconds for this much.
 const DISCARD_STEP_BYTES: u64 = 256 << 20;
@@ -44,7 +44,11 @@ pub struct Trimmed {
 impl<'a> Trim<'a> {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
-        Self { config: Config::new(image.as_ref()), program: None, monitor: Monitor::new() }
+        Self {
+            config: Config::new(image.as_ref(), crate::process::log::stderr()),
+            program: None,
+            monitor: Monitor::new(),
+        }
     }
 
     volume_setters!();
@@ -63,17 +67,17 @@ impl<'a> Trim<'a> {
         let name = self.config.image.clone();
         let named = |error| io::Error::from(about(printable(&name), error));
         self.config.options.epoch = crate::args::epoch()?;
-        let served = Served::start(self.config, self.program.as_deref())?;
-        let summary = keelfs_client::admin::summarize(&served.session)
+        let services = Services::start(self.config, self.program.as_deref())?;
+        let summary = keelfs_client::admin::summarize(&services.session)
             .map_err(|it| Error::from(it).about(printable(&name)))?;
         if let Some(reason) = &summary.read_only {
             return Err(named(Error::new(Errno::EROFS, format_args!("cannot trim it: {reason}"))));
         }
-        let served = require_sound(served, &self.monitor, &name)?;
-        let mut channel = served.session.connection().further_channel()?;
+        let services = require_sound(services, &self.monitor, &name)?;
+        let mut channel = services.session.connection().further_channel()?;
         let trimmed = trim(&mut channel, &summary, &self.monitor);
         drop(channel);
-        let stopped = served.stop();
+        let stopped = services.stop();
         let free_bytes = trimmed.map_err(|failure| failure.about(printable(&name)))?;
         stopped.map(|()| Trimmed { free_bytes })
     }

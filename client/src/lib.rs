@@ -20,17 +20,10 @@ mod services;
 mod session;
 mod transport;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use channel::Channel;
 pub use connection::{Connection, Handle, WAIT_SLICE, unexpected_reply};
 pub use host_files::HostFiles;
+pub use keelfs_base::locked;
 pub use keelfs_wire::file::{PATH_MAX_BYTES, PIPE_ATOMIC_BYTES, XATTR_MAX_BYTES};
 pub use session::{Connect, Connected};
 pub use transport::{SocketTransport, Transport};
-
-/// Takes a lock even if a thread panicked with it. No code of the program runs under our
-/// locks, so what they guard is whole.
-pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -4,14 +4,14 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use keelfs_base::temporary::{Folder, Prefer};
 use keelfs_base::{Errno, Error};
-use tempfile::TempDir;
 
 /// Starting takes a few milliseconds, unless a journal must be replayed. The pause between
 /// looks for the socket grows from the first of these to the second.
@@ -19,21 +19,20 @@ const PAUSE_MIN: Duration = Duration::from_micros(250);
 const PAUSE_MAX: Duration = Duration::from_millis(20);
 /// The reason for a failure is in the last lines of the log.
 const LOG_TAIL_BYTES: u64 = 4096;
-/// Leaves room for our folder and its socket in an address of 107 bytes.
-const PLACE_MAX_BYTES: usize = 80;
 
 pub(crate) struct Services {
     child: Child,
     /// The child's stderr. A pipe would fill, with nobody to read it.
     log: File,
     pub socket: PathBuf,
-    _folder: TempDir,
+    _folder: Folder,
 }
 
 impl Services {
     /// Completes `serve`, a command with its options, and waits until it is ready.
     pub fn start(mut serve: Command, image: &Path) -> io::Result<Self> {
-        let (folder, log) = private_folder()?;
+        let folder = Folder::for_socket(Prefer::Tmpdir)?;
+        let log = tempfile::tempfile_in(folder.path())?;
         let socket = folder.path().join("socket");
         serve.arg("--socket").arg(&socket).args(["--exit-with-stdin", "--"]).arg(image);
         // Ctrl-C on the terminal is for the program to handle, with its files still working.
@@ -83,28 +82,6 @@ impl Services {
             Error::new(errno, format!("keelfs serve ended early ({status})"))
         }
     }
-}
-
-/// A folder for the socket, and a file without a name for the log.
-fn private_folder() -> io::Result<(TempDir, File)> {
-    let make = |place: &Path| {
-        // The path of a socket is short.
-        let place =
-            std::path::absolute(place).ok().filter(|it| it.as_os_str().len() <= PLACE_MAX_BYTES);
-        let folder = tempfile::Builder::new()
-            .prefix("keelfs-")
-            .tempdir_in(place.ok_or(Errno::ENAMETOOLONG)?)?;
-        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o700))?;
-        tempfile::tempfile_in(&folder).map(|log| (folder, log))
-    };
-    make(&std::env::temp_dir()).or_else(|error| {
-        let made = ["/tmp", "/dev/shm"].into_iter().find_map(|place| make(place.as_ref()).ok());
-        let errno = error.raw_os_error().map_or(Errno::EIO, Errno::from_raw);
-        made.ok_or_else(|| {
-            Error::new(errno, format!("cannot make a temporary folder, so set TMPDIR: {error}"))
-                .into()
-        })
-    })
 }
 
 /// The child's message has no errno, but a program may want to know that the image is missing.

@@ -2,8 +2,8 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result, socket};
@@ -109,7 +109,7 @@ impl Transport for SocketTransport {
     }
 
     fn admin(&self, request: &admin::Request) -> Result<admin::Reply> {
-        let _turn = self.conversation.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = crate::locked(&self.conversation);
         Ok(converse(&self.socket, request)?.0)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard};
 
 use keelfs_client::{WAIT_SLICE, locked};
 
@@ -34,7 +34,7 @@ impl PipeBuffer {
             call.may_wait()?;
             contents.sleepers += 1;
             let woken = self.changed.wait_timeout(contents, WAIT_SLICE);
-            contents = woken.unwrap_or_else(PoisonError::into_inner).0;
+            contents = keelfs_base::unpoisoned(woken).0;
             contents.sleepers -= 1;
         }
         Ok(contents)

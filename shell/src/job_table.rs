@@ -1,7 +1,7 @@
 //! The background jobs that a shell and its subshells have started.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ impl Jobs {
 
     /// The table, brought up to date.
     fn table(&self) -> MutexGuard<'_, Table> {
-        let mut table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut table = keelfs_base::locked(&self.table);
         for progress in table.jobs.values_mut() {
             if matches!(progress, Progress::Running(thread, _) if thread.is_finished())
                 && let Progress::Running(thread, _) =

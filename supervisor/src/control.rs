@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 /// `keelfs --server ROLE` is how the supervisor starts a server, and how it looks in `ps`.
 pub const SERVER_FLAG: &str = "--server";
 
-/// Something that is lent to another process.
+/// Something that is passed to another process.
 #[derive(Clone)]
 pub enum Descriptor {
     Memory(Region),
@@ -155,7 +155,7 @@ pub fn role_of_this_process() -> Option<Member> {
 
 /// ipc-channel makes a channel of its own before its first message, and panics if it cannot.
 pub fn prepare() -> io::Result<()> {
-    crate::limits::Spares::check(4)?;
+    crate::limits::ReservedDescriptors::check(4)?;
     let (sender, _receiver) = ipc_channel::ipc::channel()?;
     sender.send(()).map_err(io_error)
 }

@@ -38,12 +38,6 @@ pub fn raise_descriptor_limit() {
     }
 }
 
-/// Whether the error says that something is used up, which may be free again soon.
-pub fn is_shortage(errno: Errno) -> bool {
-    use Errno::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM, ETOOMANYREFS};
-    matches!(errno, EAGAIN | EMFILE | ENFILE | ENOBUFS | ENOMEM | ETOOMANYREFS)
-}
-
 /// Adds the limit to an error that one has caused.
 pub fn name_limit(error: Error) -> Error {
     let memory = memory_limit().map(|(bytes, flag)| {
@@ -80,9 +74,9 @@ pub fn check_memory() -> io::Result<()> {
 
 /// Descriptors that are held only so that nothing else can take their numbers.
 #[derive(Default)]
-pub struct Spares(Vec<OwnedFd>);
+pub struct ReservedDescriptors(Vec<OwnedFd>);
 
-impl Spares {
+impl ReservedDescriptors {
     /// Fails unless `count` more descriptors could be opened now.
     pub fn check(count: usize) -> io::Result<()> {
         Self::default().fill(count)

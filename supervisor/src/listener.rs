@@ -1,4 +1,4 @@
-//! The suite's socket in the file system, and the few words needed to talk over it.
+//! The suite's socket in the file system.
 //!
 //! It is for its owner only: its mode says so, and each peer's credentials are checked too.
 
@@ -12,13 +12,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result, about, printable, socket};
-use keelfs_wire::admin::{Reply, Request, Status};
+use keelfs_wire::admin::Reply;
 use nix::sys::socket::{
     AddressFamily, Backlog, Shutdown, SockFlag, SockType, UnixAddr, bind, getsockopt, listen,
     shutdown, sockopt,
 };
-
-use crate::suite::stopped;
 
 /// What fits the kernel's address of a Unix socket.
 const PATH_MAX_BYTES: usize = 107;
@@ -36,8 +34,8 @@ pub struct Listener {
 impl Listener {
     /// Calls `admit`, on a thread of its own, with each connection of the owner.
     pub fn bind(path: &Path, admit: impl Fn(UnixStream) + Send + 'static) -> Result<Self> {
-        check(path)?;
-        let listener = Self::publish(path).map_err(|fault| about(printable(path), fault))?;
+        check_socket(path)?;
+        let listener = Self::publish(path).map_err(|error| about(printable(path), error))?;
         let socket = Arc::clone(&listener.socket);
         std::thread::Builder::new()
             .name("listener".into())
@@ -46,7 +44,7 @@ impl Listener {
                     match socket.accept() {
                         Ok((peer, _)) => match check_owner(&peer) {
                             Ok(()) => admit(peer),
-                            Err(fault) => say_goodbye(&peer, &Err(fault)),
+                            Err(error) => send_last_reply(&peer, &Err(error)),
                         },
                         // The listener was dropped.
                         Err(error) if error.kind() == ErrorKind::InvalidInput => return,
@@ -63,7 +61,7 @@ impl Listener {
         let folder = File::options().read(true).custom_flags(libc::O_PATH).open(folder_of(path))?;
         // By way of /proc, the other name fits an address however long the folder's path is.
         let (descriptor, random) = (folder.as_raw_fd(), fastrand::u64(..));
-        let draft = match crate::program::has_proc() {
+        let draft = match keelfs_sandbox::has_proc() {
             true => PathBuf::from(format!("/proc/self/fd/{descriptor}/.keelfs-{random:x}")),
             false => folder_of(path).join(format!(".{:x}", random as u32)),
         };
@@ -98,7 +96,7 @@ impl Drop for Listener {
 }
 
 /// Fails if a suite cannot listen at `path`. Removes a socket there that nobody listens on.
-pub fn check(path: &Path) -> Result<()> {
+pub fn check_socket(path: &Path) -> Result<()> {
     make_way(path).map_err(|error| about(printable(path), error))
 }
 
@@ -139,26 +137,6 @@ fn check_owner(peer: &UnixStream) -> Result<()> {
 }
 
 /// Sends a last reply, without waiting for a peer that does not read.
-pub fn say_goodbye(peer: &UnixStream, reply: &Result<Reply>) {
+pub fn send_last_reply(peer: &UnixStream, reply: &Result<Reply>) {
     let _ = peer.set_nonblocking(true).and_then(|()| socket::send(peer, reply, &[]));
-}
-
-/// Connects to a suite's socket without becoming a client of fs-server.
-pub fn connect(path: &Path) -> Result<UnixStream> {
-    UnixStream::connect(path).map_err(|error| {
-        about(format_args!("cannot reach the services at {}", printable(path)), error)
-    })
-}
-
-pub fn ask(supervisor: &UnixStream, request: &Request) -> Result<Reply> {
-    // A refusal may have been sent, and the socket closed, before this.
-    let _ = socket::send(supervisor, request, &[]);
-    socket::receive::<Result<Reply>>(supervisor).map_err(|_| stopped())?.0
-}
-
-pub fn ask_status(supervisor: &UnixStream) -> Result<Status> {
-    match ask(supervisor, &Request::Status)? {
-        Reply::Status(status) => Ok(status),
-        _ => Err(Errno::EPROTO.into()),
-    }
 }

@@ -1,12 +1,23 @@
 //! `keelfs check`.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::Args;
 use keelfs_base::{Error, Printable, Result, about, printable};
 
-use crate::args::CheckArgs;
+use crate::args::ImageOptions;
+use crate::process::streams::print;
 use crate::{Check, Monitor};
-use keelfs_supervisor::streams::print;
+
+#[derive(Args)]
+#[command(after_help = "Example:\n  keelfs check sdcard.img --partition 2")]
+pub(crate) struct CheckArgs {
+    /// A file, a block device, or an NBD URI
+    pub image: PathBuf,
+    #[command(flatten)]
+    pub options: ImageOptions,
+}
 
 pub(super) fn check(args: CheckArgs) -> Result<ExitCode> {
     let name = printable(&args.image);

@@ -8,8 +8,8 @@ use keelfs_base::{Printable, Result, printable};
 use serde_json::{Value, json};
 
 use crate::args::ImageOptions;
+use crate::process::streams::print;
 use crate::{ImageInfo, Info, PartitionInfo, VolumeInfo};
-use keelfs_supervisor::streams::print;
 
 /// What a table's entry claims, for a partition whose bytes say nothing.
 const KINDS: [(&str, &[&str]); 8] = [

@@ -6,12 +6,12 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{Args, ValueHint, value_parser};
+use keelfs_supervisor::StopRequest;
 
 use crate::args::{parse_cache_size, parse_size};
+use crate::process::streams::complain;
+use crate::process::{log, signals};
 use crate::{Format, Free, Mkfs, Monitor};
-use keelfs_supervisor::streams::complain;
-use keelfs_supervisor::suite::StopRequest;
-use keelfs_supervisor::{log, signals};
 
 #[derive(Args)]
 #[command(after_help = "With SOURCE_DATE_EPOCH set, the same input gives the same bytes.
@@ -104,8 +104,7 @@ pub(super) fn mkfs(args: MkfsArgs) -> keelfs_base::Result<ExitCode> {
         clap::Error::raw(ErrorKind::ArgumentConflict, advice).exit();
     }
     let stop = StopRequest::default();
-    let on_signal = stop.clone();
-    signals::on_stop(move || on_signal.make())?;
+    signals::request_on_stop(&stop)?;
     let monitor = Monitor::new().progress_bar(true).cancel_when(|| stop.is_made());
     let Err(error) = args.into_mkfs().monitor(monitor).run() else { return Ok(ExitCode::SUCCESS) };
     log::flush();

@@ -7,13 +7,13 @@ use clap::Args;
 use clap::error::ErrorKind;
 use keelfs_base::{Result, printable};
 use keelfs_ext4::resize::spelled;
+use keelfs_supervisor::StopRequest;
 
 use super::mkfs::parse_free;
 use crate::args::{ImageOptions, parse_size};
+use crate::process::signals;
+use crate::process::streams::print;
 use crate::{Free, Monitor, NewSize, Resize, Resized};
-use keelfs_supervisor::signals;
-use keelfs_supervisor::streams::print;
-use keelfs_supervisor::suite::StopRequest;
 
 #[derive(Args)]
 #[command(
@@ -59,8 +59,7 @@ pub(super) fn resize(args: ResizeArgs) -> Result<ExitCode> {
     let config = args.options.config(&args.image)?;
     // Not the suite's own request, which is also made when the suite ends.
     let stop = StopRequest::default();
-    let on_signal = stop.clone();
-    signals::on_stop(move || on_signal.make())?;
+    signals::request_on_stop(&stop)?;
     let monitor = Monitor::new().progress_bar(true).cancel_when(|| stop.is_made());
     let mut resize = Resize::new(&args.image, size).monitor(monitor);
     resize.config = config;

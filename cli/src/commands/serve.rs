@@ -1,17 +1,40 @@
 //! `keelfs serve`.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::Args;
 use keelfs_base::Result;
+use keelfs_supervisor::{Suite, check_socket};
 
-use crate::args::ServeArgs;
-use keelfs_supervisor::suite::Suite;
-use keelfs_supervisor::{listener, streams};
+use crate::args::ImageOptions;
+use crate::process::{signals, streams};
+
+#[derive(Args)]
+#[command(after_help = "Ctrl-C, SIGTERM and `keelfs stop` each shut it down cleanly.
+
+Example:
+  keelfs serve disk.img --socket /tmp/disk.sock")]
+pub(crate) struct ServeArgs {
+    /// A file, a block device, or an NBD URI
+    pub image: PathBuf,
+    /// Listen here. The socket appears once the services are ready
+    #[arg(long, value_name = "PATH")]
+    pub socket: PathBuf,
+    /// Also shut down when stdin ends, so as not to outlive the parent
+    #[arg(long)]
+    pub exit_with_stdin: bool,
+    /// For the library's mkfs: the image is new and worthless until it is finished
+    #[arg(long, hide = true)]
+    pub building: bool,
+    #[command(flatten)]
+    pub options: ImageOptions,
+}
 
 pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
     let mut config = args.options.config(&args.image)?;
     config.options.building = args.building;
-    config.stop_on_signals()?;
+    signals::request_on_stop(&config.stop_request)?;
     if args.exit_with_stdin {
         let stop_request = config.stop_request.clone();
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
@@ -19,7 +42,7 @@ pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
             stop_request.make();
         })?;
     }
-    listener::check(&args.socket)?;
+    check_socket(&args.socket)?;
     let suite = Suite::start(config)?;
     suite.listen(&args.socket)?;
     suite.wait_until_asked_to_stop();

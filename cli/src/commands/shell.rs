@@ -8,28 +8,82 @@ use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
 
-use clap::CommandFactory;
 use clap::error::ErrorKind;
+use clap::{ArgGroup, Args, CommandFactory, ValueHint};
 use indicatif::HumanBytes;
+use keelfs_base::temporary::Folder;
 use keelfs_base::{Errno, Error, Result, about};
 use keelfs_client::{Connected, HostFiles};
 use keelfs_shell::{Interrupter, Shell};
+use keelfs_supervisor::{Config, StopRequest, Suite};
 use keelfs_wire::Counter;
 use keelfs_wire::admin::Status;
 use libfs::{Session, SessionOptions};
 use nix::sys::termios::{SetArg, tcgetattr, tcsetattr};
 
-use crate::args::{CommandLine, RunArgs, ShellArgs, UserArg};
-use keelfs_supervisor::streams::complain;
-use keelfs_supervisor::suite::{Config, StopRequest, Suite};
+use super::CommandLine;
+use crate::args::{ImageOptions, UserArg};
+use crate::process::streams::complain;
+use crate::process::{log, signals};
 
 const DEFAULT_IMAGE: &str = "keelfs.img";
 /// What a main thread usually has.
 const STACK_BYTES: usize = 8 << 20;
+
+#[derive(Args, Default)]
+#[command(
+    group = ArgGroup::new("target").required(true).args(["image", "socket", "scratch"]),
+    after_help = "Without -c and without a terminal, it reads a script from stdin and stops at the \
+first failure.
+
+Examples:
+  keelfs shell disk.img
+  keelfs shell sdcard.img --partition 2 -c 'echo pi > /etc/hostname'
+  keelfs shell --socket /tmp/disk.sock < script
+  keelfs shell --scratch"
+)]
+pub(crate) struct ShellArgs {
+    /// A file, a block device, or an NBD URI
+    pub image: Option<PathBuf>,
+    /// Use the services that listen on this socket
+    #[arg(long, value_name = "PATH", conflicts_with = "ImageOptions")]
+    pub socket: Option<PathBuf>,
+    /// Use a new, temporary image, on which `crash` plays a power cut
+    #[arg(long, conflicts_with_all = ["partition", "offset"])]
+    pub scratch: bool,
+    /// Run these commands and exit
+    #[arg(short = 'c', value_name = "TEXT", allow_hyphen_values = true)]
+    pub text: Option<OsString>,
+    #[command(flatten)]
+    pub user: UserArg,
+    #[command(flatten)]
+    pub options: ImageOptions,
+}
+
+#[derive(Args)]
+#[command(
+    override_usage = "keelfs run [OPTIONS] <IMAGE> <COMMAND> [ARG]...",
+    after_help = "Options go before IMAGE. `keelfs run IMAGE help` lists the commands.
+
+Examples:
+  keelfs run disk.img put /usr/include /include
+  keelfs run --read-only disk.img cat /etc/passwd
+  keelfs run disk.img export / - | gzip > root.tar.gz"
+)]
+pub(crate) struct RunArgs {
+    /// The image, then the command and its arguments, which are not parsed again
+    #[arg(required = true, num_args = 2.., trailing_var_arg = true)]
+    #[arg(value_names = ["IMAGE", "COMMAND"], value_hint = ValueHint::AnyPath)]
+    pub words: Vec<OsString>,
+    #[command(flatten)]
+    pub user: UserArg,
+    #[command(flatten)]
+    pub options: ImageOptions,
+}
 
 enum Input {
     Terminal,
@@ -54,7 +108,7 @@ pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
         (Some(socket), _) => launch.on_socket(socket),
         (None, Some(image)) => launch.on_image(args.options.config(image)?),
         (None, None) => {
-            let folder = keelfs_supervisor::temporary::folder()?;
+            let folder = Folder::for_large_files()?;
             let image = folder.path().join("scratch.img");
             crate::mkfs::create_image(&image)?;
             launch.on_image(Config { scratch: true, ..args.options.config(&image)? })
@@ -109,11 +163,11 @@ impl Launch {
         let launch =
             Self { input, options, stop_request: Default::default(), interrupter: Arc::default() };
         if matches!(launch.input, Input::Terminal) {
-            keelfs_supervisor::signals::become_interactive();
+            signals::become_interactive();
         }
         let interrupter = Arc::clone(&launch.interrupter);
         let (early, terminated) = (launch.stop_request.clone(), launch.stop_request.clone());
-        keelfs_supervisor::signals::catch(
+        signals::catch(
             move || interrupter.get().map_or_else(|| early.make(), Interrupter::interrupt),
             move || terminated.make(),
         )?;
@@ -123,18 +177,18 @@ impl Launch {
     fn on_image(self, config: Config) -> Result<ExitCode> {
         let is_interactive = matches!(self.input, Input::Terminal);
         let suite = Suite::start(Config { stop_request: self.stop_request.clone(), ..config })?;
-        let session = crate::served::connect(&suite, &self.options)?;
+        let session = crate::services::connect(&suite, &self.options)?;
         let outcome = self.run(session);
         let status = suite.stop()?;
         if is_interactive {
-            keelfs_supervisor::log::flush();
-            complain(farewell(&status));
+            log::flush();
+            complain(summary(&status));
         }
         outcome
     }
 
     fn on_socket(self, socket: &Path) -> Result<ExitCode> {
-        keelfs_supervisor::signals::become_a_client();
+        signals::become_a_client();
         let session = self.options.attach(socket)?;
         let outcome = self.run(session.fork());
         session.sync().map_err(|error| about("cannot make the changes durable", error))?;
@@ -181,7 +235,7 @@ fn refuse_image_as_output(session: &Session) -> Result<()> {
     }
 }
 
-fn farewell(status: &Status) -> String {
+fn summary(status: &Status) -> String {
     let count = |wanted| status.counters.iter().find(|(it, _)| *it == wanted).map_or(0, |it| it.1);
     format!(
         "shut down cleanly; disk reads: {} ({}), writes: {} ({}), flushes: {}",

@@ -1,19 +1,54 @@
-//! `keelfs status`. The JSON's fields are a contract: add to them, but never change one.
+//! `keelfs status` and `keelfs stop`. The JSON's fields are a contract: add to them, but never change one.
 
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use keelfs_base::Result;
-use keelfs_wire::admin::{GATEWAY_NAME, GatewayStatus, ServiceStatus, Status};
+use clap::Args;
+use keelfs_base::{Errno, Result, about, printable, socket};
+use keelfs_supervisor::stopped;
+use keelfs_wire::admin::{GATEWAY_NAME, GatewayStatus, Reply, Request, ServiceStatus, Status};
 use serde_json::{Map, Value, json};
 
-use crate::args::StatusArgs;
-use keelfs_supervisor::listener::{ask_status, connect};
-use keelfs_supervisor::streams::print;
+use crate::process::streams::print;
+
+#[derive(Args)]
+#[command(after_help = "Example:\n  keelfs status --socket /tmp/disk.sock --json")]
+pub(crate) struct StatusArgs {
+    #[command(flatten)]
+    pub services: SocketArg,
+    /// Print JSON, with the counters too
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct SocketArg {
+    /// Where the services listen
+    #[arg(long, value_name = "PATH")]
+    pub socket: PathBuf,
+}
 
 pub(super) fn status(args: StatusArgs) -> Result<ExitCode> {
-    let status = ask_status(&connect(&args.services.socket)?)?;
+    let Reply::Status(status) = ask(&args.services, &Request::Status)? else {
+        return Err(Errno::EPROTO.into());
+    };
     print(if args.json { format!("{:#}", to_json(&status)) } else { to_table(&status) })?;
     Ok(ExitCode::SUCCESS)
+}
+
+pub(super) fn stop(services: SocketArg) -> Result<ExitCode> {
+    ask(&services, &Request::Stop).map(|_| ExitCode::SUCCESS)
+}
+
+/// Asks the supervisor, without becoming a client of fs-server.
+fn ask(SocketArg { socket: path }: &SocketArg, request: &Request) -> Result<Reply> {
+    let supervisor = UnixStream::connect(path).map_err(|error| {
+        about(format_args!("cannot reach the services at {}", printable(path)), error)
+    })?;
+    // A refusal may have been sent, and the socket closed, before this.
+    let _ = socket::send(&supervisor, request, &[]);
+    socket::receive::<Result<Reply>>(&supervisor).map_err(|_| stopped())?.0
 }
 
 fn to_json(status: &Status) -> Value {

@@ -4,14 +4,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use keelfs_base::temporary::Folder;
 use keelfs_base::{Errno, Error, Result, about, printable};
+use keelfs_supervisor::{Config, StopRequest, Suite};
 use keelfs_torture::{CACHE_BYTES, Services, Torture};
 use libfs::Session;
+use nix::sys::stat::{Mode, umask};
 
 use super::torture_mount::MountedImage;
 use crate::mkfs::{Format, Mkfs};
-use keelfs_supervisor::streams::{complain, print};
-use keelfs_supervisor::suite::{Config, StopRequest, Suite};
+use crate::process::streams::{complain, print};
 
 #[derive(clap::Args)]
 #[command(after_help = "A stall is the longest operation of any client from a kill until all are \
@@ -45,10 +47,10 @@ pub(crate) struct TortureArgs {
 
 pub(crate) fn torture(args: TortureArgs) -> Result<ExitCode> {
     let interrupted = StopRequest::default();
-    let request = interrupted.clone();
-    keelfs_supervisor::signals::on_stop(move || request.make())?;
-    keelfs_supervisor::temporary::keep_owner_s_rights();
-    let folder = keelfs_supervisor::temporary::folder()?;
+    crate::process::signals::request_on_stop(&interrupted)?;
+    // It makes only files which it has to open again, so the owner must keep every right.
+    umask(umask(Mode::S_IRWXG | Mode::S_IRWXO) - Mode::S_IRWXU);
+    let folder = Folder::for_large_files()?;
     let image = args.keep.clone().unwrap_or_else(|| folder.path().join("torture.img"));
     // mkfs would suggest --force, which we do not have.
     if image.symlink_metadata().is_ok() {
@@ -86,7 +88,7 @@ pub(crate) fn torture(args: TortureArgs) -> Result<ExitCode> {
 }
 
 fn start(image: &Path, read_only: bool) -> Result<Suite> {
-    let mut config = Config::new(image);
+    let mut config = Config::new(image, crate::process::log::stderr());
     config.cache_bytes = CACHE_BYTES;
     config.options.read_only = read_only;
     // A line for each restart would bury everything else.
@@ -99,7 +101,7 @@ struct OwnSuite(Suite);
 
 impl Services for OwnSuite {
     fn session(&self) -> io::Result<Session> {
-        crate::served::connect(&self.0, &libfs::SessionOptions::new())
+        crate::services::connect(&self.0, &libfs::SessionOptions::new())
     }
 
     fn stop(&self) -> io::Result<()> {

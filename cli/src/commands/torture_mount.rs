@@ -11,12 +11,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::Duration;
 
+use keelfs_sandbox::Program;
 use keelfs_torture::{CACHE_BYTES, Services};
 use libfs::Session;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-
-use keelfs_supervisor::program::Program;
 
 const PAUSE: Duration = Duration::from_millis(2);
 

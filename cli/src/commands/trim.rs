@@ -9,8 +9,8 @@ use keelfs_base::{Result, printable};
 
 use super::info::spell_bytes;
 use crate::args::ImageOptions;
+use crate::process::streams::print;
 use crate::{Monitor, Trim};
-use keelfs_supervisor::streams::print;
 
 #[derive(Args)]
 #[command(
@@ -33,7 +33,7 @@ pub(super) fn trim(args: TrimArgs) -> Result<ExitCode> {
         clap::Error::raw(ErrorKind::ArgumentConflict, "a trim cannot be --read-only\n").exit();
     }
     let config = args.options.config(&args.image)?;
-    config.stop_on_signals()?;
+    crate::process::signals::request_on_stop(&config.stop_request)?;
     let stop = config.stop_request.clone();
     let monitor = Monitor::new().progress_bar(true).cancel_when(|| stop.is_made());
     let mut trim = Trim::new(&args.image).monitor(monitor);

@@ -13,13 +13,12 @@ use std::path::Path;
 
 use keelfs_base::{Errno, Error, about, printable};
 use keelfs_fs_server::Options;
-use keelfs_supervisor::limits::name_limit;
-use keelfs_supervisor::suite::Config;
+use keelfs_supervisor::{Config, name_limit};
 use libfs::Session;
 use transfer::internal::{Body, Job, Recipe};
 use transfer::{Source, Stage};
 
-use crate::served::{self, Served};
+use crate::services::{self, Services};
 use options::Size;
 pub use options::{Format, Free, Mkfs};
 use plan::{Family, Holding, Measure, Meter, Plan, Room};
@@ -77,7 +76,7 @@ impl Mkfs<'_> {
         Err(Error::invalid(refusal))
     }
 
-    fn build(&self, other_images: &mut Vec<Served>) -> io::Result<()> {
+    fn build(&self, other_images: &mut Vec<Services>) -> io::Result<()> {
         let (table, contexts) = (self.device_table.as_deref(), self.file_contexts.as_deref());
         let mut recipe =
             Recipe::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
@@ -123,19 +122,19 @@ impl Mkfs<'_> {
         Err(Error::new(failure.errno(), format_args!("{failure}; {left}")).into())
     }
 
-    fn open_sources(&self, other_images: &mut Vec<Served>) -> io::Result<Vec<Source>> {
+    fn open_sources(&self, other_images: &mut Vec<Services>) -> io::Result<Vec<Source>> {
         let mut open = |spelling: &Path| {
             let image = spelling.as_os_str().as_bytes().strip_prefix(b"image:");
             let Some(image) = image.filter(|_| spelling.symlink_metadata().is_err()) else {
                 return Source::open(spelling);
             };
-            let mut config = Config::new(OsStr::from_bytes(image));
+            let mut config = Config::new(OsStr::from_bytes(image), crate::process::log::stderr());
             (config.options.read_only, config.cache_bytes) =
                 (true, self.cache_bytes.min(SOURCE_CACHE_BYTES));
             config.allow_backing = self.allow_backing;
-            let served = Served::start(config, self.program.as_deref())?;
-            let source = Source::image(&served.session, spelling);
-            other_images.push(served);
+            let services = Services::start(config, self.program.as_deref())?;
+            let source = Source::image(&services.session, spelling);
+            other_images.push(services);
             source
         };
         let mut sources = self.sources.iter().map(|it| open(it)).collect::<io::Result<Vec<_>>>()?;
@@ -212,17 +211,23 @@ impl Mkfs<'_> {
     }
 
     fn fill(&self, target: &mut Target<'_>, recipe: &mut Recipe) -> io::Result<Filled> {
-        if !served::can_share_image() {
+        if !services::can_share_image() {
             target.let_go();
         }
         let (opened, (image, part)) = (target.opened(), target.location());
         let options = Options { building: true, epoch: self.options.epoch, ..Options::default() };
         let Self { cache_bytes, allow_backing, .. } = *self;
-        let config =
-            Config { part, allow_backing, opened, cache_bytes, options, ..Config::new(image) };
-        let served = Served::start(config, self.program.as_deref())?;
-        let is_out_of_inodes = || served.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
-        let filled = match recipe.fill(&served.session) {
+        let config = Config {
+            part,
+            allow_backing,
+            opened,
+            cache_bytes,
+            options,
+            ..Config::new(image, crate::process::log::stderr())
+        };
+        let services = Services::start(config, self.program.as_deref())?;
+        let is_out_of_inodes = || services.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
+        let filled = match recipe.fill(&services.session) {
             Ok(()) => Filled::Whole,
             Err(error) if libfs::errno(&error) == Some(libc::ENOSPC) && is_out_of_inodes() => {
                 Filled::OutOfInodes(error)
@@ -230,9 +235,9 @@ impl Mkfs<'_> {
             Err(error) => Filled::Failed(error),
         };
         if matches!((&filled, self.options.family), (Filled::Whole, Family::Xv6(_))) {
-            self.warn_of_underscores(&served.session);
+            self.warn_of_underscores(&services.session);
         }
-        served.stop().map(|()| filled)
+        services.stop().map(|()| filled)
     }
 
     /// xv6's Makefile builds `_init`, and its own mkfs drops the underscore.

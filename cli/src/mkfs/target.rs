@@ -11,13 +11,13 @@ use std::sync::Arc;
 use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fs_server::IDENTIFY_BYTES;
 use keelfs_image::{Access, Disk, Image, Interruptible, Part};
-use keelfs_supervisor::streams::complain;
-use keelfs_supervisor::suite::is_volume;
+use keelfs_supervisor::is_volume;
 use tempfile::NamedTempFile;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
 use super::plan::Plan;
+use crate::process::streams::complain;
 
 const WHOLE: Part = Part::Offset(0);
 

@@ -11,15 +11,15 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use keelfs_base::{about, printable};
+use keelfs_supervisor::Config;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
 use crate::Free;
 use crate::check::require_sound;
-use crate::served::{Served, can_share_image};
+use crate::services::{Services, can_share_image};
 use crate::setters::{program_setter, volume_setters};
-use keelfs_base::{about, printable};
-use keelfs_supervisor::suite::Config;
 
 /// The size that a [`Resize`] gives the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +67,12 @@ pub struct Resized {
 impl<'a> Resize<'a> {
     /// `image` is a file, a block device, or an NBD URI. Only a raw file can shrink.
     pub fn new(image: impl AsRef<Path>, size: NewSize) -> Self {
-        Self { config: Config::new(image.as_ref()), size, program: None, monitor: Monitor::new() }
+        Self {
+            config: Config::new(image.as_ref(), crate::process::log::stderr()),
+            size,
+            program: None,
+            monitor: Monitor::new(),
+        }
     }
 
     volume_setters!();
@@ -88,7 +93,7 @@ impl<'a> Resize<'a> {
         let open = || opener.open_image().map(Arc::new).map_err(io::Error::from);
         config.opened = can_share_image().then(open).transpose()?;
         let opened = config.opened.clone();
-        require_sound(Served::start(config, program.as_deref())?, &monitor, &name)?.stop()?;
+        require_sound(Services::start(config, program.as_deref())?, &monitor, &name)?.stop()?;
         let image = opened.map_or_else(open, Ok)?;
         let job = Job::new(&monitor, Stage::Resizing);
         let resized = work::resize(&image, &name, size, epoch, &job);

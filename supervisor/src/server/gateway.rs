@@ -15,8 +15,8 @@ use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Notice, file};
 use nix::sys::signal::{SigSet, Signal};
 
+use super::heartbeat;
 use super::link::{Descriptors, Link, last_report};
-use super::vitals;
 use crate::control::{self, Order, Report};
 
 #[derive(Default)]
@@ -40,11 +40,11 @@ impl Host for Process {
     }
 
     fn step(&self) {
-        vitals::step();
+        heartbeat::step();
     }
 
     fn wait(&self, wait: &mut dyn FnMut()) {
-        vitals::waiting(wait);
+        heartbeat::waiting(wait);
     }
 
     fn ready(&self) {
@@ -117,7 +117,7 @@ fn listen(
             bell.ring();
         } else {
             reports
-                .send(Report::Pong { healthy: vitals::take_health() })
+                .send(Report::Pong { healthy: heartbeat::take_health() })
                 .map_err(control::io_error)?;
         }
     }

@@ -14,7 +14,7 @@ use keelfs_base::Timestamp;
 use keelfs_wire::wait::{Doorbell, Poller};
 use keelfs_wire::{ControlPage, Failpoint, Host, Notice, Service};
 
-use super::vitals;
+use super::heartbeat;
 use crate::control::Report;
 
 pub struct ProcessHost {
@@ -57,7 +57,7 @@ impl ProcessHost {
         let timeout = prepare();
         fence(SeqCst);
         if !ready() {
-            vitals::waiting(|| self.doorbells[self.service as usize].sleep(timeout));
+            heartbeat::waiting(|| self.doorbells[self.service as usize].sleep(timeout));
         }
         asleep.store(0, Relaxed);
     }
@@ -83,11 +83,11 @@ impl Host for ProcessHost {
         while !ready() {
             self.sleep_unless(ready, || None);
         }
-        vitals::step();
+        heartbeat::step();
     }
 
     fn kill_point(&self) {
-        vitals::step();
+        heartbeat::step();
     }
 
     fn die(&self, point: Failpoint) -> ! {

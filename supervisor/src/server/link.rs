@@ -9,16 +9,16 @@ use std::sync::Arc;
 
 use ipc_channel::ipc::{IpcOneShotServer, IpcReceiver, IpcSender};
 use keelfs_base::{Errno, Error, socket};
+use keelfs_sandbox::confine;
 use keelfs_wire::{Region, Ring, Shape, file};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::stat::{Mode, umask};
 
-use super::confine;
 use crate::control::{self, Attachment, Member, Order, Report, Role};
 
 /// The supervisor learns the cause of a death from the last report, not from this.
-pub const EXIT_CODE: i32 = 1;
+const EXIT_CODE: i32 = 1;
 
 /// The ends of the supervisor's channels.
 pub struct Link {
@@ -69,7 +69,7 @@ pub fn last_report(reports: &IpcSender<Report>, report: Report) -> ! {
     exit(EXIT_CODE)
 }
 
-pub fn meet_supervisor(member: Member, blocked: SigSet) -> io::Result<(Link, Role)> {
+pub fn connect_to_supervisor(member: Member, blocked: SigSet) -> io::Result<(Link, Role)> {
     // If the supervisor is dead already, the first message fails instead.
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     prctl::set_name(&CString::new(member.name())?)?;

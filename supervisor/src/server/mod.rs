@@ -3,59 +3,59 @@
 //! The main thread runs the server. A second thread listens to the supervisor, so that a ping
 //! is answered even while the server waits for the disk.
 
-mod confine;
 mod gateway;
+mod heartbeat;
 mod host;
 mod link;
-mod vitals;
 
 use std::io;
-use std::process::exit;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use keelfs_base::{Errno, Error};
+use keelfs_base::{Errno, Error, about};
 use keelfs_block_server::BlockServer;
 use keelfs_disk_driver::{DiskDriver, Faulty, Injection, Threads, UndoLog, Undoable};
 use keelfs_fs_server::FsServer;
 use keelfs_image::Disk;
+use keelfs_sandbox::confine::{self, Profile};
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Context, ControlPage, Ring, Server, Service, block, disk};
 use nix::sys::signal::SigSet;
 
 use crate::control::{self, Enforced, Member, Order, Report, Role};
+use heartbeat::Blocking;
 use host::ProcessHost;
-use link::{Descriptors, EXIT_CODE, Link, crash, meet_supervisor};
-use vitals::Patient;
+use link::{Descriptors, Link, connect_to_supervisor, crash};
 
 /// An order that the main thread must carry out between two requests.
-enum Errand {
+enum Command {
     Attach(ClientId, Ring),
     Detach(ClientId),
     Shutdown,
 }
 
-pub fn run(member: Member) -> ! {
+/// Returns only if there is no supervisor to tell what has gone wrong.
+pub fn run(member: Member) -> Error {
     let blocked = if member == Member::Gateway { gateway::endings() } else { SigSet::empty() };
-    let (link, role) = meet_supervisor(member, blocked).unwrap_or_else(|error| {
-        crate::streams::complain(format_args!("{member} has no supervisor: {error}"));
-        exit(EXIT_CODE)
-    });
+    let (link, role) = match connect_to_supervisor(member, blocked) {
+        Ok(connected) => connected,
+        Err(error) => return about(format_args!("{member} has no supervisor"), error),
+    };
     let reports = link.reports.clone();
     let for_panics = reports.clone();
     std::panic::set_hook(Box::new(move |panic| {
         crash(&for_panics, io::Error::other(panic.to_string().replace('\n', " ")))
     }));
-    let Err(fault) = match (member, role) {
+    let Err(error) = match (member, role) {
         (Member::Server(service), role) => serve(service, link, role).map_err(Error::from),
         (Member::Gateway, Role::Gateway { config, mount_point }) => {
             gateway::serve(link, config, mount_point)
         }
         (Member::Gateway, _) => Err(Errno::EPROTO.into()),
     };
-    crash(&reports, fault)
+    crash(&reports, error)
 }
 
 fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::Infallible> {
@@ -83,26 +83,26 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
             let mut workers = Threads::new(wrap(disk, undo, injection, control_page), cache);
             let bells = Arc::clone(&doorbells);
             workers.add(others, Arc::new(move || bells[service as usize].ring()));
-            let errands = confine()?;
-            main_loop(&host, DiskDriver::new(context, requests, workers), &errands, |_, _| {})
+            let commands = confine()?;
+            main_loop(&host, DiskDriver::new(context, requests, workers), &commands, |_, _| {})
         }
         Role::BlockServer => {
-            let errands = confine()?;
+            let commands = confine()?;
             let (requests, disk) = (given.ring(block::RING)?, given.ring(disk::RING)?);
             let server = BlockServer::start(context, cache, requests, disk);
-            main_loop(&host, server, &errands, |_, _| {})
+            main_loop(&host, server, &commands, |_, _| {})
         }
         Role::FsServer { options, clients } => {
-            let errands = confine()?;
+            let commands = confine()?;
             let (blocks, sessions) = (given.ring(block::RING)?, given.region()?);
             let clients = clients.into_iter().map(|client| given.client(client));
             let clients = clients.collect::<io::Result<_>>()?;
             let server = FsServer::start(context, cache, blocks, sessions, options, clients)
                 .unwrap_or_else(|error| host.last_report(Report::Refused(error)));
-            main_loop(&host, server, &errands, |server, errand| match errand {
-                Errand::Attach(id, ring) => server.attach(id, ring),
-                Errand::Detach(id) => server.detach(id),
-                Errand::Shutdown => host.last_report(Report::ShutDown(server.shutdown())),
+            main_loop(&host, server, &commands, |server, command| match command {
+                Command::Attach(id, ring) => server.attach(id, ring),
+                Command::Detach(id) => server.detach(id),
+                Command::Shutdown => host.last_report(Report::ShutDown(server.shutdown())),
             })
         }
         Role::Gateway { .. } => Err(Errno::EPROTO.into()),
@@ -119,29 +119,29 @@ fn wrap(
         disk = Box::new(Undoable { disk, log });
     }
     match injection {
-        None => Box::new(Patient(disk)),
+        None => Box::new(Blocking(disk)),
         // This one plays a bug in the driver, not a slow disk.
         Some(injection @ Injection::HangFlush(_)) => {
-            Box::new(Faulty { disk: Patient(disk), injection, control_page })
+            Box::new(Faulty { disk: Blocking(disk), injection, control_page })
         }
-        Some(injection) => Box::new(Patient(Faulty { disk, injection, control_page })),
+        Some(injection) => Box::new(Blocking(Faulty { disk, injection, control_page })),
     }
 }
 
 fn main_loop<S: Server>(
     host: &ProcessHost,
     mut server: S,
-    errands: &Receiver<Errand>,
-    mut run_errand: impl FnMut(&mut S, Errand),
+    commands: &Receiver<Command>,
+    mut run_command: impl FnMut(&mut S, Command),
 ) -> ! {
     host.report(Report::Ready);
     loop {
-        vitals::step();
-        if !errands.is_empty() {
-            errands.try_iter().for_each(|errand| run_errand(&mut server, errand));
+        heartbeat::step();
+        if !commands.is_empty() {
+            commands.try_iter().for_each(|command| run_command(&mut server, command));
         }
         if !server.poll() {
-            host.idle(|| server.has_work() || !errands.is_empty(), || server.prepare_to_sleep());
+            host.idle(|| server.has_work() || !commands.is_empty(), || server.prepare_to_sleep());
         }
     }
 }
@@ -152,14 +152,16 @@ fn confine_and_listen(
     link: Link,
     landlock: bool,
     doorbells: Arc<[Doorbell; 3]>,
-) -> io::Result<Receiver<Errand>> {
-    let (errands, queue) = unbounded();
+) -> io::Result<Receiver<Command>> {
+    let (commands, queue) = unbounded();
     let (confined, wait_until_confined) = bounded::<()>(0);
     std::thread::Builder::new().spawn(move || {
-        let seccomp = confine::filter_system_calls(service);
+        let profile =
+            if service == Service::DiskDriver { Profile::DiskDriver } else { Profile::Server };
+        let seccomp = confine::filter_system_calls(profile);
         let _ = link.reports.send(Report::Confined(Enforced { seccomp, landlock }));
         drop(confined);
-        let Err(error) = listen(&link, &errands, &doorbells[service as usize]);
+        let Err(error) = listen(&link, &commands, &doorbells[service as usize]);
         crash(&link.reports, error)
     })?;
     let _ = wait_until_confined.recv();
@@ -168,25 +170,25 @@ fn confine_and_listen(
 
 fn listen(
     link: &Link,
-    errands: &Sender<Errand>,
+    commands: &Sender<Command>,
     doorbell: &Doorbell,
 ) -> io::Result<std::convert::Infallible> {
     loop {
-        let errand = match control::receive(&link.orders)? {
+        let command = match control::receive(&link.orders)? {
             Order::Ping => {
-                let pong = Report::Pong { healthy: vitals::take_health() };
+                let pong = Report::Pong { healthy: heartbeat::take_health() };
                 link.reports.send(pong).map_err(control::io_error)?;
                 continue;
             }
             Order::Attach(client) => {
                 let (id, ring) = Descriptors::receive(&link.socket)?.client(client)?;
-                Errand::Attach(id, ring)
+                Command::Attach(id, ring)
             }
-            Order::Detach(id) => Errand::Detach(id),
-            Order::Shutdown => Errand::Shutdown,
+            Order::Detach(id) => Command::Detach(id),
+            Order::Shutdown => Command::Shutdown,
             Order::Boot { .. } => return Err(Errno::EPROTO.into()),
         };
-        let _ = errands.send(errand);
+        let _ = commands.send(command);
         doorbell.ring();
     }
 }

@@ -10,7 +10,7 @@ use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Counter, Failpoint, Ring, Service};
 
 use super::connection::{Answer, ConnectionId};
-use super::resources::{Client, lend};
+use super::resources::{Client, shared};
 use super::supervisor::{Phase, Supervisor};
 use crate::control::{Member, Order};
 use crate::limits::name_limit;
@@ -102,7 +102,10 @@ impl Supervisor {
             ));
         }
         let ring = self.add_client(client, None)?;
-        Ok((Reply::Attached, vec![lend(ring.region()), self.resources.doorbell(Service::FsServer)]))
+        Ok((
+            Reply::Attached,
+            vec![shared(ring.region()), self.resources.doorbell(Service::FsServer)],
+        ))
     }
 
     pub(super) fn add_client(

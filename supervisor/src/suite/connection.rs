@@ -10,11 +10,12 @@ use crossbeam_channel::{Sender, bounded};
 use keelfs_base::{Errno, Error, Result, about, socket};
 use keelfs_wire::admin::{Reply, Request};
 use keelfs_wire::file::{ClientId, MAX_CLIENTS};
+use slog::Logger;
 
 use super::Event;
 use crate::control::Descriptor;
 use crate::limits::name_limit;
-use crate::listener::say_goodbye;
+use crate::listener::send_last_reply;
 
 /// More than the clients, so that `status` and `stop` get through to a full house.
 const MAX_CONNECTIONS: usize = MAX_CLIENTS + 64;
@@ -42,23 +43,25 @@ pub(super) struct Connections {
     is_settled: bool,
     newcomers: Vec<Weak<UnixStream>>,
     events: Sender<Event>,
+    log: Logger,
 }
 
 impl Connections {
-    pub fn new(events: Sender<Event>) -> Self {
+    pub fn new(events: Sender<Event>, log: Logger) -> Self {
         Self {
             open: HashMap::new(),
             numbers: 1..u32::MAX,
             is_settled: true,
             newcomers: Vec::new(),
             events,
+            log,
         }
     }
 
     pub fn add(&mut self, socket: UnixStream, room: Result<()>) {
         let socket = Arc::new(socket);
         if let Err(error) = room.and_then(|()| self.start_thread(&socket)) {
-            say_goodbye(&socket, &Err(name_limit(error)));
+            send_last_reply(&socket, &Err(name_limit(error)));
         } else if !self.is_settled {
             self.newcomers.push(Arc::downgrade(&socket));
         }
@@ -84,9 +87,9 @@ impl Connections {
         let number = self.numbers.next().filter(|_| self.open.len() < MAX_CONNECTIONS);
         let full = || Error::new(Errno::EUSERS, "the services have too many connections");
         let id = ConnectionId(number.ok_or_else(full)?);
-        let (theirs, events) = (Arc::clone(socket), self.events.clone());
+        let (theirs, events, log) = (Arc::clone(socket), self.events.clone(), self.log.clone());
         let thread = std::thread::Builder::new().name("client".into()).spawn(move || {
-            while converse(id, &theirs, &events).is_some() {}
+            while converse(id, &theirs, &events, &log).is_some() {}
             let _ = events.send(Event::Disconnected(id));
         });
         thread.map_err(|error| about("cannot start a thread for a new client", error))?;
@@ -112,7 +115,7 @@ impl Connections {
     pub fn close(self, outcome: &Result<()>) {
         for Connection { socket, awaits_stop } in self.open.into_values() {
             if awaits_stop {
-                say_goodbye(&socket, &outcome.clone().map(|()| Reply::Done));
+                send_last_reply(&socket, &outcome.clone().map(|()| Reply::Done));
             }
             let _ = socket.shutdown(Shutdown::Both);
         }
@@ -120,7 +123,12 @@ impl Connections {
 }
 
 /// Serves one request. `None` ends the connection.
-fn converse(from: ConnectionId, client: &UnixStream, events: &Sender<Event>) -> Option<()> {
+fn converse(
+    from: ConnectionId,
+    client: &UnixStream,
+    events: &Sender<Event>,
+    log: &Logger,
+) -> Option<()> {
     let (request, _) = socket::receive::<Request>(client).ok()?;
     let restarts =
         matches!(request, Request::Kill(_) | Request::KillWithGateway(_) | Request::Crash { .. });
@@ -134,7 +142,7 @@ fn converse(from: ConnectionId, client: &UnixStream, events: &Sender<Event>) -> 
     };
     if restarts {
         // The report of the restart belongs before the shell's next prompt.
-        crate::log::flush();
+        let _ = log.flush();
     }
     let borrowed: Vec<_> = descriptors.iter().flat_map(Descriptor::pieces).collect();
     socket::send(client, &reply, &borrowed).ok()

@@ -45,7 +45,7 @@ pub(super) enum Cause {
 
 impl From<Error> for Cause {
     fn from(error: Error) -> Self {
-        match limits::is_shortage(error.errno()) {
+        match error.is_shortage() {
             true => Self::Starved(limits::name_limit(error)),
             false => Self::Crashed(error.to_string()),
         }

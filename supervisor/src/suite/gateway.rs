@@ -10,7 +10,7 @@ use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Ring, Ticket};
 
-use super::resources::lend;
+use super::resources::shared;
 use crate::control::{Descriptor, Role};
 
 /// A mount that has been made, and has agreed its configuration with the kernel.
@@ -19,7 +19,9 @@ pub struct Mounted {
     pub device: Arc<Device>,
     /// For a gateway that outlives the supervisor, to remove the mount.
     pub mount_point: Option<MountPoint>,
+    /// What was agreed with the kernel.
     pub config: MountConfig,
+    /// What a gateway leaves for its successor.
     pub state: RecoveryState,
 }
 
@@ -40,8 +42,8 @@ impl Mount {
     /// What a new gateway starts with, in the order that [`Role`] gives.
     pub fn share(&self, server_bell: Descriptor) -> (Role, Vec<Descriptor>) {
         let Mounted { device, mount_point, config, state } = &self.mounted;
-        let mut given = vec![Descriptor::Other(device.clone()), lend(state.region())];
-        given.extend(self.rings.iter().map(|ring| lend(ring.region())));
+        let mut given = vec![Descriptor::Other(device.clone()), shared(state.region())];
+        given.extend(self.rings.iter().map(|ring| shared(ring.region())));
         given.extend([server_bell, Descriptor::Other(self.bell.clone())]);
         (Role::Gateway { config: *config, mount_point: mount_point.clone() }, given)
     }

@@ -7,11 +7,11 @@ mod admin;
 mod connection;
 mod deaths;
 mod gateway;
-mod meeting;
 mod mounts;
 mod process;
 mod resources;
 mod slot;
+mod socket_directory;
 mod supervisor;
 
 use std::ops::Deref;
@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_base::{Errno, Error, Result, about};
+use keelfs_base::{Errno, Error, Result, about, temporary};
 use keelfs_disk_driver::Injection;
 use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_image::{Access, Image, Part};
@@ -37,25 +37,34 @@ use process::Launcher;
 use resources::Resources;
 use supervisor::Supervisor;
 
+/// What a suite is to serve, and how.
 #[derive(Clone)]
 pub struct Config {
     /// A path or an NBD URI.
     pub image: PathBuf,
+    /// Where in the image the volume is.
     pub part: Part,
+    /// A VM image may open the other files that it names.
     pub allow_backing: bool,
     /// The image, if its owner has it open already, and wants the same lock or connection used.
     pub opened: Option<Arc<Image>>,
+    /// The size of the buffer cache.
     pub cache_bytes: usize,
+    /// What each fs-server is told.
     pub options: Options,
     /// Nobody needs the image, so `crash` may be used on it, and loses unflushed writes.
     pub scratch: bool,
+    /// For tests: how the disk is to misbehave.
     pub injection: Option<Injection>,
+    /// Hears of restarts and warnings. It must not block, except in `flush`.
     pub log: slog::Logger,
+    /// The suite makes it when a client asks for a stop, and when it has ended.
     pub stop_request: StopRequest,
 }
 
 impl Config {
-    pub fn new(image: impl Into<PathBuf>) -> Self {
+    /// For reading and writing the only volume in `image`.
+    pub fn new(image: impl Into<PathBuf>, log: slog::Logger) -> Self {
         Self {
             image: image.into(),
             part: Part::Automatic,
@@ -65,11 +74,12 @@ impl Config {
             options: Options::default(),
             scratch: false,
             injection: None,
-            log: crate::log::stderr(),
+            log,
             stop_request: StopRequest::default(),
         }
     }
 
+    /// Opens and locks the image, as a start does unless it is [`Self::opened`].
     pub fn open_image(&self) -> Result<Image> {
         let Self { allow_backing, options: Options { read_only, .. }, .. } = *self;
         let access = Access { read_only, allow_backing, as_raw: false };
@@ -78,12 +88,6 @@ impl Config {
         image.report_to(move |news| slog::info!(log, "{news}"));
         Ok(image)
     }
-
-    /// Makes SIGINT, SIGTERM and SIGHUP ask the suite to stop. See [`crate::signals`].
-    pub fn stop_on_signals(&self) -> Result<()> {
-        let request = self.stop_request.clone();
-        crate::signals::on_stop(move || request.make())
-    }
 }
 
 /// Tells the owner of a suite that it should stop it. It can be made before the suite starts.
@@ -91,14 +95,17 @@ impl Config {
 pub struct StopRequest(Arc<OnceLock<()>>);
 
 impl StopRequest {
+    /// Making it again changes nothing.
     pub fn make(&self) {
         let _ = self.0.set(());
     }
 
+    /// Whether it has been made, through any clone.
     pub fn is_made(&self) -> bool {
         self.0.get().is_some()
     }
 
+    /// Returns once it has been made.
     pub fn wait(&self) {
         self.0.wait();
     }
@@ -146,6 +153,7 @@ impl Handle {
         Ok(theirs)
     }
 
+    /// Makes the suite's [`StopRequest`].
     pub fn ask_to_stop(&self) {
         self.stop_request.make();
     }
@@ -187,18 +195,18 @@ impl Handle {
     }
 }
 
-/// Dropping it shuts it down.
+/// A running suite, with the methods of its [`Handle`]. Dropping it shuts it down.
 pub struct Suite(Handle);
 
 impl Suite {
     /// Opens the image and starts the servers. Returns once they are serving.
     pub fn start(mut config: Config) -> Result<Self> {
         limits::raise_descriptor_limit();
-        let launcher = Launcher::new().map_err(|fault| about("cannot start the servers", fault))?;
+        let launcher = Launcher::new().map_err(|error| about("cannot start the servers", error))?;
         let resources = Resources::create(&mut config)?;
         limits::check_memory().map_err(|error| about("cannot start the servers", error))?;
         let (events, queue) = unbounded();
-        let stop_request = config.stop_request.clone();
+        let (stop_request, log) = (config.stop_request.clone(), config.log.clone());
         let handle = Handle { events, stop_request, ending: Arc::default() };
         let (ready, wait_until_ready) = bounded(1);
         let supervisor = Supervisor::new(config, resources, launcher, handle.events.clone(), ready);
@@ -215,13 +223,16 @@ impl Suite {
                 ended.ask_to_stop();
             })
             .map_err(|error| about("cannot start a thread", error))?;
+        // This thread would only be waiting.
+        temporary::clear_abandoned();
         if wait_until_ready.recv().is_err() {
             handle.ending.wait().clone()?;
         }
-        crate::log::flush();
+        let _ = log.flush();
         Ok(Self(handle))
     }
 
+    /// For another thread.
     pub fn handle(&self) -> Handle {
         self.0.clone()
     }
@@ -250,6 +261,7 @@ impl Drop for Suite {
     }
 }
 
+/// The error for a request that a suite can no longer answer.
 pub fn stopped() -> Error {
     Error::new(Errno::ENOTCONN, "the keelfs services have stopped")
 }

@@ -13,14 +13,14 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use ipc_channel::ipc::{self, IpcSender};
 use keelfs_base::{Errno, Error, Result, socket};
+use keelfs_sandbox::{Child, Program};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 
 use super::Event;
-use super::meeting::{Meeting, Venue};
+use super::socket_directory::{EndpointFolder, SocketDirectory};
 use crate::control::{self, Descriptor, Member, Order, Role, SERVER_FLAG};
-use crate::program::{Child, Program};
 
 /// What a process takes to end after it has hung up, unless it is stuck.
 const EXIT_TIME: Duration = Duration::from_millis(5);
@@ -30,14 +30,14 @@ type Delivery = (Order, Vec<Descriptor>);
 /// What it takes to start a server.
 pub(super) struct Launcher {
     program: Program,
-    /// A meeting's path leads through it, so each keeps it open.
-    venue: Arc<Venue>,
+    /// An endpoint folder's path leads through it, so each keeps it open.
+    directory: Arc<SocketDirectory>,
 }
 
 impl Launcher {
     pub fn new() -> Result<Self> {
         control::prepare()?;
-        Ok(Self { program: Program::locate()?, venue: Arc::new(Venue::find()?) })
+        Ok(Self { program: Program::locate()?, directory: Arc::new(SocketDirectory::find()?) })
     }
 
     /// The kernel kills the server when the calling thread ends.
@@ -48,20 +48,23 @@ impl Launcher {
         descriptors: Vec<Descriptor>,
         events: Sender<Event>,
     ) -> Result<Process> {
-        let mut meeting = self.meeting()?;
+        let mut folder = self.endpoint_folder()?;
         let (socket, theirs) = UnixStream::pair()?;
         let (reports, incoming) = ipc::channel()?;
-        let (arguments, venue) = ([SERVER_FLAG, member.name()], Arc::clone(&self.venue));
-        let child =
-            self.program.spawn(&arguments, [theirs.as_fd(), venue.as_fd()], &meeting.theirs)?;
+        let (arguments, directory) = ([SERVER_FLAG, member.name()], Arc::clone(&self.directory));
+        let child = self.program.spawn(
+            &arguments,
+            [theirs.as_fd(), directory.as_fd()],
+            Some(&folder.theirs),
+        )?;
         let pid = child.pid();
         let (orders, queue) = unbounded();
         let _ = orders.send((Order::Boot { role, reports }, descriptors));
         let watcher = thread::Builder::new().name("watcher".into()).spawn(move || {
-            let mut outcome = connect(socket, &mut meeting, queue);
+            let mut outcome = connect(socket, &mut folder, queue);
             let is_connected = outcome.is_ok();
             // A server that may still be making its endpoint must die before the folder goes.
-            let meeting = Some((meeting, venue)).filter(|_| !is_connected);
+            let folder = Some((folder, directory)).filter(|_| !is_connected);
             while outcome.is_ok() {
                 outcome = control::receive(&incoming)
                     .map(|report| drop(events.send(Event::Report(member, report))));
@@ -69,7 +72,7 @@ impl Launcher {
             // The number is still this process's: it is reaped only after the event.
             let _ = kill(pid, Signal::SIGKILL);
             await_death(pid, member == Member::Gateway && is_connected);
-            drop((meeting, incoming));
+            drop((folder, incoming));
             let trouble = outcome.err().filter(|error| !is_hang_up(error)).map(Error::from);
             let _ = events.send(Event::Exited { member, trouble });
         });
@@ -83,10 +86,10 @@ impl Launcher {
     }
 
     /// The place may have been removed, or have filled up.
-    fn meeting(&mut self) -> Result<Meeting> {
-        self.venue.meeting().or_else(|_| {
-            self.venue = Arc::new(Venue::find()?);
-            Ok(self.venue.meeting()?)
+    fn endpoint_folder(&mut self) -> Result<EndpointFolder> {
+        self.directory.endpoint_folder().or_else(|_| {
+            self.directory = Arc::new(SocketDirectory::find()?);
+            Ok(self.directory.endpoint_folder()?)
         })
     }
 }
@@ -134,13 +137,17 @@ fn await_death(pid: Pid, may_linger: bool) {
 }
 
 /// Connects to the server's endpoint, and starts the thread that delivers its orders.
-fn connect(socket: UnixStream, meeting: &mut Meeting, queue: Receiver<Delivery>) -> io::Result<()> {
+fn connect(
+    socket: UnixStream,
+    folder: &mut EndpointFolder,
+    queue: Receiver<Delivery>,
+) -> io::Result<()> {
     let (name, _) = socket::receive::<Result<String>>(&socket)?;
     let name = name.map_err(|error| match error.cause() {
         Some(_) => io::Error::other(error),
         None => error.errno().into(),
     })?;
-    let orders = IpcSender::<Order>::connect(meeting.find(name.as_ref())?.display().to_string())?;
+    let orders = IpcSender::<Order>::connect(folder.find(name.as_ref())?.display().to_string())?;
     // If a delivery fails, the channel closes, and a server that is still alive exits.
     thread::Builder::new().name("orders".into()).spawn(move || {
         queue.iter().try_for_each(|(order, descriptors)| {

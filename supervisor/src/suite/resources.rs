@@ -25,7 +25,7 @@ impl Client {
         let bell = self.bell.clone().map(|bell| Descriptor::Other(bell));
         (
             Attachment { client, has_bell: bell.is_some() },
-            [lend(self.ring.region())].into_iter().chain(bell).collect(),
+            [shared(self.ring.region())].into_iter().chain(bell).collect(),
         )
     }
 }
@@ -65,23 +65,23 @@ impl Resources {
     /// What a new process of the service starts with, in the order that [`Role`] gives.
     pub fn share(&self, service: Service, config: &Config) -> io::Result<(Role, Vec<Descriptor>)> {
         let Memory { cache, disk_ring, block_ring, sessions } = &self.memory;
-        let mut given = vec![lend(self.control_page.region())];
+        let mut given = vec![shared(self.control_page.region())];
         given.extend(Service::ALL.map(|service| self.doorbell(service)));
-        given.push(lend(cache));
+        given.push(shared(cache));
         let role = match service {
             Service::DiskDriver => {
                 let (grant, image) = self.image.grant()?;
-                given.push(lend(disk_ring.region()));
+                given.push(shared(disk_ring.region()));
                 given.extend(image.into_iter().map(|it| Descriptor::Other(Arc::new(it))));
-                given.extend(self.undo.as_ref().map(|undo| lend(undo.region())));
+                given.extend(self.undo.as_ref().map(|undo| shared(undo.region())));
                 Role::DiskDriver { grant, injection: config.injection }
             }
             Service::BlockServer => {
-                given.extend([block_ring.region(), disk_ring.region()].map(lend));
+                given.extend([block_ring.region(), disk_ring.region()].map(shared));
                 Role::BlockServer
             }
             Service::FsServer => {
-                given.extend([block_ring.region(), sessions].map(lend));
+                given.extend([block_ring.region(), sessions].map(shared));
                 let (clients, theirs): (_, Vec<_>) =
                     self.clients.iter().map(|(id, client)| client.share(*id)).unzip();
                 given.extend(theirs.concat());
@@ -114,6 +114,6 @@ impl Resources {
     }
 }
 
-pub(super) fn lend(region: &Region) -> Descriptor {
+pub(super) fn shared(region: &Region) -> Descriptor {
     Descriptor::Memory(region.clone())
 }

@@ -1,8 +1,9 @@
-//! One service across all its processes: who runs it now, and whether it still has a pulse.
+//! One service across all its processes: who runs it now, and whether it still answers its heartbeats.
 
 use std::time::{Duration, Instant};
 
 use keelfs_base::Error;
+use keelfs_sandbox::Child;
 use keelfs_wire::Service;
 use keelfs_wire::admin::ServiceStatus;
 use keelfs_wire::control_page::RequestKey;
@@ -10,7 +11,6 @@ use keelfs_wire::control_page::RequestKey;
 use super::deaths::{Cause, Death, Record};
 use super::process::Process;
 use crate::control::{Enforced, Order};
-use crate::program::Child;
 
 /// Seldom enough that an idle suite costs next to nothing.
 pub(super) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);

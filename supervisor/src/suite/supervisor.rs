@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use keelfs_base::{Errno, Error, Printable, Result, about, printable};
+use keelfs_sandbox::Child;
 use keelfs_wire::admin::{Reply, Status};
 use keelfs_wire::{Notice, Service};
 use slog::{info, warn};
@@ -16,12 +17,11 @@ use super::resources::Resources;
 use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
 use super::{Config, Event, connection::Answer};
 use crate::control::{Descriptor, Member, Order, Report};
-use crate::limits::{self, Spares};
+use crate::limits::{self, ReservedDescriptors};
 use crate::listener::Listener;
-use crate::program::Child;
 
-/// A start takes seven at its peak. The dead server's three may not be closed by then.
-const START_DESCRIPTORS: usize = 8;
+/// A start takes eight at its peak. The dead server's three may not be closed by then.
+const START_DESCRIPTORS: usize = 9;
 /// How long the end of a suite waits for the last thread of a dead gateway.
 const LINGER_TIME: Duration = Duration::from_millis(200);
 
@@ -59,7 +59,7 @@ pub(super) struct Supervisor {
     pub awaiting_service: Vec<Sender<Answer>>,
     launcher: Launcher,
     /// Held while every server runs, and given up for a start.
-    spares: Spares,
+    reserved: ReservedDescriptors,
     events: Sender<Event>,
     /// Told when the suite serves for the first time.
     starter: Option<Sender<()>>,
@@ -74,6 +74,7 @@ impl Supervisor {
         events: Sender<Event>,
         starter: Sender<()>,
     ) -> Self {
+        let connections = Connections::new(events.clone(), config.log.clone());
         Self {
             config,
             resources,
@@ -83,10 +84,10 @@ impl Supervisor {
             lingering: Vec::new(),
             phase: Phase::Serving,
             stopping: false,
-            connections: Connections::new(events.clone()),
+            connections,
             awaiting_service: Vec::new(),
             launcher,
-            spares: Spares::default(),
+            reserved: ReservedDescriptors::default(),
             events,
             starter: Some(starter),
             listener: None,
@@ -125,7 +126,7 @@ impl Supervisor {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Report(member, report) => self.hear(member, report),
-            Event::Exited { member, trouble } => self.bury(member, trouble),
+            Event::Exited { member, trouble } => self.reap(member, trouble),
             Event::Listening(listener) => self.listener = Some(listener),
             // With one left over, the next to come can be accepted and told why it is refused.
             Event::Connected(socket) => self.connections.add(socket, self.check_room(1)),
@@ -159,7 +160,7 @@ impl Supervisor {
     }
 
     fn start(&mut self, member: Member) {
-        self.spares.release();
+        self.reserved.release();
         let (shared, is_to_end) = match (member, &self.mount) {
             (Member::Server(service), _) => {
                 let shared = self.resources.share(service, &self.config).map_err(Error::from);
@@ -189,8 +190,9 @@ impl Supervisor {
 
     /// Fails unless a restart would still have what it needs, with `descriptors` more in use.
     pub fn check_room(&self, descriptors: usize) -> Result<()> {
-        let missing = START_DESCRIPTORS - self.spares.count();
-        let room = Spares::check(descriptors + missing).and_then(|()| limits::check_memory());
+        let missing = START_DESCRIPTORS - self.reserved.count();
+        let room =
+            ReservedDescriptors::check(descriptors + missing).and_then(|()| limits::check_memory());
         room.map_err(|error| about("the services have no room for another client", error))
     }
 
@@ -250,7 +252,7 @@ impl Supervisor {
     pub fn announce_if_serving(&mut self) {
         let members = Service::ALL.len() + usize::from(self.mount.is_some());
         if self.phase == Phase::Serving && self.slots[..members].iter().all(Slot::is_serving) {
-            let _ = self.spares.fill(START_DESCRIPTORS);
+            let _ = self.reserved.fill(START_DESCRIPTORS);
             self.connections.settle();
             if let Some(starter) = self.starter.take() {
                 let _ = starter.send(());
@@ -264,7 +266,7 @@ impl Supervisor {
         }
     }
 
-    fn bury(&mut self, member: Member, trouble: Option<Error>) {
+    fn reap(&mut self, member: Member, trouble: Option<Error>) {
         let Some(dead) = self.slots[member.index()].current.take() else { return };
         self.reap_lingering();
         let request = match member {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use keelfs_base::{Errno, Error, Result, about};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 
-use keelfs_supervisor::streams::complain;
+use crate::process::streams::complain;
 
 /// The host's own, since a user namespace can make none. No disk is among them.
 const DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
@@ -22,12 +22,12 @@ const LINKS: [(&str, &str); 5] = [
 
 /// The two directories. Dropping it unmounts them, and removes those that the image did not have.
 #[derive(Default)]
-pub(super) struct Furnishing {
+pub(super) struct SystemMounts {
     pub proc: Option<PathBuf>,
     used: Vec<(PathBuf, bool)>,
 }
 
-impl Furnishing {
+impl SystemMounts {
     pub fn prepare(root: &Path) -> Result<Self> {
         let mut this = Self::default();
         this.proc = this.directory(root, "proc");
@@ -53,7 +53,7 @@ impl Furnishing {
     }
 }
 
-impl Drop for Furnishing {
+impl Drop for SystemMounts {
     fn drop(&mut self) {
         for (path, is_made) in &self.used {
             while umount2(path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {}

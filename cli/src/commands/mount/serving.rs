@@ -8,16 +8,15 @@ use keelfs_base::{Errno, Result, VolumeStat, about};
 use keelfs_client::Connected;
 use keelfs_fuse_gateway::mounting::MountPoint;
 use keelfs_fuse_gateway::{AccessTimes, Device, MountConfig, RecoveryState};
+use keelfs_supervisor::{Mounted, Suite};
 use keelfs_wire::file::{Reply, Request};
-
-use keelfs_supervisor::suite::{Mounted, Suite};
 
 /// For how many milliseconds the requests of a mount without a gateway are refused, so that a
 /// thread of the last one can leave the kernel.
 const REFUSALS: u32 = 50;
 
 pub(crate) fn describe_volume(suite: &Suite) -> Result<VolumeStat> {
-    let session = crate::served::connect(suite, &libfs::SessionOptions::new())?;
+    let session = crate::services::connect(suite, &libfs::SessionOptions::new())?;
     match session.connection().further_channel()?.call(Request::StatVolume)? {
         Reply::Volume(volume) => Ok(volume),
         _ => Err(Errno::EPROTO.into()),

@@ -28,10 +28,10 @@ pub fn take_health() -> bool {
     WAITING.load(Relaxed) | STEPPED.swap(false, Relaxed)
 }
 
-/// A disk that may take as long as it likes.
-pub struct Patient<D>(pub D);
+/// A disk whose every call counts as waiting, however long it blocks.
+pub struct Blocking<D>(pub D);
 
-impl<D: Disk> Disk for Patient<D> {
+impl<D: Disk> Disk for Blocking<D> {
     fn size(&self) -> u64 {
         self.0.size()
     }

@@ -11,18 +11,19 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
+use keelfs_base::temporary::{self, Folder, Prefer};
 use keelfs_base::{Errno, Error, Result, about, socket};
 use keelfs_fuse_gateway::MountConfig;
+use keelfs_supervisor::{Suite, check_socket};
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 
 use super::messages::{Order, Plan, Report};
-use super::{ids, init, keeper};
+use super::{ids, init, shim};
 use crate::args::ImageOptions;
-use crate::mount::serving::{Ended, Mount, describe_volume};
-use keelfs_supervisor::suite::Suite;
-use keelfs_supervisor::{listener, signals, temporary};
+use crate::commands::mount::serving::{Ended, Mount, describe_volume};
+use crate::process::signals;
 
 /// How long the program has after SIGTERM or SIGHUP, before it is killed.
 const GRACE: Duration = Duration::from_secs(5);
@@ -57,23 +58,19 @@ enum Event {
     /// One that the program has not had from the terminal itself.
     Signal(Signal),
     Report(Result<Report>),
-    /// The keeper and all below it have gone.
+    /// The shim and all below it have gone.
     HungUp,
     AskedToStop,
 }
 
 #[allow(unsafe_code)]
 pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
-    args.socket.as_deref().map_or(Ok(()), listener::check)?;
+    args.socket.as_deref().map_or(Ok(()), check_socket)?;
     let (ours, theirs) = UnixStream::pair()?;
-    let places = [std::env::temp_dir(), "/tmp".into(), "/dev/shm".into()];
+    let folder = temporary::first_usable(Prefer::Tmpdir, |it| Folder::new_in(&it.canonicalize()?))?;
     let plan = Plan {
         image: args.image.clone(),
-        // It is only ever removed as an empty folder, for the image may still be mounted on it.
-        folder: temporary::first_usable(places, |place| {
-            temporary::folder_in(&place.canonicalize()?)
-        })?
-        .keep(),
+        folder: folder.path().to_owned(),
         command: std::mem::take(&mut args.command),
         changes_root: args.chroot,
         takes_terminal: io::stdout().is_terminal() && has_terminal(),
@@ -82,18 +79,17 @@ pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
     let outcome = match unsafe { nix::unistd::fork() } {
         Ok(ForkResult::Child) => {
             drop(ours);
-            std::process::exit(keeper::run(&plan, &theirs).into())
+            std::process::exit(shim::run(&plan, &theirs).into())
         }
         Ok(ForkResult::Parent { child }) => {
             drop(theirs);
-            let mut inside = Inside { socket: ours, keeper: Some(child) };
+            let mut inside = Inside { socket: ours, shim: Some(child) };
             let outcome = supervise(&args, &plan, &mut inside);
             inside.end();
             outcome
         }
         Err(errno) => Err(about("cannot start a process", errno)),
     };
-    let _ = std::fs::remove_dir(&plan.folder);
     outcome.map(ExitCode::from)
 }
 
@@ -104,7 +100,7 @@ fn has_terminal() -> bool {
 /// The processes in the namespaces.
 struct Inside {
     socket: UnixStream,
-    keeper: Option<Pid>,
+    shim: Option<Pid>,
 }
 
 impl Inside {
@@ -127,16 +123,14 @@ impl Inside {
     /// Ends them, if they have not ended, and returns the program's status.
     fn end(&mut self) -> u8 {
         let _ = self.socket.shutdown(Shutdown::Write);
-        let status = self.keeper.take().and_then(|keeper| waitpid(keeper, None).ok());
+        let status = self.shim.take().and_then(|shim| waitpid(shim, None).ok());
         status.and_then(init::status_of).unwrap_or(1)
     }
 }
 
 fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
-    if let (Report::Unshared { needs_ids: true }, Some(keeper)) =
-        (inside.report()?.0, inside.keeper)
-    {
-        ids::map(keeper)?;
+    if let (Report::Unshared { needs_ids: true }, Some(shim)) = (inside.report()?.0, inside.shim) {
+        ids::map(shim)?;
     }
     let (events, queue) = unbounded();
     let for_signals = events.clone();

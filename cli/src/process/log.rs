@@ -8,10 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_channel::{Sender, TrySendError, bounded};
-use slog::{Drain, Level, Logger, Never, OwnedKVList, Record};
+use slog::{Drain, FlushError, Level, Logger, Never, OwnedKVList, Record};
 
-use crate::streams::complain;
-use crate::streams::stderr_has_room;
+use super::streams::{complain, stderr_has_room};
 
 /// Lines beyond this many unwritten ones are counted and dropped.
 const QUEUE_LINES: usize = 1024;
@@ -61,6 +60,11 @@ impl Drain for Lines {
             }
             Err(_) => drop(DROPPED_LINES.fetch_add(1, Relaxed)),
         }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<(), FlushError> {
+        flush();
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The process that makes the namespaces and the mount, and takes down what it has set up.
+//! The shim: the process that makes the namespaces and the mount, and takes down what it has set up.
 
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -14,13 +14,13 @@ use nix::unistd::{ForkResult, fork};
 
 use super::init;
 use super::messages::{Order, Plan, Report};
-use super::root::Furnishing;
+use super::root::SystemMounts;
 
 /// Returns the program's status. An error goes to the supervisor, unless that has hung up.
 pub(super) fn run(plan: &Plan, supervisor: &UnixStream) -> u8 {
     // What the terminal or a service manager sends is for the supervisor and the program.
     let _ = SigSet::all().thread_block();
-    let status = keep(plan, supervisor).unwrap_or_else(|error| {
+    let status = set_up_and_wait(plan, supervisor).unwrap_or_else(|error| {
         let _ = socket::send(supervisor, &Result::<Report>::Err(error), &[]);
         1
     });
@@ -30,7 +30,7 @@ pub(super) fn run(plan: &Plan, supervisor: &UnixStream) -> u8 {
 }
 
 #[allow(unsafe_code)]
-fn keep(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
+fn set_up_and_wait(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
     let report =
         |report: Report, descriptors| socket::send(supervisor, &Result::Ok(report), descriptors);
     // Real root has every owner, and can make devices, only if it stays what it is.
@@ -53,8 +53,8 @@ fn keep(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
     drop(device);
 
     let (Order::Run, _) = socket::receive(supervisor)? else { return Err(Errno::EPROTO.into()) };
-    let furnishing = plan.changes_root.then(|| Furnishing::prepare(&plan.folder)).transpose()?;
-    let proc = furnishing.as_ref().map_or(Some(Path::new("/proc")), |it| it.proc.as_deref());
+    let mounts = plan.changes_root.then(|| SystemMounts::prepare(&plan.folder)).transpose()?;
+    let proc = mounts.as_ref().map_or(Some(Path::new("/proc")), |it| it.proc.as_deref());
     // SAFETY: the process has one thread.
     match unsafe { fork() }.map_err(|errno| about("cannot start a process", errno))? {
         ForkResult::Child => std::process::exit(init::run(plan, proc, supervisor).into()),

@@ -1,6 +1,6 @@
-//! What signals do to the supervisor.
+//! What signals do to the `keelfs` program.
 //!
-//! Call [`catch`], [`on_stop`] or [`relay`] once, before any other thread is started: threads inherit
+//! Call [`catch`], [`request_on_stop`] or [`relay`] once, before any other thread is started: threads inherit
 //! the mask that keeps SIGTERM and SIGHUP for the one thread that waits for them.
 
 use std::sync::Arc;
@@ -9,22 +9,17 @@ use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result, about};
 use keelfs_image::{Hurry, hurry};
+use keelfs_supervisor::StopRequest;
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use crate::streams::complain;
+use super::streams::{self, complain};
 
 /// How long services that are another process's get to answer after a signal to stop.
 const FOREIGN_GRACE: Duration = Duration::from_secs(3);
 
-static HAS_COME: AtomicBool = AtomicBool::new(false);
 static IS_INTERACTIVE: AtomicBool = AtomicBool::new(false);
 static IS_ONLY_A_CLIENT: AtomicBool = AtomicBool::new(false);
-
-/// Whether a signal has asked this process to end.
-pub fn has_come() -> bool {
-    HAS_COME.load(Relaxed)
-}
 
 /// From now on, SIGINT ends only the command that is running.
 pub fn become_interactive() {
@@ -38,7 +33,9 @@ pub fn become_a_client() {
 }
 
 fn receive(is_final: bool, handle: &dyn Fn()) {
-    HAS_COME.fetch_or(is_final, Relaxed);
+    if is_final {
+        streams::stop_waiting();
+    }
     hurry(if is_final { Hurry::ForGood } else { Hurry::ThisOnce });
     handle();
     if is_final && IS_ONLY_A_CLIENT.load(Relaxed) {
@@ -58,11 +55,10 @@ pub fn prepare() {
     set_ignored(Signal::SIGXFSZ, true);
 }
 
-/// Calls `stop` for each SIGINT, SIGTERM and SIGHUP.
-pub fn on_stop(stop: impl Fn() + Send + Sync + 'static) -> Result<()> {
-    let stop = Arc::new(stop);
-    let same = Arc::clone(&stop);
-    catch(move || stop(), move || same())
+/// Makes `request` for SIGINT, SIGTERM and SIGHUP.
+pub fn request_on_stop(request: &StopRequest) -> Result<()> {
+    let (interrupted, terminated) = (request.clone(), request.clone());
+    catch(move || interrupted.make(), move || terminated.make())
 }
 
 /// Calls `interrupt` for each SIGINT, and `terminate` for each SIGTERM and SIGHUP.

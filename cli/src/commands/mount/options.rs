@@ -1,12 +1,12 @@
 //! `-o`. As for mount(8), a later option overrides an earlier one.
 
 use clap::ValueEnum;
+use keelfs_base::printable;
 use keelfs_fuse_gateway::{AccessTimes, MountConfig, mounting};
 use nix::mount::MsFlags;
 
 use super::args::{MountArgs, Owner};
 use crate::args::{parse_cache_size, parse_size};
-use keelfs_base::printable;
 
 /// The word that sets each, and the one that clears it.
 const FLAGS: [(MsFlags, &str, &str); 7] = [

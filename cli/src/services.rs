@@ -10,9 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keelfs_client::{Connect, Connected, SocketTransport, Transport};
 use keelfs_image::Part;
+use keelfs_supervisor::{Config, Handle, Suite};
 use libfs::{Session, SessionOptions};
-
-use keelfs_supervisor::suite::{Config, Handle, Suite};
 
 static IS_KEELFS: AtomicBool = AtomicBool::new(false);
 
@@ -21,7 +20,7 @@ pub fn declare_program() {
     IS_KEELFS.store(true, Relaxed);
 }
 
-/// Whether [`Served::start`] can use an image that this process has opened and locked.
+/// Whether [`Services::start`] can use an image that this process has opened and locked.
 pub fn can_share_image() -> bool {
     IS_KEELFS.load(Relaxed)
 }
@@ -34,12 +33,12 @@ pub fn connect(suite: &Handle, options: &SessionOptions) -> io::Result<Session> 
     options.connect(attach)
 }
 
-pub struct Served {
+pub struct Services {
     pub session: Session,
     suite: Option<Suite>,
 }
 
-impl Served {
+impl Services {
     pub fn start(config: Config, program: Option<&Path>) -> io::Result<Self> {
         if IS_KEELFS.load(Relaxed) {
             let suite = Suite::start(config)?;
@@ -75,7 +74,7 @@ impl Served {
     pub fn stop(self) -> io::Result<()> {
         let Some(suite) = self.suite else { return self.session.close() };
         let stopped = suite.stop();
-        keelfs_supervisor::log::flush();
+        crate::process::log::flush();
         stopped.map(drop).map_err(io::Error::from)
     }
 }

@@ -10,20 +10,20 @@ use clap::error::ErrorKind;
 use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fuse_gateway::{Device, mounting};
 use keelfs_image::Image;
+use keelfs_sandbox::Program;
+use keelfs_supervisor::Suite;
+use keelfs_supervisor::check_socket;
+use keelfs_supervisor::name_limit;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::mount::MsFlags;
 
 use super::args::MountArgs;
 use super::background::{self, Forked, Starter};
-use super::farewell::Farewell;
 use super::options::{self, Settings};
+use super::outcome::OutcomeListener;
 use super::serving::{Ended, Mount, describe_volume};
-use crate::args::CommandLine;
-use keelfs_supervisor::limits::name_limit;
-use keelfs_supervisor::listener;
-use keelfs_supervisor::program::Program;
-use keelfs_supervisor::streams::complain;
-use keelfs_supervisor::suite::Suite;
+use crate::commands::CommandLine;
+use crate::process::streams::complain;
 
 const FUSE_DEVICE: u64 = nix::sys::stat::makedev(10, 229);
 
@@ -37,9 +37,9 @@ pub(crate) fn mount(mut args: MountArgs) -> Result<ExitCode> {
     let settings = options::apply(&mut args).unwrap_or_else(|usage| {
         CommandLine::command().error(ErrorKind::InvalidValue, usage).exit()
     });
-    let target = find_target(&args).map_err(|fault| about(printable(&args.directory), fault))?;
+    let target = find_target(&args).map_err(|error| about(printable(&args.directory), error))?;
     if let Some(socket) = &args.socket {
-        listener::check(socket)?;
+        check_socket(socket)?;
     }
     match args.background.then(background::fork).transpose()? {
         Some(Forked::Parent(status)) => Ok(status),
@@ -56,7 +56,7 @@ fn serve(
 ) -> Result<ExitCode> {
     let Settings { mut kernel, config: mount_config } = settings;
     let config = args.options.config(&args.image)?;
-    config.stop_on_signals()?;
+    crate::process::signals::request_on_stop(&config.stop_request)?;
     let suite = Suite::start(config)?;
     let volume = describe_volume(&suite)?;
     kernel.flags.set(MsFlags::MS_RDONLY, volume.read_only.is_some());
@@ -71,8 +71,8 @@ fn serve(
         }
     };
     let is_plain = mount_point.is_some() && args.owner.is_none() && !mount_config.maker_owns;
-    let farewell =
-        mount_point.as_ref().and_then(|mount_point| Farewell::offer(mount_point.identity));
+    let listener =
+        mount_point.as_ref().and_then(|mount_point| OutcomeListener::bind(mount_point.identity));
     let mount = Mount::new(device, mount_point);
     let start = || {
         mount.serve(&suite, &volume, mount_config, !args.without_resend)?;
@@ -90,7 +90,7 @@ fn serve(
         suite.wait_until_asked_to_stop();
     }
     let Ended { served, removed, has_lost_pages } = mount.end(&suite);
-    let waiting = farewell.map(Farewell::begin);
+    let waiters = listener.map(OutcomeListener::begin);
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {
         // Their writer may never have heard of it.
@@ -112,7 +112,7 @@ fn serve(
         outcome.clone().unwrap_or_else(complain);
     }
     let outcome = stopped.and(outcome);
-    waiting.into_iter().for_each(|waiting| waiting.tell(&outcome));
+    waiters.into_iter().for_each(|waiters| waiters.tell(&outcome));
     outcome.map(|()| ExitCode::SUCCESS)
 }
 

@@ -3,14 +3,15 @@
 use std::fmt::Display;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keelfs_base::{Errno, Result, about};
 use nix::poll::{PollFd, PollFlags, poll};
 
-use crate::signals;
-
 /// How soon a wait for a full stream notices a signal.
 const SLICE_MILLISECONDS: u16 = 500;
+
+static IS_STOPPING: AtomicBool = AtomicBool::new(false);
 
 /// Before `main`, Rust puts a working /dev/null in place of a closed stream, so that output
 /// would be lost without a word. This runs earlier.
@@ -45,6 +46,11 @@ pub fn complain(message: impl Display) {
     let _ = write_all(io::stderr().as_fd(), format!("keelfs: {message}\n").as_bytes());
 }
 
+/// From now on, a stream that stays full is an error.
+pub(super) fn stop_waiting() {
+    IS_STOPPING.store(true, Relaxed);
+}
+
 /// Waits for a reader, unless keelfs has been told to stop. Unlike std, it reports `EBADF`.
 pub fn write_all(stream: BorrowedFd<'_>, bytes: &[u8]) -> io::Result<()> {
     // A pipe that is ready takes this much without blocking.
@@ -52,7 +58,7 @@ pub fn write_all(stream: BorrowedFd<'_>, bytes: &[u8]) -> io::Result<()> {
         while !piece.is_empty() {
             let outcome =
                 match poll(&mut [PollFd::new(stream, PollFlags::POLLOUT)], SLICE_MILLISECONDS) {
-                    Ok(0) if signals::has_come() => return Err(Errno::EINTR.into()),
+                    Ok(0) if IS_STOPPING.load(Relaxed) => return Err(Errno::EINTR.into()),
                     Ok(0) => continue,
                     _ => nix::unistd::write(stream, piece),
                 };

@@ -72,7 +72,7 @@ impl Starter {
         let null: std::os::fd::OwnedFd =
             null.or_else(|_| nix::fcntl::open("/", OFlag::O_CLOEXEC, Mode::empty()))?;
         dup2_stdin(&null).and(dup2_stdout(&null))?;
-        keelfs_supervisor::log::flush();
+        crate::process::log::flush();
         if fstat(io::stderr())?.st_mode & libc::S_IFMT != libc::S_IFREG {
             dup2_stderr(&null)?;
         }

@@ -1,15 +1,14 @@
-//! Least authority for a server: it keeps only the descriptors that it was given, and can get
+//! Least authority for a child: it keeps only the descriptors that it was given, and can get
 //! no others.
 //!
 //! Each restriction is tried out once it is in place, and counts only if the kernel refuses.
-//! On a kernel that lacks one, the server runs without it.
+//! On a kernel that lacks one, the child runs without it.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::net::UnixDatagram;
 
 use keelfs_base::Errno;
-use keelfs_wire::Service;
 use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetStatus, Scope};
 use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
 use seccompiler::{
@@ -21,6 +20,15 @@ use seccompiler::{
 const LANDLOCK_ABI: ABI = ABI::V6;
 /// From Linux 5.1 on, new calls have the same numbers on every machine. None is needed.
 const FIRST_NEWER_CALL: libc::c_long = libc::SYS_pidfd_send_signal;
+
+/// Which system calls a process has a need of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Profile {
+    /// Shared memory and doorbells.
+    Server,
+    /// Those, and reading and writing a disk.
+    DiskDriver,
+}
 
 const FOR_EVERY_SERVER: &[libc::c_long] = &[
     // Memory.
@@ -77,7 +85,7 @@ const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
     libc::SYS_sync_file_range,
 ];
 
-/// Closes whatever the supervisor's own parent left open. Call it before anything is opened.
+/// Closes whatever the parent's own parent left open. Call it before anything is opened.
 #[allow(unsafe_code)]
 pub fn close_inherited_descriptors() {
     const FIRST: i32 = libc::STDERR_FILENO + 1;
@@ -110,8 +118,8 @@ pub fn forbid_paths() -> bool {
 }
 
 /// Makes every system call that the role has no need of fail, in all threads.
-pub fn filter_system_calls(service: Service) -> bool {
-    allowlist(service).is_ok_and(|list| seccompiler::apply_filter_all_threads(&list).is_ok())
+pub fn filter_system_calls(profile: Profile) -> bool {
+    allowlist(profile).is_ok_and(|list| seccompiler::apply_filter_all_threads(&list).is_ok())
         && fails_with(std::fs::File::open("/"), Errno::EPERM)
         && fails_with(UnixDatagram::unbound(), Errno::EPERM)
 }
@@ -120,8 +128,8 @@ fn fails_with<T>(outcome: io::Result<T>, errno: Errno) -> bool {
     outcome.is_err_and(|error| error.raw_os_error() == Some(errno as i32))
 }
 
-fn allowlist(service: Service) -> Result<BpfProgram, Box<dyn std::error::Error>> {
-    let for_role = if service == Service::DiskDriver { FOR_THE_DISK_DRIVER } else { &[] };
+fn allowlist(profile: Profile) -> Result<BpfProgram, Box<dyn std::error::Error>> {
+    let for_role = if profile == Profile::DiskDriver { FOR_THE_DISK_DRIVER } else { &[] };
     let mut calls: BTreeMap<_, _> =
         FOR_EVERY_SERVER.iter().chain(for_role).map(|call| (*call, Vec::new())).collect();
     let not_executable = || MaskedEq(libc::PROT_EXEC as u64);
@@ -171,9 +179,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (path, socket) = (folder.path().join("file"), folder.path().join("socket"));
         let held = File::create(&path).unwrap();
-        for service in Service::ALL {
+        for profile in [Profile::Server, Profile::DiskDriver] {
             on_a_thread(|| {
-                seccompiler::apply_filter(&allowlist(service).unwrap()).unwrap();
+                seccompiler::apply_filter(&allowlist(profile).unwrap()).unwrap();
                 assert!(fails_with(File::open(&path), Errno::EPERM));
                 assert!(fails_with(fs::remove_file(&path), Errno::EPERM));
                 assert!(fs::metadata(&path).is_err());
@@ -181,7 +189,7 @@ mod tests {
                 assert!(fails_with(std::net::TcpListener::bind("127.0.0.1:0"), Errno::EPERM));
                 assert!(std::process::Command::new("true").status().is_err());
                 assert_eq!(nix::sys::signal::kill(nix::unistd::getpid(), None), Err(Errno::EPERM));
-                assert_eq!(held.sync_data().is_ok(), service == Service::DiskDriver);
+                assert_eq!(held.sync_data().is_ok(), profile == Profile::DiskDriver);
             });
         }
     }
@@ -191,7 +199,7 @@ mod tests {
     fn the_filter_allows_what_glibc_and_musl_call_and_lets_them_fall_back() {
         let file = tempfile::tempfile().unwrap();
         on_a_thread(|| {
-            seccompiler::apply_filter(&allowlist(Service::DiskDriver).unwrap()).unwrap();
+            seccompiler::apply_filter(&allowlist(Profile::DiskDriver).unwrap()).unwrap();
             let call = |number, first: i32| {
                 // SAFETY: every pointer is null and every length zero.
                 Errno::result(unsafe { libc::syscall(number, first, 0, 0, 0, 0, 0) }).err()

@@ -21,11 +21,11 @@ fn address(DeviceId { major, minor }: DeviceId) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(format!("keelfs/mount/{major}:{minor}"))
 }
 
-pub(super) struct Farewell(UnixListener);
+pub(super) struct OutcomeListener(UnixListener);
 
-impl Farewell {
+impl OutcomeListener {
     /// Without it, `keelfs unmount` waits for the image's lock instead.
-    pub fn offer(mount: DeviceId) -> Option<Self> {
+    pub fn bind(mount: DeviceId) -> Option<Self> {
         for _ in 0..BIND_TRIES {
             match address(mount).and_then(|address| UnixListener::bind_addr(&address)) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
@@ -38,20 +38,20 @@ impl Farewell {
     }
 
     /// Gives up the name, which the next mount may need.
-    pub fn begin(self) -> Waiting {
+    pub fn begin(self) -> Waiters {
         let _ = self.0.set_nonblocking(true);
         let is_trusted = |peer: &UnixStream| {
             getsockopt(peer, PeerCredentials)
                 .is_ok_and(|it| [0, geteuid().as_raw()].contains(&it.uid()))
         };
         let peers = self.0.incoming().map_while(io::Result::ok).filter(is_trusted);
-        Waiting(peers.filter(|peer| socket::send(peer, &true, &[]).is_ok()).collect())
+        Waiters(peers.filter(|peer| socket::send(peer, &true, &[]).is_ok()).collect())
     }
 }
 
-pub(super) struct Waiting(Vec<UnixStream>);
+pub(super) struct Waiters(Vec<UnixStream>);
 
-impl Waiting {
+impl Waiters {
     /// They are hung up on by the exit of the process.
     pub fn tell(self, outcome: &Result<()>) {
         for peer in self.0 {
@@ -62,13 +62,13 @@ impl Waiting {
 }
 
 /// The other end.
-pub(super) struct Awaited {
+pub(super) struct OutcomeClient {
     socket: UnixStream,
     /// `None` if it is in another namespace of processes.
     pub supervisor: Option<Pid>,
 }
 
-impl Awaited {
+impl OutcomeClient {
     /// Anyone can take an abstract name, so the listener must be the mount's `owner`.
     pub fn connect(mount: DeviceId, owner: u32) -> Option<Self> {
         let socket = UnixStream::connect_addr(&address(mount).ok()?).ok()?;

@@ -93,7 +93,7 @@ impl Program {
         &self,
         arguments: &[&str],
         streams: [BorrowedFd<'_>; 2],
-        temporary: &Path,
+        temporary: Option<&Path>,
     ) -> Result<Child> {
         if self.identity.is_some() && identify(&self.path).ok() != self.identity {
             let path = printable(&self.path);
@@ -114,7 +114,8 @@ impl Program {
         attributes.set_flags(PosixSpawnFlags::POSIX_SPAWN_SETPGROUP)?;
 
         let library_path = std::env::join_paths(&self.library_path).unwrap_or_default();
-        let variables = [("TMPDIR=", temporary.as_os_str()), ("LD_LIBRARY_PATH=", &library_path)];
+        let temporary = temporary.map(Path::as_os_str).unwrap_or_default();
+        let variables = [("TMPDIR=", temporary), ("LD_LIBRARY_PATH=", &library_path)];
         let environment = variables.into_iter().filter(|(_, value)| !value.is_empty());
         let environment = c_strings(
             environment.map(|(name, value)| [name.as_bytes(), value.as_bytes()].concat()),

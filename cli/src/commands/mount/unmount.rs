@@ -11,7 +11,7 @@ use keelfs_fuse_gateway::mounting;
 use keelfs_fuse_gateway::mounting::table::{self, Entry};
 use nix::sys::signal::{Signal, kill};
 
-use super::farewell::Awaited;
+use super::outcome::OutcomeClient;
 
 /// A supervisor that has not begun to stop by then still has the mount in another namespace.
 const NOTICE_MILLISECONDS: u16 = 1000;
@@ -40,14 +40,14 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
     let mount = mount.filter(|mount| mount.kind == table::TYPE);
     let mount =
         mount.ok_or_else(|| Error::new(Errno::EINVAL, "no keelfs image is mounted there"))?;
-    let awaited = mount.owner.and_then(|owner| Awaited::connect(mount.device, owner));
+    let client = mount.owner.and_then(|owner| OutcomeClient::connect(mount.device, owner));
     let is_dead =
-        awaited.is_none() && nix::sys::statfs::statfs(&directory).err() == Some(Errno::ENOTCONN);
+        client.is_none() && nix::sys::statfs::statfs(&directory).err() == Some(Errno::ENOTCONN);
     mounting::unmount(&directory, false)?;
     let others = table::read()?
         .into_iter()
         .find(|other| other.device == mount.device && other.source == mount.source);
-    match (others, awaited) {
+    match (others, client) {
         (Some(_), _) if !insists => Ok(()),
         (Some(other), _) => {
             let cause = format_args!(
@@ -56,7 +56,7 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
             );
             Err(Error::new(Errno::EBUSY, cause))
         }
-        (None, Some(awaited)) => wait_for_supervisor(awaited, insists),
+        (None, Some(client)) => wait_for_supervisor(client, insists),
         (None, None) if !insists && is_dead => Ok(()),
         (None, None) if is_dead => Err(Error::new(
             Errno::EIO,
@@ -68,29 +68,30 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
 
 /// Then only a supervisor's answer shows that the mount is one of ours.
 fn unmount_without_proc(directory: &Path, insists: bool) -> Result<()> {
-    let awaited = Awaited::connect(mounting::identify(directory)?, nix::unistd::geteuid().as_raw());
+    let client =
+        OutcomeClient::connect(mounting::identify(directory)?, nix::unistd::geteuid().as_raw());
     let unknown = || {
         Error::new(
             Errno::EINVAL,
             "no keelfs of yours serves it, and without /proc no more is known",
         )
     };
-    let awaited = awaited.ok_or_else(unknown)?;
+    let client = client.ok_or_else(unknown)?;
     mounting::unmount(directory, false)?;
-    wait_for_supervisor(awaited, insists)
+    wait_for_supervisor(client, insists)
 }
 
-fn wait_for_supervisor(awaited: Awaited, insists: bool) -> Result<()> {
-    if !awaited.begins_within(NOTICE_MILLISECONDS) {
+fn wait_for_supervisor(client: OutcomeClient, insists: bool) -> Result<()> {
+    if !client.begins_within(NOTICE_MILLISECONDS) {
         if !insists {
             return Ok(());
         }
         let elsewhere = "unmounted, but the image stays open for another namespace";
-        let supervisor = awaited.supervisor.ok_or_else(|| Error::new(Errno::EBUSY, elsewhere))?;
+        let supervisor = client.supervisor.ok_or_else(|| Error::new(Errno::EBUSY, elsewhere))?;
         // It may have ended just now.
         let _ = kill(supervisor, Signal::SIGTERM);
     }
-    awaited.outcome()
+    client.outcome()
 }
 
 /// A mount that is dead, or another user's, does not let its root be looked at.

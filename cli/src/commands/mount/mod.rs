@@ -2,9 +2,9 @@
 
 mod args;
 mod background;
-mod farewell;
 pub(crate) mod helper;
 mod options;
+mod outcome;
 mod run;
 pub(crate) mod serving;
 mod unmount;

@@ -6,12 +6,12 @@ use std::process::{Command, ExitCode, Stdio};
 use clap::{CommandFactory, Parser};
 use keelfs_base::{Result, about, printable};
 use keelfs_fuse_gateway::mounting::{self, table};
+use keelfs_supervisor::name_limit;
 
 use super::args::MountArgs;
 use super::unmount::unmount_and_wait;
-use crate::args::CommandLine;
-use keelfs_supervisor::limits::name_limit;
-use keelfs_supervisor::streams::complain;
+use crate::commands::CommandLine;
+use crate::process::streams::complain;
 
 /// What mount(8) and umount(8) exit with when they fail.
 const FAILURE: u8 = 32;
@@ -67,7 +67,7 @@ pub(crate) fn run() -> Option<ExitCode> {
         _ if is_called_by_mount_fuse() => mount(MountLine::parse()),
         _ => return None,
     };
-    keelfs_supervisor::log::flush();
+    crate::process::log::flush();
     Some(match outcome.map_err(|error| complain(name_limit(error))) {
         Ok(ExitCode::SUCCESS) => ExitCode::SUCCESS,
         _ => ExitCode::from(FAILURE),

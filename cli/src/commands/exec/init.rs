@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
 use keelfs_base::{Error, Result, about, printable, socket};
+use keelfs_supervisor::name_limit;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -18,8 +19,7 @@ use nix::unistd::{Pid, getpid, setpgid, tcsetpgrp};
 
 use super::messages::{Order, Plan, Report};
 use super::root::mount_proc;
-use keelfs_supervisor::limits::name_limit;
-use keelfs_supervisor::streams::complain;
+use crate::process::streams::complain;
 
 /// As a shell reports them.
 const CANNOT_RUN: u8 = 126;

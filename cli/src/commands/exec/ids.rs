@@ -7,16 +7,16 @@ use std::process::{Command, Stdio};
 use keelfs_base::{Error, Result, about};
 use nix::unistd::{Pid, User, getegid, geteuid};
 
-use keelfs_supervisor::streams::complain;
+use crate::process::streams::complain;
 
 /// Every Linux system expects these to work.
 const USUAL_IDS: u64 = 65_536;
 /// What the kernel takes in one map, less the line for root.
 const RANGES_MAX: usize = 339;
 
-pub(super) fn map(keeper: Pid) -> Result<()> {
+pub(super) fn map(shim: Pid) -> Result<()> {
     let map = |kind, own| {
-        map_one(keeper, kind, own)
+        map_one(shim, kind, own)
             .map_err(|error| about("cannot become root of the user namespace", error))
     };
     let (users, groups) = (map('u', geteuid().as_raw())?, map('g', getegid().as_raw())?);
@@ -31,15 +31,15 @@ pub(super) fn map(keeper: Pid) -> Result<()> {
 }
 
 /// Returns how many ids there are, or why there is only root.
-fn map_one(keeper: Pid, kind: char, own: u32) -> Result<std::result::Result<u64, String>> {
-    let file = format!("/proc/{keeper}/{kind}id_map");
+fn map_one(shim: Pid, kind: char, own: u32) -> Result<std::result::Result<u64, String>> {
+    let file = format!("/proc/{shim}/{kind}id_map");
     if own == 0 && fs::write(&file, format!("0 0 {}", u32::MAX)).is_ok() {
         return Ok(Ok(u32::MAX.into()));
     }
-    let outcome = map_subordinates(keeper, kind, own);
+    let outcome = map_subordinates(shim, kind, own);
     if outcome.is_err() {
         if kind == 'g' {
-            write(&format!("/proc/{keeper}/setgroups"), "deny")?;
+            write(&format!("/proc/{shim}/setgroups"), "deny")?;
         }
         write(&file, &format!("0 {own} 1"))?;
     }
@@ -50,7 +50,7 @@ fn write(file: &str, text: &str) -> Result<()> {
     fs::write(file, text).map_err(|error| about(file, error))
 }
 
-fn map_subordinates(keeper: Pid, kind: char, own: u32) -> std::result::Result<u64, String> {
+fn map_subordinates(shim: Pid, kind: char, own: u32) -> std::result::Result<u64, String> {
     let (list, program) = (format!("/etc/sub{kind}id"), format!("new{kind}idmap"));
     let user = User::from_uid(geteuid()).ok().flatten();
     let names =
@@ -63,7 +63,7 @@ fn map_subordinates(keeper: Pid, kind: char, own: u32) -> std::result::Result<u6
         ));
     }
     let (mut command, mut count) = (Command::new(&program), 1);
-    command.args([keeper.to_string(), "0".into(), own.to_string(), "1".into()]);
+    command.args([shim.to_string(), "0".into(), own.to_string(), "1".into()]);
     for (first, len) in ranges {
         command.args([count, first, len].map(|number| number.to_string()));
         count += len;
