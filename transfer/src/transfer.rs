@@ -8,11 +8,12 @@ use std::path::Path;
 use keelfs_base::{Error, Stat};
 use keelfs_client::Connected;
 use keelfs_client::queue::{Operation, Queue};
+use keelfs_image::ModeFrom;
 use libfs::Session;
 use nix::errno::Errno;
 
 use crate::entry::{self, Reader};
-use crate::host::{HostReader, HostWriter, Outlet};
+use crate::host::{HostReader, HostWriter, OutputFile};
 use crate::image::{ImageReader, ImageWriter, Settings, warn_if_root_is_closed};
 use crate::job::{Job, Named, Result};
 use crate::origin::Scene;
@@ -147,18 +148,21 @@ impl<'a> Transfer<'a> {
             let name = bytes(file);
             let compression =
                 compression.map_or_else(|| Compression::for_name(file), Ok).named(name)?;
-            let outlet =
-                Outlet::open(job, file, &self.session.connection().host_files()).named(name)?;
-            if outlet.file().is_terminal() {
+            let served = self.session.connection().host_files();
+            let output = OutputFile::open(job, file, ModeFrom::OldFile, &served).named(name)?;
+            if output.file().is_terminal() {
                 return Err(Error::invalid("refusing to write an archive to a terminal"))
                     .named(name);
             }
-            self.pack(job, directory, &mut Impatient(outlet.file()), compression)?;
-            if job.failures() > 0 && outlet.spares_old {
+            self.pack(job, directory, &mut Impatient(output.file()), compression)?;
+            if job.failures() > 0 && output.spares_old {
                 job.warn(name, "left as it was, because the new archive is incomplete");
                 return Ok(());
             }
-            outlet.close_durably().named(name)
+            if let Some(warning) = output.close_durably().named(name)? {
+                job.warn(name, format_args!("it {warning}"));
+            }
+            Ok(())
         })
     }
 

@@ -2,7 +2,7 @@
 
 mod options;
 mod plan;
-pub(crate) mod target;
+mod target;
 
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
@@ -212,7 +212,7 @@ impl Mkfs<'_> {
 
     fn fill(&self, target: &mut Target<'_>, recipe: &mut Recipe) -> io::Result<Filled> {
         if !services::can_share_image() {
-            target.let_go();
+            target.let_go()?;
         }
         let (opened, (image, part)) = (target.opened(), target.location());
         let options = Options { building: true, epoch: self.options.epoch, ..Options::default() };

@@ -1,18 +1,16 @@
 //! Where a new volume goes, and what a failure leaves there.
 //!
-//! A whole file is built under another name and renamed when it is finished, so a failure
+//! A whole file is built as a new file that gets its name when it is finished, so a failure
 //! changes nothing. A device, an NBD export or a part of an image has to be written in place.
 
-use std::fs::{self, File, Metadata, Permissions};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::fs::Metadata;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fs_server::IDENTIFY_BYTES;
-use keelfs_image::{Access, Disk, Image, Interruptible, Part};
+use keelfs_image::{Access, Disk, Image, Interruptible, ModeFrom, Part, Replacement};
 use keelfs_supervisor::is_volume;
-use tempfile::NamedTempFile;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
@@ -37,12 +35,8 @@ pub struct Target<'a> {
 }
 
 enum Way {
-    Beside { draft: NamedTempFile, destination: PathBuf, permissions: Permissions },
+    Beside(Replacement),
     InPlace(Part),
-}
-
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// Such a file keeps its format, and gets the new volume inside. Any other is replaced whole.
@@ -78,7 +72,10 @@ impl<'a> Target<'a> {
         let is_file = !exists || old_metadata.as_ref().is_some_and(Metadata::is_file);
         let is_container = old.as_ref().is_some_and(|old| old.container().is_some());
         let way = match is_file && !is_container && args.part().is_none() {
-            true => Way::beside(name, old_metadata.as_ref()).map_err(named)?,
+            true => Way::Beside(match old.as_ref().and_then(|old| old.raw_file()) {
+                Some(file) => Replacement::of_locked(name, file).map_err(named)?,
+                None => Replacement::new(name, ModeFrom::OldFile).map_err(named)?,
+            }),
             false => Way::InPlace(part),
         };
         Ok(Self {
@@ -105,18 +102,18 @@ impl<'a> Target<'a> {
     /// What is kept for a second reading goes beside it: `$TMPDIR` may be memory.
     pub fn describe_to(&self, scene: &mut Scene) -> Result<()> {
         self.old_metadata.iter().for_each(|old| scene.excluded.add(old));
-        if let Way::Beside { draft, destination, .. } = &self.way {
-            scene.excluded.add(&draft.as_file().metadata()?);
-            scene.spool_folder = folder_of(destination).to_owned();
+        if let Way::Beside(replacement) = &self.way {
+            scene.excluded.add(&replacement.file().metadata()?);
+            scene.spool_folder = replacement.folder().to_owned();
         }
         Ok(())
     }
 
     /// What the servers open.
-    pub fn location(&self) -> (&Path, Part) {
+    pub fn location(&self) -> (PathBuf, Part) {
         match &self.way {
-            Way::Beside { draft, .. } => (draft.path(), WHOLE),
-            Way::InPlace(part) => (self.name, *part),
+            Way::Beside(replacement) => (replacement.path(), WHOLE),
+            Way::InPlace(part) => (self.name.to_owned(), *part),
         }
     }
 
@@ -126,11 +123,15 @@ impl<'a> Target<'a> {
     }
 
     /// Unlocks it, for servers that another process supervises.
-    pub fn let_go(&mut self) {
+    pub fn let_go(&mut self) -> Result<()> {
         self.new = None;
+        match &mut self.way {
+            Way::Beside(replacement) => replacement.share(),
+            Way::InPlace(_) => Ok(()),
+        }
     }
 
-    /// Writes an empty volume. A draft may be formatted again.
+    /// Writes an empty volume. A new file may be formatted again.
     pub fn format(
         &mut self,
         plan: &Plan,
@@ -141,16 +142,16 @@ impl<'a> Target<'a> {
         let image = match (&self.way, self.old.take_if(|_| matches!(self.way, Way::InPlace(_)))) {
             (_, Some(old)) => old,
             (way, None) => {
-                if let Way::Beside { draft, .. } = way {
-                    if self.new.take().is_some() || draft.as_file().metadata()?.len() > 0 {
-                        draft.as_file().set_len(0)?;
+                if let Way::Beside(replacement) = way {
+                    if self.new.take().is_some() || replacement.file().metadata()?.len() > 0 {
+                        replacement.file().set_len(0)?;
                     }
-                    draft.as_file().set_len(plan.bytes()).map_err(|error| {
+                    replacement.file().set_len(plan.bytes()).map_err(|error| {
                         named(about(format_args!("cannot hold {} bytes", plan.bytes()), error))
                     })?;
                 }
                 let (path, part) = self.location();
-                open_image(path, self.access, part)?
+                open_image(&path, self.access, part)?
             }
         };
         self.new = Some(Arc::clone(&image));
@@ -179,19 +180,16 @@ impl<'a> Target<'a> {
 
     /// Gives the volume, which is durable, its name.
     pub fn keep(self) -> Result<()> {
-        let Way::Beside { draft, destination, permissions } = self.way else { return Ok(()) };
-        let rename = || {
-            if draft.as_file().metadata()?.permissions() != permissions {
-                draft.as_file().set_permissions(permissions)?;
-            }
-            match self.old {
-                Some(_) => draft.persist(&destination)?,
-                None => draft.persist_noclobber(&destination)?,
-            };
-            // A folder that may be written but not read cannot be synced.
-            File::open(folder_of(&destination)).map_or(Ok(()), |folder| folder.sync_all())
+        let Way::Beside(mut replacement) = self.way else { return Ok(()) };
+        let committed = match self.old {
+            Some(_) => replacement.commit_durably(),
+            None => replacement.commit_new_durably(),
         };
-        rename().map_err(|error| about(printable(self.name), error))
+        committed.map_err(|error| about(printable(self.name), error))?;
+        if let Some(warning) = replacement.warning() {
+            complain(format_args!("{}: it {warning}", printable(self.name)));
+        }
+        Ok(())
     }
 
     /// Leaves nothing that could pass for the finished volume. Says what is left.
@@ -205,30 +203,5 @@ impl<'a> Target<'a> {
         let len = disk.size().min(IDENTIFY_BYTES as u64);
         disk.discard(0, len).and_then(|()| disk.flush())?;
         Ok("is left without a file system where the new one was to be")
-    }
-}
-
-impl Way {
-    fn beside(name: &Path, old: Option<&Metadata>) -> Result<Self> {
-        // A symlink stays, and leads to the new image.
-        let destination = if old.is_some() { fs::canonicalize(name)? } else { name.to_owned() };
-        let mut builder = tempfile::Builder::new();
-        builder.prefix(".keelfs-unfinished-");
-        let draft = builder.make_in(folder_of(&destination), |path| {
-            let mode = old.map_or(0o666, |_| 0o600);
-            File::options().mode(mode).write(true).create_new(true).open(path)
-        });
-        let draft = draft.map_err(|error| about("cannot make a file in its directory", error))?;
-        if let Some(old) = old {
-            // Only root can give a file away.
-            let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
-            draft.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
-        }
-        // Under a strict umask, the finished image is one that its owner cannot open.
-        let permissions = draft.as_file().metadata()?.permissions();
-        if permissions.mode() & 0o600 != 0o600 {
-            draft.as_file().set_permissions(Permissions::from_mode(permissions.mode() | 0o600))?;
-        }
-        Ok(Self::Beside { draft, destination, permissions })
     }
 }

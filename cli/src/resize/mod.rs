@@ -4,7 +4,6 @@
 //! process, once they have stopped.
 
 mod copier;
-mod draft;
 mod work;
 
 use std::io;

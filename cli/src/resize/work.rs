@@ -10,11 +10,10 @@ use std::time::SystemTime;
 use keelfs_base::{Errno, Error, Result, Timestamp, about};
 use keelfs_ext4::resize::{ExtResizer, Progress, ResizePlan, Route, Spare, spelled};
 use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify};
-use keelfs_image::{Disk, FileDisk, Frame, Image, Slice, is_blank};
+use keelfs_image::{Disk, FileDisk, Frame, Image, Replacement, Slice, is_blank};
 use transfer::internal::Job;
 
 use super::copier::Copier;
-use super::draft::Draft;
 use super::{NewSize, Resized};
 use crate::Free;
 
@@ -156,9 +155,11 @@ impl Work<'_> {
 
     fn rebuild(&self, volume: &ExtResizer, target: &Target, old: &File) -> Result<()> {
         let (frame, job) = (&self.frame, self.job);
-        let draft = Draft::beside(self.name, old, target.image_bytes)?;
-        let mut disk = FileDisk::new(draft.file().try_clone()?, target.image_bytes);
-        let copier = Copier::new(old, draft.file());
+        let (mut replacement, len) = (Replacement::of_locked(self.name, old)?, target.image_bytes);
+        let sized = replacement.file().set_len(len);
+        sized.map_err(|error| about(format_args!("it cannot hold {len} bytes"), error))?;
+        let mut disk = FileDisk::new(replacement.file().try_clone()?, target.image_bytes);
+        let copier = Copier::new(old, replacement.file());
         let rest = frame.offset() + frame.present_bytes().max(target.partition_bytes);
         let later = rest..frame.obstacle().map_or(rest, |_| frame.image_bytes());
         let others = [0..frame.offset(), target.stray.clone().unwrap_or(later)];
@@ -172,16 +173,15 @@ impl Work<'_> {
         let copy = |from, to, len| copier.copy(offset + from, offset + to, len, self.progress);
         volume.rebuild(&target.plan, Slice::starting_at(disk, offset), &copy)?;
         drop(copier);
-        let (before, after) = (old.metadata()?, draft.file().metadata()?);
-        draft.replace()?;
+        let links = old.metadata()?.nlink();
+        let committed = replacement.commit_durably();
+        committed.map_err(|error| about("cannot put the copy in its place", error))?;
         self.tell_of_features(volume, &target.plan);
-        if before.nlink() > 1 {
+        if links > 1 {
             job.tell("the image is a new file; its other hard links still lead to the old one");
         }
-        if (before.uid(), before.gid()) != (after.uid(), after.gid()) {
-            job.tell(
-                "the image is a new file, and only root could give it its old owner and group",
-            );
+        if let Some(warning) = replacement.warning() {
+            job.tell(&format!("the image {warning}"));
         }
         Ok(())
     }

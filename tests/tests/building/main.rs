@@ -4,6 +4,7 @@
 mod archives;
 mod containers;
 mod editing;
+mod host_files;
 mod layout;
 mod library;
 mod manifests;

@@ -1,10 +1,10 @@
 //! Trees of the host.
 
-mod draft;
+mod output;
 mod reader;
 mod target;
 mod writer;
 
-pub use draft::Outlet;
+pub use output::OutputFile;
 pub use reader::HostReader;
 pub use writer::HostWriter;

@@ -14,13 +14,14 @@ use std::path::Path;
 
 use keelfs_base::{Credentials, Error};
 use keelfs_client::HostFiles;
+use keelfs_image::{ModeFrom, Replacement, replace_with};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open, openat};
 use nix::sys::stat::{self, Mode, SFlag};
 use nix::unistd;
 use xattr::FileExt as _;
 
-use super::draft::{Draft, Outlet, make_over};
+use super::output::OutputFile;
 use super::target::{Target, mode, path_through};
 use crate::entry::{Body, DEFAULT_ACL, Entry, Metadata, Reader, Writer};
 use crate::job::{Job, Named, Result};
@@ -127,7 +128,7 @@ impl<'a> HostWriter<'a> {
         directory.map_or(Ok(()), |directory| self.apply(&Target::Open(directory), &entry))
     }
 
-    fn make(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
+    fn make(&self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
         let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
         let name = &split_last(&entry.path).1.to_vec()[..];
         let made = match &entry.body {
@@ -185,38 +186,36 @@ impl<'a> HostWriter<'a> {
         mode(if is_plain { wanted.permissions & 0o777 } else { 0o600 })
     }
 
-    fn replace_file(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
-        let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
+    fn replace_file(&self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
+        let Some((parent, _)) = self.parent() else { return Ok(()) };
         let name = split_last(&entry.path).1;
         let old = path_through(parent, name, &join(self.base, &entry.path));
-        rules::inherit(&mut entry.metadata, |name| {
-            Ok::<_, Error>(xattr::get(&old, OsStr::from_bytes(name)).ok().flatten())
-        })?;
         let failed = |failure| self.fail(&entry.path, rules::explain_replacing(failure));
-        let draft = match Draft::over(parent, name, self.served) {
-            Ok(draft) => draft,
+        let replacement = check_replaceable(parent, name, self.served)
+            .and_then(|()| Replacement::in_directory(parent, &old));
+        let mut replacement = match replacement {
+            Ok(replacement) => replacement,
             Err(failure) => return failed(failure),
         };
-        let written = self.write_file(&draft.file, entry, inherits_acl, reader);
+        let written = self.write_file(replacement.file(), entry, false, reader);
         match written.map_err(rules::explain_replacing)? {
-            true => draft.publish().or_else(failed),
+            true => replacement.commit().or_else(failed),
             false => Ok(()),
         }
     }
 
-    fn write_through(&self, entry: &mut Entry, reader: &mut dyn Reader) -> Result<()> {
+    fn write_through(&self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
         let whole = join(self.base, &entry.path);
         let path = Path::new(OsStr::from_bytes(&whole));
-        rules::inherit(&mut entry.metadata, |name| {
-            Ok::<_, Error>(xattr::get_deref(path, OsStr::from_bytes(name)).ok().flatten())
-        })?;
-        let outlet = Outlet::open(self.job, path, self.served).named(&whole)?;
-        if !outlet.file().metadata().named(&whole)?.is_file() {
-            return self.write_stream(outlet.file(), entry, reader);
+        let output =
+            OutputFile::open(self.job, path, ModeFrom::Caller, self.served).named(&whole)?;
+        if !output.file().metadata().named(&whole)?.is_file() {
+            return self.write_stream(output.file(), entry, reader);
         }
-        if self.write_file(outlet.file(), entry, true, reader).map_err(rules::explain_replacing)?
-            && let Some(old) = outlet.close().named(&whole)?
+        if self.write_file(output.file(), entry, true, reader).map_err(rules::explain_replacing)?
+            && let Some(old) = output.close().named(&whole)?
         {
+            Target::Open(&old).disinherit();
             self.apply(&Target::Open(&old), entry)?;
         }
         Ok(())
@@ -291,16 +290,39 @@ impl<'a> HostWriter<'a> {
 }
 
 impl Writer for HostWriter<'_> {
-    fn add(&mut self, mut entry: Entry, reader: &mut dyn Reader) -> Result<()> {
+    fn add(&mut self, entry: Entry, reader: &mut dyn Reader) -> Result<()> {
         let depth = components(&entry.path).count();
         self.leave_to(depth.max(1))?;
         match entry.body {
             _ if depth == 0 => self.levels[0].entry = Some(entry),
             Body::Directory => self.enter(entry)?,
-            _ => self.make(&mut entry, reader)?,
+            _ => self.make(&entry, reader)?,
         }
         Ok(())
     }
+}
+
+fn check_replaceable(parent: BorrowedFd<'_>, name: &[u8], served: &HostFiles) -> Result<()> {
+    match stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW) {
+        Ok(old) if old.st_mode & libc::S_IFMT == libc::S_IFDIR => Err(Errno::EISDIR.into()),
+        Ok(old) if served.has_file(old.st_dev, old.st_ino) => Err(HostFiles::refusal()),
+        Ok(_) | Err(Errno::ENOENT) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// Has `make` make a name, if need be in place of anything but a directory.
+fn make_over(
+    parent: BorrowedFd<'_>,
+    name: &[u8],
+    served: &HostFiles,
+    make: impl Fn(&[u8]) -> nix::Result<()>,
+) -> Result<()> {
+    match make(name) {
+        Err(Errno::EEXIST) => check_replaceable(parent, name, served)?,
+        made => return Ok(made?),
+    }
+    replace_with(parent, name, make)
 }
 
 fn has_default_acl(directory: &File) -> bool {
