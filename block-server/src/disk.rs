@@ -30,12 +30,15 @@ pub struct Disk {
 }
 
 impl Disk {
+    #[allow(unsafe_code)]
     pub fn connect(context: Context, cache: Region, requests: Ring, ring: Ring) -> Self {
         let queue = Queue::connect(context.clone(), ring);
         Self {
             transfers: Transfers::new(context.clone(), cache.clone(), requests, queue),
             context,
-            memory: Window::new(cache),
+            // SAFETY: it lends staging buffers, once no transfer is using them, and for reading the
+            // frames of the commit under way, which fs-server leaves alone until it is answered.
+            memory: unsafe { Window::new(cache) },
             owner: Owner::Server,
             has_flushed: false,
             staging_used: 0,

@@ -11,6 +11,7 @@
 
 mod cache;
 mod disk;
+mod frame_records;
 mod layout;
 mod log;
 mod overlay;

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use keelfs_base::{Error, Result};
-use keelfs_wire::disk::{MAX_SPANS, RING, Request};
-use keelfs_wire::{Context, Ring, Service, Span, Ticket};
+use keelfs_wire::disk::{MAX_SPANS, Request};
+use keelfs_wire::{Context, Ring, ServerLink, Service, Span, Ticket};
 
 /// A longer transfer goes in parts, on which a slow disk can work side by side.
 const BATCH_MAX_BYTES: u64 = 512 << 10;
@@ -28,36 +28,25 @@ struct Batch {
 
 pub struct Queue {
     context: Context,
-    ring: Ring,
+    link: ServerLink<Owner>,
     batch: Option<Batch>,
     /// Those for which the ring has no room yet.
     waiting: VecDeque<(Request, Owner)>,
-    /// Those whose replies have not been read.
-    sent: VecDeque<(Ticket, Owner)>,
-    seen_answers: u64,
     /// The first of each owner.
     errors: Vec<(Owner, Error)>,
     /// What the last good reply said.
     pub disk_bytes: u64,
-    scratch: Vec<u8>,
 }
 
 impl Queue {
-    /// Waits for what a predecessor left queued: it must not land after our own writes, and it
-    /// may still be using the staging buffers.
     pub fn connect(context: Context, ring: Ring) -> Self {
-        context.host.wake(Service::DiskDriver);
-        context.host.wait(&|| ring.is_drained());
         Self {
+            link: ServerLink::connect(context.host.clone(), Service::DiskDriver, ring),
             context,
-            seen_answers: ring.answers(),
-            ring,
             batch: None,
             waiting: VecDeque::new(),
-            sent: VecDeque::new(),
             errors: Vec::new(),
             disk_bytes: 0,
-            scratch: Vec::new(),
         }
     }
 
@@ -99,22 +88,14 @@ impl Queue {
     }
 
     fn send(&mut self) {
-        let has_room =
-            |ring: &Ring, oldest: Ticket| ring.submitted().0 - oldest.0 < RING.slots as u64;
-        while self.sent.front().is_none_or(|(oldest, _)| has_room(&self.ring, *oldest))
+        while self.link.client().free_slots() > 0
             && let Some((request, owner)) = self.waiting.pop_front()
         {
-            self.context.host.kill_point();
-            match self.ring.submit(&request, &mut self.scratch) {
-                Ok(ticket) => self.sent.push_back((ticket, owner)),
-                Err(error) => {
-                    // No request outgrows a slot. If one did, no later flush may vouch for it.
-                    self.context.control_page.fail(Some(Service::BlockServer), &error);
-                    self.blame(owner, error);
-                }
+            if let Err((error, owner)) = self.link.submit(&request, owner) {
+                // No request outgrows a slot. If one did, no later flush may vouch for it.
+                self.context.control_page.fail(Some(Service::BlockServer), &error);
+                self.blame(owner, error);
             }
-            self.context.host.kill_point();
-            self.context.host.wake(Service::DiskDriver);
         }
     }
 
@@ -127,13 +108,13 @@ impl Queue {
     /// Whether the owner has so many requests, without the last transfer.
     #[inline]
     pub fn holds_many(&self, owner: Owner, many: usize) -> bool {
-        let owners = self.sent.iter().map(|it| it.1).chain(self.waiting.iter().map(|it| it.1));
-        self.sent.len() + self.waiting.len() >= many
-            && owners.filter(|it| *it == owner).count() >= many
+        let (sent, waiting) = (self.link.client().in_flight(), self.waiting.iter().map(|it| &it.1));
+        sent.len() + waiting.len() >= many
+            && sent.chain(waiting).filter(|it| **it == owner).count() >= many
     }
 
     pub fn holds(&self, owner: Owner) -> bool {
-        self.sent.iter().any(|(_, it)| *it == owner)
+        self.link.client().in_flight().any(|it| *it == owner)
             || self.waiting.iter().any(|(_, it)| *it == owner)
             || self.batch.as_ref().is_some_and(|it| it.owner == owner)
     }
@@ -146,20 +127,13 @@ impl Queue {
 
     #[inline]
     pub fn has_answers(&self) -> bool {
-        self.ring.answers() != self.seen_answers
+        self.link.has_news()
     }
 
     /// Reads the replies that have come, and sends what then has room.
     pub fn reap(&mut self) {
-        self.seen_answers = self.ring.answers();
-        let mut index = 0;
-        while let Some(&(ticket, owner)) = self.sent.get(index) {
-            if !self.ring.is_answered(ticket) {
-                index += 1;
-                continue;
-            }
-            self.sent.remove(index);
-            match self.ring.reply(ticket, &mut self.scratch) {
+        while let Some((owner, reply)) = self.link.take_answer() {
+            match reply {
                 Ok(bytes) => self.disk_bytes = bytes,
                 Err(error) => self.blame(owner, error),
             }

@@ -9,7 +9,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use keelfs_base::{Errno, Error, Result, decode, encode};
+use keelfs_base::{Errno, Error, Result, decode};
 use keelfs_wire::block::{Geometry, Request, Transaction};
 use keelfs_wire::{Context, Notice, Region, Ring, Server, Service, Span, Ticket};
 use serde::Serialize;
@@ -68,23 +68,16 @@ impl BlockServer {
         Ok(store)
     }
 
-    fn payload(&self, span: Span) -> Result<Vec<u8>> {
-        Ok(self.requests.region().to_vec(self.requests.payload(span)?))
-    }
-
     /// Encodes a result into the payload area, and returns its length.
     fn deliver(&self, result: &impl Serialize, into: Span) -> Result<u64> {
-        let (into, mut encoded) = (self.requests.payload(into)?, Vec::new());
-        encode(result, &mut encoded);
-        Span::new(0, encoded.len()).within(into.len)?;
-        self.requests.region().write(into.offset, &encoded);
-        Ok(encoded.len() as u64)
+        Ok(self.requests.write_payload(into, result)?.len as u64)
     }
 
     fn open(&mut self, geometry: Span) -> Result<u64> {
         if self.disk.memory.region().word(GEOMETRY_LEN).load(SeqCst) == 0 {
-            let encoded =
-                self.payload(Span::new(geometry.offset, geometry.len.min(GEOMETRY.len)))?;
+            let encoded = self
+                .requests
+                .read_payload(Span::new(geometry.offset, geometry.len.min(GEOMETRY.len)))?;
             let geometry: Geometry = decode(&encoded)?;
             self.store = Ok(self.recover(geometry, false)?);
             let memory = self.disk.memory.region();
@@ -112,14 +105,14 @@ impl BlockServer {
                 Ok(0)
             }
             Request::Survey { geometry, block, into } => {
-                let geometry = decode(&self.payload(geometry)?)?;
+                let geometry = decode(&self.requests.read_payload(geometry)?)?;
                 let survey = store::survey(&mut self.disk, &geometry, block)?;
                 self.deliver(&survey, into)
             }
             Request::Discard { runs } => self.change(|store, disk| store.discard(disk, &runs)),
             Request::Open { geometry } => self.open(geometry),
             Request::Commit { transaction } => {
-                let transaction: Transaction = decode(&self.payload(transaction)?)?;
+                let transaction: Transaction = decode(&self.requests.read_payload(transaction)?)?;
                 self.change(|store, disk| store.commit(disk, &transaction))?;
                 self.disk.context.host.kill_point();
                 self.disk.memory.region().word(DURABLE).store(transaction.sequence, SeqCst);

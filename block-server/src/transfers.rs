@@ -10,7 +10,7 @@ use std::rc::Rc;
 use keelfs_base::{BlockNo, Result, Run};
 use keelfs_wire::block::{FrameNo, Request};
 use keelfs_wire::control_page::RequestKey;
-use keelfs_wire::{Context, Region, Ring, Service, Span, Ticket, Window};
+use keelfs_wire::{Context, Region, Ring, Service, Span, Ticket};
 
 use crate::log::unescape;
 use crate::queue::{Owner, Queue};
@@ -26,7 +26,7 @@ struct Started {
 
 pub struct Transfers {
     context: Context,
-    memory: Window,
+    cache: Region,
     pub queue: Queue,
     requests: Ring,
     /// The first request that has not been looked at.
@@ -45,7 +45,7 @@ impl Transfers {
         requests.note_answers();
         Self {
             context,
-            memory: Window::new(cache),
+            cache,
             queue,
             next: requests.completed(),
             requests,
@@ -158,7 +158,11 @@ impl Transfers {
             let escaped = self.started.remove(index).map(|it| it.escaped).unwrap_or_default();
             let outcome = self.queue.outcome(Owner::Transfer(ticket));
             if outcome.is_ok() {
-                escaped.into_iter().for_each(|frame| unescape(self.memory.bytes_mut(frame)));
+                for frame in escaped {
+                    let mut contents = self.cache.to_vec(frame);
+                    unescape(&mut contents);
+                    self.cache.write(frame.offset, &contents);
+                }
             }
             self.answer(ticket, &outcome.map(|()| 0));
         }

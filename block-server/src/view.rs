@@ -2,13 +2,12 @@
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::fence;
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 use keelfs_wire::Region;
-use keelfs_wire::block::FrameNo;
 
-use crate::layout::{DURABLE, FRAMES_USED, Frames};
+use crate::frame_records::FrameRecords;
+use crate::layout::{DURABLE, Frames};
 use crate::overlay::Overlay;
 
 /// The store changes it, and reads that pass a commit look at it meanwhile.
@@ -27,22 +26,10 @@ impl View {
         Ok(run.start.0 * self.frames.block_bytes as u64)
     }
 
-    /// A block's committed contents, if the cache happens to hold them. fs-server may reuse the
-    /// frame at any time, but clears its record first. `committed` may be ahead of the shared sequence number.
+    /// A block's committed contents, if the cache happens to hold them. `committed` may be ahead of
+    /// the shared sequence number.
     pub fn cached(&self, cache: &Region, block: BlockNo, committed: u64) -> Option<Vec<u8>> {
-        let record =
-            |frame| [0, 8].map(|at| cache.word(self.frames.record(frame) + at).load(SeqCst));
-        let [durable, used] = [DURABLE, FRAMES_USED].map(|at| cache.word(at).load(SeqCst));
-        let durable = durable.max(committed);
-        let frames = (0..used.min(self.frames.count as u64) as u32).map(FrameNo);
-        let (frame, before) = frames
-            .map(|frame| (frame, record(frame)))
-            .filter(|(_, [label, sequence])| {
-                *label != 0 && label >> 2 == block.0 && *sequence <= durable
-            })
-            .max_by_key(|(_, [_, sequence])| *sequence)?;
-        let bytes = cache.to_vec(self.frames.span(frame));
-        fence(SeqCst);
-        (record(frame) == before).then_some(bytes)
+        let durable = cache.word(DURABLE).load(SeqCst).max(committed);
+        FrameRecords::new(cache.clone(), self.frames).copy_newest(block, durable)
     }
 }

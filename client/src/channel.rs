@@ -2,13 +2,12 @@
 //!
 //! There is no retry here. A request waits in shared memory for whichever fs-server is alive.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use keelfs_base::{Credentials, Errno, Error, Result};
 use keelfs_wire::file::{BlockingPolicy, Envelope, RING, Reply, Request};
 use keelfs_wire::wait::Poller;
-use keelfs_wire::{Span, Ticket, Window};
+use keelfs_wire::{RingClient, Span, Window};
 
 use crate::transport::Transport;
 
@@ -16,9 +15,21 @@ use crate::transport::Transport;
 const BUFFER_ALIGN: usize = 64;
 
 struct InFlight {
-    ticket: Ticket,
+    /// What fs-server may read or write until it replies.
+    payload: Span,
     /// Where the free part of the payload area began when it was submitted.
     payload_end: usize,
+}
+
+/// Where the buffers lie.
+enum Buffers {
+    Shared(Window),
+    /// A wait has failed. A dying fs-server may still run the requests that were given up, so
+    /// their bytes must never be lent or changed again. Nothing more is submitted.
+    Disconnected {
+        copy: Vec<u8>,
+        cause: Error,
+    },
 }
 
 /// One client of fs-server, with its own handles.
@@ -28,31 +39,34 @@ struct InFlight {
 /// its contents from its reply until the next `reserve`.
 pub struct Channel {
     transport: Arc<dyn Transport>,
-    window: Window,
+    client: RingClient<InFlight>,
+    buffers: Buffers,
     caller: Credentials,
-    in_flight: VecDeque<InFlight>,
     /// The payload area is a circular buffer, in use from `tail` to `head`. Both only grow
     /// until nothing is in flight, and then start again at the beginning, which is warm.
     head: usize,
     tail: usize,
     poller: Poller,
-    scratch: Vec<u8>,
 }
 
 impl Channel {
     /// The largest buffer that can be reserved.
     pub const BUFFER_MAX_BYTES: usize = RING.payload_bytes / 2;
 
+    /// A ring has one client, so nothing else may submit to this one, or touch its payload area.
+    #[allow(unsafe_code)]
     pub fn new(transport: Arc<dyn Transport>) -> Self {
+        // SAFETY: fs-server touches only the bytes that a request in flight names. `locate` refuses
+        // those, and no request can be submitted while a buffer is borrowed.
+        let window = unsafe { Window::new(transport.ring().region().clone()) };
         Self {
-            window: Window::new(transport.ring().region().clone()),
+            client: RingClient::new(transport.ring().clone()),
+            buffers: Buffers::Shared(window),
             transport,
             caller: Credentials::default(),
-            in_flight: VecDeque::new(),
             head: 0,
             tail: 0,
             poller: Poller::default(),
-            scratch: Vec::new(),
         }
     }
 
@@ -65,18 +79,14 @@ impl Channel {
         self.caller = caller;
     }
 
-    pub fn in_flight(&self) -> usize {
-        self.in_flight.len()
-    }
-
     /// Makes room for one request with a buffer of `len` bytes. `None` means that a reply
     /// must be taken first or, with nothing in flight, that `len` is over the limit.
     pub fn reserve(&mut self, len: usize) -> Option<Span> {
-        if self.in_flight.is_empty() {
+        if self.client.is_idle() {
             (self.head, self.tail) = (0, 0);
         }
         let size = RING.payload_bytes;
-        if self.in_flight.len() == RING.slots || len > Self::BUFFER_MAX_BYTES {
+        if self.client.free_slots() == 0 || len > Self::BUFFER_MAX_BYTES {
             return None;
         }
         let wraps = self.head % size + len > size;
@@ -88,13 +98,32 @@ impl Channel {
         Some(Span::new(start % size, len))
     }
 
-    /// The bytes of a reserved buffer. Empty if `span` is no such buffer.
+    /// The bytes of a reserved buffer. Empty if `span` is outside the payload area.
+    ///
+    /// # Panics
+    ///
+    /// If a request in flight names any of them.
     pub fn buffer(&self, span: Span) -> &[u8] {
-        self.window.bytes(self.transport.ring().payload(span).unwrap_or_default())
+        let place = self.locate(span);
+        match &self.buffers {
+            Buffers::Shared(window) => window.bytes(place),
+            Buffers::Disconnected { copy, .. } => &copy[place.offset..place.end()],
+        }
     }
 
+    /// As [`Self::buffer`].
     pub fn buffer_mut(&mut self, span: Span) -> &mut [u8] {
-        self.window.bytes_mut(self.transport.ring().payload(span).unwrap_or_default())
+        let place = self.locate(span);
+        match &mut self.buffers {
+            Buffers::Shared(window) => window.bytes_mut(place),
+            Buffers::Disconnected { copy, .. } => &mut copy[place.offset..place.end()],
+        }
+    }
+
+    fn locate(&self, span: Span) -> Span {
+        let is_in_use = self.client.in_flight().any(|request| request.payload.overlaps(span));
+        assert!(!is_in_use, "a buffer belongs to fs-server until its reply has been taken");
+        self.client.ring().payload(span).unwrap_or_default()
     }
 
     /// Queues a request without waiting. If this fails, no reply will come for it.
@@ -108,38 +137,107 @@ impl Channel {
         request: Request<'_>,
         policy: Option<BlockingPolicy>,
     ) -> Result<()> {
-        if self.in_flight.len() == RING.slots {
-            return Err(Error::new(Errno::EAGAIN, "too many requests are in flight"));
-        }
+        self.check_connected()?;
         let envelope = Envelope { caller: self.caller, request };
-        let submitted = match policy {
-            None => self.transport.ring().submit(&envelope, &mut self.scratch),
-            Some(policy) => self.transport.ring().submit(&(envelope, policy), &mut self.scratch),
-        };
-        // Only a name can make a request too long for its slot.
-        let ticket = submitted.map_err(|_| Errno::ENAMETOOLONG)?;
+        let payload = request.payload().unwrap_or_default();
+        self.client.submit_envelope(
+            &envelope,
+            policy,
+            InFlight { payload, payload_end: self.head },
+        )?;
         self.transport.notify();
-        self.in_flight.push_back(InFlight { ticket, payload_end: self.head });
         Ok(())
-    }
-
-    /// Whether [`Self::next_reply`] would return a reply without waiting.
-    pub fn reply_is_ready(&self) -> bool {
-        let oldest = self.in_flight.front();
-        oldest.is_some_and(|oldest| self.transport.ring().is_complete(oldest.ticket))
     }
 
     /// Waits for the reply to the oldest request in flight.
     pub fn next_reply(&mut self) -> Option<Result<Reply>> {
-        let oldest = self.in_flight.pop_front()?;
+        let (ticket, oldest) = self.client.take_oldest()?;
         self.tail = oldest.payload_end;
-        let waited = self.transport.wait_for_reply(oldest.ticket, &mut self.poller);
-        Some(waited.and_then(|()| self.transport.ring().reply(oldest.ticket, &mut self.scratch)))
+        if self.check_connected().is_ok()
+            && let Err(cause) = self.transport.wait_for_reply(ticket, &mut self.poller)
+        {
+            self.disconnect(cause);
+        }
+        Some(self.check_connected().and_then(|()| self.client.reply(ticket)))
+    }
+
+    fn check_connected(&self) -> Result<()> {
+        match &self.buffers {
+            Buffers::Shared(_) => Ok(()),
+            Buffers::Disconnected { cause, .. } => Err(cause.clone()),
+        }
+    }
+
+    #[cold]
+    fn disconnect(&mut self, cause: Error) {
+        let ring = self.client.ring();
+        let used =
+            ring.payload(Span::new(0, self.head.min(RING.payload_bytes))).unwrap_or_default();
+        let mut copy = vec![0; ring.region().size()];
+        ring.region().read(used.offset, &mut copy[used.offset..used.end()]);
+        self.buffers = Buffers::Disconnected { copy, cause };
     }
 
     /// Submits a request and waits for it. Replies to earlier requests are dropped.
     pub fn call(&mut self, request: Request<'_>) -> Result<Reply> {
         self.submit(request)?;
         std::iter::from_fn(|| self.next_reply()).last().unwrap_or(Err(Errno::EPROTO.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use keelfs_wire::file::{Node, Position};
+    use keelfs_wire::{Ring, Ticket, admin};
+
+    use super::*;
+
+    /// Its server never answers, and every wait fails.
+    struct HungUp(Ring);
+
+    impl Transport for HungUp {
+        fn ring(&self) -> &Ring {
+            &self.0
+        }
+        fn notify(&self) {}
+        fn wait_for_reply(&self, _: Ticket, _: &mut Poller) -> Result<()> {
+            Err(Errno::ENOTCONN.into())
+        }
+        fn wait_for_event(&self, _: u32, _: Duration) -> Result<()> {
+            Err(Errno::ENOTCONN.into())
+        }
+        fn admin(&self, _: &admin::Request) -> Result<admin::Reply> {
+            Err(Errno::ENOTCONN.into())
+        }
+    }
+
+    fn channel() -> (Channel, Ring) {
+        let ring = Ring::create("test", RING).unwrap();
+        (Channel::new(Arc::new(HungUp(ring.clone()))), ring)
+    }
+
+    #[test]
+    #[should_panic(expected = "a buffer belongs to fs-server")]
+    fn a_buffer_in_flight_is_not_lent() {
+        let (mut channel, _) = channel();
+        let into = channel.reserve(10).unwrap();
+        channel.submit(Request::Read { file: Node::Root, offset: 0, into }).unwrap();
+        channel.buffer(Span::new(into.end() - 1, 1));
+    }
+
+    #[test]
+    fn a_write_that_was_given_up_keeps_its_bytes() {
+        let (mut channel, ring) = channel();
+        let spans = [b"first", b"later"].map(|bytes| {
+            let from = channel.reserve(bytes.len()).unwrap();
+            channel.buffer_mut(from).copy_from_slice(bytes);
+            let write = Request::Write { file: Node::Root, position: Position::End, from };
+            assert_eq!(channel.call(write), Err(Errno::ENOTCONN.into()));
+            from
+        });
+        assert_eq!(ring.read_payload(spans[0]).unwrap(), b"first");
+        assert_eq!(ring.submitted(), Ticket(1));
     }
 }

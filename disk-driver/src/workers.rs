@@ -38,6 +38,14 @@ pub trait Workers {
     fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)>;
 }
 
+/// A window for [`perform`] alone.
+#[allow(unsafe_code)]
+fn window_for_requests(cache: Region) -> Window {
+    // SAFETY: it lends only the spans of a request that has not been answered. Until then nobody
+    // writes the sources of a write, and nobody else uses the targets of a read.
+    unsafe { Window::new(cache) }
+}
+
 /// Runs one request, and waits for it.
 pub fn perform(disk: &mut dyn Disk, cache: &mut Window, request: &Request) -> io::Result<()> {
     match request {
@@ -99,7 +107,7 @@ impl Threads {
     pub fn new(own: Box<dyn Disk>, cache: Region) -> Self {
         Self {
             own,
-            cache: Window::new(cache),
+            cache: window_for_requests(cache),
             jobs: unbounded(),
             finished: unbounded(),
             threads: 0,
@@ -119,7 +127,7 @@ impl Threads {
             let (region, wake) = (self.cache.region().clone(), Arc::clone(&wake));
             let starting = starting.clone();
             let spawned = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
-                let mut cache = Window::new(region);
+                let mut cache = window_for_requests(region);
                 drop(starting);
                 for (ticket, request) in jobs {
                     let _ = finished.send(run(&mut *disk, &mut cache, ticket, &request));

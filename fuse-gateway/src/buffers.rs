@@ -28,14 +28,15 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// If the kernel has to error a page in while it copies for a process that is being killed, it
+    /// If the kernel has to fault a page in while it copies for a process that is being killed, it
     /// fails the program's call with `EIO`. So every page is made present first.
     #[allow(unsafe_code)]
     pub fn new(ring: &Ring) -> Result<Rc<Self>> {
-        let (window, area) =
-            (Window::new(ring.region().clone()), ring.payload(Span::new(0, RING.payload_bytes))?);
-        // SAFETY: the range is mapped, and locking it changes no byte.
-        if unsafe { libc::mlock(window.bytes(area).as_ptr().cast(), area.len) } != 0 {
+        let area = ring.payload(Span::new(0, RING.payload_bytes))?;
+        // SAFETY: it lends only a `Buffer`'s own bytes, and a call holds on to the buffer that
+        // fs-server fills until the reply has come.
+        let window = unsafe { Window::new(ring.region().clone()) };
+        if ring.region().lock(area).is_err() {
             for offset in (area.offset..area.end()).step_by(PAGE_BYTES) {
                 std::hint::black_box(ring.region().word(offset).load(Relaxed));
             }

@@ -1,17 +1,15 @@
 //! The gateway's end of one ring to fs-server, on which many tasks have calls in flight.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use keelfs_base::{Credentials, Errno, Result};
-use keelfs_wire::file::{BlockingPolicy, Envelope, RING, Reply, Request};
+use keelfs_wire::file::{BlockingPolicy, Envelope, Reply, Request};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Ring, Ticket};
-use serde::Serialize;
+use keelfs_wire::{Ring, RingClient};
 
 use crate::buffers::Buffer;
 use crate::state::records::{Record, Records};
@@ -25,8 +23,8 @@ struct Slot {
     buffer: Cell<Option<Buffer>>,
 }
 
+#[derive(Default)]
 struct InFlight {
-    ticket: Ticket,
     /// `None` if nobody wants the reply.
     slot: Option<Rc<Slot>>,
     record: Option<Record>,
@@ -84,48 +82,36 @@ impl Deferred {
 pub struct Link {
     pub ring: Ring,
     server: Arc<Doorbell>,
-    in_flight: RefCell<VecDeque<InFlight>>,
-    /// How many of those have a slot.
+    client: RefCell<RingClient<InFlight>>,
+    /// How many of the requests in flight have a slot.
     awaited: Cell<usize>,
-    scratch: RefCell<Vec<u8>>,
 }
 
 impl Link {
     /// Nobody wants the replies that a predecessor is still owed.
     pub fn new(ring: Ring, server: Arc<Doorbell>) -> Self {
-        let owed = (ring.completed().0..ring.submitted().0).map(Ticket);
-        let in_flight = owed.map(|ticket| InFlight { ticket, slot: None, record: None }).collect();
-        Self {
-            ring,
-            server,
-            in_flight: RefCell::new(in_flight),
-            awaited: Cell::new(0),
-            scratch: RefCell::default(),
-        }
+        let client = RefCell::new(RingClient::take_over(ring.clone()));
+        Self { ring, server, client, awaited: Cell::new(0) }
     }
 
     #[inline]
     pub fn has_room_for(&self, calls: usize) -> bool {
-        self.in_flight.borrow().len() + calls <= RING.slots
+        calls <= self.client.borrow().free_slots()
     }
 
     fn push(
         &self,
-        envelope: &impl Serialize,
+        envelope: &Envelope<'_>,
+        policy: Option<BlockingPolicy>,
         slot: Option<Rc<Slot>>,
         record: Option<Record>,
     ) -> Result<()> {
-        if !self.has_room_for(1) {
-            return Err(Errno::EAGAIN.into());
-        }
-        // Only a name can make a request too long for its slot.
-        let ticket = self.ring.submit(envelope, &mut self.scratch.borrow_mut());
-        let ticket = ticket.map_err(|_| Errno::ENAMETOOLONG)?;
+        let is_awaited = slot.is_some();
+        self.client.borrow_mut().submit_envelope(envelope, policy, InFlight { slot, record })?;
         if self.ring.take_server_sleep() {
             self.server.ring();
         }
-        self.awaited.set(self.awaited.get() + usize::from(slot.is_some()));
-        self.in_flight.borrow_mut().push_back(InFlight { ticket, slot, record });
+        self.awaited.set(self.awaited.get() + usize::from(is_awaited));
         Ok(())
     }
 
@@ -136,19 +122,20 @@ impl Link {
         record: Option<Record>,
     ) -> Result<Call<'a>> {
         let slot = Rc::<Slot>::default();
-        self.push(envelope, Some(Rc::clone(&slot)), record).map(|()| Call { slot, scheduler })
+        self.push(envelope, None, Some(Rc::clone(&slot)), record).map(|()| Call { slot, scheduler })
     }
 
     /// For a call that the others may pass. Its reply can be [`Reply::WouldBlock`].
     pub fn offer<'a>(&self, scheduler: &'a Scheduler, envelope: &Envelope<'_>) -> Result<Call<'a>> {
         let slot = Rc::<Slot>::default();
-        let pushed = self.push(&(envelope, BlockingPolicy::NoWait), Some(Rc::clone(&slot)), None);
+        let pushed =
+            self.push(envelope, Some(BlockingPolicy::NoWait), Some(Rc::clone(&slot)), None);
         pushed.map(|()| Call { slot, scheduler })
     }
 
     /// For a request whose reply does not matter. Says whether there was room.
     pub fn post(&self, request: Request<'_>) -> bool {
-        self.push(&Envelope { caller: Credentials::default(), request }, None, None).is_ok()
+        self.push(&Envelope { caller: Credentials::default(), request }, None, None, None).is_ok()
     }
 
     #[inline]
@@ -158,17 +145,16 @@ impl Link {
 
     #[inline]
     pub fn has_reply(&self) -> bool {
-        self.in_flight.borrow().front().is_some_and(|oldest| self.ring.is_complete(oldest.ticket))
+        self.client.borrow().has_reply()
     }
 
     /// Takes the oldest reply, if it has come, and wakes the task that waits for it.
     #[inline]
     pub fn collect(&self, scheduler: &Scheduler, records: &Records) -> bool {
-        let oldest =
-            self.in_flight.borrow_mut().pop_front_if(|it| self.ring.is_complete(it.ticket));
-        let Some(InFlight { ticket, slot, record }) = oldest else { return false };
+        let oldest = self.has_reply().then(|| self.client.borrow_mut().take_oldest()).flatten();
+        let Some((ticket, InFlight { slot, record })) = oldest else { return false };
         if let Some(slot) = slot {
-            let outcome = self.ring.reply(ticket, &mut self.scratch.borrow_mut());
+            let outcome = self.client.borrow_mut().reply(ticket);
             record.into_iter().for_each(|record| records.save(record, &outcome));
             slot.outcome.set(Some(outcome));
             slot.waiter.get().into_iter().for_each(|task| scheduler.wake(task));

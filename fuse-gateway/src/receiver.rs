@@ -33,9 +33,12 @@ pub struct Receiver<'g> {
 
 impl<'g> Receiver<'g> {
     /// Finishes with the last message of a predecessor.
+    #[allow(unsafe_code)]
     pub fn recover(gateway: &'g Gateway) -> Self {
-        let mut receiver =
-            Self { gateway, window: Window::new(gateway.link.ring.region().clone()), buffer: None };
+        // SAFETY: it lends only the place of the next message, which no request and no other
+        // buffer names. The place changes once a message is handed on in it.
+        let window = unsafe { Window::new(gateway.link.ring.region().clone()) };
+        let mut receiver = Self { gateway, window, buffer: None };
         if let offset @ 1.. = gateway.state.get(RECEIVE_OFFSET) as usize {
             receiver.forget(Span::new(offset, MESSAGE_MAX_BYTES));
             gateway.state.store(RECEIVE_OFFSET, 0);

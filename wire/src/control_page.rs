@@ -1,15 +1,15 @@
-//! The control_page: words that the supervisor and all three servers share. It holds the counters,
+//! The control page: words that the supervisor and all three servers share. It holds the counters,
 //! the failpoints, the trace, and the reason why the volume turned read-only.
 //!
 //! No word here is a lock, so a writer may die at any point.
 
 use std::fmt::{self, Write};
 use std::io;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use serde::{Deserialize, Serialize};
 
+use crate::sync::AtomicU64;
 use crate::{Region, Service, Span, Ticket};
 use keelfs_base::{Errno, Error, decode, encode};
 
@@ -160,7 +160,7 @@ impl ControlPage {
     }
 
     /// Server: names the request that a crash would now be blamed on. Fails if the supervisor
-    /// has given up on it; the fault is then the request's reply.
+    /// has given up on it; the error is then the request's reply.
     #[inline]
     pub fn begin_request(&self, service: Service, key: RequestKey) -> keelfs_base::Result<()> {
         if self.of(POISONED, service).load(Relaxed) == key.0 {

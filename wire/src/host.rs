@@ -1,44 +1,13 @@
 //! What a server needs from the world around it. A process provides it in the product, and
 //! the simulator in tests; the server's code is the same in both.
 
-use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ControlPage, Failpoint};
+use crate::{ControlPage, Failpoint, Service};
 use keelfs_base::Timestamp;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Service {
-    DiskDriver,
-    BlockServer,
-    FsServer,
-}
-
-impl Service {
-    /// From the disk upwards.
-    pub const ALL: [Self; 3] = [Self::DiskDriver, Self::BlockServer, Self::FsServer];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::DiskDriver => "disk-driver",
-            Self::BlockServer => "block-server",
-            Self::FsServer => "fs-server",
-        }
-    }
-
-    pub fn from_name(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|service| service.name() == name)
-    }
-}
-
-impl fmt::Display for Service {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
 
 /// Something that the user should hear about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,8 +28,8 @@ pub trait Host {
     /// Waits for the server below until `ready` holds. That server may be restarted meanwhile.
     fn wait(&self, ready: &dyn Fn() -> bool);
 
-    /// Marks the gap between two accesses to shared memory or the disk. A process counts
-    /// it as progress for its heartbeat; the simulator may kill the server here.
+    /// Marks the gap between two accesses to shared memory or the disk. A process counts it as
+    /// progress for its heartbeat; the simulator may kill the server here.
     fn kill_point(&self);
 
     /// Dies at an armed failpoint.

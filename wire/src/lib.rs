@@ -1,6 +1,8 @@
 //! Messages, rings and shared memory: everything that crosses a process boundary in keelfs.
 //!
-//! This crate is internal. It changes in any release; programs use `keelfs-libfs`.
+//! This crate is internal, and its Rust API changes in any release; programs use `keelfs-libfs`.
+//! But the bytes that a client exchanges, in [`file`] and [`admin`], are only ever
+//! [added to](admin::PROTOCOL_VERSION). The servers are one program, so theirs may change.
 //!
 //! | Link | Messages | Carried by |
 //! |---|---|---|
@@ -18,10 +20,17 @@ mod host;
 mod memory;
 mod region;
 mod ring;
+mod service;
+mod span;
+pub mod sync;
+mod ticket;
 pub mod wait;
 
 pub use control_page::{ControlPage, Counter, Failpoint};
-pub use host::{Context, Host, Notice, Server, Service};
+pub use host::{Context, Host, Notice, Server};
 pub use memory::{Limits, Memory};
-pub use region::{Region, Span, Window};
-pub use ring::{Ring, Shape, Ticket};
+pub use region::{Region, Window};
+pub use ring::{Ring, RingClient, ServerLink, Shape};
+pub use service::Service;
+pub use span::Span;
+pub use ticket::Ticket;

@@ -2,11 +2,9 @@
 //!
 //! Waking an idle core costs about a hundred times more than a request, so a waiter polls
 //! for about as long as a wake-up would take before it goes to sleep.
-#![allow(unsafe_code)]
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -132,16 +130,4 @@ impl AsFd for Doorbell {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
-}
-
-pub(crate) fn futex_wait(word: &AtomicU32, expected: u32, timeout: Duration) {
-    let timeout = nix::sys::time::TimeSpec::from_duration(timeout);
-    let timeout: *const libc::timespec = timeout.as_ref();
-    // SAFETY: both pointers are valid for the call, and the kernel only reads through them.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAIT, expected, timeout) };
-}
-
-pub(crate) fn futex_wake_all(word: &AtomicU32) {
-    // SAFETY: the kernel uses the address only to find the sleepers.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
 }

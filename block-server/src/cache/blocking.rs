@@ -6,7 +6,7 @@ use std::time::Duration;
 use keelfs_base::{BlockNo, Errno, Result, Run};
 
 use super::Cache;
-use super::io::Job;
+use super::link::Job;
 use super::table::State;
 
 /// A quicker load is waited for, since running an operation twice costs time too.

@@ -4,23 +4,12 @@ use std::time::Duration;
 
 use keelfs_base::{BlockNo, Error, Result, Run, Timestamp};
 use keelfs_wire::block::{FrameNo, MAX_RUNS, Request};
-use keelfs_wire::{Counter, Service, Ticket};
+use keelfs_wire::{Counter, Service};
 
-use super::table::{Entry, Route, State, Visibility};
+use super::link::{InFlight, Job};
+use super::table::{Entry, State, Visibility};
 use super::{Cache, too_small};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Job {
-    Load { start: BlockNo, since: Timestamp },
-    Write,
-    Commit { sequence: u64 },
-}
-
-pub struct InFlight {
-    ticket: Ticket,
-    job: Job,
-    frames: Vec<FrameNo>,
-}
+use crate::frame_records::Route;
 
 /// Zero if the clock has been set back.
 fn between(earlier: Timestamp, later: Timestamp) -> Duration {
@@ -55,7 +44,7 @@ impl Cache {
         if let Ok(frame) = self.await_loaded(block) {
             return Ok(frame);
         }
-        // The fault may have been in a neighbour that nobody needs.
+        // The error may have been in a neighbour that nobody needs.
         self.start_loading(Run::new(block, 1), false, 1)?;
         self.await_loaded(block).map_err(|error| error.unwrap_or_else(too_small))
     }
@@ -130,7 +119,7 @@ impl Cache {
             if let Some(frame) = self.table.take() {
                 return Ok(frame);
             }
-            if self.in_flight.is_empty() {
+            if self.link.server.client().is_idle() {
                 return Err(too_small());
             }
             self.reap_one();
@@ -181,28 +170,21 @@ impl Cache {
         job: Job,
         frames: Vec<FrameNo>,
     ) -> Result<()> {
-        self.make_slot();
-        match self.link.submit(request) {
-            Ok(ticket) => {
-                self.in_flight.push_back(InFlight { ticket, job, frames });
-                Ok(())
-            }
-            Err(error) => self.settle(job, &frames, Err(error)),
-        }
-    }
-
-    fn make_slot(&mut self) {
-        while self.in_flight.front().is_some_and(|oldest| !self.link.has_room(oldest.ticket)) {
+        // One slot stays free for a call.
+        while self.link.server.client().free_slots() <= 1 {
             self.reap_one();
         }
+        let submitted = self.link.server.submit(request, InFlight { job, frames });
+        submitted.or_else(|(error, refused)| self.settle(refused, Err(error)))
     }
 
     pub(super) fn jobs(&self) -> impl Iterator<Item = Job> {
-        self.in_flight.iter().map(|in_flight| in_flight.job)
+        self.link.server.client().in_flight().map(|in_flight| in_flight.job)
     }
 
     pub(super) fn loading_frames(&self) -> usize {
-        let loads = self.in_flight.iter().filter(|it| matches!(it.job, Job::Load { .. }));
+        let in_flight = self.link.server.client().in_flight();
+        let loads = in_flight.filter(|it| matches!(it.job, Job::Load { .. }));
         loads.map(|it| it.frames.len()).sum()
     }
 
@@ -210,25 +192,11 @@ impl Cache {
         self.jobs().filter(|job| *job == Job::Write).count()
     }
 
-    /// The oldest job that block-server has finished.
-    #[inline]
-    fn answered(&mut self) -> Option<usize> {
-        let answers = self.link.answers();
-        if answers == self.seen_answers {
-            return None;
-        }
-        let found = self.in_flight.iter().position(|it| self.link.is_answered(it.ticket));
-        if found.is_none() {
-            self.seen_answers = answers;
-        }
-        found
-    }
-
     /// Takes note of what block-server has finished, without waiting.
     #[inline]
     pub fn reap(&mut self) {
-        while let Some(index) = self.answered() {
-            let _ = self.finish(index);
+        while let Some((answered, reply)) = self.link.server.take_answer() {
+            let _ = self.settle(answered, reply);
         }
     }
 
@@ -239,24 +207,12 @@ impl Cache {
     }
 
     fn finish_one(&mut self) -> Result<()> {
-        while !self.in_flight.is_empty() {
-            match self.answered() {
-                Some(index) => return self.finish(index),
-                None => self.link.context.host.wait(&|| self.link.answers() != self.seen_answers),
-            }
-        }
-        Ok(())
+        let answer = self.link.server.wait_for_answer();
+        answer.map_or(Ok(()), |(answered, reply)| self.settle(answered, reply))
     }
 
-    fn finish(&mut self, index: usize) -> Result<()> {
-        let Some(InFlight { ticket, job, frames }) = self.in_flight.remove(index) else {
-            return Ok(());
-        };
-        let outcome = self.link.wait(ticket).map(drop);
-        self.settle(job, &frames, outcome)
-    }
-
-    fn settle(&mut self, job: Job, frames: &[FrameNo], outcome: Result<()>) -> Result<()> {
+    fn settle(&mut self, InFlight { job, frames }: InFlight, reply: Result<u64>) -> Result<()> {
+        let outcome = reply.map(drop);
         match (job, &outcome) {
             (Job::Commit { sequence }, Ok(())) => {
                 self.durable = sequence;
@@ -275,7 +231,7 @@ impl Cache {
             }
             (Job::Write, Ok(())) => {}
         }
-        for &frame in frames {
+        for frame in frames {
             match (self.table[frame].visibility, job, outcome.is_ok()) {
                 (Visibility::Retired, ..) => self.table.release(frame),
                 // A successor must know that it need not write this again: such frames may
@@ -298,7 +254,7 @@ impl Cache {
 
     /// Waits for everything in flight, after which the link can be used directly.
     pub(super) fn quiesce(&mut self) {
-        while !self.in_flight.is_empty() {
+        while !self.link.server.client().is_idle() {
             self.reap_one();
         }
     }

@@ -11,25 +11,26 @@ mod blocking;
 mod freed;
 mod io;
 mod link;
+#[cfg(all(test, feature = "loom"))]
+mod loom_tests;
 mod read_ahead;
 mod table;
 mod transaction;
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 use keelfs_wire::block::{FrameNo, Geometry, MAX_FRAMES};
 use keelfs_wire::{Context, Counter, Region, Window};
 
+use crate::frame_records::Route;
 use crate::layout::{DURABLE, Frames, PUBLISHED};
 use blocking::Blocking;
 pub use blocking::{Awaited, Interruption};
 use freed::Freed;
-use io::InFlight;
 pub use link::Link;
 use read_ahead::ReadAhead;
-use table::{Entry, Route, SCAN_BATCH_FRAMES, State, Table, USES_TO_KEEP, Visibility};
+use table::{Entry, SCAN_BATCH_FRAMES, State, Table, USES_TO_KEEP, Visibility};
 
 /// Fewer frames than this cannot hold a read and its read-ahead.
 const MIN_FRAMES: usize = 8;
@@ -56,9 +57,6 @@ pub struct Cache {
     table: Table,
     freed: Freed,
     read_ahead: ReadAhead,
-    in_flight: VecDeque<InFlight>,
-    /// No job had an answer when the link's count was this.
-    seen_answers: u64,
     /// The most frames in one transfer.
     transfer_frames: usize,
 
@@ -84,6 +82,7 @@ pub struct Cache {
 
 impl Cache {
     /// Opens the volume, which recovers its log, and takes over what a predecessor published.
+    #[allow(unsafe_code)]
     pub fn open(mut link: Link, region: Region, geometry: &Geometry) -> Result<Self> {
         let log_capacity = link.open(geometry)? as usize;
         let frames = Frames::new(region.size(), geometry.block_bytes);
@@ -103,17 +102,18 @@ impl Cache {
         }
         let transfer_frames =
             (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
+        // SAFETY: the other servers write only frames that are `Loading`, which are never lent, and
+        // only drafts, which no request names, are lent for writing. A volume has one fs-server.
+        let memory = unsafe { Window::new(region.clone()) };
         let mut cache = Self {
-            seen_answers: link.answers(),
             link,
-            memory: Window::new(region.clone()),
+            memory,
             frames,
             blocks: geometry.blocks,
             is_reproducible: geometry.reproducible,
             table,
             freed: Freed::recover(region, published, durable, || host.kill_point()),
             read_ahead: ReadAhead::new(transfer_frames as u64),
-            in_flight: VecDeque::new(),
             transfer_frames,
             drafts: Vec::new(),
             logged_drafts: 0,

@@ -1,19 +1,17 @@
 //! Which frame holds which block, and which frame to give up next.
 //!
-//! The table is private and can be rebuilt. Its shared shadow is one record for each frame:
-//! the block, what kind of version it is, and the sequence number of the operation that made it. Of the
-//! records for a block, the one with the highest published sequence number is the block's contents.
+//! The table is private, and can be rebuilt from the shared [`FrameRecords`].
 
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
-use std::sync::atomic::Ordering::{Acquire, Release};
 
 use keelfs_base::BlockNo;
 use keelfs_wire::block::FrameNo;
 use keelfs_wire::{Host, Region, Span};
 use rustc_hash::FxHashMap;
 
-use crate::layout::{FRAMES_USED, Frames};
+use crate::frame_records::{FrameRecords, Record, Route};
+use crate::layout::Frames;
 
 /// Streamed data may hold this much before it reuses its own frames. That keeps it from
 /// flushing the metadata out, and keeps its frames in the processor's cache.
@@ -22,19 +20,8 @@ const STREAM_MAX_BYTES: usize = 3 << 20;
 const POPULATE_BYTES: usize = 128 << 10;
 /// A frame with this many uses is not part of a stream any more.
 pub const USES_TO_KEEP: u8 = 2;
-/// A recovery that only reads records passes a kill point after this many, to show that it is alive.
+/// A recovery passes a kill point after reading this many records, to show that it is alive.
 pub const SCAN_BATCH_FRAMES: u32 = 512;
-
-/// How a version of a block gets to the disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    /// It is there already.
-    Loaded = 1,
-    /// Through the log.
-    Logged = 2,
-    /// Straight home: file data in a block that nothing durable points to yet.
-    Direct = 3,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -96,6 +83,7 @@ impl Entry {
 
 pub struct Table {
     shared: Region,
+    records: FrameRecords,
     frames: Frames,
     entries: Vec<Entry>,
     current: FxHashMap<BlockNo, FrameNo>,
@@ -116,9 +104,11 @@ impl Table {
         published: u64,
         durable: u64,
     ) -> Self {
-        let used = (shared.word(FRAMES_USED).load(Acquire) as usize).min(frames.count);
+        let records = FrameRecords::new(shared.clone(), frames);
+        let used = records.used();
         let mut table = Self {
             shared,
+            records,
             frames,
             entries: Vec::with_capacity(used),
             current: FxHashMap::with_capacity_and_hasher(used, Default::default()),
@@ -129,25 +119,23 @@ impl Table {
         };
         for frame in (0..used as u32).map(FrameNo) {
             table.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
-            let record = frames.record(frame);
-            let [label, sequence] = [0, 8].map(|at| table.shared.word(record + at).load(Acquire));
-            let routes = [None, Some(Route::Loaded), Some(Route::Logged), Some(Route::Direct)];
-            let block = BlockNo(label >> 2);
-            let rival = table.find(block);
-            let is_newest =
-                sequence <= published && rival.is_none_or(|it| table[it].sequence < sequence);
-            let drops_record = label != 0 && (!is_newest || rival.is_some());
+            let record = table.records.read(frame);
+            let rival = record.and_then(|record| table.find(record.block));
+            let newest = record.filter(|&Record { sequence, .. }| {
+                sequence <= published && rival.is_none_or(|it| table[it].sequence < sequence)
+            });
+            let drops_record = record != newest || rival.is_some();
             if drops_record || frame.0.is_multiple_of(SCAN_BATCH_FRAMES) {
                 host.kill_point();
             }
-            match routes[label as usize & 3] {
-                Some(route) if is_newest => {
+            match newest {
+                Some(Record { block, route, sequence }) => {
                     let is_dirty = sequence > durable && route != Route::Loaded;
                     let state = if is_dirty { State::Dirty } else { State::Clean };
                     table.install(frame, Entry { sequence, ..Entry::new(block, route, state) });
                     rival.into_iter().for_each(|older| table.release(older));
                 }
-                _ => table.release(frame),
+                None => table.release(frame),
             }
         }
         table
@@ -172,15 +160,14 @@ impl Table {
     /// Writes the frame's shared record.
     #[inline]
     pub fn record(&self, frame: FrameNo, route: Route) {
-        let (entry, record) = (&self[frame], self.frames.record(frame));
-        self.shared.word(record + 8).store(entry.sequence, Release);
-        self.shared.word(record).store(entry.block.0 << 2 | route as u64, Release);
+        let Entry { block, sequence, .. } = self[frame];
+        self.records.write(frame, Record { block, route, sequence });
     }
 
     /// Frees a frame that the table no longer leads to.
     #[inline]
     pub fn release(&mut self, frame: FrameNo) {
-        self.shared.word(self.frames.record(frame)).store(0, Release);
+        self.records.clear(frame);
         self[frame].state = State::Free;
         self.free.push(frame);
     }
@@ -227,7 +214,7 @@ impl Table {
             self.populate_from(frame);
             self.free.push(frame);
             self.entries.push(Entry::new(BlockNo(0), Route::Loaded, State::Free));
-            return self.shared.word(FRAMES_USED).store(self.entries.len() as u64, Release);
+            return self.records.set_used(self.entries.len());
         }
         victim = victim.or_else(|| self.least_used());
         if let Some(victim) = victim {

@@ -7,9 +7,10 @@ use keelfs_base::{BlockNo, Result, Timestamp};
 use keelfs_wire::block::{Request, Transaction};
 use keelfs_wire::{Counter, Service};
 
-use super::io::Job;
-use super::table::{Route, State, Visibility};
+use super::link::Job;
+use super::table::{State, Visibility};
 use super::{Awaited, Cache, Draft};
+use crate::frame_records::Route;
 use crate::layout::{OPENED_AT, PUBLISHED};
 
 /// A transaction is closed at this age, which leaves a second to commit it within five.

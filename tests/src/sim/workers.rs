@@ -37,10 +37,13 @@ pub struct SimWorkers {
 }
 
 impl SimWorkers {
+    #[allow(unsafe_code)]
     pub fn new(machine: Rc<Machine>, cache: Region, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (workers, sloth) = ([0, 2, 16, 16][rng.usize(..4)], rng.u32(1..8));
-        let (disk, cache) = (machine.disk.clone(), Window::new(cache));
+        // SAFETY: it is only for `perform`, during which no other task of the simulator runs.
+        let cache = unsafe { Window::new(cache) };
+        let disk = machine.disk.clone();
         Self { machine, disk, cache, rng, workers, sloth, in_flight: Vec::new() }
     }
 }

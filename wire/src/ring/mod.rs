@@ -6,21 +6,28 @@
 //! A client's requests complete in order. Between the servers one may be answered early, by one
 //! atomic store that marks its slot; `completed` moves past it when the older ones are done.
 //!
-//! The client must read a reply before it submits `slots` further requests. Either side may
-//! find nonsense in the ring: messages are copied out, then decoded.
+//! The client must read a reply before it submits `slots` further requests, which [`RingClient`]
+//! sees to. Either side may find nonsense in the ring: messages are copied out, then decoded.
+
+mod client;
+mod early;
+mod link;
+#[cfg(all(test, feature = "loom"))]
+mod loom_tests;
+mod sleep;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::Duration;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use keelfs_base::{Errno, Result, decode, encode, malformed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::wait::{Doorbell, futex_wait, futex_wake_all};
-use crate::{Host, Region, Span};
-use keelfs_base::{Errno, Result, decode, encode, malformed};
+use crate::wait::Doorbell;
+use crate::{Host, Region, Span, Ticket};
+pub use client::RingClient;
+pub use link::ServerLink;
 
 // Each word that one side polls has a pair of cache lines to itself.
 const SUBMITTED: usize = 0;
@@ -35,17 +42,6 @@ const LENGTH_BYTES: usize = 4;
 const REPLY_BYTES: usize = 1024;
 /// The end of a slot holds the ticket after the one that was last answered early there.
 const MARK_BYTES: usize = 8;
-
-/// The number of a request. A ring's first request is ticket 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Ticket(pub u64);
-
-impl Ticket {
-    #[must_use]
-    pub fn next(self) -> Self {
-        Self(self.0.wrapping_add(1))
-    }
-}
 
 /// The sizes of one kind of ring.
 #[derive(Clone, Copy, Debug)]
@@ -100,6 +96,22 @@ impl Ring {
     pub fn payload(&self, span: Span) -> Result<Span> {
         let span = span.within(self.shape.payload_bytes)?;
         Ok(Span::new(self.shape.payload_start() + span.offset, span.len))
+    }
+
+    /// A copy of a span of the payload area.
+    pub fn read_payload(&self, span: Span) -> Result<Vec<u8>> {
+        Ok(self.region.to_vec(self.payload(span)?))
+    }
+
+    /// Encodes a value at the start of a span of the payload area, and returns the part used.
+    pub fn write_payload(&self, room: Span, value: &impl Serialize) -> Result<Span> {
+        let (place, mut encoded) = (self.payload(room)?, Vec::new());
+        encode(value, &mut encoded);
+        if encoded.len() > place.len {
+            return Err(Errno::EMSGSIZE.into());
+        }
+        self.region.write(place.offset, &encoded);
+        Ok(Span::new(room.offset, encoded.len()))
     }
 
     /// The ticket that the next request will get.
@@ -192,7 +204,7 @@ impl Ring {
         self.region.word(COMPLETED).store(ticket.next().0, SeqCst);
     }
 
-    /// Server: [`Self::complete`], with a [kill point](Host::kill_point) before, within and after it.
+    /// Server: [`Self::complete`], with a kill point before, within and after it.
     pub fn complete_with_kill_points<T: Serialize>(
         &self,
         host: &dyn Host,
@@ -215,171 +227,7 @@ impl Ring {
     }
 }
 
-/// Answers in any order. Both ends must use these, and be trusted.
-impl Ring {
-    #[inline]
-    fn mark(&self, ticket: Ticket) -> &AtomicU64 {
-        self.region.word(self.reply_slot(ticket).end())
-    }
-
-    #[inline]
-    pub fn is_answered(&self, ticket: Ticket) -> bool {
-        self.is_complete(ticket) || self.mark(ticket).load(SeqCst) == ticket.next().0
-    }
-
-    /// Changes with every answer.
-    #[inline]
-    pub fn answers(&self) -> u64 {
-        self.completed().0 + self.region.word(EARLY_ANSWERS).load(SeqCst)
-    }
-
-    /// Server: the first request from `from` on that nobody has answered, if one is waiting.
-    pub fn next_unanswered(&self, from: Ticket) -> Option<Ticket> {
-        (from.0..self.submitted().0).map(Ticket).find(|ticket| !self.is_answered(*ticket))
-    }
-
-    /// Server: answers any waiting request, with a [kill point](Host::kill_point) between the stores.
-    pub fn answer<T: Serialize>(
-        &self,
-        host: &dyn Host,
-        ticket: Ticket,
-        reply: &Result<T>,
-        buffer: &mut Vec<u8>,
-    ) {
-        host.kill_point();
-        self.store_reply(ticket, reply, buffer);
-        host.kill_point();
-        if ticket == self.completed() {
-            // One reading of `submitted`, or a request that arrives meanwhile would be skipped.
-            let end = self.submitted();
-            let rest = (ticket.next().0..end.0).map(Ticket).find(|it| !self.is_answered(*it));
-            self.region.word(COMPLETED).store(rest.unwrap_or(end).0, SeqCst);
-        } else {
-            self.mark(ticket).store(ticket.next().0, SeqCst);
-            host.kill_point();
-            self.note_answers();
-        }
-        host.kill_point();
-    }
-
-    /// Clears the marks of a ring that is to start again from its first ticket.
-    pub fn forget_answers(&self) {
-        let used = self.submitted().0.min(self.shape.slots as u64);
-        (0..used).for_each(|slot| self.mark(Ticket(slot)).store(0, SeqCst));
-    }
-
-    /// Server: has the client look for answers. A predecessor may have died just after a mark.
-    pub fn note_answers(&self) {
-        self.region.word(EARLY_ANSWERS).fetch_add(1, SeqCst);
-    }
-}
-
-/// Sleeping and waking on a client's ring. The servers wake each other through
-/// [`Host`](crate::Host) instead.
-impl Ring {
-    /// Server: asks for the doorbell at the next submission. Look for work once more after it.
-    pub fn announce_server_sleep(&self) {
-        self.region.half_word(SERVER_ASLEEP).store(1, SeqCst);
-    }
-
-    /// Client: whether the doorbell must be rung for what was just submitted.
-    #[inline]
-    pub fn take_server_sleep(&self) -> bool {
-        let flag = self.region.half_word(SERVER_ASLEEP);
-        flag.load(SeqCst) != 0 && flag.swap(0, SeqCst) != 0
-    }
-
-    /// Server: makes every wake of the client ring `bell`.
-    #[must_use]
-    pub fn with_client_bell(self, bell: Arc<Doorbell>) -> Self {
-        Self { client_bell: Some(bell), ..self }
-    }
-
-    /// Client: asks for its bell at the next reply. Look once more after it.
-    pub fn announce_client_sleep(&self) {
-        self.region.half_word(CLIENT_ASLEEP).fetch_or(1, SeqCst);
-    }
-
-    /// Client: the same for the next event.
-    pub fn announce_event_sleep(&self) {
-        self.region.half_word(EVENTS_ASLEEP).fetch_or(1, SeqCst);
-    }
-
-    /// Client: sleeps until a request completes, unless `ticket` has. It may return early.
-    pub fn sleep_for_reply(&self, ticket: Ticket, timeout: Duration) {
-        self.sleep_for_reply_on(ticket, |word, value| futex_wait(word, value, timeout));
-    }
-
-    /// The same with a stand-in for the futex, which is to wait while the word has the value.
-    pub fn sleep_for_reply_on(&self, ticket: Ticket, futex: impl FnOnce(&AtomicU32, u32)) {
-        self.sleep_unless(CLIENT_ASLEEP, futex, || self.is_complete(ticket));
-    }
-
-    /// Server: wakes the threads in [`Self::sleep_for_reply`].
-    #[inline]
-    pub fn wake_client(&self) {
-        self.wake(CLIENT_ASLEEP);
-    }
-
-    /// Client: counts the times that something it may be waiting for has happened: a pipe
-    /// moved, a lock was released, or another client changed a file. Read it before the
-    /// request that may answer `EAGAIN`.
-    pub fn events(&self) -> u32 {
-        self.region.half_word(EVENTS).load(Acquire)
-    }
-
-    /// Client: sleeps while [`Self::events`] is `seen`. It may return early.
-    pub fn sleep_for_event(&self, seen: u32, timeout: Duration) {
-        self.sleep_for_event_on(seen, |word, value| futex_wait(word, value, timeout));
-    }
-
-    /// The same with a stand-in for the futex, as for [`Self::sleep_for_reply_on`].
-    pub fn sleep_for_event_on(&self, seen: u32, futex: impl FnOnce(&AtomicU32, u32)) {
-        self.sleep_unless(EVENTS_ASLEEP, futex, || self.events() != seen);
-    }
-
-    /// Counts an event and wakes the threads in [`Self::sleep_for_event`].
-    pub fn raise_event(&self) {
-        self.region.half_word(EVENTS).fetch_add(1, SeqCst);
-        self.wake(EVENTS_ASLEEP);
-    }
-
-    /// Server: wakes every sleeper, for a predecessor may have died in the middle of a wake.
-    pub fn wake_after_restart(&self) {
-        self.region.half_word(EVENTS).fetch_add(1, SeqCst);
-        for flag in [CLIENT_ASLEEP, EVENTS_ASLEEP] {
-            self.region.half_word(flag).fetch_or(1, SeqCst);
-            self.wake(flag);
-        }
-    }
-
-    // The low bit of a sleep word says that someone sleeps. A wake adds one, which clears the
-    // bit and leaves a value that no earlier sleeper can mistake for its own.
-    fn sleep_unless(
-        &self,
-        flag: usize,
-        futex: impl FnOnce(&AtomicU32, u32),
-        ready: impl Fn() -> bool,
-    ) {
-        let flag = self.region.half_word(flag);
-        let armed = flag.fetch_or(1, SeqCst) | 1;
-        if !ready() {
-            futex(flag, armed);
-        }
-    }
-
-    #[inline]
-    fn wake(&self, flag: usize) {
-        let flag = self.region.half_word(flag);
-        let value = flag.load(SeqCst);
-        if value & 1 != 0 {
-            flag.store(value.wrapping_add(1), SeqCst);
-            self.client_bell.as_ref().map_or_else(|| futex_wake_all(flag), |bell| bell.ring());
-        }
-    }
-}
-
-#[cfg(test)]
+#[cfg(all(test, not(feature = "loom")))]
 mod tests {
     use super::*;
 

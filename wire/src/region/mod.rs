@@ -8,59 +8,41 @@
 //! through [`Span::within`] first.
 #![allow(unsafe_code)]
 
+#[cfg(not(feature = "loom"))]
+mod access;
+#[cfg(feature = "loom")]
+mod model;
+mod window;
+
 use std::fs::File;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::ptr::{self, NonNull};
-use std::slice;
+use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
-use serde::{Deserialize, Serialize};
 
-use keelfs_base::{Errno, Error, Result};
+use crate::Span;
+use keelfs_base::Errno;
+pub use window::Window;
 
 /// Each piece of a region takes a descriptor in every process that maps it.
 const MAX_PIECES: usize = 64;
 /// A multiple of every size of page.
 const PIECE_UNIT_BYTES: usize = 64 << 10;
 
-/// A range of bytes in shared memory.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Span {
-    pub offset: usize,
-    pub len: usize,
-}
-
-impl Span {
-    pub const fn new(offset: usize, len: usize) -> Self {
-        Self { offset, len }
-    }
-
-    pub const fn end(self) -> usize {
-        self.offset + self.len
-    }
-
-    /// Checks a span from a peer against the size of the memory that it points into.
-    pub fn within(self, size: usize) -> Result<Self> {
-        match self.offset.checked_add(self.len) {
-            Some(end) if end <= size => Ok(self),
-            _ => Err(Error::new(Errno::EFAULT, "the request points outside its shared memory")),
-        }
-    }
-}
-
 struct Mapping {
     base: NonNull<u8>,
     size: usize,
     /// Mapped end to end. There is at least one.
     memfds: Vec<OwnedFd>,
+    #[cfg(feature = "loom")]
+    model: model::Model,
 }
 
 // SAFETY: the mapping belongs to no thread, and stays valid until it is dropped.
@@ -109,7 +91,13 @@ impl Region {
         // SAFETY: the kernel picks an unused address.
         let base =
             unsafe { mmap_anonymous(None, size, ProtFlags::PROT_NONE, MapFlags::MAP_PRIVATE) }?;
-        let mapping = Mapping { base: base.cast(), size: size.get(), memfds };
+        let mapping = Mapping {
+            base: base.cast(),
+            size: size.get(),
+            memfds,
+            #[cfg(feature = "loom")]
+            model: model::Model::default(),
+        };
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         let (flags, mut address) = (MapFlags::MAP_SHARED | MapFlags::MAP_FIXED, base.addr());
         for (memfd, size) in mapping.memfds.iter().zip(sizes) {
@@ -137,39 +125,6 @@ impl Region {
         self.0.base.as_ptr().wrapping_add(offset)
     }
 
-    #[inline]
-    pub fn word(&self, offset: usize) -> &AtomicU64 {
-        assert!(offset.is_multiple_of(8));
-        // SAFETY: in bounds and aligned, any bits are a valid value, and `self` keeps it mapped.
-        unsafe { AtomicU64::from_ptr(self.pointer(offset, 8).cast()) }
-    }
-
-    #[inline]
-    pub fn half_word(&self, offset: usize) -> &AtomicU32 {
-        assert!(offset.is_multiple_of(4));
-        // SAFETY: as in `word`.
-        unsafe { AtomicU32::from_ptr(self.pointer(offset, 4).cast()) }
-    }
-
-    /// Copies bytes out. A peer that writes meanwhile can only garble the copy.
-    #[inline]
-    pub fn read(&self, offset: usize, into: &mut [u8]) {
-        // SAFETY: both ranges are in bounds, and `copy` allows them to overlap.
-        unsafe { ptr::copy(self.pointer(offset, into.len()), into.as_mut_ptr(), into.len()) }
-    }
-
-    #[inline]
-    pub fn write(&self, offset: usize, from: &[u8]) {
-        // SAFETY: as in `read`.
-        unsafe { ptr::copy(from.as_ptr(), self.pointer(offset, from.len()), from.len()) }
-    }
-
-    #[inline]
-    pub fn zero(&self, span: Span) {
-        // SAFETY: the range is in bounds.
-        unsafe { ptr::write_bytes(self.pointer(span.offset, span.len), 0, span.len) }
-    }
-
     /// Has the kernel provide these pages in one call, which costs less than a fault for each.
     /// A kernel that cannot leaves them to the faults.
     pub fn populate(&self, span: Span) {
@@ -177,6 +132,15 @@ impl Region {
         let len = span.end() - start;
         // SAFETY: the range is mapped, and this advice changes no byte.
         unsafe { libc::madvise(self.pointer(start, len).cast(), len, libc::MADV_POPULATE_WRITE) };
+    }
+
+    /// Makes these pages present and keeps them so, if the limit on locked memory allows.
+    pub fn lock(&self, span: Span) -> io::Result<()> {
+        // SAFETY: the range is mapped, and locking it changes no byte.
+        Errno::result(unsafe {
+            libc::mlock(self.pointer(span.offset, span.len).cast(), span.len)
+        })?;
+        Ok(())
     }
 
     pub fn to_vec(&self, span: Span) -> Vec<u8> {
@@ -212,66 +176,7 @@ impl AsFd for Region {
     }
 }
 
-/// In-place access to a region whose other holders are trusted: the cache for a server, or its
-/// own ring for a client.
-///
-/// The invariant behind every slice lent here is the ring protocol: bytes named in a request
-/// belong to the server until it completes the request, a published frame is never written,
-/// and all other bytes belong to the one server that allocates them.
-pub struct Window(Region);
-
-impl Window {
-    pub fn new(region: Region) -> Self {
-        Self(region)
-    }
-
-    pub fn region(&self) -> &Region {
-        &self.0
-    }
-
-    #[inline]
-    pub fn bytes(&self, span: Span) -> &[u8] {
-        // SAFETY: in bounds; no other holder writes these bytes, by the type's invariant.
-        unsafe { slice::from_raw_parts(self.0.pointer(span.offset, span.len), span.len) }
-    }
-
-    #[inline]
-    pub fn bytes_mut(&mut self, span: Span) -> &mut [u8] {
-        // SAFETY: in bounds; no other holder uses these bytes, by the type's invariant.
-        unsafe { slice::from_raw_parts_mut(self.0.pointer(span.offset, span.len), span.len) }
-    }
-
-    #[inline]
-    pub fn copy(&mut self, from: Span, to_offset: usize) {
-        let (source, target) =
-            (self.0.pointer(from.offset, from.len), self.0.pointer(to_offset, from.len));
-        // SAFETY: both ranges are in bounds, and `&mut self` excludes this window's slices.
-        unsafe { ptr::copy(source, target, from.len) }
-    }
-
-    /// The sources of a vectored write.
-    pub fn gather(&self, spans: &[Span]) -> Result<Vec<IoSlice<'_>>> {
-        spans.iter().map(|span| Ok(IoSlice::new(self.bytes(span.within(self.0.size())?)))).collect()
-    }
-
-    /// The targets of a vectored read. Spans that overlap are refused.
-    pub fn scatter(&mut self, spans: &[Span]) -> Result<Vec<IoSliceMut<'_>>> {
-        let mut sorted =
-            spans.iter().map(|span| span.within(self.0.size())).collect::<Result<Vec<_>>>()?;
-        sorted.sort_unstable_by_key(|span| span.offset);
-        if sorted.windows(2).any(|pair| pair[0].end() > pair[1].offset) {
-            return Err(Error::new(Errno::EFAULT, "the targets of a read overlap"));
-        }
-        let lend = |span: &Span| {
-            let start = self.0.pointer(span.offset, span.len);
-            // SAFETY: as in `bytes_mut`, and the spans are disjoint.
-            IoSliceMut::new(unsafe { slice::from_raw_parts_mut(start, span.len) })
-        };
-        Ok(spans.iter().map(lend).collect())
-    }
-}
-
-#[cfg(test)]
+#[cfg(all(test, not(feature = "loom")))]
 mod tests {
     use super::*;
 
@@ -282,14 +187,5 @@ mod tests {
         first.write(5000, b"keel");
         assert_eq!(second.to_vec(Span::new(5000, 4)), b"keel");
         assert_eq!(nix::unistd::ftruncate(&second, 0), Err(Errno::EPERM));
-    }
-
-    #[test]
-    fn spans_from_a_peer_are_checked() {
-        let mut window = Window::new(Region::create("test", 4096).unwrap());
-        assert!(window.scatter(&[Span::new(0, 10), Span::new(10, 10)]).is_ok());
-        assert!(window.scatter(&[Span::new(9, 10), Span::new(0, 10)]).is_err());
-        assert!(window.gather(&[Span::new(usize::MAX, 2)]).is_err());
-        assert!(window.gather(&[Span::new(4090, 7)]).is_err());
     }
 }
