@@ -50,7 +50,7 @@ impl Disk {
     }
 
     pub fn write(&mut self, offset: u64, from: Span) {
-        self.settle();
+        self.flush_before_first_change();
         let owner = self.owner;
         self.queue().transfer(owner, true, offset, from);
     }
@@ -64,11 +64,11 @@ impl Disk {
     }
 
     pub fn discard(&mut self, offset: u64, len: u64) {
-        self.settle();
+        self.flush_before_first_change();
         self.queue().push(Owner::Server, Request::Discard { offset, len });
     }
 
-    fn settle(&mut self) {
+    fn flush_before_first_change(&mut self) {
         if !self.has_flushed {
             self.start_flush();
         }
@@ -95,7 +95,7 @@ impl Disk {
     /// Reads into a staging buffer and waits for it. A failure is tried again.
     pub fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let buffer = self.stage(len)?;
-        self.read_patiently(offset, buffer)?;
+        self.read_with_retries(offset, buffer)?;
         Ok(self.memory.bytes(buffer))
     }
 
@@ -108,7 +108,7 @@ impl Disk {
     }
 
     /// Reads and waits, a few times if that fails.
-    pub fn read_patiently(&mut self, offset: u64, into: Span) -> Result<()> {
+    pub fn read_with_retries(&mut self, offset: u64, into: Span) -> Result<()> {
         self.drain()?;
         let mut attempt = || {
             self.read(offset, into);

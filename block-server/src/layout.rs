@@ -4,13 +4,13 @@ use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::block::FrameNo;
 use keelfs_wire::{Memory, Span};
 
-/// fs-server: the sequence number of the last published operation. Storing it is the publication.
+/// fs-server: the sequence number of the last published step. Storing it is the publication.
 pub const PUBLISHED: usize = 0;
 /// fs-server: no frame at or above this number has been used.
 pub const FRAMES_USED: usize = 8;
 /// fs-server: the time of day, in milliseconds, of the oldest change in the open transaction.
 pub const OPENED_AT: usize = 16;
-/// block-server: every operation up to this sequence number is on the disk.
+/// block-server: every step up to this sequence number is on the disk.
 pub const DURABLE: usize = 128;
 /// block-server: the length of the saved geometry, or zero before the volume is open.
 pub const GEOMETRY_LEN: usize = 136;
@@ -18,14 +18,15 @@ pub const GEOMETRY_LEN: usize = 136;
 pub const FOUND_FEATURES: usize = 144;
 /// block-server: not zero once any incarnation has begun to open the volume.
 pub const OPEN_BEGUN: usize = 152;
-/// block-server: which copy of the journal's superblock the memo holds, or zero for none.
-pub const MEMO_SUPERBLOCK: usize = 160;
-/// block-server: the length of the memo's notes, or zero for none.
-pub const MEMO_LEN: usize = 168;
+/// block-server: which copy of the journal's superblock the saved scan holds, or zero for none.
+pub const SAVED_SCAN_SUPERBLOCK: usize = 160;
+/// block-server: the length of the saved scan's notes, or zero for none.
+pub const SAVED_SCAN_LEN: usize = 168;
 /// block-server: the geometry, kept so that a successor can replay the log by itself, and after
-/// it the memo of what the journal holds.
+/// it the saved scan of the journal.
 pub const GEOMETRY: Span = Span::new(4096, (1 << 20) - 4096);
-/// fs-server: the runs freed by the open transaction, as three words each: sequence number, start, length.
+/// fs-server: the runs freed by the open transaction, as three words each: sequence number, start,
+/// length.
 pub const FREED: Span = Span::new(1 << 20, 1 << 20);
 pub const FREED_RECORD_BYTES: usize = 24;
 /// block-server: buffers for the log's own blocks.

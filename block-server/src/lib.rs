@@ -5,7 +5,7 @@
 //! - [`BlockServer`] is the process. It fills frames from the disk, writes them back, commits
 //!   transactions to the log, checkpoints and replays.
 //! - [`Cache`] is its client library, which runs inside fs-server so that a hit, a change and
-//!   an eviction cost no message. It finds frames, and publishes operations atomically.
+//!   an eviction cost no message. It finds frames, and publishes steps atomically.
 //!
 //! Neither knows what a block means.
 

@@ -3,12 +3,35 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use keelfs_base::BlockNo;
+use keelfs_ext4::jbd2::records::MAGIC;
 use keelfs_wire::block::LoggedTransaction;
-
-use crate::log::{Committed, LoggedCopy};
+use serde::{Deserialize, Serialize};
 
 /// How many block numbers are remembered for listing the log.
 const HISTORY_MAX_NUMBERS: usize = 64 << 10;
+
+/// Where the log holds a block.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct LoggedCopy {
+    pub at: BlockNo,
+    /// Its first bytes were replaced, because they looked like one of the log's own records.
+    pub escaped: bool,
+}
+
+/// Restores the first bytes of an escaped copy.
+pub fn unescape(block: &mut [u8]) {
+    block[..MAGIC.len()].copy_from_slice(&MAGIC);
+}
+
+/// A transaction in the log.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Committed {
+    pub sequence: u32,
+    pub position: u32,
+    pub copies: Vec<(BlockNo, LoggedCopy)>,
+    /// Blocks whose copies, in this transaction or an earlier one, must not be replayed.
+    pub revoked: Vec<BlockNo>,
+}
 
 #[derive(Default)]
 pub struct Overlay {

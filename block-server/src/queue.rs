@@ -94,12 +94,12 @@ impl Queue {
             if let Err((error, owner)) = self.link.submit(&request, owner) {
                 // No request outgrows a slot. If one did, no later flush may vouch for it.
                 self.context.control_page.fail(Some(Service::BlockServer), &error);
-                self.blame(owner, error);
+                self.note_error(owner, error);
             }
         }
     }
 
-    pub fn blame(&mut self, owner: Owner, error: Error) {
+    pub fn note_error(&mut self, owner: Owner, error: Error) {
         if self.errors.iter().all(|(other, _)| *other != owner) {
             self.errors.push((owner, error));
         }
@@ -135,7 +135,7 @@ impl Queue {
         while let Some((owner, reply)) = self.link.take_answer() {
             match reply {
                 Ok(bytes) => self.disk_bytes = bytes,
-                Err(error) => self.blame(owner, error),
+                Err(error) => self.note_error(owner, error),
             }
         }
         self.send();

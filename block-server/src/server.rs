@@ -5,7 +5,7 @@
 //!
 //! All private state comes from the disk. A successor replays the log as at boot, and then
 //! runs again whatever its predecessor had not answered. If it cannot read the log, it tries
-//! again for each request, so that a fault which passes costs only the reads that met it.
+//! again for each request, so that an error which passes costs only the reads that met it.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -147,7 +147,7 @@ impl BlockServer {
                 self.disk.transfers.answer(ticket, &reply);
             }
         }
-        self.disk.transfers.put_down();
+        self.disk.transfers.finish_held();
     }
 }
 

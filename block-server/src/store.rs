@@ -13,8 +13,8 @@ use keelfs_wire::{Counter, Failpoint, Notice, Service, Span};
 
 use crate::disk::Disk;
 use crate::layout::{Frames, STAGING};
-use crate::log::{self, Log, unescape};
-use crate::overlay::Overlay;
+use crate::log::{self, Log};
+use crate::overlay::{Overlay, unescape};
 use crate::view::View;
 
 /// Bounds a transaction's list, and the memory that it pins.
@@ -226,7 +226,8 @@ impl Store {
         self.view.overlay.borrow_mut().add(committed);
         self.committed = transaction.sequence;
         if owes_checkpoint {
-            // The cache is now as close to the log as it gets. A failed write is on the control page.
+            // The cache is now as close to the log as it gets. A failed write is on the control
+            // page.
             let _ = self.checkpoint(disk);
         }
         Ok(())
@@ -249,7 +250,7 @@ impl Store {
             if disk.drain().is_err() {
                 for (index, (home, copy)) in batch.iter().enumerate() {
                     if let Err(error) =
-                        disk.read_patiently(copy.at.0 * block_bytes as u64, buffer(index))
+                        disk.read_with_retries(copy.at.0 * block_bytes as u64, buffer(index))
                     {
                         let cached = self
                             .view

@@ -12,7 +12,7 @@ use keelfs_wire::block::{FrameNo, Request};
 use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::{Context, Region, Ring, Service, Span, Ticket};
 
-use crate::log::unescape;
+use crate::overlay::unescape;
 use crate::queue::{Owner, Queue};
 use crate::view::View;
 
@@ -102,7 +102,7 @@ impl Transfers {
         !self.held.is_empty()
     }
 
-    /// The server starts it or answers it, and then calls [`Self::put_down`].
+    /// The server starts it or answers it, and then calls [`Self::finish_held`].
     pub fn take_held(&mut self) -> Option<(Ticket, Result<Request>)> {
         let (ticket, request) = self.held.pop_front()?;
         self.current = Some(ticket);
@@ -110,7 +110,7 @@ impl Transfers {
         Some((ticket, request))
     }
 
-    pub fn put_down(&mut self) {
+    pub fn finish_held(&mut self) {
         self.current = None;
         self.blame_current();
         self.answer_finished();
@@ -139,7 +139,8 @@ impl Transfers {
 
     fn watch(&mut self, started: Started, queued: Result<()>) {
         self.queue.dispatch();
-        queued.unwrap_or_else(|error| self.queue.blame(Owner::Transfer(started.ticket), error));
+        queued
+            .unwrap_or_else(|error| self.queue.note_error(Owner::Transfer(started.ticket), error));
         self.started.push_back(started);
     }
 

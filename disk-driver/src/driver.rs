@@ -129,7 +129,7 @@ impl<L: Workers> DiskDriver<L> {
         if let Err(error) = &outcome
             && changes_disk(&job.request)
         {
-            // A disk reports a lost write only once, so no step may come before this. No
+            // A disk reports a lost write only once, so no kill point may come before this. No
             // successor can then retry it into a success.
             self.context.control_page.fail(Some(Service::DiskDriver), error);
         }

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use keelfs_image::{Disk, total_bytes};
 
-/// One way to misbehave, written `KIND=NUMBER`. Counts are the control page's, so they start at 1 and
-/// run on across restarts.
+/// One way to misbehave, written `KIND=NUMBER`. Counts are the control page's, so they start at 1
+/// and run on across restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Injection {
     /// `bad-byte=OFFSET`: every read of this byte of the volume fails.

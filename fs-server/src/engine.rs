@@ -3,7 +3,9 @@
 //! A step drafts blocks in the cache and stages changes to the sessions. [`Engine::step`] then
 //! saves the engine's own [`State`] and any reply beside those changes, and publishes the lot
 //! with the cache's one atomic store. Between steps, the engine closes transactions,
-//! [reclaims orphans](crate::reclaim), and marks the volume as in use or clean.
+//! [reclaims orphans](reclaim), and marks the volume as in use or clean.
+
+mod reclaim;
 
 use std::collections::BTreeSet;
 
@@ -15,9 +17,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Options;
 use crate::opening::Opening;
-use crate::reclaim::Backlog;
 use crate::sessions::{self, Sessions};
 use crate::volume::{COMMIT_BLOCKS, Step, Volume, VolumeState};
+use reclaim::Backlog;
 
 /// What the disk says about the volume. Only in `InUse` may transactions go to the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

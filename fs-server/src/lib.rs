@@ -7,7 +7,7 @@
 //! | `server` | Takes requests from the clients' rings in turn, and answers each exactly once |
 //! | `ops` | Paths, permissions and the rules of POSIX |
 //! | `engine` | Runs an operation as steps that are published atomically, and commits them |
-//! | `reclaim` | Deletes and trims orphans between requests |
+//! | `engine::reclaim` | Deletes and trims orphans between requests |
 //! | `sessions` | Open files, locks and named pipes, in memory that outlives the server |
 //! | `volume` | The trait that a disk format implements |
 //! | `ext`, `xv6` | The formats |
@@ -19,7 +19,6 @@ mod identify;
 mod opening;
 mod ops;
 mod quarantine;
-mod reclaim;
 mod server;
 mod sessions;
 mod slide;

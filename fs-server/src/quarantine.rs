@@ -1,8 +1,8 @@
 //! Keeping a reproducible build's allocation independent of when transactions commit.
 //!
 //! A freed block may be used again only once its transaction is durable, and that depends on
-//! timing. So such a build quarantines what it has freed, durable or not, until nothing else is left.
-//! Then it waits for one commit, and starts afresh.
+//! timing. So such a build quarantines what it has freed, durable or not, until nothing else is
+//! left. Then it waits for one commit, and starts afresh.
 
 use keelfs_base::{BlockNo, Run};
 use keelfs_block_server::Cache;

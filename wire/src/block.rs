@@ -66,10 +66,10 @@ pub enum LogFormat {
     Xv6(Run),
 }
 
-/// The operations published since the last commit, folded together.
+/// The steps published since the last commit, folded together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transaction {
-    /// The sequence number of the last operation in it.
+    /// The sequence number of the last step in it.
     pub sequence: u64,
     /// The newest version of each changed block, in block order.
     pub blocks: Vec<(BlockNo, FrameNo)>,

@@ -1,4 +1,4 @@
-//! Operations that give way instead of waiting for the disk.
+//! Steps that give way instead of waiting for the disk.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,18 +9,18 @@ use super::Cache;
 use super::link::Job;
 use super::table::State;
 
-/// A quicker load is waited for, since running an operation twice costs time too.
+/// A quicker load is waited for, since running a step twice costs time too.
 const SLOW_LOAD: Duration = Duration::from_millis(1);
 /// So many quick loads in a row end a slow streak.
 const SLOW_STREAK_LOADS: u32 = 16;
-/// No operation is parked while one frame in this many is being loaded.
+/// No step is parked while one frame in this many is being loaded.
 const PARKED_DIVISOR: usize = 4;
 const FAILED_LOADS_KEPT: usize = 16;
 /// How many transfers of new data may be in flight before a writer has to wait.
 const WRITES_IN_FLIGHT: usize = 4;
 const SLOW_WRITES_IN_FLIGHT: usize = 10;
 
-/// What a parked operation waits for.
+/// What a parked step waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Awaited {
     Block(BlockNo),
@@ -29,10 +29,10 @@ pub enum Awaited {
     Writes,
 }
 
-/// Why an operation must be abandoned, whatever it made of the read that failed.
+/// Why a step must be abandoned, whatever it made of the read that failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interruption {
-    /// One operation can read without bound, and must not hold back the commit of those before it.
+    /// One step can read without bound, and must not hold back the commit of those before it.
     CommitIsDue,
     /// This block has been asked for, and others can be served until it arrives.
     Miss(BlockNo),
@@ -40,7 +40,7 @@ pub enum Interruption {
     WantsNewTransaction,
 }
 
-/// How long the operation being built may go on waiting for the disk.
+/// How long the step being built may go on waiting for the disk.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Policy {
     #[default]
@@ -53,7 +53,7 @@ enum Policy {
 pub(super) struct Blocking {
     policy: Policy,
     interruption: Option<Interruption>,
-    /// The operation has used a block for the first time.
+    /// The step has used a block for the first time.
     has_fresh_block: bool,
     /// How many more loads count as slow.
     slow_streak: u32,
@@ -79,8 +79,8 @@ impl Blocking {
         self.has_fresh_block = true;
     }
 
-    /// On a slow disk the next miss would hold others up, or undo what the operation has done.
-    pub(super) fn should_keep_gains(&self) -> bool {
+    /// On a slow disk the next miss would hold others up, or undo what the step has done.
+    pub(super) fn should_end_step(&self) -> bool {
         self.has_fresh_block && self.slow_streak > 0 && self.policy != Policy::Wait
     }
 }
@@ -95,7 +95,7 @@ impl Cache {
         self.blocking.has_fresh_block = false;
     }
 
-    /// What parked operations have asked for must stay until they run again.
+    /// What parked steps have asked for must stay until they run again.
     fn has_room_to_park(&self) -> bool {
         self.loading_frames() < self.frames.count / PARKED_DIVISOR
     }
@@ -107,13 +107,13 @@ impl Cache {
         self.blocking.interruption.take()
     }
 
-    /// Fails the operation being built, which runs again in a new transaction.
+    /// Fails the step being built, which runs again in a new transaction.
     pub fn ask_for_new_transaction<T>(&mut self) -> Result<T> {
         self.blocking.interruption.get_or_insert(Interruption::WantsNewTransaction);
         Err(Errno::EINTR.into())
     }
 
-    /// Whether a read has failed only because the operation is to be parked. Each further read
+    /// Whether a read has failed only because the step is to be parked. Each further read
     /// then starts a load, so that they overlap.
     pub fn has_missed(&self) -> bool {
         matches!(self.blocking.interruption, Some(Interruption::Miss(_)))

@@ -1,44 +1,37 @@
 //! Blocks that are free in the bitmaps but not yet on the disk. Writing file data to one would
 //! damage its old owner if the power failed before the freeing transaction committed.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use keelfs_base::{BlockNo, Run};
 use keelfs_wire::Region;
+use rangemap::RangeSet;
 
 use crate::layout::{FREED, FREED_RECORD_BYTES};
 
-/// Disjoint runs, as the end of each by its start.
-#[derive(Default)]
-struct RunSet(BTreeMap<BlockNo, BlockNo>);
+type Blocks = RangeSet<BlockNo>;
 
-impl RunSet {
-    fn insert(&mut self, run: Run) {
-        let end = self.0.remove(&run.end()).unwrap_or(run.end());
-        match self.0.range_mut(..run.start).next_back() {
-            Some((_, before)) if *before == run.start => *before = end,
-            _ => drop(self.0.insert(run.start, end)),
-        }
-    }
+fn as_run(blocks: &Range<BlockNo>) -> Run {
+    Run::new(blocks.start, blocks.end.0 - blocks.start.0)
+}
 
-    /// The first of the set's runs that reaches into `run`.
-    fn first_overlap(&self, run: Run) -> Option<Run> {
-        let covering = self.0.range(..=run.start).next_back().filter(|(_, end)| **end > run.start);
-        let (start, end) = covering.or_else(|| self.0.range(run.start..run.end()).next())?;
-        Some(Run::new(*start, end.0 - start.0))
+fn insert(set: &mut Blocks, run: Run) {
+    // The set panics on an empty range.
+    if run.len > 0 {
+        set.insert(run.start..run.end());
     }
 }
 
 pub struct Freed {
     shared: Region,
-    /// Freed by the operation being built.
+    /// Freed by the step being built.
     draft: Vec<Run>,
     /// Freed by the open transaction. These are in shared memory too.
-    open: RunSet,
+    open: Blocks,
     open_records: usize,
     /// Freed by the transaction being committed.
-    closed: RunSet,
+    closed: Blocks,
 }
 
 impl Freed {
@@ -51,22 +44,22 @@ impl Freed {
 
     /// Every transaction starts the records again from the first, so the live ones are a prefix.
     pub fn recover(shared: Region, published: u64, durable: u64, kill_point: impl Fn()) -> Self {
-        let (mut open, mut open_records) = (RunSet::default(), 0);
+        let (mut open, mut open_records) = (Blocks::default(), 0);
         let word = |index, at| shared.word(Self::record(index) + at);
         let sequence = |index| word(index, 0).load(Acquire);
         while (durable + 1..=published).contains(&sequence(open_records)) {
             let [start, len] = [8, 16].map(|at| word(open_records, at).load(Acquire));
-            open.insert(Run::new(BlockNo(start), len));
+            insert(&mut open, Run::new(BlockNo(start), len));
             open_records += 1;
         }
-        // The next operation reuses an unpublished one's sequence number. Clear from the far end, so
+        // The next step reuses an unpublished one's sequence number. Clear from the far end, so
         // that a kill here leaves a prefix too.
         let unpublished = (open_records..).take_while(|index| sequence(*index) > published).count();
         for index in (open_records..open_records + unpublished).rev() {
             kill_point();
             word(index, 0).store(0, Release);
         }
-        Self { shared, draft: Vec::new(), open, open_records, closed: RunSet::default() }
+        Self { shared, draft: Vec::new(), open, open_records, closed: Blocks::default() }
     }
 
     pub fn add(&mut self, run: Run) {
@@ -98,22 +91,24 @@ impl Freed {
                 self.shared.word(Self::record(self.open_records) + at).store(value, Release);
             }
             self.open_records += 1;
-            self.open.insert(run);
+            insert(&mut self.open, run);
         }
     }
 
     /// Whether a commit would make more blocks usable.
     pub fn awaits_commit(&self) -> bool {
-        !self.open.0.is_empty() || !self.closed.0.is_empty()
+        !self.open.is_empty() || !self.closed.is_empty()
     }
 
     pub fn is_in_open_transaction(&self, block: BlockNo) -> bool {
-        self.open.first_overlap(Run::new(block, 1)).is_some()
+        self.open.contains(&block)
     }
 
     pub fn first_overlap(&self, run: Run) -> Option<Run> {
         let drafted = self.draft.iter().filter(|it| it.start < run.end() && run.start < it.end());
-        let published = [&self.open, &self.closed].map(|set| set.first_overlap(run));
+        let blocks = run.start..run.end();
+        let first = |set: &Blocks| set.overlapping(&blocks).next().map(as_run);
+        let published = [&self.open, &self.closed].map(first);
         drafted.copied().chain(published.into_iter().flatten()).min_by_key(|it| it.start)
     }
 
@@ -121,11 +116,11 @@ impl Freed {
     pub fn close_transaction(&mut self) -> Vec<Run> {
         self.closed = std::mem::take(&mut self.open);
         self.open_records = 0;
-        self.closed.0.iter().map(|(start, end)| Run::new(*start, end.0 - start.0)).collect()
+        self.closed.iter().map(as_run).collect()
     }
 
     pub fn closed_is_durable(&mut self) {
-        self.closed = RunSet::default();
+        self.closed = Blocks::default();
     }
 }
 
@@ -150,7 +145,7 @@ mod tests {
         let before_the_second = Freed::recover(shared.clone(), 1, 0, || ());
         assert_eq!(before_the_second.first_overlap(run(14, 100)), Some(run(10, 5)));
         assert_eq!(before_the_second.first_overlap(run(31, 100)), None);
-        // Sequence number 2 is used again by an operation that frees nothing.
+        // Sequence number 2 is used again by a step that frees nothing.
         assert_eq!(Freed::recover(shared.clone(), 2, 0, || ()).first_overlap(run(31, 100)), None);
         assert!(!Freed::recover(shared, 2, 2, || ()).awaits_commit());
     }

@@ -1,10 +1,11 @@
-//! The cache as fs-server uses it: read blocks in place, and change them in operations.
+//! The cache as fs-server uses it: read blocks in place, and change them in steps.
 //!
-//! An operation changes drafts, which are private copies. It ends with [`Cache::publish`],
-//! whose one atomic store makes all of them current, or with [`Cache::abandon`]. Published
-//! operations gather in the open transaction until [`Cache::close_transaction`] hands it to block-server.
+//! A *step* is a change that takes effect entirely or not at all. It writes to *drafts*, which are
+//! private copies of blocks. It ends with [`Cache::publish`], whose one atomic store makes all of
+//! them current, or with [`Cache::abandon`]. Published steps gather in the open transaction until
+//! [`Cache::close_transaction`] hands it to block-server.
 //!
-//! A borrowed block is valid until the next call, so an operation may read any number of
+//! A borrowed block is valid until the next call, so a step may read any number of
 //! blocks. The number that it changes is bounded: loops ask [`Cache::step_has_room`].
 
 mod blocking;
@@ -181,7 +182,7 @@ impl Cache {
     /// Drafts a change to a block that is in use. The block stays verified.
     ///
     /// This serves file data too. An overwrite goes through the log, because in place it could
-    /// be torn, or reach the disk before operations that came earlier.
+    /// be torn, or reach the disk before steps that came earlier.
     #[inline]
     pub fn modify(&mut self, block: BlockNo) -> Result<&mut [u8]> {
         let mut frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
@@ -223,12 +224,12 @@ impl Cache {
         self.replace(block, Route::Direct)
     }
 
-    /// Notes that the operation frees these blocks.
+    /// Notes that the step frees these blocks.
     pub fn free(&mut self, run: Run) {
         self.freed.add(run);
     }
 
-    /// What the operation being built has freed.
+    /// What the step being built has freed.
     pub fn freed_by_drafts(&self) -> &[Run] {
         self.freed.draft()
     }
@@ -249,7 +250,7 @@ impl Cache {
     pub fn step_has_room(&self) -> bool {
         self.logged_drafts < self.step_blocks()
             && self.freed.draft().len() < 1024
-            && (self.is_reproducible || !self.blocking.should_keep_gains())
+            && (self.is_reproducible || !self.blocking.should_end_step())
     }
 
     /// The most blocks that one step may [`Self::modify`] in a loop.

@@ -26,7 +26,7 @@ pub const SCAN_BATCH_FRAMES: u32 = 512;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Free,
-    /// Part of the operation being built. Only drafts are ever written to.
+    /// Part of the step being built. Only drafts are ever written to.
     Draft,
     /// Published, and not yet handed to block-server.
     Dirty,

@@ -21,12 +21,12 @@ fn milliseconds(time: Timestamp) -> u64 {
 }
 
 impl Cache {
-    /// The sequence number of the last published operation. The next one's is one more.
+    /// The sequence number of the last published step. The next one's is one more.
     pub fn published(&self) -> u64 {
         self.published
     }
 
-    /// The sequence number of the last operation that changed a block.
+    /// The sequence number of the last step that changed a block.
     pub fn last_change(&self) -> u64 {
         self.last_change
     }
@@ -43,19 +43,19 @@ impl Cache {
         self.closed > self.durable
     }
 
-    /// Whether the operation being built has changed any block.
+    /// Whether the step being built has changed any block.
     #[inline]
     pub fn has_drafts(&self) -> bool {
         !self.drafts.is_empty()
     }
 
-    /// Whether the open transaction can take the operation being built and `spare` blocks more.
+    /// Whether the open transaction can take the step being built and `spare` blocks more.
     #[inline]
     pub fn drafts_fit(&self, spare: usize) -> bool {
         self.logged.len() + self.growth + spare <= self.capacity && self.freed.draft_fits()
     }
 
-    /// Forgets the operation being built.
+    /// Forgets the step being built.
     #[inline]
     pub fn abandon(&mut self) {
         while let Some(Draft { frame, replaces }) = self.drafts.pop() {
@@ -69,8 +69,9 @@ impl Cache {
         (self.logged_drafts, self.growth) = (0, 0);
     }
 
-    /// Makes the operation being built take effect, for this server and for any successor.
-    /// Whatever else belongs to it must be in shared memory already, under the next sequence number.
+    /// Makes the step being built take effect, for this server and for any successor.
+    /// Whatever else belongs to it must be in shared memory already, under the next sequence
+    /// number.
     pub fn publish(&mut self) {
         let sequence = self.published + 1;
         let (host, shared) = (&self.link.context.host, self.memory.region());
@@ -107,7 +108,7 @@ impl Cache {
         (self.logged_drafts, self.growth) = (0, 0);
     }
 
-    /// Starts writing new file data if enough has gathered. Call it between operations.
+    /// Starts writing new file data if enough has gathered. Call it between steps.
     #[inline]
     pub fn start_write_back(&mut self) {
         if self.direct.len() >= self.transfer_frames && !self.link.context.control_page.has_failed()
@@ -135,7 +136,7 @@ impl Cache {
     }
 
     /// Hands the open transaction to block-server, once the one before it has committed. No
-    /// operation may be under way. `in_place` bypasses the log.
+    /// step may be under way. `in_place` bypasses the log.
     pub fn close_transaction(&mut self, in_place: bool) -> Result<()> {
         self.await_commit()?;
         if self.is_in_closed_transaction(self.last_change) {

@@ -7,27 +7,9 @@ mod xv6;
 use keelfs_base::{BlockNo, Result};
 use keelfs_wire::Span;
 use keelfs_wire::block::{Geometry, LogFormat};
-use serde::{Deserialize, Serialize};
 
 use crate::disk::Disk;
-pub use jbd2::unescape;
-
-/// Where the log holds a block.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct LoggedCopy {
-    pub at: BlockNo,
-    /// Its first bytes were replaced, because they looked like one of the log's own records.
-    pub escaped: bool,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Committed {
-    pub sequence: u32,
-    pub position: u32,
-    pub copies: Vec<(BlockNo, LoggedCopy)>,
-    /// Blocks whose copies, in this transaction or an earlier one, must not be replayed.
-    pub revoked: Vec<BlockNo>,
-}
+use crate::overlay::Committed;
 
 /// Writes are only queued. The caller flushes.
 pub trait Log {

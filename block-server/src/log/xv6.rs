@@ -5,8 +5,9 @@ use keelfs_base::{BlockNo, Error, Result, Run};
 use keelfs_wire::Span;
 use keelfs_wire::block::Geometry;
 
-use super::{Committed, Log, LoggedCopy};
+use super::Log;
 use crate::disk::Disk;
+use crate::overlay::{Committed, LoggedCopy};
 
 /// The length of the header's list in xv6's own source.
 const HEADER_MAX_BLOCKS: u64 = 30;

@@ -2,8 +2,9 @@
 //!
 //! The region holds a table of small records. A step does not write to the table: it stages
 //! its changes, and they go into its *intent* together with the engine's own state and the
-//! reply. The intent counts once the step's sequence number is published. The changes are then made, and
-//! a successor makes those of the last intent again, in case its predecessor had not finished.
+//! reply. The intent counts once the step's sequence number is published. The changes are then
+//! made, and a successor makes those of the last intent again, in case its predecessor had not
+//! finished.
 
 mod changes;
 mod locks;
@@ -36,8 +37,8 @@ const SLOTS: Span = Span::new(32 << 20, MAX_SLOTS * SLOT_BYTES);
 const SLOT_BYTES: usize = 64;
 /// Limits the open files, locks and pipes of all clients together.
 const MAX_SLOTS: usize = 256 << 10;
-/// A recovery takes a step after reading this many slots, to show that it is alive.
-const SCAN_STEP_SLOTS: usize = 64;
+/// A recovery passes a kill point after reading this many slots, to show that it is alive.
+const SCAN_BATCH_SLOTS: usize = 64;
 
 type Slot = u32;
 
@@ -158,7 +159,7 @@ impl Sessions {
         let used = (sessions.shared.word(SLOTS_USED).load(Acquire) as usize).min(MAX_SLOTS);
         sessions.records = vec![Record::Free; used];
         for slot in (0..used).rev() {
-            if slot.is_multiple_of(SCAN_STEP_SLOTS) {
+            if slot.is_multiple_of(SCAN_BATCH_SLOTS) {
                 sessions.context.host.kill_point();
             }
             let mut bytes = [0; SLOT_BYTES];

@@ -121,7 +121,8 @@ fn freeing_that_outgrows_the_log_can_be_cut_short() {
             Some(size) => served.fs.set_len("/f", size as u64).unwrap(),
             None => served.fs.remove_file("/f").unwrap(),
         }
-        // When this is answered every step is published, but the last are still in the open transaction.
+        // When this is answered every step is published, but the last are still in the open
+        // transaction.
         keelfs_client::admin::check(&served.fs).unwrap();
         let (crashed, expected) = (served.crash(), size.map(|size| ("/f", file(pattern(size)))));
         let mut booted = crashed.clone();

@@ -171,7 +171,8 @@ pub enum Request<'a> {
     ListJournal {
         into: Span,
     },
-    /// Checks the whole volume and encodes a [`CheckReport`](super::CheckReport). Give it 1 MiB. `Length`.
+    /// Checks the whole volume and encodes a [`CheckReport`](super::CheckReport). Give it 1 MiB.
+    /// `Length`.
     Check {
         into: Span,
     },

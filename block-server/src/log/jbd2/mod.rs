@@ -4,21 +4,22 @@
 //! keelfs reads a log that wraps, and never writes one: each checkpoint starts it again from its
 //! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
-mod memo;
+mod saved_scan;
 mod scan;
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{BlockNo, Error, Result, Run, encode};
-use keelfs_ext4::jbd2::records::{Codec, MAGIC, escape};
+use keelfs_ext4::jbd2::records::{Codec, escape};
 use keelfs_ext4::jbd2::superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 use keelfs_wire::block::Geometry;
 use keelfs_wire::{Notice, Span};
 
-use super::{Committed, Log, LoggedCopy};
+use super::Log;
 use crate::disk::Disk;
 use crate::layout::FOUND_FEATURES;
-use memo::Memo;
+use crate::overlay::{Committed, LoggedCopy};
+use saved_scan::SavedScan;
 use scan::End;
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
@@ -26,11 +27,6 @@ use scan::End;
 const LIVE_MAX_BYTES: usize = 64 << 20;
 /// A checkpoint is tried when only this part of the log would stay free.
 const SPARE_SHARE: u64 = 8;
-
-/// Restores the first bytes of an escaped copy.
-pub fn unescape(block: &mut [u8]) {
-    block[..MAGIC.len()].copy_from_slice(&MAGIC);
-}
 
 pub struct Journal {
     /// Each run of the journal on the disk, after its position in the journal.
@@ -47,7 +43,7 @@ pub struct Journal {
     next_sequence: u32,
     /// Part of a transaction with the next number may lie in the log.
     has_remains: bool,
-    memo: Memo,
+    saved_scan: SavedScan,
 }
 
 impl Journal {
@@ -72,12 +68,12 @@ impl Journal {
         let runs = runs.iter().map(place).collect();
         let mut encoded = Vec::new();
         encode(geometry, &mut encoded);
-        let memo = Memo::new(disk.memory.region().clone(), encoded.len());
+        let saved_scan = SavedScan::new(disk.memory.region().clone(), encoded.len());
         let offset = first.start.0 * block_bytes as u64;
         let bytes = match disk.read_now(offset, SUPERBLOCK_BYTES).map(<[u8]>::to_vec) {
             Ok(bytes) => bytes,
             Err(error) => {
-                let bytes = memo.superblock().filter(|_| is_restart).ok_or(error)?;
+                let bytes = saved_scan.superblock().filter(|_| is_restart).ok_or(error)?;
                 if !geometry.read_only {
                     // It may never have been written. A failure is on the control page.
                     let _ = disk.write_bytes(offset, &bytes).and_then(|()| disk.flush());
@@ -85,14 +81,14 @@ impl Journal {
                 bytes
             }
         };
-        memo.note_superblock(&bytes);
+        saved_scan.note_superblock(&bytes);
         let superblock = Superblock::parse(&bytes, block_bytes, blocks.min(geometry.blocks))?;
         let shared = disk.memory.region().word(FOUND_FEATURES);
         let _ = shared.compare_exchange(0, superblock.features().to_word(), SeqCst, SeqCst);
         Ok(Self {
             found_features: Features::from_word(shared.load(SeqCst)),
             has_remains: false,
-            memo,
+            saved_scan,
             runs,
             block_bytes,
             wants_checksums,
@@ -121,11 +117,11 @@ impl Journal {
                  run e2fsck",
             ));
         }
-        let mut memo = self.memo.clone();
-        let noted = if is_restart { memo.resume() } else { None };
+        let mut saved_scan = self.saved_scan.clone();
+        let noted = if is_restart { saved_scan.resume() } else { None };
         let (mut count, mut unnoted) = (0, Vec::new());
         if noted.is_none() {
-            memo.begin();
+            saved_scan.begin();
         }
         let scanned = scan::scan(self, disk, &mut |transaction| match &noted {
             Some((noted, _)) if count == noted.len() => unnoted.push(transaction),
@@ -134,14 +130,14 @@ impl Journal {
                 found(transaction);
             }
             None => {
-                memo.note_transaction(&transaction);
+                saved_scan.note_transaction(&transaction);
                 found(transaction);
             }
         });
         let end = match (scanned, noted) {
             (Ok(end), _) => {
-                unnoted.iter().for_each(|transaction| memo.note_transaction(transaction));
-                memo.note_end(end);
+                unnoted.iter().for_each(|transaction| saved_scan.note_transaction(transaction));
+                saved_scan.note_end(end);
                 unnoted.into_iter().for_each(found);
                 end
             }
@@ -153,7 +149,7 @@ impl Journal {
             }
             (Err(error), _) => return Err(error),
         };
-        self.memo = memo;
+        self.saved_scan = saved_scan;
         (self.head, self.used_blocks) = (end.position, end.blocks);
         (self.next_sequence, self.has_remains) = (end.sequence, true);
         Ok(())
@@ -204,13 +200,13 @@ impl Journal {
     fn write_superblock(&mut self, disk: &mut Disk, start: u32) -> Result<()> {
         let offset = self.offset(self.locate(0).start);
         let bytes = self.superblock.set_tail(start, self.next_sequence);
-        self.memo.note_superblock(bytes);
+        self.saved_scan.note_superblock(bytes);
         disk.write_bytes(offset, bytes)
     }
 
     fn note_end(&mut self) {
         let Self { next_sequence: sequence, head: position, used_blocks: blocks, .. } = *self;
-        self.memo.note_end(End { sequence, position, blocks });
+        self.saved_scan.note_end(End { sequence, position, blocks });
     }
 
     /// There are none to replay. e2fsck gives up on a whole log if it finds a stale one.
@@ -284,7 +280,7 @@ impl Log for Journal {
         revoked: Vec<BlockNo>,
     ) -> Result<Committed> {
         if self.is_empty() {
-            self.memo.begin();
+            self.saved_scan.begin();
             self.note_end();
             self.drop_fast_commits(disk)?;
             self.superblock.choose_features(self.wants_checksums, self.wants_wide);
@@ -311,7 +307,7 @@ impl Log for Journal {
     }
 
     fn note_durable(&mut self, transaction: &Committed) {
-        self.memo.note_transaction(transaction);
+        self.saved_scan.note_transaction(transaction);
         self.note_end();
     }
 

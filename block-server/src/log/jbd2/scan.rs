@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Journal;
 use crate::disk::Disk;
-use crate::log::{Committed, LoggedCopy};
+use crate::overlay::{Committed, LoggedCopy};
 
 /// Reads start small, because most logs are short, and double up to this.
 const READ_MAX_BYTES: usize = 1 << 20;

@@ -12,7 +12,7 @@ use keelfs_base::{Credentials, Error, Ino, Result};
 use keelfs_block_server::Awaited;
 use keelfs_wire::Notice;
 
-use crate::engine::{Engine, Need, PARKS_MAX, Stepped};
+use super::{Engine, Need, PARKS_MAX, Stepped};
 use crate::volume::Progress;
 
 /// A deletion gets so many steps before the next request.

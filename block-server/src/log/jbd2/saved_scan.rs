@@ -1,4 +1,5 @@
-//! What the journal holds, noted in shared memory for a successor that cannot read it.
+//! What a scan of the journal would find, noted in shared memory for a successor that cannot read
+//! it.
 //!
 //! The notes may lack the last transaction, if its server died just after the commit. Nobody has
 //! then been told that it is durable, and it is committed again.
@@ -11,8 +12,8 @@ use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
 use super::scan::End;
-use crate::layout::{GEOMETRY, MEMO_LEN, MEMO_SUPERBLOCK};
-use crate::log::Committed;
+use crate::layout::{GEOMETRY, SAVED_SCAN_LEN, SAVED_SCAN_SUPERBLOCK};
+use crate::overlay::Committed;
 
 const LENGTH_BYTES: usize = 4;
 
@@ -24,7 +25,7 @@ enum Note<T> {
 
 /// It takes the room that the geometry leaves. Notes that outgrow it are given up.
 #[derive(Clone)]
-pub struct Memo {
+pub struct SavedScan {
     region: Region,
     /// Two places for the superblock, and then the notes.
     area: Span,
@@ -33,7 +34,7 @@ pub struct Memo {
     scratch: Vec<u8>,
 }
 
-impl Memo {
+impl SavedScan {
     pub fn new(region: Region, geometry_bytes: usize) -> Self {
         let taken = geometry_bytes.min(GEOMETRY.len);
         let area = Span::new(GEOMETRY.offset + taken, GEOMETRY.len - taken);
@@ -55,12 +56,12 @@ impl Memo {
 
     /// The one that was last read, or last about to be written.
     pub fn superblock(&self) -> Option<Vec<u8>> {
-        let place = self.superblock_place(self.region.word(MEMO_SUPERBLOCK).load(SeqCst))?;
+        let place = self.superblock_place(self.region.word(SAVED_SCAN_SUPERBLOCK).load(SeqCst))?;
         Some(self.region.to_vec(place))
     }
 
     pub fn note_superblock(&self, bytes: &[u8]) {
-        let word = self.region.word(MEMO_SUPERBLOCK);
+        let word = self.region.word(SAVED_SCAN_SUPERBLOCK);
         let number = if word.load(SeqCst) == 1 { 2 } else { 1 };
         let place = self.superblock_place(number);
         place.into_iter().for_each(|place| self.region.write(place.offset, bytes));
@@ -69,7 +70,7 @@ impl Memo {
 
     /// Drops the notes, to begin new ones.
     pub fn begin(&mut self) {
-        self.region.word(MEMO_LEN).store(0, SeqCst);
+        self.region.word(SAVED_SCAN_LEN).store(0, SeqCst);
         self.len = Some(0);
     }
 
@@ -91,12 +92,12 @@ impl Memo {
 
     pub fn note_end(&mut self, end: End) {
         self.append(&Note::End(end));
-        self.region.word(MEMO_LEN).store(self.len.unwrap_or(0) as u64, SeqCst);
+        self.region.word(SAVED_SCAN_LEN).store(self.len.unwrap_or(0) as u64, SeqCst);
     }
 
     /// Takes up a predecessor's notes, if there are any.
     pub fn resume(&mut self) -> Option<(Vec<Committed>, End)> {
-        let len = self.region.word(MEMO_LEN).load(SeqCst) as usize;
+        let len = self.region.word(SAVED_SCAN_LEN).load(SeqCst) as usize;
         let bytes = self.region.to_vec(self.notes(0, len)?);
         let (mut rest, mut transactions, mut end) = (&bytes[..], Vec::new(), None);
         while let Some((length, after)) = rest.split_first_chunk() {
