@@ -18,6 +18,8 @@ pub mod disk;
 pub mod file;
 mod host;
 mod memory;
+#[cfg(feature = "loom")]
+mod model_host;
 mod region;
 mod ring;
 mod service;
@@ -29,6 +31,8 @@ pub mod wait;
 pub use control_page::{ControlPage, Counter, Failpoint};
 pub use host::{Context, Host, Notice, Server};
 pub use memory::{Limits, Memory};
+#[cfg(feature = "loom")]
+pub use model_host::ModelHost;
 pub use region::{Region, Window};
 pub use ring::{Ring, RingClient, ServerLink, Shape};
 pub use service::Service;

@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use keelfs_base::{BlockNo, Run};
 use keelfs_wire::block::{Geometry, LogFormat, RING};
-use keelfs_wire::sync::ModelHost;
-use keelfs_wire::{Context, ControlPage, Memory, Region, Ring};
+use keelfs_wire::{Context, ControlPage, Memory, ModelHost, Region, Ring, Span};
 use loom::thread::{spawn, yield_now};
 
 use super::table::{Entry, State, Table};
@@ -89,7 +88,7 @@ fn whoever_sees_a_step_published_sees_all_of_it() {
             let version = |block| cache.table.find(block).map(|it| cache.table[it].sequence);
             assert_eq!([changed, created].map(version), [Some(2); 2]);
             assert_eq!(cache.first_held_back(Run::new(BlockNo(0), 8)), Some(freed));
-            assert_eq!(their_intent.to_vec(keelfs_wire::Span::new(0, 1)), [7]);
+            assert_eq!(their_intent.to_vec(Span::new(0, 1)), [7]);
         });
         cache.modify(changed).unwrap();
         cache.create(created).unwrap();

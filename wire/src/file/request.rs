@@ -2,14 +2,14 @@
 
 use std::fmt;
 
-use keelfs_base::Credentials;
+use keelfs_base::{Credentials, Errno, Result};
 use serde::{Deserialize, Serialize};
 
 use super::arguments::{
     Attributes, Content, Creation, Handle, Lock, Node, OpenFlags, Place, Position, RenameMode,
     ScrubCursor, SeekTarget, SpaceMode, XattrMode,
 };
-use crate::Span;
+use crate::{RingClient, Span};
 
 /// Each variant's comment ends with its [`Reply`](super::Reply), if that is not `Done`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -248,6 +248,27 @@ pub struct Envelope<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BlockingPolicy {
     NoWait,
+}
+
+impl<T> RingClient<T> {
+    /// Like [`Self::submit`], for a request to fs-server.
+    #[inline]
+    pub fn submit_envelope(
+        &mut self,
+        envelope: &Envelope<'_>,
+        policy: Option<BlockingPolicy>,
+        tag: T,
+    ) -> Result<()> {
+        let submitted = match policy {
+            None => self.submit(envelope, tag),
+            Some(policy) => self.submit(&(envelope, policy), tag),
+        };
+        submitted.map_err(|(error, _)| match error.errno() {
+            // Only a name can make a request too long for its slot.
+            Errno::EMSGSIZE => Errno::ENAMETOOLONG.into(),
+            _ => error,
+        })
+    }
 }
 
 impl Request<'_> {

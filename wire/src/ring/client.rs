@@ -8,7 +8,6 @@ use serde::de::DeserializeOwned;
 
 use super::Ring;
 use crate::Ticket;
-use crate::file::{BlockingPolicy, Envelope};
 
 /// A request that is refused gets no reply, and its tag is handed back.
 pub type Submitted<T> = std::result::Result<(), (Error, T)>;
@@ -77,25 +76,6 @@ impl<T> RingClient<T> {
             return Err(Error::new(Errno::EAGAIN, "too many requests are in flight"));
         }
         self.ring.submit(request, &mut self.scratch)
-    }
-
-    /// Like [`Self::submit`], for a request to fs-server.
-    #[inline]
-    pub fn submit_envelope(
-        &mut self,
-        envelope: &Envelope<'_>,
-        policy: Option<BlockingPolicy>,
-        tag: T,
-    ) -> Result<()> {
-        let submitted = match policy {
-            None => self.submit(envelope, tag),
-            Some(policy) => self.submit(&(envelope, policy), tag),
-        };
-        submitted.map_err(|(error, _)| match error.errno() {
-            // Only a name can make a request too long for its slot.
-            Errno::EMSGSIZE => Errno::ENAMETOOLONG.into(),
-            _ => error,
-        })
     }
 
     /// Whether the oldest request has its reply.

@@ -6,8 +6,7 @@ use std::time::Duration;
 use loom::thread::{spawn, yield_now};
 
 use super::{Ring, RingClient, ServerLink, Shape};
-use crate::sync::ModelHost;
-use crate::{Service, Span, Ticket};
+use crate::{ModelHost, Service, Span, Ticket};
 
 const PAYLOAD: Span = Span::new(0, 1);
 
