@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod devices;
+mod leftovers;
 mod limits;
 mod nbd;
 mod places;
