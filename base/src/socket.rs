@@ -39,7 +39,14 @@ pub fn send(
 }
 
 /// Waits for one message. A closed socket is `UnexpectedEof`.
-pub fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> io::Result<(T, Vec<OwnedFd>)> {
+pub fn receive<T: DeserializeOwned>(socket: &UnixStream) -> io::Result<(T, Vec<OwnedFd>)> {
+    receive_up_to(socket, MESSAGE_MAX_BYTES)
+}
+
+pub fn receive_up_to<T: DeserializeOwned>(
+    mut socket: &UnixStream,
+    max_bytes: usize,
+) -> io::Result<(T, Vec<OwnedFd>)> {
     let mut length = [0; 4];
     let mut control = nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]);
     let mut descriptors = Vec::new();
@@ -61,8 +68,9 @@ pub fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> io::Result<(T, V
     };
     socket.read_exact(&mut length[received..])?;
     let length = u32::from_le_bytes(length) as usize;
-    if length > MESSAGE_MAX_BYTES {
-        return Err(io::Error::new(io::ErrorKind::InvalidData, "the message is over 1 MiB"));
+    if length > max_bytes {
+        let cause = format!("the message is over {} MiB", max_bytes >> 20);
+        return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
     }
     let mut body = vec![0; length];
     socket.read_exact(&mut body)?;

@@ -28,9 +28,13 @@ pub enum Profile {
     Server,
     /// Those, and reading and writing a disk.
     DiskDriver,
+    /// A job that reads files. It cannot write to one, even if its descriptor could.
+    Reader,
+    /// A job that also writes, copies and resizes them, on any number of threads.
+    Writer,
 }
 
-const FOR_EVERY_SERVER: &[libc::c_long] = &[
+const FOR_ALL: &[libc::c_long] = &[
     // Memory.
     libc::SYS_brk,
     libc::SYS_madvise,
@@ -39,8 +43,6 @@ const FOR_EVERY_SERVER: &[libc::c_long] = &[
     // Doorbells, sleeping and clocks.
     libc::SYS_read,
     libc::SYS_readv,
-    libc::SYS_write,
-    libc::SYS_writev,
     #[cfg(target_arch = "x86_64")]
     libc::SYS_poll,
     libc::SYS_ppoll,
@@ -53,7 +55,7 @@ const FOR_EVERY_SERVER: &[libc::c_long] = &[
     libc::SYS_clock_gettime,
     libc::SYS_clock_nanosleep,
     libc::SYS_restart_syscall,
-    // The supervisor's channels, and the memory that comes over them.
+    // The parent's channels, and the memory that comes over them.
     libc::SYS_recvfrom,
     libc::SYS_recvmsg,
     libc::SYS_sendmsg,
@@ -73,10 +75,10 @@ const FOR_EVERY_SERVER: &[libc::c_long] = &[
     libc::SYS_sigaltstack,
 ];
 
-const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
-    libc::SYS_pread64,
-    libc::SYS_preadv,
-    libc::SYS_preadv2,
+/// For doorbells. Messages go by `sendmsg`.
+const FOR_STREAMS: &[libc::c_long] = &[libc::SYS_write, libc::SYS_writev];
+const FOR_READING: &[libc::c_long] = &[libc::SYS_pread64, libc::SYS_preadv, libc::SYS_preadv2];
+const FOR_WRITING: &[libc::c_long] = &[
     libc::SYS_pwrite64,
     libc::SYS_pwritev,
     libc::SYS_pwritev2,
@@ -84,6 +86,20 @@ const FOR_THE_DISK_DRIVER: &[libc::c_long] = &[
     libc::SYS_fallocate,
     libc::SYS_sync_file_range,
 ];
+const FOR_WHOLE_FILES: &[libc::c_long] = &[
+    libc::SYS_copy_file_range,
+    SYS_FADVISE,
+    libc::SYS_fstatfs,
+    libc::SYS_fsync,
+    libc::SYS_ftruncate,
+];
+/// What a C library does on a new thread.
+const FOR_THREADS: &[libc::c_long] = &[libc::SYS_set_robust_list, libc::SYS_rseq];
+
+/// libc lacks the name on some machines. All but x86-64 share one table.
+const SYS_FADVISE: libc::c_long = if cfg!(target_arch = "x86_64") { 221 } else { 223 };
+/// The request that lists a file's extents.
+const FS_IOC_FIEMAP: u64 = 0xc020_660b;
 
 /// Closes whatever the parent's own parent left open. Call it before anything is opened.
 #[allow(unsafe_code)]
@@ -129,12 +145,19 @@ fn fails_with<T>(outcome: io::Result<T>, errno: Errno) -> bool {
 }
 
 fn allowlist(profile: Profile) -> Result<BpfProgram, Box<dyn std::error::Error>> {
-    let for_role = if profile == Profile::DiskDriver { FOR_THE_DISK_DRIVER } else { &[] };
+    let groups: &[&[libc::c_long]] = match profile {
+        Profile::Server => &[FOR_ALL, FOR_STREAMS],
+        Profile::DiskDriver => &[FOR_ALL, FOR_STREAMS, FOR_READING, FOR_WRITING],
+        Profile::Reader => &[FOR_ALL, FOR_READING],
+        Profile::Writer => {
+            &[FOR_ALL, FOR_STREAMS, FOR_READING, FOR_WRITING, FOR_WHOLE_FILES, FOR_THREADS]
+        }
+    };
     let mut calls: BTreeMap<_, _> =
-        FOR_EVERY_SERVER.iter().chain(for_role).map(|call| (*call, Vec::new())).collect();
+        groups.concat().into_iter().map(|call| (call, Vec::new())).collect();
     let not_executable = || MaskedEq(libc::PROT_EXEC as u64);
-    for (call, argument, comparison, value) in [
-        (libc::SYS_mmap, 2, not_executable(), 0),
+    // A call is allowed if any one of its lines holds.
+    let mut conditions = vec![
         (libc::SYS_mprotect, 2, not_executable(), 0),
         (libc::SYS_fcntl, 1, Eq, libc::F_GETFD as u64),
         (libc::SYS_fcntl, 1, Eq, libc::F_GET_SEALS as u64),
@@ -142,8 +165,27 @@ fn allowlist(profile: Profile) -> Result<BpfProgram, Box<dyn std::error::Error>>
         (libc::SYS_tgkill, 0, Eq, std::process::id().into()),
         (libc::SYS_tkill, 0, Eq, std::process::id().into()),
         (libc::SYS_tkill, 0, Eq, nix::unistd::gettid().as_raw() as u64),
-    ] {
-        let only_if = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value)?;
+    ];
+    if matches!(profile, Profile::Reader | Profile::Writer) {
+        conditions.push((libc::SYS_fcntl, 1, Eq, libc::F_DUPFD_CLOEXEC as u64));
+    }
+    if profile == Profile::Writer {
+        // A thread shares the filter and the Landlock rules, and dies with the process.
+        let thread = libc::CLONE_THREAD as u64;
+        conditions.push((libc::SYS_clone, 0, MaskedEq(thread), thread));
+        conditions.push((libc::SYS_ioctl, 1, Eq, FS_IOC_FIEMAP));
+    }
+    let condition = |argument, comparison, value| {
+        SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value)
+    };
+    let mut mapping = vec![condition(2, not_executable(), 0)?];
+    if profile == Profile::Reader {
+        // A shared mapping would be a way to write.
+        mapping.push(condition(3, MaskedEq(libc::MAP_SHARED as u64), 0)?);
+    }
+    calls.insert(libc::SYS_mmap, vec![SeccompRule::new(mapping)?]);
+    for (call, argument, comparison, value) in conditions {
+        let only_if = condition(argument, comparison, value)?;
         calls.entry(call).or_default().push(SeccompRule::new(vec![only_if])?);
     }
     let (refuse, machine) = (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH);

@@ -12,10 +12,12 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result, about, printable};
-use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_spawn};
+use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_spawnp};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 
 /// This is the running program, even after an upgrade has replaced its file.
@@ -33,9 +35,26 @@ pub struct Program {
     /// would search the others too, and they may lead into our own mount.
     library_path: Vec<PathBuf>,
     library_folders: Vec<File>,
+    /// It is not the one that is running, and may be a name to look up in `PATH`.
+    is_installed: bool,
 }
 
 impl Program {
+    /// For a program that uses the library: `chosen`, or else what the environment variable
+    /// `KEELFS` names, or else `keelfs` from `PATH`.
+    pub fn installed(chosen: Option<&Path>) -> Self {
+        let named = || std::env::var_os("KEELFS").filter(|path| !path.is_empty()).map(Into::into);
+        let library_path = std::env::var_os("LD_LIBRARY_PATH");
+        Self {
+            path: chosen.map(Path::to_owned).or_else(named).unwrap_or_else(|| "keelfs".into()),
+            identity: None,
+            library_path: library_path.iter().flat_map(std::env::split_paths).collect(),
+            library_folders: Vec::new(),
+            is_installed: true,
+        }
+    }
+
+    /// The one that is running.
     pub fn locate() -> Result<Self> {
         let (path, identity) = if has_proc() {
             (THROUGH_PROC.into(), None)
@@ -45,8 +64,13 @@ impl Program {
                 .map_err(|error| about("without /proc, keelfs cannot find its program", error))?;
             (path, Some(identity))
         };
-        let mut program =
-            Self { path, identity, library_path: Vec::new(), library_folders: Vec::new() };
+        let mut program = Self {
+            path,
+            identity,
+            library_path: Vec::new(),
+            library_folders: Vec::new(),
+            is_installed: false,
+        };
         for entry in used_library_path(&loaded_libraries()) {
             let folder = File::options().read(true).custom_flags(libc::O_PATH).open(&entry);
             match folder.ok().filter(|_| identity.is_none()) {
@@ -88,7 +112,8 @@ impl Program {
     }
 
     /// Starts it in a process group of its own, out of reach of the terminal's Ctrl-C and Ctrl-Z,
-    /// with these as stdin and stdout, no stderr, and no environment but `TMPDIR`.
+    /// with these as stdin and stdout, no stderr, and no environment but `TMPDIR` and what finds
+    /// the program.
     pub fn spawn(
         &self,
         arguments: &[&str],
@@ -115,36 +140,86 @@ impl Program {
 
         let library_path = std::env::join_paths(&self.library_path).unwrap_or_default();
         let temporary = temporary.map(Path::as_os_str).unwrap_or_default();
-        let variables = [("TMPDIR=", temporary), ("LD_LIBRARY_PATH=", &library_path)];
+        // An installed program may be a script that starts the real one.
+        let path = std::env::var_os("PATH").filter(|_| self.is_installed).unwrap_or_default();
+        let variables =
+            [("TMPDIR=", temporary), ("LD_LIBRARY_PATH=", &library_path), ("PATH=", &path)];
         let environment = variables.into_iter().filter(|(_, value)| !value.is_empty());
         let environment = c_strings(
             environment.map(|(name, value)| [name.as_bytes(), value.as_bytes()].concat()),
         )?;
         let arguments =
             c_strings(["keelfs"].iter().chain(arguments).map(|word| word.as_bytes().into()))?;
-        Ok(Child(posix_spawn(&self.path, &actions, &attributes, &arguments, &environment)?))
+        let program = CString::new(self.path.as_os_str().as_bytes()).map_err(io::Error::from)?;
+        match posix_spawnp(&program, &actions, &attributes, &arguments, &environment)
+            .map_err(Error::from)
+        {
+            Ok(pid) => Ok(Child { pid, status: None }),
+            Err(error) if self.is_installed && !error.is_shortage() => {
+                let (path, advice) =
+                    (printable(&self.path), "install keelfs, or set KEELFS to its path");
+                Err(Error::new(error.errno(), format_args!("cannot run {path}: {error}; {advice}")))
+            }
+            Err(error) => Err(error),
+        }
     }
 }
 
 /// A process whose number stays its own until it is reaped.
-pub struct Child(Pid);
+pub struct Child {
+    pid: Pid,
+    /// Set by [`Self::end`].
+    status: Option<ExitStatus>,
+}
 
 impl Child {
     pub fn pid(&self) -> Pid {
-        self.0
+        self.pid
     }
 
     pub fn kill(&self) {
-        let _ = kill(self.0, Signal::SIGKILL);
+        let _ = kill(self.pid, Signal::SIGKILL);
     }
 
     /// `None` if it has not ended yet.
-    #[allow(unsafe_code)]
     pub fn try_reap(&self) -> Option<ExitStatus> {
+        self.reap(libc::WNOHANG)
+    }
+
+    /// Kills it, unless it is ending by itself, and waits for it.
+    pub(crate) fn end(&mut self) -> ExitStatus {
+        // If SIGCHLD is ignored, a child that has ended is gone, and its number may be another's.
+        let status = self.status.or_else(|| self.try_reap()).or_else(|| {
+            self.kill();
+            self.reap(0)
+        });
+        *self.status.insert(status.unwrap_or_default())
+    }
+
+    /// nix's `waitpid` loses the number of a real-time signal.
+    #[allow(unsafe_code)]
+    fn reap(&self, flags: libc::c_int) -> Option<ExitStatus> {
         let mut status = 0;
-        // SAFETY: the kernel writes one `int`.
-        let reaped = unsafe { libc::waitpid(self.0.as_raw(), &raw mut status, libc::WNOHANG) };
-        (reaped != 0).then(|| ExitStatus::from_raw(status))
+        loop {
+            // SAFETY: the kernel writes one `int`.
+            match Errno::result(unsafe { libc::waitpid(self.pid.as_raw(), &raw mut status, flags) })
+            {
+                Err(Errno::EINTR) => {}
+                Ok(0) => return None,
+                _ => return Some(ExitStatus::from_raw(status)),
+            }
+        }
+    }
+
+    /// How long all its threads have been computing.
+    pub(crate) fn cpu_time(&self) -> Duration {
+        let time = nix::time::clock_getcpuclockid(self.pid).and_then(|clock| clock.now());
+        time.map(Duration::from).unwrap_or_default()
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        let flags = WaitPidFlag::WSTOPPED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        matches!(waitid(Id::Pid(self.pid), flags), Ok(WaitStatus::Stopped(..)))
     }
 }
 
