@@ -1,4 +1,4 @@
-//! File names as text.
+//! File names and sizes as text.
 
 use std::fmt::{self, Write};
 use std::path::Path;
@@ -33,6 +33,13 @@ impl fmt::Debug for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{self}\"")
     }
+}
+
+/// A size as the command line takes it.
+pub fn spelled(bytes: u64) -> String {
+    let units = [(40, "T"), (30, "G"), (20, "M"), (10, "K")];
+    let unit = units.into_iter().find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift);
+    unit.map_or(bytes.to_string(), |(shift, letter)| format!("{}{letter}", bytes >> shift))
 }
 
 #[cfg(test)]

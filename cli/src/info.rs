@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Result, Summary, about, printable};
 use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
-use keelfs_image::{Disk, Image, Listed, Part};
+use keelfs_image::{Disk, Image, Part, Partition};
 use keelfs_supervisor::{Config, is_volume};
 use nix::unistd::{AccessFlags, access};
 
@@ -39,10 +39,16 @@ pub struct Info {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ImageInfo {
-    /// `qcow2`, `VMDK`, `VHDX` or `VDI`, unless the image is raw.
+    /// `qcow2`, `VMDK`, `VHDX`, `VDI` or `VHD`, unless the image is raw.
     pub container: Option<String>,
     /// The size of the disk.
     pub bytes: u64,
+    /// `mbr` or `gpt`.
+    pub table: Option<String>,
+    /// The disk's id in that table, as blkid spells it.
+    pub id: Option<String>,
+    /// What is wrong with one of the two copies of a GPT.
+    pub table_trouble: Option<String>,
     /// Empty if there is no table.
     pub partitions: Vec<PartitionInfo>,
     /// The partition that was chosen, or that other commands would choose.
@@ -69,6 +75,8 @@ pub struct PartitionInfo {
     pub name: String,
     /// Its type in the table, as sfdisk spells it: a hexadecimal byte or a GUID.
     pub kind: String,
+    /// Its PARTUUID, as blkid spells it.
+    pub id: Option<String>,
     /// What its first bytes show it to hold, such as `ext4`, `FAT`, `swap`, `LVM` or `LUKS`.
     pub format: Option<String>,
     /// What its superblock says, if it is of a format that keelfs serves.
@@ -172,8 +180,9 @@ impl Info {
     }
 
     fn describe(self, mut image: Image) -> Result<ImageInfo> {
-        let (table, chosen) = (image.partitions(), image.choose(self.config.part, is_volume));
-        let has_table = table.as_ref().is_ok_and(|table| !table.is_empty());
+        let chosen = image.choose(self.config.part, is_volume);
+        let table = image.map().partitions().unwrap_or_default();
+        let has_table = !table.is_empty();
         let contents = match chosen {
             Ok(()) => Contents::read(&mut image.disk()?, 0, u64::MAX)?,
             // Its first line is enough, as the list of partitions is in the result.
@@ -187,11 +196,14 @@ impl Info {
             let cause = "it has no partition table, and nothing that keelfs recognises";
             return Err(Error::new(Errno::EINVAL, cause));
         }
-        let partitions = describe_partitions(&image, table.unwrap_or_default())?;
+        let partitions = describe_partitions(&image, table)?;
         let is_chosen = |it: &&PartitionInfo| it.offset == image.volume_offset();
         let mut info = ImageInfo {
-            container: image.container().map(|it| it.name().to_owned()),
+            container: image.vm_format().map(|it| it.name().to_owned()),
             bytes: image.size(),
+            table: image.map().table_name().map(str::to_owned),
+            id: image.map().id(),
+            table_trouble: image.map().trouble().map(str::to_owned),
             partition: partitions.iter().find(is_chosen).map(|it| it.number),
             partitions,
             format: contents.format,
@@ -244,9 +256,10 @@ impl Info {
     }
 }
 
-fn describe_partitions(image: &Image, table: Vec<Listed>) -> Result<Vec<PartitionInfo>> {
+fn describe_partitions(image: &Image, table: &[Partition]) -> Result<Vec<PartitionInfo>> {
     let mut disk = image.whole_disk(image.size())?;
-    let describe = |Listed { number, offset, bytes, name, kind }| {
+    let describe = |Partition { number, extent, name, kind, id }| {
+        let (offset, bytes) = (extent.offset, extent.len);
         // A bad sector in one partition must not hide the others.
         let Contents { format, summary, .. } =
             Contents::read(&mut disk, offset, bytes).unwrap_or_default();
@@ -256,9 +269,10 @@ fn describe_partitions(image: &Image, table: Vec<Listed>) -> Result<Vec<Partitio
             bytes,
             name,
             kind,
+            id,
             format,
             volume: summary.map(VolumeInfo::of),
         }
     };
-    Ok(table.into_iter().map(describe).collect())
+    Ok(table.iter().cloned().map(describe).collect())
 }

@@ -30,6 +30,11 @@ pub trait Disk {
         write_zeros(self, offset, len)
     }
 
+    /// The first offset from this one on that may not be in a hole.
+    fn next_data(&mut self, offset: u64) -> u64 {
+        offset
+    }
+
     fn read_at(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.read(offset, &mut [IoSliceMut::new(into)])
     }
@@ -78,6 +83,10 @@ impl<P: DerefMut<Target: Disk>> Disk for P {
 
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
         (**self).zero(offset, len)
+    }
+
+    fn next_data(&mut self, offset: u64) -> u64 {
+        (**self).next_data(offset)
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use keelfs_base::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::uio::{preadv, pwritev};
+use nix::unistd::{Whence, lseek};
 
 use crate::disk::{Disk, total_bytes, write_zeros};
 
@@ -104,6 +105,13 @@ impl Disk for FileDisk {
     /// bmaptool asks first, counts those as mapped. Elsewhere it writes, which SEEK_DATA finds.
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.clear(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len)
+    }
+
+    fn next_data(&mut self, offset: u64) -> u64 {
+        match lseek(&self.file, offset as i64, Whence::SeekData) {
+            Err(Errno::ENXIO) => self.size.max(offset),
+            found => found.map_or(offset, |start| start as u64),
+        }
     }
 }
 

@@ -30,12 +30,6 @@ fn stored_pieces(
     })
 }
 
-/// Whether a range of a file holds only zeros.
-pub fn is_blank(file: &File, range: Range<u64>) -> io::Result<bool> {
-    let data = stored_pieces(file, range).find(|piece| !matches!(piece, Ok((_, true))));
-    Ok(data.transpose()?.is_none())
-}
-
 /// Turns stored zeros into holes. Nothing else may write to the file meanwhile.
 pub(crate) fn dig(file: &File) -> io::Result<()> {
     let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;

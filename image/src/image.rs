@@ -11,14 +11,18 @@ use keelfs_base::{Errno, Error, Printable, Result};
 use nix::sys::resource::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
 
-use crate::container::{ContainerDisk, Format, Header, Server};
-use crate::disk::explain;
+use crate::access::Access;
+use crate::disk::{Disk, explain};
+use crate::extent::Extent;
 use crate::file::{FileDisk, check_write_back};
+use crate::locate::{Part, Probe, locate};
 use crate::lock::open_locked;
+use crate::map::{DiskMap, Storage};
 use crate::nbd::{Address, Endpoint, NbdDisk};
-use crate::partition::{Extent, Part, Probe, Slice, locate};
 use crate::relay::{Relay, RelayedDisk};
-use crate::{Disk, Frame, table};
+use crate::slice::Slice;
+use crate::table::SECTOR_BYTES;
+use crate::vm::{Server, VmDisk, VmFormat, VmSurvey, vhd_footer_bytes};
 
 /// How many commands may be in flight beside the driver's own.
 const FILE_WORKERS: usize = 8;
@@ -33,33 +37,22 @@ enum Backend {
     },
     Nbd(Relay),
     /// The fields are dropped in this order: hang up, wait for the server, unlock.
-    Container {
+    Vm {
         relay: Relay,
         server: Arc<Server>,
         locked: File,
     },
 }
 
-/// What may be done with an image.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Access {
-    pub read_only: bool,
-    /// It may open the other files that it names.
-    pub allow_backing: bool,
-    /// Take a file's bytes as they are, even if it is a virtual machine's disk.
-    pub as_raw: bool,
-}
-
 /// A locked file or block device, or a connection to an NBD server, and the part of it that
 /// holds the volume. Dropping it, once no driver is left, lets others have the image.
 pub struct Image {
     backend: Backend,
-    size: u64,
-    sector_bytes: u64,
+    map: DiskMap,
     read_only: bool,
     volume: Extent,
     is_cut_off: bool,
-    /// A container lacks some of its clusters.
+    /// A virtual machine's disk lacks some of its clusters.
     is_truncated: bool,
     unwritable: Option<&'static str>,
 }
@@ -105,14 +98,8 @@ impl Image {
                 let disk = NbdDisk::connect(address, access.read_only)?;
                 let size = disk.size();
                 let unwritable = disk.is_read_only().then_some("the NBD export is read-only");
-                Self {
-                    unwritable,
-                    ..Self::new(
-                        Backend::Nbd(Relay::start(disk, workers(NBD_WORKERS))?),
-                        size,
-                        access,
-                    )
-                }
+                let backend = Backend::Nbd(Relay::start(disk, workers(NBD_WORKERS))?);
+                Self { unwritable, ..Self::new(backend, size, 0, access)? }
             }
             None => Self::open_local(name, access)?,
         };
@@ -121,48 +108,44 @@ impl Image {
 
     fn open_local(name: &Path, access: Access) -> Result<Self> {
         let mut locked = open_locked(name, access.read_only)?;
-        if let Some(header) = Header::read(&locked)?.filter(|_| !access.as_raw) {
-            let unwritable = header.unwritable();
-            let disk = ContainerDisk::open(header, &locked, name, access)?;
+        let survey = if access.as_raw { None } else { VmSurvey::read(&locked)? };
+        if let Some(survey) = survey {
+            let unwritable = survey.unwritable();
+            let disk = VmDisk::open(survey, &locked, name, access)?;
             let (size, server) = (disk.size(), Arc::clone(&disk.server));
             let is_truncated = disk.is_truncated();
-            let backend = Backend::Container {
-                relay: Relay::start(disk, workers(NBD_WORKERS))?,
-                server,
-                locked,
-            };
-            return Ok(Self { unwritable, is_truncated, ..Self::new(backend, size, access) });
+            let relay = Relay::start(disk, workers(NBD_WORKERS))?;
+            let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
+            return Ok(Self { unwritable, is_truncated, ..image });
         }
         let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
-        let sector_bytes = sector_bytes(&locked).unwrap_or(table::SECTOR_BYTES);
-        Ok(Self { sector_bytes, ..Self::new(Backend::File { locked, witness }, size, access) })
+        let footer_bytes = if access.as_raw { 0 } else { vhd_footer_bytes(&locked, size) };
+        Self::new(Backend::File { locked, witness }, size - footer_bytes, footer_bytes, access)
     }
 
-    fn new(backend: Backend, size: u64, Access { read_only, .. }: Access) -> Self {
-        let (sector_bytes, volume) = (table::SECTOR_BYTES, Extent { offset: 0, len: size });
-        Self {
-            backend,
-            size,
-            sector_bytes,
-            read_only,
-            volume,
-            is_cut_off: false,
-            is_truncated: false,
-            unwritable: None,
-        }
+    fn new(backend: Backend, size: u64, footer_bytes: u64, access: Access) -> Result<Self> {
+        let (storage, sector_bytes) = match &backend {
+            Backend::File { locked, .. } if locked.metadata()?.is_file() => (Storage::File, None),
+            Backend::File { locked, .. } => (Storage::Device, sector_bytes(locked)),
+            Backend::Nbd(_) => (Storage::Device, None),
+            Backend::Vm { .. } => (Storage::Vm, None),
+        };
+        let (volume, sector_bytes) = (Extent::between(0, size), sector_bytes.unwrap_or(SECTOR_BYTES));
+        let map = DiskMap::read(&mut backend.disk(size, volume)?, storage, sector_bytes, footer_bytes);
+        let Access { read_only, .. } = access;
+        Ok(Self { backend, map, read_only, volume, is_cut_off: false, is_truncated: false, unwritable: None })
     }
 
     /// Makes another part of the image the volume. No driver may be running.
     pub fn choose(&mut self, part: Part, probe: Probe) -> Result<()> {
-        let Self { size, sector_bytes, read_only, .. } = *self;
-        let stated =
-            locate(&mut self.whole_disk(self.size)?, sector_bytes, part, probe, read_only)?;
+        let size = self.size();
+        let stated = locate(&mut self.whole_disk(size)?, &self.map, part, probe, self.read_only)?;
         self.volume = Extent { len: stated.len.min(size - stated.offset), ..stated };
         self.is_cut_off = self.volume != stated;
         Ok(())
     }
 
-    /// Whether the volume's partition runs past the end of the image, or a container's tables do.
+    /// Whether the volume's partition runs past the end of the image, or a VM disk's tables do.
     pub fn is_cut_off(&self) -> bool {
         self.is_cut_off || self.is_truncated
     }
@@ -174,7 +157,7 @@ impl Image {
 
     /// That of the whole disk.
     pub fn size(&self) -> u64 {
-        self.size
+        self.map.bytes
     }
 
     /// Where the volume starts in the image.
@@ -182,21 +165,26 @@ impl Image {
         self.volume.offset
     }
 
-    /// Empty if there is no table. No driver may be running.
-    pub fn partitions(&self) -> Result<Vec<table::Listed>> {
-        let table = table::read_table(&mut self.whole_disk(self.size)?, self.sector_bytes)?;
-        Ok(table.into_iter().map(table::Listed::from).collect())
+    /// The disk as it was when it was opened.
+    pub fn map(&self) -> &DiskMap {
+        &self.map
     }
 
     /// The format of a virtual machine's disk. A raw image and an NBD export have none.
-    pub fn container(&self) -> Option<Format> {
-        let Backend::Container { server, .. } = &self.backend else { return None };
-        Some(server.format)
+    pub fn vm_format(&self) -> Option<VmFormat> {
+        match &self.backend {
+            Backend::Vm { server, .. } => Some(server.format),
+            _ => (self.map.footer_bytes > 0).then_some(VmFormat::FixedVhd),
+        }
     }
 
-    /// Sets who is told when a `qemu-nbd` of ours dies. Only the first call counts.
+    /// Tells `listener` what is wrong with the table that the volume was found by, and from now on
+    /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
-        if let Backend::Container { server, .. } = &self.backend {
+        if let Some(trouble) = self.map.trouble().filter(|_| self.volume.offset > 0) {
+            listener(&format!("warning: {trouble}"));
+        }
+        if let Backend::Vm { server, .. } = &self.backend {
             server.report_to(Box::new(listener));
         }
     }
@@ -204,7 +192,7 @@ impl Image {
     /// The file or the device that is open. An NBD export has none.
     pub fn host_file(&self) -> Option<std::fs::Metadata> {
         match &self.backend {
-            Backend::File { locked, .. } | Backend::Container { locked, .. } => {
+            Backend::File { locked, .. } | Backend::Vm { locked, .. } => {
                 locked.metadata().ok()
             }
             Backend::Nbd(_) => None,
@@ -213,41 +201,17 @@ impl Image {
 
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
-        self.grant_workers(usize::MAX)
-    }
-
-    fn grant_workers(&self, most: usize) -> io::Result<(Grant, Vec<OwnedFd>)> {
-        let (relayed, workers, descriptors) = match &self.backend {
-            Backend::File { locked, .. } => {
-                (false, workers(FILE_WORKERS), vec![locked.try_clone()?.into()])
-            }
-            Backend::Nbd(relay) | Backend::Container { relay, .. } => {
-                (true, relay.workers, relay.connect(most)?.into_iter().map(Into::into).collect())
-            }
-        };
-        let grant =
-            Grant { relayed, workers: workers.min(most), size: self.size, volume: self.volume };
-        Ok((grant, descriptors))
+        self.backend.grant(self.size(), self.volume, usize::MAX)
     }
 
     /// The volume, for use in this process while no driver runs.
     pub fn disk(&self) -> Result<Box<dyn Disk + '_>> {
-        self.disk_at(self.size, self.volume)
+        self.backend.disk(self.size(), self.volume)
     }
 
     /// Like [`Self::disk`], for the first `size` bytes of the whole image. A file may have grown.
     pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
-        self.disk_at(size, Extent { offset: 0, len: size })
-    }
-
-    fn disk_at(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
-        let (grant, mut descriptors) = self.grant_workers(0)?;
-        let next = || descriptors.pop().ok_or(Errno::EBADF.into());
-        Ok(Grant { size, volume, ..grant }.open(next)?.0)
-    }
-
-    pub fn frame(&self) -> Result<Frame> {
-        Frame::read(&mut self.whole_disk(self.size)?, self.sector_bytes, self.volume)
+        self.backend.disk(size, Extent::between(0, size))
     }
 
     /// The file, if the image is one and holds the disk's bytes as they are.
@@ -262,11 +226,30 @@ impl Image {
     /// told so and had no time to pass it on.
     pub fn check_write_back(&self) -> Result<()> {
         match &self.backend {
-            Backend::File { witness, .. } => check_write_back(witness, self.size)
+            Backend::File { witness, .. } => check_write_back(witness, self.size())
                 .map_err(|error| explain("the disk lost an earlier write", error)),
             // The connection itself remembers a failure.
-            Backend::Nbd(_) | Backend::Container { .. } => Ok(()),
+            Backend::Nbd(_) | Backend::Vm { .. } => Ok(()),
         }
+    }
+}
+
+impl Backend {
+    fn grant(&self, size: u64, volume: Extent, most: usize) -> io::Result<(Grant, Vec<OwnedFd>)> {
+        let (relayed, workers, descriptors) = match self {
+            Self::File { locked, .. } => {
+                (false, workers(FILE_WORKERS), vec![locked.try_clone()?.into()])
+            }
+            Self::Nbd(relay) | Self::Vm { relay, .. } => {
+                (true, relay.workers, relay.connect(most)?.into_iter().map(Into::into).collect())
+            }
+        };
+        Ok((Grant { relayed, workers: workers.min(most), size, volume }, descriptors))
+    }
+
+    fn disk(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
+        let (grant, mut descriptors) = self.grant(size, volume, 0)?;
+        Ok(grant.open(|| descriptors.pop().ok_or(Errno::EBADF.into()))?.0)
     }
 }
 

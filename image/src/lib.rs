@@ -4,35 +4,50 @@
 //! The supervisor opens an [`Image`] once and keeps it. Each driver that it starts gets a
 //! [`Grant`], and turns that into a [`Disk`] for each of its threads.
 //!
+//! | To learn | Read |
+//! |---|---|
+//! | How an image is opened and locked | `image.rs`, `lock.rs` |
+//! | The back ends | `file.rs`, `nbd/`, `vm/` |
+//! | Partition tables, and which part holds the volume | `table/`, `locate/` |
+//! | What keeps a command from harming the rest of the disk | `map.rs`, `refit.rs` |
+//!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
 
-mod container;
+mod access;
 mod disk;
+mod extent;
 mod file;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
-mod frame;
 mod holes;
 mod image;
 mod interruptible;
+mod locate;
 mod lock;
 mod loops;
+mod map;
 mod nbd;
-mod partition;
+mod refit;
 mod relay;
 mod replace;
-mod sectors;
+mod shared;
+mod slice;
 mod table;
 mod unpoisoned;
+mod vm;
 
-pub use container::Format as Container;
+pub use access::Access;
 pub use disk::{Disk, explain, total_bytes};
+pub use extent::Extent;
 pub use file::FileDisk;
-pub use frame::Frame;
-pub use holes::is_blank;
-pub use image::{Access, Grant, Image};
+pub use image::{Grant, Image};
 pub use interruptible::Interruptible;
+pub use locate::{Part, Probe};
+pub use map::{DiskMap, Storage};
 pub use nbd::{Hurry, hurry};
-pub use partition::{Part, Probe, Slice};
 pub use replace::{ModeFrom, Replacement, replace_with};
-pub use table::Listed;
+pub use refit::{Need, Refit, Room};
+pub use shared::Shared;
+pub use slice::Slice;
+pub use table::{Partition, kind_name};
+pub use vm::{VmFormat, VmSurvey};

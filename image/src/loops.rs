@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::stat::{major, minor};
 
-use crate::partition::Extent;
+use crate::extent::Extent;
 
 const LOOP_GET_STATUS64: u32 = 0x4c05;
 /// The size of `struct loop_info64`. It begins with the file's device and inode number.

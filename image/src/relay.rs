@@ -16,7 +16,7 @@ use keelfs_base::{Errno, Error, socket};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, gather, scatter};
-use crate::partition::Extent;
+use crate::extent::Extent;
 
 /// Bounds what a driver can make the supervisor allocate.
 const TRANSFER_MAX_BYTES: usize = 1 << 20;

@@ -5,23 +5,12 @@ use std::process::ExitCode;
 
 use clap::Args;
 use keelfs_base::{Printable, Result, printable};
+use keelfs_image::kind_name;
 use serde_json::{Value, json};
 
 use crate::args::ImageOptions;
 use crate::process::streams::print;
 use crate::{ImageInfo, Info, PartitionInfo, VolumeInfo};
-
-/// What a table's entry claims, for a partition whose bytes say nothing.
-const KINDS: [(&str, &[&str]); 8] = [
-    ("Linux", &["83", "0FC63DAF-8483-4772-8E79-3D69D8477DE4"]),
-    ("LVM", &["8e", "E6D6D379-F507-44C2-A23C-238F2A3DF928"]),
-    ("LUKS", &["e8", "CA7D7CCB-63ED-4C53-861C-1742536059CC"]),
-    ("swap", &["82", "0657FD6D-A4AB-43C4-84E5-0933C84B4F4F"]),
-    ("RAID", &["fd", "A19D880F-05FC-4D3B-A006-743F0F84911E"]),
-    ("EFI", &["ef", "C12A7328-F81F-11D2-BA4B-00A0C93EC93B"]),
-    ("FAT", &["1", "4", "6", "b", "c", "e"]),
-    ("BIOS boot", &["21686148-6449-6E6F-744E-656564454649"]),
-];
 
 #[derive(Args)]
 #[command(
@@ -69,10 +58,6 @@ pub(super) fn spell_bytes(bytes: u64) -> String {
     }
 }
 
-fn claimed_use(partition: &PartitionInfo) -> Option<&'static str> {
-    KINDS.iter().find(|(_, kinds)| kinds.contains(&&*partition.kind)).map(|(name, _)| *name)
-}
-
 fn to_json(info: &ImageInfo) -> Value {
     let label = |it: &VolumeInfo| Printable(&it.label).to_string();
     let partitions = info.partitions.iter().map(|partition| {
@@ -82,8 +67,9 @@ fn to_json(info: &ImageInfo) -> Value {
             "offset": partition.offset,
             "bytes": partition.bytes,
             "name": partition.name,
+            "id": partition.id,
             "type": partition.kind,
-            "type_name": claimed_use(partition),
+            "type_name": kind_name(&partition.kind),
             "format": partition.format,
             "label": volume.map(label),
             "uuid": volume.and_then(|it| it.uuid).map(spell_uuid),
@@ -93,6 +79,9 @@ fn to_json(info: &ImageInfo) -> Value {
     json!({
         "container": info.container,
         "bytes": info.bytes,
+        "table": info.table,
+        "id": info.id,
+        "table_trouble": info.table_trouble,
         "partitions": partitions.collect::<Vec<_>>(),
         "partition": info.partition,
         "format": info.format,
@@ -115,6 +104,11 @@ fn to_text(name: &str, info: &ImageInfo) -> Vec<String> {
     let container = info.container.as_deref().unwrap_or("raw");
     let mut lines =
         vec![field("image", format!("{name}, {container}, {}", spell_bytes(info.bytes)))];
+    if let Some(table) = &info.table {
+        let id = info.id.as_ref().map(|id| format!("id {id}"));
+        let notes = [Some(table.to_uppercase()), id, info.table_trouble.clone()];
+        lines.push(field("table", notes.into_iter().flatten().collect::<Vec<_>>().join(", ")));
+    }
     if !info.partitions.is_empty() {
         lines.push(format!("\n{:>9} {:>14} {:>11}  HOLDS", "PARTITION", "OFFSET", "SIZE"));
         lines.extend(info.partitions.iter().map(|it| partition_row(it, info.bytes)));
@@ -153,12 +147,14 @@ fn to_text(name: &str, info: &ImageInfo) -> Vec<String> {
 }
 
 fn partition_row(partition: &PartitionInfo, image_bytes: u64) -> String {
-    let PartitionInfo { number, offset, bytes, name, kind, format, volume } = partition;
-    let claimed = || format!("unknown (type {})", claimed_use(partition).unwrap_or(kind));
+    let PartitionInfo { number, offset, bytes, name, kind, id, format, volume } = partition;
+    let claimed = || format!("unknown (type {})", kind_name(kind).unwrap_or(kind));
     let mut notes = vec![format.clone().unwrap_or_else(claimed)];
     let label = volume.as_ref().map(|it| &it.label).filter(|it| !it.is_empty());
     notes.extend(label.map(|label| format!("label {:?}", Printable(label))));
     notes.extend((!name.is_empty()).then(|| format!("name {:?}", Printable(name.as_bytes()))));
     notes.extend((offset.saturating_add(*bytes) > image_bytes).then(|| "cut off".to_owned()));
+    notes.extend(kind_name(kind).filter(|_| format.is_some()).map(|name| format!("type {name}")));
+    notes.extend(id.as_ref().map(|id| format!("PARTUUID {id}")));
     format!("{number:>9} {offset:>14} {:>11}  {}", spell_bytes(*bytes), notes.join(", "))
 }

@@ -5,8 +5,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 use clap::error::ErrorKind;
-use keelfs_base::{Result, printable};
-use keelfs_ext4::resize::spelled;
+use keelfs_base::{spelled, Result, printable};
 use keelfs_supervisor::StopRequest;
 
 use super::mkfs::parse_free;
@@ -35,6 +34,9 @@ pub(crate) struct ResizeArgs {
     /// With `min`: leave at least this much free, such as 100M or 20%
     #[arg(long, value_name = "SIZE|N%", value_parser = parse_free)]
     free: Option<Free>,
+    /// Overwrite and cut off data that no partition holds
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     options: ImageOptions,
 }
@@ -61,7 +63,7 @@ pub(super) fn resize(args: ResizeArgs) -> Result<ExitCode> {
     let stop = StopRequest::default();
     signals::request_on_stop(&stop)?;
     let monitor = Monitor::new().progress_bar(true).cancel_when(|| stop.is_made());
-    let mut resize = Resize::new(&args.image, size).monitor(monitor);
+    let mut resize = Resize::new(&args.image, size).force(args.force).monitor(monitor);
     resize.config = config;
     let Resized { old_bytes, bytes, .. } = resize.run()?;
     let (name, old, new) = (printable(&args.image), spelled(old_bytes), spelled(bytes));

@@ -1,6 +1,7 @@
 //! Making an image: measure the sources, write an empty volume, and have the servers fill it.
 
 mod options;
+mod promise;
 mod plan;
 mod target;
 
@@ -83,6 +84,7 @@ impl Mkfs<'_> {
         let mut target = Target::open(self)?;
         recipe.root_owned = self.root_owned;
         target.describe_to(&mut recipe.scene)?;
+        let sector_bytes = target.sector_bytes();
         let size = self.size.unwrap_or(match target.old_bytes() {
             Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
             _ if !self.sources.is_empty() => Size::Fitted(Free::Bytes(0)),
@@ -98,7 +100,7 @@ impl Mkfs<'_> {
         } else {
             recipe.prepare(None).map(|()| Measure::default())?
         };
-        self.write_empty(&mut target, &self.plan(size, tree)?)?;
+        self.write_empty(&mut target, &self.plan(size, tree, sector_bytes)?)?;
         if !self.is_to_be_filled() {
             return target.keep().map_err(io::Error::from);
         }
@@ -166,7 +168,7 @@ impl Mkfs<'_> {
         Ok(meter.measure())
     }
 
-    fn plan(&self, size: Size, tree: Measure) -> io::Result<Plan> {
+    fn plan(&self, size: Size, tree: Measure, sector_bytes: Option<u64>) -> io::Result<Plan> {
         let room = match size {
             Size::Fitted(Free::Bytes(bytes)) => {
                 Ok(Room::For(tree, plan::Free { bytes, percent: 0 }))
@@ -182,7 +184,8 @@ impl Mkfs<'_> {
             }
             Size::Bytes(bytes) => Ok(Room::Bytes { bytes, inodes: tree.inodes }),
         };
-        let plan = room.and_then(|room| Plan::new(&self.options, room));
+        let options = plan::MkfsOptions { sector_bytes, ..self.options.clone() };
+        let plan = room.and_then(|room| Plan::new(&options, room));
         plan.map_err(|error| io::Error::from(about(printable(&self.image), error)))
     }
 
@@ -201,7 +204,8 @@ impl Mkfs<'_> {
         recipe: &mut Recipe,
         size: Size,
     ) -> io::Result<Option<Filled>> {
-        match self.measure(recipe).and_then(|tree| self.plan(size, tree)) {
+        let sector_bytes = target.sector_bytes();
+        match self.measure(recipe).and_then(|tree| self.plan(size, tree, sector_bytes)) {
             Ok(plan) => {
                 self.write_empty(target, &plan).and_then(|()| self.fill(target, recipe)).map(Some)
             }

@@ -99,6 +99,7 @@ impl<'a> Mkfs<'a> {
             epoch: None,
             partition: None,
             offset: None,
+            sector_bytes: None,
         };
         Self {
             image: image.as_ref().to_owned(),

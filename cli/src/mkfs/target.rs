@@ -14,6 +14,7 @@ use keelfs_supervisor::is_volume;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
+use super::promise::Promise;
 use super::plan::Plan;
 use crate::process::streams::complain;
 
@@ -39,10 +40,6 @@ enum Way {
     InPlace(Part),
 }
 
-/// Such a file keeps its format, and gets the new volume inside. Any other is replaced whole.
-fn is_named_as_container(name: &Path) -> bool {
-    let extension = name.extension().unwrap_or_default();
-    ["qcow2", "vmdk", "vhdx", "vdi"].iter().any(|it| extension.eq_ignore_ascii_case(it))
 }
 
 fn open_image(name: &Path, access: Access, part: Part) -> Result<Arc<Image>> {
@@ -62,7 +59,8 @@ impl<'a> Target<'a> {
             let cause = "it exists already; --force overwrites it";
             return Err(named(Error::new(Errno::EEXIST, cause)));
         }
-        let as_raw = args.part().is_none() && !is_named_as_container(name);
+        let promise = Promise::of(name);
+        let as_raw = args.part().is_none() && promise.is_none();
         let access = Access { read_only: false, allow_backing: args.allow_backing, as_raw };
         let old = (exists || args.part().is_some())
             .then(|| open_image(name, access, part))
@@ -70,8 +68,11 @@ impl<'a> Target<'a> {
         let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
         let old_metadata = name.metadata().ok();
         let is_file = !exists || old_metadata.as_ref().is_some_and(Metadata::is_file);
-        let is_container = old.as_ref().is_some_and(|old| old.container().is_some());
-        let way = match is_file && !is_container && args.part().is_none() {
+        let is_vm_disk = old.as_ref().is_some_and(|old| old.vm_format().is_some());
+        if let Some(promise) = promise.filter(|_| is_file && !is_vm_disk && part == WHOLE) {
+            return Err(named(promise.refusal()));
+        }
+        let way = match is_file && !is_vm_disk && args.part().is_none() {
             true => Way::Beside(match old.as_ref().and_then(|old| old.raw_file()) {
                 Some(file) => Replacement::of_locked(name, file).map_err(named)?,
                 None => Replacement::new(name, ModeFrom::OldFile).map_err(named)?,
@@ -96,6 +97,12 @@ impl<'a> Target<'a> {
 
     pub fn old_bytes(&self) -> Option<u64> {
         self.old_bytes
+    }
+
+    /// A new file has the usual ones.
+    pub fn sector_bytes(&self) -> Option<u64> {
+        let in_place = self.old.as_ref().or(self.new.as_ref()).filter(|_| self.is_in_place());
+        in_place.map(|image| image.map().sector_bytes())
     }
 
     /// An image that is built inside its own source is not part of it.

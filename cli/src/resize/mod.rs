@@ -49,6 +49,7 @@ pub enum NewSize {
 pub struct Resize<'a> {
     pub(crate) config: Config,
     size: NewSize,
+    is_forced: bool,
     program: Option<PathBuf>,
     monitor: Monitor<'a>,
 }
@@ -68,7 +69,7 @@ impl<'a> Resize<'a> {
     pub fn new(image: impl AsRef<Path>, size: NewSize) -> Self {
         Self {
             config: Config::new(image.as_ref(), crate::process::log::stderr()),
-            size,
+            size, is_forced: false,
             program: None,
             monitor: Monitor::new(),
         }
@@ -76,6 +77,14 @@ impl<'a> Resize<'a> {
 
     volume_setters!();
     program_setter!();
+
+    /// Lets it overwrite and cut off data that no partition holds. Otherwise such data limits
+    /// a growth, and keeps the file from getting shorter.
+    #[must_use]
+    pub fn force(mut self, force: bool) -> Self {
+        self.is_forced = force;
+        self
+    }
 
     /// Sets who hears of the progress, and may cancel.
     #[must_use]
@@ -86,7 +95,7 @@ impl<'a> Resize<'a> {
 
     /// What cannot be done is refused before the volume changes, with a size that would work.
     pub fn run(self) -> io::Result<Resized> {
-        let Self { mut config, size, program, monitor } = self;
+        let Self { mut config, size, is_forced, program, monitor } = self;
         let (name, opener) = (config.image.clone(), config.clone());
         let epoch = crate::args::epoch()?;
         let open = || opener.open_image().map(Arc::new).map_err(io::Error::from);
@@ -95,7 +104,7 @@ impl<'a> Resize<'a> {
         require_sound(Services::start(config, program.as_deref())?, &monitor, &name)?.stop()?;
         let image = opened.map_or_else(open, Ok)?;
         let job = Job::new(&monitor, Stage::Resizing);
-        let resized = work::resize(&image, &name, size, epoch, &job);
+        let resized = work::resize(&image, &name, work::Goal { size, is_forced, epoch }, &job);
         let resized = resized.map_err(|error| io::Error::from(about(printable(&name), error)))?;
         job.conclude(Ok(())).map(|_| resized)
     }

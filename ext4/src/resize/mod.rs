@@ -27,7 +27,7 @@ mod tables;
 
 use std::rc::Rc;
 
-use keelfs_base::{Errno, Error, Result, Timestamp};
+use keelfs_base::{spelled, Errno, Error, Result, Timestamp};
 use keelfs_image::Disk;
 use zerocopy::IntoBytes;
 
@@ -92,13 +92,6 @@ pub struct ExtResizer<'a> {
     found: Found<'a>,
     now: Timestamp,
     progress: Progress<'a>,
-}
-
-/// A size as `keelfs resize` takes it.
-pub fn spelled(bytes: u64) -> String {
-    let units = [(40, "T"), (30, "G"), (20, "M"), (10, "K")];
-    let unit = units.into_iter().find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift);
-    unit.map_or(bytes.to_string(), |(shift, letter)| format!("{}{letter}", bytes >> shift))
 }
 
 impl<'a> ExtResizer<'a> {

@@ -1,8 +1,12 @@
 //! NBD URIs: `nbd://HOST[:PORT][/EXPORT]` and `nbd+unix:///[EXPORT]?socket=PATH`.
 
 use std::ffi::OsString;
+use std::fmt::Debug;
+use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Result};
 
@@ -19,8 +23,22 @@ pub(crate) enum Endpoint {
     },
     Unix(PathBuf),
     /// A `qemu-nbd` that is started for the connection.
-    Own(std::sync::Arc<crate::container::Server>),
+    Own(Arc<dyn OwnServer>),
 }
+
+/// A server that is our own child.
+pub(crate) trait OwnServer: Debug + Send + Sync {
+    /// A connection to a process that has had no other.
+    fn connect(&self) -> io::Result<UnixStream>;
+}
+
+impl PartialEq for dyn OwnServer {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::addr_eq(self, other)
+    }
+}
+
+impl Eq for dyn OwnServer {}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Address {

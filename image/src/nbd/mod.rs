@@ -3,7 +3,7 @@
 
 mod address;
 mod connection;
-pub(crate) mod patience;
+pub(crate) mod deadline;
 mod protocol;
 mod session;
 mod stream;
@@ -13,9 +13,9 @@ mod tests;
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::sync::{Arc, PoisonError, RwLock};
 
-pub(crate) use address::{Address, Endpoint};
+pub(crate) use address::{Address, Endpoint, OwnServer};
 use keelfs_base::{Errno, Error};
-pub use patience::{Hurry, hurry};
+pub use deadline::{Hurry, hurry};
 use protocol::{Command, Export, Verb};
 use session::Session;
 

@@ -11,7 +11,7 @@ use keelfs_base::{Errno, Error};
 
 use super::address::{Address, Endpoint};
 use super::connection::Connection;
-use super::patience;
+use super::deadline;
 use super::protocol::{Answer, Command, Export, Verb};
 use crate::unpoisoned::lock;
 
@@ -69,8 +69,8 @@ impl Session {
                 Err(error) => error,
             };
             let since = *first_failure.get_or_insert_with(Instant::now);
-            let error = patience::check(since).err().unwrap_or(error);
-            if patience::has_run_out(&error) || since.elapsed() > RECONNECT_TIME {
+            let error = deadline::check(since).err().unwrap_or(error);
+            if deadline::is_given_up(&error) || since.elapsed() > RECONNECT_TIME {
                 lock(&self.state).lost.get_or_insert(Error::from(error).to_string());
             } else {
                 std::thread::sleep(RECONNECT_PAUSE);

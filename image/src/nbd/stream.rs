@@ -1,4 +1,4 @@
-//! A socket to an NBD server. Every wait on it has a limit, and heeds [`patience`].
+//! A socket to an NBD server. Every wait on it has a limit, and heeds [`deadline`].
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
@@ -16,7 +16,7 @@ use nix::sys::socket::{
 use nix::sys::time::TimeVal;
 
 use super::address::Endpoint;
-use super::patience;
+use super::deadline;
 
 /// A wait in the kernel ends after this long, for a look at the time.
 const SLICE: Duration = Duration::from_millis(100);
@@ -86,7 +86,7 @@ impl Stream {
 
     fn persist(&mut self, mut call: impl FnMut(i32) -> nix::Result<usize>) -> io::Result<usize> {
         loop {
-            patience::check(self.silent_since)?;
+            deadline::check(self.silent_since)?;
             match call(self.socket.as_raw_fd()) {
                 Err(Errno::EAGAIN | Errno::EINTR) => {}
                 outcome => {
@@ -137,7 +137,7 @@ fn dial_tcp(host: String, port: u16, timeout: Duration) -> io::Result<TcpStream>
         match outcome.recv_timeout(SLICE) {
             Ok(outcome) => return outcome,
             Err(RecvTimeoutError::Timeout) if start.elapsed() < TCP_DIAL_TIMEOUT => {
-                patience::check(start)?;
+                deadline::check(start)?;
             }
             Err(_) => return Err(Errno::ETIMEDOUT.into()),
         }

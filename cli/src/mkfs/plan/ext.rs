@@ -26,7 +26,7 @@ pub fn plan(options: &MkfsOptions, mut features: ExtFeatures, room: Room) -> Res
         uuid: options.uuid.unwrap_or(as_version_4(uuid)),
         hash_seed,
         now: options.epoch.unwrap_or_else(|| clock() as i64),
-        block_bytes: options.block_bytes,
+        block_bytes: block_bytes(options)?,
         inode_bytes: options.inode_bytes.unwrap_or(DEFAULT_INODE_BYTES),
         inodes: options.inodes.map(u64::from),
         reserved_percent: options.reserved_percent.unwrap_or(DEFAULT_RESERVED_PERCENT),
@@ -37,6 +37,20 @@ pub fn plan(options: &MkfsOptions, mut features: ExtFeatures, room: Room) -> Res
             let blocks = ext_blocks(&ext, &tree);
             ExtPlan::fitting(&ext, blocks, tree.inodes, |bytes| free.bytes_of(bytes))
         }
+    }
+}
+
+/// Linux refuses blocks that are smaller than the disk's sectors. `None` leaves it to the size.
+fn block_bytes(options: &MkfsOptions) -> Result<Option<u32>> {
+    const SMALLEST_BLOCK_BYTES: u64 = 1024;
+    let Some(sector_bytes) = options.sector_bytes.filter(|it| *it > SMALLEST_BLOCK_BYTES) else {
+        return Ok(options.block_bytes);
+    };
+    match options.block_bytes.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES) {
+        bytes if u64::from(bytes) >= sector_bytes => Ok(Some(bytes)),
+        bytes => Err(Error::invalid(format_args!(
+            "blocks of {bytes} bytes are smaller than the disk's sectors of {sector_bytes}"
+        ))),
     }
 }
 

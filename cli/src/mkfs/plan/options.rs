@@ -41,6 +41,8 @@ pub struct MkfsOptions {
     /// Where the volume lies, which tells apart the volumes of one reproducible build.
     pub partition: Option<u32>,
     pub offset: Option<u64>,
+    /// Those of the disk, if it exists already.
+    pub sector_bytes: Option<u64>,
 }
 
 impl MkfsOptions {

@@ -3,8 +3,9 @@
 
 use keelfs_base::{Errno, Error, Result};
 
-use crate::Disk;
-use crate::table::{LARGE_SECTOR_BYTES, Partition, SECTOR_BYTES};
+use super::mbr::{Mbr, Record};
+use super::{LARGE_SECTOR_BYTES, SECTOR_BYTES};
+use crate::disk::Disk;
 
 /// Every partitioning tool of this century leaves this much before the first partition, and
 /// hardly more than twice as much after the last.
@@ -25,11 +26,11 @@ const SIGNATURES: [(usize, &[u8]); 9] = [
 ];
 
 /// An MBR as it reads with one size of sector.
-pub(crate) struct Reading {
-    pub(crate) partitions: Result<Vec<Partition>>,
+struct Reading {
+    mbr: Result<Mbr>,
     /// Where its entries begin, that of an extended partition too.
-    pub(crate) starts: Vec<u64>,
-    pub(crate) end: u64,
+    starts: Vec<u64>,
+    end: u64,
 }
 
 /// What lies at the places that a reading points to.
@@ -40,7 +41,16 @@ struct Evidence {
 }
 
 impl Reading {
-    fn evidence(&self, disk: &mut impl Disk) -> Evidence {
+    fn new(disk: &mut dyn Disk, first: &Record, sector_bytes: u64) -> Self {
+        let ends = first.used_slots().map(|slot| (slot.start + slot.len) * sector_bytes);
+        Self {
+            mbr: Mbr::read(disk, first, sector_bytes),
+            starts: first.used_slots().map(|slot| slot.start * sector_bytes).collect(),
+            end: ends.max().unwrap_or(0),
+        }
+    }
+
+    fn evidence(&self, disk: &mut dyn Disk) -> Evidence {
         let mut evidence = Evidence::default();
         for &start in &self.starts {
             let mut head = vec![0; disk.size().saturating_sub(start).min(HEAD_BYTES) as usize];
@@ -58,30 +68,28 @@ impl Reading {
 
 /// Chooses by what the partitions hold, then by what fits, and then by what the device says.
 /// Refuses a table of which nothing tells but that it looks made for large sectors.
-pub(crate) fn choose(
-    disk: &mut impl Disk,
-    device_sector_bytes: u64,
-    [small, large]: [Reading; 2],
-) -> Result<Vec<Partition>> {
+pub(super) fn choose(disk: &mut dyn Disk, first: &Record, device_sector_bytes: u64) -> Result<Mbr> {
+    let [small, large] =
+        [SECTOR_BYTES, LARGE_SECTOR_BYTES].map(|unit| Reading::new(disk, first, unit));
     let [for_small, for_large] = [&small, &large].map(|reading| reading.evidence(disk));
     let (size, large_fits) = (disk.size(), large.end <= disk.size());
     // Read with large sectors, one partition of a table can point at another, or into a file.
     // So a reading that does not fit is believed only against nothing: a truncated image.
     if for_large.signatures > for_small.signatures && (large_fits || for_small.signatures == 0) {
-        return large.partitions;
+        return large.mbr;
     }
     if for_small.signatures > for_large.signatures || !large_fits {
-        return small.partitions;
+        return small.mbr;
     }
     if device_sector_bytes == LARGE_SECTOR_BYTES {
-        return large.partitions;
+        return large.mbr;
     }
-    let Some(&first) = small.starts.iter().min() else { return small.partitions };
+    let Some(&first) = small.starts.iter().min() else { return small.mbr };
     let looks_large = first < MARGIN_BYTES
         || size - large.end <= 2 * MARGIN_BYTES
         || for_large.has_data && !for_small.has_data;
     if !looks_large {
-        return small.partitions;
+        return small.mbr;
     }
     let other = first / SECTOR_BYTES * LARGE_SECTOR_BYTES;
     let cause = format_args!(

@@ -52,6 +52,6 @@ pub(crate) fn give_up(cause: String) -> io::Error {
 }
 
 /// Whether the error is from [`give_up`].
-pub(super) fn has_run_out(error: &io::Error) -> bool {
+pub(super) fn is_given_up(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::Deadlock
 }

@@ -8,6 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use keelfs_base::Printable;
+use serde::{Deserialize, Serialize};
 
 /// As much of another file's name as an error shows.
 const NAME_MAX_BYTES: u64 = 200;
@@ -15,35 +16,46 @@ const NAME_MAX_BYTES: u64 = 200;
 const VMDK_DESCRIPTOR_BYTES: u64 = 20 * 512;
 const VMDK_COMPRESSED: u64 = 1 << 16;
 pub(super) const QCOW2_HAS_DATA_FILE: u64 = 1 << 2;
+const QCOW2_DATA_FILE_EXTENSION: u64 = 0x4441_5441;
+/// QEMU's extensions, with a name of the greatest length, take less than this.
+const QCOW2_EXTENSIONS_BYTES: usize = 8 << 10;
+const VHD_FOOTER_BYTES: u64 = 512;
+const VHD_FIXED: u64 = 2;
 const VHDX_REGION_TABLE: u64 = 192 << 10;
 const VHDX_TABLE_BYTES: u64 = 64 << 10;
 const VHDX_METADATA_REGION: u128 = 0x06a27c8b_9047_9a4b_b8fe_575f050f886e;
 const VHDX_FILE_PARAMETERS: u128 = 0x3767a1ca_36fa_434d_b3b6_33f0aa44e76b;
 const VHDX_HAS_PARENT: u64 = 1 << 1;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VmFormat {
     Qcow2,
     Vmdk,
     Vhdx,
     Vdi,
+    /// A raw disk and a footer. It needs no QEMU.
+    FixedVhd,
 }
 
-impl Format {
+impl VmFormat {
     pub fn name(self) -> &'static str {
         match self {
             Self::Qcow2 => "qcow2",
             Self::Vmdk => "VMDK",
             Self::Vhdx => "VHDX",
             Self::Vdi => "VDI",
+            Self::FixedVhd => "VHD",
         }
     }
 }
 
-pub(crate) struct Header {
-    pub(crate) format: Format,
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Header {
+    pub(super) format: VmFormat,
     /// What it says of another file, such as `the backing file "base.qcow2"`.
     pub(super) reference: Option<String>,
+    /// The name of a qcow2 image's external data file.
+    pub(super) data_file: Option<Vec<u8>>,
     /// It can only be written once, from start to end.
     pub(super) is_stream: bool,
     /// The format can mark a range as zeros without storing them.
@@ -93,32 +105,33 @@ fn naming(what: &str, name: &[u8]) -> String {
 
 impl Header {
     /// `None` for a raw image.
-    pub(crate) fn read(file: &File) -> io::Result<Option<Self>> {
-        // A raw image with a bad first sector must still open, and no container would.
+    pub(super) fn read(file: &File) -> io::Result<Option<Self>> {
+        // A raw image with a bad first sector must still open, and no VM disk would.
         let Ok(head) = Bytes::read(file, 0, 512) else { return Ok(None) };
         let new =
-            |format, reference| Self { format, reference, is_stream: false, has_zero_marks: false };
+            |format, reference| Self { format, reference, data_file: None, is_stream: false, has_zero_marks: false };
         Ok(Some(match &head.0[..] {
             [b'Q', b'F', b'I', 0xfb, ..] => {
                 let is_v3 = head.big(4, 4) >= 3;
                 let reference = qcow2_reference(file, &head, is_v3)?;
                 Self {
+                    data_file: qcow2_data_file(file, &head).filter(|_| is_v3),
                     has_zero_marks: is_v3 || reference.is_none(),
-                    ..new(Format::Qcow2, reference)
+                    ..new(VmFormat::Qcow2, reference)
                 }
             }
             [b'K', b'D', b'M', b'V', ..] => Self {
                 is_stream: is_compressed_vmdk(&head),
-                ..new(Format::Vmdk, sparse_vmdk_reference(file, &head)?)
+                ..new(VmFormat::Vmdk, sparse_vmdk_reference(file, &head)?)
             },
             text if text.starts_with(b"# Disk DescriptorFile") => {
-                new(Format::Vmdk, Some(vmdk_extent(&Bytes::read(file, 0, VMDK_DESCRIPTOR_BYTES)?)))
+                new(VmFormat::Vmdk, Some(vmdk_extent(&Bytes::read(file, 0, VMDK_DESCRIPTOR_BYTES)?)))
             }
-            text if text.starts_with(b"vhdxfile") => new(Format::Vhdx, vhdx_reference(file)?),
+            text if text.starts_with(b"vhdxfile") => new(VmFormat::Vhdx, vhdx_reference(file)?),
             _ if head.little(64, 4) == 0xbeda_107f => {
                 // These are the UUIDs of the image that it is linked to, and of its parent.
                 let has_parent = head.0[424..456].iter().any(|byte| *byte != 0);
-                new(Format::Vdi, has_parent.then(|| "a parent".to_owned()))
+                new(VmFormat::Vdi, has_parent.then(|| "a parent".to_owned()))
             }
             _ => return Ok(None),
         }))
@@ -132,6 +145,36 @@ fn qcow2_reference(file: &File, head: &Bytes, is_v3: bool) -> io::Result<Option<
     }
     let has_data_file = is_v3 && head.big(72, 8) & QCOW2_HAS_DATA_FILE != 0;
     Ok(has_data_file.then(|| "an external data file".to_owned()))
+}
+
+/// Each extension of the header has a type, a length, and bytes that are padded to eight.
+fn qcow2_data_file(file: &File, head: &Bytes) -> Option<Vec<u8>> {
+    if head.big(72, 8) & QCOW2_HAS_DATA_FILE == 0 {
+        return None;
+    }
+    let extensions = Bytes::read(file, head.big(100, 4), QCOW2_EXTENSIONS_BYTES as u64).ok()?;
+    let mut at = 0;
+    while at + 8 <= QCOW2_EXTENSIONS_BYTES {
+        let len = extensions.big(at + 4, 4).min(QCOW2_EXTENSIONS_BYTES as u64) as usize;
+        match extensions.big(at, 4) {
+            0 => break,
+            QCOW2_DATA_FILE_EXTENSION => return extensions.0[at + 8..].get(..len).map(Vec::from),
+            _ => at += 8 + len.next_multiple_of(8),
+        }
+    }
+    None
+}
+
+/// How much of a file's end is the footer of a fixed VHD. A raw image can end with a file that
+/// is a VHD, so the footer must also state this very size.
+pub(crate) fn vhd_footer_bytes(file: &File, file_bytes: u64) -> u64 {
+    let disk_bytes = file_bytes.saturating_sub(VHD_FOOTER_BYTES);
+    let is_footer = Bytes::read(file, disk_bytes, VHD_FOOTER_BYTES).is_ok_and(|footer| {
+        footer.0.starts_with(b"conectix")
+            && footer.big(60, 4) == VHD_FIXED
+            && footer.big(48, 8) == disk_bytes
+    });
+    if is_footer { file_bytes - disk_bytes } else { 0 }
 }
 
 pub(super) fn is_compressed_vmdk(head: &Bytes) -> bool {

@@ -22,9 +22,9 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{getpid, getppid};
 use tempfile::TempDir;
 
-use super::Format;
-use crate::image::Access;
-use crate::nbd::patience;
+use super::VmFormat;
+use crate::access::Access;
+use crate::nbd::{OwnServer, deadline};
 use crate::unpoisoned::lock;
 
 /// For opening the image, which may mean repairing it, and for closing it.
@@ -58,7 +58,7 @@ struct Process {
 }
 
 pub(crate) struct Server {
-    pub(crate) format: Format,
+    pub(crate) format: VmFormat,
     program: PathBuf,
     locked: File,
     options: OsString,
@@ -70,7 +70,7 @@ pub(crate) struct Server {
 
 impl Server {
     pub(super) fn new(
-        format: Format,
+        format: VmFormat,
         locked: File,
         options: OsString,
         directory: PathBuf,
@@ -102,27 +102,6 @@ impl Server {
         self.record.has_stored_zeros.store(true, SeqCst);
     }
 
-    /// A connection to a server that has had no other.
-    pub(crate) fn connect(&self) -> io::Result<UnixStream> {
-        let take = || {
-            let mut current = lock(&self.current);
-            let process = current.as_mut()?;
-            process.connection.take().inspect(|_| process.is_used = true)
-        };
-        if let Some(connection) = take() {
-            return Ok(connection);
-        }
-        // Unless it has been tried a few times, the client tries again.
-        let crashes = || self.record.crashes.load(SeqCst);
-        match self.start() {
-            Err(error) if crashes() >= CRASHES_MAX => Err(patience::give_up(error.to_string())),
-            Ok(()) if crashes() >= CRASHES_MAX => {
-                Err(patience::give_up("qemu-nbd keeps failing".into()))
-            }
-            started => started.and_then(|()| Ok(take().ok_or(Errno::ENOTCONN)?)),
-        }
-    }
-
     /// Ends the last server, so that none of its writes lands late, and waits for a new one.
     pub(super) fn start(&self) -> io::Result<()> {
         let mut current = lock(&self.current);
@@ -140,7 +119,7 @@ impl Server {
         while !ready.metadata().is_ok_and(|it| it.len() > 0) {
             match process.ending.recv_timeout(POLL_PAUSE) {
                 Err(RecvTimeoutError::Timeout) if since.elapsed() < SLOW_WORK_TIMEOUT => {
-                    patience::check(since)?;
+                    deadline::check(since)?;
                 }
                 ending => {
                     let how = ending.unwrap_or_else(|_| "did not start in time".into());
@@ -203,13 +182,27 @@ impl std::fmt::Debug for Server {
     }
 }
 
-impl PartialEq for Server {
-    fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other)
+impl OwnServer for Server {
+    fn connect(&self) -> io::Result<UnixStream> {
+        let take = || {
+            let mut current = lock(&self.current);
+            let process = current.as_mut()?;
+            process.connection.take().inspect(|_| process.is_used = true)
+        };
+        if let Some(connection) = take() {
+            return Ok(connection);
+        }
+        // Unless it has been tried a few times, the client tries again.
+        let crashes = || self.record.crashes.load(SeqCst);
+        match self.start() {
+            Err(error) if crashes() >= CRASHES_MAX => Err(deadline::give_up(error.to_string())),
+            Ok(()) if crashes() >= CRASHES_MAX => {
+                Err(deadline::give_up("qemu-nbd keeps failing".into()))
+            }
+            started => started.and_then(|()| Ok(take().ok_or(Errno::ENOTCONN)?)),
+        }
     }
 }
-
-impl Eq for Server {}
 
 impl Drop for Server {
     fn drop(&mut self) {
@@ -219,7 +212,7 @@ impl Drop for Server {
             let is_used = last.is_used;
             last.end(if is_used { SLOW_WORK_TIMEOUT } else { Duration::ZERO });
         }
-        if self.format == Format::Qcow2 && !self.read_only && self.record.has_died.load(SeqCst) {
+        if self.format == VmFormat::Qcow2 && !self.read_only && self.record.has_died.load(SeqCst) {
             let _ = self.reclaim_leaks();
         }
         if self.record.has_stored_zeros.load(SeqCst) {
@@ -234,7 +227,7 @@ impl Process {
     fn end(self, time: Duration) {
         let since = Instant::now();
         while self.ending.recv_timeout(20 * POLL_PAUSE) == Err(RecvTimeoutError::Timeout) {
-            if since.elapsed() >= time || patience::check(since).is_err() {
+            if since.elapsed() >= time || deadline::check(since).is_err() {
                 let _ = lock(&self.child).kill();
             }
         }

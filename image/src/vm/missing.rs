@@ -1,4 +1,4 @@
-//! Finding what a truncated container lacks. QEMU would read zeros there, and say nothing.
+//! Finding what a truncated VM disk lacks. QEMU would read zeros there, and say nothing.
 //!
 //! It refuses a truncated VHDX itself, and any header that makes no sense. So this gives up
 //! quietly on such a header.
@@ -7,7 +7,9 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 
-use super::header::{Bytes, Format, QCOW2_HAS_DATA_FILE};
+use serde::{Deserialize, Serialize};
+
+use super::header::{Bytes, VmFormat, QCOW2_HAS_DATA_FILE};
 
 /// QEMU's own limit for a qcow2 file's top table.
 const TABLE_MAX_BYTES: u64 = 32 << 20;
@@ -23,7 +25,7 @@ const VDI_FIRST_SPECIAL: u64 = 0xffff_fffe;
 const SECTOR_BYTES: u64 = 512;
 
 /// Ranges of the disk, in order.
-#[derive(Default, Clone)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Missing(Vec<Range<u64>>);
 
 /// Entries side by side in the file, each for a span of the disk.
@@ -45,19 +47,19 @@ struct Scan<'a> {
 }
 
 impl Missing {
-    pub(super) fn find(format: Format, mut file: &File) -> io::Result<Self> {
+    pub(super) fn find(format: VmFormat, mut file: &File) -> io::Result<Self> {
         let (head, file_bytes) =
             (Bytes::read(file, 0, SECTOR_BYTES)?, file.seek(SeekFrom::End(0))?);
         let missing = Self::default();
         let mut scan =
             Scan { file, file_bytes, read_bytes: 0, missing, lacks_a_whole_piece: false };
         match format {
-            Format::Qcow2 => scan.qcow2(&head)?,
-            Format::Vmdk if head.little(0, 4) == u32::from_le_bytes(*b"KDMV").into() => {
+            VmFormat::Qcow2 => scan.qcow2(&head)?,
+            VmFormat::Vmdk if head.little(0, 4) == u32::from_le_bytes(*b"KDMV").into() => {
                 scan.vmdk(&head)?
             }
-            Format::Vdi => scan.vdi(&head)?,
-            Format::Vmdk | Format::Vhdx => {}
+            VmFormat::Vdi => scan.vdi(&head)?,
+            VmFormat::Vmdk | VmFormat::Vhdx | VmFormat::FixedVhd => {}
         }
         Ok(if scan.lacks_a_whole_piece { scan.missing } else { Self::default() })
     }

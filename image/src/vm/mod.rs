@@ -7,21 +7,23 @@ mod header;
 mod missing;
 mod server;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use header::Format;
-pub(crate) use header::Header;
+pub use header::VmFormat;
+use header::Header;
+pub(crate) use header::vhd_footer_bytes;
 use keelfs_base::{Errno, Error, Result};
 use missing::Missing;
+use serde::{Deserialize, Serialize};
 pub(crate) use server::Server;
 
 use crate::disk::{Disk, pieces, total_bytes};
-use crate::image::Access;
+use crate::access::Access;
 use crate::nbd::{Address, Endpoint, NbdDisk};
 
 /// The server's stdin is the file that we have locked, whatever becomes of its name.
@@ -30,19 +32,43 @@ const OWN_STDIN: &str = "/proc/self/fd/0";
 const SCAN_BYTES: u64 = 1 << 20;
 const GRAIN_BYTES: usize = 64 << 10;
 
-/// Tells the server that its client is about to leave.
-struct Farewell(Arc<Server>);
+/// All that keelfs itself reads of a virtual machine's disk.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VmSurvey {
+    header: Header,
+    missing: Missing,
+}
 
-impl Drop for Farewell {
+impl VmSurvey {
+    /// `None` for a raw image.
+    pub fn read(file: &File) -> io::Result<Option<Self>> {
+        let Some(header) = Header::read(file)? else { return Ok(None) };
+        Ok(Some(Self { missing: Missing::find(header.format, file)?, header }))
+    }
+
+    /// Whether it would be opened with this access.
+    pub fn is_acceptable(&self, access: Access) -> bool {
+        self.header.check(access).is_ok() && (access.read_only || self.missing.is_empty())
+    }
+
+    pub(crate) fn unwritable(&self) -> Option<&'static str> {
+        self.header.unwritable()
+    }
+}
+
+/// Tells the server that its client is about to leave.
+struct ExitNotice(Arc<Server>);
+
+impl Drop for ExitNotice {
     fn drop(&mut self) {
         self.0.expect_exit();
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct ContainerDisk {
+pub(crate) struct VmDisk {
     /// Declared first, so that it is dropped before the client says goodbye.
-    _farewell: Arc<Farewell>,
+    _exit_notice: Arc<ExitNotice>,
     disk: NbdDisk,
     has_zero_marks: bool,
     missing: Missing,
@@ -50,10 +76,10 @@ pub(crate) struct ContainerDisk {
     pub(crate) server: Arc<Server>,
 }
 
-impl ContainerDisk {
-    pub(crate) fn open(header: Header, locked: &File, name: &Path, access: Access) -> Result<Self> {
+impl VmDisk {
+    pub(crate) fn open(survey: VmSurvey, locked: &File, name: &Path, access: Access) -> Result<Self> {
+        let VmSurvey { header, missing } = survey;
         header.check(access)?;
-        let missing = Missing::find(header.format, locked)?;
         if !missing.is_empty() && !access.read_only {
             return Err(Error::new(
                 Errno::EINVAL,
@@ -61,21 +87,21 @@ impl ContainerDisk {
                  there, and `qemu-img convert` makes a copy with zeros for the rest",
             ));
         }
-        let path = name.canonicalize()?;
-        // Other files are found from its name and its directory.
+        // QEMU finds other files beside the name that it is given, even if that is a symlink.
+        let path = std::path::absolute(name)?;
         let (path, directory) = match header.reference {
-            Some(_) => (path.clone(), path.parent().unwrap_or(&path).to_owned()),
+            Some(_) => (path.clone(), header.working_directory(&path.canonicalize()?)),
             None if Path::new(OWN_STDIN).exists() => (OWN_STDIN.into(), "/".into()),
-            None => (path, PathBuf::from("/")),
+            None => (path.canonicalize()?, PathBuf::from("/")),
         };
         let options = header.qemu_options(&path, locked.metadata()?.is_file(), access);
         let server = Server::new(header.format, locked.try_clone()?, options, directory, access)?;
         let server = Arc::new(server);
         server.start().map_err(Error::from)?;
-        let address = Address { endpoint: Endpoint::Own(Arc::clone(&server)), export: Vec::new() };
+        let address = Address { endpoint: Endpoint::Own(server.clone()), export: Vec::new() };
         let disk = NbdDisk::connect(address, access.read_only)?;
-        let _farewell = Arc::new(Farewell(Arc::clone(&server)));
-        Ok(Self { _farewell, disk, has_zero_marks: header.has_zero_marks, missing, server })
+        let _exit_notice = Arc::new(ExitNotice(Arc::clone(&server)));
+        Ok(Self { _exit_notice, disk, has_zero_marks: header.has_zero_marks, missing, server })
     }
 
     pub(crate) fn is_truncated(&self) -> bool {
@@ -87,7 +113,7 @@ impl Header {
     fn check(&self, access: Access) -> Result<()> {
         let format = self.format.name();
         match &self.reference {
-            Some(what) if matches!(self.format, Format::Vhdx | Format::Vdi) => {
+            Some(what) if matches!(self.format, VmFormat::Vhdx | VmFormat::Vdi) => {
                 Err(Error::unsupported(format_args!(
                     "this {format} image has {what}, which qemu-nbd cannot follow; merge them first"
                 )))
@@ -108,7 +134,15 @@ impl Header {
         }
     }
 
-    pub(crate) fn unwritable(&self) -> Option<&'static str> {
+    /// QEMU finds a data file from its working directory. If it is not in ours, it may be beside
+    /// the image.
+    fn working_directory(&self, image: &Path) -> PathBuf {
+        let is_here = |name: &&Vec<u8>| Path::new(OsStr::from_bytes(name)).exists();
+        let here = self.data_file.as_ref().filter(is_here).and_then(|_| std::env::current_dir().ok());
+        here.unwrap_or_else(|| image.parent().unwrap_or(image).to_owned())
+    }
+
+    fn unwritable(&self) -> Option<&'static str> {
         let why = "a streamOptimized VMDK cannot be changed: convert it with `qemu-img convert`";
         self.is_stream.then_some(why)
     }
@@ -122,7 +156,7 @@ impl Header {
             // Our own lock keeps every QEMU out, and would keep this one out too.
             text += "file.locking=off,discard=unmap,file.discard=unmap,";
         }
-        if self.reference.is_none() && matches!(self.format, Format::Qcow2 | Format::Vmdk) {
+        if self.reference.is_none() && matches!(self.format, VmFormat::Qcow2 | VmFormat::Vmdk) {
             text += "backing=,";
         }
         let parts: Vec<_> = path.as_os_str().as_bytes().split(|byte| *byte == b',').collect();
@@ -130,7 +164,7 @@ impl Header {
     }
 }
 
-impl Disk for ContainerDisk {
+impl Disk for VmDisk {
     fn size(&self) -> u64 {
         self.disk.size()
     }
@@ -150,7 +184,7 @@ impl Disk for ContainerDisk {
         self.disk.flush()
     }
 
-    /// A container is converted before it is flashed, and that keeps no map.
+    /// Such a disk is converted before it is flashed, and that keeps no map.
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.discard(offset, len)
     }

@@ -1,0 +1,49 @@
+//! Names that promise a format. `mkfs` makes raw files, and gives none of them such a name.
+
+use std::path::Path;
+
+use keelfs_base::Error;
+
+/// An ending, and the name that `qemu-img` has for its format.
+const VM_DISKS: [(&str, &str); 8] = [
+    ("qcow2", "qcow2"),
+    ("qcow", "qcow2"),
+    ("qed", "qcow2"),
+    ("vmdk", "vmdk"),
+    ("vhdx", "vhdx"),
+    ("vhd", "vpc -o subformat=fixed,force_size"),
+    ("vpc", "vpc -o subformat=fixed,force_size"),
+    ("vdi", "vdi"),
+];
+/// Compressed files, archives and other file systems.
+const OTHERS: [&str; 16] = [
+    "gz", "xz", "zst", "bz2", "lz4", "lzma", "zip", "7z", "tar", "tgz", "cpio", "simg", "ova",
+    "iso", "squashfs", "erofs",
+];
+
+#[derive(Clone, Copy)]
+pub struct Promise {
+    ending: &'static str,
+    qemu_format: Option<&'static str>,
+}
+
+impl Promise {
+    pub fn of(name: &Path) -> Option<Self> {
+        let vm_disks = VM_DISKS.map(|(ending, format)| Self { ending, qemu_format: Some(format) });
+        let others = OTHERS.map(|ending| Self { ending, qemu_format: None });
+        let extension = name.extension()?;
+        vm_disks.into_iter().chain(others).find(|it| extension.eq_ignore_ascii_case(it.ending))
+    }
+
+    pub fn refusal(self) -> Error {
+        let advice = match self.qemu_format {
+            Some(format) => format!(
+                "make the disk with `qemu-img create -f {format} FILE SIZE`, and then format it \
+                 with --force"
+            ),
+            None => "give it another name, such as .img".to_owned(),
+        };
+        let ending = self.ending;
+        Error::invalid(format_args!("its name says .{ending}, and it would be a raw image; {advice}"))
+    }
+}

@@ -1,0 +1,160 @@
+//! Choosing the part of an image that holds the volume.
+
+use keelfs_base::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Disk;
+use crate::extent::Extent;
+use crate::map::{DiskMap, Owner, Region};
+use crate::table::Partition;
+
+/// How much of a candidate's start the probe sees.
+const PROBE_BYTES: u64 = 128 << 10;
+/// Or this much, if there is a bad sector further on. It takes in the superblock.
+const PROBE_MIN_BYTES: usize = 2048;
+/// An error lists this many partitions, which fits an error's cause.
+const LISTED_MAX_PARTITIONS: usize = 12;
+
+/// Says whether these first bytes are those of a volume that keelfs serves.
+pub type Probe = fn(&[u8]) -> bool;
+
+/// The user's choice of where the volume lies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    /// The whole image or, if it is partitioned, its only volume.
+    #[default]
+    Automatic,
+    /// Numbered as Linux does: from 1, and logical partitions from 5.
+    Partition(u32),
+    /// It ends with the partition that it lies in, or else before the next thing on the disk.
+    /// Zero is the whole image, whatever it holds.
+    Offset(u64),
+}
+
+/// With `read_only`, the result may run past the end of the disk. It never starts there.
+pub(crate) fn locate(
+    disk: &mut dyn Disk,
+    map: &DiskMap,
+    part: Part,
+    probe: Probe,
+    read_only: bool,
+) -> Result<Extent> {
+    let size = disk.size();
+    let whole = Extent { offset: 0, len: size };
+    match part {
+        Part::Offset(0) => Ok(whole),
+        Part::Offset(offset) if offset >= size => {
+            Err(Error::invalid(format_args!("--offset {offset} is past the image's {size} bytes")))
+        }
+        Part::Offset(offset) => {
+            // An offset is the way into an image whose table is damaged or ambiguous.
+            let end = map.partition_at(offset).map_or(size, |it| it.extent.end().min(size));
+            let extent = Extent::between(offset, end);
+            if read_only { Ok(extent) } else { keep_clear(extent, map) }
+        }
+        Part::Partition(number) => {
+            let table = map.partitions()?;
+            match table.iter().find(|partition| partition.number == number) {
+                Some(chosen) => check(chosen, map, read_only),
+                None if table.is_empty() => Err(Error::invalid("the image has no partition table")),
+                None => Err(list(&format!("there is no partition {number} to open"), table)),
+            }
+        }
+        Part::Automatic => {
+            let whole_is_volume = holds_volume(disk, whole, probe)?;
+            let table = match map.partitions() {
+                Err(_) if whole_is_volume => &[],
+                table => table?,
+            };
+            let mut volumes = Vec::new();
+            for partition in table {
+                if holds_volume(disk, partition.extent, probe)? {
+                    volumes.push(partition.clone());
+                }
+            }
+            match &volumes[..] {
+                [] if whole_is_volume || table.is_empty() => Ok(whole),
+                [] => Err(list("no partition holds an ext2, ext3 or ext4 file system", table)),
+                _ if whole_is_volume => Err(list(
+                    "the image is both a file system and partitioned; \
+                     choose with --offset 0 or --partition N",
+                    &volumes,
+                )),
+                [only] => check(only, map, read_only),
+                _ => Err(list(
+                    "several partitions hold a file system; choose one with --partition N",
+                    &volumes,
+                )),
+            }
+        }
+    }
+}
+
+fn holds_volume(disk: &mut dyn Disk, extent: Extent, probe: Probe) -> Result<bool> {
+    let len = extent.end().min(disk.size()).saturating_sub(extent.offset).min(PROBE_BYTES);
+    let mut head = vec![0; len as usize];
+    let offset = extent.offset.min(disk.size());
+    if disk.read_at(offset, &mut head).is_err() {
+        head.truncate(PROBE_MIN_BYTES);
+        disk.read_patiently(offset, &mut head)?;
+    }
+    Ok(probe(&head))
+}
+
+fn check(chosen: &Partition, map: &DiskMap, read_only: bool) -> Result<Extent> {
+    let (Partition { number, extent, .. }, size) = (chosen, map.bytes);
+    // A partition that takes in the footer stops short of it.
+    let is_cut_off = extent.end() > size + map.footer_bytes;
+    if extent.offset >= size || is_cut_off && !read_only {
+        let end = extent.end();
+        let advice = if extent.offset < size { "; --read-only reads what is there" } else { "" };
+        return Err(Error::invalid(format_args!(
+            "the image is truncated: partition {number} ends at {end} bytes, the image at {size}\
+             {advice}"
+        )));
+    }
+    let extent =
+        if is_cut_off { *extent } else { Extent::between(extent.offset, extent.end().min(size)) };
+    for region in map.regions().into_iter().filter(|region| region.extent.overlaps(extent)) {
+        let what = match region.owner {
+            Owner::Partition(other) if other != *number => {
+                format!("partitions {number} and {other} overlap")
+            }
+            Owner::Mbr | Owner::Record(_) | Owner::Gpt if !read_only => {
+                format!("partition {number} overlaps the table; --read-only reads it")
+            }
+            _ => continue,
+        };
+        return Err(Error::corrupt(what));
+    }
+    Ok(extent)
+}
+
+/// Cuts an extent that is to be written, so that it reaches into nothing else on the disk.
+fn keep_clear(extent: Extent, map: &DiskMap) -> Result<Extent> {
+    let mut end = extent.end();
+    for Region { extent: other, owner } in map.regions() {
+        match owner {
+            _ if other.offset > extent.offset => end = end.min(other.offset),
+            _ if !other.contains(extent.offset) => {}
+            Owner::Partition(_) | Owner::Extended(_) => end = end.min(other.end()),
+            _ => {
+                let offset = extent.offset;
+                return Err(Error::invalid(format_args!("--offset {offset} lies in the partition table")));
+            }
+        }
+    }
+    Ok(Extent::between(extent.offset, end))
+}
+
+fn list(problem: &str, partitions: &[Partition]) -> Error {
+    let listed = partitions.iter().take(LISTED_MAX_PARTITIONS);
+    let mut lines: String = listed.map(|partition| format!("\n  {partition}")).collect();
+    if partitions.len() > LISTED_MAX_PARTITIONS {
+        lines += &format!("\n  and {} more", partitions.len() - LISTED_MAX_PARTITIONS);
+    }
+    Error::invalid(format_args!("{problem}:{lines}"))
+}
+
+#[cfg(test)]
+mod tests;

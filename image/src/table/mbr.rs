@@ -1,0 +1,264 @@
+//! The master boot record, and the chain of records in an extended partition.
+
+use keelfs_base::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+use super::{MAX_PARTITIONS, Partition, Patch, SECTOR_BYTES, little_endian, read};
+use crate::disk::Disk;
+use crate::extent::Extent;
+
+const ID_OFFSET: usize = 440;
+const ENTRIES_OFFSET: usize = 446;
+const ENTRY_BYTES: usize = 16;
+const SIGNATURE: [u8; 2] = [0x55, 0xaa];
+/// The type of the entry that stands for a GPT.
+const PROTECTIVE: u8 = 0xee;
+const FIRST_LOGICAL_NUMBER: u32 = 5;
+/// The geometry that every partitioning tool pretends.
+const HEADS: u64 = 255;
+const TRACK_SECTORS: u64 = 63;
+const LAST_CYLINDER: u64 = 1023;
+
+/// One sector with four slots.
+pub(super) struct Record(Vec<u8>);
+
+/// An entry as it is stored. Its start counts sectors from a base that depends on its record.
+#[derive(Clone, Copy)]
+pub(super) struct Slot {
+    index: usize,
+    kind: u8,
+    pub(super) start: u64,
+    pub(super) len: u64,
+}
+
+impl Slot {
+    /// A partition that starts at its own table is a boot loader's trick.
+    fn is_used(self) -> bool {
+        self.start > 0 && self.len > 0
+    }
+
+    fn is_extended(self) -> bool {
+        matches!(self.kind, 0x05 | 0x0f | 0x85)
+    }
+}
+
+impl Record {
+    pub(super) fn read(disk: &mut dyn Disk, offset: u64) -> Result<Option<Self>> {
+        Ok(read(disk, offset, SECTOR_BYTES)?.map(Self).filter(Self::is_table))
+    }
+
+    fn is_table(&self) -> bool {
+        // The boot sector of FAT or NTFS has the same signature, with code where these flags are.
+        self.0.ends_with(&SIGNATURE) && self.stored().all(|entry| matches!(entry[0], 0 | 0x80))
+    }
+
+    fn stored(&self) -> impl Iterator<Item = &[u8]> {
+        self.0[ENTRIES_OFFSET..].chunks_exact(ENTRY_BYTES)
+    }
+
+    fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.stored().enumerate().map(|(index, entry)| Slot {
+            index,
+            kind: entry[4],
+            start: little_endian(&entry[8..12]),
+            len: little_endian(&entry[12..16]),
+        })
+    }
+
+    /// Those that are partitions, extended ones too.
+    pub(super) fn used_slots(&self) -> impl Iterator<Item = Slot> {
+        self.slots().filter(|slot| slot.is_used() && slot.kind != PROTECTIVE)
+    }
+
+    pub(super) fn is_protective(&self) -> bool {
+        self.slots().any(|slot| slot.kind == PROTECTIVE)
+    }
+
+    /// Sets a slot's length, and its last sector in the old notation.
+    fn set_length(&mut self, index: usize, start: u64, sectors: u64) {
+        let entry = &mut self.0[ENTRIES_OFFSET + index * ENTRY_BYTES..];
+        let most = (LAST_CYLINDER + 1) * HEADS * TRACK_SECTORS;
+        let last = (start + sectors).clamp(1, most) - 1;
+        let (track, cylinder) = (last / TRACK_SECTORS, last / TRACK_SECTORS / HEADS);
+        let sector = (last % TRACK_SECTORS + 1) | cylinder >> 8 << 6;
+        entry[5..8].copy_from_slice(&[track % HEADS, sector, cylinder].map(|part| part as u8));
+        entry[12..16].copy_from_slice(&(sectors.min(u32::MAX.into()) as u32).to_le_bytes());
+    }
+
+    fn read_again(disk: &mut dyn Disk, offset: u64) -> Result<Self> {
+        Self::read(disk, offset)?.ok_or_else(|| Error::corrupt("its MBR has changed"))
+    }
+}
+
+/// Makes a protective MBR cover a disk of `sectors`. `None` if it does already.
+pub(super) fn protect(disk: &mut dyn Disk, sectors: u64) -> Result<Option<Patch>> {
+    let mut record = Record::read_again(disk, 0)?;
+    let is_stale = |slot: &Slot| ![sectors - 1, u32::MAX.into()].contains(&slot.len);
+    let stale = record.slots().find(|slot| slot.kind == PROTECTIVE && is_stale(slot));
+    Ok(stale.map(|slot| {
+        record.set_length(slot.index, 1, sectors - 1);
+        Patch { offset: 0, bytes: record.0 }
+    }))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Role {
+    Partition(u32),
+    Extended(u32),
+    /// It leads to the next record, and encloses that record's partition.
+    Link,
+}
+
+/// An entry with its place, in sectors from the start of the disk.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Entry {
+    role: Role,
+    record: u64,
+    index: usize,
+    start: u64,
+    end: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Mbr {
+    pub(super) sector_bytes: u64,
+    pub(super) partitions: Vec<Partition>,
+    id: u32,
+    entries: Vec<Entry>,
+    /// The sectors that hold the records of logical partitions.
+    records: Vec<u64>,
+}
+
+impl Mbr {
+    pub(super) fn read(disk: &mut dyn Disk, first: &Record, sector_bytes: u64) -> Result<Self> {
+        let id = little_endian(&first.0[ID_OFFSET..][..4]) as u32;
+        let (partitions, entries, records) = Default::default();
+        let mut mbr = Self { sector_bytes, partitions, id, entries, records };
+        for slot in first.used_slots() {
+            let role = if slot.is_extended() { Role::Extended } else { Role::Partition };
+            mbr.add(role(slot.index as u32 + 1), 0, 0, slot);
+        }
+        let mut number = FIRST_LOGICAL_NUMBER;
+        for extended in first.used_slots().filter(|slot| slot.is_extended()) {
+            mbr.read_chain(disk, extended.start, &mut number)?;
+        }
+        Ok(mbr)
+    }
+
+    /// A record places its partition relative to itself, and the next record relative to the first.
+    fn read_chain(&mut self, disk: &mut dyn Disk, first: u64, number: &mut u32) -> Result<()> {
+        let mut sector = first;
+        while self.records.len() < MAX_PARTITIONS as usize {
+            let Some(record) = Record::read(disk, sector * self.sector_bytes)? else {
+                return Ok(());
+            };
+            self.records.push(sector);
+            for slot in record.used_slots().filter(|slot| !slot.is_extended()) {
+                self.add(Role::Partition(*number), sector, sector, slot);
+                *number += 1;
+            }
+            let Some(link) = record.slots().find(|slot| slot.is_extended() && slot.len > 0) else {
+                return Ok(());
+            };
+            self.add(Role::Link, sector, first, link);
+            sector = first + link.start;
+        }
+        Err(Error::corrupt("its chain of logical partitions does not end"))
+    }
+
+    fn add(&mut self, role: Role, record: u64, base: u64, slot: Slot) {
+        let start = base + slot.start;
+        self.entries.push(Entry { role, record, index: slot.index, start, end: start + slot.len });
+        if let Role::Partition(number) = role {
+            self.partitions.push(Partition {
+                number,
+                extent: Extent::of_sectors(start, slot.len, self.sector_bytes),
+                name: String::new(),
+                kind: format!("{:x}", slot.kind),
+                id: self.id().map(|id| format!("{id}-{number:02x}")),
+            });
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// As blkid spells it.
+    pub(crate) fn id(&self) -> Option<String> {
+        (self.id != 0).then(|| format!("{:08x}", self.id))
+    }
+
+    /// Each extended partition, with its number.
+    pub(crate) fn extended(&self) -> impl Iterator<Item = (u32, Extent)> {
+        self.entries.iter().filter_map(|entry| {
+            let Role::Extended(number) = entry.role else { return None };
+            let sectors = entry.end - entry.start;
+            Some((number, Extent::of_sectors(entry.start, sectors, self.sector_bytes)))
+        })
+    }
+
+    /// Each record of the chains, with the number of the partition that it describes.
+    pub(crate) fn records(&self) -> impl Iterator<Item = (Option<u32>, Extent)> {
+        self.records.iter().map(|&sector| {
+            let number = self.entries.iter().find_map(|entry| match entry.role {
+                Role::Partition(number) if entry.record == sector => Some(number),
+                _ => None,
+            });
+            (number, Extent::of_sectors(sector, 1, self.sector_bytes))
+        })
+    }
+
+    /// No partition can end after this.
+    pub(crate) fn max_end(&self) -> u64 {
+        (1 << 32) * self.sector_bytes
+    }
+
+    /// The entries that enclose a partition from the outside in, and then its own.
+    fn nest(&self, number: u32) -> Vec<Entry> {
+        let Some(own) = self.entries.iter().find(|it| it.role == Role::Partition(number)) else {
+            return Vec::new();
+        };
+        let encloses = |entry: &&Entry| match entry.role {
+            Role::Extended(_) => (entry.start..entry.end).contains(&own.record),
+            Role::Link => entry.start == own.record,
+            Role::Partition(_) => false,
+        };
+        self.entries.iter().filter(encloses).chain([own]).copied().collect()
+    }
+
+    /// The number of the extended partition around a logical one.
+    pub(crate) fn parent(&self, number: u32) -> Option<u32> {
+        match self.nest(number).first()?.role {
+            Role::Extended(parent) => Some(parent),
+            _ => None,
+        }
+    }
+
+    /// The writes that make a partition end at the sector `end`, on a disk that may be cut to `cut_to`.
+    /// After each of them, no entry reaches past the one that encloses it.
+    pub(crate) fn set_end(
+        &self,
+        disk: &mut dyn Disk,
+        number: u32,
+        end: u64,
+        cut_to: Option<u64>,
+    ) -> Result<Vec<Patch>> {
+        let mut nest = self.nest(number);
+        let old_end = nest.last().map_or(end, |own| own.end);
+        if end <= old_end {
+            let is_cut = |entry: &Entry| cut_to.is_some_and(|sectors| entry.end > sectors);
+            nest.retain(|entry| entry.end != end && (entry.end == old_end || is_cut(entry)));
+            nest.reverse();
+        } else {
+            nest.retain(|entry| entry.end < end);
+        }
+        let patch = |entry: Entry| {
+            let offset = entry.record * self.sector_bytes;
+            let mut record = Record::read_again(disk, offset)?;
+            record.set_length(entry.index, entry.start, end - entry.start);
+            Ok(Patch { offset, bytes: record.0 })
+        };
+        nest.into_iter().map(patch).collect()
+    }
+}
