@@ -130,10 +130,20 @@ impl Image {
             Backend::Nbd(_) => (Storage::Device, None),
             Backend::Vm { .. } => (Storage::Vm, None),
         };
-        let (volume, sector_bytes) = (Extent::between(0, size), sector_bytes.unwrap_or(SECTOR_BYTES));
-        let map = DiskMap::read(&mut backend.disk(size, volume)?, storage, sector_bytes, footer_bytes);
+        let (volume, sector_bytes) =
+            (Extent::between(0, size), sector_bytes.unwrap_or(SECTOR_BYTES));
+        let map =
+            DiskMap::read(&mut backend.disk(size, volume)?, storage, sector_bytes, footer_bytes);
         let Access { read_only, .. } = access;
-        Ok(Self { backend, map, read_only, volume, is_cut_off: false, is_truncated: false, unwritable: None })
+        Ok(Self {
+            backend,
+            map,
+            read_only,
+            volume,
+            is_cut_off: false,
+            is_truncated: false,
+            unwritable: None,
+        })
     }
 
     /// Makes another part of the image the volume. No driver may be running.
@@ -192,9 +202,7 @@ impl Image {
     /// The file or the device that is open. An NBD export has none.
     pub fn host_file(&self) -> Option<std::fs::Metadata> {
         match &self.backend {
-            Backend::File { locked, .. } | Backend::Vm { locked, .. } => {
-                locked.metadata().ok()
-            }
+            Backend::File { locked, .. } | Backend::Vm { locked, .. } => locked.metadata().ok(),
             Backend::Nbd(_) => None,
         }
     }

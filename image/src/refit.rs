@@ -61,7 +61,9 @@ impl<'a> Room<'a> {
             0 => None,
             _ if map.partitions()?.is_empty() => None,
             offset => Some(map.partition_at(offset).ok_or_else(|| {
-                Error::invalid("the volume is not one of the image's partitions, so its room is unknown")
+                Error::invalid(
+                    "the volume is not one of the image's partitions, so its room is unknown",
+                )
             })?),
         };
         if own.is_some() && matches!(map.table(), Some(Table::Gpt(gpt)) if gpt.is_hybrid) {
@@ -93,7 +95,9 @@ impl<'a> Room<'a> {
     fn makes_way(&self, owner: Owner) -> bool {
         match (owner, self.table()) {
             (Owner::Partition(other), Some((_, own))) => other == own,
-            (Owner::Extended(other), Some((Table::Mbr(mbr), own))) => mbr.parent(own) == Some(other),
+            (Owner::Extended(other), Some((Table::Mbr(mbr), own))) => {
+                mbr.parent(own) == Some(other)
+            }
             (Owner::BackupGpt, Some(_)) => true,
             _ => false,
         }
@@ -104,7 +108,8 @@ impl<'a> Room<'a> {
         let is_last = |extent: Extent| self.last_end() <= extent.offset;
         match region.owner {
             Owner::Unclaimed => {
-                self.takes_unclaimed || self.map.storage == Storage::Device && is_last(region.extent)
+                self.takes_unclaimed
+                    || self.map.storage == Storage::Device && is_last(region.extent)
             }
             // A table that a volume has been made over is stale.
             _ if self.number.is_none() => {
@@ -246,7 +251,14 @@ impl<'a> Room<'a> {
         };
         let kept_from = if matches!(need, Need::Only(_)) { behind } else { self.volume.end() };
         let file_bytes = disk_bytes + map.footer_bytes;
-        Ok(Ok(Refit { file_bytes, extent: Extent::between(present.offset, end), changes_partition, keeps_length, kept_from, steps }))
+        Ok(Ok(Refit {
+            file_bytes,
+            extent: Extent::between(present.offset, end),
+            changes_partition,
+            keeps_length,
+            kept_from,
+            steps,
+        }))
     }
 
     /// `disk_bytes` grows if the backup needs room at the end.
@@ -266,7 +278,9 @@ impl<'a> Room<'a> {
             }
         }
         for patch in &first {
-            if let Some(it) = self.map.obstacle(disk, patch.extent(), |it| it.owner == Owner::Gpt)? {
+            if let Some(it) =
+                self.map.obstacle(disk, patch.extent(), |it| it.owner == Owner::Gpt)?
+            {
                 return Ok(Err(it));
             }
         }

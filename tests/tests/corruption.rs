@@ -33,6 +33,18 @@ fn damaged_journals_give_errors() {
 }
 
 #[test]
+fn damaged_vm_disks_give_errors() {
+    assert!((0..5).chain([6]).all(|choice| !hostile::damaged_vm_disk(&[choice])));
+    assert!(noticed(500, hostile::damaged_vm_disk) > 100);
+}
+
+#[test]
+#[ignore = "needs sfdisk"]
+fn damaged_partition_tables_give_errors() {
+    assert!(noticed(500, hostile::damaged_partitions) > 100);
+}
+
+#[test]
 fn a_client_that_sends_nonsense_harms_only_itself() {
     let attack = |seed| {
         let mut rng = Rng::with_seed(seed);

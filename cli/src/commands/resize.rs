@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 use clap::error::ErrorKind;
-use keelfs_base::{spelled, Result, printable};
+use keelfs_base::{Result, printable, spelled};
 use keelfs_supervisor::StopRequest;
 
 use super::mkfs::parse_free;

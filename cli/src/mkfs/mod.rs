@@ -1,8 +1,8 @@
 //! Making an image: measure the sources, write an empty volume, and have the servers fill it.
 
 mod options;
-mod promise;
 mod plan;
+mod promise;
 mod target;
 
 use std::ffi::OsStr;

@@ -44,6 +44,8 @@ impl Promise {
             None => "give it another name, such as .img".to_owned(),
         };
         let ending = self.ending;
-        Error::invalid(format_args!("its name says .{ending}, and it would be a raw image; {advice}"))
+        Error::invalid(format_args!(
+            "its name says .{ending}, and it would be a raw image; {advice}"
+        ))
     }
 }

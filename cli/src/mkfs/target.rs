@@ -14,8 +14,8 @@ use keelfs_supervisor::is_volume;
 use transfer::internal::Scene;
 
 use super::options::Mkfs;
-use super::promise::Promise;
 use super::plan::Plan;
+use super::promise::Promise;
 use crate::process::streams::complain;
 
 const WHOLE: Part = Part::Offset(0);
@@ -38,8 +38,6 @@ pub struct Target<'a> {
 enum Way {
     Beside(Replacement),
     InPlace(Part),
-}
-
 }
 
 fn open_image(name: &Path, access: Access, part: Part) -> Result<Arc<Image>> {

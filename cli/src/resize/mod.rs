@@ -69,7 +69,8 @@ impl<'a> Resize<'a> {
     pub fn new(image: impl AsRef<Path>, size: NewSize) -> Self {
         Self {
             config: Config::new(image.as_ref(), crate::process::log::stderr()),
-            size, is_forced: false,
+            size,
+            is_forced: false,
             program: None,
             monitor: Monitor::new(),
         }

@@ -27,7 +27,7 @@ mod tables;
 
 use std::rc::Rc;
 
-use keelfs_base::{spelled, Errno, Error, Result, Timestamp};
+use keelfs_base::{Errno, Error, Result, Timestamp, spelled};
 use keelfs_image::Disk;
 use zerocopy::IntoBytes;
 

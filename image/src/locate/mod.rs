@@ -140,7 +140,9 @@ fn keep_clear(extent: Extent, map: &DiskMap) -> Result<Extent> {
             Owner::Partition(_) | Owner::Extended(_) => end = end.min(other.end()),
             _ => {
                 let offset = extent.offset;
-                return Err(Error::invalid(format_args!("--offset {offset} lies in the partition table")));
+                return Err(Error::invalid(format_args!(
+                    "--offset {offset} lies in the partition table"
+                )));
             }
         }
     }

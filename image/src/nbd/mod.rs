@@ -14,8 +14,8 @@ use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::sync::{Arc, PoisonError, RwLock};
 
 pub(crate) use address::{Address, Endpoint, OwnServer};
-use keelfs_base::{Errno, Error};
 pub use deadline::{Hurry, hurry};
+use keelfs_base::{Errno, Error};
 use protocol::{Command, Export, Verb};
 use session::Session;
 

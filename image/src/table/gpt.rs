@@ -262,7 +262,8 @@ impl Gpt {
         // Room that the table keeps from partitions stays so, as far as it can.
         let usable_end = header.get(LAST_USABLE).saturating_add(1);
         let keeps_room = usable_end < self.backup.array;
-        let usable_end = if keeps_room { usable_end.clamp(end, backup.array) } else { backup.array };
+        let usable_end =
+            if keeps_room { usable_end.clamp(end, backup.array) } else { backup.array };
         set(&mut header.0, LAST_USABLE, usable_end - 1);
         set(&mut header.0, ARRAY_CHECKSUM, crc32(&array));
         [(backup, self.first), (self.first, backup)].map(|(own, other)| {

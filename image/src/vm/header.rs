@@ -108,8 +108,13 @@ impl Header {
     pub(super) fn read(file: &File) -> io::Result<Option<Self>> {
         // A raw image with a bad first sector must still open, and no VM disk would.
         let Ok(head) = Bytes::read(file, 0, 512) else { return Ok(None) };
-        let new =
-            |format, reference| Self { format, reference, data_file: None, is_stream: false, has_zero_marks: false };
+        let new = |format, reference| Self {
+            format,
+            reference,
+            data_file: None,
+            is_stream: false,
+            has_zero_marks: false,
+        };
         Ok(Some(match &head.0[..] {
             [b'Q', b'F', b'I', 0xfb, ..] => {
                 let is_v3 = head.big(4, 4) >= 3;
@@ -124,9 +129,10 @@ impl Header {
                 is_stream: is_compressed_vmdk(&head),
                 ..new(VmFormat::Vmdk, sparse_vmdk_reference(file, &head)?)
             },
-            text if text.starts_with(b"# Disk DescriptorFile") => {
-                new(VmFormat::Vmdk, Some(vmdk_extent(&Bytes::read(file, 0, VMDK_DESCRIPTOR_BYTES)?)))
-            }
+            text if text.starts_with(b"# Disk DescriptorFile") => new(
+                VmFormat::Vmdk,
+                Some(vmdk_extent(&Bytes::read(file, 0, VMDK_DESCRIPTOR_BYTES)?)),
+            ),
             text if text.starts_with(b"vhdxfile") => new(VmFormat::Vhdx, vhdx_reference(file)?),
             _ if head.little(64, 4) == 0xbeda_107f => {
                 // These are the UUIDs of the image that it is linked to, and of its parent.

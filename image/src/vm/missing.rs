@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::header::{Bytes, VmFormat, QCOW2_HAS_DATA_FILE};
+use super::header::{Bytes, QCOW2_HAS_DATA_FILE, VmFormat};
 
 /// QEMU's own limit for a qcow2 file's top table.
 const TABLE_MAX_BYTES: u64 = 32 << 20;

@@ -14,16 +14,16 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use header::VmFormat;
 use header::Header;
+pub use header::VmFormat;
 pub(crate) use header::vhd_footer_bytes;
 use keelfs_base::{Errno, Error, Result};
 use missing::Missing;
 use serde::{Deserialize, Serialize};
 pub(crate) use server::Server;
 
-use crate::disk::{Disk, pieces, total_bytes};
 use crate::access::Access;
+use crate::disk::{Disk, pieces, total_bytes};
 use crate::nbd::{Address, Endpoint, NbdDisk};
 
 /// The server's stdin is the file that we have locked, whatever becomes of its name.
@@ -77,7 +77,12 @@ pub(crate) struct VmDisk {
 }
 
 impl VmDisk {
-    pub(crate) fn open(survey: VmSurvey, locked: &File, name: &Path, access: Access) -> Result<Self> {
+    pub(crate) fn open(
+        survey: VmSurvey,
+        locked: &File,
+        name: &Path,
+        access: Access,
+    ) -> Result<Self> {
         let VmSurvey { header, missing } = survey;
         header.check(access)?;
         if !missing.is_empty() && !access.read_only {
@@ -138,7 +143,8 @@ impl Header {
     /// the image.
     fn working_directory(&self, image: &Path) -> PathBuf {
         let is_here = |name: &&Vec<u8>| Path::new(OsStr::from_bytes(name)).exists();
-        let here = self.data_file.as_ref().filter(is_here).and_then(|_| std::env::current_dir().ok());
+        let here =
+            self.data_file.as_ref().filter(is_here).and_then(|_| std::env::current_dir().ok());
         here.unwrap_or_else(|| image.parent().unwrap_or(image).to_owned())
     }
 

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use keelfs_base::decode;
 use keelfs_client::Transport;
-use keelfs_image::{Image, Part};
+use keelfs_image::{Access, Extent, Image, Need, Part, Room, VmSurvey};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Envelope, RING, Reply};
 use keelfs_wire::wait::Poller;
@@ -211,7 +211,49 @@ pub fn damaged_partitions(input: &[u8]) -> bool {
         0 => Part::Automatic,
         number => Part::Partition(number.into()),
     };
-    Image::open(image.path(), true, part, |_| false).is_err()
+    let resize = || {
+        let image = Image::open(image.path(), true, part, |_| false)?;
+        let volume = Extent { offset: image.volume_offset(), len: image.disk()?.size() };
+        let (room, mut disk) =
+            (Room::new(image.map(), volume, false)?, image.whole_disk(image.size())?);
+        for need in [Need::Only(4096), Need::AtLeast(1 << 20)] {
+            drop(room.plan(&mut disk, need));
+        }
+        keelfs_base::Result::Ok(())
+    };
+    resize().is_err()
+}
+
+/// Damage in the header or the tables of a virtual machine's disk, which may also be cut short.
+pub fn damaged_vm_disk(input: &[u8]) -> bool {
+    static DISKS: LazyLock<[Subject; 7]> = LazyLock::new(|| {
+        [
+            "qcow2 -o cluster_size=512",
+            "qcow2 -o cluster_size=16k,extended_l2=on",
+            "qcow2 -o cluster_size=4k,data_file=data",
+            "qcow2 -c -o cluster_size=4k,compat=0.10",
+            "vmdk",
+            "vmdk -o subformat=streamOptimized",
+            "vdi",
+        ]
+        .map(|format| {
+            let scratch = Scratch::new();
+            let script = format!(
+                "printf x >raw; truncate -s 1M raw; qemu-img convert raw -O {format} image"
+            );
+            run(tool("sh").args(["-ec", &script]).current_dir(scratch.path())).assert_success();
+            Subject::new(Platter::load(&scratch.join("image")), &[])
+        })
+    });
+    let [choice, patches @ ..] = input else { return false };
+    let image = tempfile::NamedTempFile::new().unwrap();
+    DISKS[usize::from(choice & 15) % DISKS.len()].damaged(patches).save(image.path());
+    if let eighths @ 1..8 = choice >> 4 {
+        let len = image.as_file().metadata().unwrap().len();
+        image.as_file().set_len(len / 8 * u64::from(eighths)).unwrap();
+    }
+    let access = Access { allow_backing: true, ..Access::default() };
+    !matches!(VmSurvey::read(image.as_file()), Ok(Some(survey)) if survey.is_acceptable(access))
 }
 
 /// A client that sends any bytes as requests, and then scribbles on its ring. The image must

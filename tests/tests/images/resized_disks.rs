@@ -98,13 +98,15 @@ fn a_partition_in_the_middle_keeps_to_its_gap() {
 
 #[test]
 #[ignore = "needs sfdisk"]
-fn only_shrinking_cuts_off_data_behind_the_last_partition() {
+fn only_a_forced_shrinking_cuts_off_data_behind_the_last_partition() {
     for (label, tail) in [("dos", 0), ("gpt", 33 * 512)] {
         let folder = disk("100M", &format!("label: {label}\n1M,7M\n8M,32M\n"), 2);
         let image = || File::options().read(true).write(true).open(folder.image()).unwrap();
         let (identities, _) = table(&folder);
         image().write_all_at(b"firmware", 90 * MIB).unwrap();
-        for (size, len, image_bytes) in [("+4M", 36, 100 * MIB), ("20M", 20, 28 * MIB + tail)] {
+        for (size, len, image_bytes) in
+            [("+4M", 36, 100 * MIB), ("24M", 24, 100 * MIB), ("20M --force", 20, 28 * MIB + tail)]
+        {
             folder.keelfs(&format!("resize image {size}")).assert_success();
             assert_eq!(assert_sound(&folder, &identities, 1), len * MIB);
             assert_eq!(image().metadata().unwrap().len(), image_bytes);
