@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::disk::{Platter, SECTOR_BYTES};
 use super::images::{FILLER_BYTE, Profile};
+use super::pages::{Platter, SECTOR_BYTES};
 
 const BAD_SECTORS_MAX: usize = 3;
 /// How many reads in a row a passing defect fails at most.

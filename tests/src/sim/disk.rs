@@ -9,11 +9,7 @@ use fastrand::Rng;
 use keelfs_image::Disk;
 
 use super::defects::Defects;
-
-pub const SECTOR_BYTES: usize = 512;
-
-/// An image in memory.
-pub type Platter = super::pages::Pages;
+pub use super::pages::{Platter, SECTOR_BYTES};
 
 /// What is about to happen to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use std::sync::OnceLock;
 
 use keelfs_xv6::{Xv6Plan, Xv6Variant};
 
-use super::disk::Platter;
 use super::pages::Pages;
+use super::pages::Platter;
 use crate::judges::assert_undamaged;
 use crate::{Scratch, debugfs, run, tool};
 

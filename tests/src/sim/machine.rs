@@ -47,7 +47,7 @@ pub struct Machine {
     pub notices: RefCell<Vec<Notice>>,
     pub(super) witness: RefCell<Option<Rc<dyn Witness>>>,
     pub(super) dooms: RefCell<Vec<Doom>>,
-    pub(super) clock: Cell<Duration>,
+    pub(super) clock: Rc<Cell<Duration>>,
     pub(super) is_started: [Cell<bool>; 3],
     /// Set when fs-server has shut down, or has refused the image.
     pub(super) ended: RefCell<Option<Result<()>>>,
@@ -70,7 +70,7 @@ impl Machine {
             notices: RefCell::default(),
             witness: RefCell::default(),
             dooms: RefCell::default(),
-            clock: Cell::default(),
+            clock: Rc::default(),
             is_started: Default::default(),
             ended: RefCell::default(),
             memory: spares::take_memory(Limits { cache_bytes }),
@@ -122,8 +122,9 @@ impl Machine {
         let Memory { cache, disk_ring, block_ring, sessions } = self.memory.clone();
         match service {
             Service::DiskDriver => {
-                let workers =
-                    SimWorkers::new(self.clone(), cache, self.disk_rng.borrow_mut().u64(..));
+                let (disk, clock) = (self.disk.clone(), self.clock.clone());
+                let seed = self.disk_rng.borrow_mut().u64(..);
+                let workers = SimWorkers::new(disk, clock, self.control_page.clone(), cache, seed);
                 let driver = DiskDriver::new(context, disk_ring, workers);
                 self.serve(service, driver, |_| None);
             }

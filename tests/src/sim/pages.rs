@@ -6,6 +6,11 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
+pub const SECTOR_BYTES: usize = 512;
+
+/// An image in memory.
+pub type Platter = Pages;
+
 const PAGE_BYTES: usize = 4096;
 static ZEROS: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
 

@@ -1,6 +1,7 @@
 //! A disk that works on many commands at once. Each takes effect at a time of its own, and is
 //! reported at another, so a kill can find it in any state.
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,10 +11,9 @@ use keelfs_base::Errno;
 use keelfs_disk_driver::{Workers, perform};
 use keelfs_image::Disk;
 use keelfs_wire::disk::{Effect, Request};
-use keelfs_wire::{Region, Ticket, Window};
+use keelfs_wire::{ControlPage, Region, Ticket, Window};
 
 use super::disk::SimDisk;
-use super::machine::Machine;
 
 /// Just enough for the cache to call the disk slow, and to park requests.
 const READ_TIME: Duration = Duration::from_micros(1001);
@@ -25,7 +25,8 @@ struct Command {
 }
 
 pub struct SimWorkers {
-    machine: Rc<Machine>,
+    clock: Rc<Cell<Duration>>,
+    control_page: ControlPage,
     disk: SimDisk,
     cache: Window,
     rng: Rng,
@@ -38,13 +39,18 @@ pub struct SimWorkers {
 
 impl SimWorkers {
     #[allow(unsafe_code)]
-    pub fn new(machine: Rc<Machine>, cache: Region, seed: u64) -> Self {
+    pub fn new(
+        disk: SimDisk,
+        clock: Rc<Cell<Duration>>,
+        control_page: ControlPage,
+        cache: Region,
+        seed: u64,
+    ) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (workers, sloth) = ([0, 2, 16, 16][rng.usize(..4)], rng.u32(1..8));
         // SAFETY: it is only for `perform`, during which no other task of the simulator runs.
         let cache = unsafe { Window::new(cache) };
-        let disk = machine.disk.clone();
-        Self { machine, disk, cache, rng, workers, sloth, in_flight: Vec::new() }
+        Self { clock, control_page, disk, cache, rng, workers, sloth, in_flight: Vec::new() }
     }
 }
 
@@ -62,7 +68,7 @@ impl Workers for SimWorkers {
             return Some(perform(&mut self.disk, &mut self.cache, request));
         }
         if matches!(request, Request::Read { .. }) && self.rng.u32(..4) == 0 {
-            self.machine.clock.update(|time| time + READ_TIME);
+            self.clock.update(|time| time + READ_TIME);
         }
         self.in_flight.push(Command { ticket, request: Some(request.clone()) });
         None
@@ -80,7 +86,7 @@ impl Workers for SimWorkers {
         let request = self.in_flight[index].request.take();
         let outcome = request.as_ref().map(|request| match request.effect() {
             // It began before the failure, so it is not a write after one. This disk drops it.
-            Effect::Writes(_) if self.machine.control_page.has_failed() => Err(Errno::EIO.into()),
+            Effect::Writes(_) if self.control_page.has_failed() => Err(Errno::EIO.into()),
             _ => perform(&mut self.disk, &mut self.cache, request),
         });
         // A failure that a dead driver never heard of is the supervisor's to find.

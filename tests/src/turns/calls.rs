@@ -12,7 +12,7 @@ use nix::fcntl::{AT_FDCWD, FallocateFlags, RenameFlags, fallocate, renameat2};
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
 use nix::sys::time::TimeSpec;
 
-use super::model::{Acl, Body, Time};
+use super::contents::Contents;
 use super::mounts::Mounted;
 
 pub const ACCESS_ACL: &str = "system.posix_acl_access";
@@ -28,6 +28,38 @@ pub mod flag {
     pub const DIRSYNC: u32 = 0x1_0000;
     pub const TOPDIR: u32 = 0x2_0000;
     pub const ALL: u32 = SYNC | IMMUTABLE | APPEND | NODUMP | NOATIME | DIRSYNC | TOPDIR;
+}
+
+/// Seconds and nanoseconds.
+pub type Time = (i64, i64);
+
+/// An ACL with one named user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Acl {
+    /// The owner's entry, the mask and the others' entry.
+    pub mode: u32,
+    pub user: (u32, u32),
+    pub group: u32,
+}
+
+impl Acl {
+    pub fn encode(self) -> Vec<u8> {
+        let Self { mode, user: (uid, user), group } = self;
+        let entries = [(1, mode >> 6), (2, user), (4, group), (0x10, mode >> 3), (0x20, mode)];
+        let words = entries.into_iter().flat_map(|(tag, bits)| {
+            [tag | (bits & 7) << 16, if tag == 2 { uid } else { u32::MAX }]
+        });
+        [2].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Body {
+    File(Contents),
+    Directory,
+    Symlink(String),
+    Fifo,
+    Device(u64),
 }
 
 /// Random bytes, kept as their seed.

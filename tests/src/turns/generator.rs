@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 
-use super::calls::{Change, Noise, Op, flag};
-use super::model::{Acl, Body, Model, Node, is_within};
+use super::calls::{Acl, Body, Change, Noise, Op, flag};
+use super::model::{Model, Node, is_within};
 use super::mounts::Side;
 
 /// Above this many names, removals outweigh the making.

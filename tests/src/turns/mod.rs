@@ -21,9 +21,9 @@ use nix::errno::Errno;
 use nix::sys::stat::{Mode, umask};
 use nix::sys::statvfs::statvfs;
 
-use calls::{Change, Op};
+use calls::{Body, Change, Op};
 use image::Image;
-use model::{Body, Model, Node};
+use model::{Model, Node};
 use mounts::{Mounted, Side};
 
 const TURNS: usize = 8;

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use nix::errno::Errno;
 
-use super::calls::{ACCESS_ACL, Change, DEFAULT_ACL, Op, flag};
+use super::calls::{ACCESS_ACL, Acl, Body, Change, DEFAULT_ACL, Op, Time, flag};
 use super::contents::Contents;
 use super::mounts::Side;
 
@@ -14,8 +14,6 @@ pub const UMASK: u32 = 0o022;
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
 
-/// Seconds and nanoseconds.
-pub type Time = (i64, i64);
 /// What a time may be. Once it has been seen, it must stay exactly that.
 pub type Window = RangeInclusive<Time>;
 pub const ANY_TIME: Window = (i64::MIN, 0)..=(i64::MAX, 0);
@@ -39,35 +37,6 @@ pub struct Traits {
     pub has_fine_times: bool,
     /// A new file always gets its directory's group.
     pub has_bsd_groups: bool,
-}
-
-/// An ACL with one named user.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Acl {
-    /// The owner's entry, the mask and the others' entry.
-    pub mode: u32,
-    pub user: (u32, u32),
-    pub group: u32,
-}
-
-impl Acl {
-    pub fn encode(self) -> Vec<u8> {
-        let Self { mode, user: (uid, user), group } = self;
-        let entries = [(1, mode >> 6), (2, user), (4, group), (0x10, mode >> 3), (0x20, mode)];
-        let words = entries.into_iter().flat_map(|(tag, bits)| {
-            [tag | (bits & 7) << 16, if tag == 2 { uid } else { u32::MAX }]
-        });
-        [2].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Body {
-    File(Contents),
-    Directory,
-    Symlink(String),
-    Fifo,
-    Device(u64),
 }
 
 #[derive(Clone, Debug)]

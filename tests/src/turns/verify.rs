@@ -9,9 +9,9 @@ use std::path::Path;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::LIMBO;
-use super::calls::{Change, Op, flag, get_flags};
+use super::calls::{Body, Change, Op, flag, get_flags};
 use super::contents::Contents;
-use super::model::{ANY_TIME, Body, Model, change_contents, parent_of};
+use super::model::{ANY_TIME, Model, change_contents, parent_of};
 use super::mounts::{Mounted, Side};
 
 /// The root's subdirectories that the model knows nothing of.
