@@ -68,6 +68,11 @@ impl Disk {
         self.queue().push(Owner::Server, Request::Discard { offset, len });
     }
 
+    pub fn zero(&mut self, offset: u64, len: u64) {
+        self.flush_before_first_change();
+        self.queue().push(Owner::Server, Request::Zero { offset, len });
+    }
+
     fn flush_before_first_change(&mut self) {
         if !self.has_flushed {
             self.start_flush();

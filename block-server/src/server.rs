@@ -109,7 +109,12 @@ impl BlockServer {
                 let survey = store::survey(&mut self.disk, &geometry, block)?;
                 self.deliver(&survey, into)
             }
-            Request::Discard { runs } => self.change(|store, disk| store.discard(disk, &runs)),
+            Request::Discard { runs } => {
+                self.change(|store, disk| store.clear(disk, &runs, Disk::discard))
+            }
+            Request::Zero { runs } => {
+                self.change(|store, disk| store.clear(disk, &runs, Disk::zero))
+            }
             Request::Open { geometry } => self.open(geometry),
             Request::Commit { transaction } => {
                 let transaction: Transaction = decode(&self.requests.read_payload(transaction)?)?;

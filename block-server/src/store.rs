@@ -173,13 +173,14 @@ impl Store {
             self.commit_to_log(disk, transaction)?;
         }
         disk.context.control_page.count(Counter::Commits, 1);
-        self.discard(disk, if self.reproducible { &transaction.freed } else { &[] })
+        self.clear(disk, if self.reproducible { &transaction.freed } else { &[] }, Disk::discard)
     }
 
-    pub fn discard(&self, disk: &mut Disk, runs: &[Run]) -> Result<()> {
+    /// `how` is [`Disk::discard`] or [`Disk::zero`].
+    pub fn clear(&self, disk: &mut Disk, runs: &[Run], how: fn(&mut Disk, u64, u64)) -> Result<()> {
         self.check_writable()?;
         for &run in runs {
-            disk.discard(self.view.offset(run)?, run.len * self.view.frames.block_bytes as u64);
+            how(disk, self.view.offset(run)?, run.len * self.view.frames.block_bytes as u64);
         }
         disk.drain()
     }

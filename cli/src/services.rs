@@ -64,6 +64,15 @@ impl Services {
         Ok(Self { session, suite: None })
     }
 
+    /// For finding out whether work must be refused: even a dirty journal stays as it is.
+    pub fn start_read_only(config: &Config, program: Option<&Path>) -> io::Result<Self> {
+        let mut config = config.clone();
+        config.options.read_only = true;
+        // A suite makes its request as it ends, and the work goes on after this one.
+        config.stop_request = Default::default();
+        Self::start(config, program)
+    }
+
     /// For servers that have changed nothing, and are busy with what nobody wants any more.
     pub fn abort(&self) {
         self.session.connection().kill_services();

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Summary, about, printable};
 use keelfs_client::{Channel, Connected};
@@ -13,7 +14,7 @@ use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
 use crate::check::require_sound;
-use crate::services::Services;
+use crate::services::{Services, can_share_image};
 use crate::setters::{program_setter, volume_setters};
 
 /// A device that has to write the zeros takes a few seconds for this much.
@@ -61,19 +62,22 @@ impl<'a> Trim<'a> {
         self
     }
 
-    /// An image in which a [`Check`](crate::Check) finds a problem is refused. After any other
-    /// failure the files are whole, and some deleted contents may remain.
+    /// An image in which a [`Check`](crate::Check) finds a problem is refused, unchanged. After
+    /// any other failure the files are whole, and some deleted contents may remain.
     pub fn run(mut self) -> io::Result<Trimmed> {
         let name = self.config.image.clone();
         let named = |error| io::Error::from(about(printable(&name), error));
         self.config.options.epoch = crate::args::epoch()?;
-        let services = Services::start(self.config, self.program.as_deref())?;
+        let Self { config, program, .. } = &mut self;
+        config.opened = can_share_image().then(|| config.open_image().map(Arc::new)).transpose()?;
+        let services = Services::start_read_only(config, program.as_deref())?;
         let summary = keelfs_client::admin::summarize(&services.session)
             .map_err(|it| Error::from(it).about(printable(&name)))?;
         if let Some(reason) = &summary.read_only {
             return Err(named(Error::new(Errno::EROFS, format_args!("cannot trim it: {reason}"))));
         }
-        let services = require_sound(services, &self.monitor, &name)?;
+        require_sound(services, &self.monitor, &name)?.stop()?;
+        let services = Services::start(self.config, self.program.as_deref())?;
         let mut channel = services.session.connection().further_channel()?;
         let trimmed = trim(&mut channel, &summary, &self.monitor);
         drop(channel);

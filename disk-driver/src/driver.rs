@@ -117,7 +117,7 @@ impl<L: Workers> DiskDriver<L> {
             Request::Read { .. } => &[(Counter::DiskReads, 1), (Counter::DiskReadBytes, len)],
             Request::Write { .. } => &[(Counter::DiskWrites, 1), (Counter::DiskWrittenBytes, len)],
             Request::Flush => &[(Counter::DiskFlushes, 1)],
-            Request::Discard { .. } => &[(Counter::DiskDiscards, 1)],
+            Request::Discard { .. } | Request::Zero { .. } => &[(Counter::DiskDiscards, 1)],
         };
         counts.iter().for_each(|(counter, amount)| control_page.count(*counter, *amount));
         let explained = |error| explain(format_args!("the disk failed to {request}"), error);

@@ -58,6 +58,7 @@ pub fn perform(disk: &mut dyn Disk, cache: &mut Window, request: &Request) -> io
         }
         Request::Flush => disk.flush(),
         Request::Discard { offset, len } => disk.discard(*offset, *len),
+        Request::Zero { offset, len } => disk.zero(*offset, *len),
     }
 }
 

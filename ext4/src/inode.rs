@@ -79,6 +79,14 @@ impl Inode {
         Self { ino, kind, raw, has_own_xattrs: false, has_birth }
     }
 
+    /// The list of bad blocks, which has pointers like a file but no type.
+    pub fn bad_blocks(layout: &Layout, slot: &[u8]) -> Self {
+        let blank = Self::blank(layout, inode::BAD_BLOCKS, Kind::File, 0);
+        let mut raw = RawInode::decode(slot).unwrap_or(blank.raw);
+        raw.flags = 0.into();
+        Self { raw, ..blank }
+    }
+
     /// The seed of the checksums in the blocks that it owns.
     #[inline]
     pub fn seed(&self, layout: &Layout) -> Option<Seed> {

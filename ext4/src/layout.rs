@@ -4,7 +4,7 @@ use keelfs_base::{BlockNo, Error, Ino, Result, Run};
 
 use crate::defaults::Defaults;
 use crate::raw::features::Features;
-use crate::raw::group::{self, Protection};
+use crate::raw::group::{self, Group, Protection};
 use crate::raw::hash::Hasher;
 use crate::raw::superblock::{self, Superblock};
 use crate::raw::{Seed, inode};
@@ -265,6 +265,12 @@ impl Layout {
     pub fn inode_table_blocks(&self) -> u64 {
         (u64::from(self.inodes_per_group) * self.inode_bytes as u64)
             .div_ceil(self.block_bytes as u64)
+    }
+
+    /// How many slots at the start of a group's table have been written. The rest hold anything.
+    pub fn ever_used_inodes(&self, group: &Group) -> u32 {
+        let is_unused = group.flags & group::INODES_UNINITIALISED != 0;
+        if is_unused { 0 } else { self.inodes_per_group - group.unused_inodes }
     }
 
     /// An inode's group, and its index there.

@@ -34,6 +34,7 @@ mod shared;
 mod slice;
 mod table;
 mod unpoisoned;
+mod unwritten;
 mod vm;
 
 pub use access::Access;
@@ -50,4 +51,5 @@ pub use replace::{ModeFrom, Replacement, replace_with};
 pub use shared::Shared;
 pub use slice::Slice;
 pub use table::{Partition, kind_name};
+pub use unwritten::unwritten_extents;
 pub use vm::{VmFormat, VmSurvey};

@@ -104,6 +104,8 @@ pub enum Request {
     ListJournal { into: Span },
     /// A checkpoint that also zeroes the log, and makes all earlier discards durable.
     EraseLog,
+    /// Like `Discard`, for zeros that will be read: they stay mapped in the host's file.
+    Zero { runs: Vec<Run> },
 }
 
 impl fmt::Display for Request {
@@ -113,6 +115,7 @@ impl fmt::Display for Request {
             Self::ReadRaw { offset, into } => write!(f, "read {} raw bytes at {offset}", into.len),
             Self::Survey { .. } => write!(f, "survey the log"),
             Self::Discard { runs } => write!(f, "discard {} runs of blocks", runs.len()),
+            Self::Zero { runs } => write!(f, "zero {} runs of blocks", runs.len()),
             Self::Open { .. } => write!(f, "open the volume"),
             Self::Read { start, frames } => write!(f, "read {} blocks at {start}", frames.len()),
             Self::Write { blocks } => write!(f, "write {} data blocks", blocks.len()),

@@ -36,6 +36,11 @@ pub enum Request {
         offset: u64,
         len: u64,
     },
+    /// A write of zeros that stay mapped in the host's file.
+    Zero {
+        offset: u64,
+        len: u64,
+    },
 }
 
 /// What a request does to the disk, as far as the order of requests goes.
@@ -55,7 +60,9 @@ impl Request {
             Self::Size => Effect::Reads(0..0),
             Self::Read { offset, into } => Effect::Reads(range(*offset, into)),
             Self::Write { offset, from } => Effect::Writes(range(*offset, from)),
-            Self::Discard { offset, len } => Effect::Writes(*offset..offset.saturating_add(*len)),
+            Self::Discard { offset, len } | Self::Zero { offset, len } => {
+                Effect::Writes(*offset..offset.saturating_add(*len))
+            }
             Self::Flush => Effect::Flushes,
         }
     }
@@ -85,6 +92,7 @@ impl fmt::Display for Request {
             Self::Write { offset, from } => write!(f, "write {} bytes at {offset}", total(from)),
             Self::Flush => write!(f, "flush"),
             Self::Discard { offset, len } => write!(f, "discard {len} bytes at {offset}"),
+            Self::Zero { offset, len } => write!(f, "zero {len} bytes at {offset}"),
         }
     }
 }

@@ -273,13 +273,19 @@ impl Cache {
         parts.try_for_each(|runs| self.link.call(&Request::Discard { runs: runs.into() }).map(drop))
     }
 
-    /// Like [`Self::discard`], for blocks that a file is about to show.
+    /// Like [`Self::discard`], for zeros that will be read: they stay mapped in the host's file.
     pub fn zero(&mut self, run: Run) -> Result<()> {
-        self.discard(&[run])?;
+        self.quiesce();
+        self.link.call(&Request::Zero { runs: vec![run] })?;
+        self.invalidate(run);
+        Ok(())
+    }
+
+    /// Drops the cached copies of blocks that have been discarded.
+    pub fn invalidate(&mut self, run: Run) {
         for block in (run.start.0..run.end().0).map(BlockNo) {
             self.table.find(block).into_iter().for_each(|stale| self.table.forget(stale));
         }
-        Ok(())
     }
 
     /// An encoded `JournalListing` of at most `room_bytes`.

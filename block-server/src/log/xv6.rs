@@ -103,7 +103,7 @@ impl Log for Xv6Log {
     }
 
     fn erase(&mut self, disk: &mut Disk) -> Result<()> {
-        disk.discard(self.offset(self.run.start), self.run.len * self.block_bytes as u64);
+        disk.zero(self.offset(self.run.start), self.run.len * self.block_bytes as u64);
         disk.flush()
     }
 }

@@ -12,6 +12,7 @@ use std::thread::{Builder, JoinHandle};
 use crossbeam_channel::{Sender, bounded};
 use keelfs_base::{Errno, Error, Result};
 use keelfs_ext4::resize::Progress;
+use keelfs_image::{Disk, FileDisk, unwritten_extents};
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fadvise};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
@@ -61,7 +62,7 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies a range that will not be read again. Its holes are not written, so the bytes that
-    /// they land on must be zeros. On a host that can share blocks, nothing is copied.
+    /// they land on must be zeros. What is mapped stays so. On a host that can share blocks, nothing is copied.
     pub fn copy(&self, from: u64, to: u64, len: u64, progress: Progress) -> Result<()> {
         let mut done = 0;
         while done < len {
@@ -79,6 +80,12 @@ impl<'a> Copier<'a> {
     }
 
     fn copy_step(&self, from: Range<u64>, to: u64) -> io::Result<()> {
+        // The journal of another partition may be one. This comes first, since an extent whose
+        // pages are not yet on the host's disk is still called unwritten.
+        for zeros in unwritten_extents(self.old, from.clone())? {
+            let (start, len) = (to + (zeros.start - from.start), zeros.end - zeros.start);
+            FileDisk::new(self.new.try_clone()?, start + len).zero(start, len)?;
+        }
         let mut next = from.start;
         while next < from.end {
             let start = match lseek(self.old, next as i64, Whence::SeekData) {

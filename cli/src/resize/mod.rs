@@ -1,7 +1,7 @@
 //! Resizing an image: the volume, its partition and its file.
 //!
-//! The servers first replay the journal and check the volume. The resize itself runs in this
-//! process, once they have stopped.
+//! The servers first check the volume. The resize itself runs in this process, once they have
+//! stopped. They replay a dirty journal only after a rehearsal, so a refusal has written nothing.
 
 mod copier;
 mod work;
@@ -10,7 +10,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keelfs_base::{about, printable};
+use keelfs_base::{Errno, Error, about, printable};
 use keelfs_supervisor::Config;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
@@ -97,16 +97,25 @@ impl<'a> Resize<'a> {
     /// What cannot be done is refused before the volume changes, with a size that would work.
     pub fn run(self) -> io::Result<Resized> {
         let Self { mut config, size, is_forced, program, monitor } = self;
-        let (name, opener) = (config.image.clone(), config.clone());
-        let epoch = crate::args::epoch()?;
-        let open = || opener.open_image().map(Arc::new).map_err(io::Error::from);
-        config.opened = can_share_image().then(open).transpose()?;
-        let opened = config.opened.clone();
-        require_sound(Services::start(config, program.as_deref())?, &monitor, &name)?.stop()?;
-        let image = opened.map_or_else(open, Ok)?;
+        let (name, program, epoch) =
+            (config.image.clone(), program.as_deref(), crate::args::epoch()?);
+        config.opened = can_share_image().then(|| config.open_image().map(Arc::new)).transpose()?;
+        require_sound(Services::start_read_only(&config, program)?, &monitor, &name)?.stop()?;
         let job = Job::new(&monitor, Stage::Resizing);
-        let resized = work::resize(&image, &name, work::Goal { size, is_forced, epoch }, &job);
-        let resized = resized.map_err(|error| io::Error::from(about(printable(&name), error)))?;
+        let attempt = || {
+            let image =
+                config.opened.clone().map_or_else(|| config.open_image().map(Arc::new), Ok)?;
+            work::resize(&image, &name, work::Goal { size, is_forced, epoch }, &job)
+                .map_err(|it| about(printable(&name), it))
+        };
+        let mut resized = attempt()?;
+        if resized.is_none() {
+            Services::start(config.clone(), program)?.stop()?;
+            resized = attempt()?;
+        }
+        let stuck =
+            || Error::new(Errno::EUCLEAN, "its orphans cannot be deleted; run e2fsck first");
+        let resized = resized.ok_or_else(|| stuck().about(printable(&name)))?;
         job.conclude(Ok(())).map(|_| resized)
     }
 }

@@ -41,7 +41,8 @@ struct Target {
     refit: Refit,
 }
 
-pub fn resize(image: &Image, name: &Path, goal: Goal, job: &Job) -> Result<Resized> {
+/// `None` if the resize can be done, once the servers have recovered the volume.
+pub fn resize(image: &Image, name: &Path, goal: Goal, job: &Job) -> Result<Option<Resized>> {
     let Goal { size, is_forced, epoch } = goal;
     let progress = &|bytes| job.count_bytes(bytes);
     let now = epoch.map_or_else(|| SystemTime::now().into(), Timestamp::from_seconds);
@@ -62,13 +63,16 @@ pub fn resize(image: &Image, name: &Path, goal: Goal, job: &Job) -> Result<Resiz
     let room = Room::new(image.map(), extent, is_forced)?;
     let work = Work { image, name, room, job, progress, now };
     let mut target = work.plan(&mut whole.clone(), &volume, size, image.raw_file().is_some())?;
+    if volume.needs_recovery() {
+        return Ok(None);
+    }
     if let Some(reason) = &target.refit.keeps_length {
         job.tell(&format!("the file keeps its length, since {reason}; --force cuts it off"));
     }
     if let (Route::Rebuild, Some(file)) = (target.plan.route(), image.raw_file()) {
         let bytes = target.plan.bytes();
         match work.rebuild(&volume, &target, file) {
-            Ok(()) => return Ok(Resized { old_bytes, bytes }),
+            Ok(()) => return Ok(Some(Resized { old_bytes, bytes })),
             // The host may have no place for a copy, and growing can do without one.
             Err(error) if bytes > old_bytes && error.errno() != Errno::EINTR => {
                 job.tell(&format!("{error}; growing it in place"));
@@ -81,7 +85,7 @@ pub fn resize(image: &Image, name: &Path, goal: Goal, job: &Job) -> Result<Resiz
     work.tell_of_features(&volume, &target.plan);
     drop((volume, whole));
     work.in_place(target, if let NewSize::Plus(more) = size { more } else { 0 })?;
-    Ok(Resized { old_bytes, bytes })
+    Ok(Some(Resized { old_bytes, bytes }))
 }
 
 impl Work<'_> {

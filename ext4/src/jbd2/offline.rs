@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{BlockNo, Error, Result, Timestamp};
+use keelfs_base::{BlockNo, Result, Timestamp};
 
 use super::records::{Codec, Tag, escape};
 use super::superblock::{SUPERBLOCK_BYTES, Superblock};
 
-/// The first block of a journal that is empty.
+/// The first block of a journal.
 #[derive(Clone)]
 pub struct JournalHeader {
     superblock: Superblock,
@@ -43,12 +43,18 @@ impl JournalHeader {
 
     pub fn parse(block: &[u8], mapped_blocks: u64) -> Result<Self> {
         let head = block.get(..SUPERBLOCK_BYTES).unwrap_or_default();
-        match Superblock::parse(head, block.len(), mapped_blocks)? {
-            superblock if superblock.start() == 0 => {
-                Ok(Self { superblock, block_bytes: block.len() })
-            }
-            _ => Err(Error::corrupt("the journal is in use; run e2fsck")),
-        }
+        let superblock = Superblock::parse(head, block.len(), mapped_blocks)?;
+        Ok(Self { superblock, block_bytes: block.len() })
+    }
+
+    /// Only then may a transaction be written.
+    pub fn is_empty(&self) -> bool {
+        self.superblock.start() == 0
+    }
+
+    /// Whether its last user gave it up after an error.
+    pub fn has_error(&self) -> bool {
+        self.superblock.errno() != 0
     }
 
     pub fn blocks(&self) -> u64 {

@@ -162,6 +162,15 @@ impl Superblock {
         self.get(Self::BLOCKS).saturating_sub(reserved)
     }
 
+    pub fn log_blocks(&self) -> u64 {
+        u64::from(self.end() - self.first())
+    }
+
+    /// The next position in the circular log.
+    pub fn after(&self, position: u32) -> u32 {
+        if position + 1 == self.end() { self.first() } else { position + 1 }
+    }
+
     /// Where the log ends when fast commits are on, if that leaves it any room.
     pub fn usable_end(&self) -> u32 {
         let end = self.get(Self::BLOCKS).saturating_sub(self.fast_commit_blocks());

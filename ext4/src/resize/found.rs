@@ -5,7 +5,8 @@ use std::rc::Rc;
 use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
 
 use super::disk::SharedDisk;
-use super::run_set::RunSet;
+use super::replay::Replay;
+use super::run_set::{RunSet, run_of};
 use crate::groups::{self, check_descriptor};
 use crate::inode::Inode;
 use crate::jbd2::JournalHeader;
@@ -14,8 +15,9 @@ use crate::map::{Owned, walk};
 use crate::raw::extent::Extent;
 use crate::raw::features::Features;
 use crate::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
+use crate::raw::inode::BAD_BLOCKS;
 use crate::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
-use crate::raw::{bitmap, get_u32};
+use crate::raw::{bitmap, get_u32, resize_marks};
 
 /// Its blocks are those kept for more descriptors.
 pub const RESIZE_INODE: Ino = Ino(7);
@@ -44,6 +46,9 @@ pub struct Journal {
 
 pub struct Found<'a> {
     pub disk: Rc<SharedDisk<'a>>,
+    replay: Replay,
+    /// Its log or its orphans are unfinished, so a pass can only be rehearsed.
+    pub needs_recovery: bool,
     pub superblock: Superblock,
     pub layout: Layout,
     /// Every block of descriptors, in order.
@@ -53,6 +58,7 @@ pub struct Found<'a> {
     pub owned: RunSet,
     pub journal: Option<Journal>,
     pub resize_index: Option<BlockNo>,
+    pub bad_blocks: Holdings,
 }
 
 /// The blocks that a layout fixes: the boot block, superblocks and descriptors.
@@ -61,16 +67,26 @@ pub fn fixed_blocks(layout: &Layout) -> RunSet {
     heads.chain([Run::new(BlockNo(0), layout.first_data_block)]).collect()
 }
 
+fn unsound() -> Error {
+    let cause = "the image is not clean, or is marked as having errors; run e2fsck first";
+    Error::new(Errno::EUCLEAN, cause)
+}
+
 fn check_resizable(superblock: &Superblock, layout: &Layout) -> Result<()> {
     if let Some(reason) = layout.read_only_reason() {
         let advice = "`keelfs mkfs NEW --from image:OLD` copies its files";
         return Err(Error::new(Errno::EROFS, format_args!("{reason}; {advice}")));
     }
-    let is_sound = superblock.state.get() & (STATE_CLEAN | STATE_ERRORS) == STATE_CLEAN
-        && superblock.last_orphan == 0
-        && !layout.features.intersects(Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT);
-    let cause = "the image is not clean, or is marked as having errors; run e2fsck first";
-    if is_sound { Ok(()) } else { Err(Error::new(Errno::EUCLEAN, cause)) }
+    let (state, is_log_borrowed) =
+        (superblock.state.get(), resize_marks::borrowed_log(superblock).is_some());
+    let is_sound = state & STATE_ERRORS == 0 && (state & STATE_CLEAN != 0 || is_log_borrowed);
+    if is_sound { Ok(()) } else { Err(unsound()) }
+}
+
+fn needs_recovery(superblock: &Superblock) -> bool {
+    superblock.features().intersects(Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT)
+        || superblock.last_orphan != 0
+        || resize_marks::borrowed_log(superblock).is_some()
 }
 
 impl<'a> Found<'a> {
@@ -78,11 +94,17 @@ impl<'a> Found<'a> {
     pub fn read(disk: Rc<SharedDisk<'a>>) -> Result<Self> {
         let mut head = [0; superblock::BYTES];
         disk.read(superblock::OFFSET, &mut head)?;
+        let home = Superblock::parse(&head, 0)?;
+        check_resizable(&home, &Layout::new(&home)?)?;
+        let replay = Replay::new(&disk, &home)?;
+        replay.read(&disk, superblock::OFFSET, &mut head)?;
         let superblock = Superblock::parse(&head, 0)?;
         let layout = Layout::new(&superblock)?;
         check_resizable(&superblock, &layout)?;
         let mut found = Self {
             disk,
+            replay,
+            needs_recovery: needs_recovery(&home),
             superblock,
             used: fixed_blocks(&layout),
             layout,
@@ -90,8 +112,11 @@ impl<'a> Found<'a> {
             owned: RunSet::default(),
             journal: None,
             resize_index: None,
+            bad_blocks: Holdings::default(),
         };
         found.read_groups()?;
+        let list = Inode::bad_blocks(&found.layout, &found.slot(BAD_BLOCKS)?);
+        found.bad_blocks = found.holdings(&list)?;
         if found.layout.has(Features::HAS_JOURNAL) {
             found.journal = Some(found.read_journal()?);
         }
@@ -100,6 +125,10 @@ impl<'a> Found<'a> {
             found.resize_index = Some(BlockNo(index.into())).filter(|block| block.0 != 0);
         }
         Ok(found)
+    }
+
+    pub fn check_recovered(&self) -> Result<()> {
+        if self.needs_recovery { Err(unsound()) } else { Ok(()) }
     }
 
     fn read_groups(&mut self) -> Result<()> {
@@ -133,6 +162,9 @@ impl<'a> Found<'a> {
             return Err(Error::corrupt("the journal has no blocks"));
         };
         let header = JournalHeader::parse(&self.block(first.run.start)?, last.end())?;
+        if header.has_error() || !header.is_empty() && !self.needs_recovery {
+            return Err(unsound());
+        }
         Ok(Journal { ino, holdings, header })
     }
 
@@ -145,7 +177,7 @@ impl<'a> Found<'a> {
             return Err(Error::corrupt(format_args!("block {} is past the volume", run.start)));
         }
         let mut bytes = vec![0; run.len as usize * self.layout.block_bytes];
-        self.disk.read(self.offset(run.start), &mut bytes).map(|()| bytes)
+        self.replay.read(&self.disk, self.offset(run.start), &mut bytes).map(|()| bytes)
     }
 
     pub fn block(&self, block: BlockNo) -> Result<Vec<u8>> {
@@ -171,6 +203,12 @@ impl<'a> Found<'a> {
         }
     }
 
+    /// The bad blocks that a volume of so many `blocks` would not have.
+    pub fn bad_blocks_past(&self, blocks: u64) -> impl Iterator<Item = Run> {
+        let runs = self.bad_blocks.extents.iter().map(|extent| extent.run);
+        runs.map(move |run| run_of(run.start.0.max(blocks)..run.end().0))
+    }
+
     pub fn used_inodes(&self) -> u64 {
         let free = (0..self.layout.groups).map(|number| u64::from(self.group(number).free_inodes));
         u64::from(self.layout.inodes) - free.sum::<u64>()
@@ -185,7 +223,7 @@ impl<'a> Found<'a> {
 
     pub fn slot(&self, ino: Ino) -> Result<Vec<u8>> {
         let mut slot = vec![0; self.layout.inode_bytes];
-        self.disk.read(self.slot_offset(ino)?, &mut slot).map(|()| slot)
+        self.replay.read(&self.disk, self.slot_offset(ino)?, &mut slot).map(|()| slot)
     }
 
     fn inode(&self, ino: Ino) -> Result<Inode> {

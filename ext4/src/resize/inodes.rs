@@ -5,6 +5,7 @@ use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
 use super::found::{Holdings, RESIZE_INDEX_POINTER, RESIZE_INODE};
 use super::output::Route;
 use super::pass::Pass;
+use super::run_set::run_of;
 use crate::inode::Inode;
 use crate::map::{self, extents_of};
 use crate::raw::extent::Extent;
@@ -72,6 +73,9 @@ impl Pass<'_> {
     }
 
     fn rewrite_inode(&mut self, old: Ino, new: Ino, slot: &mut [u8]) -> Result<()> {
+        if old == BAD_BLOCKS {
+            return self.rewrite_bad_blocks(slot);
+        }
         let is_new_journal = self.places.journal.is_some()
             && self.found.journal.as_ref().is_some_and(|journal| journal.ino == old);
         let is_resize_inode = old == RESIZE_INODE && self.found.layout.has(Features::RESIZE_INODE);
@@ -80,13 +84,6 @@ impl Pass<'_> {
         }
         let bad = || Error::corrupt(format_args!("inode {old} is larger than its slot"));
         let raw = RawInode::decode(slot).ok_or_else(bad)?;
-        if old == BAD_BLOCKS {
-            let mut list = Inode::blank(self.layout, old, Kind::File, 0);
-            list.raw.body = raw.body;
-            let holdings = self.found.holdings(&list)?;
-            self.pin_blocks(old, "lists bad blocks", holdings.runs());
-            return Ok(());
-        }
         if raw.kind().is_none() && old.0 < self.layout.first_inode {
             return Ok(());
         }
@@ -119,21 +116,34 @@ impl Pass<'_> {
         self.places.translate(run) != [run]
     }
 
-    fn pin_blocks(&mut self, ino: Ino, why: &'static str, runs: impl Iterator<Item = Run>) {
-        if let Some(end) = runs.filter(|run| self.is_moved(*run)).map(Run::end).max() {
-            self.pin(ino, why, end.0);
+    /// Those past the new end are struck from the list. The others are bad only where they are.
+    fn rewrite_bad_blocks(&mut self, slot: &mut [u8]) -> Result<()> {
+        let (listed, end) = (&self.found.bad_blocks, self.layout.blocks);
+        let cut = |it: &Extent| run_of(it.run.start.0..it.run.end().0.min(end));
+        let kept: Vec<Run> = listed.extents.iter().map(cut).filter(|run| run.len > 0).collect();
+        if let Some(end) = kept.iter().filter(|run| self.is_moved(**run)).map(|it| it.end()).max() {
+            self.pin(BAD_BLOCKS, "lists bad blocks", end.0);
         }
+        if listed.runs().all(|run| run.end().0 <= end && !self.is_moved(run)) {
+            return Ok(());
+        }
+        let mut list = Inode::bad_blocks(self.layout, slot);
+        let blocks: u64 = kept.iter().map(|run| run.len).sum();
+        list.raw.set_size(blocks * self.layout.block_bytes as u64);
+        (list.raw.sectors_low, list.raw.sectors_high) = (0.into(), 0.into());
+        list.add_blocks(self.layout, (blocks + listed.nodes.len() as u64) as i64)?;
+        let holdings = Holdings { extents: extents_of(&kept), nodes: listed.nodes.clone() };
+        self.move_map(&mut list, &holdings)?;
+        list.raw.encode(slot);
+        self.layout.seed.into_iter().for_each(|seed| inode::set_checksum(slot, seed, BAD_BLOCKS));
+        Ok(())
     }
 
     fn move_file(&mut self, source: &Inode, inode: &mut Inode, slot: &mut [u8]) -> Result<()> {
         let holdings = self.found.holdings(source)?;
-        let is_encrypted = source.raw.has(inode::FLAG_ENCRYPTED);
-        if is_encrypted {
-            self.pin_blocks(source.ino, "is encrypted", holdings.runs());
-        }
-        if source.ino != inode.ino && (is_encrypted || self.layout.has(Features::STABLE_INODES)) {
-            let why =
-                if is_encrypted { "is encrypted" } else { "keeps its number (stable_inodes)" };
+        // Ciphertext does not depend on where it lies, nor without this feature on its inode.
+        if source.ino != inode.ino && self.layout.has(Features::STABLE_INODES) {
+            let why = "keeps its number (stable_inodes)";
             let (group, _) = self.found.layout.inode_group(source.ino)?;
             self.pin(source.ino, why, self.found.layout.group_run(group).start.0 + 1);
         }

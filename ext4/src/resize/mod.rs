@@ -21,6 +21,7 @@ mod inodes;
 mod output;
 mod pass;
 mod places;
+mod replay;
 mod run_set;
 mod smallest;
 mod tables;
@@ -95,10 +96,16 @@ pub struct ExtResizer<'a> {
 }
 
 impl<'a> ExtResizer<'a> {
-    /// The volume must be clean, and have passed a check.
+    /// The volume must have passed a check.
     pub fn open(disk: impl Disk + 'a, now: Timestamp, progress: Progress<'a>) -> Result<Self> {
         let disk = Rc::new(SharedDisk::new(disk, progress, None));
         Ok(Self { found: Found::read(disk)?, now, progress })
+    }
+
+    /// Whether its log has to be replayed, or its orphans deleted. Until then a plan only shows
+    /// whether a resize will be refused, and counts the orphans as files.
+    pub fn needs_recovery(&self) -> bool {
+        self.found.needs_recovery
     }
 
     pub fn bytes(&self) -> u64 {
@@ -300,6 +307,7 @@ impl<'a> ExtResizer<'a> {
 
     /// Makes the new volume on `copy`, which holds only zeros, and flushes it.
     pub fn rebuild(&self, plan: &ResizePlan, copy: impl Disk, from_old: CopyRange) -> Result<()> {
+        self.found.check_recovered()?;
         let copy = Rc::new(SharedDisk::new(copy, self.progress, Some(from_old)));
         for change in &plan.changes {
             let pass = Pass::run(&self.found, change, Route::Rebuild, Some(&copy))?;
@@ -316,6 +324,7 @@ impl<'a> ExtResizer<'a> {
     /// Grows the volume where it is. The disk must have its new size. `increment_bytes` is for
     /// [`Self::unfinished_increment`].
     pub fn grow(mut self, plan: ResizePlan, increment_bytes: u64) -> Result<()> {
+        self.found.check_recovered()?;
         let disk = Rc::clone(&self.found.disk);
         for mut change in plan.changes {
             if change.geometry.layout.blocks > self.found.layout.blocks {

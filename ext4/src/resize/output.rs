@@ -85,11 +85,9 @@ impl<'a> Output<'a> {
         Ok(())
     }
 
-    /// The run is [writable](Self::is_writable), and has not been written yet.
+    /// For zeros that will be read, so also in a new file, whose holes would not be flashed. The
+    /// run is [writable](Self::is_writable), and has not been written yet.
     pub fn zero(&mut self, run: Run) -> Result<()> {
-        if self.route == Route::Rebuild {
-            return Ok(());
-        }
         let [offset, len] = [run.start, BlockNo(run.len)].map(|it| self.found.offset(it));
         self.work_bytes += len;
         self.disk.map_or(Ok(()), |disk| disk.zero(offset, len))

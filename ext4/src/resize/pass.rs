@@ -10,6 +10,7 @@ use super::disk::SharedDisk;
 use super::found::Found;
 use super::output::{Output, Route};
 use super::places::{Change, Places};
+use super::run_set::RunSet;
 use crate::jbd2::JournalHeader;
 use crate::layout::Layout;
 use crate::raw::superblock::{self, Superblock};
@@ -65,6 +66,7 @@ impl<'a> Pass<'a> {
             pass.copy_blocks()?;
         }
         pass.zero_new_tables()?;
+        pass.zero_kept_journal()?;
         let arrived_directories = pass.write_inode_tables()?;
         pass.write_groups(&arrived_directories)?;
         if route == Route::Rebuild {
@@ -76,6 +78,15 @@ impl<'a> Pass<'a> {
             *ino = places.new_number(Ino(ino.get())).0.into();
         }
         Ok(pass)
+    }
+
+    /// A rebuild copies no holes, and the old file may have had some in its journal.
+    fn zero_kept_journal(&mut self) -> Result<()> {
+        let is_copied = self.output.route == Route::Rebuild && self.places.journal.is_none();
+        let journal = self.found.journal.iter().filter(|_| is_copied);
+        let extents = journal.flat_map(|journal| &journal.holdings.extents);
+        let runs: RunSet = extents.flat_map(|extent| self.places.translate(extent.run)).collect();
+        runs.runs().try_for_each(|run| self.output.zero(run))
     }
 
     fn copy_blocks(&mut self) -> Result<()> {

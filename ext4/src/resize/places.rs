@@ -130,6 +130,7 @@ impl Places {
         if let Some(index) = found.resize_index.filter(|_| !layout.has(Features::RESIZE_INODE)) {
             owned.remove(Run::new(index, 1));
         }
+        found.bad_blocks_past(layout.blocks).for_each(|run| owned.remove(run));
         let mut used = fixed_blocks(layout);
         let mut open = RunSet::from_iter([run_of(0..layout.blocks)]);
         open.subtract(&used);

@@ -42,7 +42,8 @@ impl ExtResizer<'_> {
         loop {
             let change = self.rebuilding(self.geometry().at_least(blocks)?, true);
             let geometry = &change.geometry;
-            let needed = (file_blocks + geometry.overhead_blocks())
+            let struck = found.bad_blocks_past(geometry.layout.blocks).map(|run| run.len).sum();
+            let needed = (file_blocks.saturating_sub(struck) + geometry.overhead_blocks())
                 .saturating_add(change.journal_blocks.unwrap_or(0))
                 .saturating_add(spare.free_blocks(geometry));
             if needed <= geometry.layout.blocks {

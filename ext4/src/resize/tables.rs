@@ -24,20 +24,32 @@ impl Pass<'_> {
         (number < self.found.layout.groups).then(|| self.found.group(number))
     }
 
-    /// Whether the pass leaves zeros in all of a group's inode table that it does not fill.
+    /// Whether the pass zeroes all of a group's inode table that it does not fill.
     fn zeroes_table(&self, number: u32) -> bool {
         let table = self.places.tables[number as usize][2].start;
-        self.output.route == Route::Rebuild
-            || match self.old_group(number) {
-                Some(old) => old.inode_table != table,
-                None => !self.is_lazy(),
+        match (self.output.route, self.old_group(number)) {
+            (Route::InPlace, Some(old)) => old.inode_table != table,
+            _ => !self.is_lazy(),
+        }
+    }
+
+    /// The part of a group's inode table that gets zeros before its inodes are written.
+    fn zeroed_part(&self, number: u32) -> Run {
+        let table = self.places.tables[number as usize][2];
+        match (self.output.route, self.old_group(number)) {
+            _ if self.zeroes_table(number) => table,
+            // e2fsck reads every slot that has ever been used.
+            (Route::Rebuild, Some(old)) => {
+                let bytes = self.layout.ever_used_inodes(&old) as usize * self.layout.inode_bytes;
+                Run::new(table.start, bytes.div_ceil(self.layout.block_bytes) as u64)
             }
+            _ => Run::new(table.start, 0),
+        }
     }
 
     pub(super) fn zero_new_tables(&mut self) -> Result<()> {
-        let zeroed = (0..self.layout.groups).filter(|number| self.zeroes_table(*number));
-        let tables: RunSet = zeroed.map(|number| self.places.tables[number as usize][2]).collect();
-        tables.runs().try_for_each(|run| self.output.zero(run))
+        let parts: RunSet = (0..self.layout.groups).map(|it| self.zeroed_part(it)).collect();
+        parts.runs().try_for_each(|run| self.output.zero(run))
     }
 
     /// Every block must have been allocated by now.
@@ -82,6 +94,9 @@ impl Pass<'_> {
             self.places.tables[number as usize].map(|run| run.start);
         if self.is_lazy() && self.zeroes_table(number) {
             group.flags |= TABLE_ZEROED;
+        } else if self.output.route == Route::Rebuild {
+            // The rest is a hole, and so holds anything on a card that is flashed by block map.
+            group.flags &= !TABLE_ZEROED;
         }
         let arrivals = self.places.arrivals(self.layout, number);
         if !arrivals.is_empty() {

@@ -43,6 +43,8 @@ pub struct Ext {
     is_reproducible: bool,
     /// The journal's last user gave it up with an error.
     has_journal_error: bool,
+    /// It was opened with that or the superblock's mark of errors, so its orphans cannot be trusted.
+    had_errors: bool,
     /// The disk ends before the volume does. It is then only read.
     is_truncated: bool,
     /// The free blocks that only [upkeep](block_alloc::Purpose::Upkeep) may take.

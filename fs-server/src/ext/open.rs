@@ -1,15 +1,10 @@
 //! Opening a volume: find the journal on the raw disk, and see what its replay will make of the
 //! superblock.
-//!
-//! The structures on the way to the journal can be trusted before the replay, because each
-//! changes within one sector or not at all.
 
-use keelfs_base::{BlockNo, Errno, Error, Ino, Printable, Result, Run};
+use keelfs_base::{BlockNo, Errno, Error, Printable, Result, Run};
 use keelfs_block_server::{Cache, Link};
-use keelfs_ext4::groups;
-use keelfs_ext4::inode::Inode;
+use keelfs_ext4::jbd2::find_journal;
 use keelfs_ext4::layout::Layout;
-use keelfs_ext4::map::{Owned, walk};
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::resize_marks;
 use keelfs_ext4::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
@@ -22,11 +17,6 @@ use super::orphans::Orphans;
 use crate::Options;
 use crate::opening::{Opening, check_length};
 use crate::volume::{Step, VolumeState};
-
-/// Bounds the description of a journal that block-server has to keep.
-const JOURNAL_MAX_RUNS: usize = 32 << 10;
-/// jbd2's own minimum.
-const JOURNAL_MIN_BLOCKS: u64 = 1024;
 
 #[derive(Serialize, Deserialize)]
 pub struct ExtOpening {
@@ -112,7 +102,9 @@ impl Ext {
         options: Options,
         uses_journal: bool,
     ) -> Result<Opening<ExtOpening>> {
-        let journal = if uses_journal { find_journal(link, home, before)? } else { Vec::new() };
+        let block_bytes = before.block_bytes;
+        let read = &mut |block: BlockNo| link.read_raw(block.0 * block_bytes as u64, block_bytes);
+        let journal = if uses_journal { find_journal(home, before, read)? } else { Vec::new() };
         let borrowed = resize_marks::borrowed_log(home).filter(|_| uses_journal);
         let is_log_borrowed = borrowed.is_some();
         let needs_recovery = before.has(Features::NEEDS_RECOVERY) || is_log_borrowed;
@@ -168,7 +160,8 @@ impl Ext {
         geometry: &Geometry,
         options: Options,
     ) -> Result<Self> {
-        let layout = Layout::new(&Superblock::parse(&opening.superblock, 0)?)?;
+        let superblock = Superblock::parse(&opening.superblock, 0)?;
+        let layout = Layout::new(&superblock)?;
         let changed = || "its features change in its journal; run e2fsck".to_owned();
         let is_held_read_only = geometry.read_only && !options.read_only;
         Ok(Self {
@@ -177,6 +170,7 @@ impl Ext {
             is_journalled: geometry.log != LogFormat::None && !geometry.is_log_borrowed,
             is_reproducible: geometry.reproducible,
             has_journal_error: opening.has_journal_error,
+            had_errors: opening.has_journal_error || superblock.state.get() & STATE_ERRORS != 0,
             is_truncated: opening.is_truncated,
             // Like mke2fs, let the files of a new image have every block.
             upkeep_blocks: if options.building { 0 } else { layout.upkeep_blocks() },
@@ -190,49 +184,4 @@ impl Ext {
             orphans: Orphans::default(),
         })
     }
-}
-
-/// The journal's blocks in order; none if there is no journal.
-fn find_journal(link: &mut Link, superblock: &Superblock, layout: &Layout) -> Result<Vec<Run>> {
-    if !layout.has(Features::HAS_JOURNAL) {
-        return Ok(Vec::new());
-    }
-    let ino = Ino(superblock.journal_inode.get());
-    if ino.0 == 0 {
-        return Err(Error::unsupported(
-            "the image has an external journal, which keelfs does not support; remove it with \
-             `tune2fs -O ^has_journal`",
-        ));
-    }
-    let mut read = |block: BlockNo| {
-        if block.0 >= layout.blocks {
-            return Err(Error::corrupt("the way to the journal leads outside the volume"));
-        }
-        link.read_raw(block.0 * layout.block_bytes as u64, layout.block_bytes)
-    };
-    let (group, index) = layout.inode_group(ino)?;
-    let (block, offset) = layout.descriptor_place(group);
-    let descriptors = read(block)?;
-    let slot = &descriptors[offset..offset + layout.descriptor_bytes];
-    let table = groups::check_places(layout, group, slot)?.inode_table;
-    let (block, offset) = layout.inode_place(table, index);
-    let inode = Inode::decode(layout, ino, &read(block)?[offset..offset + layout.inode_bytes])?;
-
-    let (mut runs, mut blocks) = (Vec::<Run>::new(), 0);
-    walk(layout, &inode, &mut read, &mut |owned| {
-        let Owned::Data(extent) = owned else { return Ok(()) };
-        if extent.first != blocks || runs.len() == JOURNAL_MAX_RUNS {
-            return Err(Error::corrupt("the journal has a hole, or is in too many pieces"));
-        }
-        blocks = extent.end();
-        match runs.last_mut() {
-            Some(last) if last.end() == extent.run.start => last.len += extent.run.len,
-            _ => runs.push(extent.run),
-        }
-        Ok(())
-    })?;
-    if blocks < JOURNAL_MIN_BLOCKS {
-        return Err(Error::corrupt("the journal is too small"));
-    }
-    Ok(runs)
 }

@@ -3,6 +3,9 @@
 //! keelfs records its own in the list that starts in the superblock, which every Linux and
 //! e2fsck understands. It also clears those that Linux left in an orphan file.
 //!
+//! On a volume that is marked with errors, neither can be trusted. Like Linux and e2fsck, keelfs
+//! then leaves those inodes alone, and starts an empty list with its first change.
+//!
 //! A read error in the list hides the orphans behind it. Only those are then left alone.
 
 use std::collections::BTreeMap;
@@ -86,7 +89,15 @@ impl Ext {
         self.orphans.gap.clone().map_or(Ok(inodes), Err)
     }
 
+    /// Whether the list on the disk is still the one that a volume with errors came with.
+    pub(super) fn has_untrusted_orphans(&self) -> bool {
+        self.had_errors && self.state.was_clean.is_none()
+    }
+
     fn read_orphans(&mut self, places: &mut BTreeMap<Ino, Place>) -> Result<()> {
+        if self.has_untrusted_orphans() {
+            return Ok(());
+        }
         let superblock = self.superblock()?;
         let mut add = |this: &mut Self, ino: Ino, place| {
             let is_valid = this.layout.is_visible(ino) && this.is_allocated(ino)?;
@@ -102,7 +113,9 @@ impl Ext {
             add(self, next, Place::List(previous))?;
             (previous, next) = (Some(next), Ino(self.load(next)?.raw.deleted.get()));
         }
-        if !superblock.features().contains(Features::ORPHAN_FILE | Features::ORPHAN_PRESENT) {
+        if self.had_errors
+            || !superblock.features().contains(Features::ORPHAN_FILE | Features::ORPHAN_PRESENT)
+        {
             return Ok(());
         }
         let file = self.load(Ino(superblock.orphan_file_inode.get()))?;

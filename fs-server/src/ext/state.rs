@@ -73,6 +73,9 @@ impl Ext {
     pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
         self.count_free()?;
         self.edit_superblock(resize_marks::return_borrowed_log)?;
+        if self.has_untrusted_orphans() {
+            self.edit_superblock(|superblock| superblock.last_orphan = 0.into())?;
+        }
         // Like Linux, pass the journal's error on to where e2fsck looks first.
         let errors = if self.has_journal_error { STATE_ERRORS } else { 0 };
         let state = self.superblock()?.state.get() | errors;
@@ -100,7 +103,10 @@ impl Ext {
         let clean = if self.state.was_clean == Some(true) { STATE_CLEAN } else { 0 };
         let errors = if found_corruption { STATE_ERRORS } else { 0 };
         let mut finished = Features::NEEDS_RECOVERY;
-        if !found_corruption && self.orphans().is_ok_and(|orphans| orphans.is_empty()) {
+        if !found_corruption
+            && !self.had_errors
+            && self.orphans().is_ok_and(|orphans| orphans.is_empty())
+        {
             finished |= Features::ORPHAN_PRESENT;
         }
         self.edit_superblock(|superblock| {

@@ -73,8 +73,8 @@ impl Volume for Ext {
     }
 
     fn is_marked_in_use(&mut self) -> Result<bool> {
-        let (superblock, marks) =
-            (self.superblock()?, Features::NEEDS_RECOVERY | Features::ORPHAN_PRESENT);
+        let (superblock, mut marks) = (self.superblock()?, Features::NEEDS_RECOVERY);
+        marks.set(Features::ORPHAN_PRESENT, !self.had_errors);
         Ok(superblock.features().intersects(marks) || borrowed_log(&superblock).is_some())
     }
 

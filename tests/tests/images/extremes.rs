@@ -32,7 +32,8 @@ fn an_image_of_4_tib_stays_sparse_and_works() {
     let folder = Folder::with_tree();
     folder.keelfs("mkfs image --size 4T --from tree").assert_success();
     let made = folder.image().metadata().unwrap();
-    assert!(made.len() == 4 << 40 && made.blocks() * 512 < 100 << 20, "{made:?}");
+    // The journal of 128 MiB is mapped.
+    assert!(made.len() == 4 << 40 && made.blocks() * 512 < (128 + 100) << 20, "{made:?}");
     folder.assert_reads_as("tree");
     folder.keelfs("check image").assert_success();
 }

@@ -12,7 +12,7 @@ const JOURNAL_ERRNO: u64 = 32;
 const JOURNAL_INCOMPAT: u64 = 40;
 
 /// Leaves `image` as a power cut after `script` would.
-fn cut_power_after(folder: &Folder, script: &str) {
+pub fn cut_power_after(folder: &Folder, script: &str) {
     folder.shell(&format!("{script}\ncp host:image host:cut")).assert_success();
     folder.sh("mv cut image");
 }
@@ -80,6 +80,36 @@ fn the_error_that_aborted_a_journal_is_kept_and_reported() {
         }
         assert_eq!(folder.superblock("Journal errno"), "-5");
         assert_eq!(folder.superblock("Filesystem state"), "clean with errors");
+    }
+}
+
+#[test]
+fn the_orphans_of_a_volume_with_errors_are_left_for_e2fsck() {
+    let folder = Folder::default();
+    folder.sh("mkdir tree; seq 50000 > tree/kept");
+    folder.mke2fs("16M", "-t ext4 -b 1024 -d tree");
+    // Damage has cost the file its size, and put it on the list.
+    debugfs(&folder.image(), "sif kept size 0\nssv last_orphan 12");
+    folder.sh("cp image listed");
+    let marks: [&dyn Fn(); 2] = [&|| drop(debugfs(&folder.image(), "ssv state 3")), &|| {
+        patch_journal(&folder, 0, JOURNAL_ERRNO, &(-5i32).to_be_bytes());
+    }];
+    for mark in marks {
+        folder.sh("cp listed image");
+        mark();
+        let before = digest(&folder.image());
+        folder.keelfs("run image ls").assert_success();
+        folder.keelfs("resize image +8M").assert_failure("e2fsck");
+        folder.keelfs("trim image").assert_failure("e2fsck");
+        assert_eq!(digest(&folder.image()), before);
+        // Its own orphans are still freed, also by a server that takes over.
+        let free = || folder.sh("dumpe2fs -h image | grep ^Free");
+        let free_before = free();
+        let script = "put tree/kept gone; { rm gone; kill fs-server; wc -l; } < gone";
+        assert_eq!(folder.shell(script).assert_success().stdout.trim(), "50000");
+        assert_eq!(free(), free_before);
+        folder.sh("e2fsck -fy image || test $? = 1
+             debugfs -R 'cat kept' image | cmp -n $(wc -c < tree/kept) - tree/kept");
     }
 }
 

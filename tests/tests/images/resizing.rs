@@ -289,7 +289,7 @@ pub fn refused(folder: &Folder, words: &str, cause: &str) -> String {
 
 #[test]
 fn what_cannot_be_done_is_refused_with_a_size_that_works() {
-    let folder = aged("-t ext4 -b 1024 -I 256 -O ^64bit,^metadata_csum,encrypt", "");
+    let folder = aged("-t ext4 -b 1024 -I 256 -O ^64bit,^metadata_csum", "");
     assert_eq!(refused(&folder, "5T", "without 64bit"), "4294967295K");
     assert_eq!(refused(&folder, "+18446744073709551615", "without 64bit"), "4294967295K");
     folder.sh("cp image plain");
@@ -298,12 +298,8 @@ fn what_cannot_be_done_is_refused_with_a_size_that_works() {
     let least = volume_bytes(&folder);
 
     folder.sh("cp plain image");
-    debugfs(&folder.image(), "sif islands flags 0x80800\nea_set islands c x");
-    // debugfs has no prefix for the context, so this sets the index of the inode's first attribute.
-    folder
-        .sh("set -- $(debugfs -R 'imap islands' image | sed -n 's/.*block \\(.*\\), offset/\\1/p')
-         debugfs -w -R \"zap_block -o $(($2 + 165)) -l 1 -p 9 $1\" image");
-    let size = refused(&folder, &least.to_string(), "is encrypted, and would have to move");
+    debugfs(&folder.image(), "feature stable_inodes");
+    let size = refused(&folder, &least.to_string(), "(stable_inodes), and would have to move");
     folder.keelfs(&format!("resize image {size}")).assert_success();
     assert!((least + 1..32 << 20).contains(&volume_bytes(&folder)));
 
@@ -313,6 +309,48 @@ fn what_cannot_be_done_is_refused_with_a_size_that_works() {
         folder.sh("cp plain image");
         debugfs(&folder.image(), damage);
         refused(&folder, "64M", cause);
+    }
+}
+
+#[test]
+fn an_encrypted_file_moves_with_its_context() {
+    let folder = aged("-t ext4 -b 1024 -I 256 -O ^metadata_csum,encrypt", "");
+    debugfs(&folder.image(), "sif islands flags 0x80800\nea_set islands c context");
+    // debugfs has no prefix for the context, so this sets the index of the inode's first attribute.
+    folder
+        .sh("set -- $(debugfs -R 'imap islands' image | sed -n 's/.*block \\(.*\\), offset/\\1/p')
+         debugfs -w -R \"zap_block -o $(($2 + 165)) -l 1 -p 9 $1\" image");
+    let ask = |what: &str| folder.sh(&format!("debugfs -R '{what}' image"));
+    let (place, slot) = (ask("bmap islands 0"), ask("imap islands"));
+    folder.keelfs("resize image min").assert_success();
+    folder.assert_clean();
+    assert!(ask("bmap islands 0") != place && ask("imap islands") != slot);
+    assert!(ask("ea_list islands").contains("context"));
+    folder.sh("debugfs -R 'cat islands' image | cmp - tree/islands");
+}
+
+#[test]
+fn bad_blocks_past_the_new_end_are_struck_from_the_list() {
+    // With over twelve, the list has an indirect block.
+    for (kept, struck) in [
+        ("", "30000"),
+        ("5000 5001", "$(seq 30000 2 30600)"),
+        ("$(seq 5000 2 5040)", "$(seq 18425 18440)"),
+    ] {
+        let folder = Folder::with_tree();
+        folder.sh(&format!("printf '%s\\n' {kept} {struck} > bad"));
+        folder.mke2fs("32M", "-t ext4 -b 1024 -l bad -d tree");
+        for size in ["18M", "min"] {
+            folder.keelfs(&format!("resize image {size}")).assert_success();
+            folder.assert_clean();
+            let blocks = number(&folder, "Block count");
+            assert!(blocks <= 18 << 10);
+            assert_eq!(
+                folder.sh("dumpe2fs -b image"),
+                folder.sh(&format!("awk '$1 < {blocks}' bad"))
+            );
+        }
+        folder.assert_reads_as("tree");
     }
 }
 

@@ -54,7 +54,8 @@ fn a_trimmed_image_is_small() {
     let stored = || folder.image().metadata().unwrap().blocks() * 512;
     assert!(stored() > 40 << 20);
     keelfs::Trim::new(folder.image()).program(keelfs_path()).run().unwrap();
-    assert!(stored() < 1 << 20, "{}", stored());
+    let journal: u64 = folder.superblock("Total journal blocks").parse().unwrap();
+    assert!(stored() < journal * 4096 + (1 << 20), "{}", stored());
     assert_eq!(folder.shell("cat small").assert_success().stdout, "kept\n");
     folder.assert_clean();
 }

@@ -5,12 +5,13 @@
 //! first block. With fast commits, Linux and e2fsck do not agree on where it wraps.
 
 mod saved_scan;
-mod scan;
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{BlockNo, Error, Result, Run, encode};
+use keelfs_ext4::jbd2::Area;
 use keelfs_ext4::jbd2::records::{Codec, escape};
+use keelfs_ext4::jbd2::scan::{self, End, LogDisk, Transaction};
 use keelfs_ext4::jbd2::superblock::{Features, SUPERBLOCK_BYTES, Superblock};
 use keelfs_wire::block::Geometry;
 use keelfs_wire::{Notice, Span};
@@ -20,7 +21,6 @@ use crate::disk::Disk;
 use crate::layout::FOUND_FEATURES;
 use crate::overlay::{Committed, LoggedCopy};
 use saved_scan::SavedScan;
-use scan::End;
 
 /// A larger journal is used only up to here between checkpoints. That bounds the time that a
 /// restart spends replaying, and the host space that a sparse image's journal takes.
@@ -28,9 +28,26 @@ const LIVE_MAX_BYTES: usize = 64 << 20;
 /// A checkpoint is tried when only this part of the log would stay free.
 const SPARE_SHARE: u64 = 8;
 
+impl LogDisk for Disk {
+    fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+        Disk::read_now(self, offset, len)
+    }
+
+    fn read_ahead(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+        Disk::read_ahead(self, offset, len)
+    }
+}
+
+impl From<Transaction> for Committed {
+    fn from(Transaction { sequence, position, copies, revoked }: Transaction) -> Self {
+        let copies =
+            copies.into_iter().map(|(tag, at)| (tag.home, LoggedCopy { at, escaped: tag.escaped }));
+        Self { sequence, position, copies: copies.collect(), revoked }
+    }
+}
+
 pub struct Journal {
-    /// Each run of the journal on the disk, after its position in the journal.
-    runs: Vec<(u64, Run)>,
+    area: Area,
     block_bytes: usize,
     superblock: Superblock,
     wants_checksums: bool,
@@ -59,13 +76,7 @@ impl Journal {
         let inside = |run: &Run| run.len > 0 && run.end().0 <= geometry.blocks;
         let first = runs.first().filter(|_| runs.iter().all(inside));
         let first = first.ok_or_else(|| Error::corrupt("the journal lies outside the volume"))?;
-        let mut blocks = 0u64;
-        let place = |run: &Run| {
-            let position = blocks;
-            blocks = blocks.saturating_add(run.len);
-            (position, *run)
-        };
-        let runs = runs.iter().map(place).collect();
+        let area = Area::new(runs, block_bytes);
         let mut encoded = Vec::new();
         encode(geometry, &mut encoded);
         let saved_scan = SavedScan::new(disk.memory.region().clone(), encoded.len());
@@ -82,14 +93,15 @@ impl Journal {
             }
         };
         saved_scan.note_superblock(&bytes);
-        let superblock = Superblock::parse(&bytes, block_bytes, blocks.min(geometry.blocks))?;
+        let superblock =
+            Superblock::parse(&bytes, block_bytes, area.blocks().min(geometry.blocks))?;
         let shared = disk.memory.region().word(FOUND_FEATURES);
         let _ = shared.compare_exchange(0, superblock.features().to_word(), SeqCst, SeqCst);
         Ok(Self {
             found_features: Features::from_word(shared.load(SeqCst)),
             has_remains: false,
             saved_scan,
-            runs,
+            area,
             block_bytes,
             wants_checksums,
             wants_wide,
@@ -123,7 +135,7 @@ impl Journal {
         if noted.is_none() {
             saved_scan.begin();
         }
-        let scanned = scan::scan(self, disk, &mut |transaction| match &noted {
+        let mut take = |transaction: Committed| match &noted {
             Some((noted, _)) if count == noted.len() => unnoted.push(transaction),
             Some(_) => {
                 count += 1;
@@ -133,7 +145,8 @@ impl Journal {
                 saved_scan.note_transaction(&transaction);
                 found(transaction);
             }
-        });
+        };
+        let scanned = scan::scan(&self.area, &self.superblock, disk, &mut |it| take(it.into()));
         let end = match (scanned, noted) {
             (Ok(end), _) => {
                 unnoted.iter().for_each(|transaction| saved_scan.note_transaction(transaction));
@@ -155,10 +168,6 @@ impl Journal {
         Ok(())
     }
 
-    fn log_blocks(&self) -> u64 {
-        u64::from(self.superblock.end() - self.superblock.first())
-    }
-
     /// What keelfs may fill, which leaves out the place for fast commits.
     fn usable_blocks(&self) -> u64 {
         u64::from(self.superblock.usable_end() - self.superblock.first())
@@ -168,37 +177,21 @@ impl Journal {
         self.usable_blocks().min((LIVE_MAX_BYTES / self.block_bytes) as u64)
     }
 
-    /// Where a block of the journal lies, and how many follow it there.
-    fn locate(&self, position: u32) -> Run {
-        let position = u64::from(position);
-        let index = self.runs.partition_point(|(start, _)| *start <= position) - 1;
-        let (start, run) = self.runs[index];
-        Run::new(run.start + (position - start), run.len - (position - start))
-    }
-
-    fn offset(&self, block: BlockNo) -> u64 {
-        block.0 * self.block_bytes as u64
-    }
-
-    fn after(&self, position: u32) -> u32 {
-        if position + 1 == self.superblock.end() { self.superblock.first() } else { position + 1 }
-    }
-
     /// Takes the block at the head.
     fn advance(&mut self) -> BlockNo {
-        let block = self.locate(self.head).start;
-        self.head = self.after(self.head);
+        let block = self.area.locate(self.head).start;
+        self.head = self.superblock.after(self.head);
         self.used_blocks += 1;
         block
     }
 
     fn append(&mut self, disk: &mut Disk, record: &[u8]) -> Result<()> {
         let block = self.advance();
-        disk.write_bytes(self.offset(block), record)
+        disk.write_bytes(self.area.offset(block), record)
     }
 
     fn write_superblock(&mut self, disk: &mut Disk, start: u32) -> Result<()> {
-        let offset = self.offset(self.locate(0).start);
+        let offset = self.area.offset(self.area.locate(0).start);
         let bytes = self.superblock.set_tail(start, self.next_sequence);
         self.saved_scan.note_superblock(bytes);
         disk.write_bytes(offset, bytes)
@@ -212,7 +205,10 @@ impl Journal {
     /// There are none to replay. e2fsck gives up on a whole log if it finds a stale one.
     fn drop_fast_commits(&mut self, disk: &mut Disk) -> Result<()> {
         if let Some(position) = self.superblock.fast_commit_area() {
-            disk.write_bytes(self.offset(self.locate(position).start), &vec![0; self.block_bytes])?;
+            disk.write_bytes(
+                self.area.offset(self.area.locate(position).start),
+                &vec![0; self.block_bytes],
+            )?;
         }
         self.superblock.forbid_fast_commits();
         Ok(())
@@ -234,8 +230,8 @@ impl Journal {
         for (tag, &(home, contents)) in tags.iter().zip(blocks) {
             let at = self.advance();
             match escape(disk.memory.bytes(contents)) {
-                Some(escaped) => disk.write_bytes(self.offset(at), &escaped)?,
-                None => disk.write(self.offset(at), contents),
+                Some(escaped) => disk.write_bytes(self.area.offset(at), &escaped)?,
+                None => disk.write(self.area.offset(at), contents),
             }
             body.copies.push((home, LoggedCopy { at, escaped: tag.escaped }));
         }
@@ -296,7 +292,10 @@ impl Log for Journal {
         }
         // The commit record's checksum covers its padding. With zeros there beforehand, a torn
         // record is either whole or absent.
-        disk.write_bytes(self.offset(self.locate(self.head).start), &vec![0; self.block_bytes])?;
+        disk.write_bytes(
+            self.area.offset(self.area.locate(self.head).start),
+            &vec![0; self.block_bytes],
+        )?;
         Ok(body)
     }
 
@@ -333,9 +332,12 @@ impl Log for Journal {
     }
 
     fn erase(&mut self, disk: &mut Disk) -> Result<()> {
-        for &(position, run) in &self.runs {
+        for &(position, run) in &self.area.runs {
             let kept = u64::from(position == 0);
-            disk.discard(self.offset(run.start + kept), (run.len - kept) * self.block_bytes as u64);
+            disk.zero(
+                self.area.offset(run.start + kept),
+                (run.len - kept) * self.block_bytes as u64,
+            );
         }
         // Old numbers are safe to use again only once the old records are gone.
         disk.flush()?;

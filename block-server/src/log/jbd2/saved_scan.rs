@@ -7,11 +7,11 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{decode, encode};
+use keelfs_ext4::jbd2::scan::End;
 use keelfs_ext4::jbd2::superblock::SUPERBLOCK_BYTES;
 use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
-use super::scan::End;
 use crate::layout::{GEOMETRY, SAVED_SCAN_LEN, SAVED_SCAN_SUPERBLOCK};
 use crate::overlay::Committed;
 

@@ -4,7 +4,6 @@ use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::{Owned, walk};
 use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::group::INODES_UNINITIALISED;
 use keelfs_ext4::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
 
 use super::Checker;
@@ -42,8 +41,7 @@ impl Checker<'_> {
         let piece_slots = (TABLE_PIECE_BYTES / self.layout.inode_bytes) as u32;
         for number in 0..self.layout.groups {
             let group = self.ext.group(number)?;
-            let is_unused = group.flags & INODES_UNINITIALISED != 0;
-            let written = if is_unused { 0 } else { per_group - group.unused_inodes };
+            let written = self.layout.ever_used_inodes(&group);
             for index in 0..written {
                 self.host.kill_point();
                 if index % piece_slots == 0 {
@@ -81,8 +79,7 @@ impl Checker<'_> {
         let raw = RawInode::decode(&slot[..inode::BASE_BYTES]).ok_or_else(|| bad("is short"))?;
         let is_orphan = self.orphans.contains(&ino);
         if ino == BAD_BLOCKS {
-            let mut owner = Inode::blank(&self.layout, ino, Kind::File, 0);
-            owner.raw.body = raw.body;
+            let owner = Inode::bad_blocks(&self.layout, slot);
             return self.claim_map(&owner).map(|_| idle);
         }
         if raw.links == 0 && !is_orphan {

@@ -2,10 +2,15 @@
 //!
 //! A split moves entries between blocks, so a directory that is a tree or may become one is
 //! listed in the order of its hashes. Any other is listed by position.
+//!
+//! Where damage would hide a name from the listing, it fails.
 
-use keelfs_base::{Ino, Kind, Result};
+use std::ops::Range;
+
+use keelfs_base::{Ino, Kind, Printable, Result};
 use keelfs_ext4::checksum::crc32c;
 use keelfs_ext4::inode::Inode;
+use keelfs_ext4::map::Mapping;
 use keelfs_ext4::raw::dirent::inline_areas;
 use keelfs_ext4::raw::dirent::{self, Entry};
 use keelfs_ext4::raw::features::Features;
@@ -17,6 +22,7 @@ use crate::ext::Ext;
 
 /// Lower cookies mean the start, and are left to clients for `.` and `..`.
 const FIRST_COOKIE: u64 = 3;
+const ALL_HASHES: Range<u64> = 0..1 << 32;
 
 struct Listed {
     cookie: u64,
@@ -40,12 +46,20 @@ impl Batch {
         }
     }
 
-    /// The key is 31 bits of the directory's hash, and 31 of a CRC to break its ties.
-    fn offer_by_hash(&mut self, area: &[u8], hasher: Hasher) {
-        for entry in dirent::entries(area) {
-            let tie_breaker = u64::from(crc32c(!0, entry.name) >> 1);
-            self.offer(entry, u64::from(hasher.hash(entry.name)) << 30 | tie_breaker);
-        }
+    /// The key is 31 bits of the directory's hash, and 31 of a CRC to break its ties. Returns an
+    /// entry whose hash is not among `hashes`.
+    fn offer_by_hash<'a>(
+        &mut self,
+        area: &'a [u8],
+        hasher: Hasher,
+        hashes: Range<u64>,
+    ) -> Option<Entry<'a>> {
+        dirent::entries(area).find(|entry| {
+            let (hash, tie_breaker) =
+                (u64::from(hasher.hash(entry.name)), crc32c(!0, entry.name) >> 1);
+            self.offer(*entry, hash << 30 | u64::from(tie_breaker));
+            !hashes.contains(&hash)
+        })
     }
 }
 
@@ -61,10 +75,10 @@ impl Ext {
             // Moving to a block packs the entries, so only hashes survive it.
             inline_areas(&data)
                 .into_iter()
-                .for_each(|area| batch.offer_by_hash(&data[area], hasher));
+                .for_each(|area| _ = batch.offer_by_hash(&data[area], hasher, ALL_HASHES));
         } else if is_small && self.layout.has(Features::DIR_INDEX) {
             let (block, hasher) = (self.directory_block(&directory, 0)?, self.future_hasher()?);
-            batch.offer_by_hash(self.leaf(&directory, block)?, hasher);
+            batch.offer_by_hash(self.leaf(&directory, block)?, hasher, ALL_HASHES);
         } else {
             let block_bytes = self.block_bytes();
             self.scan_leaves(
@@ -78,12 +92,41 @@ impl Ext {
                 },
             )?;
         }
+        if batch.entries.is_empty() && !directory.is_inline() {
+            self.check_all_listed(&directory)?;
+        }
         batch.entries.sort_unstable_by_key(|entry| entry.cookie);
         let complete = |Listed { cookie, name, ino, kind }| {
             let kind = kind.map_or_else(|| self.load(ino).map(|inode| inode.kind), Ok)?;
             Ok(DirEntry { name, ino, kind, cookie, stat: None })
         };
         batch.entries.into_iter().map(complete).collect()
+    }
+
+    /// Fails if the directory has a block that its size, its map or its index keeps from a listing.
+    fn check_all_listed(&mut self, directory: &Inode) -> Result<()> {
+        let is_tree = self.has_usable_index(directory);
+        let reached = is_tree.then(|| self.index_blocks(directory, true)).transpose()?;
+        let (mut first, blocks) = (0, self.directory_blocks(directory));
+        // Old systems allocate ahead for directories.
+        let end = if self.layout.has(Features::DIR_PREALLOC) { blocks } else { blocks + 1 };
+        while first < end {
+            let mapping = self.mapping(directory, first)?;
+            let mut indexes = first..first.saturating_add(mapping.blocks()).min(end);
+            first = indexes.end;
+            let missed = match mapping {
+                Mapping::Hole(_) => None,
+                Mapping::Unwritten(_) => indexes.find(|index| *index < blocks),
+                Mapping::Written(_) => indexes.find(|index| {
+                    *index >= blocks || reached.as_ref().is_some_and(|it| !it.contains(index))
+                }),
+            };
+            if let Some(index) = missed {
+                let what = format_args!("is a directory whose block {index} cannot be reached");
+                return Err(directory.corrupt(what));
+            }
+        }
+        Ok(())
     }
 
     /// The hash that a small directory will have if it becomes a tree.
@@ -97,7 +140,13 @@ impl Ext {
             (batch.after.saturating_sub(FIRST_COOKIE) >> 30).min(u32::MAX.into()) as u32 & !1;
         let mut cursor = self.descend(directory, hash)?;
         loop {
-            batch.offer_by_hash(self.leaf(directory, cursor.leaf)?, hasher);
+            let hashes = self.hashes_at(directory, &cursor)?;
+            let leaf = self.leaf(directory, cursor.leaf)?;
+            if let Some(Entry { name, .. }) = batch.offer_by_hash(leaf, hasher, hashes) {
+                let name = Printable(name);
+                let what = format_args!("has an entry {name:?} that is not where its hash leads");
+                return Err(directory.corrupt(what));
+            }
             // Leaves that share a hash must be sorted together.
             if !self
                 .advance(directory, &mut cursor, |next| batch.entries.is_empty() || next & 1 != 0)?

@@ -1,5 +1,7 @@
 //! Hash trees: up to three levels of index over leaves that each hold a range of hashes.
 
+use std::ops::Range;
+
 use keelfs_base::{BlockNo, Result};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::dirent::{self, Entry};
@@ -7,6 +9,7 @@ use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::hash::Hasher;
 use keelfs_ext4::raw::index::{self, Slot};
 use keelfs_ext4::raw::inode::FLAG_INDEXED;
+use rustc_hash::FxHashSet;
 
 use super::blocks::directory_full;
 use super::{Found, Holder};
@@ -97,6 +100,45 @@ impl Ext {
             return Ok(true);
         }
         Ok(false)
+    }
+
+    /// The hashes that lead to the cursor's leaf.
+    pub(super) fn hashes_at(&mut self, directory: &Inode, cursor: &Cursor) -> Result<Range<u64>> {
+        let mut hashes = 0..1 << 32;
+        for &Level { node, position } in &cursor.levels[..cursor.depth] {
+            let node = self.index_node(directory, node)?;
+            hashes.start = hashes.start.max((node.slot(position).hash & !1).into());
+            if position + 1 < node.len {
+                hashes.end = hashes.end.min(node.slot(position + 1).hash.into());
+            }
+        }
+        Ok(hashes)
+    }
+
+    /// The directory's blocks that are nodes of its index, and if asked the leaves below them. Only
+    /// the tree tells them apart: without checksums, an emptied leaf looks just like a node.
+    pub(in crate::ext) fn index_blocks(
+        &mut self,
+        directory: &Inode,
+        with_leaves: bool,
+    ) -> Result<FxHashSet<u64>> {
+        if !directory.raw.has(FLAG_INDEXED) {
+            return Ok(FxHashSet::default());
+        }
+        let levels_below = usize::from(self.index_node(directory, 0)?.levels_below());
+        if levels_below >= self.max_levels() {
+            return Err(directory.corrupt("has a directory index that is too deep"));
+        }
+        let (mut all, mut level) = (FxHashSet::from_iter([0]), vec![0]);
+        let blocks = self.directory_blocks(directory);
+        for _ in 0..levels_below + usize::from(with_leaves) {
+            for node in std::mem::take(&mut level) {
+                let children = self.index_node(directory, node)?.slots().map(|slot| slot.block);
+                let inside = children.filter(|child| u64::from(*child) < blocks);
+                level.extend(inside.filter(|child| all.insert(u64::from(*child))));
+            }
+        }
+        Ok(all)
     }
 
     pub(super) fn find_in_tree(&mut self, directory: &Inode, name: &[u8]) -> Result<Option<Found>> {

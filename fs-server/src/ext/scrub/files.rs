@@ -4,9 +4,8 @@ use keelfs_base::{BlockNo, Ino, Kind, Result, Run};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::{Mapping, walk};
 use keelfs_ext4::raw::dirent::inline_areas;
-use keelfs_ext4::raw::inode::{self, FLAG_ENCRYPTED, FLAG_EXTENTS, FLAG_INDEXED, FLAG_VERITY};
+use keelfs_ext4::raw::inode::{self, FLAG_ENCRYPTED, FLAG_EXTENTS, FLAG_VERITY};
 use keelfs_ext4::raw::{dirent, extent, index, xattr};
-use rustc_hash::FxHashSet;
 
 use super::Effort;
 use crate::ext::Ext;
@@ -149,7 +148,7 @@ impl Ext {
         first: u64,
         effort: &mut Effort,
     ) -> Result<Option<u64>> {
-        let (nodes, seed) = (self.index_blocks(directory)?, directory.seed(&self.layout));
+        let (nodes, seed) = (self.index_blocks(directory, false)?, directory.seed(&self.layout));
         let mut next = first;
         while next < self.directory_blocks(directory) {
             if next > first && !self.may_go_on(effort) {
@@ -174,26 +173,6 @@ impl Ext {
             next += 1;
         }
         Ok(None)
-    }
-
-    /// Only the tree tells them: without checksums, an emptied leaf looks just like one.
-    fn index_blocks(&mut self, directory: &Inode) -> Result<FxHashSet<u64>> {
-        if !directory.raw.has(FLAG_INDEXED) {
-            return Ok(FxHashSet::default());
-        }
-        let levels_below = usize::from(self.index_node(directory, 0)?.levels_below());
-        if levels_below >= self.max_levels() {
-            return Err(directory.corrupt("has a directory index that is too deep"));
-        }
-        let (mut all, mut level) = (vec![0], 0..1);
-        for _ in 0..levels_below {
-            for position in level.clone() {
-                let node = self.index_node(directory, all[position])?;
-                all.extend(node.slots().map(|slot| slot.block));
-            }
-            level = level.end..all.len();
-        }
-        Ok(all.into_iter().map(u64::from).collect())
     }
 
     fn revise_owned(&mut self, block: BlockNo, edit: impl FnOnce(&mut [u8])) -> Result<()> {

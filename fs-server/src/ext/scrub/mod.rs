@@ -1,7 +1,7 @@
 //! Zeroing the places where deleted contents linger, other than free blocks and the journal.
 //!
 //! Whatever shares a block with something in use is changed through the journal. A whole block is
-//! discarded at once, if neither the published volume nor the durable one reads it. This module
+//! cleared at once, if neither the published volume nor the durable one reads it. This module
 //! takes the groups' tables, and [`files`] the inodes that are in use.
 
 mod files;
@@ -25,19 +25,30 @@ const SECTOR_BYTES: usize = 512;
 #[derive(Default)]
 struct Effort {
     looks: u64,
-    /// They are discarded together, as the step ends.
+    /// They are cleared together, as the step ends. Nothing will read these.
     unread: Vec<Run>,
-    unread_blocks: u64,
+    /// e2fsck reads these blocks of free inodes, so their zeros stay mapped in the host's file.
+    vacant: Vec<Run>,
+    cleared_blocks: u64,
+}
+
+fn append(runs: &mut Vec<Run>, run: Run) {
+    match runs.last_mut() {
+        _ if run.len == 0 => {}
+        Some(last) if last.end() == run.start => last.len += run.len,
+        _ => runs.push(run),
+    }
 }
 
 impl Effort {
     fn discard(&mut self, run: Run) {
-        self.unread_blocks += run.len;
-        match self.unread.last_mut() {
-            _ if run.len == 0 => {}
-            Some(last) if last.end() == run.start => last.len += run.len,
-            _ => self.unread.push(run),
-        }
+        self.cleared_blocks += run.len;
+        append(&mut self.unread, run);
+    }
+
+    fn zero(&mut self, run: Run) {
+        self.cleared_blocks += run.len;
+        append(&mut self.vacant, run);
     }
 }
 
@@ -47,14 +58,18 @@ impl Ext {
         while cursor.inodes < self.layout.inodes && self.may_go_on(&effort) {
             cursor = self.scrub_next(cursor, &mut effort)?;
         }
-        effort.unread.into_iter().try_for_each(|run| self.cache.zero(run))?;
+        for run in effort.unread {
+            self.cache.discard(&[run])?;
+            self.cache.invalidate(run);
+        }
+        effort.vacant.into_iter().try_for_each(|run| self.cache.zero(run))?;
         Ok(Some(cursor).filter(|cursor| cursor.inodes < self.layout.inodes))
     }
 
     fn may_go_on(&self, effort: &Effort) -> bool {
         self.cache.context().host.kill_point();
         effort.looks < STEP_LOOKS
-            && effort.unread_blocks * self.block_bytes() < STEP_ZERO_BYTES
+            && effort.cleared_blocks * self.block_bytes() < STEP_ZERO_BYTES
             && self.cache.step_has_room()
     }
 
@@ -69,9 +84,7 @@ impl Ext {
         }
 
         let (block, offset) = self.layout.inode_place(group.inode_table, index);
-        let is_unused = group.flags & INODES_UNINITIALISED != 0;
-        let ever_used = if is_unused { 0 } else { per_group - group.unused_inodes };
-        if offset == 0 && index >= ever_used {
+        if offset == 0 && index >= self.layout.ever_used_inodes(&group) {
             let end = group.inode_table + self.layout.inode_table_blocks();
             effort.discard(Run::new(block, end.0 - block.0));
             return Ok(skip(per_group - index));
@@ -79,7 +92,7 @@ impl Ext {
         let slots =
             ((self.layout.block_bytes / self.layout.inode_bytes) as u32).min(per_group - index);
         if offset == 0 && self.is_vacant(block, ino, slots)? {
-            effort.discard(Run::new(block, 1));
+            effort.zero(Run::new(block, 1));
             return Ok(skip(slots));
         }
         if !self.layout.is_visible(ino) {

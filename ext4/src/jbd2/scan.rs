@@ -1,19 +1,39 @@
 //! Reading a jbd2 log from its tail to the first transaction that did not commit.
 
 use keelfs_base::{BlockNo, Error, Result, Run};
-use keelfs_ext4::checksum::crc32_be;
-use keelfs_ext4::jbd2::records::{COMMIT, Checksums, Codec, DESCRIPTOR, REVOKE, kind_of};
 use serde::{Deserialize, Serialize};
 
-use super::Journal;
-use crate::disk::Disk;
-use crate::overlay::{Committed, LoggedCopy};
+use super::area::Area;
+use super::records::{COMMIT, Checksums, Codec, DESCRIPTOR, REVOKE, Tag, kind_of};
+use super::superblock::Superblock;
+use crate::checksum::crc32_be;
 
 /// Reads start small, because most logs are short, and double up to this.
 const READ_MAX_BYTES: usize = 1 << 20;
 const READ_MIN_BLOCKS: u64 = 16;
 /// The tag that opens a fast-commit area. These records are little-endian.
 const FAST_COMMIT_HEAD: [u8; 2] = 9u16.to_le_bytes();
+
+/// The disk that a log lies on.
+pub trait LogDisk {
+    fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]>;
+
+    /// For bytes that may not all be needed, so that a failure is not worth another try.
+    fn read_ahead(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+        self.read_now(offset, len)
+    }
+}
+
+/// One that has committed.
+#[derive(Default)]
+pub struct Transaction {
+    pub sequence: u32,
+    pub position: u32,
+    /// Each logged block, with its place on the disk.
+    pub copies: Vec<(Tag, BlockNo)>,
+    /// Blocks whose copies, in this transaction or an earlier one, must not be replayed.
+    pub revoked: Vec<BlockNo>,
+}
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct End {
@@ -27,8 +47,9 @@ pub struct End {
 
 /// Hands out the log's blocks in order, at most once around.
 struct Reader<'a> {
-    journal: &'a Journal,
-    disk: &'a mut Disk,
+    area: &'a Area,
+    superblock: &'a Superblock,
+    disk: &'a mut dyn LogDisk,
     position: u32,
     blocks_read: u64,
     buffer: Vec<u8>,
@@ -40,13 +61,13 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// Where the next block lies, and its bytes unless they cannot be read.
     fn next(&mut self) -> Option<(BlockNo, Result<&[u8]>)> {
-        let (journal, block_bytes) = (self.journal, self.journal.block_bytes);
-        if self.blocks_read == journal.log_blocks() {
+        let block_bytes = self.area.block_bytes;
+        if self.blocks_read == self.superblock.log_blocks() {
             return None;
         }
-        let run = journal.locate(self.position);
+        let run = self.area.locate(self.position);
         let filled = if self.buffer_used == self.buffer.len() { self.fill(run) } else { Ok(()) };
-        self.position = journal.after(self.position);
+        self.position = self.superblock.after(self.position);
         self.blocks_read += 1;
         let bytes = filled.map(|()| {
             self.buffer_used += block_bytes;
@@ -56,14 +77,14 @@ impl Reader<'_> {
     }
 
     fn fill(&mut self, run: Run) -> Result<()> {
-        let (offset, block_bytes) = (self.journal.offset(run.start), self.journal.block_bytes);
+        let (offset, block_bytes) = (self.area.offset(run.start), self.area.block_bytes);
         self.buffer.clear();
         self.buffer_used = 0;
         if self.blocks_read >= self.careful_until {
             let blocks = (self.blocks_read + READ_MIN_BLOCKS)
                 .min((READ_MAX_BYTES / block_bytes) as u64)
                 .min(run.len)
-                .min(u64::from(self.journal.superblock.end() - self.position));
+                .min(u64::from(self.superblock.end() - self.position));
             if let Ok(bytes) = self.disk.read_ahead(offset, blocks as usize * block_bytes) {
                 self.buffer.extend_from_slice(bytes);
                 return Ok(());
@@ -78,14 +99,15 @@ impl Reader<'_> {
 
 /// A transaction that has a commit record.
 struct Candidate {
-    transaction: Committed,
+    transaction: Transaction,
     seconds: u64,
     body_is_valid: bool,
     commit_is_valid: bool,
 }
 
 fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<Option<Candidate>> {
-    let mut transaction = Committed { sequence, position: reader.position, ..Committed::default() };
+    let mut transaction =
+        Transaction { sequence, position: reader.position, ..Transaction::default() };
     let mut body_is_valid = true;
     let mut running_crc = !0;
     let sum = |crc, block: &[u8]| match codec.checksums {
@@ -112,7 +134,7 @@ fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<
                         // A later copy may replace it. If none does, whoever needs it will fail.
                         Err(_) => {}
                     }
-                    transaction.copies.push((tag.home, LoggedCopy { at, escaped: tag.escaped }));
+                    transaction.copies.push((tag, at));
                 }
             }
             Some(REVOKE) => match codec.decode_revokes(block) {
@@ -135,11 +157,17 @@ fn read_transaction(reader: &mut Reader, codec: Codec, sequence: u32) -> Result<
     Ok(None)
 }
 
-pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)) -> Result<End> {
-    let codec = journal.superblock.codec();
-    let position = journal.superblock.start();
+pub fn scan(
+    area: &Area,
+    superblock: &Superblock,
+    disk: &mut dyn LogDisk,
+    found: &mut dyn FnMut(Transaction),
+) -> Result<End> {
+    let codec = superblock.codec();
+    let position = superblock.start();
     let mut reader = Reader {
-        journal,
+        area,
+        superblock,
         disk,
         position,
         blocks_read: 0,
@@ -147,7 +175,7 @@ pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)
         buffer_used: 0,
         careful_until: 0,
     };
-    let mut end = End { sequence: journal.superblock.sequence(), position, blocks: 0 };
+    let mut end = End { sequence: superblock.sequence(), position, blocks: 0 };
     let mut last_seconds = 0;
     while let Some(candidate) = read_transaction(&mut reader, codec, end.sequence)? {
         let next_sequence = end.sequence.wrapping_add(1);
@@ -172,16 +200,21 @@ pub fn scan(journal: &Journal, disk: &mut Disk, found: &mut dyn FnMut(Committed)
         end =
             End { sequence: next_sequence, position: reader.position, blocks: reader.blocks_read };
     }
-    refuse_fast_commits(journal, disk, end.sequence)?;
+    refuse_fast_commits(area, superblock, disk, end.sequence)?;
     Ok(end)
 }
 
-fn refuse_fast_commits(journal: &Journal, disk: &mut Disk, sequence: u32) -> Result<()> {
-    let area = journal.superblock.fast_commit_area();
-    let Some(position) = area.filter(|_| journal.superblock.has_fast_commits()) else {
+fn refuse_fast_commits(
+    area: &Area,
+    superblock: &Superblock,
+    disk: &mut dyn LogDisk,
+    sequence: u32,
+) -> Result<()> {
+    let Some(position) = superblock.fast_commit_area().filter(|_| superblock.has_fast_commits())
+    else {
         return Ok(());
     };
-    let head = disk.read_now(journal.offset(journal.locate(position).start), 512)?;
+    let head = disk.read_now(area.offset(area.locate(position).start), 512)?;
     if head[..2] == FAST_COMMIT_HEAD && head[8..12] == sequence.to_le_bytes() {
         return Err(Error::unsupported(
             "the journal holds fast commits (fast_commit) that need replay; run e2fsck first",
