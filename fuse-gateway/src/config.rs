@@ -36,6 +36,13 @@ pub struct MountConfig {
     pub kernel_resends: bool,
 }
 
+impl MountConfig {
+    /// Whether the kernel can learn of another client's change to a file only by forgetting it.
+    pub(crate) fn evicts_changed_files(&self) -> bool {
+        self.writeback && self.is_shared
+    }
+}
+
 /// FUSE's root is number 1, so the two swap places. Every other inode keeps its number.
 impl MountConfig {
     fn swap(&self, number: u32) -> u32 {

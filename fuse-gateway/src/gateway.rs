@@ -7,6 +7,7 @@
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -20,9 +21,10 @@ use keelfs_wire::wait::Doorbell;
 use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
 use crate::caller::Caller;
 use crate::config::MountConfig;
-use crate::kernel::device::Device;
+use crate::flusher::Flusher;
+use crate::kernel::connection::Connection;
 use crate::link::{Call, Deferred, Link};
-use crate::state::handles::{self, Handles, OwnedHandle, Use};
+use crate::state::handles::{self, Handles, OpenFile, OwnedHandle, Use};
 use crate::state::inodes::{Inodes, Known};
 use crate::state::notifications::{CACHED_NAMES, Entry, INVALIDATIONS, invalidate_all};
 use crate::state::offsets::Offsets;
@@ -53,6 +55,13 @@ pub struct Expected {
     pub events: u32,
 }
 
+/// Counts what a task on [`Volatile::for_events`] may be waiting for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Events {
+    ring: u32,
+    flushes: u64,
+}
+
 /// A request that waits for a lock.
 #[derive(Clone, Copy)]
 pub struct LockWaiter {
@@ -81,7 +90,7 @@ pub struct Volatile {
     pub has_changes: Cell<bool>,
     syncs_begun: Cell<u64>,
     last_sync: RefCell<(u64, Option<keelfs_base::Error>)>,
-    /// Woken when anything may have come free, when the ring's events move, and by a drain.
+    /// Woken when anything may have come free, when the [`Events`] move, and by a drain.
     pub for_room: Queue,
     pub for_events: Queue,
     pub for_drain: Queue,
@@ -90,7 +99,7 @@ pub struct Volatile {
 
 pub struct Gateway {
     pub config: MountConfig,
-    pub device: Arc<Device>,
+    pub device: Arc<dyn Connection>,
     pub state: RecoveryState,
     pub link: Link,
     /// A sync holds up the calls behind it, so it has a ring of its own.
@@ -102,6 +111,7 @@ pub struct Gateway {
     pub offsets: Offsets,
     pub records: Records,
     pub notifier: Arc<Doorbell>,
+    pub flusher: Flusher,
     pub volatile: Volatile,
 }
 
@@ -131,6 +141,7 @@ impl Gateway {
     }
 
     fn count(&self, request: &Request<'_>) {
+        self.state.kill_point();
         let is_other = !matches!(request, Request::Read { .. });
         self.volatile.other_calls.update(|count| count + u64::from(is_other));
     }
@@ -142,6 +153,21 @@ impl Gateway {
         }
         self.count(&request);
         self.link.offer(&self.scheduler, &Envelope { caller: Credentials::default(), request })
+    }
+
+    #[inline]
+    pub fn events(&self) -> Events {
+        Events { ring: self.link.ring.events(), flushes: self.flusher.done() }
+    }
+
+    /// Has the kernel write back and drop the pages with these bytes. Not for a request that holds
+    /// a message's buffer, nor for a truncation: the kernel's writes could not get past either.
+    pub async fn flush_pages(&self, ino: Ino, bytes: Range<u64>) {
+        if !bytes.is_empty() {
+            let number = self.flusher.start(self.config.node(ino), bytes);
+            let is_done = || (self.flusher.done() >= number).then_some(());
+            self.scheduler.until(&self.volatile.for_events, is_done).await;
+        }
     }
 
     /// Waits until a call that was put off is worth another try.
@@ -255,17 +281,28 @@ impl Gateway {
     /// Counts what a predecessor's handles are for.
     pub fn take_over_handles(&self) {
         for (handle, purpose) in handles::all(&self.state) {
-            let (Use::File { ino, .. } | Use::Pin { ino, .. }) = purpose else { continue };
-            let Some(mut known) = self.inodes.known(ino) else { continue };
-            if let Use::Pin { is_unlinked, .. } = purpose {
-                known.pin = Some(handle);
-                self.volatile.pins.borrow_mut().push_back((ino, handle));
-                self.volatile.unlinked.update(|count| count + usize::from(is_unlinked));
-            } else {
-                known.opens += 1;
-                known.lockers += u32::from(purpose == Use::File { ino, has_locked: true });
+            match purpose {
+                Use::File(file) => self.inodes.count_open(file),
+                Use::Pin { ino, is_unlinked } => {
+                    let Some(mut known) = self.inodes.known(ino) else { continue };
+                    known.pin = Some(handle);
+                    self.volatile.pins.borrow_mut().push_back((ino, handle));
+                    self.volatile.unlinked.update(|count| count + usize::from(is_unlinked));
+                }
+                Use::Free | Use::Unassigned => {}
             }
         }
+    }
+
+    /// Makes a handle the kernel's, as part of the step that replies.
+    pub fn keep_open(&self, owned: OwnedHandle<'_>, file: OpenFile) -> Handle {
+        self.inodes.count_open(file);
+        owned.keep(Use::File(file))
+    }
+
+    /// Whether the kernel may hold stores through a mapping of which it has told us nothing.
+    pub fn may_be_mapped(&self, ino: Ino) -> bool {
+        self.inodes.known(ino).is_some_and(|known| known.mappers > 0)
     }
 
     pub fn known(&self, ino: Ino) -> Result<RefMut<'_, Known>> {
@@ -274,7 +311,7 @@ impl Gateway {
 
     /// The inode as requests may name it.
     pub async fn hold(&self, ino: Ino) -> Result<Node> {
-        if self.known(ino).map(|known| known.pin.is_none() && known.opens == 0)? {
+        if self.known(ino).map(|known| !known.is_held())? {
             let (owned, _) = self.open_known(ino, OpenFlags::empty()).await?;
             self.pin(ino, owned);
         }
@@ -352,7 +389,7 @@ impl Gateway {
             return LONG_LIFETIME_SECONDS;
         }
         let was_crowded = CACHED_NAMES.is_crowded(&self.state);
-        let file = target.filter(|it| self.config.writeback && it.kind == Kind::File);
+        let file = target.filter(|it| self.config.evicts_changed_files() && it.kind == Kind::File);
         let file = file.map(|it| it.ino);
         let is_noted = CACHED_NAMES.push(&self.state, Entry { ino: directory, name, file });
         file.into_iter().for_each(|file| self.evict_if_outdated(file));
@@ -377,6 +414,12 @@ impl Gateway {
         if !INVALIDATIONS.push(&self.state, Entry { ino, name, file: None }) {
             invalidate_all(&self.state);
         }
+        self.notifier.ring();
+    }
+
+    /// The same for every inode, and for every name in [`CACHED_NAMES`].
+    pub fn invalidate_all(&self) {
+        invalidate_all(&self.state);
         self.notifier.ring();
     }
 }

@@ -20,8 +20,8 @@ pub struct IdleCommit {
 }
 
 impl IdleCommit {
-    pub fn new() -> Self {
-        Self { may_be_done: false, paid_at: Instant::now() }
+    pub fn new(now: Instant) -> Self {
+        Self { may_be_done: false, paid_at: now }
     }
 
     #[inline]
@@ -32,8 +32,7 @@ impl IdleCommit {
     }
 
     /// Call it when there are changes, and no request has come for a moment.
-    pub fn is_time_to_commit(&mut self) -> bool {
-        let now = Instant::now();
+    pub fn is_time_to_commit(&mut self, now: Instant) -> bool {
         let is_time = self.may_be_done && self.paid_at < now + INTERVAL * BURST;
         if is_time {
             self.paid_at = self.paid_at.max(now) + INTERVAL;
@@ -48,12 +47,12 @@ mod tests {
 
     #[test]
     fn only_a_few_pauses_in_a_row_bring_a_commit_and_none_inside_a_file() {
-        let mut idle_commit = IdleCommit::new();
+        let now = Instant::now();
+        let mut idle_commit = IdleCommit::new(now);
         idle_commit.note(opcode::WRITE);
-        assert!(!idle_commit.is_time_to_commit());
+        assert!(!idle_commit.is_time_to_commit(now));
         idle_commit.note(opcode::RELEASE);
-        let start = Instant::now();
-        let commits = (0..1000).filter(|_| idle_commit.is_time_to_commit()).count() as u32;
-        assert!((BURST..=BURST + 1 + start.elapsed().as_secs() as u32).contains(&commits));
+        let mut commits = |at| (0..1000).filter(|_| idle_commit.is_time_to_commit(at)).count();
+        assert_eq!([commits(now), commits(now + INTERVAL)], [BURST as usize, 1]);
     }
 }

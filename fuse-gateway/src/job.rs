@@ -3,10 +3,15 @@
 //! An operation may be cut off anywhere, and then runs again from its start. So it keeps three
 //! rules. It makes its one call that must not be repeated through [`Job::once`]. Every other call
 //! is harmless if repeated. And it counts lookups and open files only after its last `await`, in
-//! the step that replies.
+//! the step that replies, which [`Job::perform`] enforces.
+//!
+//! The record of that call may name a handle, which a successor takes over. So the handle must
+//! stay open and unassigned for exactly as long as the record lives. An operation therefore gets
+//! only its number: the job owns both, and [`Job::finish`] ends them in one step.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Deref;
+use std::pin::Pin;
 
 use keelfs_base::{Credentials, Errno, Error, Ino, Kind, Result, Stat};
 use keelfs_wire::Span;
@@ -18,7 +23,7 @@ use crate::caller::Caller;
 use crate::gateway::{Gateway, LONG_LIFETIME_SECONDS};
 use crate::kernel::abi::{EntryOut, InHeader, RESENT};
 use crate::kernel::convert;
-use crate::state::handles::OwnedHandle;
+use crate::state::handles::{OpenFile, OwnedHandle};
 use crate::state::records::{Record, Recovered, Subject};
 
 pub struct Message {
@@ -72,6 +77,21 @@ pub fn handle(file: u64) -> Handle {
     Handle(file as u32)
 }
 
+/// What a job's recorded handle becomes when the kernel is answered.
+#[derive(Clone, Copy)]
+pub enum Assignment {
+    Closed,
+    /// The same for one that could not be opened, which saves a call.
+    NeverOpened,
+    File(OpenFile),
+    /// The pin of an inode that has lost a name, if the kernel still knows it.
+    Pin {
+        ino: Ino,
+        generation: u32,
+        is_unlinked: bool,
+    },
+}
+
 pub struct Job<'g> {
     gateway: &'g Gateway,
     pub message: Message,
@@ -81,8 +101,11 @@ pub struct Job<'g> {
     record: Cell<Option<Record>>,
     /// A predecessor has made the call.
     recovered: Option<Recovered>,
-    /// The handle of that call, until the operation takes it.
-    recovered_handle: RefCell<Option<OwnedHandle<'g>>>,
+    /// The handle that the record names.
+    handle: RefCell<Option<OwnedHandle<'g>>>,
+    assignment: Cell<Assignment>,
+    /// It has counted something that the kernel will know only from the reply.
+    has_counted: Cell<bool>,
 }
 
 impl Deref for Job<'_> {
@@ -98,7 +121,7 @@ impl<'g> Job<'g> {
         let InHeader { unique, node, uid, gid, thread, .. } = message.header;
         let recovered =
             (unique & RESENT != 0).then(|| gateway.records.claim(unique & !RESENT)).flatten();
-        let handle = recovered.as_ref().and_then(|it| it.subject.handle);
+        let handle = recovered.as_ref().and_then(|it| it.handle);
         Self {
             gateway,
             message,
@@ -106,7 +129,9 @@ impl<'g> Job<'g> {
             caller: Caller { credentials: Credentials { uid, gid }, thread },
             record: Cell::new(recovered.as_ref().map(|it| it.record)),
             recovered,
-            recovered_handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
+            handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
+            assignment: Cell::new(Assignment::Closed),
+            has_counted: Cell::new(false),
         }
     }
 
@@ -120,9 +145,34 @@ impl<'g> Job<'g> {
         self.recovered.is_some()
     }
 
-    /// The handle for the [`Subject`] of the operation's one call.
-    pub fn handle_for_once(&self) -> Result<OwnedHandle<'g>> {
-        self.recovered_handle.take().map_or_else(|| self.gateway.handles.take(), Ok)
+    /// Runs the request's operation. A wait commits the step, so one after a count would leave that
+    /// count to be made again by a successor.
+    pub fn perform<F: Future>(
+        &self,
+        mut operation: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |context| {
+            let progress = operation.as_mut().poll(context);
+            assert!(progress.is_ready() || !self.has_counted.get(), "it waits after it counted");
+            progress
+        })
+    }
+
+    /// The handle that [`Self::once`] will record, and that a successor gets here in turn.
+    pub fn recorded_handle(&self) -> Result<Handle> {
+        let mut slot = self.handle.borrow_mut();
+        let owned = slot.take().map_or_else(|| self.gateway.handles.take(), Ok)?;
+        Ok(slot.insert(owned).handle)
+    }
+
+    pub fn assign_recorded_handle(&self, to: Assignment) {
+        self.assignment.set(to);
+    }
+
+    /// Counts the open file that a reply with this handle makes.
+    pub fn announce_open(&self, owned: OwnedHandle<'_>, file: OpenFile) -> Handle {
+        self.has_counted.set(true);
+        self.keep_open(owned, file)
     }
 
     /// Bytes of the body, as a request may name them.
@@ -134,12 +184,7 @@ impl<'g> Job<'g> {
 
     /// Makes a call that changes the request's own inode.
     pub async fn once(&self, request: Request<'_>) -> Result<Reply> {
-        self.once_as(
-            Credentials::default(),
-            Subject { ino: self.ino, ..Subject::default() },
-            request,
-        )
-        .await
+        self.once_as(Credentials::default(), Subject::file(self.ino), request).await
     }
 
     pub async fn once_as(
@@ -183,7 +228,9 @@ impl<'g> Job<'g> {
         subject: &Subject<&[u8]>,
         request: Request<'_>,
     ) -> Result<crate::link::Call<'_>> {
-        let record = self.records.begin(self.unique(), self.link.ring.submitted(), subject)?;
+        let handle = self.handle.borrow().as_ref().map(|owned| owned.handle);
+        let record =
+            self.records.begin(self.unique(), self.link.ring.submitted(), subject, handle)?;
         let call = self.submit_as(caller, request, Some(record));
         match call {
             Ok(_) => self.record.set(Some(record)),
@@ -195,9 +242,25 @@ impl<'g> Job<'g> {
     /// As part of the step that replies.
     pub fn finish(self) {
         self.record.get().into_iter().for_each(|record| self.records.finish(record));
+        self.settle_handle();
         // What the saved outcome said of the inode may be out of date.
         if let Some(Recovered { outcome: Ok(Reply::Stat(stat)), .. }) = &self.recovered {
             self.inodes.known(stat.ino).into_iter().for_each(|mut known| known.doubt());
+        }
+    }
+
+    fn settle_handle(&self) {
+        let Some(mut owned) = self.handle.take() else { return };
+        match self.assignment.get() {
+            Assignment::Closed => {}
+            Assignment::NeverOpened => owned.may_be_open = false,
+            Assignment::File(file) => _ = self.keep_open(owned, file),
+            Assignment::Pin { ino, generation, is_unlinked } => {
+                if self.inodes.generation(ino) == Some(generation) {
+                    self.pin(ino, owned);
+                    self.set_unlinked(ino, is_unlinked);
+                }
+            }
         }
     }
 
@@ -222,6 +285,11 @@ impl<'g> Job<'g> {
         if !self.inodes.exists(stat.ino) {
             return Err(Error::corrupt(format_args!("there is no inode {}", stat.ino)));
         }
+        // An outcome can be older than a lookup that has been answered meanwhile.
+        if self.inodes.is_superseded(stat) {
+            return Err(Errno::ESTALE.into());
+        }
+        self.has_counted.set(true);
         self.inodes.announce(stat);
         let node = self.config.node(stat.ino);
         Ok(EntryOut {

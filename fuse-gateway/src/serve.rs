@@ -3,26 +3,25 @@
 //! Each request is a task. The loop takes fs-server's replies in the order of the ring, and runs
 //! each one's task at once, so what the gateway knows moves in the order of the volume's changes.
 
-use std::os::fd::AsFd;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::file::{Node, Request};
-use keelfs_wire::wait::{Doorbell, Poller};
-use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::affinity::Affinity;
-use crate::gateway::{Gateway, into_stat};
+use crate::gateway::{Events, Gateway, into_stat};
 use crate::host::{Command, Ending, Host};
 use crate::idle_commit::IdleCommit;
 use crate::job::{Answer, Fields, Job, Message};
 use crate::kernel::abi::{RESENT, opcode};
+use crate::kernel::connection::Connection;
 use crate::notifier::Notifier;
 use crate::receiver::{Arrival, Receiver};
 use crate::state::records::Recovered;
+use crate::system::System;
 use crate::takeover::{Resources, take_over};
 use crate::tasks::TaskId;
 use crate::{ops, watcher};
@@ -31,19 +30,22 @@ use crate::{ops, watcher};
 const DRAIN_REQUESTS: u32 = 9;
 /// While a reply is due, the device is asked only once in this many polls.
 const POLLS_FOR_EACH_READ: u32 = 128;
-/// How often the end of the notifier is looked for.
-const FINISH_INTERVAL: Duration = Duration::from_millis(1);
-/// A notifier that takes longer than this after all requests were failed is left behind.
-const ABANDON_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often the end of the workers is looked for.
+pub const FINISH_INTERVAL: Duration = Duration::from_millis(1);
 /// Ends a flood from a badly damaged image.
 const CAUSES_LOGGED_MAX: usize = 100;
 
 /// Serves the mount until it is gone.
-pub fn serve(resources: Resources, host: &dyn Host) -> Result<Ending> {
-    let (config, own_bell) = (resources.config, Arc::clone(&resources.own_bell));
-    let gateway = take_over(resources, host)?;
-    let (device, state) = (Arc::clone(&gateway.device), gateway.state.clone());
-    let notifier = Notifier::start(device, state, config, Arc::clone(&gateway.notifier))?;
+pub fn serve_on(
+    system: &dyn System,
+    resources: Resources<impl Connection + 'static>,
+    host: &dyn Host,
+) -> Result<Ending> {
+    let config = resources.config;
+    let gateway = take_over(system, resources, host)?;
+    let notifier = Notifier::new(gateway.state.clone(), config, Arc::clone(&gateway.notifier));
+    system.spawn(Box::new(notifier))?;
+    system.spawn(Box::new(gateway.flusher.clone()))?;
     let receiver = Receiver::recover(&gateway);
     if config.kernel_resends {
         gateway.device.resend()?;
@@ -51,21 +53,22 @@ pub fn serve(resources: Resources, host: &dyn Host) -> Result<Ending> {
     let mut this = Loop {
         gateway: &gateway,
         host,
+        system,
         receiver,
         tasks: Vec::new(),
         vacant: Vec::new(),
-        bell: own_bell,
-        for_requests: Poller::without_spinning(),
-        for_replies: Poller::default(),
+
         affinity: Affinity::new(),
-        events: gateway.link.ring.events(),
+        events: gateway.events(),
         requests_since_drain: 0,
-        idle_commit: IdleCommit::new(),
+        idle_commit: IdleCommit::new(system.now()),
         failure: None,
         causes_logged: Vec::new(),
     };
-    let ending = this.run(&notifier)?;
-    this.abandon(&notifier);
+    let ending = this.run()?;
+    for unique in this.tasks.iter().flatten().filter_map(|task| task.unique) {
+        gateway.device.reply(unique, Err(Errno::ENOTCONN));
+    }
     Ok(ending)
 }
 
@@ -78,16 +81,13 @@ struct Task<'g> {
 struct Loop<'g> {
     gateway: &'g Gateway,
     host: &'g dyn Host,
+    system: &'g dyn System,
     receiver: Receiver<'g>,
     tasks: Vec<Option<Task<'g>>>,
     vacant: Vec<TaskId>,
-    bell: Arc<Doorbell>,
-    /// The kernel and fs-server are waited for in different company, so each has its own poller.
-    for_requests: Poller,
-    for_replies: Poller,
     affinity: Affinity,
-    /// The ring's events, when those who wait for them were last woken.
-    events: u32,
+    /// As they were when those who wait for them were last woken.
+    events: Events,
     requests_since_drain: u32,
     idle_commit: IdleCommit,
     /// Why one of the gateway's own tasks has ended.
@@ -96,7 +96,7 @@ struct Loop<'g> {
 }
 
 impl<'g> Loop<'g> {
-    fn run(&mut self, notifier: &Notifier) -> Result<Ending> {
+    fn run(&mut self) -> Result<Ending> {
         let gateway = self.gateway;
         if gateway.config.is_shared {
             self.spawn(None, async { watcher::watch(gateway).await.map(|never| match never {}) });
@@ -122,7 +122,7 @@ impl<'g> Loop<'g> {
             let command = self.host.command();
             match command {
                 Command::Abandon => return Ok(Ending::Abandoned),
-                Command::Finish if !has_finished && notifier.finish() => {
+                Command::Finish if !has_finished && self.system.finish_workers() => {
                     has_finished = true;
                     self.host.finished();
                 }
@@ -160,7 +160,7 @@ impl<'g> Loop<'g> {
                 may_be_room |= self.step(id);
             } else if link.collect(scheduler, records) || sync_link.collect(scheduler, records) {
                 may_be_room = true;
-            } else if std::mem::replace(&mut self.events, link.ring.events()) != self.events {
+            } else if std::mem::replace(&mut self.events, self.gateway.events()) != self.events {
                 scheduler.wake_all(&volatile.for_events);
             } else if std::mem::take(&mut may_be_room) {
                 scheduler.wake_all(&volatile.for_room);
@@ -221,7 +221,7 @@ impl<'g> Loop<'g> {
         self.affinity.note(&job);
         self.spawn(Some(unique), async move {
             let answer = match gateway.state.is_poisoned(job.unique()) {
-                false => ops::run(&job).await,
+                false => job.perform(pin!(ops::run(&job))).await,
                 true => Err(Error::new(
                     Errno::EIO,
                     "a request crashed fuse-gateway three times in a row",
@@ -256,12 +256,18 @@ impl<'g> Loop<'g> {
     /// its program was killed meanwhile, and the kernel does not know that it took effect.
     fn settle_unclaimed(&mut self) {
         let gateway = self.gateway;
-        while let Some(Recovered { record, subject, .. }) = gateway.records.take_unclaimed() {
+        while let Some(Recovered { record, subject, handle, .. }) = gateway.records.take_unclaimed()
+        {
             gateway.inodes.touch(subject.ino);
-            gateway.invalidate(subject.ino, &subject.name);
             gateway.invalidate(subject.ino, b"");
+            let named = Some((subject.ino, subject.name)).filter(|(_, name)| !name.is_empty());
+            for (directory, name) in named.into_iter().chain(subject.renamed) {
+                gateway.invalidate(directory, &name);
+                // The record does not say which inodes have gained or lost a name.
+                gateway.invalidate_all();
+            }
             gateway.records.finish(record);
-            drop(subject.handle.map(|handle| gateway.handles.adopt(handle)));
+            drop(handle.map(|handle| gateway.handles.adopt(handle)));
             gateway.state.commit();
         }
     }
@@ -274,7 +280,7 @@ impl<'g> Loop<'g> {
         is_ready: bool,
         timeout: Option<Duration>,
     ) -> nix::Result<Option<Arrival>> {
-        let Self { gateway, receiver, events, for_requests, for_replies, .. } = self;
+        let Self { gateway, receiver, events, system, .. } = self;
         let Gateway { link, sync_link, volatile, handles, records, .. } = gateway;
         let may_read = is_ready && receiver.place().is_some();
         if !volatile.for_drain.is_empty() && !may_read {
@@ -289,7 +295,7 @@ impl<'g> Loop<'g> {
         let has_news = || {
             needs_replies && link.has_reply()
                 || sync_link.has_reply()
-                || link.ring.events() != *events
+                || gateway.events() != *events
         };
         let (mut arrival, mut polls) = (Ok(Arrival::Nothing), 0u32);
         let mut look = || {
@@ -301,11 +307,11 @@ impl<'g> Loop<'g> {
             !matches!(arrival, Ok(Arrival::Nothing)) || has_news()
         };
         let is_due = needs_replies || sync_link.is_awaited();
-        if if is_due { for_replies.poll_for_reply(&mut look) } else { for_requests.poll(&mut look) }
-        {
+        if system.poll(is_due, &mut look) {
             return arrival.map(|it| Some(it).filter(|it| !matches!(it, Arrival::Nothing)));
         }
-        if !is_due && volatile.has_changes.get() && self.idle_commit.is_time_to_commit() {
+        if !is_due && volatile.has_changes.get() && self.idle_commit.is_time_to_commit(system.now())
+        {
             volatile.has_changes.set(!sync_link.post(Request::Sync));
         }
         if needs_replies {
@@ -321,27 +327,9 @@ impl<'g> Loop<'g> {
 
     /// Says whether the kernel has news.
     fn sleep(&self, may_read: bool, timeout: Option<Duration>) -> bool {
-        let sources = [self.bell.as_fd(), self.gateway.device.as_fd()];
-        let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
-        self.host.wait(&mut || {
-            let _ = ppoll(&mut sources[..1 + usize::from(may_read)], timeout.map(Into::into), None);
-        });
-        if sources[0].any() == Some(true) {
-            self.bell.sleep(None);
-        }
-        sources[1].any() == Some(true)
-    }
-
-    /// Fails requests until the notifier is out of the kernel, so that the process can end.
-    fn abandon(&mut self, notifier: &Notifier) {
-        let (device, start) = (&self.gateway.device, Instant::now());
-        for unique in self.tasks.iter().flatten().filter_map(|task| task.unique) {
-            device.reply(unique, Err(Errno::ENOTCONN));
-        }
-        while device.is_connected() && !notifier.finish() && start.elapsed() < ABANDON_TIMEOUT {
-            device.refuse_requests();
-            std::thread::sleep(FINISH_INTERVAL);
-        }
+        let mut has_news = false;
+        self.host.wait(&mut || has_news = self.system.sleep(may_read, timeout));
+        has_news
     }
 
     fn errno_for(&mut self, error: &Error) -> Errno {

@@ -8,20 +8,22 @@ use keelfs_wire::wait::Doorbell;
 
 use crate::buffers::Pool;
 use crate::config::MountConfig;
+use crate::flusher::Flusher;
 use crate::gateway::{Gateway, Volatile};
 use crate::host::{Command, Host};
-use crate::kernel::device::Device;
+use crate::kernel::connection::Connection;
 use crate::link::Link;
 use crate::state::handles::Handles;
 use crate::state::inodes::Inodes;
 use crate::state::offsets::Offsets;
 use crate::state::records::Records;
 use crate::state::recovery::RecoveryState;
+use crate::system::System;
 use crate::tasks::Scheduler;
 
 /// All that the supervisor keeps for its gateways.
-pub struct Resources {
-    pub device: Arc<Device>,
+pub struct Resources<C> {
+    pub device: Arc<C>,
     pub config: MountConfig,
     pub state: RecoveryState,
     pub ring: Ring,
@@ -33,7 +35,11 @@ pub struct Resources {
 
 /// Waits until fs-server has answered every call of the predecessor, and settles its last step.
 /// Nothing may be submitted or sent again before that, and it can be cut off anywhere.
-pub fn take_over(resources: Resources, host: &dyn Host) -> Result<Gateway> {
+pub fn take_over(
+    system: &dyn System,
+    resources: Resources<impl Connection + 'static>,
+    host: &dyn Host,
+) -> Result<Gateway> {
     let Resources { device, config, state, ring, sync_ring, server_bell, own_bell } = resources;
     let pool = Pool::new(&ring)?;
     // A predecessor may have died between a call and its wake.
@@ -41,7 +47,7 @@ pub fn take_over(resources: Resources, host: &dyn Host) -> Result<Gateway> {
     while !ring.is_drained() && host.command() != Command::Abandon {
         ring.announce_client_sleep();
         if !ring.is_drained() {
-            host.wait(&mut || own_bell.sleep(None));
+            host.wait(&mut || _ = system.sleep(false, None));
         }
     }
     state.recover(|unique| device.awaits_reply(unique));
@@ -55,6 +61,7 @@ pub fn take_over(resources: Resources, host: &dyn Host) -> Result<Gateway> {
         sync_link: Link::new(sync_ring, server_bell),
         scheduler: Scheduler::default(),
         notifier: Arc::new(Doorbell::create()?),
+        flusher: Flusher::new(own_bell)?,
         volatile: Volatile::default(),
         config,
         device,

@@ -11,10 +11,15 @@ use rustc_hash::FxHashSet;
 
 use crate::gateway::Gateway;
 use crate::state::handles::{self, Use};
-use crate::state::notifications::invalidate_all;
+
+use crate::state::notifications;
 use crate::state::recovery::CHANGE_CURSOR;
 
 const PAGE_BYTES: usize = 256 << 10;
+/// For a look ahead of the watcher. A page with fewer changes than this was not full.
+const UNHEARD_PAGE_BYTES: usize = 32 << 10;
+const UNHEARD_PAGE_MIN_CHANGES: usize = 100;
+const UNHEARD_MAX_PAGES: usize = 32;
 
 /// Its first call starts the recording, and so must come before the kernel learns anything.
 pub async fn watch(gateway: &Gateway) -> Result<Infallible> {
@@ -26,6 +31,34 @@ pub async fn watch(gateway: &Gateway) -> Result<Infallible> {
             gateway.scheduler.until(&gateway.volatile.for_events, has_news).await;
         }
     }
+}
+
+/// Whether a change that the watcher has not finished with may be one that is meant.
+pub async fn has_unheard(gateway: &Gateway, is_meant: impl Fn(&Change) -> bool) -> Result<bool> {
+    let mut cursor = gateway.state.get(CHANGE_CURSOR).checked_sub(1);
+    for _ in 0..UNHEARD_MAX_PAGES {
+        let ask = |into| Request::Changes { cursor, into };
+        let (page, Reply::Changes { cursor: next, lost: false, .. }) =
+            gateway.fetch(UNHEARD_PAGE_BYTES, ask).await?
+        else {
+            break;
+        };
+        let changes: Vec<Change> = decode(page.bytes())?;
+        let is_found = changes.iter().any(&is_meant);
+        if is_found || changes.len() < UNHEARD_PAGE_MIN_CHANGES {
+            return Ok(is_found);
+        }
+        cursor = Some(next);
+    }
+    Ok(true)
+}
+
+/// Whether another client has changed a name, and the kernel may not have dropped it yet.
+pub async fn may_be_stale(gateway: &Gateway, directory: Ino, name: &[u8]) -> bool {
+    let change = Change::Entry { directory, name: name.to_vec() };
+    // In this order, since a change moves on from the one log to the other.
+    has_unheard(gateway, |it| *it == change).await.unwrap_or(true)
+        || notifications::is_pending(&gateway.state, directory, name)
 }
 
 /// Says whether there were any changes, after which there may be more.
@@ -67,8 +100,7 @@ async fn hear(gateway: &Gateway) -> Result<bool> {
     }
     changed.iter().for_each(|ino| gateway.invalidate(*ino, b""));
     if lost {
-        invalidate_all(&gateway.state);
-        gateway.notifier.ring();
+        gateway.invalidate_all();
     }
     gateway.state.set(CHANGE_CURSOR, cursor + 1);
     Ok(!changes.is_empty())

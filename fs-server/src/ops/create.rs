@@ -35,6 +35,7 @@ impl Call<'_> {
         flags: OpenFlags,
         create: Option<Creation>,
     ) -> Result<Reply> {
+        permitted_if(self.caller.is_root() || !flags.contains(OpenFlags::KEEP_SET_ID))?;
         let opened = match create {
             None => Opened::Found(self.resolve(at)?),
             Some(creation) if flags.contains(OpenFlags::UNNAMED) => {

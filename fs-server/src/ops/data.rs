@@ -61,7 +61,7 @@ impl Call<'_> {
                 self.prepare_contents(&stat, end)?;
             } else {
                 permitted_if(!stat.immutable && (!stat.append_only || offset == stat.size))?;
-                self.begin_content_change(&stat, end)?;
+                self.begin_content_change(&stat, end, self.keeps_set_id(file))?;
             }
             written = self.engine.volume.write(stat.ino, offset, rest)?;
         }
@@ -88,6 +88,7 @@ impl Call<'_> {
         self.begin_content_change(
             &stat,
             if mode == SpaceMode::PunchHole { 0 } else { offset + len },
+            self.keeps_set_id(file),
         )?;
         let (volume, mut done_bytes) = (&mut self.engine.volume, self.done_bytes);
         match mode {
@@ -113,17 +114,22 @@ impl Call<'_> {
         if size > OFFSET_MAX {
             return Err(Errno::EINVAL.into());
         }
-        self.begin_content_change(stat, size)?;
+        self.begin_content_change(stat, size, self.caller.is_root())?;
         if self.engine.volume.set_size(stat.ino, size)? == Progress::Unfinished {
             self.engine.next.reclaiming = Some(stat.ino);
         }
         Ok(())
     }
 
+    fn keeps_set_id(&self, file: Node) -> bool {
+        self.caller.is_root()
+            || matches!(file, Node::Handle(it) if self.opened(it, OpenFlags::KEEP_SET_ID).is_ok())
+    }
+
     /// `end` is how far the change may reach.
-    fn begin_content_change(&mut self, stat: &Stat, end: u64) -> Result<()> {
+    fn begin_content_change(&mut self, stat: &Stat, end: u64, keeps_set_id: bool) -> Result<()> {
         self.prepare_contents(stat, end)?;
-        self.drop_privileges(stat, !self.caller.is_root())
+        self.drop_privileges(stat, !keeps_set_id)
     }
 
     fn prepare_contents(&mut self, stat: &Stat, end: u64) -> Result<()> {

@@ -100,6 +100,7 @@ pub mod notify {
     pub const RESEND: i32 = 7;
 }
 
+pub const OPEN_BYPASSES_CACHE: u32 = 1;
 pub const OPEN_KEEPS_CACHE: u32 = 1 << 1;
 pub const WRITE_IS_FROM_CACHE: u32 = 1;
 pub const WRITE_DROPS_SET_ID: u32 = 1 << 2;

@@ -8,7 +8,8 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::abi::{self, InHeader, InitIn, InitOut, OutHeader, feature, notify, opcode};
+use super::abi::{self, InHeader, InitIn, InitOut, feature, opcode};
+use super::connection::Connection;
 use crate::config::MountConfig;
 
 /// The kernel's own limit unless it is tuned.
@@ -104,40 +105,6 @@ impl Device {
         !self.wait(0).is_ok_and(|state| state.contains(PollFlags::POLLERR))
     }
 
-    /// The length of the next message, if one waits. `ENODEV` if none can come any more.
-    #[inline]
-    pub(crate) fn receive(&self, into: &mut [u8]) -> nix::Result<Option<usize>> {
-        match nix::unistd::read(self, into) {
-            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENOENT) => Ok(None),
-            Err(Errno::ECONNABORTED) => Err(Errno::ENODEV),
-            outcome => outcome.map(Some),
-        }
-    }
-
-    fn send(&self, error: i32, unique: u64, parts: [&[u8]; 2]) -> nix::Result<()> {
-        let len = (size_of::<OutHeader>() + parts[0].len() + parts[1].len()) as u32;
-        let header = OutHeader { len, error, unique };
-        nix::sys::uio::writev(self, &[header.as_bytes(), parts[0], parts[1]].map(IoSlice::new))
-            .map(drop)
-    }
-
-    /// This fails only if the mount is gone, which the next [`Self::receive`] tells.
-    pub(crate) fn reply(&self, unique: u64, answer: std::result::Result<&[u8], Errno>) {
-        let error = answer.err().map_or(0, |errno| -(errno as i32));
-        let _ = self.send(error, unique, [answer.unwrap_or_default(), &[]]);
-    }
-
-    /// Whether a request has been delivered and not answered. The question has the form of an
-    /// answer to an interruption, which changes nothing.
-    pub(crate) fn awaits_reply(&self, unique: u64) -> bool {
-        self.send(0, unique | abi::INTERRUPTION, [&[], &[]]).is_ok()
-    }
-
-    /// Puts every unanswered request back at the head of the kernel's queue.
-    pub(crate) fn resend(&self) -> nix::Result<()> {
-        self.send(notify::RESEND, 0, [&[], &[]])
-    }
-
     /// Fails the requests that wait, with those that a dead gateway took if the kernel can.
     pub fn refuse_requests(&self) {
         let _ = self.resend();
@@ -152,28 +119,14 @@ impl Device {
     }
 }
 
-/// A notification fails only if the kernel has nothing to drop, or the mount is gone.
-impl Device {
-    pub(crate) fn drop_attributes(&self, node: u64) {
-        let _ = self.send(notify::STALE_INODE, 0, [[node, u64::MAX, 0].as_bytes(), &[]]);
+impl Connection for Device {
+    #[inline]
+    fn read(&self, into: &mut [u8]) -> nix::Result<usize> {
+        nix::unistd::read(self, into)
     }
 
-    /// Also writes back the dirty pages. It may wait for requests to be answered.
-    pub(crate) fn drop_pages(&self, node: u64) {
-        let _ = self.send(notify::STALE_INODE, 0, [[node, 0, 0].as_bytes(), &[]]);
-    }
-
-    /// A name that is only `suspect` is checked on its next use. One that is dropped is cut off
-    /// from the programs that are working below it. It may wait for requests to be answered.
-    pub(crate) fn drop_name(&self, directory: u64, name: &[u8], is_suspect: bool) {
-        let fields = [name.len() as u32, is_suspect.into()];
-        let message = [directory.as_bytes(), fields.as_bytes(), name, b"\0"].concat();
-        let _ = self.send(notify::STALE_NAME, 0, [&message, &[]]);
-    }
-
-    /// Puts the first bytes of a file in the kernel's cache.
-    pub(crate) fn store(&self, node: u64, bytes: &[u8]) {
-        let fields = [[node, 0].as_bytes(), [bytes.len() as u32, 0].as_bytes()].concat();
-        let _ = self.send(notify::STORE, 0, [&fields, bytes]);
+    #[inline]
+    fn write(&self, message: &[IoSlice<'_>]) -> nix::Result<()> {
+        nix::sys::uio::writev(self, message).map(drop)
     }
 }

@@ -9,10 +9,12 @@ use keelfs_wire::file::{Attributes, Node, Request, XATTR_MAX_BYTES, XattrMode};
 
 use crate::gateway::into_stat;
 use crate::job::Job;
+use crate::kernel::connection::ALL_PAGES;
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
+const CAPABILITY_NAME: &[u8] = b"security.capability";
 
 impl Job<'_> {
     pub async fn check_access(&self, mask: u8) -> Result<()> {
@@ -25,22 +27,34 @@ impl Job<'_> {
         mut attributes: Attributes,
         drops_set_id: bool,
     ) -> Result<Stat> {
-        let drops_set_id = drops_set_id
-            || attributes == Attributes::default() && self.empty_change_drops_set_id().await?;
+        let is_empty = attributes == Attributes::default();
+        let drops_set_id = drops_set_id || is_empty && self.empty_change_drops_set_id().await?;
         if drops_set_id && attributes.permissions.is_none() {
             attributes.permissions = self.mode_without_set_id().await?;
         }
+        // Writing a page back sets the time, so earlier stores into a mapping must come first. With
+        // its writeback cache, the kernel sees to that itself.
+        let sets_time = attributes.modified.is_some() && attributes.size.is_none();
+        if sets_time && !self.config.writeback && self.may_be_mapped(self.ino) {
+            self.flush_pages(self.ino, ALL_PAGES).await;
+        }
         let at = self.hold(self.ino).await?.into();
-        let stat = into_stat(self.once(Request::SetAttributes { at, attributes }).await)?;
+        let outcome = self.once(Request::SetAttributes { at, attributes }).await;
+        if is_empty {
+            self.inodes.set_lost_capability(self.ino, false);
+        }
+        let stat = into_stat(outcome)?;
         self.known(self.ino)?.refresh(&stat);
         Ok(stat)
     }
 
     /// An empty change is a `chown` to -1 and -1, which the kernel lets anyone send, or comes
-    /// ahead of a write. Root's write keeps the bits, and anyone else's drops them itself.
+    /// ahead of a write. Anyone's write but root's drops the bits itself. Root's keeps them, and
+    /// sends this only if it has just had the file's capabilities removed.
     async fn empty_change_drops_set_id(&self) -> Result<bool> {
         let caller = self.caller.credentials;
-        if caller.is_root() || !self.known(self.ino)?.may_have_set_id {
+        let is_root_s_write = caller.is_root() && self.inodes.has_lost_capability(self.ino);
+        if is_root_s_write || !self.known(self.ino)?.may_have_set_id {
             return Ok(false);
         }
         let Stat { kind, owner, .. } = self.stat(self.ino).await?;
@@ -88,6 +102,10 @@ impl Job<'_> {
 
     /// The kernel asks for `security.capability` before it writes to a file or changes its owner.
     pub async fn get_xattr(&self, name: &[u8]) -> Result<Vec<u8>> {
+        if name == CAPABILITY_NAME {
+            // Another call has begun, so an earlier removal was no part of it.
+            self.inodes.set_lost_capability(self.ino, false);
+        }
         if !self.known(self.ino)?.may_have_xattrs {
             return Err(Errno::ENODATA.into());
         }
@@ -137,6 +155,8 @@ impl Job<'_> {
 
     pub async fn remove_xattr(&self, name: &[u8]) -> Result<()> {
         let at = self.hold(self.ino).await?.into();
-        self.once(Request::RemoveXattr { at, name }).await.map(drop)
+        self.once(Request::RemoveXattr { at, name }).await?;
+        self.inodes.set_lost_capability(self.ino, name == CAPABILITY_NAME);
+        Ok(())
     }
 }

@@ -8,8 +8,10 @@ use keelfs_wire::file::{Reply, Request};
 use nix::{request_code_read, request_code_readwrite, request_code_write};
 use zerocopy::IntoBytes;
 
+use crate::gateway::into_stat;
 use crate::job::{Answer, Fields, Job};
 use crate::kernel::abi::IoctlIn;
+use crate::kernel::connection::ALL_PAGES;
 
 const LONG_BYTES: usize = size_of::<libc::c_long>();
 const LABEL_BYTES: usize = 256;
@@ -31,6 +33,7 @@ const SET_LABEL: u32 = request_code_write!(0x94, 50, LABEL_BYTES) as u32;
 /// no access time.
 const EXTENDED_FLAGS: [(u32, u32); 5] =
     [(0x08, 0x20), (0x10, 0x08), (0x20, 0x10), (0x40, 0x80), (0x80, 0x40)];
+const IMMUTABLE: u32 = 0x10;
 /// The flag that sends a file's data through the journal, which everyone shares.
 const JOURNALS_DATA: u32 = 0x4000;
 
@@ -90,8 +93,12 @@ impl Job<'_> {
         if !self.is_privileged() && (self.flags().await? ^ flags) & JOURNALS_DATA != 0 {
             return Err(Errno::EPERM.into());
         }
+        if flags & IMMUTABLE != 0 && self.may_be_mapped(self.ino) {
+            self.flush_pages(self.ino, ALL_PAGES).await;
+        }
         let at = self.hold(self.ino).await?.into();
-        self.once(Request::SetFlags { at, flags }).await?;
+        let stat = into_stat(self.once(Request::SetFlags { at, flags }).await)?;
+        self.known(self.ino)?.refresh(&stat);
         self.drop_attributes();
         Ok(Vec::new())
     }

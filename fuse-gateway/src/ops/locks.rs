@@ -10,7 +10,7 @@ use crate::gateway::LockWaiter;
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::LockIn;
 use crate::kernel::convert;
-use crate::state::handles::Use;
+use crate::state::handles::{OpenFile, Use};
 
 /// Linux follows a chain of waiting owners no further either.
 const DEADLOCK_STEPS_MAX: usize = 10;
@@ -31,8 +31,8 @@ impl Job<'_> {
     pub async fn set_lock(&self, asked: LockIn, waits: bool) -> Result<()> {
         let (handle, lock) = (handle(asked.file), convert::lock(&asked));
         self.room().await;
-        if self.handles.get(handle) == (Use::File { ino: self.ino, has_locked: false }) {
-            self.handles.set(handle, Use::File { ino: self.ino, has_locked: true });
+        if let Use::File(file @ OpenFile { has_locked: false, .. }) = self.handles.get(handle) {
+            self.handles.set(handle, Use::File(OpenFile { has_locked: true, ..file }));
             // The lock must not exist before a successor would know to look for it.
             self.state.commit();
             self.known(self.ino)?.lockers += 1;

@@ -4,10 +4,12 @@ use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
 use keelfs_wire::file::{Content, Creation, Node, OpenFlags, Place, RenameMode, Request};
 
 use crate::gateway::into_stat;
-use crate::job::{Answer, Job};
+use crate::job::{Answer, Assignment, Job};
 use crate::kernel::abi::EntryOut;
+use crate::kernel::connection::ALL_PAGES;
 use crate::kernel::convert;
 use crate::state::records::Subject;
+use crate::watcher;
 
 const ROOT: Credentials = Credentials { uid: 0, gid: 0 };
 
@@ -49,7 +51,7 @@ impl Job<'_> {
     /// The place of a name that the request is about to make.
     pub async fn new_child<'n>(&self, name: &'n [u8]) -> Result<(Place<'n>, Subject<&'n [u8]>)> {
         self.await_freed_space().await;
-        Ok((self.child(self.ino, name).await?, Subject { ino: self.ino, name, handle: None }))
+        Ok((self.child(self.ino, name).await?, Subject::name(self.ino, name)))
     }
 
     pub async fn make(
@@ -110,7 +112,7 @@ impl Job<'_> {
     pub async fn remove(&self, name: &[u8], is_directory: bool) -> Result<()> {
         let at = self.child(self.ino, name).await?;
         let request = if is_directory { Request::RemoveDir { at } } else { Request::Unlink { at } };
-        self.displace(self.ino, at, request).await
+        self.displace(at, Subject::name(self.ino, name), request).await
     }
 
     pub async fn rename(
@@ -133,57 +135,62 @@ impl Job<'_> {
             0 => Request::Rename { from, to, mode },
             _ => Request::RenameWithWhiteout { from, to, mode, owner: self.creation(0, 0).owner },
         };
+        let subject = Subject { ino: directory, name: new_name, renamed: Some((self.ino, name)) };
         if mode == RenameMode::Replace {
-            self.displace(directory, to, request).await?;
+            self.displace(to, subject, request).await?;
         } else {
-            self.once_as(ROOT, Subject { ino: directory, name: new_name, handle: None }, request)
-                .await?;
+            self.once_as(ROOT, subject, request).await?;
         }
-        self.cache_moved_name(directory, to).await;
+        self.note_move((self.ino, name), directory, to).await;
         if mode == RenameMode::Exchange {
-            self.cache_moved_name(self.ino, from).await;
+            self.note_move((directory, new_name), self.ino, from).await;
         }
         Ok(())
     }
 
-    /// The kernel moves a name's lifetime along with it.
-    async fn cache_moved_name(&self, directory: Ino, at: Place<'_>) {
-        let target = match self.config.writeback && self.config.is_shared {
-            true => into_stat(self.call(Request::Stat { at }).await).ok(),
+    /// The kernel moves what it has cached along with a name: its lifetime, the inode that it
+    /// takes the name to lead to, and a directory's listing, in which `..` may have changed.
+    async fn note_move(&self, from: (Ino, &[u8]), directory: Ino, to: Place<'_>) {
+        if self.config.is_shared && watcher::may_be_stale(self, from.0, from.1).await {
+            self.invalidate(directory, to.path);
+        }
+        let changes_parent = from.0 != directory;
+        let moved = match changes_parent || self.config.evicts_changed_files() {
+            true => into_stat(self.call(Request::Stat { at: to }).await).ok(),
             false => None,
         };
-        self.cache_name(directory, at.path, target.as_ref());
+        if let Some(moved) = moved.filter(|it| changes_parent && it.kind == Kind::Directory) {
+            self.flush_pages(moved.ino, ALL_PAGES).await;
+        }
+        self.cache_name(directory, to.path, moved.as_ref());
     }
 
     /// Makes a request that takes the name `at` from its inode, which must last for as long as
     /// the kernel knows it: a program may have it as its working directory, or be opening it.
-    async fn displace(&self, directory: Ino, at: Place<'_>, request: Request<'_>) -> Result<()> {
-        let mut owned = self.handle_for_once()?;
-        let handle = owned.handle;
+    async fn displace(
+        &self,
+        at: Place<'_>,
+        subject: Subject<&[u8]>,
+        request: Request<'_>,
+    ) -> Result<()> {
+        let handle = self.recorded_handle()?;
         self.room().await;
         let victim = self.submit(match self.is_repeated() {
             false => Request::Open { at, handle, flags: OpenFlags::empty(), create: None },
             true => Request::Stat { at: Node::Handle(handle).into() },
         })?;
-        let outcome = self
-            .submit_once(
-                ROOT,
-                Subject { ino: directory, name: at.path, handle: Some(handle) },
-                request,
-            )
-            .await;
-        let victim = into_stat(victim.await);
-        owned.may_be_open = victim.is_ok() || self.is_repeated();
-        if let Ok(stat) = victim
-            && self.inodes.generation(stat.ino) == Some(stat.generation)
-        {
-            let is_gone = match self.is_repeated() {
-                false => outcome.is_ok() && (stat.links <= 1 || stat.kind == Kind::Directory),
-                true => stat.links == 0,
-            };
-            self.pin(stat.ino, owned);
-            self.set_unlinked(stat.ino, is_gone);
-        }
+        let outcome = self.submit_once(ROOT, subject, request).await;
+        self.assign_recorded_handle(match into_stat(victim.await) {
+            Ok(Stat { ino, generation, links, kind, .. }) => {
+                let is_unlinked = match self.is_repeated() {
+                    false => outcome.is_ok() && (links <= 1 || kind == Kind::Directory),
+                    true => links == 0,
+                };
+                Assignment::Pin { ino, generation, is_unlinked }
+            }
+            Err(_) if self.is_repeated() => Assignment::Closed,
+            Err(_) => Assignment::NeverOpened,
+        });
         outcome.map(drop)
     }
 }

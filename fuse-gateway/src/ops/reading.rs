@@ -12,12 +12,11 @@ use zerocopy::IntoBytes;
 use crate::buffers::{Buffer, FOR_ANSWERS};
 use crate::config::AccessTimes;
 use crate::gateway::{Expected, into_stat};
-use crate::job::{Answer, Job, handle};
-use crate::kernel::abi::{OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
+use crate::job::{Answer, Assignment, Job, handle};
+use crate::kernel::abi::{OPEN_BYPASSES_CACHE, OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
 use crate::kernel::device::TRANSFER_MAX_BYTES;
 use crate::link::Call;
-use crate::state::handles::Use;
-use crate::state::records::Subject;
+use crate::state::handles::{OpenFile, Use};
 
 /// As much as the kernel would read ahead at the start of a file.
 const PREFILL_MAX_BYTES: u64 = 128 << 10;
@@ -25,10 +24,13 @@ const PREFILL_MAX_BYTES: u64 = 128 << 10;
 const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
 const DAY_SECONDS: i64 = 24 * 3600;
 
-/// The notifier drops cached pages when they change.
-fn opened(handle: Handle, keeps_cache: bool) -> OpenOut {
-    let flags = if keeps_cache { OPEN_KEEPS_CACHE } else { 0 };
+fn opened(handle: Handle, flags: u32) -> OpenOut {
     OpenOut { file: handle.0.into(), flags, _rest: 0 }
+}
+
+/// Only then can a file be mapped to write.
+pub fn reads_and_writes(flags: i32) -> bool {
+    flags & libc::O_ACCMODE == libc::O_RDWR
 }
 
 fn read_at(handle: Handle, offset: u64) -> impl Fn(Span) -> Request<'static> {
@@ -44,7 +46,7 @@ impl Job<'_> {
             _ => OpenFlags::READ | OpenFlags::WRITE,
         };
         ours.set(OpenFlags::APPEND, flags & libc::O_APPEND != 0);
-        ours
+        ours | OpenFlags::KEEP_SET_ID
     }
 
     pub async fn open_file(&self, flags: i32) -> Result<Answer> {
@@ -67,33 +69,38 @@ impl Job<'_> {
                 self.device.store(self.message.header.node, buffer.bytes());
             }
         }
-        let mut known = self.known(self.ino)?;
-        known.opens += 1;
-        known.wants_access_time |= must_see_read;
-        let handle = owned.keep(Use::File { ino: self.ino, has_locked: false });
-        drop(known);
+        self.known(self.ino)?.wants_access_time |= must_see_read;
+        // The kernel does not know that a file is append-only. But it refuses a shared mapping
+        // of one that bypasses its cache.
+        let bypasses_cache = reads_and_writes(flags) && stat.append_only;
+        let is_mappable = reads_and_writes(flags) && !bypasses_cache;
+        let handle =
+            self.announce_open(owned, OpenFile { ino: self.ino, has_locked: false, is_mappable });
         if flags & libc::O_ACCMODE != libc::O_RDONLY && self.may_hide_data(&stat) {
             self.drop_attributes();
         }
-        Ok(Answer::of(&opened(handle, !must_see_read)))
+        // The notifier drops cached pages when they change.
+        let keeps = if must_see_read { 0 } else { OPEN_KEEPS_CACHE };
+        let bypasses = if bypasses_cache { OPEN_BYPASSES_CACHE } else { 0 };
+        Ok(Answer::of(&opened(handle, keeps | bypasses)))
     }
 
     /// Without a name, this is `O_TMPFILE`.
     pub async fn create(&self, name: &[u8], flags: i32, creation: Creation) -> Result<Answer> {
         let (at, subject) = self.new_child(name).await?;
-        let mut owned = self.handle_for_once()?;
+        let handle = self.recorded_handle()?;
         let kind = if name.is_empty() { OpenFlags::UNNAMED } else { OpenFlags::EXCLUSIVE };
         let open = Request::Open {
             at,
-            handle: owned.handle,
+            handle,
             flags: self.open_flags(flags) | kind,
             create: Some(creation),
         };
-        let subject = Subject { handle: Some(owned.handle), ..subject };
+
         let stat = match into_stat(self.once_as(Credentials::default(), subject, open).await) {
             // Another client was first. The kernel must look again, and check permissions.
             Err(error) if error.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
-                owned.may_be_open = false;
+                self.assign_recorded_handle(Assignment::NeverOpened);
                 return Err(Errno::ESTALE.into());
             }
             made => made?,
@@ -102,29 +109,28 @@ impl Job<'_> {
             true => self.announce_unnamed(&stat).await?,
             false => self.found(name, &stat)?,
         };
-        let mut known = self.known(stat.ino)?;
-        (known.opens, known.is_prefilled) = (known.opens + 1, true);
-        drop(known);
-        entry.attributes.sectors = self.shown(stat).sectors;
-        let handle = owned.keep(Use::File { ino: stat.ino, has_locked: false });
-        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, true).as_bytes()].concat()))
+        self.known(stat.ino)?.is_prefilled = true;
+        if self.may_hide_data(&stat) {
+            entry.attributes.sectors = 1;
+        }
+        let file =
+            OpenFile { ino: stat.ino, has_locked: false, is_mappable: reads_and_writes(flags) };
+        self.assign_recorded_handle(Assignment::File(file));
+        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, OPEN_KEEPS_CACHE).as_bytes()].concat()))
     }
 
     /// The close also drops the locks of the open file description.
     pub fn release(&self, handle: Handle) -> Result<()> {
-        let Use::File { ino, has_locked } = self.handles.get(handle) else {
+        let Use::File(file) = self.handles.get(handle) else {
             return Err(Errno::EBADF.into());
         };
-        if let Some(mut known) = self.inodes.known(ino) {
-            known.opens = known.opens.saturating_sub(1);
-            known.lockers = known.lockers.saturating_sub(has_locked.into());
-            if known.opens == 0 && self.config.writeback {
-                // It may have been shown with a sector that it has not.
-                self.drop_attributes();
-            }
+        self.inodes.count_close(file);
+        if self.config.writeback && self.inodes.known(file.ino).is_some_and(|it| it.opens == 0) {
+            // It may have been shown with a sector that it has not.
+            self.drop_attributes();
         }
         self.handles.release(handle);
-        self.evict_if_outdated(ino);
+        self.evict_if_outdated(file.ino);
         Ok(())
     }
 
@@ -171,9 +177,30 @@ impl Job<'_> {
             _ => return Err(Errno::EINVAL.into()),
         };
         let offset = offset.try_into().map_err(|_| Errno::ENXIO)?;
-        match self.call(Request::Seek { file: Node::Handle(handle(file)), offset, target }).await? {
-            Reply::Length(found) => Ok(Answer::of(&found)),
+        if self.may_be_mapped(self.ino) {
+            self.flush_holes(handle(file), offset, target).await;
+        }
+        Ok(Answer::of(&self.find(handle(file), offset, target).await?))
+    }
+
+    async fn find(&self, handle: Handle, offset: u64, target: SeekTarget) -> Result<u64> {
+        match self.call(Request::Seek { file: Node::Handle(handle), offset, target }).await? {
+            Reply::Length(found) => Ok(found),
             _ => Err(Errno::EPROTO.into()),
+        }
+    }
+
+    /// A hole may have been stored into through a mapping. Only the holes that decide a seek are
+    /// flushed, since the kernel also drops their pages.
+    async fn flush_holes(&self, handle: Handle, offset: u64, target: SeekTarget) {
+        let mut flushed_to = offset;
+        while let Ok(hole) = self.find(handle, offset, SeekTarget::Hole).await {
+            if hole < flushed_to || target == SeekTarget::Data && hole > offset {
+                return;
+            }
+            let end = self.find(handle, hole, SeekTarget::Data).await.unwrap_or(u64::MAX);
+            self.flush_pages(self.ino, hole..end).await;
+            flushed_to = end.max(hole + 1);
         }
     }
 

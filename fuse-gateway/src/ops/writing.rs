@@ -1,23 +1,28 @@
 //! Changing the contents of open files.
 
-use keelfs_base::{Credentials, Errno, Result, decode};
+use keelfs_base::{Credentials, Errno, Result};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Change, Handle, Node, Position, Reply, Request, SpaceMode};
 
+use super::reading::reads_and_writes;
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
+use crate::state::handles::{OpenFile, Use};
 use crate::state::records::Subject;
-use crate::state::recovery::{CHANGE_CURSOR, HAS_LOST_PAGES};
+use crate::state::recovery::HAS_LOST_PAGES;
+use crate::watcher;
 
-/// Room for a dozen changes that the watcher has not heard of yet.
-const UNHEARD_BYTES: usize = 4096;
-const UNHEARD_MAX_CHANGES: usize = 8;
 const PAGE_MIN_BYTES: usize = 4096;
 
 impl Job<'_> {
     pub async fn write(&self, asked: TransferIn) -> Result<Answer> {
         let TransferIn { file, offset, len, how, open_flags, .. } = asked;
         let from = self.in_ring(size_of::<TransferIn>(), len as usize)?;
+        let bypasses_cache = reads_and_writes(open_flags)
+            && matches!(
+                self.handles.get(handle(file)),
+                Use::File(OpenFile { is_mappable: false, .. })
+            );
         let write = async {
             self.await_freed_space().await;
             if how & WRITE_IS_FROM_CACHE != 0 {
@@ -26,16 +31,17 @@ impl Job<'_> {
             if how & WRITE_DROPS_SET_ID != 0 {
                 self.drop_set_id().await?;
             }
-            // Only the kernel knows the end of a file whose writes it caches.
-            let may_append = open_flags & libc::O_APPEND != 0 && !self.config.writeback;
-            let appends = may_append && self.is_append(offset).await?;
-            let position = if appends { Position::End } else { Position::At(offset) };
-            self.change_contents(Request::Write {
-                file: Node::Handle(handle(file)),
-                position,
-                from,
-            })
-            .await
+            let at = |position| Request::Write { file: Node::Handle(handle(file)), position, from };
+            let position = match (open_flags & libc::O_APPEND != 0, self.config.writeback) {
+                (true, false) if self.is_append(offset).await? => Position::End,
+                // Only the kernel knows the end of a file whose writes it caches. This one has
+                // overtaken some, and an append-only file must take it all the same.
+                (true, true) if bypasses_cache && self.stat(self.ino).await?.size < offset => {
+                    return self.once(at(Position::Writeback(offset))).await;
+                }
+                _ => Position::At(offset),
+            };
+            self.change_contents(at(position)).await
         };
         let (written, end) = match write.await {
             Ok(Reply::Written { len, end }) => (Ok(len as u32), Some(end)),
@@ -47,13 +53,15 @@ impl Job<'_> {
         if written != Ok(len) && how & WRITE_IS_FROM_CACHE != 0 {
             self.state.store(HAS_LOST_PAGES, 1);
         }
-        // The kernel does not expect its count of blocks to change now.
-        if self.config.writeback {
-            self.drop_attributes();
-        }
-        // The kernel has put the bytes in its cache already, at the place that it had in mind.
         if written != Ok(len) || end != Some(offset + u64::from(len)) {
+            // The kernel has put the bytes in its cache already, at the place that it had in mind.
             self.invalidate_contents();
+        } else if bypasses_cache {
+            // An older kernel leaves the file's last page in its cache as it was.
+            self.invalidate(self.ino, b"");
+        } else if self.config.writeback {
+            // The kernel does not expect its count of blocks to change now.
+            self.drop_attributes();
         }
         Ok(Answer::of(&[written?, 0]))
     }
@@ -62,12 +70,17 @@ impl Job<'_> {
     /// error, and then with the pages that may need no space. The pages do not change meanwhile,
     /// which makes that safe to repeat.
     async fn write_pages(&self, handle: Handle, offset: u64, from: Span) -> Result<Reply> {
+        // `chattr +i` has flushed the earlier stores into a mapping, so this is a later one. A
+        // cached `write` has succeeded, though, and cannot be refused any more.
+        let is_refused = !self.config.writeback
+            && self.known(self.ino)?.may_be_immutable
+            && self.stat(self.ino).await?.immutable;
+        if is_refused && !self.is_repeated() {
+            return Err(Errno::EPERM.into());
+        }
         let rest = |done: usize| Request::Write {
             file: Node::Handle(handle),
-            position: match self.config.writeback {
-                true => Position::Writeback(offset + done as u64),
-                false => Position::At(offset + done as u64),
-            },
+            position: Position::Writeback(offset + done as u64),
             from: Span::new(from.offset + done, from.len - done),
         };
         let (mut outcome, mut done) = (self.change_contents(rest(0)).await, 0);
@@ -101,14 +114,8 @@ impl Job<'_> {
         if !self.config.is_shared {
             return Ok(false);
         }
-        let cursor = self.state.get(CHANGE_CURSOR).checked_sub(1);
-        let (page, reply) =
-            self.fetch(UNHEARD_BYTES, |into| Request::Changes { cursor, into }).await?;
-        let unheard: Vec<Change> = decode(page.bytes())?;
-        Ok(matches!(reply, Reply::Changes { lost: true, .. })
-            || unheard.len() > UNHEARD_MAX_CHANGES
-            || unheard.contains(&Change::Inode(self.ino))
-            || self.inodes.is_touched(self.ino))
+        let is_unheard = watcher::has_unheard(self, |it| *it == Change::Inode(self.ino)).await?;
+        Ok(is_unheard || self.inodes.is_touched(self.ino))
     }
 
     /// `fallocate`.
@@ -150,8 +157,7 @@ impl Job<'_> {
     }
 
     async fn change_contents(&self, request: Request<'_>) -> Result<Reply> {
-        self.once_as(self.allocator(), Subject { ino: self.ino, ..Subject::default() }, request)
-            .await
+        self.once_as(self.allocator(), Subject::file(self.ino), request).await
     }
 
     /// Whose blocks a write takes: only root gets the reserved ones.

@@ -12,15 +12,20 @@ use keelfs_wire::file::{Handle, MAX_HANDLES};
 use super::recovery::{HANDLES, HANDLES_USED, RecoveryState, Word};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+pub struct OpenFile {
+    pub ino: Ino,
+    pub has_locked: bool,
+    /// A program can store into the file through a mapping of it.
+    pub is_mappable: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
     Free,
     /// It belongs to a request that is not answered yet, or to nothing.
     Unassigned,
     /// The kernel's file handle.
-    File {
-        ino: Ino,
-        has_locked: bool,
-    },
+    File(OpenFile),
     /// Keeps the inode's number from going to another file.
     Pin {
         ino: Ino,
@@ -30,22 +35,22 @@ pub enum Use {
 
 impl Use {
     fn encode(self) -> u64 {
-        let (kind, ino, flag) = match self {
-            Self::Free => (0, Ino(0), false),
-            Self::Unassigned => (1, Ino(0), false),
-            Self::File { ino, has_locked } => (2, ino, has_locked),
-            Self::Pin { ino, is_unlinked } => (3, ino, is_unlinked),
+        let (kind, ino, flags) = match self {
+            Self::Free => (0, Ino(0), [false; 2]),
+            Self::Unassigned => (1, Ino(0), [false; 2]),
+            Self::File(file) => (2, file.ino, [file.has_locked, file.is_mappable]),
+            Self::Pin { ino, is_unlinked } => (3, ino, [is_unlinked, false]),
         };
-        u64::from(ino.0) << 32 | u64::from(flag) << 2 | kind
+        u64::from(ino.0) << 32 | u64::from(flags[1]) << 3 | u64::from(flags[0]) << 2 | kind
     }
 
     fn decode(word: u64) -> Self {
-        let (ino, flag) = (Ino((word >> 32) as u32), word & 4 != 0);
+        let (ino, flags) = (Ino((word >> 32) as u32), [word & 4 != 0, word & 8 != 0]);
         match word & 3 {
             0 => Self::Free,
             1 => Self::Unassigned,
-            2 => Self::File { ino, has_locked: flag },
-            _ => Self::Pin { ino, is_unlinked: flag },
+            2 => Self::File(OpenFile { ino, has_locked: flags[0], is_mappable: flags[1] }),
+            _ => Self::Pin { ino, is_unlinked: flags[0] },
         }
     }
 }

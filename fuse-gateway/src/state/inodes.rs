@@ -6,24 +6,28 @@ use keelfs_base::{Ino, Stat};
 use keelfs_wire::file::Handle;
 use rustc_hash::FxHashMap;
 
+use super::handles::OpenFile;
 use super::recovery::{ALL_ARE_TOUCHED, INODE_PAGES, RecoveryState};
 
-/// An inode's word is its generation, this bit, and its count of lookups.
+/// An inode's word is its generation, these two bits, and its count of lookups.
 const TOUCHED: u64 = 1 << 31;
+const LOST_CAPABILITY: u64 = 1 << 30;
 /// A count that gets this far stays, and so does its inode.
-const LOOKUPS_MAX: u64 = TOUCHED - 1;
+const LOOKUPS_MAX: u64 = LOST_CAPABILITY - 1;
 const PAGE_WORDS: usize = 512;
 
 /// Counted again from the handles by a successor, or else safe to assume.
 pub struct Known {
     pub opens: u32,
-    /// How many of those have been used to lock.
+    /// How many of those have been used to lock, and how many can be mapped to write.
     pub lockers: u32,
+    pub mappers: u32,
     pub pin: Option<Handle>,
     /// It is too late to put its first bytes in the kernel's cache.
     pub is_prefilled: bool,
     pub may_have_xattrs: bool,
     pub may_have_set_id: bool,
+    pub may_be_immutable: bool,
     /// Where the last append ended, if nothing has changed the size since.
     pub end: Option<u64>,
     /// The next read is to change the access time.
@@ -35,10 +39,12 @@ impl Default for Known {
         Self {
             opens: 0,
             lockers: 0,
+            mappers: 0,
             pin: None,
             is_prefilled: true,
             may_have_xattrs: true,
             may_have_set_id: true,
+            may_be_immutable: true,
             end: None,
             wants_access_time: false,
         }
@@ -46,14 +52,21 @@ impl Default for Known {
 }
 
 impl Known {
+    /// Whether a handle keeps its number from going to another file.
+    pub fn is_held(&self) -> bool {
+        self.pin.is_some() || self.opens > 0
+    }
+
     pub fn refresh(&mut self, stat: &Stat) {
+        self.may_be_immutable = stat.immutable;
         self.may_have_xattrs = stat.has_xattrs;
         self.may_have_set_id = stat.permissions & 0o6000 != 0;
         self.end = Some(stat.size);
     }
 
     pub fn doubt(&mut self) {
-        (self.may_have_xattrs, self.may_have_set_id, self.end) = (true, true, None);
+        (self.may_have_xattrs, self.may_have_set_id, self.may_be_immutable) = (true, true, true);
+        self.end = None;
     }
 }
 
@@ -66,6 +79,10 @@ pub fn all(state: &RecoveryState) -> impl Iterator<Item = Ino> {
     numbers
         .filter(move |number| state.get(area.word(*number)) != 0)
         .map(|number| Ino(number as u32))
+}
+
+pub fn lookups(state: &RecoveryState, ino: Ino) -> u64 {
+    state.get(state.inodes().word(ino.0 as usize)) & LOOKUPS_MAX
 }
 
 pub struct Inodes {
@@ -102,6 +119,39 @@ impl Inodes {
         Some(RefMut::map(self.known.borrow_mut(), |known| known.entry(ino).or_default()))
     }
 
+    pub fn count_open(&self, file: OpenFile) {
+        if let Some(mut known) = self.known(file.ino) {
+            known.opens += 1;
+            known.lockers += u32::from(file.has_locked);
+            known.mappers += u32::from(file.is_mappable);
+        }
+    }
+
+    pub fn count_close(&self, file: OpenFile) {
+        if let Some(mut known) = self.known(file.ino) {
+            known.opens = known.opens.saturating_sub(1);
+            known.lockers = known.lockers.saturating_sub(file.has_locked.into());
+            known.mappers = known.mappers.saturating_sub(file.is_mappable.into());
+        }
+    }
+
+    /// Whether the number is held for another file, so that the one in `stat` must be gone.
+    pub fn is_superseded(&self, stat: &Stat) -> bool {
+        self.generation(stat.ino) != Some(stat.generation)
+            && self.known(stat.ino).is_some_and(|known| known.is_held())
+    }
+
+    /// Whether the kernel has just removed its `security.capability`.
+    pub fn has_lost_capability(&self, ino: Ino) -> bool {
+        self.get(ino) & LOST_CAPABILITY != 0
+    }
+
+    pub fn set_lost_capability(&self, ino: Ino, has_lost: bool) {
+        if self.generation(ino).is_some() && self.has_lost_capability(ino) != has_lost {
+            self.set(ino, self.get(ino) ^ LOST_CAPABILITY);
+        }
+    }
+
     /// Counts one lookup. The kernel's counts for an old and a new file of one number add up.
     pub fn announce(&self, stat: &Stat) {
         let (old, page) = (self.get(stat.ino), stat.ino.0 as usize / PAGE_WORDS);
@@ -109,7 +159,10 @@ impl Inodes {
         let pages = INODE_PAGES.word(page / 64);
         self.state.store(pages, self.state.get(pages) | 1 << (page % 64));
         let lookups = ((old & LOOKUPS_MAX) + 1).min(LOOKUPS_MAX);
-        self.set(stat.ino, u64::from(stat.generation) << 32 | old & TOUCHED | lookups);
+        self.set(
+            stat.ino,
+            u64::from(stat.generation) << 32 | old & (TOUCHED | LOST_CAPABILITY) | lookups,
+        );
         if let Some(mut known) = self.known(stat.ino) {
             known.is_prefilled &= is_same;
             known.refresh(stat);

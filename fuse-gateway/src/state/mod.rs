@@ -7,3 +7,4 @@ pub mod notifications;
 pub mod offsets;
 pub mod records;
 pub mod recovery;
+pub mod snapshot;

@@ -7,8 +7,8 @@ use keelfs_base::Ino;
 use zerocopy::{IntoBytes, transmute};
 
 use super::recovery::{
-    Area, INVALIDATE_ALL_WANTED, INVALIDATION_ENDS, INVALIDATION_LOG, NAME_ENDS, NAME_LOG,
-    RecoveryState, Word,
+    Area, INVALIDATE_ALL_DONE, INVALIDATE_ALL_WANTED, INVALIDATION_ENDS, INVALIDATION_LOG,
+    NAME_ENDS, NAME_LOG, RecoveryState, Word,
 };
 
 /// The two numbers of an entry, and the length of the name that follows.
@@ -111,6 +111,14 @@ impl Log {
 /// Has the notifier invalidate all that the kernel knows.
 pub fn invalidate_all(state: &RecoveryState) {
     state.store(INVALIDATE_ALL_WANTED, state.get(INVALIDATE_ALL_WANTED) + 1);
+}
+
+/// Whether the notifier has yet to finish invalidating a name.
+pub fn is_pending(state: &RecoveryState, directory: Ino, name: &[u8]) -> bool {
+    let mut is_found = state.get(INVALIDATE_ALL_WANTED) != state.get(INVALIDATE_ALL_DONE);
+    let end = INVALIDATIONS.end(state);
+    INVALIDATIONS.peek(state, end, |it| is_found |= (it.ino, it.name) == (directory, name));
+    is_found
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@
 //! finds the outcome there.
 
 use std::cell::RefCell;
+use std::ops::Range;
 
 use keelfs_base::{Errno, Ino, Result, decode, encode};
 use keelfs_wire::Ticket;
@@ -21,8 +22,8 @@ const TICKET: usize = 1;
 /// Zero until there is an outcome.
 const HAS_OUTCOME: usize = 2;
 const SUBJECT_OFFSET: usize = 24;
-/// Leaves room for the longest name of any format.
-const OUTCOME_OFFSET: usize = 512;
+/// Leaves room for two of the longest names of any format.
+const OUTCOME_OFFSET: usize = 576;
 const NAME_MAX_BYTES: usize = 255;
 
 #[derive(Clone, Copy)]
@@ -35,13 +36,23 @@ impl Record {
 }
 
 /// What a call works on.
-#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Subject<Name> {
     /// The file that it changes, or the directory in which it makes or removes `name`.
     pub ino: Ino,
     pub name: Name,
-    /// What it, or a call just before it, opens.
-    pub handle: Option<Handle>,
+    /// The directory and the name from which it moves a file.
+    pub renamed: Option<(Ino, Name)>,
+}
+
+impl<'n> Subject<&'n [u8]> {
+    pub fn file(ino: Ino) -> Self {
+        Self::name(ino, b"")
+    }
+
+    pub fn name(directory: Ino, name: &'n [u8]) -> Self {
+        Self { ino: directory, name, renamed: None }
+    }
 }
 
 /// A record that a predecessor has left.
@@ -49,7 +60,18 @@ pub struct Subject<Name> {
 pub struct Recovered {
     pub record: Record,
     pub subject: Subject<Vec<u8>>,
+    /// What the call, or one just before it, opens.
+    pub handle: Option<Handle>,
     pub outcome: Result<Reply>,
+}
+
+fn all() -> impl DoubleEndedIterator<Item = Record> {
+    (0..RECORDS.bytes / RECORD_BYTES).map(Record)
+}
+
+/// How many are in use.
+pub fn count(state: &RecoveryState) -> usize {
+    all().filter(|record| state.get(record.word(UNIQUE)) != 0).count()
 }
 
 pub struct Records {
@@ -67,7 +89,7 @@ impl Records {
     ) -> Result<Self> {
         let (free, recovered, scratch) = Default::default();
         let this = Self { state, free, recovered, scratch };
-        for record in (0..RECORDS.bytes / RECORD_BYTES).rev().map(Record) {
+        for record in all().rev() {
             let get = |field| this.state.get(record.word(field));
             if get(UNIQUE) != 0 && get(HAS_OUTCOME) == 0 {
                 match reply_to(Ticket(get(TICKET))) {
@@ -83,8 +105,10 @@ impl Records {
                 this.state.region().to_vec(RECORDS.span(record.0 * RECORD_BYTES, RECORD_BYTES));
             let outcome: std::result::Result<Reply, i32> = decode(&bytes[OUTCOME_OFFSET..])?;
             let outcome = outcome.map_err(|errno| Errno::from_raw(errno).into());
-            let subject = decode(&bytes[SUBJECT_OFFSET..])?;
-            this.recovered.borrow_mut().insert(get(UNIQUE), Recovered { record, subject, outcome });
+            let (subject, handle) = decode(&bytes[SUBJECT_OFFSET..])?;
+            this.recovered
+                .borrow_mut()
+                .insert(get(UNIQUE), Recovered { record, subject, handle, outcome });
         }
         Ok(this)
     }
@@ -94,11 +118,19 @@ impl Records {
     }
 
     /// Call it just before the call is submitted, when there is room.
-    pub fn begin(&self, unique: u64, ticket: Ticket, subject: &Subject<&[u8]>) -> Result<Record> {
+    pub fn begin<'n>(
+        &self,
+        unique: u64,
+        ticket: Ticket,
+        subject: &Subject<&'n [u8]>,
+        handle: Option<Handle>,
+    ) -> Result<Record> {
         let record = self.free.borrow_mut().pop().ok_or(Errno::EAGAIN)?;
         // A longer name is refused, and so changes nothing.
-        let name = &subject.name[..subject.name.len().min(NAME_MAX_BYTES)];
-        self.write(record, SUBJECT_OFFSET, &Subject { name, ..*subject });
+        let cut = |name: &'n [u8]| &name[..name.len().min(NAME_MAX_BYTES)];
+        let renamed = subject.renamed.map(|(directory, name)| (directory, cut(name)));
+        let subject = Subject { ino: subject.ino, name: cut(subject.name), renamed };
+        self.write(record, SUBJECT_OFFSET..OUTCOME_OFFSET, &(subject, handle));
         for (field, value) in [(TICKET, ticket.0), (HAS_OUTCOME, 0), (UNIQUE, unique)] {
             self.state.store(record.word(field), value);
         }
@@ -113,15 +145,18 @@ impl Records {
 
     /// Call it before the ring's slot is used again.
     pub fn save(&self, record: Record, outcome: &Result<Reply>) {
-        self.write(record, OUTCOME_OFFSET, &outcome.as_ref().map_err(|error| error.errno() as i32));
+        let outcome = outcome.as_ref().map_err(|error| error.errno() as i32);
+        self.write(record, OUTCOME_OFFSET..RECORD_BYTES, &outcome);
         self.state.store(record.word(HAS_OUTCOME), 1);
     }
 
-    fn write(&self, record: Record, offset: usize, value: &impl serde::Serialize) {
+    fn write(&self, record: Record, room: Range<usize>, value: &impl serde::Serialize) {
         let bytes = &mut *self.scratch.borrow_mut();
         encode(value, bytes);
-        assert!(bytes.len() <= OUTCOME_OFFSET - SUBJECT_OFFSET, "a change's reply is short");
-        self.state.region().write(RECORDS.span(record.0 * RECORD_BYTES + offset, 0).offset, bytes);
+        assert!(bytes.len() <= room.len(), "a change's names and its reply are short");
+        self.state
+            .region()
+            .write(RECORDS.span(record.0 * RECORD_BYTES + room.start, 0).offset, bytes);
     }
 
     /// As part of the step that replies.
@@ -135,7 +170,7 @@ impl Records {
     }
 
     pub fn holds(&self, handle: Handle) -> bool {
-        self.recovered.borrow().values().any(|it| it.subject.handle == Some(handle))
+        self.recovered.borrow().values().any(|it| it.handle == Some(handle))
     }
 
     #[inline]
@@ -158,9 +193,10 @@ mod tests {
     fn a_successor_has_the_outcome_of_each_call_that_was_submitted() {
         let state = RecoveryState::create(10).unwrap();
         let records = Records::recover(state.clone(), |_| None).unwrap();
-        let subject = Subject { ino: Ino(2), name: &[b'n'; 300][..], handle: Some(Handle(7)) };
-        let [answered, saved, _, _] =
-            [0, 1, 2, 3].map(|it| records.begin(10 + it, Ticket(it), &subject).unwrap());
+        let (ino, name) = (Ino(u32::MAX), &[b'n'; 300][..]);
+        let (subject, handle) = (Subject { ino, name, renamed: Some((ino, name)) }, Handle(7));
+        let [answered, saved, _, _] = [0, 1, 2, 3]
+            .map(|it| records.begin(10 + it, Ticket(it), &subject, Some(handle)).unwrap());
         records.finish(answered);
         records.save(saved, &Err(Errno::EEXIST.into()));
         Records::recover(state.clone(), |it| (it < Ticket(3)).then_some(Ok(Reply::Done))).unwrap();

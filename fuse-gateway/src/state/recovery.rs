@@ -76,27 +76,36 @@ pub const NAME_LOG: Area = INVALIDATION_LOG.then(16 << 20);
 pub const INODE_PAGES: Area = NAME_LOG.then(1 << 20);
 
 #[derive(Clone)]
-pub struct RecoveryState(Region);
+pub struct RecoveryState {
+    region: Region,
+    kill_point: Option<fn()>,
+}
 
 /// For the supervisor.
 impl RecoveryState {
     /// It has a word for each inode, which costs nothing until the kernel knows of one near it.
     pub fn create(inodes: u64) -> io::Result<Self> {
         let inodes = INODE_PAGES.then((inodes as usize + 2) * 8);
-        Region::create_in_pieces("keelfs-gateway-state", inodes.then(0).start).map(Self)
+        Region::create_in_pieces("keelfs-gateway-state", inodes.then(0).start).map(Self::open)
     }
 
     pub fn open(region: Region) -> Self {
-        Self(region)
+        Self { region, kill_point: None }
+    }
+
+    /// For the simulator, which may kill the gateway before each store and each call.
+    #[must_use]
+    pub fn with_kill_points(self, kill_point: fn()) -> Self {
+        Self { kill_point: Some(kill_point), ..self }
     }
 
     pub fn region(&self) -> &Region {
-        &self.0
+        &self.region
     }
 
     /// The request that a dead gateway was working on.
     pub fn take_current_request(&self) -> Option<u64> {
-        Some(self.0.word(CURRENT.0).swap(0, Release)).filter(|unique| *unique != 0)
+        Some(self.region.word(CURRENT.0).swap(0, Release)).filter(|unique| *unique != 0)
     }
 
     /// Whether a change to a mapped file could not be stored. Its program may never have heard.
@@ -113,18 +122,26 @@ impl RecoveryState {
 impl RecoveryState {
     pub(crate) fn inodes(&self) -> Area {
         let start = INODE_PAGES.then(0).start;
-        Area { start, bytes: self.0.size() - start }
+        Area { start, bytes: self.region.size() - start }
     }
 
     #[inline]
     pub(crate) fn get(&self, word: Word) -> u64 {
-        self.0.word(word.0).load(Acquire)
+        self.region.word(word.0).load(Acquire)
     }
 
     /// For a value that is right whether or not the step is taken back.
     #[inline]
     pub(crate) fn store(&self, word: Word, value: u64) {
-        self.0.word(word.0).store(value, Release);
+        self.kill_point();
+        self.region.word(word.0).store(value, Release);
+    }
+
+    #[inline]
+    pub(crate) fn kill_point(&self) {
+        if let Some(kill_point) = self.kill_point {
+            kill_point();
+        }
     }
 
     /// Changes a word as part of the step.

@@ -59,6 +59,9 @@ bitflags::bitflags! {
         const DIRECTORY = 1 << 5;
         /// With `create`: the place is a directory, and the file gets no name in it.
         const UNNAMED = 1 << 6;
+        /// Changing the contents through the handle leaves setuid and setgid alone. It is for a
+        /// client that drops them itself, since it knows all the writer's groups. Only root may.
+        const KEEP_SET_ID = 1 << 7;
     }
 }
 
