@@ -14,7 +14,9 @@ use keelfs_tests::{debugfs, run, tool};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 
-use crate::fixtures::{Bench, Mount, await_request_of, lock, open};
+use crate::fixtures::{
+    Bench, Mount, REQUEST, await_sleep_in, lock, open, overtake_requests, spawn_blocked,
+};
 
 /// The gateway has less to do where no other client can come.
 const BOTH_WAYS: [&str; 2] = ["", "--socket socket"];
@@ -108,9 +110,11 @@ fn waits_for_locks_of_open_files_are_no_deadlock_but_those_of_processes_are() {
         let (first, second) = (open(mount.join("f")), open(mount.join("f")));
         lock(&first, libc::F_WRLCK, 0, true).and(lock(&second, libc::F_WRLCK, 1, true)).unwrap();
         std::thread::scope(|scope| {
-            let waits = [(&first, 1), (&second, 0)]
-                .map(|(file, byte)| scope.spawn(move || lock(file, libc::F_WRLCK, byte, true)));
-            std::thread::sleep(Duration::from_millis(300));
+            let waits = [(&first, 1), (&second, 0)].map(|(file, byte)| {
+                spawn_blocked(scope, move || lock(file, libc::F_WRLCK, byte, true))
+            });
+            overtake_requests(&mount.join(""));
+            assert!(!waits.iter().any(|wait| wait.is_finished()));
             lock(&first, libc::F_UNLCK, 0, false)
                 .and(lock(&second, libc::F_UNLCK, 1, false))
                 .unwrap();
@@ -181,8 +185,9 @@ fn a_signal_ends_the_wait_for_a_lock_though_keelfs_cannot_see_the_process() {
             libc::_exit(lock(&File::from_raw_fd(0), libc::F_WRLCK, 0, true).is_ok().into())
         }
     };
-    await_request_of(child.as_raw() as u32);
-    std::thread::sleep(Duration::from_millis(100));
+    await_sleep_in(child, &[REQUEST]);
+    overtake_requests(&bench.0.join("mnt"));
+    await_sleep_in(child, &[REQUEST]);
     nix::sys::signal::kill(child, nix::sys::signal::SIGKILL).unwrap();
     let flags = Some(nix::sys::wait::WaitPidFlag::WNOHANG);
     keelfs_tests::suite::wait_until("it ends", || {

@@ -1,9 +1,12 @@
 //! A mount in the background, and scripts with mounts of their own.
 
 use std::fs;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
+use std::thread::{Scope, ScopedJoinHandle};
 
+use keelfs_fuse_gateway::RecoveryState;
 use keelfs_tests::suite::{copy_keelfs_to, keelfs_path, wait_until};
 use keelfs_tests::{Outcome, Scratch, assert_clean, keelfs, run, tool};
 use nix::sys::signal::{Signal, kill};
@@ -117,6 +120,16 @@ impl Mount {
         wait_until("the gateway is replaced", || self.gateway() != victim);
     }
 
+    /// The gateway's recovery state, which outlives it.
+    pub fn recovery_state(&self) -> RecoveryState {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", self.gateway())).unwrap();
+        let is_meant = |path: &PathBuf| {
+            fs::read_link(path).is_ok_and(|it| it.to_string_lossy().contains("gateway-state"))
+        };
+        let path = descriptors.map(|it| it.unwrap().path()).find(is_meant).unwrap();
+        RecoveryState::open(keelfs_wire::Region::map(open(path).into()).unwrap())
+    }
+
     pub fn free_inodes(&self) -> u64 {
         nix::sys::statfs::statfs(&self.join("")).unwrap().files_free()
     }
@@ -162,11 +175,55 @@ pub fn open(path: impl AsRef<Path>) -> fs::File {
     fs::File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
-/// Waits until some thread of a process waits for the answer to a request that has been sent.
-pub fn await_request_of(pid: u32) {
-    wait_until("it waits for the mount", || {
-        let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-        let mut places = threads.filter_map(|it| fs::read_to_string(it.path().join("wchan")).ok());
-        places.any(|place| place == "request_wait_answer")
+/// A shell that has run the first part of a script, and waits to run the second.
+pub struct Paused(pub Child);
+
+impl Paused {
+    pub fn new(first: &str, second: &str, directory: &Path) -> Self {
+        let mut command = tool("sh");
+        command
+            .args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin; {first}; echo; read _; {second}")]);
+        command.current_dir(directory).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        Self(child)
+    }
+
+    pub fn resume(&mut self) {
+        self.0.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    }
+}
+
+/// Waits until a thread sleeps in a function of the kernel whose name holds one of these words.
+pub fn await_sleep_in(thread: Pid, words: &[&str]) {
+    wait_until(&format!("it sleeps in {words:?}"), || {
+        let place = fs::read_to_string(format!("/proc/{thread}/wchan")).unwrap();
+        words.iter().any(|word| place.contains(word))
     });
+}
+
+/// Where a thread waits for the answer to a request that has been sent.
+pub const REQUEST: &str = "request_wait_answer";
+
+/// Starts a call on a thread, and returns once it waits for the gateway or for a lock.
+pub fn spawn_blocked<'s, T: Send + 's>(
+    scope: &'s Scope<'s, '_>,
+    call: impl FnOnce() -> T + Send + 's,
+) -> ScopedJoinHandle<'s, T> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    let thread = scope.spawn(move || {
+        sender.send(nix::unistd::gettid()).unwrap();
+        call()
+    });
+    await_sleep_in(receiver.recv().unwrap(), &[REQUEST, "setlk", "lock_file_wait"]);
+    thread
+}
+
+/// Returns once each request that had been sent has been answered, or waits for something other than
+/// fs-server's next reply. The kernel's queue and the ring both keep their order, so each `statfs`
+/// takes every earlier request one call further, and none here makes as many calls as this.
+pub fn overtake_requests(mount: &Path) {
+    for _ in 0..8 {
+        nix::sys::statfs::statfs(mount).unwrap();
+    }
 }

@@ -5,6 +5,7 @@ mod calls;
 mod commands;
 mod exec;
 mod fixtures;
+mod like_ext4;
 mod outcomes;
 mod rights;
 mod survival;

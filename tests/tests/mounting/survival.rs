@@ -1,17 +1,18 @@
 //! What programs see when the gateway dies: nothing.
 
 use std::fs;
-use std::io::Write;
+
 use std::os::unix::fs::FileExt;
-use std::process::Stdio;
+
 use std::time::Duration;
 
-use keelfs_tests::suite::wait_until;
+use keelfs_fuse_gateway::testing::Snapshot;
+use keelfs_tests::suite::{is_running, wait_until};
 use keelfs_tests::{Scratch, assert_clean, keelfs, run};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::fixtures::{Mount, await_request_of, lock, open};
+use crate::fixtures::{Mount, Paused, lock, open, overtake_requests, spawn_blocked};
 
 const SHARED: &str = "--socket socket";
 
@@ -83,11 +84,35 @@ fn real_programs_lose_and_repeat_nothing() {
     assert!(programs.iter_mut().all(|program| program.wait().unwrap().success()));
     let rounds = mount.sh("[ $(cat sum) = $(wc -l < log) ]; cat sum").assert_success().stdout;
     println!("{kills} kills in {} rounds", rounds.trim());
+    assert!(rounds.trim().parse::<usize>().unwrap() > programs.len(), "the programs hardly ran");
     assert_eq!(mount.free_inodes(), free_at_first);
     mount.unmount();
 }
 
-/// fs-server is stopped, so that the gateway dies with the call in its ring.
+/// A process that stands still until this is dropped.
+struct Stopped(Pid);
+
+impl Stopped {
+    fn new(process: Pid) -> Self {
+        kill(process, Signal::SIGSTOP).unwrap();
+        wait_until("it has stopped", || status_field(process, "State:") == "T");
+        Self(process)
+    }
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        let _ = kill(self.0, Signal::SIGCONT);
+    }
+}
+
+fn status_field(process: Pid, name: &str) -> String {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status.split_whitespace().skip_while(|word| *word != name).nth(1).unwrap().to_owned()
+}
+
+/// fs-server dies just after it has made the change, and the supervisor is kept from replacing it.
+/// So the gateway dies with the call in its ring, and not at a lookup that comes before it.
 #[test]
 #[ignore = "needs root for FUSE"]
 fn a_call_in_flight_is_answered_with_its_first_outcome() {
@@ -104,26 +129,19 @@ fn a_call_in_flight_is_answered_with_its_first_outcome() {
         "exec unlink gone",
         "exec rmdir empty",
     ] {
-        // The kernel is to know the names beforehand, so that the call is the first request.
-        let script =
-            format!("exec 3>>log; ls -l . d new moved >/dev/null 2>&1 || :; echo; read _; {call}");
-        let mut command = keelfs_tests::tool("sh");
-        command.args(["-ec", &script]);
-        let mut program = command
-            .current_dir(mount.join(""))
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        std::io::Read::read_exact(program.stdout.as_mut().unwrap(), &mut [0]).unwrap();
-        let fs_server = server(&mount, 2);
-        kill(fs_server, Signal::SIGSTOP).unwrap();
-        program.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
-        await_request_of(program.id());
-        std::thread::sleep(Duration::from_millis(30));
-        kill(mount.gateway(), Signal::SIGKILL).unwrap();
-        kill(fs_server, Signal::SIGKILL).unwrap();
-        assert!(program.wait().unwrap().success(), "{call}");
+        let mut program = Paused::new("exec 3>>log", call, &mount.join(""));
+        mount.sh("keelfs shell --socket ../socket -c 'failpoint after-publish'").assert_success();
+        let (gateway, fs_server, state) =
+            (mount.gateway(), server(&mount, 2), mount.recovery_state());
+        let supervisor =
+            Stopped::new(Pid::from_raw(status_field(gateway, "PPid:").parse().unwrap()));
+        program.resume();
+        wait_until("fs-server has made the change", || !is_running(fs_server));
+        assert_eq!(Snapshot::take(&state).changes_in_flight, 1, "{call}");
+        kill(gateway, Signal::SIGKILL).unwrap();
+        wait_until("the gateway is dead", || !is_running(gateway));
+        drop(supervisor);
+        assert!(program.0.wait().unwrap().success(), "{call}");
         mount.gateway();
     }
     assert_eq!(mount.session().read("log").unwrap(), b"theirs\na\n");
@@ -139,8 +157,8 @@ fn locks_and_waits_for_them_outlast_a_gateway_that_is_killed_or_hangs() {
     fs::remove_file(mount.join("file")).unwrap();
     lock(&holder, libc::F_WRLCK, 0, false).unwrap();
     std::thread::scope(|scope| {
-        let wait = scope.spawn(|| lock(&waiter, libc::F_WRLCK, 0, true));
-        await_request_of(std::process::id());
+        let wait = spawn_blocked(scope, || lock(&waiter, libc::F_WRLCK, 0, true));
+        overtake_requests(&mount.join(""));
         mount.kill_gateway();
         let shell = "cd ..; keelfs shell --socket socket -c 'kill fuse-gateway fs-server; ps'";
         assert!(mount.sh(shell).assert_success().stdout.contains("\nfuse-gateway "));
@@ -164,7 +182,7 @@ fn what_changes_while_there_is_no_gateway_is_seen() {
     let mut mount = Mount::new("32M", SHARED);
     mount.sh("echo one > file; touch old; cat file; fails test -e new").assert_success();
     let gateway = mount.gateway();
-    kill(gateway, Signal::SIGSTOP).unwrap();
+    let _stopped = Stopped::new(gateway);
     let session = mount.session();
     session.write("file", "two\n").and(session.rename("old", "new")).unwrap();
     kill(gateway, Signal::SIGKILL).unwrap();
@@ -172,7 +190,8 @@ fn what_changes_while_there_is_no_gateway_is_seen() {
     mount.unmount();
 }
 
-/// The kernel never sends again what a program asked for that is killed meanwhile.
+/// The kernel never sends again what a program asked for that is killed meanwhile. That takes a
+/// signal within microseconds of the resending, so it is the simulator that counts such deaths.
 #[test]
 #[ignore = "needs root for FUSE"]
 fn a_program_that_dies_with_the_gateway_leaves_the_mount_true_and_nothing_held() {
@@ -184,6 +203,7 @@ fn a_program_that_dies_with_the_gateway_leaves_the_mount_true_and_nothing_held()
         command.args(["-c", "n=0; while :; do n=$((n + 1)); : > $n; done"]);
         let mut program = command.current_dir(mount.join("")).spawn().unwrap();
         let gateway = mount.gateway();
+        wait_until("the program is at work", || session.metadata("2").is_ok());
         std::thread::sleep(Duration::from_micros(random.u64(..3000)));
         kill(gateway, Signal::SIGKILL).unwrap();
         program.kill().and(program.wait()).unwrap();
@@ -204,16 +224,13 @@ fn an_fsync_holds_up_no_other_request() {
     let mut mount = Mount::new("32M", SHARED);
     let file = open(mount.join("file"));
     file.write_all_at(b"new", 0).unwrap();
-    let driver = server(&mount, 0);
-    kill(driver, Signal::SIGSTOP).unwrap();
+    let driver = Stopped::new(server(&mount, 0));
     std::thread::scope(|scope| {
         file.write_all_at(b"newer", 0).unwrap();
-        let sync = scope.spawn(|| file.sync_all());
-        await_request_of(std::process::id());
-        std::thread::sleep(Duration::from_millis(50));
-        mount.free_inodes();
+        let sync = spawn_blocked(scope, || file.sync_all());
+        overtake_requests(&mount.join(""));
         assert!(!sync.is_finished());
-        kill(driver, Signal::SIGCONT).unwrap();
+        drop(driver);
         sync.join().unwrap().unwrap();
     });
     drop(file);

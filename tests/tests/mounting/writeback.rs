@@ -1,4 +1,4 @@
-//! `-o writeback`, with which the kernel gathers writes.
+//! `-o writeback`, with which the kernel caches writes.
 
 use std::fs;
 use std::io::Write;
@@ -16,7 +16,7 @@ const SHARED: &str = "-o writeback --socket socket";
 
 #[test]
 #[ignore = "needs root for FUSE"]
-fn gathered_writes_outlive_the_gateway_and_arrive_at_fsync() {
+fn cached_writes_outlive_the_gateway_and_arrive_at_fsync() {
     let mut mount = Mount::new("32M", SHARED);
     let (session, mut model) = (mount.session(), Vec::new());
     let mut file = fs::File::options().append(true).create(true).open(mount.join("log")).unwrap();
@@ -81,7 +81,7 @@ fn what_is_set_after_a_write_survives_its_pages() {
 
 #[test]
 #[ignore = "needs root for FUSE"]
-fn gathered_bytes_are_no_hole() {
+fn cached_bytes_are_no_hole() {
     let mut mount = Mount::new("16M", "-o writeback");
     let file = open(mount.join("sparse"));
     file.write_all_at(b"data", 1 << 20).unwrap();
@@ -117,7 +117,12 @@ fn another_client_s_change_of_size_shows_once_the_file_is_closed() {
     shows("moved", "less");
     let held = open(mount.join("moved"));
     session.write("moved", "longer while it is open").unwrap();
-    std::thread::sleep(std::time::Duration::from_millis(100));
+    // The kernel hears of changes in batches, and the second name's comes after the file's.
+    for marker in ["first", "second"] {
+        assert!(!mount.join(marker).exists());
+        session.write(marker, "").unwrap();
+        wait_until("the kernel has been told", || mount.join(marker).exists());
+    }
     let link = format!("/proc/self/fd/{}", held.as_raw_fd());
     assert_eq!(fs::read_link(link).unwrap(), mount.join("moved"));
     drop(held);
