@@ -4,8 +4,8 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
-use keelfs_tests::sim::Tally;
 use keelfs_tests::sim::random::{self, Hazards};
+use keelfs_tests::sim::{Tally, gateway};
 
 /// Simulates until all the given counts are reached. Each run takes the next seed.
 #[derive(Parser)]
@@ -13,6 +13,9 @@ struct Arguments {
     /// The first seed [default: a random one]
     #[arg(long)]
     seed: Option<u64>,
+    /// Simulates a mount: the FUSE gateway against a model of the kernel
+    #[arg(long, conflicts_with_all = ["power_cuts", "no_read_errors", "no_warm_boots"])]
+    gateway: bool,
     #[arg(long, default_value_t = 1)]
     runs: u64,
     #[arg(long, default_value_t = 0)]
@@ -39,13 +42,17 @@ fn main() -> ExitCode {
         Hazards { read_errors: !arguments.no_read_errors, warm_boots: !arguments.no_warm_boots };
     let mut failed = Vec::new();
     for (runs, seed) in (1..).zip(first..) {
-        match std::panic::catch_unwind(|| random::run_with(seed, hazards)) {
+        let run = || match arguments.gateway {
+            true => gateway::run(seed),
+            false => random::run_with(seed, hazards),
+        };
+        match std::panic::catch_unwind(run) {
             Ok(covered) => tally += covered,
             Err(_) if arguments.keep_going => failed.push(seed),
             Err(_) => return ExitCode::FAILURE,
         }
         let is_done = runs >= arguments.runs
-            && tally.kills >= arguments.kills
+            && tally.kills + tally.gateway_kills >= arguments.kills
             && tally.power_cuts >= arguments.power_cuts;
         if is_done || runs % 500 == 0 {
             println!("{runs} runs in {} s: {tally:?}", start.elapsed().as_secs());

@@ -9,7 +9,7 @@ use keelfs_base::Errno;
 use keelfs_tests::sim::disk::{Access, Platter};
 use keelfs_tests::sim::images::PROFILES;
 use keelfs_tests::sim::world::{Settings, World};
-use keelfs_tests::sim::{Tally, exhaustive, random};
+use keelfs_tests::sim::{Tally, exhaustive, gateway, random};
 
 fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
     let mut total = Tally::default();
@@ -28,8 +28,15 @@ fn random_work_survives_kills_and_power_cuts() {
 }
 
 #[test]
+fn a_mount_survives_kills_of_its_gateway() {
+    let tally = sum((0..16).map(gateway::run));
+    assert!(tally.gateway_kills > 3000 && tally.resent_requests > 1500, "{tally:?}");
+    assert!(tally.kills > 300 && tally.client_deaths > 10, "{tally:?}");
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    let run = || format!("{:?}", random::run(1));
+    let run = || format!("{:?}", (random::run(1), gateway::run(1)));
     assert_eq!(run(), run());
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use keelfs_base::{Errno, Result};
 use keelfs_client::Transport;
 use keelfs_wire::file::ClientId;
-use keelfs_wire::wait::Poller;
+use keelfs_wire::wait::{Doorbell, Poller};
 use keelfs_wire::{Ring, Ticket, admin};
 
 use super::spares;
@@ -39,14 +39,25 @@ pub struct SimTransport {
     pub id: ClientId,
     ring: Ring,
     door: Arc<Door>,
+    /// Rung instead of the futex.
+    bell: Option<Arc<Doorbell>>,
     is_dead: AtomicBool,
     is_cut: AtomicBool,
 }
 
 impl SimTransport {
-    pub(super) fn new(id: ClientId, door: Arc<Door>) -> Self {
+    pub(super) fn new(id: ClientId, door: Arc<Door>, bell: Option<Arc<Doorbell>>) -> Self {
         let (is_dead, is_cut) = Default::default();
-        Self { id, ring: spares::take_client_ring(), door, is_dead, is_cut }
+        Self { id, ring: spares::take_client_ring(), door, bell, is_dead, is_cut }
+    }
+
+    /// The ring as the supervisor hands it out.
+    pub(super) fn server_ring(&self) -> Ring {
+        self.bell.iter().cloned().fold(self.ring.clone(), Ring::with_client_bell)
+    }
+
+    pub(super) fn ring_server(&self) {
+        self.door.ring();
     }
 
     /// The client dies. fs-server, and any successor, serves its ring until it reads its mail.

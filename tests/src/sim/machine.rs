@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use keelfs_base::{Result, Timestamp};
 use keelfs_block_server::BlockServer;
-use keelfs_client::{Connect, Transport};
+use keelfs_client::Connect;
 use keelfs_disk_driver::DiskDriver;
 use keelfs_fs_server::{FsServer, Options};
 use keelfs_wire::file::ClientId;
+use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{Context, ControlPage, Failpoint, Host, Limits, Memory, Notice, Server, Service};
 use libfs::Session;
 
@@ -89,9 +90,14 @@ impl Machine {
     }
 
     pub fn attach(&self) -> Arc<SimTransport> {
+        self.attach_with_bell(None)
+    }
+
+    pub(super) fn attach_with_bell(&self, bell: Option<Arc<Doorbell>>) -> Arc<SimTransport> {
         let door = self.door(Service::FsServer);
         self.clients_made.update(|made| made + 1);
-        let link = Arc::new(SimTransport::new(ClientId(self.clients_made.get()), door.clone()));
+        let link =
+            Arc::new(SimTransport::new(ClientId(self.clients_made.get()), door.clone(), bell));
         self.clients.borrow_mut().push(link.clone());
         door.post();
         link
@@ -135,7 +141,7 @@ impl Machine {
             Service::FsServer => {
                 self.clients.borrow_mut().retain(|client| !client.is_cut());
                 let clients = self.clients.borrow().clone();
-                let rings = clients.iter().map(|it| (it.id, it.ring().clone())).collect();
+                let rings = clients.iter().map(|it| (it.id, it.server_ring())).collect();
                 // Its predecessor may have died while it read its mail.
                 self.door(service).post();
                 match FsServer::start(context, cache, block_ring, sessions, self.options, rings) {
@@ -156,7 +162,7 @@ impl Machine {
         let clients = self.clients.borrow().clone();
         for client in clients {
             if !client.is_dead() {
-                server.attach(client.id, client.ring().clone());
+                server.attach(client.id, client.server_ring());
                 continue;
             }
             client.cut();

@@ -7,12 +7,13 @@
 //! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages`, `spares` |
 //! | The work | `images`, `ops`, `generator`, `client`, `rendezvous` |
 //! | The judges | `model`, `referee`, `room`, `history`, `view`, `recovery` |
-//! | The runs | `random`, `exhaustive`, `hostile` |
+//! | The runs | `random`, `exhaustive`, `hostile`, and `gateway/` for a mount |
 
 mod client;
 pub mod defects;
 pub mod disk;
 pub mod exhaustive;
+pub mod gateway;
 mod generator;
 mod history;
 pub mod hostile;
@@ -52,6 +53,9 @@ pub struct Tally {
     /// Only those with writes at stake, whose image was recovered and compared with the model.
     pub power_cuts: u64,
     pub e2fsck_runs: u64,
+    pub gateway_kills: u64,
+    /// Requests that the kernel gave to a gateway after another had had them.
+    pub resent_requests: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -66,5 +70,7 @@ impl std::ops::AddAssign for Tally {
         self.refusals += other.refusals;
         self.power_cuts += other.power_cuts;
         self.e2fsck_runs += other.e2fsck_runs;
+        self.gateway_kills += other.gateway_kills;
+        self.resent_requests += other.resent_requests;
     }
 }

@@ -65,9 +65,12 @@ impl Task {
         })))
     }
 
-    /// Runs it until it pauses. `None` means that it has ended.
+    /// Runs it until it pauses. `None` means that it has ended. One task may run others.
     pub fn resume(&mut self) -> Option<Pause> {
-        match self.0.as_mut().filter(|coroutine| !coroutine.done())?.resume(()) {
+        let (coroutine, outer) = (self.0.as_mut().filter(|it| !it.done())?, RUNNING.get());
+        let result = coroutine.resume(());
+        RUNNING.set(outer);
+        match result {
             CoroutineResult::Yield(pause) => Some(pause),
             CoroutineResult::Return(()) => None,
         }
@@ -81,7 +84,9 @@ impl Drop for Task {
             // Unwinding another stack now would abort, and hide the failure.
             return std::mem::forget(coroutine);
         }
+        let outer = RUNNING.get();
         coroutine.force_unwind();
+        RUNNING.set(outer);
         SPARE_STACKS.with_borrow_mut(|spare| spare.push(coroutine.into_stack()));
     }
 }

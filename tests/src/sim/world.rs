@@ -38,6 +38,16 @@ impl Settings {
     }
 }
 
+/// Most gaps between kills are short, so that recovery itself is hit, and some are long.
+pub(super) fn steps_to_next_kill(steps_per_kill: u32, rng: &mut Rng) -> u32 {
+    // Each doubling is half as likely, so even the longest recovery gets through in the end.
+    let scale = 1 << rng.u32(..).trailing_zeros().min(14);
+    match steps_per_kill {
+        0 => u32::MAX,
+        mean => 1 + rng.u32(..=mean * scale / 4),
+    }
+}
+
 pub struct World {
     pub machine: Rc<Machine>,
     pub tally: Tally,
@@ -129,14 +139,8 @@ impl World {
         Ok(durable)
     }
 
-    /// Most gaps between kills are short, so that recovery itself is hit, and some are long.
     fn light_fuse(&mut self) {
-        // Each doubling is half as likely, so even the longest recovery gets through in the end.
-        let scale = 1 << self.rng.u32(..).trailing_zeros().min(14);
-        self.fuse = match self.steps_per_kill {
-            0 => u32::MAX,
-            mean => 1 + self.rng.u32(..=mean * scale / 4),
-        };
+        self.fuse = steps_to_next_kill(self.steps_per_kill, &mut self.rng);
     }
 
     fn kill(&mut self, service: Service) {
