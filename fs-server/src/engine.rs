@@ -123,6 +123,9 @@ impl Engine {
     ) -> Result<(Self, Option<Answer>)> {
         let opening = sessions::keep(&sessions, || Opening::read(&mut link, options))?;
         let mut volume = opening.open(link, cache, options)?;
+        if options.no_commit_timer {
+            volume.cache().disable_commit_timer();
+        }
         let (sessions, saved) =
             Sessions::recover(context.clone(), sessions, volume.cache().published())?;
         let is_restart = saved.is_some();

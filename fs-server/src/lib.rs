@@ -35,6 +35,8 @@ pub struct Options {
     pub read_only: bool,
     /// The image is new, and worthless unless it is finished: bypass the journal.
     pub building: bool,
+    /// Age alone commits nothing, so that a person who watches a scratch image can take their time.
+    pub no_commit_timer: bool,
     /// `SOURCE_DATE_EPOCH`. It is the time of day, no stored time is later, and the same
     /// requests give the same bytes.
     pub epoch: Option<i64>,

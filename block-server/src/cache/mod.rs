@@ -55,6 +55,7 @@ pub struct Cache {
     blocks: u64,
     /// Where a step ends must not depend on the disk's speed.
     is_reproducible: bool,
+    has_commit_timer: bool,
     table: Table,
     freed: Freed,
     read_ahead: ReadAhead,
@@ -112,6 +113,7 @@ impl Cache {
             frames,
             blocks: geometry.blocks,
             is_reproducible: geometry.reproducible,
+            has_commit_timer: true,
             table,
             freed: Freed::recover(region, published, durable, || host.kill_point()),
             read_ahead: ReadAhead::new(transfer_frames as u64),

@@ -118,12 +118,20 @@ impl Cache {
         }
     }
 
+    /// From now on the open transaction does not age, so it is never due.
+    pub fn disable_commit_timer(&mut self) {
+        self.has_commit_timer = false;
+    }
+
     /// How long until the open transaction should be closed, if there is one.
     pub fn time_until_commit(&self) -> Option<Duration> {
         if self.is_in_closed_transaction(self.last_change)
             || self.link.context.control_page.has_failed()
         {
             return None;
+        }
+        if !self.has_commit_timer {
+            return Some(CLOSE_AFTER);
         }
         let opened_at = self.memory.region().word(OPENED_AT).load(Relaxed);
         // If the clock has been set back, the age wraps and the transaction is due.

@@ -111,7 +111,9 @@ pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
             let folder = Folder::for_large_files()?;
             let image = folder.path().join("scratch.img");
             crate::mkfs::create_image(&image)?;
-            launch.on_image(Config { scratch: true, ..args.options.config(&image)? })
+            let mut config = Config { scratch: true, ..args.options.config(&image)? };
+            config.options.no_commit_timer = true;
+            launch.on_image(config)
         }
     }
 }
