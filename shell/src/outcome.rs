@@ -32,6 +32,8 @@ pub enum Stop {
     Interrupted,
     /// Leave the shell or subshell.
     Exit(u8),
+    /// A special built-in has failed, and said why. A terminal goes on with its next line.
+    Abort(u8),
 }
 
 pub fn failed<T>(subject: impl AsRef<OsStr>, cause: impl Display) -> Outcome<T> {

@@ -19,6 +19,7 @@ pub(crate) struct Settings {
     pub stop_on_failure: bool,
     pub refuse_unset: bool,
     pub pipefail: bool,
+    pub print_commands: bool,
     /// Every failure is 1, also of the commands whose namesakes say 2. Only `keelfs run` sets it.
     pub plain_statuses: bool,
 }

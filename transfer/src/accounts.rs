@@ -26,6 +26,8 @@ pub struct Accounts {
 struct Account {
     name: String,
     id: u32,
+    /// The field after the id, which for a user is the login group.
+    group: Option<u32>,
 }
 
 impl Accounts {
@@ -46,7 +48,7 @@ impl Accounts {
             let name = if database == Database::Users { "passwd" } else { "group" };
             let text = read(&self.session, &root.join("etc").join(name)).unwrap_or_default();
             let text = String::from_utf8_lossy(&text);
-            text.lines().chain(["root:x:0"]).filter_map(parse).collect()
+            text.lines().chain(["root:x:0:0"]).filter_map(parse).collect()
         })
     }
 
@@ -59,9 +61,20 @@ impl Accounts {
         self.name(database, file, id).unwrap_or_else(|| id.to_string())
     }
 
+    /// The id of the account that has this name, even if the name is a number.
+    pub fn named(&mut self, database: Database, file: &Path, name: &str) -> Option<u32> {
+        let account = self.accounts(database, file).iter().find(|it| it.name == name)?;
+        Some(account.id).filter(|id| *id != u32::MAX)
+    }
+
+    pub fn login_group(&mut self, file: &Path, user: &str) -> Option<u32> {
+        let account = self.accounts(Database::Users, file).iter().find(|it| it.name == user)?;
+        account.group.filter(|id| *id != u32::MAX)
+    }
+
     /// The id that `text` is, or names. The largest number means "no change" to chown(2).
     pub fn id(&mut self, database: Database, file: &Path, text: &str) -> Option<u32> {
-        let named = || Some(self.accounts(database, file).iter().find(|it| it.name == text)?.id);
+        let named = || self.named(database, file, text);
         text.parse().ok().or_else(named).filter(|id| *id != u32::MAX)
     }
 }
@@ -77,5 +90,6 @@ fn read(session: &Session, path: &Path) -> Option<Vec<u8>> {
 fn parse(line: &str) -> Option<Account> {
     let mut fields = line.split(':');
     let name = fields.next().filter(|name| !name.is_empty() && !name.contains(char::is_control))?;
-    Some(Account { name: name.into(), id: fields.nth(1)?.parse().ok()? })
+    let id = fields.nth(1)?.parse().ok()?;
+    Some(Account { name: name.into(), id, group: fields.next().and_then(|it| it.parse().ok()) })
 }

@@ -9,8 +9,8 @@ use nix::errno::Errno;
 use crate::arguments::{Arguments, Dashes, OptionRow, parse_as};
 use crate::call::Call;
 use crate::command::{Command, MANY};
-use crate::files::{self, Accounts, Database, Follow, Walk};
-use crate::outcome::{About, Outcome, errno, failed, if_present, invalid, usage};
+use crate::files::{self, Accounts, Database, Follow, Place, Walk};
+use crate::outcome::{About, Outcome, errno, failed, if_present, invalid, shown, usage};
 use crate::text::{clock, mode, size};
 
 const NO_CREATE: OptionRow = ("-c, --no-create", "do not make a missing file");
@@ -78,17 +78,17 @@ pub fn for_each_file(
     operands: &[&Path],
     is_recursive: bool,
     follow: Follow,
-    mut change: impl FnMut(&mut Call, &Path, &Metadata) -> Outcome,
+    mut change: impl FnMut(&mut Call, &Place, &Metadata) -> Outcome,
 ) -> Outcome {
     call.each(operands, |call, operand| {
         let metadata =
             files::metadata(&call.session, operand, follow.applies_at(0)).about(operand)?;
         if !is_recursive {
-            return change(call, operand, &metadata);
+            return change(call, &Place::new(&call.session, operand), &metadata);
         }
-        let mut walk = Walk::new(operand, follow);
+        let mut walk = Walk::new(&call.session, operand, follow);
         while let Some(entry) = walk.next_entry(call)? {
-            let changed = change(call, &entry.path, &entry.metadata);
+            let changed = change(call, &entry.place, &entry.metadata);
             call.attempt(changed)?;
         }
         Ok(())
@@ -120,49 +120,71 @@ fn chmod(call: &mut Call, arguments: &Arguments) -> Outcome {
         None => parse_as(setting, "mode", |text| mode::apply(text, bits, is_directory, umask)),
     };
     new_mode(0, false)?;
-    for_each_file(call, operands, arguments.has("-R"), Follow::Operands, |call, path, metadata| {
+    for_each_file(call, operands, arguments.has("-R"), Follow::Operands, |_, place, metadata| {
         if metadata.is_symlink() {
             return Ok(());
         }
-        call.session
-            .set_permissions(path, new_mode(metadata.permissions(), metadata.is_dir())?)
-            .about(path)
+        let mode = new_mode(metadata.permissions(), metadata.is_dir())?;
+        place.session.set_permissions(&place.relative, mode).about(&place.path)
     })
 }
 
 pub const CHOWN: Command = Command::new("chown", "[USER][:GROUP] FILE...", chown)
-    .about("Change owners. A name is looked up in the image's /etc/passwd or /etc/group.")
+    .about(
+        "Change owners. A name is looked up in the image's /etc/passwd or /etc/group. USER: gives\n\
+         the user's login group too.",
+    )
     .options(&[RECURSIVE, NO_FOLLOW, ("--reference=FILE", "use the owner and group of FILE")])
     .operands(1, MANY);
 
 fn chown(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (setting, operands) = split_operands(arguments)?;
     let reference = reference(call, arguments, "--reference")?;
-    let text = setting.to_str().filter(|text| !text.ends_with(':'));
-    let text = text.ok_or_else(|| invalid("owner", setting))?;
-    let (user, group) = text.split_once(':').unwrap_or((text, ""));
+    let text = setting.to_str().ok_or_else(|| invalid("owner", setting))?;
     let mut accounts = Accounts::new(&call.session);
     let is_recursive = arguments.has("-R");
     let follow = if is_recursive || arguments.has("-h") { Follow::Never } else { Follow::Operands };
     call.each(operands, |call, operand| {
-        let mut id = |database, name: &str| match accounts.id(database, operand, name) {
-            None if !name.is_empty() => {
-                failed(name, "no such user or group in /etc; give its number")
-            }
-            id => Ok(id),
-        };
         let (uid, gid) = match &reference {
             Some(reference) => (Some(reference.uid()), Some(reference.gid())),
-            None => (id(Database::Users, user)?, id(Database::Groups, group)?),
+            None => parse_owner(&mut accounts, operand, text)?,
         };
-        for_each_file(call, &[operand], is_recursive, follow, |call, path, metadata| {
+        for_each_file(call, &[operand], is_recursive, follow, |_, place, metadata| {
             match metadata.is_symlink() {
-                true => call.session.set_owner(NoFollow(path), uid, gid),
-                false => call.session.set_owner(path, uid, gid),
+                true => place.session.set_owner(NoFollow(&place.relative), uid, gid),
+                false => place.session.set_owner(&place.relative, uid, gid),
             }
-            .about(path)
+            .about(&place.path)
         })
     })
+}
+
+/// The user and the group that `text` gives to `file`, where it gives one. As in POSIX, a name
+/// goes before a number, and `+1` is always a number.
+fn parse_owner(
+    accounts: &mut Accounts,
+    file: &Path,
+    text: &str,
+) -> Outcome<(Option<u32>, Option<u32>)> {
+    // Older scripts write USER.GROUP, but a user's name may have a dot too.
+    let dotted =
+        || text.split_once('.').filter(|_| accounts.named(Database::Users, file, text).is_none());
+    let halves = text.split_once(':').or_else(dotted);
+    let (user, group) = halves.unwrap_or((text, ""));
+    let mut id = |database, name: &str| match accounts
+        .named(database, file, name)
+        .or_else(|| accounts.id(database, file, name))
+    {
+        None if !name.is_empty() => failed(name, "no such user or group in /etc; give its number"),
+        id => Ok(id),
+    };
+    match (id(Database::Users, user)?, id(Database::Groups, group)?) {
+        (Some(uid), None) if halves.is_some() => match accounts.login_group(file, user) {
+            Some(gid) => Ok((Some(uid), Some(gid))),
+            None => usage(format!("'{}' needs a user's name that has a login group", shown(text))),
+        },
+        ids => Ok(ids),
+    }
 }
 
 pub const TRUNCATE: Command = Command::new("truncate", "FILE...", truncate)

@@ -1,8 +1,9 @@
 //! `edit`: the host's editor on a copy of a file, which then replaces the file in one step.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::io::{self, IsTerminal, Read};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -17,19 +18,21 @@ use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::Command;
 use crate::files;
-use crate::outcome::{About, Outcome, Stop, failed, if_present, shown};
+use crate::outcome::{About, Outcome, Stop, failed, if_present, shown, usage};
 
 pub const EDIT: Command = Command::new("edit", "FILE", edit)
     .about(
         "Run the host's $EDITOR (or $VISUAL, or vi) on a copy of FILE. If it succeeds and has changed\n\
          the copy, that replaces FILE in one step, with FILE's owner, mode and attributes.",
     )
+    .options(&[("--with=COMMAND", "use COMMAND as the editor, such as 'sed -i s/a/b/'")])
     .operands(1, 1);
 
 fn edit(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (name, session) = (arguments.operands[0], call.session.clone());
+    let editor = editor(call, arguments)?;
     if let Some(on_host) = session.host_path(name) {
-        return run_editor(call, &Path::new(".").join(on_host));
+        return run_editor(call, &editor, &Path::new(".").join(on_host));
     }
     let old = if_present(session.symlink_metadata(name)).about(name)?;
     let path =
@@ -47,7 +50,7 @@ fn edit(call: &mut Call, arguments: &Arguments) -> Outcome {
         io::copy(&mut session.open(&path).about(name)?, &mut file).about(name)?;
     }
     let before = digest(&copy).about(&copy)?;
-    run_editor(call, &copy)?;
+    run_editor(call, &editor, &copy)?;
     if digest(&copy).about(&copy)? == before {
         return Ok(());
     }
@@ -110,14 +113,26 @@ fn digest(path: &Path) -> io::Result<Vec<u8>> {
     Ok(hash.finalize().to_vec())
 }
 
-/// As for git, the variable holds a command for sh, which may have arguments.
-#[allow(unsafe_code)]
-fn run_editor(call: &mut Call, file: &Path) -> Outcome {
-    call.flush()?;
+fn editor(call: &Call, arguments: &Arguments) -> Outcome<OsString> {
     let variable =
         |name| call.shell.state.variables.get(OsStr::new(name)).filter(|it| !it.is_empty());
-    let editor = variable("EDITOR").or(variable("VISUAL")).cloned().unwrap_or("vi".into());
-    let mut script = editor.clone();
+    let editor = match arguments.value("--with") {
+        Some(command) => command.into(),
+        None => variable("EDITOR").or(variable("VISUAL")).cloned().unwrap_or("vi".into()),
+    };
+    // sh would run the file itself.
+    if editor.as_bytes().trim_ascii().is_empty() {
+        return usage("the editor's command is empty");
+    }
+    Ok(editor)
+}
+
+/// As for git, `editor` is a command for sh, which may have arguments.
+#[allow(unsafe_code)]
+fn run_editor(call: &mut Call, editor: &OsStr, file: &Path) -> Outcome {
+    call.flush()?;
+    // After a final newline, the file's name would be a command of its own.
+    let mut script = OsStr::from_bytes(editor.as_bytes().trim_ascii_end()).to_owned();
     script.push(" \"$@\"");
     let mut command = process::Command::new("/bin/sh");
     command.arg("-c").arg(script).arg("sh").arg(file);
@@ -132,7 +147,7 @@ fn run_editor(call: &mut Call, file: &Path) -> Outcome {
         call.shell.check_interrupt()?;
         return Err(Stop::Failed(format!(
             "{} failed ({status}), so nothing is saved",
-            shown(&editor)
+            shown(editor)
         )));
     }
     // A Ctrl-C that the editor has lived through was meant for the editor.

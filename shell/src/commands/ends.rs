@@ -46,12 +46,10 @@ impl Amount {
             return length as usize;
         }
         let mut length = 0;
-        for line in chunk.split_inclusive(|byte| *byte == b'\n') {
-            if self.count == 0 {
-                break;
-            }
-            self.count -= u64::from(line.ends_with(b"\n"));
-            length += line.len();
+        while self.count > 0 {
+            let Some(end) = find_newline(&chunk[length..]) else { return chunk.len() };
+            self.count -= 1;
+            length += end + 1;
         }
         length
     }
@@ -72,27 +70,15 @@ impl Amount {
 
     /// Reads to the end and returns this amount of it. What comes before goes to `sink`.
     fn hold(self, reader: &mut Reader, mut sink: impl FnMut(&[u8]) -> Outcome) -> Outcome<Vec<u8>> {
-        let (mut held, mut newlines) = (VecDeque::new(), 0);
+        let mut held = Held { amount: self, bytes: VecDeque::new(), newlines: 0 };
         while let Some(chunk) = reader.chunk()? {
-            held.extend(chunk);
-            newlines += chunk.iter().filter(|byte| **byte == b'\n').count() as u64;
-            let lines = newlines + u64::from(!chunk.ends_with(b"\n"));
-            let present = if self.in_lines { lines } else { held.len() as u64 };
-            let mut excess = Self { count: present.saturating_sub(self.count), ..self };
-            let before = excess.count;
-            while let length @ 1.. = excess.take(held.as_slices().0) {
-                sink(&held.as_slices().0[..length])?;
-                held.drain(..length);
-            }
-            if self.in_lines {
-                newlines -= before - excess.count;
-            }
-            if held.len() > HELD_MAX_BYTES {
+            held.push(chunk, &mut sink)?;
+            if held.bytes.len() > HELD_MAX_BYTES {
                 let limit = HELD_MAX_BYTES >> 20;
                 return failed(reader.path, format_args!("would have to hold over {limit} MiB"));
             }
         }
-        Ok(held.into())
+        Ok(held.bytes.into())
     }
 
     /// How many of the `left` bytes of a regular file come before this amount at its end.
@@ -117,6 +103,42 @@ impl Amount {
             end = start;
         }
         Ok(0)
+    }
+}
+
+fn find_newline(bytes: &[u8]) -> Option<usize> {
+    let found = memchr::memchr(b'\n', bytes);
+    #[cfg(test)]
+    tests::SEARCHED_BYTES.set(tests::SEARCHED_BYTES.get() + found.map_or(bytes.len(), |at| at + 1));
+    found
+}
+
+/// The last `amount` of a stream so far. A byte is searched as it comes and as it goes, and not
+/// while it stays: one long line may stay for thousands of chunks.
+struct Held {
+    amount: Amount,
+    bytes: VecDeque<u8>,
+    newlines: u64,
+}
+
+impl Held {
+    /// Gives `sink` what no longer belongs to the end.
+    fn push(&mut self, chunk: &[u8], sink: &mut impl FnMut(&[u8]) -> Outcome) -> Outcome {
+        let Self { amount, bytes, newlines } = self;
+        bytes.extend(chunk);
+        *newlines += memchr::memchr_iter(b'\n', chunk).count() as u64;
+        let lines = *newlines + u64::from(!chunk.ends_with(b"\n"));
+        let present = if amount.in_lines { lines } else { bytes.len() as u64 };
+        let mut excess = Amount { count: present.saturating_sub(amount.count), ..*amount };
+        let before = excess.count;
+        while let length @ 1.. = excess.take(bytes.as_slices().0) {
+            sink(&bytes.as_slices().0[..length])?;
+            bytes.drain(..length);
+        }
+        if amount.in_lines {
+            *newlines -= before - excess.count;
+        }
+        Ok(())
     }
 }
 
@@ -209,4 +231,34 @@ fn follow(call: &mut Call, arguments: &Arguments, mut reader: Reader) -> Outcome
         reader.pour(call, u64::MAX)?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    thread_local!(pub static SEARCHED_BYTES: Cell<usize> = const { Cell::new(0) });
+
+    #[test]
+    fn what_is_held_is_not_searched_again_for_each_chunk() {
+        let long = [vec![b'x'; 100_000], b"\n".into()].concat();
+        let stream = [&long[..], b"a\nb\n", &long, &long[..50_000]].concat();
+        let lines = Vec::from_iter(stream.split_inclusive(|byte| *byte == b'\n'));
+        for count in 0..=lines.len() {
+            let amount = Amount { count: count as u64, in_lines: true, sign: None };
+            let mut held = Held { amount, bytes: VecDeque::new(), newlines: 0 };
+            let mut passed = Vec::<u8>::new();
+            let mut sink = |bytes: &[u8]| {
+                passed.extend(bytes);
+                Ok(())
+            };
+            SEARCHED_BYTES.set(0);
+            stream.chunks(100).try_for_each(|chunk| held.push(chunk, &mut sink)).unwrap();
+            assert_eq!(SEARCHED_BYTES.get(), passed.len(), "{count} lines");
+            let (first, last) = lines.split_at(lines.len() - count);
+            assert!(passed == first.concat() && held.bytes == last.concat(), "{count} lines");
+        }
+    }
 }

@@ -1,13 +1,11 @@
 //! `lsattr` and `chattr`: the flags of an inode.
 
-use std::path::Path;
-
 use libfs::Metadata;
 
 use crate::arguments::{Arguments, Dashes};
 use crate::call::Call;
 use crate::command::{Command, MANY};
-use crate::files::{self, Follow, Walk};
+use crate::files::{self, Follow, Place, Walk};
 use crate::outcome::{About, Outcome, failed, invalid, shown, usage};
 
 /// In the order of lsattr's columns, each with its long name.
@@ -56,7 +54,7 @@ pub const LSATTR: Command = Command::new("lsattr", "[FILE]...", lsattr)
 fn lsattr(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (all, long) = (arguments.has("-a"), arguments.has("-l"));
     call.each(&arguments.operands_or("."), |call, top| {
-        let mut walk = Walk::new(top, Follow::Operands)
+        let mut walk = Walk::new(&call.session, top, Follow::Operands)
             .filtered(move |name, _| all || !name.as_encoded_bytes().starts_with(b"."));
         while let Some(entry) = walk.next_entry(call)? {
             let is_listed = entry.depth == 0 && entry.metadata.is_dir() && !arguments.has("-d");
@@ -64,7 +62,7 @@ fn lsattr(call: &mut Call, arguments: &Arguments) -> Outcome {
                 walk.prune();
             }
             if !is_listed && (entry.depth == 0 || has_flags(&entry.metadata)) {
-                let listed = list(call, &entry.path, &entry.metadata, long);
+                let listed = list(call, &entry.place, &entry.metadata, long);
                 call.attempt(listed)?;
             }
         }
@@ -72,15 +70,16 @@ fn lsattr(call: &mut Call, arguments: &Arguments) -> Outcome {
     })
 }
 
-fn read(call: &Call, path: &Path, file: &Metadata) -> Outcome<u32> {
+fn read(place: &Place, file: &Metadata) -> Outcome<u32> {
+    let Place { path, session, relative, .. } = place;
     match has_flags(file) {
-        true => call.session.flags(path).about(path),
+        true => session.flags(relative).about(path),
         false => failed(path, "only regular files and directories have flags"),
     }
 }
 
-fn list(call: &mut Call, path: &Path, file: &Metadata, long: bool) -> Outcome {
-    let bits = read(call, path, file)?;
+fn list(call: &mut Call, place: &Place, file: &Metadata, long: bool) -> Outcome {
+    let (bits, path) = (read(place, file)?, &place.path);
     if !long {
         let letters = FLAGS.map(|(letter, bit, _)| if bits & bit == 0 { '-' } else { letter });
         write!(call, "{} ", String::from_iter(letters))?;
@@ -137,15 +136,16 @@ fn chattr(call: &mut Call, arguments: &Arguments) -> Outcome {
         _ => {}
     }
     call.each(operands, |call, top| {
-        let mut walk = Walk::new(top, Follow::Operands);
+        let mut walk = Walk::new(&call.session, top, Follow::Operands);
         while let Some(entry) = walk.next_entry(call)? {
             if !recursive {
                 walk.prune();
             }
             if entry.depth == 0 || has_flags(&entry.metadata) {
                 let added = if entry.metadata.is_dir() { added } else { added & !FOR_DIRECTORIES };
-                let changed = read(call, &entry.path, &entry.metadata).and_then(|old| {
-                    call.session.set_flags(&entry.path, old & !removed | added).about(&entry.path)
+                let Place { path, session, relative, .. } = &entry.place;
+                let changed = read(&entry.place, &entry.metadata).and_then(|old| {
+                    session.set_flags(relative, old & !removed | added).about(path)
                 });
                 call.attempt(changed)?;
             }

@@ -9,7 +9,7 @@ use regex::bytes::{Regex, RegexBuilder};
 use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::Command;
-use crate::files::{self, Follow, Reader, Walk};
+use crate::files::{self, Follow, Place, Reader, Walk};
 use crate::outcome::{Outcome, Stop, failed, shown, status, usage};
 use crate::text::Pattern;
 use crate::text::regexp::{self, Dialect};
@@ -130,20 +130,23 @@ fn grep(call: &mut Call, arguments: &Arguments) -> Outcome {
     call.each(operands, |call, operand| {
         if !is_recursive || !call.session.metadata(operand).is_ok_and(|it| it.is_dir()) {
             return if is_wanted(operand) {
-                search.file(call, operand, operand, operands.len() > 1)
+                search.file(call, &Place::new(&call.session, operand), operand, operands.len() > 1)
             } else {
                 Ok(())
             };
         }
-        let mut walk =
-            Walk::new(operand, if arguments.has("-R") { Follow::Always } else { Follow::Operands });
+        let mut walk = Walk::new(
+            &call.session,
+            operand,
+            if arguments.has("-R") { Follow::Always } else { Follow::Operands },
+        );
         while let Some(entry) = walk.next_entry(call)?.filter(|_| !search.is_settled()) {
-            let path = &entry.path;
+            let path = &entry.place.path;
             if entry.depth > 0 && entry.metadata.is_dir() && is_named(&excluded_directories, path) {
                 walk.prune();
             } else if entry.metadata.is_file() && is_wanted(path) {
                 let label = path.strip_prefix(".").ok().filter(|_| is_implicit).unwrap_or(path);
-                search.file(call, path, label, true)?;
+                search.file(call, &entry.place, label, true)?;
             }
         }
         Ok(())
@@ -223,7 +226,7 @@ impl Search<'_> {
     fn file(
         &mut self,
         call: &mut Call,
-        path: &Path,
+        place: &Place,
         label: &Path,
         is_one_of_many: bool,
     ) -> Outcome {
@@ -231,11 +234,12 @@ impl Search<'_> {
             return Ok(());
         }
         let arguments = self.arguments;
-        let label = if path.as_os_str() == "-" { Path::new("(standard input)") } else { label };
+        let label =
+            if place.path.as_os_str() == "-" { Path::new("(standard input)") } else { label };
         let has_name = arguments.last_of(&["-H", "-h"]).map_or(is_one_of_many, |it| it == "-H");
         let name = call.name(label);
         let margin = Margin { name: has_name.then_some(&name), has_numbers: arguments.has("-n") };
-        let count = match self.scan(call, path, margin) {
+        let count = match self.scan(call, place, margin) {
             Err(Stop::Failed(_)) if arguments.has("-s") => {
                 call.status = call.failure_status();
                 None
@@ -258,14 +262,15 @@ impl Search<'_> {
     }
 
     /// Prints the chosen lines, if lines are wanted, and counts them.
-    fn scan(&mut self, call: &mut Call, path: &Path, margin: Margin) -> Outcome<u64> {
-        let arguments = self.arguments;
+    fn scan(&mut self, call: &mut Call, place: &Place, margin: Margin) -> Outcome<u64> {
+        let (arguments, path) = (self.arguments, &place.path);
         let [inverts, skips_binary, only_parts] = ["-v", "-I", "-o"].map(|it| arguments.has(it));
         let needs_only_one = arguments.has_any(&["-q", "-l", "-L"]);
         let prints_lines = !needs_only_one && !arguments.has("-c");
         let has_context = arguments.has_any(&["-A", "-B", "-C"]);
         let max_count = if needs_only_one { self.max_count.min(1) } else { self.max_count };
-        let reader = Reader::open(call, path)?;
+        let reader =
+            if path.as_os_str() == "-" { Reader::open(call, path)? } else { Reader::at(place)? };
         let reader = if prints_lines { reader.refuse_if_output(call)? } else { reader };
         let mut lines = LineReader {
             reader,

@@ -1,7 +1,6 @@
 //! `ls`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use libfs::{FileType, Metadata};
@@ -9,8 +8,8 @@ use libfs::{FileType, Metadata};
 use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::Command;
-use crate::files::{self, Accounts, Database, Visited};
-use crate::outcome::{About, Outcome, failed};
+use crate::files::{self, Accounts, Database, Follow, LoopCheck, Place};
+use crate::outcome::{About, Outcome};
 use crate::text::{clock, mode, size};
 
 pub const LS: Command = Command::new("ls", "[FILE]...", ls)
@@ -48,7 +47,7 @@ const DEFAULT_COLUMNS: usize = 80;
 
 struct Item {
     name: OsString,
-    path: PathBuf,
+    place: Place,
     is_directory: bool,
     /// Left out if nothing needs it: a plain listing reads no inode.
     metadata: Option<Metadata>,
@@ -73,7 +72,8 @@ fn ls(call: &mut Call, arguments: &Arguments) -> Outcome {
         let target = (own.is_symlink() && enters_links).then(|| call.session.metadata(path));
         let metadata = target.and_then(Result::ok).filter(Metadata::is_dir).unwrap_or(own);
         let (name, is_directory) = (path.into(), metadata.is_dir());
-        items.push(Item { name, path: path.into(), is_directory, metadata: Some(metadata) });
+        let place = Place::new(&call.session, path);
+        items.push(Item { name, place, is_directory, metadata: Some(metadata) });
         Ok(())
     })?;
     lister.sort(&mut items);
@@ -87,21 +87,11 @@ fn ls(call: &mut Call, arguments: &Arguments) -> Outcome {
 
 impl Lister<'_> {
     fn descend(&mut self, call: &mut Call, top: Item, has_titles: bool) -> Outcome {
-        let (mut pending, mut visited) = (vec![(top, 0)], Visited::default());
-        let mut ancestors: Vec<Metadata> = Vec::new();
-        while let Some((Item { path, metadata: Some(metadata), .. }, depth)) = pending.pop() {
-            ancestors.truncate(depth);
-            let admitted = match ancestors.last() {
-                _ if ancestors.iter().any(|above| above.is_same_file(&metadata)) => {
-                    failed(&path, "directory loop: it contains itself")
-                }
-                Some(parent) if !self.arguments.has("-L") => {
-                    visited.admit(&call.session, &path, &metadata, parent)
-                }
-                _ => Ok(()),
-            };
-            ancestors.push(metadata);
-            let listed = admitted.and_then(|()| self.list(call, &path, has_titles));
+        let follow = if self.arguments.has("-L") { Follow::Always } else { Follow::Operands };
+        let (mut pending, mut loops) = (vec![(top, 0)], LoopCheck::new(follow));
+        while let Some((Item { place, metadata: Some(metadata), .. }, depth)) = pending.pop() {
+            let admitted = loops.admit(&place, &metadata, depth);
+            let listed = admitted.and_then(|()| self.list(call, &place, has_titles));
             let items = call.attempt(listed)?.unwrap_or_default().into_iter().rev();
             let below =
                 items.filter(|item| item.is_directory && item.name != "." && item.name != "..");
@@ -111,9 +101,10 @@ impl Lister<'_> {
         Ok(())
     }
 
-    fn list(&mut self, call: &mut Call, directory: &Path, has_title: bool) -> Outcome<Vec<Item>> {
+    fn list(&mut self, call: &mut Call, directory: &Place, has_title: bool) -> Outcome<Vec<Item>> {
         let arguments = self.arguments;
-        let mut entries = files::entries(&call.session, directory).about(directory)?;
+        let mut entries =
+            files::entries(&directory.session, &directory.relative).about(&directory.path)?;
         match arguments.last_of(&["-a", "-A"]) {
             Some("-a") => {
                 entries.extend([".", ".."].map(|name| (name.into(), FileType::Directory)))
@@ -123,14 +114,16 @@ impl Lister<'_> {
         }
         let needs_metadata =
             self.is_long || arguments.has_any(&["-i", "-s", "-F", "-t", "-S", "-u", "-c", "-L"]);
-        let mut items = Vec::new();
+        let (mut items, inside) = (Vec::new(), directory.entered());
         for (name, file_type) in entries {
             call.shell.check_interrupt()?;
-            let path = directory.join(&name);
-            let mut item = Item { name, path, is_directory: file_type.is_dir(), metadata: None };
+            let place = inside.child(&name);
+            let mut item = Item { name, place, is_directory: file_type.is_dir(), metadata: None };
             if needs_metadata || item.is_directory && arguments.has("-R") {
-                let metadata = files::metadata(&call.session, &item.path, arguments.has("-L"));
-                let Some(metadata) = call.attempt(metadata.about(&item.path))? else { continue };
+                let metadata = item.place.metadata(arguments.has("-L"));
+                let Some(metadata) = call.attempt(metadata.about(&item.place.path))? else {
+                    continue;
+                };
                 (item.is_directory, item.metadata) = (metadata.is_dir(), Some(metadata));
             }
             items.push(item);
@@ -138,7 +131,7 @@ impl Lister<'_> {
         self.sort(&mut items);
         if has_title {
             call.write(if std::mem::replace(&mut self.has_printed, true) { b"\n" } else { b"" })?;
-            call.write_name(directory, ":\n")?;
+            call.write_name(&directory.path, ":\n")?;
         }
         if self.is_long || arguments.has("-s") {
             let blocks = items.iter().flat_map(|item| &item.metadata).map(Metadata::blocks);
@@ -189,8 +182,8 @@ impl Lister<'_> {
             [("-g", Database::Users, metadata.uid()), ("-o", Database::Groups, metadata.gid())]
         {
             if !arguments.has(hidden_by) {
-                let name =
-                    (!arguments.has("-n")).then(|| self.accounts.name(database, &item.path, id));
+                let name = (!arguments.has("-n"))
+                    .then(|| self.accounts.name(database, &item.place.path, id));
                 cells.push(name.flatten().map_or((id.to_string(), false), |name| (name, true)));
             }
         }
@@ -215,11 +208,9 @@ impl Lister<'_> {
         let mut label = call.name(&item.name);
         let mut marked = item.metadata.clone();
         if self.is_long && marked.as_ref().is_some_and(Metadata::is_symlink) {
-            let target = call.session.read_link(&item.path).about(&item.path);
-            let target = call.attempt(target)?.unwrap_or_default();
+            let target = call.attempt(item.place.read_link())?.unwrap_or_default();
             label.extend([&b" -> "[..], &call.name(target)].concat());
-            marked =
-                self.arguments.has("-F").then(|| call.session.metadata(&item.path).ok()).flatten();
+            marked = self.arguments.has("-F").then(|| item.place.metadata(true).ok()).flatten();
         }
         label.extend(match self.arguments.last_of(&["-F", "-p"]) {
             Some("-F") => marked.as_ref().map_or("", mode::indicator).bytes(),

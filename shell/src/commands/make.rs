@@ -1,13 +1,13 @@
 //! `mkdir`, `mkfifo` and `mknod`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use libfs::{DeviceNumber, FileType};
 
 use crate::arguments::{Arguments, OptionRow, parse_as};
 use crate::call::Call;
 use crate::command::{Command, MANY, VERBOSE};
-use crate::files;
+use crate::files::{self, Place};
 use crate::outcome::{About, Outcome, shown, usage};
 use crate::text::mode;
 
@@ -31,16 +31,17 @@ pub const MKDIR: Command = Command::new("mkdir", "DIRECTORY...", mkdir)
 fn mkdir(call: &mut Call, arguments: &Arguments) -> Outcome {
     const SET_GROUP_BIT: u32 = 0o2000;
     let (mode, with_parents) = (requested_mode(call, arguments, true)?, arguments.has("-p"));
-    let session = call.session.clone();
-    let is_directory = |path: &Path| session.metadata(path).is_ok_and(|it| it.is_dir());
-    let make = |call: &mut Call, path: &Path, mode: Option<u32>| {
-        match session.create_dir_with_mode(path, mode.unwrap_or(0o777)) {
-            Err(_) if with_parents && is_directory(path) => return Ok(()),
+    let make = |call: &mut Call, place: &Place, mode: Option<u32>| {
+        let Place { path, session, relative, .. } = place;
+        match session.create_dir_with_mode(relative, mode.unwrap_or(0o777)) {
+            Err(_) if with_parents && place.metadata(true).is_ok_and(|it| it.is_dir()) => {
+                return Ok(());
+            }
             other => other.about(path)?,
         }
         if let Some(mode) = mode {
-            let inherited = session.metadata(path).about(path)?.permissions() & SET_GROUP_BIT;
-            session.set_permissions(path, mode | inherited).about(path)?;
+            let inherited = place.metadata(true).about(path)?.permissions() & SET_GROUP_BIT;
+            session.set_permissions(relative, mode | inherited).about(path)?;
         }
         if arguments.has("-v") {
             writeln!(call, "mkdir: created directory '{}'", shown(path))?;
@@ -48,12 +49,17 @@ fn mkdir(call: &mut Call, arguments: &Arguments) -> Outcome {
         Ok(())
     };
     call.each(&arguments.operands, |call, path| {
-        let parents =
-            std::iter::successors(files::written_parent(path), |it| files::written_parent(it));
-        let is_absent = |path: &PathBuf| matches!(session.exists(path), Ok(false));
-        let missing: Vec<_> = parents.take_while(|it| with_parents && is_absent(it)).collect();
-        missing.iter().rev().try_for_each(|parent| make(call, parent, None))?;
-        make(call, path, mode)
+        if !with_parents {
+            return make(call, &Place::new(&call.session, path), mode);
+        }
+        for place in Place::along(&call.session, path) {
+            if place.path.as_os_str() == path.as_os_str() {
+                make(call, &place, mode)?;
+            } else if matches!(place.session.exists(&place.relative), Ok(false)) {
+                make(call, &place, None)?;
+            }
+        }
+        Ok(())
     })
 }
 

@@ -24,10 +24,11 @@ mod shell;
 mod space;
 mod stat;
 mod table;
+mod test;
 mod tree;
 mod wc;
 mod xattr;
 
 pub use self::services::{await_restarts, traced};
 pub use self::shell::timed;
-pub use self::table::{all, run};
+pub use self::table::{all, is_special, run};

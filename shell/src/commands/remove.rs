@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::{Command, MANY, VERBOSE};
-use crate::files::{self, Follow, Visit, Walk};
+use crate::files::{self, Follow, Place, Visit, Walk};
 use crate::outcome::{About, Outcome, errno, failed, shown, usage};
 
 pub const RM: Command =
@@ -31,8 +31,9 @@ fn rm(call: &mut Call, arguments: &Arguments) -> Outcome {
             other => other.about(path)?,
         };
         let is_root = |root| call.session.metadata(root).is_ok_and(|it| it.is_same_file(&metadata));
+        let place = Place::new(&call.session, path);
         if !metadata.is_dir() {
-            remove_one(call, path, false, verbose)
+            remove_one(call, &place, false, verbose)
         } else if !arguments.has_any(&["-r", "-d"]) {
             Err(Errno::EISDIR.into()).about(path)
         } else if matches!(files::bytes(files::base_name(path)), b"." | b"..") {
@@ -42,14 +43,15 @@ fn rm(call: &mut Call, arguments: &Arguments) -> Outcome {
         } else if arguments.has("-r") {
             remove_tree(call, path, verbose)
         } else {
-            remove_one(call, path, true, verbose)
+            remove_one(call, &place, true, verbose)
         }
     })
 }
 
-pub fn remove_one(call: &mut Call, path: &Path, is_directory: bool, verbose: bool) -> Outcome {
-    let session = &call.session;
-    if is_directory { session.remove_dir(path) } else { session.remove_file(path) }.about(path)?;
+pub fn remove_one(call: &mut Call, place: &Place, is_directory: bool, verbose: bool) -> Outcome {
+    let Place { path, session, relative, .. } = place;
+    if is_directory { session.remove_dir(relative) } else { session.remove_file(relative) }
+        .about(path)?;
     if verbose {
         let kind = if is_directory { "directory " } else { "" };
         writeln!(call, "removed {kind}'{}'", shown(path))?;
@@ -58,15 +60,15 @@ pub fn remove_one(call: &mut Call, path: &Path, is_directory: bool, verbose: boo
 }
 
 pub fn remove_tree(call: &mut Call, path: &Path, verbose: bool) -> Outcome {
-    let mut walk = Walk::new(path, Follow::Never);
+    let mut walk = Walk::new(&call.session, path, Follow::Never);
     let earlier_status = std::mem::take(&mut call.status);
     while let Some(visit) = walk.next(call)? {
         let removed = match visit {
             Visit::Enter(entry) if entry.metadata.is_dir() => continue,
-            Visit::Enter(entry) => remove_one(call, &entry.path, false, verbose),
+            Visit::Enter(entry) => remove_one(call, &entry.place, false, verbose),
             // What keeps a directory from being empty has been reported already.
-            Visit::Leave(entry) if call.status != 0 && has_entries(call, &entry.path) => continue,
-            Visit::Leave(entry) => remove_one(call, &entry.path, true, verbose),
+            Visit::Leave(entry) if call.status != 0 && has_entries(&entry.place) => continue,
+            Visit::Leave(entry) => remove_one(call, &entry.place, true, verbose),
         };
         call.attempt(removed)?;
     }
@@ -74,8 +76,11 @@ pub fn remove_tree(call: &mut Call, path: &Path, verbose: bool) -> Outcome {
     Ok(())
 }
 
-pub fn has_entries(call: &Call, directory: &Path) -> bool {
-    call.session.read_dir(directory).map_or(true, |mut entries| entries.next().is_some())
+pub fn has_entries(directory: &Place) -> bool {
+    directory
+        .session
+        .read_dir(&directory.relative)
+        .map_or(true, |mut entries| entries.next().is_some())
 }
 
 pub const RMDIR: Command = Command::new("rmdir", "DIRECTORY...", rmdir)
@@ -90,13 +95,15 @@ pub const RMDIR: Command = Command::new("rmdir", "DIRECTORY...", rmdir)
 fn rmdir(call: &mut Call, arguments: &Arguments) -> Outcome {
     let tolerates_entries = arguments.has("--ignore-fail-on-non-empty");
     call.each(&arguments.operands, |call, path| {
-        let parent =
-            |path: &_| files::written_parent(Path::new(path)).filter(|_| arguments.has("-p"));
-        for directory in std::iter::successors(Some(path.to_owned()), parent) {
+        let mut places = match arguments.has("-p") {
+            true => Place::along(&call.session, path).collect(),
+            false => vec![Place::new(&call.session, path)],
+        };
+        while let Some(Place { path: directory, session, relative, .. }) = places.pop() {
             if arguments.has("-v") {
                 writeln!(call, "rmdir: removing directory, '{}'", shown(&directory))?;
             }
-            match call.session.remove_dir(&directory) {
+            match session.remove_dir(&relative) {
                 Err(error) if tolerates_entries && errno(&error) == Errno::ENOTEMPTY => break,
                 other => other.about(&directory)?,
             }

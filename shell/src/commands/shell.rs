@@ -1,5 +1,6 @@
 //! Commands about the shell itself.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -100,17 +101,20 @@ fn wait(call: &mut Call, arguments: &Arguments) -> Outcome {
     Ok(())
 }
 
-pub const SET: Command = Command::new("set", "[-e] [-u] [-o pipefail]", set)
+pub const SET: Command = Command::new("set", "[-eux] [-o NAME]", set)
     .about(
-        "Change how the shell runs. + instead of - turns a setting off.\n  \
-         -e           stop at a failure that nothing tests\n  \
-         -u           make a variable that is not set an error\n  \
-         -o pipefail  fail a pipeline if any of its stages fails",
+        "Change how the shell runs, or list the variables. + instead of - turns a setting off.\n  \
+         -e, -o errexit  stop at a failure that nothing tests\n  \
+         -u, -o nounset  make a variable that is not set an error\n  \
+         -x, -o xtrace   print each command to standard error before it runs\n  \
+         -o pipefail     fail a pipeline if any of its stages fails",
     )
-    .dashes(Dashes::Never)
-    .operands(1, MANY);
+    .dashes(Dashes::Never);
 
 fn set(call: &mut Call, arguments: &Arguments) -> Outcome {
+    if arguments.operands.is_empty() {
+        return list_variables(call);
+    }
     let mut settings = call.shell.state.settings;
     let mut words = arguments.operands.iter().map(|word| shown(word).to_string());
     while let Some(word) = words.next() {
@@ -118,18 +122,31 @@ fn set(call: &mut Call, arguments: &Arguments) -> Outcome {
             return usage("positional parameters are not supported");
         };
         for letter in letters.chars() {
-            let setting = match letter {
-                'e' => &mut settings.stop_on_failure,
-                'u' => &mut settings.refuse_unset,
-                'o' if words.next().is_some_and(|name| name == "pipefail") => {
-                    &mut settings.pipefail
-                }
-                _ => return usage(format!("unknown setting in '{word}'")),
+            let name = if letter == 'o' { words.next() } else { None };
+            let setting = match (letter, name.as_deref()) {
+                ('e', _) | (_, Some("errexit")) => &mut settings.stop_on_failure,
+                ('u', _) | (_, Some("nounset")) => &mut settings.refuse_unset,
+                ('x', _) | (_, Some("xtrace")) => &mut settings.print_commands,
+                (_, Some("pipefail")) => &mut settings.pipefail,
+                (_, Some(name)) => return usage(format!("unknown setting '{name}'")),
+                (_, None) => return usage(format!("unknown setting in '{word}'")),
             };
             *setting = word.starts_with('-');
         }
     }
     call.shell.state.settings = settings;
+    Ok(())
+}
+
+/// In a form that sh reads back.
+fn list_variables(call: &mut Call) -> Outcome {
+    for (name, value) in BTreeMap::from_iter(call.shell.state.variables.clone()) {
+        let value = call.name(value);
+        let value = Vec::from_iter(value.split(|byte| *byte == b'\'')).join(&br#"'"'"'"#[..]);
+        call.write_name(name, "='")?;
+        call.write(&value)?;
+        call.write(b"'\n")?;
+    }
     Ok(())
 }
 

@@ -60,7 +60,7 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
     // The grand total, then the sum so far of each directory that is open.
     let (mut sums, mut counted) = (vec![0u64], HashSet::new());
     for operand in operands {
-        let mut walk = Walk::new(operand, follow);
+        let mut walk = Walk::new(&call.session, operand, follow);
         while let Some(visit) = walk.next(call)? {
             let (entry, bytes) = match visit {
                 Visit::Leave(entry) => (entry, sums.pop().unwrap_or_default()),
@@ -81,7 +81,7 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
             };
             let is_listed = entry.metadata.is_dir() || entry.depth == 0 || arguments.has("-a");
             if is_listed && entry.depth <= max_depth {
-                print(call, bytes, &entry.path)?;
+                print(call, bytes, &entry.place.path)?;
             }
             sums[entry.depth] = sums[entry.depth].saturating_add(bytes);
         }

@@ -4,7 +4,8 @@ use std::ffi::{OsStr, OsString};
 
 use super::{
     attributes, cat, checksum, compare, copy, dd, directory, edit, ends, find, flags, grep,
-    hexdump, host, link, ls, make, print, remove, services, shell, space, stat, tree, wc, xattr,
+    hexdump, host, link, ls, make, print, remove, services, shell, space, stat, test, tree, wc,
+    xattr,
 };
 use crate::arguments::Arguments;
 use crate::call::Call;
@@ -31,7 +32,7 @@ const GROUPS: &[(&str, &[Command])] = &[
     ]),
     ("Shell", &[
         HELP, shell::EXIT, shell::SLEEP, shell::TRUE, shell::FALSE, shell::TIME,
-        shell::WAIT, shell::SET, shell::UMASK, shell::COLON,
+        shell::WAIT, shell::SET, shell::UMASK, shell::COLON, test::TEST, test::BRACKET,
     ]),
 ];
 
@@ -41,6 +42,11 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
 
 fn named(name: &OsStr) -> Option<&'static Command> {
     all().find(|command| command.name == name)
+}
+
+/// POSIX's special built-ins. Their failure ends a script, even where it is tested.
+pub fn is_special(name: &OsStr) -> bool {
+    [shell::SET, shell::COLON, shell::EXIT].iter().any(|command| command.name == name)
 }
 
 pub fn run(shell: &mut Shell, argv: &[OsString]) -> Outcome<u8> {

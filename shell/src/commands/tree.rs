@@ -6,7 +6,7 @@ use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::Command;
 use crate::files::{self, Entry, Follow, Walk};
-use crate::outcome::{About, Outcome};
+use crate::outcome::Outcome;
 use crate::text::{mode, size};
 
 pub const TREE: Command =
@@ -27,10 +27,11 @@ fn tree(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (shows_hidden, only_directories) = (arguments.has("-a"), arguments.has("-d"));
     let (mut directories, mut others) = (0u64, 0u64);
     for operand in arguments.operands_or(".") {
-        let mut walk = Walk::new(operand, Follow::Operands).filtered(move |name, file_type| {
-            (shows_hidden || !name.as_encoded_bytes().starts_with(b"."))
-                && (!only_directories || file_type.is_dir())
-        });
+        let mut walk =
+            Walk::new(&call.session, operand, Follow::Operands).filtered(move |name, file_type| {
+                (shows_hidden || !name.as_encoded_bytes().starts_with(b"."))
+                    && (!only_directories || file_type.is_dir())
+            });
         let mut trunks = Vec::new();
         while let Some(entry) = walk.next_entry(call)? {
             if let Some(level) = entry.depth.checked_sub(1) {
@@ -56,7 +57,8 @@ fn tree(call: &mut Call, arguments: &Arguments) -> Outcome {
 }
 
 fn print_label(call: &mut Call, arguments: &Arguments, entry: &Entry) -> Outcome {
-    let Entry { path, metadata, depth, .. } = entry;
+    let Entry { place, metadata, depth, .. } = entry;
+    let path = &place.path;
     let mut details = Vec::from_iter(arguments.has("-p").then(|| mode::symbolic(metadata)));
     if arguments.has("-h") {
         details.push(format!("{:>4}", size::human(metadata.len())));
@@ -68,8 +70,7 @@ fn print_label(call: &mut Call, arguments: &Arguments, entry: &Entry) -> Outcome
     }
     let name = if *depth == 0 || arguments.has("-f") { path } else { files::base_name(path) };
     if metadata.is_symlink() {
-        let target = call.session.read_link(path).about(path);
-        let target = call.attempt(target)?.unwrap_or_default();
+        let target = call.attempt(place.read_link())?.unwrap_or_default();
         call.write_name(name, " -> ")?;
         return call.write_name(target, "\n");
     }

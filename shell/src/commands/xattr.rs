@@ -12,7 +12,7 @@ use super::attributes::{NO_FOLLOW, RECURSIVE, for_each_file};
 use crate::arguments::Arguments;
 use crate::call::Call;
 use crate::command::{Command, MANY};
-use crate::files::{self, Follow};
+use crate::files::{self, Follow, Place};
 use crate::outcome::{About, Outcome, failed, invalid, shown, usage};
 use crate::text::regexp::{self, Dialect};
 
@@ -53,46 +53,55 @@ fn getfattr(call: &mut Call, arguments: &Arguments) -> Outcome {
         None => name.as_bytes().starts_with(b"user."),
     };
     let follow = if arguments.has("-h") { Follow::Never } else { Follow::Operands };
-    for_each_file(call, &arguments.operands, arguments.has("-R"), follow, |call, path, metadata| {
-        let session = call.session.clone();
-        let file =
-            if metadata.is_symlink() { Ok(path.into()) } else { files::resolved(&session, path) };
-        let file = file.about(path)?;
-        let mut names = match arguments.value("-n") {
-            Some(name) => vec![name.to_owned()],
-            None => session
-                .xattr_names(NoFollow(&file))
-                .about(path)?
-                .into_iter()
-                .filter(is_chosen)
-                .collect(),
-        };
-        names.sort_unstable();
-        let mut lines = Vec::new();
-        for name in &names {
-            lines.extend(shown(name).to_string().bytes());
-            if arguments.has_any(&["-n", "-d", "--only-values"]) {
-                let Some(value) = session.xattr(NoFollow(&file), name).about(path)? else {
-                    return failed(path, format_args!("{}: no such attribute", shown(name)));
-                };
-                if arguments.has("--only-values") {
-                    call.write(&value)?;
+    for_each_file(
+        call,
+        &arguments.operands,
+        arguments.has("-R"),
+        follow,
+        |call, place, metadata| {
+            let Place { path, session, relative, .. } = place;
+            let file = if metadata.is_symlink() {
+                Ok(relative.clone())
+            } else {
+                files::resolved(session, relative)
+            };
+            let file = file.about(path)?;
+            let mut names = match arguments.value("-n") {
+                Some(name) => vec![name.to_owned()],
+                None => session
+                    .xattr_names(NoFollow(&file))
+                    .about(path)?
+                    .into_iter()
+                    .filter(is_chosen)
+                    .collect(),
+            };
+            names.sort_unstable();
+            let mut lines = Vec::new();
+            for name in &names {
+                lines.extend(shown(name).to_string().bytes());
+                if arguments.has_any(&["-n", "-d", "--only-values"]) {
+                    let Some(value) = session.xattr(NoFollow(&file), name).about(path)? else {
+                        return failed(path, format_args!("{}: no such attribute", shown(name)));
+                    };
+                    if arguments.has("--only-values") {
+                        call.write(&value)?;
+                    }
+                    lines.push(b'=');
+                    lines.extend(encode(&value, encoding));
                 }
-                lines.push(b'=');
-                lines.extend(encode(&value, encoding));
+                lines.push(b'\n');
             }
-            lines.push(b'\n');
-        }
-        if lines.is_empty() || arguments.has("--only-values") {
-            return Ok(());
-        }
-        let mut title = shown(path).to_string();
-        if !arguments.has("--absolute-names") {
-            let relative = title.trim_start_matches('/').trim_start_matches("./");
-            title = if relative.is_empty() { "." } else { relative }.to_owned();
-        }
-        call.write(&[b"# file: ", title.as_bytes(), b"\n", &lines, b"\n"].concat())
-    })
+            if lines.is_empty() || arguments.has("--only-values") {
+                return Ok(());
+            }
+            let mut title = shown(path).to_string();
+            if !arguments.has("--absolute-names") {
+                let relative = title.trim_start_matches('/').trim_start_matches("./");
+                title = if relative.is_empty() { "." } else { relative }.to_owned();
+            }
+            call.write(&[b"# file: ", title.as_bytes(), b"\n", &lines, b"\n"].concat())
+        },
+    )
 }
 
 fn encode(value: &[u8], encoding: Option<Encoding>) -> Vec<u8> {

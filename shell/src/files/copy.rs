@@ -10,14 +10,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::Credentials;
-use libfs::{File, Metadata, NoFollow, OpenOptions, Session, SetTime};
+use libfs::{File, Inode, Metadata, NoFollow, OpenOptions, Session, SetTime};
 use nix::errno::Errno;
 use transfer::internal::{self, Kept, Xattr};
 
-use super::{Entry, Follow, Reader, Visit, Walk, resolved};
+use super::{Entry, Follow, Place, Reader, Visit, Walk, resolved};
 use crate::call::Call;
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown};
 
+/// What [`Metadata::dev`] gives for the image.
+const IMAGE_DEV: u64 = 0;
 const ACCESS_BITS: u32 = 0o777;
 const STICKY_BIT: u32 = 0o1000;
 /// What a directory needs while it is being filled.
@@ -39,7 +41,48 @@ pub struct Copier {
     pub only_newer: bool,
     pub verbose: bool,
     /// Where each source that has several names was copied to.
-    pub copies: HashMap<(u64, u64), PathBuf>,
+    pub copies: HashMap<(u64, u64), Original>,
+}
+
+/// A file that is to get another name.
+#[derive(Clone)]
+pub enum Original {
+    /// Its path may be long, and may not start where the new name's does.
+    Image(Inode),
+    Elsewhere(PathBuf),
+}
+
+impl Original {
+    fn of(place: &Place, file: &Metadata) -> Self {
+        match file.dev() {
+            IMAGE_DEV => Self::Image(Inode(file.ino())),
+            _ => Self::Elsewhere(place.path.clone()),
+        }
+    }
+
+    /// A source for `cp -l`, which links what a followed symlink leads to.
+    fn followed(session: &Session, entry: &Entry) -> io::Result<Self> {
+        match Self::of(&entry.place, &entry.metadata) {
+            Self::Elsewhere(path) if !entry.metadata.is_symlink() => {
+                session.canonicalize(path).map(Self::Elsewhere)
+            }
+            original => Ok(original),
+        }
+    }
+
+    fn link(&self, session: &Session, target: &Place) -> io::Result<()> {
+        match self {
+            Self::Image(inode) => target.session.hard_link(*inode, &target.relative),
+            Self::Elsewhere(path) => session.hard_link(path, &target.path),
+        }
+    }
+}
+
+/// A directory that is being filled.
+struct Filling {
+    target: Place,
+    inside: Place,
+    is_new: bool,
 }
 
 impl Copier {
@@ -50,137 +93,138 @@ impl Copier {
     }
 
     pub fn copy(&mut self, call: &mut Call, from: &Path, to: &Path, follow: Follow) -> Outcome {
-        let mut walk = Walk::new(from, follow);
-        // The directories being filled, and whether each is new.
-        let mut open: Vec<(PathBuf, bool)> = Vec::new();
+        let mut walk = Walk::new(&call.session, from, follow);
+        let mut open: Vec<Filling> = Vec::new();
         while let Some(visit) = walk.next(call)? {
             let outcome = match visit {
                 Visit::Enter(entry) => {
                     let target = match open.last() {
-                        Some((directory, _)) => directory.join(super::base_name(&entry.path)),
-                        None => to.to_owned(),
+                        Some(directory) => {
+                            directory.inside.child(super::base_name(&entry.place.path))
+                        }
+                        None => Place::new(&call.session, to),
                     };
                     if entry.metadata.is_dir() {
                         let is_new = self.open_directory(call, &entry, &target);
                         is_new
-                            .map(|is_new| open.push((target, is_new)))
+                            .map(|is_new| {
+                                open.push(Filling { inside: target.entered(), target, is_new })
+                            })
                             .inspect_err(|_| walk.prune())
                     } else if entry.metadata.is_symlink() && follow.applies_at(entry.depth) {
-                        Err(io::Error::from(Errno::ENOENT)).about(&entry.path)
+                        Err(io::Error::from(Errno::ENOENT)).about(&entry.place.path)
                     } else {
                         self.copy_file(call, &entry, &target)
                     }
                 }
-                Visit::Leave(entry) => open.pop().map_or(Ok(()), |(target, is_new)| {
-                    self.close_directory(&call.session, &entry, &target, is_new)
-                }),
+                Visit::Leave(entry) => {
+                    open.pop().map_or(Ok(()), |Filling { target, is_new, .. }| {
+                        self.close_directory(&entry, &target, is_new)
+                    })
+                }
             };
             call.attempt(outcome)?;
         }
         Ok(())
     }
 
-    fn announce(&self, call: &mut Call, entry: &Entry, target: &Path) -> Outcome {
+    fn announce(&self, call: &mut Call, entry: &Entry, target: &Place) -> Outcome {
         if self.verbose {
-            writeln!(call, "'{}' -> '{}'", shown(&entry.path), shown(target))?;
+            writeln!(call, "'{}' -> '{}'", shown(&entry.place.path), shown(&target.path))?;
         }
         Ok(())
     }
 
     /// Says whether it had to be made.
-    fn open_directory(&self, call: &mut Call, entry: &Entry, target: &Path) -> Outcome<bool> {
+    fn open_directory(&self, call: &mut Call, entry: &Entry, target: &Place) -> Outcome<bool> {
         if !self.recursive {
-            return failed(&entry.path, "is a directory, and -r was not given");
+            return failed(&entry.place.path, "is a directory, and -r was not given");
         }
         // Further down, only a symlink that is followed can lead to the destination.
-        let may_enclose = entry.depth == 0 || call.session.read_link(&entry.path).is_ok();
-        if may_enclose && is_inside(&call.session, target, &entry.path) {
-            return failed(&entry.path, "cannot copy a directory into itself");
+        let may_enclose = entry.depth == 0 || entry.place.read_link().is_ok();
+        if may_enclose && is_inside(&call.session, &target.path, &entry.place.path) {
+            return failed(&entry.place.path, "cannot copy a directory into itself");
         }
-        match if_present(call.session.symlink_metadata(target)).about(target)? {
+        match if_present(target.metadata(false)).about(&target.path)? {
             Some(existing) if existing.is_dir() => return Ok(false),
-            Some(_) => return failed(target, "cannot overwrite a non-directory with a directory"),
+            Some(_) => {
+                return failed(&target.path, "cannot overwrite a non-directory with a directory");
+            }
             None => {}
         }
         // Others stay out until the final owner and mode are in place.
         let shared = if self.preserve { 0 } else { ACCESS_BITS | STICKY_BIT };
         let mode = entry.metadata.permissions() & shared | OWNER_BITS;
-        call.session.create_dir_with_mode(target, mode).about(target)?;
+        target.session.create_dir_with_mode(&target.relative, mode).about(&target.path)?;
         self.announce(call, entry, target).map(|()| true)
     }
 
-    fn close_directory(
-        &self,
-        session: &Session,
-        entry: &Entry,
-        target: &Path,
-        is_new: bool,
-    ) -> Outcome {
+    fn close_directory(&self, entry: &Entry, target: &Place, is_new: bool) -> Outcome {
         let borrowed = OWNER_BITS & !entry.metadata.permissions();
         if self.preserve {
-            self.copy_attributes(session, entry, target).about(target)?;
+            self.copy_attributes(entry, target).about(&target.path)?;
         } else if is_new && borrowed != 0 {
-            let mode = session.metadata(target).about(target)?.permissions();
-            session.set_permissions(target, mode & !borrowed).about(target)?;
+            let mode = target.metadata(true).about(&target.path)?.permissions();
+            target
+                .session
+                .set_permissions(&target.relative, mode & !borrowed)
+                .about(&target.path)?;
         }
         Ok(())
     }
 
-    fn copy_file(&mut self, call: &mut Call, entry: &Entry, target: &Path) -> Outcome {
-        let (session, source) = (call.session.clone(), &entry.metadata);
-        let existing = if_present(session.symlink_metadata(target)).about(target)?;
+    fn copy_file(&mut self, call: &mut Call, entry: &Entry, target: &Place) -> Outcome {
+        let (Place { session, relative, .. }, source) = (target, &entry.metadata);
+        let existing = if_present(target.metadata(false)).about(&target.path)?;
         if let Some(existing) = &existing
-            && !self.may_replace(&session, entry, target, existing)?
+            && !self.may_replace(entry, target, existing)?
         {
             return Ok(());
         }
         self.announce(call, entry, target)?;
         let identity = (source.dev(), source.ino());
-        let original = if self.link { Some(&entry.path) } else { self.copies.get(&identity) };
+        let original = match self.link {
+            true => Some(Original::followed(&call.session, entry).about(&entry.place.path)?),
+            false => self.copies.get(&identity).cloned(),
+        };
         let is_read =
             original.is_none() && (source.is_file() || !self.recursive && !source.is_symlink());
         // What a file that is written in place keeps by itself, its successor has to be given.
         let mut inherited = internal::Metadata::default();
         if !is_read && existing.is_some() && (self.force || !self.link) {
-            let old = |name: &[u8]| session.xattr(NoFollow(target), OsStr::from_bytes(name));
+            let old = |name: &[u8]| session.xattr(NoFollow(relative), OsStr::from_bytes(name));
             let _ = internal::inherit(&mut inherited, old);
-            session.remove_file(target).about(target)?;
+            session.remove_file(relative).about(&target.path)?;
         }
         if let Some(original) = original {
-            let is_followed = self.link && !source.is_symlink();
-            let original =
-                if is_followed { session.canonicalize(original) } else { Ok(original.clone()) };
-            return original.and_then(|original| session.hard_link(original, target)).about(target);
+            return original.link(&call.session, target).about(&target.path);
         }
         if is_read {
-            self.copy_contents(call, entry, target, existing.as_ref())?;
+            self.copy_contents(entry, target, existing.as_ref())?;
         } else if source.is_symlink() {
-            let text = session.read_link(&entry.path).about(&entry.path)?;
-            session.symlink(text, target).about(target)?;
+            let text = entry.place.read_link()?;
+            session.symlink(text, relative).about(&target.path)?;
         } else {
             let mode = source.permissions() & ACCESS_BITS;
-            session.create_node(target, source.file_type(), mode, source.rdev()).about(target)?;
+            session
+                .create_node(relative, source.file_type(), mode, source.rdev())
+                .about(&target.path)?;
         }
         for xattr in &inherited.xattrs {
-            set_xattr(&session, target, xattr).about(target)?;
+            set_xattr(session, relative, xattr).about(&target.path)?;
         }
         if self.keep_links && source.nlink() > 1 {
-            self.copies.insert(identity, target.to_owned());
+            let copy = target.metadata(false).about(&target.path)?;
+            self.copies.insert(identity, Original::of(target, &copy));
         }
         // A device or pipe that was only written to keeps its own attributes.
-        if self.preserve && (!is_read || session.metadata(target).about(target)?.is_file()) {
-            self.copy_attributes(&session, entry, target).about(target)?;
+        if self.preserve && (!is_read || target.metadata(true).about(&target.path)?.is_file()) {
+            self.copy_attributes(entry, target).about(&target.path)?;
         }
         Ok(())
     }
 
-    fn may_replace(
-        &self,
-        session: &Session,
-        entry: &Entry,
-        target: &Path,
-        existing: &Metadata,
-    ) -> Outcome<bool> {
+    fn may_replace(&self, entry: &Entry, target: &Place, existing: &Metadata) -> Outcome<bool> {
         let source = &entry.metadata;
         if self.no_clobber {
             return Ok(false);
@@ -188,31 +232,27 @@ impl Copier {
         // Writing through a link to the source would empty it; replacing a link's target with
         // the link would lose it.
         let is_same = match source.is_symlink() {
-            true => session.metadata(&entry.path).is_ok_and(|it| it.is_same_file(existing)),
-            false => session.metadata(target).is_ok_and(|it| it.is_same_file(source)),
+            true => entry.place.metadata(true).is_ok_and(|it| it.is_same_file(existing)),
+            false => target.metadata(true).is_ok_and(|it| it.is_same_file(source)),
         };
         let holds_data = source.is_file() || source.is_symlink() || self.recursive;
         if holds_data && (is_same || existing.is_same_file(source)) {
-            return failed(&entry.path, format_args!("is the same file as {}", shown(target)));
+            return failed(
+                &entry.place.path,
+                format_args!("is the same file as {}", shown(&target.path)),
+            );
         }
         if existing.is_dir() {
-            return failed(target, "cannot overwrite a directory with a non-directory");
+            return failed(&target.path, "cannot overwrite a directory with a non-directory");
         }
         if existing.is_symlink() && source.is_file() && entry.depth > 0 {
-            return failed(target, "not writing through a symlink inside the destination");
+            return failed(&target.path, "not writing through a symlink inside the destination");
         }
         Ok(!self.only_newer || source.modified() > existing.modified())
     }
 
-    fn copy_contents(
-        &self,
-        call: &Call,
-        entry: &Entry,
-        target: &Path,
-        existing: Option<&Metadata>,
-    ) -> Outcome {
-        let session = &call.session;
-        let source = session.open(&entry.path).about(&entry.path)?;
+    fn copy_contents(&self, entry: &Entry, target: &Place, existing: Option<&Metadata>) -> Outcome {
+        let (Place { session, relative, .. }, source) = (target, Reader::at(&entry.place)?);
         let open = |is_new: bool| {
             let mode =
                 entry.metadata.permissions() & if self.preserve { OWNER_BITS } else { ACCESS_BITS };
@@ -222,27 +262,29 @@ impl Copier {
                 .truncate(!is_new)
                 .create_new(is_new)
                 .mode(mode)
-                .open(session, target)
+                .open(session, relative)
         };
         let is_final = |error: &io::Error| matches!(errno(error), Errno::EINTR | Errno::EBUSY);
         let destination = match open(existing.is_none()) {
             Err(error) if self.force && existing.is_some() && !is_final(&error) => {
-                session.remove_file(target).and_then(|()| open(true))
+                session.remove_file(relative).and_then(|()| open(true))
             }
             opened => opened,
         };
-        let destination = destination.about(target)?;
-        stream(Reader::new(source, &entry.path), &destination, target)?;
-        destination.close().about(target)
+        let destination = destination.about(&target.path)?;
+        stream(source, &destination, &target.path)?;
+        destination.close().about(&target.path)
     }
 
-    fn copy_attributes(&self, session: &Session, entry: &Entry, target: &Path) -> io::Result<()> {
-        let source = &entry.metadata;
+    fn copy_attributes(&self, entry: &Entry, target: &Place) -> io::Result<()> {
+        let (Entry { place, metadata: source, .. }, session) = (entry, &target.session);
         let (from, to) = match source.is_symlink() {
-            true => (entry.path.clone(), target.to_owned()),
-            false => (resolved(session, &entry.path)?, resolved(session, target)?),
+            true => (place.relative.clone(), target.relative.clone()),
+            false => {
+                (resolved(&place.session, &place.relative)?, resolved(session, &target.relative)?)
+            }
         };
-        let names = match session.xattr_names(NoFollow(&from)) {
+        let names = match place.session.xattr_names(NoFollow(&from)) {
             Err(error) if errno(&error) == Errno::EOPNOTSUPP => Vec::new(),
             names => names?,
         };
@@ -256,7 +298,7 @@ impl Copier {
         // An ACL is part of the permissions.
         let is_acl = |name: &&OsString| name.as_bytes().starts_with(b"system.posix_acl_");
         for name in names.iter().filter(|name| self.keep_xattrs || is_acl(name)) {
-            if let Some(value) = session.xattr(NoFollow(&from), name)? {
+            if let Some(value) = place.session.xattr(NoFollow(&from), name)? {
                 metadata.set_xattr(name.as_bytes(), value);
             }
         }

@@ -1,6 +1,7 @@
 //! What several commands do with files: naming, listing, walking, reading and copying them.
 
 mod copy;
+mod place;
 mod reader;
 mod walk;
 
@@ -14,8 +15,9 @@ use libfs::{FileType, Metadata, Session};
 pub use transfer::internal::{Accounts, Database};
 
 pub use self::copy::Copier;
+pub use self::place::Place;
 pub use self::reader::{CHUNK_BYTES, Reader};
-pub use self::walk::{Entry, Follow, Visit, Visited, Walk};
+pub use self::walk::{Entry, Follow, LoopCheck, Visit, Walk};
 
 pub const HOST_PREFIX: &[u8] = b"host:";
 

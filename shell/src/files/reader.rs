@@ -5,6 +5,7 @@ use std::path::Path;
 
 use libfs::{File, Metadata};
 
+use super::Place;
 use crate::call::Call;
 use crate::outcome::{About, Outcome, failed};
 
@@ -29,6 +30,10 @@ impl<'a> Reader<'a> {
     /// `-` is standard input.
     pub fn open(call: &Call, path: &'a Path) -> Outcome<Self> {
         Ok(Self::new(call.open(path)?, path))
+    }
+
+    pub fn at(place: &'a Place) -> Outcome<Self> {
+        Ok(Self::new(place.session.open(&place.relative).about(&place.path)?, &place.path))
     }
 
     /// Refuses a file that the command's own output would make endless.

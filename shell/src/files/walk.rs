@@ -4,10 +4,11 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use libfs::{FileType, Metadata, Session};
 
+use super::Place;
 use crate::call::Call;
 use crate::outcome::{About, Outcome, failed, if_present};
 
@@ -28,7 +29,7 @@ impl Follow {
 
 #[derive(Clone)]
 pub struct Entry {
-    pub path: PathBuf,
+    pub place: Place,
     pub metadata: Metadata,
     /// 0 for the start of the walk.
     pub depth: usize,
@@ -43,28 +44,52 @@ pub enum Visit {
     Leave(Entry),
 }
 
-/// Catches the directories that a corrupt image links in more than one place.
-#[derive(Default)]
-pub struct Visited(HashSet<u64>);
+/// Catches a directory that contains itself, and one that a corrupt image links in two places.
+pub struct LoopCheck {
+    follow: Follow,
+    /// From the start of the walk down to the directory that was admitted last.
+    ancestors: Vec<Identity>,
+    /// The same, to look in.
+    ancestor_set: HashSet<Identity>,
+    visited: HashSet<Identity>,
+}
 
-impl Visited {
-    /// Checks a directory that was reached through no symlink from `parent`.
-    pub fn admit(
-        &mut self,
-        session: &Session,
-        path: &Path,
-        directory: &Metadata,
-        parent: &Metadata,
-    ) -> Outcome {
-        if session.host_path(path).is_some() {
-            return Ok(());
+type Identity = (u64, u64);
+
+fn identity(file: &Metadata) -> Identity {
+    (file.dev(), file.ino())
+}
+
+impl LoopCheck {
+    pub fn new(follow: Follow) -> Self {
+        let (ancestors, ancestor_set, visited) = Default::default();
+        Self { follow, ancestors, ancestor_set, visited }
+    }
+
+    /// Directories must come depth first.
+    pub fn admit(&mut self, place: &Place, directory: &Metadata, depth: usize) -> Outcome {
+        for left in self.ancestors.drain(depth..) {
+            self.ancestor_set.remove(&left);
         }
-        // Looking at `..` keeps `rm -r` from following a link to a directory outside its tree.
-        let is_stray = session.metadata(path.join("..")).is_ok_and(|it| !it.is_same_file(parent));
-        if is_stray || directory.is_same_file(parent) || !self.0.insert(directory.ino()) {
-            let cause = "directory loop: it is linked in two places (run keelfs check)";
-            return failed(path, cause);
+        let (Place { path, session, relative, .. }, directory) = (place, identity(directory));
+        if self.ancestor_set.contains(&directory) {
+            return failed(path, "directory loop: it contains itself");
         }
+        if let Some(parent) = self.ancestors.last()
+            && self.follow != Follow::Always
+            && session.host_path(relative).is_none()
+        {
+            // Looking at `..` keeps `rm -r` from following a link to a directory outside its tree.
+            let above = session.metadata(relative.join(".."));
+            if above.is_ok_and(|it| identity(&it) != *parent) || !self.visited.insert(directory) {
+                return failed(
+                    path,
+                    "directory loop: it is linked in two places (run keelfs check)",
+                );
+            }
+        }
+        self.ancestors.push(directory);
+        self.ancestor_set.insert(directory);
         Ok(())
     }
 }
@@ -72,23 +97,28 @@ impl Visited {
 struct Level {
     directory: Entry,
     /// `None` until the directory has been read.
-    names: Option<std::vec::IntoIter<OsString>>,
+    listing: Option<Listing>,
+}
+
+struct Listing {
+    inside: Place,
+    names: std::vec::IntoIter<OsString>,
 }
 
 type Filter = Box<dyn Fn(&OsStr, FileType) -> bool>;
 
 pub struct Walk {
-    start: Option<PathBuf>,
+    start: Option<Place>,
     follow: Follow,
     filter: Option<Filter>,
     levels: Vec<Level>,
-    visited: Visited,
+    loops: LoopCheck,
 }
 
 impl Walk {
-    pub fn new(start: &Path, follow: Follow) -> Self {
-        let visited = Visited::default();
-        Self { start: Some(start.into()), follow, filter: None, levels: Vec::new(), visited }
+    pub fn new(session: &Session, start: &Path, follow: Follow) -> Self {
+        let (start, loops) = (Some(Place::new(session, start)), LoopCheck::new(follow));
+        Self { start, follow, filter: None, levels: Vec::new(), loops }
     }
 
     /// Leaves out the entries that `keep` rejects.
@@ -98,28 +128,28 @@ impl Walk {
 
     /// Skips the entries of the directory that was just entered, and its `Leave`.
     pub fn prune(&mut self) {
-        self.levels.pop_if(|level| level.names.is_none());
+        self.levels.pop_if(|level| level.listing.is_none());
     }
 
     /// What cannot be read is reported through `call`, and passed over.
     pub fn next(&mut self, call: &mut Call) -> Outcome<Option<Visit>> {
         loop {
             call.shell.check_interrupt()?;
-            let (path, is_last) = match (self.start.take(), self.levels.last_mut()) {
+            let (place, is_last) = match (self.start.take(), self.levels.last_mut()) {
                 (Some(start), _) => (start, true),
                 (None, None) => return Ok(None),
-                (None, Some(Level { directory, names })) => {
-                    let names = match names {
-                        Some(names) => names,
-                        None => names.insert(list(call, &directory.path, self.filter.as_ref())?),
+                (None, Some(Level { directory, listing })) => {
+                    let Listing { inside, names } = match listing {
+                        Some(listing) => listing,
+                        None => listing.insert(list(call, &directory.place, self.filter.as_ref())?),
                     };
                     match names.next() {
-                        Some(name) => (directory.path.join(name), names.len() == 0),
+                        Some(name) => (inside.child(name), names.len() == 0),
                         None => return Ok(self.levels.pop().map(|it| Visit::Leave(it.directory))),
                     }
                 }
             };
-            let entry = self.enter(&call.session, path, is_last);
+            let entry = self.enter(place, is_last);
             if let Some(entry) = call.attempt(entry)? {
                 return Ok(Some(Visit::Enter(entry)));
             }
@@ -137,40 +167,25 @@ impl Walk {
         }
     }
 
-    fn enter(&mut self, session: &Session, path: PathBuf, is_last: bool) -> Outcome<Entry> {
-        let depth = self.levels.len();
-        let mut metadata = session.symlink_metadata(&path).about(&path)?;
+    fn enter(&mut self, place: Place, is_last: bool) -> Outcome<Entry> {
+        let (depth, Place { path, session, relative, .. }) = (self.levels.len(), &place);
+        let mut metadata = session.symlink_metadata(relative).about(path)?;
         if self.follow.applies_at(depth) && metadata.is_symlink() {
-            metadata = if_present(session.metadata(&path)).about(&path)?.unwrap_or(metadata);
+            metadata = if_present(session.metadata(relative)).about(path)?.unwrap_or(metadata);
         }
-        let entry = Entry { path, metadata, depth, is_last };
-        if !entry.metadata.is_dir() {
-            return Ok(entry);
+        let entry = Entry { place, metadata, depth, is_last };
+        if entry.metadata.is_dir() {
+            self.loops.admit(&entry.place, &entry.metadata, depth)?;
+            self.levels.push(Level { directory: entry.clone(), listing: None });
         }
-        let mut above = self.levels.iter().map(|level| &level.directory.metadata);
-        if above.any(|ancestor| ancestor.is_same_file(&entry.metadata)) {
-            return failed(&entry.path, "directory loop: it contains itself");
-        }
-        if let Some(parent) = self.levels.last().filter(|_| self.follow != Follow::Always) {
-            self.visited.admit(
-                session,
-                &entry.path,
-                &entry.metadata,
-                &parent.directory.metadata,
-            )?;
-        }
-        self.levels.push(Level { directory: entry.clone(), names: None });
         Ok(entry)
     }
 }
 
-fn list(
-    call: &mut Call,
-    directory: &Path,
-    filter: Option<&Filter>,
-) -> Outcome<std::vec::IntoIter<OsString>> {
-    let entries = super::entries(&call.session, directory).about(directory);
+fn list(call: &mut Call, directory: &Place, filter: Option<&Filter>) -> Outcome<Listing> {
+    let entries = super::entries(&directory.session, &directory.relative).about(&directory.path);
     let entries = call.attempt(entries)?.unwrap_or_default().into_iter();
     let kept = entries.filter(|(name, file_type)| filter.is_none_or(|keep| keep(name, *file_type)));
-    Ok(kept.map(|(name, _)| name).collect::<Vec<_>>().into_iter())
+    let names = Vec::from_iter(kept.map(|(name, _)| name)).into_iter();
+    Ok(Listing { inside: directory.entered(), names })
 }

@@ -1,11 +1,12 @@
 //! Runs lists, pipelines and commands. Where sh forks a process, a thread runs a subshell.
 
+use std::ffi::OsString;
 use std::thread::{Builder, Scope, ScopedJoinHandle};
 
 use libfs::Fd;
 
 use crate::commands;
-use crate::outcome::{About, Outcome, Stop, status};
+use crate::outcome::{About, Outcome, Stop, shown, status};
 use crate::state::Shell;
 use crate::syntax::{Body, Command, Condition, Job, List, Pipeline, Prefix};
 
@@ -114,27 +115,52 @@ impl Shell {
             _ => Vec::new(),
         };
         let substitution_status = expansion.status;
-        self.with_redirections(&command.redirections, |shell| match &command.body {
-            Body::Words(_) if argv.is_empty() => Ok(substitution_status),
-            Body::Words(_) => commands::run(shell, &argv),
-            Body::Assignments(assignments) => {
-                let mut status = 0;
-                for (name, word) in assignments {
-                    let mut expansion = shell.expansion();
-                    expansion.status = status;
-                    let value = expansion.text(word)?;
-                    status = expansion.status;
-                    shell.state.variables.insert(name.into(), value);
+        if let Body::Words(_) = command.body {
+            self.print_command(&argv);
+        }
+        let status =
+            self.with_redirections(&command.redirections, |shell| match &command.body {
+                Body::Words(_) if argv.is_empty() => Ok(substitution_status),
+                Body::Words(_) => commands::run(shell, &argv),
+                Body::Assignments(assignments) => {
+                    let (mut status, mut printed) = (0, Vec::new());
+                    for (name, word) in assignments {
+                        let mut expansion = shell.expansion();
+                        expansion.status = status;
+                        let value = expansion.text(word)?;
+                        status = expansion.status;
+                        if shell.state.settings.print_commands {
+                            printed.push(OsString::from_iter([
+                                name.as_ref(),
+                                "=".as_ref(),
+                                value.as_os_str(),
+                            ]));
+                        }
+                        shell.state.variables.insert(name.into(), value);
+                    }
+                    shell.print_command(&printed);
+                    Ok(status)
                 }
-                Ok(status)
-            }
-            Body::Group(list) => shell.run_list(list),
-            Body::Subshell(list) => {
-                let mut subshell = shell.subshell();
-                let outcome = subshell.run_list(list);
-                Ok(subshell.settle(outcome))
-            }
-        })
+                Body::Group(list) => shell.run_list(list),
+                Body::Subshell(list) => {
+                    let mut subshell = shell.subshell();
+                    let outcome = subshell.run_list(list);
+                    Ok(subshell.settle(outcome))
+                }
+            })?;
+        if status != 0 && argv.first().is_some_and(|name| commands::is_special(name)) {
+            self.state.last_status = status;
+            return Err(Stop::Abort(status));
+        }
+        Ok(status)
+    }
+
+    /// For `set -x`.
+    fn print_command(&self, words: &[OsString]) {
+        if self.state.settings.print_commands {
+            let words = Vec::from_iter(words.iter().map(|word| shown(word).to_string()));
+            self.tell(format_args!("+ {}", words.join(" ")));
+        }
     }
 }
 

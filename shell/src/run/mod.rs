@@ -156,7 +156,7 @@ impl Shell {
     /// The exit status of a shell or subshell that ended with `outcome`.
     fn settle(&self, outcome: Outcome<u8>) -> u8 {
         let (message, status) = match outcome {
-            Ok(status) | Err(Stop::Exit(status)) => return status,
+            Ok(status) | Err(Stop::Exit(status) | Stop::Abort(status)) => return status,
             Err(Stop::Interrupted) => return status::INTERRUPTED,
             Err(Stop::BrokenPipe) => return status::BROKEN_PIPE,
             Err(Stop::Usage(message)) => (message, status::USAGE),

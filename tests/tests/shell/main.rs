@@ -2,11 +2,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod copying;
+mod deep_trees;
 mod hostile_trees;
 mod like_sh;
 mod own_commands;
 mod scripts;
 mod terminal;
+mod tutorial;
 
 use std::io::Write;
 use std::path::PathBuf;

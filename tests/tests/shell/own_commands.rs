@@ -12,11 +12,11 @@ fn every_command_has_help_and_refuses_an_unknown_option() {
     let listing = suite.shell("help").assert_success().stdout;
     let groups = listing.lines().take_while(|line| !line.is_empty());
     let names: Vec<_> = groups.flat_map(|line| line[10..].split(' ')).collect();
-    assert_eq!(names.len(), 59);
+    assert_eq!(names.len(), 61);
     for name in names {
         assert!(suite.shell(&format!("help {name}")).stdout.starts_with(&format!("Usage: {name}")));
         // These take any argument as text.
-        if !["echo", "printf", "true", "false", ":"].contains(&name) {
+        if !["echo", "printf", "true", "false", ":", "test"].contains(&name) {
             assert_eq!(suite.shell(&format!("{name} --bogus")).code, Some(2), "{name}");
         }
     }
@@ -126,4 +126,62 @@ fn ps_kill_stats_and_trace_see_the_servers() {
     }
     assert!(!output.ends_with(" 0\n"), "{output}");
     shell(&image, "kill 1").assert_failure("no such service");
+}
+
+#[test]
+fn chown_reads_an_owner_as_gnu_does() {
+    let (_scratch, image) = fresh_image();
+    let suite = Suite::serve(&image, &[]);
+    let users = r"pi:x:1000:1001::/:\na.b:x:2:3::/:\n7:x:70:71::/:\nbare:x:9\n";
+    let setup = format!("mkdir etc; printf '{users}' > etc/passwd; echo staff:x:50: > etc/group");
+    suite.shell(&setup).assert_success();
+    for (owner, wanted) in [
+        ("pi", Some("1000:6")),
+        ("pi:", Some("1000:1001")),
+        ("root:", Some("0:0")),
+        (":staff", Some("5:50")),
+        (":", Some("5:6")),
+        ("''", Some("5:6")),
+        ("pi.staff", Some("1000:50")),
+        ("pi.", Some("1000:1001")),
+        ("1.2", Some("1:2")),
+        ("a.b", Some("2:6")),
+        ("a.b:", Some("2:3")),
+        ("7:", Some("70:71")),
+        ("+7:+8", Some("7:8")),
+        ("1000:", None),
+        ("bare:", None),
+        ("nobody:", None),
+        ("pi:staff:", None),
+    ] {
+        let script = format!("touch f; chown 5:6 f; chown {owner} f || echo no; stat -c %u:%g f");
+        assert_eq!(suite.shell(&script).stdout.trim_end(), wanted.unwrap_or("no\n5:6"), "{owner}");
+    }
+}
+
+#[test]
+fn edit_runs_the_command_that_it_is_given() {
+    let (_scratch, image) = fresh_image();
+    let suite = Suite::serve(&image, &[]);
+    let script = "set -e; EDITOR=false; echo aa > 'f g'; chown 3:4 'f g'; chmod 640 'f g'
+        edit --with 'sed -i s/a/b/\n' 'f g'; edit --with 'echo made >' new; stat -c '%u:%g %a' 'f g'";
+    assert_eq!(suite.shell(script).assert_success().stdout, "3:4 640\n");
+    suite
+        .shell("edit --with 'f() { echo lost > \"$1\"; false; }; f' 'f g'")
+        .assert_failure("nothing is saved");
+    assert_eq!(suite.shell("edit --with ' ' 'f g'").code, Some(2));
+    assert_eq!(suite.shell("cat 'f g' new").stdout, "ba\nmade\n");
+    suite.stop();
+    assert_clean(&image);
+}
+
+#[test]
+fn test_does_not_take_damage_for_absence() {
+    let (_scratch, image) = fresh_image();
+    shell(&image, "touch f; test -c /dev/null -a -O f -a -w f").assert_success();
+    let nested = shell(&image, &format!("test {} x", r"\( ".repeat(10_000)));
+    assert!(nested.code == Some(2) && nested.stderr.contains("nest deeper"), "{}", nested.stderr);
+    debugfs(&image, "sif f checksum 1");
+    let outcome = shell(&image, "test -e f; echo $?");
+    assert!(outcome.stdout == "2\n" && outcome.stderr.contains("corrupt"), "{}", outcome.stderr);
 }

@@ -89,3 +89,13 @@ fn the_shell_waits_for_jobs_and_bounds_what_it_holds() {
         assert!(outcome.code == Some(2) && outcome.stderr.contains(cause), "{outcome:?}");
     }
 }
+
+#[test]
+fn a_special_built_in_that_cannot_be_redirected_ends_the_script() {
+    let (_scratch, image) = fresh_image();
+    let suite = Suite::serve(&image, &[]);
+    for special in [":", "set -e", "exit 0"] {
+        let outcome = suite.shell(&format!("true > no/f; echo a; {special} > no/f || :; echo b"));
+        assert_eq!((outcome.code, &*outcome.stdout), (Some(1), "a\n"), "{special}");
+    }
+}

@@ -118,7 +118,7 @@ fn glob<'a>(pattern: &Path, part: fn(&Path) -> &Path, ignores_case: bool) -> Tes
         _ => files::bytes(text).to_vec(),
     };
     let pattern = Pattern::new(&fold(pattern));
-    Test::Holds(Box::new(move |entry| pattern.matches(&fold(part(&entry.path)))))
+    Test::Holds(Box::new(move |entry| pattern.matches(&fold(part(&entry.place.path)))))
 }
 
 impl<'a> Parser<'a, '_> {

@@ -72,7 +72,7 @@ fn find(call: &mut Call, arguments: &Arguments) -> Outcome {
 
 impl Finder<'_> {
     fn search(&mut self, call: &mut Call, follow: Follow) -> Outcome {
-        let (query, mut walk) = (self.query, Walk::new(self.start, follow));
+        let (query, mut walk) = (self.query, Walk::new(&call.session, self.start, follow));
         let mut device = None;
         while !self.quits
             && let Some(visit) = walk.next(call)?
@@ -127,16 +127,15 @@ impl Finder<'_> {
     }
 
     fn test(&mut self, call: &mut Call, test: &Test, entry: &Entry) -> Outcome<bool> {
-        let Entry { path, metadata, .. } = entry;
+        let Entry { place, metadata, .. } = entry;
+        let path = &place.path;
         match test {
             Test::Holds(holds) => return Ok(holds(entry)),
-            Test::Empty if metadata.is_dir() => return Ok(!has_entries(call, path)),
+            Test::Empty if metadata.is_dir() => return Ok(!has_entries(place)),
             Test::Empty => return Ok(metadata.is_file() && metadata.is_empty()),
             Test::LinksTo(_) if !metadata.is_symlink() => return Ok(false),
             Test::LinksTo(pattern) => {
-                return Ok(
-                    pattern.matches(files::bytes(&call.session.read_link(path).about(path)?))
-                );
+                return Ok(pattern.matches(files::bytes(&place.read_link()?)));
             }
             Test::Execute(words) => {
                 let argv: Vec<_> = words.iter().map(|word| substitute(word, path)).collect();
@@ -154,8 +153,8 @@ impl Finder<'_> {
             }
             Test::Delete if files::bytes(path) == b"." => {}
             Test::Delete => {
-                let is_directory = call.session.symlink_metadata(path).about(path)?.is_dir();
-                remove_one(call, path, is_directory, false)?;
+                let is_directory = place.metadata(false).about(path)?.is_dir();
+                remove_one(call, place, is_directory, false)?;
             }
             Test::Prune => self.prunes = true,
             Test::Quit => self.quits = true,
@@ -175,7 +174,8 @@ impl Finder<'_> {
     }
 
     fn field(&mut self, call: &Call, field: &Specifier, entry: &Entry) -> Outcome<Vec<u8>> {
-        let Entry { path, metadata, depth, .. } = entry;
+        let Entry { place, metadata, depth, .. } = entry;
+        let path = &place.path;
         let name = |name: &Path| Ok(field.text(call.name(name)));
         let text = match (field.letter, field.second_letter) {
             (b'p', _) => return name(path),
@@ -188,7 +188,7 @@ impl Finder<'_> {
                 ));
             }
             (b'l', _) if metadata.is_symlink() => {
-                return name(&call.session.read_link(path).about(path)?);
+                return name(&place.read_link()?);
             }
             (b'l', _) => String::new(),
             (b'm', _) => return Ok(field.integer(metadata.permissions(), b'o')),
