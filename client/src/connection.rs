@@ -34,7 +34,7 @@ pub const WAIT_SLICE: Duration = Duration::from_millis(50);
 type Connector = dyn Fn() -> keelfs_base::Result<Arc<dyn Transport>> + Send + Sync;
 
 pub struct Connection {
-    line: Mutex<Line>,
+    shared: Mutex<Shared>,
     transport: Arc<dyn Transport>,
     connector: Box<Connector>,
     host_files: OnceLock<HostFiles>,
@@ -43,14 +43,14 @@ pub struct Connection {
     services: Mutex<Option<Services>>,
 }
 
-struct Line {
+struct Shared {
     /// Between calls, only closes are in flight, and nobody needs their replies.
     channel: Channel,
     free_handles: Vec<file::Handle>,
     handles_made: u32,
 }
 
-impl Line {
+impl Shared {
     fn reserve(&mut self, len: usize) -> io::Result<Span> {
         loop {
             if let Some(span) = self.channel.reserve(len) {
@@ -65,7 +65,7 @@ impl Line {
         self.channel.call(request).map_err(io::Error::from)
     }
 
-    fn settle(&mut self) {
+    fn drain(&mut self) {
         while self.channel.next_reply().is_some() {}
     }
 
@@ -90,7 +90,7 @@ impl Line {
         mut start: impl FnMut(usize, Span, &mut [u8]) -> Request<'static>,
         mut finish: impl FnMut(usize, &[u8]),
     ) -> io::Result<usize> {
-        self.settle();
+        self.drain();
         let mut pieces = VecDeque::new();
         let (mut submitted, mut moved) = (0, 0);
         let outcome = loop {
@@ -120,7 +120,7 @@ impl Line {
                 Err(error) => break Err(error),
             }
         };
-        self.settle();
+        self.drain();
         if moved == 0 { outcome.map(|()| 0) } else { Ok(moved) }
     }
 }
@@ -146,9 +146,9 @@ impl Connection {
         let transport = connector()?;
         let mut channel = Channel::new(transport.clone());
         channel.set_caller(caller);
-        let line = Mutex::new(Line { channel, free_handles: Vec::new(), handles_made: 0 });
+        let shared = Mutex::new(Shared { channel, free_handles: Vec::new(), handles_made: 0 });
         let (host_files, services) = Default::default();
-        Ok(Self { line, transport, connector, host_files, caller, services })
+        Ok(Self { shared, transport, connector, host_files, caller, services })
     }
 
     /// Joins the services that listen on `socket`.
@@ -183,7 +183,7 @@ impl Connection {
 
     /// Attaches another client, which sees the effect of all our calls so far.
     pub fn further_channel(&self) -> io::Result<Channel> {
-        locked(&self.line).settle();
+        locked(&self.shared).drain();
         let mut channel = Channel::new((self.connector)()?);
         channel.set_caller(self.caller);
         Ok(channel)
@@ -203,12 +203,12 @@ impl Connection {
 
     /// Asks the supervisor, once all our calls so far have taken effect.
     pub fn admin(&self, request: &admin::Request) -> io::Result<admin::Reply> {
-        locked(&self.line).settle();
+        locked(&self.shared).drain();
         self.transport.admin(request).map_err(io::Error::from)
     }
 
     pub fn call(&self, request: Request<'_>) -> io::Result<Reply> {
-        locked(&self.line).call(request)
+        locked(&self.shared).call(request)
     }
 
     pub fn stat(&self, at: Place<'_>) -> io::Result<Stat> {
@@ -225,17 +225,17 @@ impl Connection {
         }
     }
 
-    /// Makes a request that fills a buffer of `capacity` bytes, and lends them to `take`.
+    /// Makes a request that fills a buffer of `capacity` bytes, and passes them to `take`.
     pub fn fetch<'a, T>(
         &self,
         capacity: usize,
         request: impl FnOnce(Span) -> Request<'a>,
         take: impl FnOnce(&[u8], &Reply) -> T,
     ) -> io::Result<T> {
-        let mut line = locked(&self.line);
-        let span = line.reserve(capacity)?;
-        let reply = line.channel.call(request(span))?;
-        Ok(take(&line.channel.buffer(span)[..length(&reply, span)?], &reply))
+        let mut shared = locked(&self.shared);
+        let span = shared.reserve(capacity)?;
+        let reply = shared.channel.call(request(span))?;
+        Ok(take(&shared.channel.buffer(span)[..length(&reply, span)?], &reply))
     }
 
     /// Like [`Self::fetch`], into the caller's buffer.
@@ -256,10 +256,10 @@ impl Connection {
         bytes: &[u8],
         request: impl FnOnce(Span) -> Request<'a>,
     ) -> io::Result<Reply> {
-        let mut line = locked(&self.line);
-        let span = line.reserve(bytes.len())?;
-        line.channel.buffer_mut(span).copy_from_slice(bytes);
-        line.channel.call(request(span)).map_err(io::Error::from)
+        let mut shared = locked(&self.shared);
+        let span = shared.reserve(bytes.len())?;
+        shared.channel.buffer_mut(span).copy_from_slice(bytes);
+        shared.channel.call(request(span)).map_err(io::Error::from)
     }
 
     /// Fills `buffer` from `offset` on, with as many `request`s as that takes.
@@ -272,7 +272,7 @@ impl Connection {
         if buffer.len() <= PIECE_BYTES {
             return self.fetch_into(buffer, |into| request(offset, into));
         }
-        locked(&self.line).pipeline(
+        locked(&self.shared).pipeline(
             buffer.len(),
             |at, into, _| request(offset.saturating_add(at as u64), into),
             |at, bytes| buffer[at..][..bytes.len()].copy_from_slice(bytes),
@@ -292,7 +292,7 @@ impl Connection {
             buffer.copy_from_slice(&bytes[at..][..from.len]);
             request(at, from)
         };
-        locked(&self.line).pipeline(bytes.len(), start, |_, _| {})
+        locked(&self.shared).pipeline(bytes.len(), start, |_, _| {})
     }
 
     /// Repeats `attempt` after each event until it gives something other than `EAGAIN`, or until
@@ -322,10 +322,10 @@ impl Connection {
         flags: OpenFlags,
         create: Option<Creation>,
     ) -> io::Result<(Arc<Handle>, Reply)> {
-        let mut line = locked(&self.line);
-        let number = line.allocate_handle()?;
-        let reply = line.call(Request::Open { at, handle: number, flags, create });
-        let reply = reply.inspect_err(|_| line.free_handles.push(number))?;
+        let mut shared = locked(&self.shared);
+        let number = shared.allocate_handle()?;
+        let reply = shared.call(Request::Open { at, handle: number, flags, create });
+        let reply = reply.inspect_err(|_| shared.free_handles.push(number))?;
         let awaited = AtomicBool::new(matches!(reply, Reply::Pipe(..)));
         Ok((Arc::new(Handle { connection: self.clone(), number, awaited }), reply))
     }
@@ -353,13 +353,13 @@ impl Drop for Handle {
     /// The ring keeps requests in order, so later calls see the close without our waiting. It
     /// fails only if the handle is gone already.
     fn drop(&mut self) {
-        let mut line = locked(&self.connection.line);
-        if line.reserve(0).is_ok() {
-            let _ = line.channel.submit(Request::Close { handle: self.number });
+        let mut shared = locked(&self.connection.shared);
+        if shared.reserve(0).is_ok() {
+            let _ = shared.channel.submit(Request::Close { handle: self.number });
         }
         if *self.awaited.get_mut() {
-            line.settle();
+            shared.drain();
         }
-        line.free_handles.push(self.number);
+        shared.free_handles.push(self.number);
     }
 }

@@ -5,15 +5,14 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use keelfs_base::Error;
+use keelfs_base::{Error, Result, about};
 use keelfs_client::admin::{self, Process, Server};
 use libfs::Session;
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::crew::{Crew, wait_until};
-use crate::services::{Result, about};
+use crate::clients::{Clients, wait_until};
 
 /// Time for hundreds of operations and a few commits, so that a kill can meet any phase.
 const PAUSE_MAX: Duration = Duration::from_millis(20);
@@ -22,15 +21,15 @@ const LONG_PAUSE_MAX: Duration = Duration::from_millis(800);
 const LONG_PAUSE_PERCENT: u32 = 2;
 /// Of a hundred rounds, this many kill two or three servers at once.
 const GROUP_PERCENT: u32 = 15;
-/// On a mount each round kills the gateway, and this many kill servers with it. With the encores,
+/// On a mount each round kills the gateway, and this many kill servers with it. With the rekills,
 /// that is a third of its kills.
 const MOUNT_GROUP_PERCENT: u32 = 42;
 /// Of a hundred kills, this many are followed by another before the recovery is over.
-const ENCORE_PERCENT: u32 = 15;
+const REKILL_PERCENT: u32 = 15;
 
 /// What has been done so far. The arrays follow [`Server::ALL`].
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct KillStats {
     /// Those that there are.
     pub servers: &'static [Server],
     pub kills: [u32; 4],
@@ -45,7 +44,7 @@ pub(crate) struct Tally {
     pub multiple_stalls: Vec<Duration>,
 }
 
-impl Tally {
+impl KillStats {
     pub fn total(&self) -> u32 {
         self.kills.iter().sum()
     }
@@ -53,41 +52,48 @@ impl Tally {
 
 pub(crate) struct Killer<'a> {
     session: Session,
-    crew: &'a Crew,
+    clients: &'a Clients,
     random: fastrand::Rng,
     /// The process of each service that was killed last. The supervisor may yet report it.
     last_victims: [u32; 4],
-    /// How long each service's last recovery took, so that an encore can aim inside the next.
+    /// How long each service's last recovery took, so that a rekill can aim inside the next.
     recovery_times: [Duration; 4],
-    pub tally: Tally,
+    pub stats: KillStats,
 }
 
 impl<'a> Killer<'a> {
-    pub fn new(session: Session, has_gateway: bool, crew: &'a Crew, random: fastrand::Rng) -> Self {
+    pub fn new(
+        session: Session,
+        has_gateway: bool,
+        clients: &'a Clients,
+        random: fastrand::Rng,
+    ) -> Self {
         let (last_victims, recovery_times) = Default::default();
-        let tally =
-            Tally { servers: &Server::ALL[..3 + usize::from(has_gateway)], ..Tally::default() };
-        Self { session, crew, random, last_victims, recovery_times, tally }
+        let stats = KillStats {
+            servers: &Server::ALL[..3 + usize::from(has_gateway)],
+            ..KillStats::default()
+        };
+        Self { session, clients, random, last_victims, recovery_times, stats }
     }
 
     /// Kills at least one server, and at most `allowed`.
     pub fn round(&mut self, allowed: u32) -> Result<()> {
         let mut victims =
-            Vec::from_iter(self.tally.servers.iter().copied().filter(|it| *it != Server::GATEWAY));
+            Vec::from_iter(self.stats.servers.iter().copied().filter(|it| *it != Server::GATEWAY));
         self.random.shuffle(&mut victims);
-        let has_gateway = self.tally.servers.contains(&Server::GATEWAY);
+        let has_gateway = self.stats.servers.contains(&Server::GATEWAY);
         if has_gateway {
             victims.insert(0, Server::GATEWAY);
         }
         let is_group = self.chance(if has_gateway { MOUNT_GROUP_PERCENT } else { GROUP_PERCENT });
         let together = if is_group { self.random.u32(2..=victims.len() as u32) } else { 1 };
         let together = together.min(allowed);
-        self.tally.with_servers += u32::from(has_gateway && together > 1);
-        let mut encores = Vec::new();
-        while together + (encores.len() as u32) < allowed && self.chance(ENCORE_PERCENT) {
+        self.stats.with_servers += u32::from(has_gateway && together > 1);
+        let mut rekills = Vec::new();
+        while together + (rekills.len() as u32) < allowed && self.chance(REKILL_PERCENT) {
             // Mostly the successor, which is the one that is recovering.
             let victim = victims[self.random.usize(..5).saturating_sub(2)];
-            encores.push((victim, self.random.f32()));
+            rekills.push((victim, self.random.f32()));
         }
         let pause_max = if self.chance(LONG_PAUSE_PERCENT) { LONG_PAUSE_MAX } else { PAUSE_MAX };
         let pause = pause_max.mul_f32(self.random.f32());
@@ -95,29 +101,29 @@ impl<'a> Killer<'a> {
 
         sleep(pause);
         let services = self.wait_for("the servers to be ready", |service| service.ready)?;
-        self.crew.take_longest();
+        self.clients.take_longest();
         let began = Instant::now();
         for victim in &victims[..together as usize] {
             self.kill(&services[victim.index()])?;
-            self.tally.simultaneous += u32::from(together > 1);
+            self.stats.simultaneous += u32::from(together > 1);
         }
-        for (victim, fraction) in &encores {
+        for (victim, fraction) in &rekills {
             self.wait_for("a successor", |_| true)?;
             sleep(self.recovery_times[first].mul_f32(*fraction / 2.0));
             let services = self.wait_for("a successor", |_| true)?;
             self.kill(&services[victim.index()])?;
-            self.tally.during_recovery += u32::from(services.iter().any(|service| !service.ready));
+            self.stats.during_recovery += u32::from(services.iter().any(|service| !service.ready));
         }
         self.wait_for("the servers to recover", |service| service.ready)?;
         let recovery_time = began.elapsed();
-        self.crew.wait_for_progress()?;
+        self.clients.wait_for_progress()?;
 
-        let stall = self.crew.take_longest();
-        if together == 1 && encores.is_empty() {
+        let stall = self.clients.take_longest();
+        if together == 1 && rekills.is_empty() {
             self.recovery_times[first] = recovery_time;
-            self.tally.single_stalls[first].push(stall);
+            self.stats.single_stalls[first].push(stall);
         } else {
-            self.tally.multiple_stalls.push(stall);
+            self.stats.multiple_stalls.push(stall);
         }
         Ok(())
     }
@@ -126,7 +132,7 @@ impl<'a> Killer<'a> {
     pub fn account_for_restarts(&self) -> Result<()> {
         for status in admin::status(&self.session)?.processes {
             let Process { server, restarts, .. } = status;
-            let kills = self.tally.kills[server.index()];
+            let kills = self.stats.kills[server.index()];
             if restarts != u64::from(kills) {
                 let cause = format_args!("{server} was killed {kills} times but died {restarts}");
                 return Err(Error::new(Errno::EIO, cause));
@@ -156,7 +162,7 @@ impl<'a> Killer<'a> {
         kill(Pid::from_raw(victim.pid as i32), Signal::SIGKILL)
             .map_err(|errno| about(format_args!("cannot kill {}", victim.server), errno))?;
         self.last_victims[victim.server.index()] = victim.pid;
-        self.tally.kills[victim.server.index()] += 1;
+        self.stats.kills[victim.server.index()] += 1;
         Ok(())
     }
 }

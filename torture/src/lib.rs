@@ -4,7 +4,7 @@
 //! The seed fixes each client's operations and the choice of victims. It cannot fix where a
 //! kill lands, which is up to the scheduler.
 
-mod crew;
+mod clients;
 mod killer;
 mod model;
 mod mounted;
@@ -17,15 +17,14 @@ use std::io;
 use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use keelfs_base::Error;
+use keelfs_base::{Error, Result, about};
 use keelfs_client::admin;
 
-use crate::crew::Crew;
+use crate::clients::Clients;
 use crate::killer::Killer;
 use crate::model::Model;
 pub use crate::report::Report;
 pub use crate::services::Services;
-use crate::services::{Result, about};
 use crate::shared_log::SharedLog;
 
 /// Smaller than what the clients keep on the image, so that kills also meet reads and evictions.
@@ -51,9 +50,9 @@ impl Torture<'_> {
         let began = Instant::now();
         let mut random = fastrand::Rng::with_seed(self.seed);
         let services = (self.start)(false)?;
-        let crew = Crew::start(&*services, self.clients.into(), &mut random)?;
+        let clients = Clients::start(&*services, self.clients.into(), &mut random)?;
         let mut killer =
-            Killer::new(services.session()?, services.mount().is_some(), &crew, random);
+            Killer::new(services.session()?, services.mount().is_some(), &clients, random);
 
         let bar = ProgressBar::new(self.kills.into());
         if let Ok(style) = ProgressStyle::with_template("{wide_bar} {pos}/{len} kills, {eta} left")
@@ -61,17 +60,17 @@ impl Torture<'_> {
             bar.set_style(style);
         }
         let mut outcome = Ok(());
-        while outcome.is_ok() && !crew.has_failed() && !(self.is_interrupted)() {
-            let Some(left @ 1..) = self.kills.checked_sub(killer.tally.total()) else { break };
+        while outcome.is_ok() && !clients.has_failed() && !(self.is_interrupted)() {
+            let Some(left @ 1..) = self.kills.checked_sub(killer.stats.total()) else { break };
             outcome = killer.round(left);
-            bar.set_position(killer.tally.total().into());
+            bar.set_position(killer.stats.total().into());
         }
         bar.finish_and_clear();
         let outcome = outcome.and_then(|()| killer.account_for_restarts());
 
-        let tally = killer.tally;
-        let log = crew.log();
-        let (operations, results) = crew.finish();
+        let stats = killer.stats;
+        let log = clients.log();
+        let (operations, results) = clients.finish();
         let (mut models, mut client_errors) = (Vec::new(), Vec::new());
         for result in results {
             match result {
@@ -81,15 +80,15 @@ impl Torture<'_> {
         }
         let free_inodes =
             services.mount().map(nix::sys::statfs::statfs).map(|it| it.map(|it| it.files_free()));
-        let stopped = services.stop().map_err(|fault| about("shutting down", fault));
+        let stopped = services.stop().map_err(|error| about("shutting down", error));
         let verdict =
             outcome.and(stopped).and_then(|_| self.verify(&models, &log, free_inodes.transpose()?));
-        Ok(Report { tally, operations, client_errors, verdict, elapsed: began.elapsed() })
+        Ok(Report { stats, operations, client_errors, verdict, elapsed: began.elapsed() })
     }
 
     /// Opens the image afresh, and compares what is on the disk with what the clients did.
     fn verify(&self, models: &[Model], log: &SharedLog, free_inodes: Option<u64>) -> Result<()> {
-        let services = (self.start)(true).map_err(|fault| about("reopening the image", fault))?;
+        let services = (self.start)(true).map_err(|error| about("reopening the image", error))?;
         let session = services.session()?;
         let compared = models.iter().try_for_each(|model| model.verify(&session));
         compared

@@ -3,13 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
+use keelfs_base::Result;
 use keelfs_client::admin::Server;
 
-use crate::killer::Tally;
-use crate::services::Result;
+use crate::killer::KillStats;
 
 pub struct Report {
-    pub(crate) tally: Tally,
+    pub(crate) stats: KillStats,
     pub(crate) operations: u64,
     pub(crate) client_errors: Vec<String>,
     /// Whether the servers behaved, and the reopened image was right.
@@ -43,28 +43,28 @@ fn write_row(f: &mut fmt::Formatter<'_>, name: &str, stalls: &[Duration]) -> fmt
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { tally, operations, client_errors, verdict, elapsed } = self;
+        let Self { stats, operations, client_errors, verdict, elapsed } = self;
         let each = Vec::from_iter(
-            tally.servers.iter().map(|it| format!("{it} {}", tally.kills[it.index()])),
+            stats.servers.iter().map(|it| format!("{it} {}", stats.kills[it.index()])),
         )
         .join(", ");
-        writeln!(f, "kills: {} in {:.1} s ({each})", tally.total(), elapsed.as_secs_f64())?;
-        let Tally { simultaneous, during_recovery, .. } = tally;
+        writeln!(f, "kills: {} in {:.1} s ({each})", stats.total(), elapsed.as_secs_f64())?;
+        let KillStats { simultaneous, during_recovery, .. } = stats;
         writeln!(f, "  {simultaneous} together with another, {during_recovery} during a recovery")?;
-        if tally.servers.contains(&Server::GATEWAY) {
-            writeln!(f, "  {} of the gateway's together with servers", tally.with_servers)?;
+        if stats.servers.contains(&Server::GATEWAY) {
+            writeln!(f, "  {} of the gateway's together with servers", stats.with_servers)?;
         }
         writeln!(f, "operations: {operations}")?;
         writeln!(f, "client errors: {}", client_errors.len())?;
         client_errors.iter().try_for_each(|error| writeln!(f, "  {error}"))?;
 
         writeln!(f, "\nstall in ms    rounds   median      p99      max")?;
-        for service in tally.servers {
-            write_row(f, service.name(), &tally.single_stalls[service.index()])?;
+        for service in stats.servers {
+            write_row(f, service.name(), &stats.single_stalls[service.index()])?;
         }
-        write_row(f, "several kills", &tally.multiple_stalls)?;
+        write_row(f, "several kills", &stats.multiple_stalls)?;
         match verdict {
-            Err(fault) => write!(f, "\nfailed: {fault}"),
+            Err(error) => write!(f, "\nfailed: {error}"),
             Ok(()) if !self.passed() => write!(f, "\nfailed: a client saw an error"),
             Ok(()) => write!(f, "\npassed: the reopened image is clean, with each effect once"),
         }

@@ -1,13 +1,9 @@
 //! What a run needs from whoever starts the servers.
 
-use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use keelfs_base::Error;
 use libfs::Session;
-
-pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Running servers on the scratch image.
 pub trait Services {
@@ -26,8 +22,4 @@ pub trait Services {
 /// What goes in front of a path of the image, for a client to reach it through the mount.
 pub(crate) fn root_of(mount: Option<&Path>) -> String {
     mount.map_or_else(String::new, |mount| format!("host:{}", mount.display()))
-}
-
-pub(crate) fn about(subject: impl Display, error: impl Into<Error>) -> Error {
-    error.into().about(subject)
 }

@@ -117,7 +117,7 @@ impl Session {
         if let Name::File(file) = target.name() {
             return file.set_len(len);
         }
-        self.spare_image(&self.locate(target.name())?)?;
+        self.refuse_image(&self.locate(target.name())?)?;
         self.set_attributes(target, Attributes { size: Some(len), ..Attributes::default() })
     }
 

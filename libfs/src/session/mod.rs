@@ -192,7 +192,7 @@ impl Session {
 
     /// Refuses a name of the host that is about to be written, replaced or removed, if it is the
     /// image.
-    fn spare_image(&self, location: &Location<'_>) -> io::Result<()> {
+    fn refuse_image(&self, location: &Location<'_>) -> io::Result<()> {
         let Location::Host(HostPlace { path, follow }) = location else { return Ok(()) };
         match if *follow { path.metadata() } else { path.symlink_metadata() } {
             Ok(file) if self.0.connection.host_files().has(&file) => {

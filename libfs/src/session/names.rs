@@ -105,7 +105,7 @@ impl Session {
     /// Moves a name in one step, replacing `to`. `EXDEV` between the image and the host.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
         let (from, to) = (self.entry(&from)?, self.entry(&to)?);
-        self.spare_image(&to)?;
+        self.refuse_image(&to)?;
         from.rename(&to, RenameMode::Replace)
     }
 
@@ -126,7 +126,7 @@ impl Session {
     /// Removes a name. The file lives on while it is open.
     pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let entry = self.entry(&path)?;
-        self.spare_image(&entry).and_then(|()| entry.remove_file())
+        self.refuse_image(&entry).and_then(|()| entry.remove_file())
     }
 
     /// Removes an empty directory.

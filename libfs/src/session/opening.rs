@@ -115,7 +115,7 @@ impl Session {
     fn open_with(&self, name: Name<'_>, options: &OpenOptions) -> io::Result<File> {
         let location = self.locate(name)?;
         if options.writes() {
-            self.spare_image(&location)?;
+            self.refuse_image(&location)?;
         }
         if let Location::Image(place) = &location
             && !options.directory

@@ -80,7 +80,7 @@ fn cat(call: &mut Call, arguments: &Arguments) -> Outcome {
     call.each(&arguments.operands_or("-"), |call, path| {
         let mut reader = Reader::open(call, path)?.refuse_if_output(call)?;
         if is_plain {
-            return reader.pour(call, u64::MAX);
+            return reader.copy_to_output(call, u64::MAX);
         }
         while let Some(chunk) = reader.chunk()? {
             let mut output = Vec::new();

@@ -175,13 +175,13 @@ fn head(call: &mut Call, arguments: &Arguments) -> Outcome {
         match (amount.sign, reader.bytes_left()) {
             (Some('-'), Some(left)) => {
                 let length = amount.bytes_before_end(&mut reader, left)?;
-                reader.pour(call, length)?;
+                reader.copy_to_output(call, length)?;
             }
             (Some('-'), None) => drop(amount.hold(&mut reader, |bytes| call.write(bytes))?),
-            _ if !amount.in_lines => reader.pour(call, amount.count)?,
+            _ if !amount.in_lines => reader.copy_to_output(call, amount.count)?,
             _ => amount.read(&mut reader, |bytes| call.write(bytes).and_then(|()| call.flush()))?,
         }
-        reader.give_back();
+        reader.unread();
         Ok(())
     })
 }
@@ -215,7 +215,7 @@ fn tail(call: &mut Call, arguments: &Arguments) -> Outcome {
                 return follow(call, arguments, reader);
             }
         }
-        reader.pour(call, u64::MAX)?;
+        reader.copy_to_output(call, u64::MAX)?;
         follow(call, arguments, reader)
     })
 }
@@ -228,7 +228,7 @@ fn follow(call: &mut Call, arguments: &Arguments, mut reader: Reader) -> Outcome
             call.warn("the file was truncated")?;
             reader.file.seek(SeekFrom::Start(0)).about(path)?;
         }
-        reader.pour(call, u64::MAX)?;
+        reader.copy_to_output(call, u64::MAX)?;
     }
     Ok(())
 }

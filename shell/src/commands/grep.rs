@@ -140,7 +140,7 @@ fn grep(call: &mut Call, arguments: &Arguments) -> Outcome {
             operand,
             if arguments.has("-R") { Follow::Always } else { Follow::Operands },
         );
-        while let Some(entry) = walk.next_entry(call)?.filter(|_| !search.is_settled()) {
+        while let Some(entry) = walk.next_entry(call)?.filter(|_| !search.is_done()) {
             let path = &entry.place.path;
             if entry.depth > 0 && entry.metadata.is_dir() && is_named(&excluded_directories, path) {
                 walk.prune();
@@ -151,7 +151,7 @@ fn grep(call: &mut Call, arguments: &Arguments) -> Outcome {
         }
         Ok(())
     })?;
-    if call.status == 0 || search.is_settled() {
+    if call.status == 0 || search.is_done() {
         call.status = if search.has_matched { 0 } else { status::FAILURE };
     }
     Ok(())
@@ -219,7 +219,7 @@ impl Margin<'_> {
 }
 
 impl Search<'_> {
-    fn is_settled(&self) -> bool {
+    fn is_done(&self) -> bool {
         self.has_matched && self.arguments.has("-q")
     }
 
@@ -230,7 +230,7 @@ impl Search<'_> {
         label: &Path,
         is_one_of_many: bool,
     ) -> Outcome {
-        if self.is_settled() {
+        if self.is_done() {
             return Ok(());
         }
         let arguments = self.arguments;

@@ -341,7 +341,7 @@ fn is_inside(session: &Session, path: &Path, directory: &Path) -> bool {
 
 /// Copies all that is left of `source`. A hole stays a hole if both ends can have one.
 fn stream(mut source: Reader, mut destination: &File, target: &Path) -> Outcome {
-    let pour = move |source: &mut Reader, mut limit: u64| {
+    let copy = move |source: &mut Reader, mut limit: u64| {
         let mut destination = destination;
         while let Some(chunk) = source.chunk_up_to(limit)? {
             limit -= chunk.len() as u64;
@@ -356,7 +356,7 @@ fn stream(mut source: Reader, mut destination: &File, target: &Path) -> Outcome 
             && destination.metadata().is_ok_and(|it| it.is_file() && it.is_empty())
             && destination.set_len(0).is_ok()
     }) else {
-        return pour(&mut source, u64::MAX);
+        return copy(&mut source, u64::MAX);
     };
     let (path, mut position) = (source.path, 0);
     while let Some(start) = source.file.seek_data(position).about(path)? {
@@ -367,7 +367,7 @@ fn stream(mut source: Reader, mut destination: &File, target: &Path) -> Outcome 
         destination.seek(SeekFrom::Start(start)).about(target)?;
         let mut run = Reader::new(source.file.clone(), path);
         run.file.seek(SeekFrom::Start(start)).about(path)?;
-        pour(&mut run, end - start)?;
+        copy(&mut run, end - start)?;
         position = end;
     }
     if position < sparse.len() {

@@ -84,7 +84,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Sends up to `limit` bytes to the command's output, as they arrive.
-    pub fn pour(&mut self, call: &mut Call, mut limit: u64) -> Outcome {
+    pub fn copy_to_output(&mut self, call: &mut Call, mut limit: u64) -> Outcome {
         while let Some(chunk) = self.chunk_up_to(limit)? {
             limit -= chunk.len() as u64;
             call.write(chunk)?;
@@ -115,7 +115,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Leaves a shared offset just after what was consumed, if the file can seek.
-    pub fn give_back(mut self) {
+    pub fn unread(mut self) {
         let _ = self.file.seek(SeekFrom::Current(self.start as i64 - self.end as i64));
     }
 

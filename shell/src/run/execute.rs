@@ -100,7 +100,7 @@ impl Shell {
     ) -> Outcome<ScopedJoinHandle<'scope, u8>> {
         let run = move || {
             let outcome = work(&mut self);
-            self.settle(outcome)
+            self.exit_status(outcome)
         };
         Builder::new().spawn_scoped(scope, run).about("cannot start a thread")
     }
@@ -145,7 +145,7 @@ impl Shell {
                 Body::Subshell(list) => {
                     let mut subshell = shell.subshell();
                     let outcome = subshell.run_list(list);
-                    Ok(subshell.settle(outcome))
+                    Ok(subshell.exit_status(outcome))
                 }
             })?;
         if status != 0 && argv.first().is_some_and(|name| commands::is_special(name)) {

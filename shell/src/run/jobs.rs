@@ -21,7 +21,7 @@ impl Shell {
         let (job, interrupter) = (job.clone(), shell.interrupter());
         let run = move || match shell.run_in_foreground(&job) {
             Err(Stop::Interrupted) => status::KILLED,
-            outcome => shell.settle(outcome),
+            outcome => shell.exit_status(outcome),
         };
         self.state.last_job = Some(self.jobs.start(interrupter, run)?);
         Ok(())

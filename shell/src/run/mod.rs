@@ -97,7 +97,7 @@ impl Shell {
             if outcome.is_err() {
                 editor.discard_paste();
             }
-            self.state.last_status = self.settle(outcome);
+            self.state.last_status = self.exit_status(outcome);
         };
         drop(editor);
         self.announce_running_jobs();
@@ -142,7 +142,7 @@ impl Shell {
     }
 
     fn finish(mut self, outcome: Outcome<u8>) -> u8 {
-        let status = self.settle(outcome);
+        let status = self.exit_status(outcome);
         match self.check_interrupt().and_then(|()| self.wait_for_every_job()) {
             Ok(()) => status,
             Err(_) => {
@@ -154,7 +154,7 @@ impl Shell {
     }
 
     /// The exit status of a shell or subshell that ended with `outcome`.
-    fn settle(&self, outcome: Outcome<u8>) -> u8 {
+    fn exit_status(&self, outcome: Outcome<u8>) -> u8 {
         let (message, status) = match outcome {
             Ok(status) | Err(Stop::Exit(status) | Stop::Abort(status)) => return status,
             Err(Stop::Interrupted) => return status::INTERRUPTED,

@@ -1,4 +1,4 @@
-//! The clients: a thread and a connection each, and the gauges by which the killer watches them.
+//! The clients: a thread and a connection each, and the counters by which the killer watches them.
 
 use std::io;
 use std::sync::Arc;
@@ -6,33 +6,33 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use keelfs_base::Error;
+use keelfs_base::{Error, Result, about};
 use nix::errno::Errno;
 
 use crate::model::Model;
-use crate::services::{Result, Services, about};
+use crate::services::Services;
 use crate::shared_log::SharedLog;
 use crate::workload::Workload;
 
 /// No recovery takes this long, even on a slow disk, so something has hung.
-const PATIENCE: Duration = Duration::from_secs(60);
+const HANG_TIMEOUT: Duration = Duration::from_secs(60);
 /// Short beside a restart, and long enough to leave the cores to the servers.
 const POLL_PAUSE: Duration = Duration::from_micros(300);
 
 #[derive(Default)]
-struct Gauges {
+struct Counters {
     operations: AtomicU64,
     /// The longest operation since the last reading.
     longest_microseconds: AtomicU64,
 }
 
 struct Client {
-    gauges: Arc<Gauges>,
+    counters: Arc<Counters>,
     thread: JoinHandle<io::Result<Model>>,
 }
 
-pub(crate) struct Crew {
-    clients: Vec<Client>,
+pub(crate) struct Clients {
+    each: Vec<Client>,
     log: Arc<SharedLog>,
     finishing: Arc<AtomicBool>,
 }
@@ -41,8 +41,8 @@ pub(crate) struct Crew {
 pub(crate) fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let start = Instant::now();
     while !done()? {
-        if start.elapsed() > PATIENCE {
-            let cause = format_args!("waited {} s for {what}", PATIENCE.as_secs());
+        if start.elapsed() > HANG_TIMEOUT {
+            let cause = format_args!("waited {} s for {what}", HANG_TIMEOUT.as_secs());
             return Err(Error::new(Errno::ETIMEDOUT, cause));
         }
         thread::sleep(POLL_PAUSE);
@@ -50,30 +50,30 @@ pub(crate) fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> 
     Ok(())
 }
 
-impl Crew {
+impl Clients {
     pub fn start(
         services: &dyn Services,
         count: usize,
         random: &mut fastrand::Rng,
     ) -> Result<Self> {
         let log = Arc::new(SharedLog::new(count));
-        let mut crew = Self { clients: Vec::new(), log, finishing: Arc::default() };
+        let mut started = Self { each: Vec::new(), log, finishing: Arc::default() };
         for number in 0..count {
             let workload = Workload::new(
                 services.session()?,
                 services.mount(),
                 number,
-                crew.log(),
+                started.log(),
                 random.fork(),
             );
             let workload = workload.map_err(|error| about("preparing a client", error))?;
-            let gauges = Arc::new(Gauges::default());
-            let (shown, finishing) = (gauges.clone(), crew.finishing.clone());
+            let counters = Arc::new(Counters::default());
+            let (shown, finishing) = (counters.clone(), started.finishing.clone());
             let thread = thread::Builder::new().name(format!("client-{number}"));
             let thread = thread.spawn(move || work(workload, &shown, &finishing))?;
-            crew.clients.push(Client { gauges, thread });
+            started.each.push(Client { counters, thread });
         }
-        Ok(crew)
+        Ok(started)
     }
 
     pub fn log(&self) -> Arc<SharedLog> {
@@ -82,21 +82,21 @@ impl Crew {
 
     /// A client stops at its first error, for its model is then no longer to be trusted.
     pub fn has_failed(&self) -> bool {
-        self.clients.iter().any(|client| client.thread.is_finished())
+        self.each.iter().any(|client| client.thread.is_finished())
     }
 
     /// The longest operation that has ended since the last call.
     pub fn take_longest(&self) -> Duration {
-        let each = self.clients.iter().map(|it| it.gauges.longest_microseconds.swap(0, SeqCst));
+        let each = self.each.iter().map(|it| it.counters.longest_microseconds.swap(0, SeqCst));
         Duration::from_micros(each.max().unwrap_or(0))
     }
 
     /// Waits until each client has ended the operation that it is in now.
     pub fn wait_for_progress(&self) -> Result<()> {
-        let operations = |client: &Client| client.gauges.operations.load(SeqCst);
-        let before: Vec<_> = self.clients.iter().map(operations).collect();
+        let operations = |client: &Client| client.counters.operations.load(SeqCst);
+        let before: Vec<_> = self.each.iter().map(operations).collect();
         wait_until("every client to be served", || {
-            let mut clients = self.clients.iter().zip(&before);
+            let mut clients = self.each.iter().zip(&before);
             Ok(self.has_failed() || clients.all(|(client, before)| operations(client) > *before))
         })
     }
@@ -104,11 +104,11 @@ impl Crew {
     /// Returns the count of operations, and what each client believes or what went wrong.
     pub fn finish(self) -> (u64, Vec<std::result::Result<Model, String>>) {
         self.finishing.store(true, SeqCst);
-        let all_done = || Ok(self.clients.iter().all(|client| client.thread.is_finished()));
+        let all_done = || Ok(self.each.iter().all(|client| client.thread.is_finished()));
         // Those that miss the deadline are named below.
         let _ = wait_until("the clients to finish", all_done);
-        let operations = self.clients.iter().map(|it| it.gauges.operations.load(SeqCst)).sum();
-        let results = self.clients.into_iter().enumerate().map(|(number, client)| {
+        let operations = self.each.iter().map(|it| it.counters.operations.load(SeqCst)).sum();
+        let results = self.each.into_iter().enumerate().map(|(number, client)| {
             let result = match client.thread.is_finished().then(|| client.thread.join()) {
                 Some(Ok(result)) => result,
                 Some(Err(_)) => Err(io::Error::other("panicked")),
@@ -120,12 +120,12 @@ impl Crew {
     }
 }
 
-fn work(mut workload: Workload, gauges: &Gauges, finishing: &AtomicBool) -> io::Result<Model> {
+fn work(mut workload: Workload, counters: &Counters, finishing: &AtomicBool) -> io::Result<Model> {
     while !finishing.load(SeqCst) {
         let start = Instant::now();
         workload.step()?;
-        gauges.longest_microseconds.fetch_max(start.elapsed().as_micros() as u64, SeqCst);
-        gauges.operations.fetch_add(1, SeqCst);
+        counters.longest_microseconds.fetch_max(start.elapsed().as_micros() as u64, SeqCst);
+        counters.operations.fetch_add(1, SeqCst);
     }
     workload.finish()
 }
