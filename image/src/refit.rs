@@ -285,8 +285,10 @@ impl<'a> Room<'a> {
             }
         }
         let mut last = Vec::new();
-        if place != gpt.backup_place() {
+        if place == gpt.place_at_end(*disk_bytes) {
             last.extend(gpt.protect(disk, *disk_bytes)?);
+        }
+        if place != gpt.backup_place() {
             // The old backup would mislead a search for lost tables.
             let new_start = gpt.extents(place)[0].offset;
             for old in gpt.whole_backup().into_iter().flatten() {

@@ -164,7 +164,10 @@ impl Trial {
             0..3 => ("grow", format!("resize image {on} +{more}")),
             3..5 => ("max", format!("resize image {on} max")),
             5 => ("same", format!("resize image {on} {}", volume.len())),
-            6 => ("shrink", format!("resize image {on} {}", volume.len() - more)),
+            6 => (
+                "shrink",
+                format!("resize image {on} {}", volume.len() - more.min(volume.len() / 2)),
+            ),
             7 => ("min", format!("resize image {on} min")),
             8 => ("trim", format!("trim image {on}")),
             9 => ("mkfs", format!("mkfs image {on} --force --from tree")),

@@ -381,15 +381,19 @@ fn data_behind_a_volume_is_not_cut_off() {
         image().write_all_at(&stray, 30 << 20).unwrap();
         for size in sizes.split(' ') {
             let words = format!("resize image --offset {offset} {size}");
-            assert!(folder.keelfs(&words).assert_success().stderr.contains("keeps its length"));
+            let said = folder.keelfs(&words).assert_success().stderr;
+            assert_eq!(said.contains("keeps its length"), size == "min");
+            assert_eq!(image().metadata().unwrap().len(), 40 << 20);
             let mut found = vec![0; stray.len()];
             image().read_exact_at(&mut found, 30 << 20).unwrap();
             assert!(found == stray, "{kind} at {offset}: {size}");
             assert!(!folder.sh(&format!("e2fsck -fn 'image?offset={offset}'")).contains("? no"));
         }
         image().write_all_at(&vec![0; stray.len()], 30 << 20).unwrap();
-        folder.keelfs(&format!("resize image --offset {offset} 20M")).assert_success();
-        assert_eq!(image().metadata().unwrap().len(), offset + (20 << 20));
+        for (size, file_bytes) in [("24M", 40 << 20), ("20M", offset + (20 << 20))] {
+            folder.keelfs(&format!("resize image --offset {offset} {size}")).assert_success();
+            assert_eq!(image().metadata().unwrap().len(), file_bytes);
+        }
     }
 }
 
