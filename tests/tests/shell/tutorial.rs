@@ -10,8 +10,8 @@ fn steady(line: &str) -> String {
     let words = Vec::from_iter(line.split_whitespace());
     let varies = |index: usize| match words[..] {
         [_, _pid, _, "running"] => index == 1,
-        // They count what a dying server had got to.
-        [counter, _] if counter.starts_with("disk_") || counter.starts_with("cache_") => index == 1,
+        // The counters depend on how far each server had got when it died.
+        [_, count] if count.parse::<u64>().is_ok() => index == 1,
         _ => words.get(index + 1).is_some_and(|unit| unit.trim_end_matches(';') == "ms"),
     };
     let words =
@@ -37,6 +37,11 @@ fn the_tutorial_shows_what_happens_at_a_readers_pace() {
     }
     assert!(script.contains(PAUSE) && script.lines().count() > 12, "{script}");
     let outcome = run(keelfs().args(["shell", "--scratch", "-c", &script])).assert_success();
-    assert_eq!(Vec::from_iter(outcome.stdout.lines().map(steady)), output);
+    let mut printed = Vec::from_iter(outcome.stdout.lines().map(steady));
+    // A trace keeps the order of each server's messages, but not that between two servers.
+    for lines in [&mut printed, &mut output] {
+        lines.sort_by_key(|line| line.starts_with("block-server ->"));
+    }
+    assert_eq!(printed, output);
     assert_eq!(Vec::from_iter(outcome.stderr.lines().map(steady)), messages);
 }
