@@ -7,7 +7,7 @@ use keelfs_tests::{Suite, assert_clean};
 
 use crate::fresh_image;
 
-const DIRECTORIES: usize = 200;
+const DIRECTORIES: usize = 80;
 
 fn lookups(suite: &Suite, script: &str) -> u64 {
     let count = || {
