@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use keelfs_base::{BlockNo, Run};
-use keelfs_wire::block::{Geometry, LogFormat, RING};
+use keelfs_wire::block::{FrameNo, Geometry, LogFormat, RING};
 use keelfs_wire::{Context, ControlPage, Memory, ModelHost, Region, Ring, Span};
 use loom::thread::{spawn, yield_now};
 
@@ -23,30 +23,49 @@ fn region() -> Region {
     Region::create("loom", Memory::cache_overhead_bytes() + 8192).unwrap()
 }
 
-#[test]
-fn a_copy_of_a_frame_that_is_being_reused_is_whole_or_refused() {
-    static SEEN: Mutex<BTreeSet<Option<Vec<u8>>>> = Mutex::new(BTreeSet::new());
-    loom::model(|| {
-        let (shared, block) = (region(), BlockNo(5));
+const BLOCK: BlockNo = BlockNo(5);
+const COMMITTED: u8 = 1;
+
+/// Puts a version of the block, whose bytes are its sequence number, in the first free frame.
+fn fill(table: &mut Table, shared: &Region, sequence: u8) -> FrameNo {
+    let (frames, frame) = (Frames::new(shared.size(), BLOCK_BYTES), table.take().unwrap());
+    shared.write(frames.span(frame).offset, &[sequence; BLOCK_BYTES]);
+    let entry = Entry::new(BLOCK, Route::Logged, State::Clean);
+    table.install(frame, Entry { sequence: sequence.into(), ..entry });
+    table.record(frame, Route::Logged);
+    frame
+}
+
+/// block-server copies the block while the frame of one version is reused for another.
+fn copy_during_reuse(old: u8, new: u8) {
+    let seen = Arc::new(Mutex::new(BTreeSet::new()));
+    let copies = Arc::clone(&seen);
+    loom::model(move || {
+        let shared = region();
         let frames = Frames::new(shared.size(), BLOCK_BYTES);
         let mut table = Table::recover(&ModelHost(|| ()), shared.clone(), frames, 0, 0);
+        let frame = fill(&mut table, &shared, old);
         let theirs = shared.clone();
-        let block_server = spawn(move || {
-            View { blocks: 8, frames, overlay: Default::default() }.cached(&theirs, block, 1)
-        });
-        // The committed version, another block, and a version that is not committed.
-        for (byte, block, sequence) in [(1, block, 1), (2, block + 1, 1), (3, block, 2)] {
-            let frame = table.take().unwrap();
-            shared.write(frames.span(frame).offset, &[byte; BLOCK_BYTES]);
-            let entry = Entry { sequence, ..Entry::new(block, Route::Logged, State::Clean) };
-            table.install(frame, entry);
-            table.record(frame, Route::Logged);
+        let fs_server = spawn(move || {
             table.forget(frame);
-        }
-        let copy = block_server.join().unwrap();
-        SEEN.lock().unwrap().insert(copy);
+            assert_eq!(fill(&mut table, &theirs, new), frame);
+        });
+        let view = View { blocks: 8, frames, overlay: Default::default() };
+        let copy = view.cached(&shared, BLOCK, COMMITTED.into());
+        fs_server.join().unwrap();
+        copies.lock().unwrap().insert(copy);
     });
-    assert_eq!(*SEEN.lock().unwrap(), BTreeSet::from([None, Some(vec![1; BLOCK_BYTES])]));
+    assert_eq!(*seen.lock().unwrap(), BTreeSet::from([None, Some(vec![COMMITTED; BLOCK_BYTES])]));
+}
+
+#[test]
+fn a_copy_of_a_frame_that_is_being_evicted_is_whole_or_refused() {
+    copy_during_reuse(COMMITTED, COMMITTED + 1);
+}
+
+#[test]
+fn a_copy_of_a_frame_that_is_being_filled_is_whole_or_refused() {
+    copy_during_reuse(COMMITTED + 1, COMMITTED);
 }
 
 /// Its block-server says to every request that the log holds 64 blocks.

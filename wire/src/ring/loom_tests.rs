@@ -1,11 +1,13 @@
 //! The ring under every interleaving, and every stale read, that loom can produce.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use loom::thread::{spawn, yield_now};
 
 use super::{Ring, RingClient, ServerLink, Shape};
+use crate::wait::Doorbell;
 use crate::{ModelHost, Service, Span, Ticket};
 
 const PAYLOAD: Span = Span::new(0, 1);
@@ -56,23 +58,30 @@ fn messages_and_payloads_arrive_whole_through_a_slot_that_is_used_again() {
 
 #[test]
 fn answers_in_any_order_are_each_taken_once() {
-    for order in [[0, 1], [1, 0]] {
+    // In the last two, no later answer makes up for one that the client has missed.
+    for order in [&[0, 1][..], &[1, 0], &[1], &[0, 2]] {
         loom::model(move || {
-            let ring = ring(2);
+            let ring = ring(4);
             let host = Rc::new(ModelHost(yield_now));
             let mut link = ServerLink::connect(host, Service::DiskDriver, ring.clone());
-            [10u8, 20].into_iter().for_each(|number| link.submit(&number, number).unwrap());
+            (0..3u8).for_each(|number| link.submit(&number, u64::from(number)).unwrap());
             let server = spawn(move || {
-                for ticket in order.map(Ticket) {
-                    let reply = Ok(u64::from(await_request(&ring, ticket)) + 1);
-                    ring.answer(&ModelHost(|| ()), ticket, &reply, &mut Vec::new());
+                for &number in order {
+                    ring.answer(
+                        &ModelHost(|| ()),
+                        Ticket(number),
+                        &Ok(number + 10),
+                        &mut Vec::new(),
+                    );
                 }
             });
-            let mut answers = Vec::from_iter(std::iter::from_fn(|| link.wait_for_answer()));
-            answers.sort_by_key(|(tag, _)| *tag);
-            assert_eq!(answers, [(10, Ok(11)), (20, Ok(21))]);
+            for _ in order {
+                let (number, reply) = link.wait_for_answer().unwrap();
+                assert!(order.contains(&number));
+                assert_eq!(reply, Ok(number + 10));
+            }
             server.join().unwrap();
-            assert!(link.client().ring().is_drained());
+            assert_eq!(link.take_answer(), None);
         });
     }
 }
@@ -119,4 +128,28 @@ fn an_event_wakes_the_client() {
         }
         server.join().unwrap();
     });
+}
+
+#[test]
+fn a_client_that_goes_to_sleep_sees_the_news_or_gets_its_doorbell() {
+    for is_event in [false, true] {
+        loom::model(move || {
+            let (ring, bell) = (ring(1), Arc::new(Doorbell::create().unwrap()));
+            let ticket = ring.submit(&0u8, &mut Vec::new()).unwrap();
+            let served = ring.clone().with_client_bell(Arc::clone(&bell));
+            let server = spawn(move || {
+                if is_event {
+                    served.raise_event();
+                } else {
+                    served.complete(ticket, &Ok(()), &mut Vec::new());
+                    served.wake_client();
+                }
+            });
+            ring.announce_client_sleep();
+            ring.announce_event_sleep();
+            let has_seen = ring.is_complete(ticket) || ring.events() != 0;
+            server.join().unwrap();
+            assert!(has_seen || nix::unistd::read(&*bell, &mut [0; 8]).is_ok());
+        });
+    }
 }
