@@ -143,7 +143,7 @@ impl Samples {
             ("Pipe", Ok(Reply::Pipe(STAT, peers))),
             ("Volume", Ok(Reply::Volume(volume))),
             ("Changes", Ok(Reply::Changes { len: 1, cursor: 2, lost: true })),
-            ("Error", Err(Error::new(Errno::ENOSPC, "full"))),
+            ("Fault", Err(Error::new(Errno::ENOSPC, "full"))),
         ] {
             sample!(self, format!("reply-{name}"), reply);
         }
