@@ -55,6 +55,13 @@ impl Error {
         Self::new(Errno::EINVAL, why)
     }
 
+    /// One file's limit, which Linux reports as it does a full volume.
+    #[cold]
+    pub fn xattrs_too_large() -> Self {
+        let cause = "No space left on device: a file's extended attributes must fit one block";
+        Self::new(Errno::ENOSPC, cause)
+    }
+
     /// Puts what it is about in front of the cause.
     #[cold]
     #[must_use]

@@ -241,18 +241,21 @@ impl Drop for Replacement {
     }
 }
 
-/// Replaces `name` with a link or a node, which `make` makes under the name that it is given.
+/// Replaces `name` with a link or a node, which `make` makes under the name that it is given. If
+/// that says false, the old file stays.
 pub fn replace_with(
     directory: BorrowedFd<'_>,
     name: &[u8],
-    make: impl FnOnce(&[u8]) -> nix::Result<()>,
+    make: impl FnOnce(&[u8]) -> Result<bool>,
 ) -> Result<()> {
     let temporary = random_name();
-    make(temporary.as_bytes())?;
-    let renamed = renameat(directory, &*temporary, directory, name);
+    let renamed = make(temporary.as_bytes()).and_then(|is_whole| match is_whole {
+        true => Ok(renameat(directory, &*temporary, directory, name)?),
+        false => Ok(()),
+    });
     // It also stays if both were names of one file.
     let _ = unlinkat(directory, &*temporary, UnlinkatFlags::NoRemoveDir);
-    Ok(renamed?)
+    renamed
 }
 
 fn random_name() -> OsString {

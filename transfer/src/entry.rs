@@ -14,6 +14,9 @@ pub const RUNS_MAX: usize = 1 << 20;
 /// Large enough to hide the cost of a request, and small enough that several are in flight.
 pub const CHUNK_BYTES: u64 = 256 << 10;
 
+/// No file can have this owner or group: to chown(2) it means "no change".
+pub const INVALID_ID: u32 = u32::MAX;
+
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub const LABEL: &[u8] = b"security.selinux";
@@ -47,6 +50,8 @@ pub struct Metadata {
     pub owner: Credentials,
     pub accessed: Timestamp,
     pub modified: Timestamp,
+    /// How many names it has, or 0 if the source does not say.
+    pub links: u32,
     /// Sorted by name.
     pub xattrs: Vec<Xattr>,
     pub names: Option<Box<Names>>,
@@ -104,16 +109,14 @@ impl Body {
         if let Self::File { runs, .. } = self { runs } else { &[] }
     }
 
+    pub fn data_bytes(&self) -> u64 {
+        self.runs().iter().map(|run| run.end - run.start).sum()
+    }
+
     /// The pieces in which a file's data passes. They end at fixed offsets in the file, so that
     /// the same file always makes the same requests.
     pub fn chunks(&self) -> impl Iterator<Item = Range<u64>> {
         self.runs().iter().cloned().flat_map(|mut run| iter::from_fn(move || take_chunk(&mut run)))
-    }
-}
-
-impl Entry {
-    pub fn data_bytes(&self) -> u64 {
-        self.body.runs().iter().map(|run| run.end - run.start).sum()
     }
 }
 
@@ -173,7 +176,7 @@ pub fn copy(job: &Job, reader: &mut dyn Reader, writer: &mut dyn Writer) -> Resu
 pub fn total_bytes(reader: &mut dyn Reader) -> Option<u64> {
     let mut total = 0u64;
     while let Some(entry) = reader.next().ok()? {
-        total = total.saturating_add(entry.data_bytes());
+        total = total.saturating_add(entry.body.data_bytes());
     }
     Some(total)
 }

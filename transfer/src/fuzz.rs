@@ -8,13 +8,13 @@ use std::io::Write;
 use keelfs_base::Kind;
 use sha2::{Digest, Sha256};
 
+use crate::archive::read_archive;
 use crate::container::{Container, Data, Tree};
 use crate::entry::{Body, Entry, Reader};
 use crate::job::{Job, Result};
 use crate::manifest::{DeviceTable, FileContexts, Text};
 use crate::origin::{Origin, Scene};
 use crate::path::{components, is_plain_name, split_last};
-use crate::source::read_archive;
 use crate::stream::Input;
 use crate::{Monitor, Stage};
 
@@ -50,7 +50,7 @@ fn read_all(reader: &mut dyn Reader) -> Result<()> {
 pub fn archive(input: &[u8]) -> bool {
     let job = job();
     let input = Input::of_stream(&job, input).unpacked();
-    input.and_then(|input| read_all(&mut *read_archive(&job, input, b"")?)).is_ok()
+    input.and_then(|input| read_all(&mut *read_archive(&job, input, b"", false)?)).is_ok()
 }
 
 /// Every four bytes are an entry, in a world of few names, so that they meet.
@@ -127,7 +127,7 @@ pub fn container(input: &[u8]) -> bool {
 
 /// A table of genext2fs or Buildroot.
 pub fn device_table(input: &[u8]) -> bool {
-    let Ok(table) = DeviceTable::parse(&job(), &Text::new(b"", input)) else { return false };
+    let Ok(table) = DeviceTable::parse(&job(), &Text::new(b"", input), None) else { return false };
     for Entry { path, body, .. } in table.entries().take(1000) {
         assert_confined(&path);
         assert!(!matches!(body, Body::Special(_, it) if it.major >> 12 > 0 || it.minor >> 20 > 0));

@@ -185,7 +185,12 @@ impl<'a> Job<'a> {
     }
 }
 
-/// A failure that says which extended attribute it is about.
+/// A failure that says which extended attribute it is about. One that is too large for its file
+/// does not count as a full image.
 pub fn xattr_failure(name: &[u8], failure: impl Into<Error>) -> Error {
-    failure.into().about(format_args!("attribute {}", Printable(name)))
+    let mut failure: Error = failure.into();
+    if failure == Error::xattrs_too_large() {
+        failure = Error::new(Errno::E2BIG, "a file's extended attributes must fit one block");
+    }
+    failure.about(format_args!("attribute {}", Printable(name)))
 }

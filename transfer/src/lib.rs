@@ -27,7 +27,7 @@
 //
 // | Readers | Writers |
 // |---|---|
-// | `host`, `image`, `tar`, `cpio`, `container` | `host`, `image`, `tar` |
+// | `host`, `image`, `tar`, `cpio`, `container` | `host`, `image`, `tar`, `cpio` |
 //
 // They meet in `entry`, and `rules` says what a copy keeps and replaces. Readers pass on only
 // plain names, and writers go down one directory at a time and never let the system follow a
@@ -37,6 +37,7 @@
 #[allow(missing_docs)]
 mod accounts;
 mod acl;
+mod archive;
 mod container;
 mod cpio;
 #[allow(missing_docs)]
@@ -64,7 +65,9 @@ mod stream;
 mod tar;
 mod transfer;
 
+pub use archive::ArchiveFormat;
 pub use job::Incomplete;
+pub use manifest::DeviceTableFormat;
 pub use monitor::{Monitor, Progress, Stage};
 pub use rules::Merge;
 pub use source::Source;

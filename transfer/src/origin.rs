@@ -18,6 +18,8 @@ pub struct Scene {
     pub may_start_over: bool,
     /// The image is not new.
     pub has_files_to_lose: bool,
+    /// An archive is one layer of a container image.
+    pub is_layer: bool,
 }
 
 impl Default for Scene {
@@ -27,6 +29,7 @@ impl Default for Scene {
             spool_folder: std::env::temp_dir(),
             may_start_over: false,
             has_files_to_lose: false,
+            is_layer: false,
         }
     }
 }
@@ -60,7 +63,7 @@ pub trait Origin {
 pub fn visit_all(job: &Job, reader: &mut dyn Reader, visit: &mut dyn FnMut(Entry)) -> Result<()> {
     job.behaving(Manner::Silent, || {
         while let Some(entry) = reader.next()? {
-            job.count_bytes(entry.data_bytes())?;
+            job.count_bytes(entry.body.data_bytes())?;
             job.count_entry()?;
             visit(entry);
         }

@@ -27,6 +27,12 @@ pub fn split_last(path: &[u8]) -> (&[u8], &[u8]) {
     (&path[..start], &path[start..end])
 }
 
+/// A path, and then each of those above it but the empty one.
+pub fn ancestors(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let first = Some(path.strip_suffix(b"/").unwrap_or(path)).filter(|path| !path.is_empty());
+    std::iter::successors(first, |path| split_last(path).0.strip_suffix(b"/"))
+}
+
 pub fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     let bare = directory.is_empty() || name.is_empty() || directory.ends_with(b"/");
     [directory, if bare { b"" } else { b"/" }, name].concat()

@@ -11,7 +11,7 @@ use libfs::Session;
 use crate::entry::{Entry, LABEL};
 use crate::image::{ImageWriter, Settings, warn_if_root_is_closed};
 use crate::job::{Job, Result};
-use crate::manifest::{DeviceTable, FileContexts, apply_table};
+use crate::manifest::{DeviceTable, DeviceTableFormat, FileContexts, apply_table};
 use crate::origin::Scene;
 use crate::{Merge, Monitor, Source, Stage};
 
@@ -32,7 +32,7 @@ impl<'a> Recipe<'a> {
     pub fn new(
         monitor: &Monitor<'a>,
         sources: Vec<Source>,
-        device_table: Option<&Path>,
+        device_table: Option<(&Path, Option<DeviceTableFormat>)>,
         file_contexts: Option<&Path>,
     ) -> Result<Self> {
         let (inner, said) = (monitor.clone(), RefCell::new(HashSet::new()));
@@ -43,7 +43,8 @@ impl<'a> Recipe<'a> {
             }
         });
         let job = Job::new(&monitor, Stage::Measuring);
-        let device_table = device_table.map(|path| DeviceTable::read(&job, path)).transpose()?;
+        let device_table =
+            device_table.map(|(path, format)| DeviceTable::read(&job, path, format)).transpose()?;
         let file_contexts = file_contexts.map(|path| FileContexts::read(&job, path)).transpose()?;
         Ok(Self {
             scene: Scene::default(),

@@ -8,6 +8,7 @@ use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
 use crate::path::is_plain_name;
 
 pub const SET_ID_BITS: u16 = 0o6000;
+const SETGID: u16 = 0o2000;
 /// What a copy's failure says if there was a file to replace.
 const NO_ROOM_FOR_BOTH: &str = "there is no room for both versions, so the old one is kept";
 
@@ -24,8 +25,8 @@ pub enum Merge {
     Plain,
     /// The same, but a directory that exists stays as it is, and so does a symlink to one.
     Overlay,
-    /// As one layer of a container image: whiteouts delete, and an entry replaces whatever has
-    /// its name.
+    /// As one layer of a container image: whiteouts delete, an entry replaces whatever has its
+    /// name, and owners go by number.
     Layer,
 }
 
@@ -89,6 +90,19 @@ pub fn inherit<E>(
         successor.set_xattr(LABEL, label);
     }
     Ok(())
+}
+
+/// What a directory gets that a layer needs and does not describe: it is root's, and has the time
+/// of the entry that needs it.
+pub fn implied_directory(parent_permissions: u16, parent_gid: u32, time: Timestamp) -> Metadata {
+    let setgid = parent_permissions & SETGID;
+    Metadata {
+        permissions: 0o755 | setgid,
+        owner: Credentials { uid: 0, gid: if setgid == 0 { 0 } else { parent_gid } },
+        accessed: time,
+        modified: time,
+        ..Metadata::default()
+    }
 }
 
 pub fn not_a_directory() -> Error {

@@ -12,15 +12,14 @@ use keelfs_image::ModeFrom;
 use libfs::Session;
 use nix::errno::Errno;
 
+use crate::archive::{ArchiveFormat, read_archive, write_archive};
 use crate::entry::{self, Reader};
 use crate::host::{HostReader, HostWriter, OutputFile};
 use crate::image::{ImageReader, ImageWriter, Settings, warn_if_root_is_closed};
 use crate::job::{Job, Named, Result};
 use crate::origin::Scene;
 use crate::path::{self, split_last};
-use crate::source::read_archive;
-use crate::stream::{Impatient, Input};
-use crate::tar::TarWriter;
+use crate::stream::{Impatient, Input, Output};
 use crate::{Compression, Merge, Monitor, Progress, Source, Stage};
 
 const STREAM_NAME: &[u8] = b"the archive";
@@ -38,6 +37,7 @@ pub struct Transfer<'a> {
     merge: Merge,
     root_owned: bool,
     follows_symlinks: bool,
+    format: Option<ArchiveFormat>,
 }
 
 fn bytes(path: &Path) -> &[u8] {
@@ -48,7 +48,14 @@ impl<'a> Transfer<'a> {
     /// Paths in the image are taken as `session` takes them, and it is the user.
     pub fn new(session: &Session) -> Self {
         let (session, monitor) = (session.clone(), Monitor::new());
-        Self { session, monitor, merge: Merge::Plain, root_owned: false, follows_symlinks: false }
+        Self {
+            session,
+            monitor,
+            merge: Merge::Plain,
+            root_owned: false,
+            follows_symlinks: false,
+            format: None,
+        }
     }
 
     /// Sets who hears of progress and warnings, and may cancel.
@@ -73,6 +80,13 @@ impl<'a> Transfer<'a> {
     #[must_use]
     pub fn follow_symlinks(self, follows_symlinks: bool) -> Self {
         Self { follows_symlinks, ..self }
+    }
+
+    /// Sets what [`export`](Self::export) and [`export_stream`](Self::export_stream) write. The
+    /// default is what the file's ending promises, or else tar.
+    #[must_use]
+    pub fn archive_format(self, format: ArchiveFormat) -> Self {
+        Self { format: Some(format), ..self }
     }
 
     /// Copies a file or a tree of the host into the image, like `cp -a HOST PATH`.
@@ -114,7 +128,8 @@ impl<'a> Transfer<'a> {
     /// Copies the contents of `source` into `directory`, which is made if it is missing.
     pub fn import(&self, mut source: Source, directory: impl AsRef<Path>) -> io::Result<Progress> {
         let excluded = self.session.connection().host_files();
-        let scene = Scene { excluded, has_files_to_lose: true, ..Scene::default() };
+        let is_layer = self.merge == Merge::Layer;
+        let scene = Scene { excluded, is_layer, has_files_to_lose: true, ..Scene::default() };
         source.origin.prepare(&Job::new(&self.monitor, Stage::Measuring), &scene)?;
         self.run(|job| {
             job.estimate(|| source.origin.total_bytes(job, &scene));
@@ -130,11 +145,12 @@ impl<'a> Transfer<'a> {
     ) -> io::Result<Progress> {
         self.run(|job| {
             let input = Input::of_stream(job, archive).unpacked().named(STREAM_NAME)?;
-            self.unpack(job, &mut *read_archive(job, input, STREAM_NAME)?, directory.as_ref())
+            let mut reader = read_archive(job, input, STREAM_NAME, self.merge == Merge::Layer)?;
+            self.unpack(job, &mut *reader, directory.as_ref())
         })
     }
 
-    /// Packs the contents of `directory` as a sorted PAX archive in a file of the host, and makes
+    /// Packs the contents of `directory` as a sorted archive in a file of the host, and makes
     /// that durable. With `None`, the file's ending chooses the compression. An old file is
     /// replaced only if everything was packed.
     pub fn export(
@@ -146,6 +162,8 @@ impl<'a> Transfer<'a> {
         let (directory, file) = (directory.as_ref(), file.as_ref());
         self.run(|job| {
             let name = bytes(file);
+            let format =
+                self.format.map_or_else(|| ArchiveFormat::for_name(file), Ok).named(name)?;
             let compression =
                 compression.map_or_else(|| Compression::for_name(file), Ok).named(name)?;
             let served = self.session.connection().host_files();
@@ -154,7 +172,7 @@ impl<'a> Transfer<'a> {
                 return Err(Error::invalid("refusing to write an archive to a terminal"))
                     .named(name);
             }
-            self.pack(job, directory, &mut Impatient(output.file()), compression)?;
+            self.pack(job, directory, &mut Impatient(output.file()), format, compression)?;
             if job.failures() > 0 && output.spares_old {
                 job.warn(name, "left as it was, because the new archive is incomplete");
                 return Ok(());
@@ -173,7 +191,8 @@ impl<'a> Transfer<'a> {
         mut archive: impl Write,
         compression: Compression,
     ) -> io::Result<Progress> {
-        self.run(|job| self.pack(job, directory.as_ref(), &mut archive, compression))
+        let format = self.format.unwrap_or_default();
+        self.run(|job| self.pack(job, directory.as_ref(), &mut archive, format, compression))
     }
 
     /// Gives the regular file at `path` the contents of `host`, and that file's times. The rest of
@@ -243,6 +262,7 @@ impl<'a> Transfer<'a> {
         job: &Job,
         directory: &Path,
         archive: &mut dyn Write,
+        format: ArchiveFormat,
         compression: Compression,
     ) -> Result<()> {
         let mut queue = self.queue()?;
@@ -250,9 +270,10 @@ impl<'a> Transfer<'a> {
         if !stat.kind.is_dir() {
             return Err(Errno::ENOTDIR).named(bytes(directory));
         }
-        let mut writer = TarWriter::new(job, archive, compression, self.root_owned)?;
-        entry::copy(job, &mut read(job, &mut queue, directory, stat, b""), &mut writer)?;
-        writer.close()
+        let output = Output::new(job, STREAM_NAME, archive, compression)?;
+        let mut reader = read(job, &mut queue, directory, stat, b"");
+        reader.root_owned = self.root_owned;
+        write_archive(job, &mut reader, format, output)
     }
 }
 

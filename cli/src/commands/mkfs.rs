@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Args, ValueHint, value_parser};
 use keelfs_supervisor::StopRequest;
+use transfer::DeviceTableFormat;
 
 use crate::args::{parse_cache_size, parse_size};
 use crate::process::streams::complain;
@@ -48,6 +49,10 @@ pub(crate) struct MkfsArgs {
     /// Set owners and modes, and make nodes, as a genext2fs or Buildroot table says
     #[arg(long, value_name = "FILE")]
     pub device_table: Option<PathBuf>,
+    /// Say whose table it is: they number a series of nodes differently [default: buildroot if it
+    /// uses what only Buildroot reads]
+    #[arg(long, value_name = "FORMAT", value_enum, requires = "device_table")]
+    pub device_table_format: Option<TableFormat>,
     /// Give every file the SELinux label that this file_contexts has for it
     #[arg(long, value_name = "FILE")]
     pub file_contexts: Option<PathBuf>,
@@ -98,6 +103,12 @@ pub(crate) enum Size {
     Auto,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum TableFormat {
+    Buildroot,
+    Genext2fs,
+}
+
 pub(super) fn mkfs(args: MkfsArgs) -> keelfs_base::Result<ExitCode> {
     if args.free.is_some() && matches!(args.size, Some(Size::Bytes(_))) {
         let advice = "--free goes with --size auto, not with a size that is given\n";
@@ -135,6 +146,11 @@ impl MkfsArgs {
         mkfs = given(mkfs, self.free, Mkfs::fit);
         mkfs = given(mkfs, self.platform, Mkfs::platform);
         mkfs = given(mkfs, self.device_table, Mkfs::device_table);
+        mkfs = match self.device_table_format {
+            Some(TableFormat::Buildroot) => mkfs.device_table_format(DeviceTableFormat::Buildroot),
+            Some(TableFormat::Genext2fs) => mkfs.device_table_format(DeviceTableFormat::Genext2fs),
+            None => mkfs,
+        };
         mkfs = given(mkfs, self.file_contexts, Mkfs::file_contexts);
         mkfs = given(mkfs, self.label, Mkfs::label);
         mkfs = given(mkfs, self.uuid, Mkfs::uuid);

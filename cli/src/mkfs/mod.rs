@@ -78,7 +78,8 @@ impl Mkfs<'_> {
     }
 
     fn build(&self, other_images: &mut Vec<Services>) -> io::Result<()> {
-        let (table, contexts) = (self.device_table.as_deref(), self.file_contexts.as_deref());
+        let table = self.device_table.as_deref().map(|path| (path, self.device_table_format));
+        let contexts = self.file_contexts.as_deref();
         let mut recipe =
             Recipe::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
         let mut target = Target::open(self)?;

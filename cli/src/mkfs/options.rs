@@ -7,7 +7,7 @@ use keelfs_ext4::mkfs::ExtFeatures;
 use keelfs_image::Part;
 use keelfs_wire::Limits;
 use keelfs_xv6::Xv6Variant;
-use transfer::Monitor;
+use transfer::{DeviceTableFormat, Monitor};
 
 use super::plan::{Family, MkfsOptions};
 use crate::setters::program_setter;
@@ -75,6 +75,7 @@ pub struct Mkfs<'a> {
     pub(super) sources: Vec<PathBuf>,
     pub(super) platform: Option<String>,
     pub(super) device_table: Option<PathBuf>,
+    pub(super) device_table_format: Option<DeviceTableFormat>,
     pub(super) file_contexts: Option<PathBuf>,
     pub(super) root_owned: bool,
     pub(super) overwrites: bool,
@@ -108,6 +109,7 @@ impl<'a> Mkfs<'a> {
             sources: Vec::new(),
             platform: None,
             device_table: None,
+            device_table_format: None,
             file_contexts: None,
             root_owned: false,
             overwrites: false,
@@ -144,6 +146,13 @@ impl<'a> Mkfs<'a> {
     #[must_use]
     pub fn device_table(mut self, file: impl AsRef<Path>) -> Self {
         self.device_table = Some(file.as_ref().to_owned());
+        self
+    }
+
+    /// Says whose the device table is. The default guesses from what it uses.
+    #[must_use]
+    pub fn device_table_format(mut self, format: DeviceTableFormat) -> Self {
+        self.device_table_format = Some(format);
         self
     }
 

@@ -124,8 +124,7 @@ impl Ext {
             own: xattr::inode_room(self.layout.spare_bytes(inode.raw.extra_bytes.get())),
             block: xattr::block_room(self.layout.block_bytes),
         };
-        let cause = "No space left on device: a file's extended attributes must fit one block";
-        let all = all.arrange(added, rooms).ok_or_else(|| Error::new(Errno::ENOSPC, cause))?;
+        let all = all.arrange(added, rooms).ok_or_else(Error::xattrs_too_large)?;
         let purpose = if grows { Purpose::Contents } else { Purpose::Upkeep };
         self.store_xattr_block(&mut inode, &all.block, purpose)?;
         inode.raw.set_time(Time::CHANGED, self.step.now);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use libfs::Session;
 use nix::errno::Errno;
-use transfer::{Compression, Incomplete, Merge, Monitor, Source, Transfer};
+use transfer::{ArchiveFormat, Compression, Incomplete, Merge, Monitor, Source, Transfer};
 
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
@@ -154,19 +154,29 @@ fn import(call: &mut Call, arguments: &Arguments) -> Outcome {
     transfer(call, |it| configured(it, arguments).import(source, directory))
 }
 
-pub const EXPORT: Command = Command::new("export", "DIRECTORY TAR", export)
+pub const EXPORT: Command = Command::new("export", "DIRECTORY ARCHIVE", export)
     .about(
-        "Pack a directory into a tar archive. TAR is a host path, or - for standard output.\n\
-         A name that ends with .gz, .zst, .xz or .bz2, or .tgz and its like, is compressed.",
+        "Pack a directory into an archive. ARCHIVE is a host path, or - for standard output.\n\
+         A name with .cpio gets newc cpio, and any other tar. One that ends with .gz, .zst, .xz or\n\
+         .bz2, or .tgz and its like, is compressed.",
     )
     .options(&[
         ROOT_OWNED,
+        ("--format=FORMAT", "write tar or cpio, whatever the name"),
         ("-z, --gzip", "compress with gzip"),
         ("--zstd", "compress with zstd"),
         ("-J, --xz", "compress with xz"),
         ("-j, --bzip2", "compress with bzip2"),
     ])
     .operands(2, 2);
+
+fn packing(
+    transfer: Transfer<'_>,
+    root_owned: bool,
+    format: Option<ArchiveFormat>,
+) -> Transfer<'_> {
+    format.into_iter().fold(transfer.root_owned(root_owned), Transfer::archive_format)
+}
 
 fn export(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (directory, name) = (arguments.operands[0], arguments.operands[1]);
@@ -178,15 +188,25 @@ fn export(call: &mut Call, arguments: &Arguments) -> Outcome {
         "-j" => Compression::Bzip2,
         _ => Compression::Zstd,
     });
+    let format = match arguments.value("--format").map(|text| text.to_string_lossy()).as_deref() {
+        None => None,
+        Some("tar" | "pax") => Some(ArchiveFormat::Tar),
+        Some("cpio" | "newc") => Some(ArchiveFormat::Cpio),
+        Some(_) => return usage("--format is tar or cpio"),
+    };
     let root_owned = arguments.has("--root-owned");
     if name.as_os_str() != "-" {
         let file = call.session.host_path(on_host(&call.session, name));
         let file = file.ok_or(io::Error::from(Errno::ENOENT)).about(name)?;
-        return transfer(call, |it| it.root_owned(root_owned).export(directory, file, compression));
+        return transfer(call, |it| {
+            packing(it, root_owned, format).export(directory, file, compression)
+        });
     }
     let (output, compression) = (call.output.clone(), compression.unwrap_or(Compression::None));
     if output.is_terminal() {
         return usage("refusing to write an archive to a terminal");
     }
-    transfer(call, |it| it.root_owned(root_owned).export_stream(directory, output, compression))
+    transfer(call, |it| {
+        packing(it, root_owned, format).export_stream(directory, output, compression)
+    })
 }

@@ -1,7 +1,7 @@
 //! Archives as other people's tools make them, and as other people's tools read ours.
 
-use keelfs_tests::debugfs;
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree, unlock_tree};
+use keelfs_tests::{Suite, debugfs};
 
 use crate::site::{Site, member, tar, tar_of};
 
@@ -135,4 +135,95 @@ fn what_fakeroot_pretends_is_kept() {
             site.sh(&format!("k stat -c %u:%g {top}/ping; k stat -c '%F %t:%T' {top}/null"));
         assert_eq!(found, "7:8\ncharacter special file 1:3\n");
     }
+}
+
+#[test]
+fn export_writes_the_format_that_the_name_promises_or_refuses() {
+    let site = Site::new();
+    site.write("in.tar", tar("TRAILER!!! = odd, d/f = text, d/hard => d/f, link -> d/f"));
+    site.sh("keelfs mkfs image --from in.tar; k mkfifo /fifo");
+    let format = "%P %y %m %U %n %s %l";
+    for export in [
+        "k export / a.cpio; cat a.cpio",
+        "k export / a.CPIO.gz; gzip -dc a.CPIO.gz",
+        "k export / a.cpgz; gzip -dc < a.cpgz",
+        "k export -z / a.cpio; gzip -dc < a.cpio",
+        "k export --format cpio / initrd.img; cat initrd.img",
+        "k export --format=cpio / -",
+    ] {
+        assert_eq!(site.sh(&format!("({export}) > plain; head -c 6 plain")), "070701", "{export}");
+        let before = site.find("/", format);
+        site.sh("keelfs mkfs image --force --from plain");
+        assert_eq!(site.find("/", format), before);
+    }
+    for operands in ["/ a.iso", "/ a.squashfs", "/ a.iso.gz", "-z / a.zip"] {
+        site.run(&format!("k export {operands}")).assert_failure("cannot write");
+    }
+    site.sh(
+        "keelfs shell image -c 'truncate -s 4G /big; ln /big /big2; setfattr -n user.a -v b /d'",
+    );
+    let outcome = site.run("k export / a.cpio").assert_failure("big: cpio cannot hold");
+    outcome.assert_failure("big2: its other name").assert_failure("no extended attributes");
+}
+
+#[test]
+#[ignore = "needs bsdtar and cpio"]
+fn other_tools_unpack_our_cpio() {
+    let site = Site::new();
+    make_awkward_tree(&site.join("tree"));
+    let times = "find . -exec touch -h -d @1000 {} +";
+    site.sh(&format!(
+        "(cd tree; rm sparse hole large; touch e1; ln e1 e2; truncate -s 1M gap; echo x >> gap; {times})
+         keelfs mkfs image --from tree; k export / out.cpio"
+    ));
+    for unpack in ["cpio -idm <", "bsdtar -xpf"] {
+        // cpio restores the times of neither directories nor symlinks.
+        site.sh(&format!(
+            "mkdir copy; cd copy; {unpack} ../out.cpio; rmdir lost+found; chmod --reference ../tree .
+             find . ! -type f -exec touch -h -d @1000 {{}} +"
+        ));
+        assert_same_tree(&site.join("tree"), &site.join("copy"));
+        unlock_tree(&site.join("copy"));
+        site.sh("rm -r copy");
+    }
+    unlock_tree(&site.join("tree"));
+}
+
+#[test]
+fn an_owner_that_linux_cannot_use_matters_only_if_it_is_kept() {
+    let site = Site::new();
+    let numbers = [("a", "gid", "4294967295"), ("b", "uid", "99999999999"), ("c", "uid", "-2")];
+    site.write("in.tar", tar_of(&numbers.map(|(name, key, id)| member(name).with(key, id))));
+    let said = site.run("keelfs mkfs image --from in.tar").assert_failure("--root-owned").stderr;
+    assert_eq!(said.matches("too large").count(), 3, "{said}");
+    site.sh("keelfs mkfs image --from in.tar --root-owned");
+    assert_eq!(site.find("/", "%P %U:%G"), "a 0:0, b 0:0, c 0:0");
+}
+
+#[test]
+fn the_order_of_an_archive_changes_neither_the_tree_nor_much_the_work() {
+    let site = Site::new();
+    let paths = (1..=100).flat_map(|depth| {
+        ["a", "b"].map(|top| format!("{top}{}", "/d".repeat(depth))).map(|folder| {
+            let time = depth.to_string();
+            [
+                member("x/").with("path", &folder).with("mtime", &time),
+                member("x").with("path", &format!("{folder}/f")),
+            ]
+        })
+    });
+    let alternating = Vec::from_iter(paths.flatten());
+    let mut sorted = alternating.clone();
+    sorted.sort_by_key(|member| member.records[0].1.as_bytes()[0]);
+    let [(tree, few), (same_tree, more)] = [sorted, alternating].map(|members| {
+        site.write("in.tar", tar_of(&members));
+        site.sh("keelfs mkfs image --force --size 8M");
+        let suite = Suite::serve(site.join("image"), &[]);
+        suite.shell(&format!("import {} /", site.join("in.tar").display())).assert_success();
+        let requests = suite.status()["counters"]["fs_requests"].as_u64().unwrap();
+        suite.stop();
+        (site.find("/a /b", "%P %m %T@"), requests)
+    });
+    assert_eq!(tree, same_tree);
+    assert!(few > 400 && more < 3 * few, "{few} requests in order, {more} alternating");
 }

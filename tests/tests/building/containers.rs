@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 use keelfs_tests::tree::describe_tree;
 use keelfs_tests::{LoopMount, assert_clean};
+use serde_json::Value;
 use tar::EntryType;
 
 use crate::layout::{Layout, save_as_old_docker, sha256};
@@ -210,4 +211,98 @@ fn random_stacks_of_layers_give_umocis_tree() {
         }
     }
     println!("{accepted} layers were applied, and {refused} refused by both");
+}
+
+#[test]
+fn a_reference_names_its_own_tag_and_registry_alone() {
+    let site = Site::new();
+    let layout = Layout(&site);
+    let tags = [
+        ("docker.io/library/app:1", "hub"),
+        ("localhost/app:1", "local"),
+        ("docker.io/library/old:1.0", "old"),
+        ("localhost/own:latest", "own"),
+        ("host:5000/far:2", "far"),
+        ("again", "hub"),
+    ];
+    layout.publish(&tags.map(|(tag, name)| (tag, layout.image("amd64", &[tar(name)]))));
+    let make = |tag: &str| site.run(&format!("keelfs mkfs image --force --from oci:oci:{tag}"));
+    let short =
+        [("old", "old"), ("1.0", "old"), ("own", "own"), ("host:5000/far", "far"), ("@5", "hub")];
+    for (tag, name) in tags.into_iter().chain(short) {
+        make(tag).assert_success();
+        assert_eq!(site.find("/", "%P"), name, "{tag}");
+    }
+    for tag in ["old:latest", "localhost/old:1.0", "docker.io/library/own", "host:5000/far:latest"]
+    {
+        make(tag).assert_failure("no image has that tag");
+    }
+    make("app:1").assert_failure("several images");
+}
+
+#[test]
+fn every_descriptors_size_counts_and_what_is_no_image_is_passed_over() {
+    let site = Site::new();
+    let layout = Layout(&site);
+    let image = layout.image("amd64", &[tar("f")]);
+    let path = format!("oci/blobs/{}", image["digest"].as_str().unwrap().replace(':', "/"));
+    let manifest: Value = serde_json::from_slice(&fs::read(site.join(&path)).unwrap()).unwrap();
+    let changed = |pointer: &str, value: Value| {
+        let mut manifest = manifest.clone();
+        *manifest.pointer_mut(pointer).unwrap() = value;
+        layout.blob("manifest.v1+json", manifest.to_string().as_bytes())
+    };
+    let (mut short, mut note) = (image.clone(), layout.blob("", b"<note/>"));
+    (short["size"], note["mediaType"]) = (5.into(), "application/xml".into());
+    let mut chart = changed("/config/mediaType", "application/vnd.cncf.helm.config.v1+json".into());
+    chart["platform"] = serde_json::json!({"os": "other", "architecture": "other"});
+    layout.publish(&[
+        ("layer", changed("/layers/0/size", 5.into())),
+        ("config", changed("/config/size", 5.into())),
+        ("manifest", short),
+        ("chart", chart.clone()),
+        ("good", layout.list(&[note, chart, image])),
+    ]);
+    let make = |tag: &str| site.run(&format!("keelfs mkfs image --from oci:oci:{tag}"));
+    for tag in ["layer", "config", "manifest"] {
+        make(tag).assert_failure("its descriptor says 5");
+    }
+    make("chart").assert_failure("no image has that tag");
+    make("good").assert_success();
+    assert_eq!(site.find("/", "%P"), "f");
+}
+
+#[test]
+fn a_layer_by_itself_is_applied_as_it_is_in_a_container_image() {
+    let site = Site::new();
+    let shared = member("shared/").mode(0o2775).with("gid", "50");
+    let layers = [
+        tar("gone, dir/in = kept, etc/passwd = app:x:1000:1000::/:, etc/group = app:x:1000:"),
+        tar_of(&[
+            member("by-name").with("uname", "app").with("gname", "app"),
+            member("dir => dir/in"),
+            shared,
+            member("shared/implied/deeper/f").with("mtime", "1234"),
+            member(".wh.lost+found"),
+        ]),
+        Vec::new(),
+        tar("unended = 123")[..515].to_vec(),
+        tar(".wh..wh..opq, only"),
+    ];
+    site.sh("keelfs mkfs by-layer --size 8M");
+    for count in 1..=layers.len() {
+        site.write("top", &layers[count - 1]);
+        site.sh([
+            "keelfs run by-layer import --layer top /",
+            "keelfs run by-layer import --layer - / < top",
+        ][count % 2]);
+        Layout(&site).publish(&[("v1", Layout(&site).image("amd64", &layers[..count]))]);
+        let [whole, by_layer] = ["keelfs mkfs image --force --from oci:oci", "cp by-layer image"]
+            .map(|make| {
+                site.sh(&format!("{make}; k test -d /lost+found"));
+                site.find("/", "%P %y %m %U:%G %T@ %n")
+            });
+        assert_eq!(whole, by_layer, "{count} layers");
+    }
+    assert_eq!(site.find("/", "%P"), "only");
 }

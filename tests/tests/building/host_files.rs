@@ -99,3 +99,16 @@ fn a_user_who_cannot_keep_the_owner_opens_the_file_to_nobody_new() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn get_keeps_the_old_file_if_the_new_one_cannot_have_its_attributes() {
+    let site = site();
+    // debugfs stores what Linux refuses.
+    site.sh("echo old > out/f");
+    site.sh("debugfs -w -R 'ea_set /f security.capability x' image");
+    for command in ["get /f out", "get /f out/f"] {
+        site.run(&format!("k {command}")).assert_failure("attribute security.capability");
+    }
+    assert_eq!(site.sh("ls -A out; cat out/f"), "f\nold\n");
+}

@@ -21,7 +21,7 @@ fn configuration(architecture: &str, layers: &[Vec<u8>]) -> String {
 pub struct Layout<'a>(pub &'a Site);
 
 impl Layout<'_> {
-    fn blob(&self, kind: &str, bytes: &[u8]) -> Value {
+    pub fn blob(&self, kind: &str, bytes: &[u8]) -> Value {
         let hex = sha256(bytes);
         self.0.write(&format!("oci/blobs/sha256/{hex}"), bytes);
         json!({"mediaType": format!("{MEDIA}.{kind}"), "digest": format!("sha256:{hex}"), "size": bytes.len()})

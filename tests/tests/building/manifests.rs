@@ -15,10 +15,21 @@ const TABLE: &str = "\
 const NODES: &str = "k stat -c '%n %a %u:%g %t:%T' /bin/su $(k find /dev ! -type d)";
 
 /// As editors of other systems save it.
-fn retypings(text: &str) -> [Vec<u8>; 3] {
+fn retypings(text: &str) -> [Vec<u8>; 7] {
     let windows = format!("\u{feff}{}", text.replace(' ', " \t").replace('\n', "  \r\n"));
     let wide = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    [text.trim_end().into(), windows.into(), wide]
+    let joined = String::from_iter(text.lines().map(|line| format!("\u{feff}{line}")));
+    let pasted = text.replace(' ', "\u{a0} ").replace('\n', "\n\u{a0}");
+    let (mac, dos) = (text.replace('\n', "\r"), text.replace('\n', "\r\n\x1a"));
+    [
+        text.trim_end().into(),
+        windows.into(),
+        wide,
+        joined.into(),
+        pasted.into(),
+        mac.into(),
+        dos.into(),
+    ]
 }
 
 #[test]
@@ -70,6 +81,10 @@ fn an_error_names_its_line_and_makes_no_image() {
         ("device-table", "/../x p 644 0 0", "`..`"),
         ("device-table", "/x p 644 daemon 0", "image's /etc/passwd"),
         ("device-table", "/missing/x p 644 0 0", "/missing/ is missing"),
+        ("device-table", "\"/x y\" d 755 0 0", "quoted"),
+        ("device-table", "/x d 755 0 0 - - - - -/y d 755 0 0", "after the count"),
+        ("file-contexts", "/x user:role:t#joined", "not a context"),
+        ("file-contexts", "/(x)\\1 user:role:t", "not supported"),
         ("file-contexts", "/x", "expected a pattern"),
         ("file-contexts", "/x -q user:role:t", "not a type"),
         ("file-contexts", "/x --", "not a context"),
@@ -193,5 +208,94 @@ fn a_table_for_genext2fs_has_series_of_directories_and_owners_of_symlinks() {
     for (table, cause) in [("/absent l 777 0 0", "No such file"), ("/run d -1 0 0", "nowhere")] {
         site.write("table", table);
         site.run("keelfs mkfs other --from in.tar --device-table table").assert_failure(cause);
+    }
+}
+
+#[test]
+fn the_user_can_say_whose_a_table_is() {
+    let site = Site::new();
+    let table = "/vda b 660 0 0 254 1 1 1 3\n/rtc c 640 0 0 253 0 0 1 1\n";
+    let (buildroot, genext2fs) = ("rtc, vda1, vda2, vda3", "rtc0, vda1, vda2");
+    for (more, option, nodes) in [
+        ("", "--device-table-format buildroot", buildroot),
+        ("", "--device-table-format genext2fs", genext2fs),
+        ("/ F 600 0 0", "", buildroot),
+        ("/ d 755 root root", "--device-table-format genext2fs", genext2fs),
+    ] {
+        site.write("table", [table, more].concat());
+        let make = format!("keelfs mkfs image --force --size 8M --device-table table {option}");
+        assert_eq!(site.warnings(&make), "");
+        assert_eq!(site.find("/", "%P"), nodes, "{more} {option}");
+    }
+    let guessed = "head -2 table > plain; keelfs mkfs other --size 8M --device-table plain";
+    assert!(site.warnings(guessed).contains("--device-table-format"));
+}
+
+#[test]
+#[ignore = "needs root and libcap2-bin"]
+fn capabilities_are_spelled_as_for_setcap() {
+    let site = Site::new();
+    let texts = [
+        "cap_net_bind_service=+ep",
+        "CAP_NET_RAW,cap_bpf=eip",
+        "cap_chown+ep-e",
+        "cap_chown+pi cap_chown=p",
+        "cap_chown,cap_kill+p cap_kill=",
+        "=p cap_sys_admin-p",
+        "all=ep",
+        "13+p+i",
+    ];
+    let mut table = String::new();
+    for (index, text) in texts.iter().enumerate() {
+        site.sh(&format!("mkdir -p t; touch t/{index} {index}; setcap '{text}' {index}"));
+        table += &format!("/{index} f 755 0 0\n|xattr {text}\n");
+    }
+    site.write("table", table);
+    site.sh("keelfs mkfs image --from t --device-table table");
+    for (index, text) in texts.iter().enumerate() {
+        let show = format!("getfattr -e hex -n security.capability {index} | grep =");
+        assert_eq!(site.sh(&format!("k {show}")), site.sh(&show), "{text}");
+    }
+}
+
+#[test]
+#[ignore = "needs selinux-utils"]
+fn patterns_mean_what_they_mean_to_pcre() {
+    let site = Site::new();
+    let names =
+        ["x{y}", "[", "]", "<b>", "aa", "a{2", "a{,", "&", "~", "-", ",", "b", "é", "a.c", "}"];
+    site.write("in.tar", tar_of(&names.map(member)));
+    for pattern in [
+        "x{y}",
+        "[[]",
+        r"\<b\>",
+        "a{2}",
+        "a{2",
+        "a{1,}",
+        "a{,",
+        "[a&&b]",
+        "[a~~]",
+        "[]a]",
+        "[^]a]",
+        "[+--]",
+        "[a-c-]",
+        "[[:alpha:]]+",
+        "[é]+",
+        r"\Qa.\Ec",
+        r"\x62|/\055",
+        r"[\]\-]",
+        "}",
+    ] {
+        site.write("contexts", format!("/.* u:r:miss\n/.{{0}}{pattern} u:r:hit\n"));
+        site.sh("keelfs mkfs image --force --from in.tar --file-contexts contexts");
+        let each = format!("for name in '{}'; do", names.join("' '"));
+        let theirs =
+            site.sh(&format!("{each} selabel_lookup -r -b file -f contexts -k \"/$name\"; done"));
+        let ours =
+            debugfs(&site.join("image"), &names.map(|it| format!("ea_list /{it}")).join("\n"));
+        let hits =
+            |text: &str| Vec::from_iter(text.split("u:r:").skip(1).map(|it| it.starts_with("hit")));
+        assert!(hits(&theirs).contains(&true), "{pattern}");
+        assert_eq!(hits(&ours), hits(&theirs), "{pattern}");
     }
 }

@@ -6,9 +6,10 @@ use std::process::Stdio;
 
 use keelfs_tests::judges::LoopDevice;
 use keelfs_tests::suite::wait_until;
-use keelfs_tests::{Suite, debugfs};
+use keelfs_tests::{Suite, assert_clean, debugfs};
+use tar::EntryType;
 
-use crate::site::{Site, member, tar, tar_of};
+use crate::site::{Member, Site, member, tar, tar_of};
 
 #[test]
 fn a_successor_that_does_not_fit_leaves_the_old_file_and_its_space() {
@@ -194,4 +195,99 @@ fn an_archive_whose_checksum_is_wrong_replaces_and_deletes_nothing() {
     }
     site.sh("k import file.tar.gz /; k import --layer layer.tar.gz /");
     assert_eq!((site.find("/", "%P"), site.sh("k cat /init")), ("init".into(), "new".into()));
+}
+
+#[test]
+fn an_entry_of_any_type_that_fails_leaves_the_old_file_and_the_rest_is_copied() {
+    let site = Site::new();
+    let big = "x".repeat(5000);
+    let too_big = |line: &str| member(line).with("SCHILY.xattr.trusted.big", &big);
+    let members = [
+        too_big("file = new"),
+        too_big("link -> t"),
+        Member { kind: EntryType::Fifo, ..too_big("fifo") },
+        too_big("dir/"),
+        too_big("tree -> t"),
+        member("user -> t").with("SCHILY.xattr.user.a", "b"),
+        member("acl/").with("SCHILY.xattr.system.posix_acl_default", "malformed"),
+        member("unread = new").with("mtime", "soon"),
+        member("second => unread"),
+        member("to-dir => tree"),
+        member("last = new"),
+    ];
+    let names =
+        ["acl", "dir", "fifo", "file", "link", "second", "to-dir/f", "tree/f", "unread", "user"];
+    site.write("old.tar", tar(&names.map(|name| format!("{name} = old")).join(", ")));
+    site.write("new.tar", tar_of(&members));
+    for option in ["", "--layer"] {
+        site.sh("keelfs mkfs image --force --size 8M --from old.tar");
+        let outcome = site.run(&format!("k import {option} new.tar /"));
+        assert_eq!(outcome.assert_failure("must fit one block").stderr.lines().count(), 10);
+        assert_eq!(site.sh(&format!("k cat {} last", names.join(" "))), "old".repeat(10) + "new");
+        assert_clean(&site.join("image"));
+    }
+    // The image is not full, so it is not kept as a full one is.
+    site.write("big.tar", tar_of(&members[..1]));
+    site.run("keelfs mkfs other --size 8M --from big.tar").assert_failure("was not made");
+}
+
+#[test]
+fn a_directory_with_both_acls_replaces_a_file() {
+    let site = Site::new();
+    let acl = "user::r-x,user:7:r--,group::r-x,mask::r-x,other::---";
+    let directory = member("d/").with("SCHILY.acl.access", acl).with("SCHILY.acl.default", acl);
+    site.write("new.tar", tar_of(&[directory.with("SCHILY.xattr.user.a", "b"), member("d/f")]));
+    site.sh("keelfs mkfs image --size 8M; k touch /d");
+    assert_eq!(site.warnings("k import new.tar /"), "");
+    assert_eq!(site.find("/", "%P %y"), "d d, d/f f");
+    assert_eq!(debugfs(&site.join("image"), "ea_list /d").matches(" = ").count(), 3);
+}
+
+#[test]
+fn a_file_that_outgrows_the_format_is_one_failure() {
+    let site = Site::new();
+    site.write("in.tar", tar(&format!("big = {}, last = new", "n".repeat(1 << 20))));
+    site.sh("keelfs mkfs image --type xv6; keelfs shell image -c 'echo old > /big'");
+    let said = site.run("k import in.tar /").assert_failure("/big: File too large").stderr;
+    assert_eq!(said.matches("too large").count(), 1, "{said}");
+    assert_eq!(site.sh("k cat /big /last"), "old\nnew");
+}
+
+#[test]
+fn a_wrong_checksum_costs_no_file_whatever_the_entry_and_also_through_a_pipe() {
+    let site = Site::new();
+    site.write("old.tar", tar("f = old, other"));
+    site.sh("keelfs mkfs image --size 8M --from old.tar");
+    let tail = "t".repeat(1 << 20);
+    for entry in ["f/", "f -> x", "f => other", "f = new"] {
+        site.write("new", tar(&format!("{entry}, tail = {tail}")));
+        site.sh("gzip -1f new");
+        let mut bytes = std::fs::read(site.join("new.gz")).unwrap();
+        *bytes.iter_mut().nth_back(7).unwrap() ^= 1;
+        site.write("bad", bytes);
+        for script in ["k import bad /", "k import - / < bad", "cat bad | k import /dev/stdin /"] {
+            site.run(script).assert_failure("checksum");
+            assert_eq!(site.find("/", "%P %y %s"), "f f 3, other f 0", "{entry}: {script}");
+        }
+    }
+    // With room for the rest of the stream, for a part of it, and for none.
+    let suite = Suite::serve(site.join("image"), &[]);
+    for (start, warnings) in [("", 0), ("ulimit -f 300;", 1), ("TMPDIR=/nowhere", 1)] {
+        let shell = format!("keelfs shell --socket {} -c", suite.socket.display());
+        let said = site.warnings(&format!("{start} {shell} 'import - /' < new.gz"));
+        assert_eq!(said.matches("no room to verify").count(), warnings, "{start}");
+        assert_eq!(suite.shell("cat /f /tail; rm /tail").stdout, format!("new{tail}"));
+    }
+    suite.stop();
+}
+
+#[test]
+#[ignore = "needs cpio"]
+fn a_cpio_member_with_a_wrong_checksum_fails_alone() {
+    let site = Site::new();
+    site.write("old.tar", tar("a = old, b = old"));
+    site.sh("keelfs mkfs image --size 8M --from old.tar; printf MARK > a; printf new > b
+             ls a b | cpio -o -H crc | sed s/MARK/DARK/ > bad");
+    site.run("k import bad /").assert_failure("a: the archive is damaged");
+    assert_eq!(site.sh("k cat /a /b"), "oldnew");
 }

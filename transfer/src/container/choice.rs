@@ -13,6 +13,8 @@ const LISTED_MAX: usize = 30;
 pub struct Layer {
     /// In the store.
     pub path: String,
+    /// As stored, if a descriptor gives it.
+    pub size: Option<i64>,
     pub digests: Digests,
 }
 
@@ -20,8 +22,8 @@ pub struct Layer {
 pub struct Image {
     /// The path of its configuration, which tells it from others.
     pub id: String,
-    /// Its place in the store's own list, which `@N` chooses by.
-    pub position: usize,
+    /// Its places in the store's own list, which `@N` chooses by.
+    pub positions: Vec<usize>,
     pub tags: Vec<String>,
     /// `OS/ARCH` or `OS/ARCH/VARIANT`, or empty if it does not say.
     pub platform: String,
@@ -40,26 +42,26 @@ impl Choice {
             return Err(Error::invalid("it holds no image"));
         }
         if let Some(tag) = &self.tag {
-            let is_exact = |image: &Image| {
-                image.tags.iter().any(|it| it == tag || full_name(it) == full_name(tag))
-                    || *tag == format!("@{}", image.position)
+            let fit = |image: &Image| {
+                let is_numbered = image.positions.iter().any(|it| *tag == format!("@{it}"));
+                let named = image.tags.iter().filter_map(|it| fit_of_tag(tag, it)).min();
+                if is_numbered { Some(Fit::Exact) } else { named }
             };
-            // A tag without its repository, or a repository without its tag.
-            let is_near = |image: &Image| {
-                let mut parts = image.tags.iter().filter_map(|it| it.rsplit_once(':'));
-                parts.any(|(name, own)| own == tag || full_name(name) == full_name(tag))
-            };
-            narrow(&mut images, is_exact, is_near, "no image has that tag")?;
+            narrow(&mut images, fit, "no image has that tag")?;
         }
         if let Some(platform) = &self.platform {
             let wanted = canonical(platform);
-            let is_exact = |image: &Image| canonical(&image.platform) == wanted;
-            let is_near = |image: &Image| image.platform.starts_with(&format!("{wanted}/"));
-            narrow(&mut images, is_exact, is_near, "no image is for that platform")?;
+            let fit = |image: &Image| match canonical(&image.platform) == wanted {
+                true => Some(Fit::Exact),
+                false => image.platform.starts_with(&format!("{wanted}/")).then_some(Fit::Partial),
+            };
+            narrow(&mut images, fit, "no image is for that platform")?;
         }
         let first = &images[0];
         if images.iter().all(|image| image.id == first.id) {
-            return images.swap_remove(0).layers;
+            // One listing of it may be damaged, and another sound.
+            let sound = images.iter().position(|image| image.layers.is_ok());
+            return images.swap_remove(sound.unwrap_or(0)).layers;
         }
         let how = match (
             images.iter().any(|image| image.tags != first.tags),
@@ -73,26 +75,43 @@ impl Choice {
     }
 }
 
-fn narrow(
-    images: &mut Vec<Image>,
-    is_exact: impl Fn(&Image) -> bool,
-    is_near: impl Fn(&Image) -> bool,
-    none: &str,
-) -> Result<()> {
-    if images.iter().any(&is_exact) {
-        images.retain(is_exact);
-    } else if images.iter().any(&is_near) {
-        images.retain(is_near);
-    } else {
-        return Err(listing(&format!("{none}; it holds"), images));
-    }
+/// How well an image answers to what was asked for. The best comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    Exact,
+    /// The same, but for what goes without saying.
+    Equivalent,
+    /// What was asked for leaves a part open.
+    Partial,
+}
+
+/// Keeps the images that fit best.
+fn narrow(images: &mut Vec<Image>, fit: impl Fn(&Image) -> Option<Fit>, none: &str) -> Result<()> {
+    let best = images.iter().filter_map(&fit).min();
+    let best = best.ok_or_else(|| listing(&format!("{none}; it holds"), images))?;
+    images.retain(|image| fit(image) == Some(best));
     Ok(())
+}
+
+/// A tag or a registry that `wanted` gives is never exchanged for another.
+fn fit_of_tag(wanted: &str, stored: &str) -> Option<Fit> {
+    let ((wanted_name, wanted_tag), (name, tag)) = (split_tag(wanted), split_tag(stored));
+    // Podman calls what it builds `localhost/NAME`, and finds it by NAME.
+    let is_same_name = without_docker_hub(wanted_name) == without_docker_hub(name)
+        || name.strip_prefix("localhost/") == Some(wanted_name);
+    if wanted == stored {
+        Some(Fit::Exact)
+    } else if is_same_name && wanted_tag.unwrap_or("latest") == tag.unwrap_or("latest") {
+        Some(Fit::Equivalent)
+    } else {
+        (tag == Some(wanted) || is_same_name && wanted_tag.is_none()).then_some(Fit::Partial)
+    }
 }
 
 fn listing(heading: &str, images: &[Image]) -> Error {
     let mut text = format!("{heading}:");
-    for Image { tags, platform, position, .. } in images.iter().take(LISTED_MAX) {
-        let tags = if tags.is_empty() { format!("@{position}") } else { tags.join(", ") };
+    for Image { tags, platform, positions, .. } in images.iter().take(LISTED_MAX) {
+        let tags = if tags.is_empty() { format!("@{}", positions[0]) } else { tags.join(", ") };
         let line = format!("{tags}  {platform}");
         let _ = write!(
             text,
@@ -106,12 +125,15 @@ fn listing(heading: &str, images: &[Image]) -> Error {
     Error::invalid(text)
 }
 
-/// Docker leaves out its own registry, and the tag `latest`.
-fn full_name(reference: &str) -> String {
-    let short = ["docker.io/library/", "docker.io/", "library/", "localhost/"];
-    let name = short.iter().find_map(|prefix| reference.strip_prefix(prefix)).unwrap_or(reference);
-    let has_tag = name.rsplit('/').next().is_some_and(|last| last.contains(':'));
-    if has_tag { name.to_owned() } else { format!("{name}:latest") }
+/// A colon before the last slash belongs to the registry's port.
+fn split_tag(reference: &str) -> (&str, Option<&str>) {
+    let parts = reference.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'));
+    parts.map_or((reference, None), |(name, tag)| (name, Some(tag)))
+}
+
+fn without_docker_hub(name: &str) -> &str {
+    let short = ["docker.io/library/", "docker.io/", "library/"];
+    short.iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name)
 }
 
 /// Go's names for what `uname -m` says, without a variant that goes without saying.

@@ -21,7 +21,7 @@ use crate::job::{Job, Manner, Named, Result};
 use crate::origin::{Origin, Scene};
 use crate::stream::{Packed, Spool};
 use crate::tar::TarReader;
-use catalog::Catalog;
+use catalog::{Catalog, check_size};
 use choice::Choice;
 use reader::ContainerReader;
 use store::Store;
@@ -72,9 +72,11 @@ impl Container {
             let name = format!("{}: layer {number} of {count} ({path})", Printable(&self.name));
             let name = name.as_bytes();
             let stored = self.store.get(&layer.path).named(name)?;
+            let stored_bytes = stored.size();
             let mut packed = Packed::new(stored, layer.digests.clone());
             let merged = merge(job, &mut tree, index, &mut packed, spool.as_mut());
             merged.map_err(|failure| packed.diagnose(job, failure)).named(name)?;
+            check_size(layer.size, stored_bytes).named(name)?;
             self.layers.push(packed);
         }
         Ok(tree)
@@ -88,11 +90,10 @@ fn merge(
     packed: &mut Packed,
     spool: Option<&mut Spool>,
 ) -> Result<()> {
-    let mut reader = TarReader::new(job, packed.open(job, spool)?, b"its archive");
-    reader.is_layer = true;
+    let mut reader = TarReader::of_layer(job, packed.open(job, spool)?, b"its archive");
     tree.start_layer();
     while let Some(entry) = reader.next()? {
-        job.count_bytes(entry.data_bytes())?;
+        job.count_bytes(entry.body.data_bytes())?;
         job.count_entry()?;
         let path = entry.path.clone();
         tree.add(entry, Data { layer, offset: reader.input().position() }).named(&path)?;
@@ -120,7 +121,7 @@ impl Origin for Container {
     }
 
     fn total_bytes(&mut self, _: &Job, _: &Scene) -> Option<u64> {
-        let sizes = self.tree.as_ref()?.sorted().map(|(entry, _)| entry.data_bytes());
+        let sizes = self.tree.as_ref()?.sorted().map(|(entry, _)| entry.body.data_bytes());
         Some(sizes.fold(0, u64::saturating_add))
     }
 

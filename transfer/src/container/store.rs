@@ -54,7 +54,7 @@ impl Store {
         let mut bytes = 0;
         while let Some(entry) = reader.next()? {
             let member = match entry.body {
-                Body::File { size, .. } if entry.data_bytes() == size => {
+                Body::File { size, .. } if entry.body.data_bytes() == size => {
                     Member::File(whole.part(reader.input().position(), size))
                 }
                 Body::Symlink(target) => Member::Symlink(target),

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{Credentials, Error, Printable};
+use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
 use crate::entry::{Body, Entry, Metadata};
@@ -16,7 +16,6 @@ use crate::rules::{self, Whiteout};
 /// Room for about three million entries, counting those that later layers delete.
 const MAX_BYTES: usize = 1 << 30;
 const ROOT: usize = 0;
-const SETGID: u16 = 0o2000;
 
 /// Where a file's data starts.
 #[derive(Clone, Copy, Default)]
@@ -160,7 +159,6 @@ impl Tree {
         Err(Error::from(errno).about(format_args!("cannot link to {}", Printable(target))))
     }
 
-    /// Those that are missing are root's, and have the time of the entry that needs them.
     fn make_directories(&mut self, path: &[u8], entry: &Metadata) -> Result<usize> {
         let mut parent = ROOT;
         for name in components(path) {
@@ -173,14 +171,8 @@ impl Tree {
                 continue;
             }
             let above = &self.nodes[parent].metadata;
-            let setgid = above.permissions & SETGID;
-            let metadata = Metadata {
-                permissions: 0o755 | setgid,
-                owner: Credentials { uid: 0, gid: if setgid == 0 { 0 } else { above.owner.gid } },
-                accessed: entry.modified,
-                modified: entry.modified,
-                ..Metadata::default()
-            };
+            let metadata =
+                rules::implied_directory(above.permissions, above.owner.gid, entry.modified);
             let node = self.push(Body::Directory, metadata, Data::default());
             self.bind(parent, name, node);
             parent = node;

@@ -6,7 +6,6 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt as _;
@@ -27,7 +26,7 @@ use crate::entry::{Body, DEFAULT_ACL, Entry, Metadata, Reader, Writer};
 use crate::job::{Job, Named, Result};
 use crate::path::{components, join, split_last};
 use crate::rules;
-use crate::stream::{Impatient, Interruptible};
+use crate::stream::{Compression, Impatient, Output};
 
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
 const OWNER_SEARCH: u16 = 0o100;
@@ -125,59 +124,72 @@ impl<'a> HostWriter<'a> {
             entry.metadata.permissions |= 0o500;
         }
         let directory = self.levels[depth].directory.as_ref();
-        directory.map_or(Ok(()), |directory| self.apply(&Target::Open(directory), &entry))
+        directory.map_or(Ok(()), |directory| self.apply(&Target::Open(directory), &entry).map(drop))
     }
 
     fn make(&self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
         let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
         let name = &split_last(&entry.path).1.to_vec()[..];
-        let made = match &entry.body {
+        match &entry.body {
             Body::File { .. } if self.writes_through => return self.write_through(entry, reader),
             Body::File { .. } => {
                 let flags = OFlag::O_WRONLY | OFlag::O_CLOEXEC | OFlag::O_CREAT | OFlag::O_EXCL;
-                return match openat(parent, name, flags, self.first_mode(&entry.metadata)) {
+                match openat(parent, name, flags, self.first_mode(&entry.metadata)) {
                     Ok(file) => {
                         self.write_file(&file.into(), entry, inherits_acl, reader).map(drop)
                     }
                     Err(Errno::EEXIST) => self.replace_file(entry, reader),
                     Err(errno) => self.fail(&entry.path, errno),
-                };
+                }
             }
             Body::HardLink(target) => {
                 let (directory, old) = split_last(target);
-                let directory = self.walk_to(directory, OFlag::O_PATH).map_err(Error::from);
-                let linked = directory.and_then(|directory| {
-                    if stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok() {
-                        self.job.vouch_for(target)?;
-                    }
-                    make_over(parent, name, self.served, |name| {
+                let is_taken = stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok();
+                if is_taken && let Err(failure) = self.job.vouch_for(target) {
+                    return self.fail(&entry.path, failure);
+                }
+                match self.walk_to(directory, OFlag::O_PATH) {
+                    Ok(directory) => self.make_over(entry, |name| {
                         unistd::linkat(&directory, old, parent, name, AtFlags::empty())
-                    })
-                });
-                return linked.or_else(|failure| self.fail(&entry.path, failure));
+                    }),
+                    Err(errno) => self.fail(&entry.path, errno),
+                }
             }
-            Body::Symlink(target) => make_over(parent, name, self.served, |name| {
-                unistd::symlinkat(&target[..], parent, name)
-            }),
+            Body::Symlink(target) => {
+                self.make_over(entry, |name| unistd::symlinkat(&target[..], parent, name))
+            }
             Body::Special(file_type, device) => {
                 let kind = SFlag::from_bits_truncate(file_type.mode_bits().into());
                 let device = stat::makedev(device.major.into(), device.minor.into());
-                make_over(parent, name, self.served, |name| {
-                    stat::mknodat(parent, name, kind, mode(0o600), device)
-                })
+                self.make_over(entry, |name| stat::mknodat(parent, name, kind, mode(0o600), device))
             }
-            Body::Directory => Err(Errno::EISDIR.into()),
+            Body::Directory => self.fail(&entry.path, Errno::EISDIR),
+        }
+    }
+
+    /// Has `make` make a link or a node, if need be in place of anything but a directory.
+    fn make_over(&self, entry: &Entry, make: impl Fn(&[u8]) -> nix::Result<()>) -> Result<()> {
+        let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
+        let (directory, name) = split_last(&entry.path);
+        let complete = |name: &[u8]| {
+            if matches!(entry.body, Body::HardLink(_)) {
+                return Ok(true);
+            }
+            let path = path_through(parent, name, &join(&join(self.base, directory), name));
+            let is_symlink = matches!(entry.body, Body::Symlink(_));
+            let target = Target::Named { parent, name, path, is_symlink };
+            if inherits_acl {
+                target.disinherit();
+            }
+            self.apply(&target, entry)
         };
-        if let Err(failure) = made {
-            return self.fail(&entry.path, failure);
+        match make(name) {
+            Ok(()) => complete(name).map(drop),
+            Err(Errno::EEXIST) => check_replaceable(parent, name, self.served)
+                .and_then(|()| replace_with(parent, name, |new| complete(make(new).map(|()| new)?)))
+                .or_else(|failure| self.fail(&entry.path, failure)),
+            Err(errno) => self.fail(&entry.path, errno),
         }
-        let path = path_through(parent, name, &join(self.base, &entry.path));
-        let is_symlink = matches!(entry.body, Body::Symlink(_));
-        let target = Target::Named { parent, name, path, is_symlink };
-        if inherits_acl {
-            target.disinherit();
-        }
-        self.apply(&target, entry)
     }
 
     /// A file that will change hands or get attributes is private until then.
@@ -222,21 +234,13 @@ impl<'a> HostWriter<'a> {
     }
 
     fn write_stream(&self, stream: &File, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
-        let Body::File { size, .. } = entry.body else { return Ok(()) };
-        let mut stream = Interruptible { job: self.job, stream: Impatient(stream) };
-        let (name, mut end, mut spare) = (join(self.base, &entry.path), 0, Vec::new());
-        for chunk in entry.body.chunks() {
-            let Some(bytes) = reader.lend(chunk.clone(), &mut spare)? else { return Ok(()) };
-            io::copy(&mut io::repeat(0).take(chunk.start - end), &mut stream).named(&name)?;
-            stream.write_all(bytes).named(&name)?;
-            self.job.count_bytes(bytes.len() as u64)?;
-            end = chunk.end;
-        }
-        reader.confirm()?;
-        io::copy(&mut io::repeat(0).take(size - end), &mut stream).map(drop).named(&name)
+        let (name, mut stream) = (join(self.base, &entry.path), Impatient(stream));
+        let mut output = Output::new(self.job, &name, &mut stream, Compression::None)?;
+        output.write_contents(&entry.body, reader)?;
+        output.finish()
     }
 
-    /// Says whether the file has all its data.
+    /// Says whether the file has all its data and metadata.
     fn write_file(
         &self,
         file: &File,
@@ -265,11 +269,14 @@ impl<'a> HostWriter<'a> {
         if inherits_acl {
             Target::Open(file).disinherit();
         }
-        self.apply(&Target::Open(file), entry).map(|()| true)
+        self.apply(&Target::Open(file), entry)
     }
 
-    fn apply(&self, target: &Target, entry: &Entry) -> Result<()> {
-        target.keep(self.job, &join(self.base, &entry.path), &entry.metadata, self.me.is_root())
+    /// Says whether nothing failed.
+    fn apply(&self, target: &Target, entry: &Entry) -> Result<bool> {
+        let (failures, name) = (self.job.failures(), join(self.base, &entry.path));
+        target.keep(self.job, &name, &entry.metadata, self.me.is_root())?;
+        Ok(self.job.failures() == failures)
     }
 
     /// Opens a directory that was made earlier.
@@ -309,20 +316,6 @@ fn check_replaceable(parent: BorrowedFd<'_>, name: &[u8], served: &HostFiles) ->
         Ok(_) | Err(Errno::ENOENT) => Ok(()),
         Err(errno) => Err(errno.into()),
     }
-}
-
-/// Has `make` make a name, if need be in place of anything but a directory.
-fn make_over(
-    parent: BorrowedFd<'_>,
-    name: &[u8],
-    served: &HostFiles,
-    make: impl Fn(&[u8]) -> nix::Result<()>,
-) -> Result<()> {
-    match make(name) {
-        Err(Errno::EEXIST) => check_replaceable(parent, name, served)?,
-        made => return Ok(made?),
-    }
-    replace_with(parent, name, make)
 }
 
 fn has_default_acl(directory: &File) -> bool {

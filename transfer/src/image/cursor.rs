@@ -1,19 +1,20 @@
 //! The directory of the image that entries are being made in, and the way to the next one.
 //!
-//! The directories down to the current one are open, each on the slot with the number of its
-//! depth, and no symlink is among them. A directory gets its own metadata when it is left, so that
-//! its entries neither move its time nor inherit its ACL. In a directory that this transfer made,
-//! a name that it has not used is free, and nothing is waited for.
+//! A stack of directories is open, each on the slot with the number of its place, and no symlink
+//! is among them. The stack may skip those that an earlier visit makes it needless to walk through.
+//! A directory gets its own metadata when it is left, so that its entries neither move its time nor
+//! inherit its ACL. In a directory that this transfer made, a name that it has not used is free, and
+//! nothing is waited for.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use keelfs_base::{Error, Printable, Stat, Timestamp};
-use keelfs_client::queue::{Answer, At, Changes, New, Operation, Slot};
+use keelfs_base::{Error, Kind, Printable, Stat, Timestamp};
+use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Slot};
 use nix::errno::Errno;
 
 use super::keeper::{self, Keeper};
 use super::pipeline::{Outcome, Pipeline, Step, if_present, read_link};
-use crate::entry::{ACCESS_ACL, DEFAULT_ACL, Metadata};
+use crate::entry::{ACCESS_ACL, DEFAULT_ACL, Metadata, Reader};
 use crate::job::{Named, Result};
 use crate::path::{self, components, join, split_last};
 use crate::rules::{self, Merge};
@@ -26,10 +27,14 @@ pub const PRIVATE: u16 = 0o700;
 const IMPLIED: u16 = 0o755;
 /// One MiB, in which a path is mistaken for one of a million others one time in nine.
 const SEEN_BITS: usize = 1 << 23;
+/// Looking a directory up waits for the operations in flight, which a short walk need not.
+const SHORT_WALK: usize = 3;
 
 #[derive(Default)]
 pub struct Level {
     pub path: Vec<u8>,
+    /// The number of names in its path.
+    depth: usize,
     /// It could not be opened, which has been reported.
     pub is_broken: bool,
     /// It may have a default ACL, which a copy must not inherit.
@@ -64,6 +69,8 @@ pub struct Cursor<'a> {
     pub top_is_described: bool,
     /// The last path that led through a symlink, if the cursor is still where it led.
     pub alias: Option<Vec<u8>>,
+    /// That of the current entry.
+    pub time: Timestamp,
     /// Never empty.
     levels: Vec<Level>,
     /// One bit for the hash of each path so far: an archive may hold a path twice.
@@ -100,6 +107,7 @@ impl<'a> Cursor<'a> {
             base: base.to_vec(),
             top_is_described: false,
             alias: None,
+            time: Timestamp::default(),
             levels: vec![Level { is_ours, bequeaths_acl, found, ..Level::default() }],
             seen: vec![0; SEEN_BITS / 8],
         })
@@ -115,9 +123,31 @@ impl<'a> Cursor<'a> {
 
     /// The deepest open directory on the way to `directory`, and how deep it is.
     pub fn nearest(&self, directory: &[u8]) -> (Slot, usize) {
-        let open = self.levels.iter().take_while(|level| !level.is_broken).last();
-        let depth = open.map_or(0, |level| path::shared_depth(&level.path, directory));
-        (Slot(depth as u32), depth)
+        let shared = path::shared_depth(&self.level().path, directory);
+        let open = self.levels.iter().take_while(|it| !it.is_broken && it.depth <= shared);
+        open.enumerate().last().map_or((TOP, 0), |(index, it)| (Slot(index as u32), it.depth))
+    }
+
+    /// The deepest directory on the way to `directory` that has been visited, with its path, if
+    /// that saves a long walk from the depth `from`.
+    pub fn find_visited<'p>(
+        &mut self,
+        directory: &'p [u8],
+        from: usize,
+    ) -> Result<Option<(&'p [u8], Stat)>> {
+        let candidates = components(directory).count().saturating_sub(from + SHORT_WALK);
+        if candidates == 0 {
+            return Ok(None);
+        }
+        self.pipeline.drained()?;
+        let mut paths = path::ancestors(directory).take(candidates);
+        let visited = paths.find_map(|path| Some((path, self.pipeline.visited.get(path)?)));
+        let Some((path, (ino, generation))) = visited else { return Ok(None) };
+        // Another client may have removed it.
+        let found = self.pipeline.stat(At::itself(Base::Inode(ino)))?.ok();
+        let found =
+            found.filter(|it| it.generation == generation && it.kind.is_dir() && it.links > 0);
+        Ok(found.map(|found| (path, found)))
     }
 
     pub fn set_name(&mut self, path: &[u8]) {
@@ -146,13 +176,26 @@ impl<'a> Cursor<'a> {
     }
 
     /// Goes to the directory with this entry, making it if need be.
-    pub fn describe(&mut self, path: &[u8], metadata: Metadata) -> Result<()> {
+    pub fn describe(
+        &mut self,
+        path: &[u8],
+        metadata: Metadata,
+        reader: &mut dyn Reader,
+    ) -> Result<()> {
         let (parent, name) = split_last(path);
         let is_open = self.nearest(path).1 == components(path).count();
         self.go_to(if is_open { path } else { parent })?;
         if !is_open {
             self.alias = None;
-            self.step(name, true, true)?;
+            let mut way = self.choose_way(name, true)?;
+            if matches!(way, Ok(Way::Replace)) {
+                reader.verify_ahead()?;
+                let parent = self.slot();
+                if !keeper::try_xattrs(&mut self.pipeline, parent, &metadata, Kind::Directory)? {
+                    way = Err(Errno::EBADF.into());
+                }
+            }
+            self.step(name, way, true, true)?;
             if self.level().path != path {
                 self.alias = Some(path.to_vec());
             }
@@ -166,6 +209,7 @@ impl<'a> Cursor<'a> {
             self.keeper.forget(found.ino);
         }
         if self.merge == Merge::Layer && self.level().found.is_some() {
+            reader.verify_ahead()?;
             let slot = self.slot();
             keeper::clear_xattrs(&mut self.pipeline, slot)?;
         }
@@ -189,20 +233,32 @@ impl<'a> Cursor<'a> {
 
     fn walk(&mut self, directory: &[u8], may_follow: bool) -> Result<()> {
         let shared = path::shared_depth(&self.level().path, directory);
-        self.leave_to(shared + 1)?;
-        components(directory).skip(shared).try_for_each(|name| self.step(name, false, may_follow))
+        self.leave_to(shared)?;
+        if !self.level().is_broken
+            && let Some((path, found)) = self.find_visited(directory, self.level().depth)?
+        {
+            let (path, depth) = (path.to_vec(), components(path).count());
+            let level = Level { path, depth, found: Some(found), ..Level::default() };
+            self.enter(At::itself(Base::Inode(found.ino)), level, false)?;
+        }
+        for name in components(directory).skip(self.level().depth) {
+            let way = self.choose_way(name, false)?;
+            self.step(name, way, false, may_follow)?;
+        }
+        Ok(())
     }
 
     /// Goes down by one name. `is_described` says that the entry is the directory's own.
-    fn step(&mut self, name: &[u8], is_described: bool, may_follow: bool) -> Result<()> {
-        let mut level = Level { path: join(&self.level().path, name), ..Level::default() };
-        self.set_name(&level.path);
-        let way = match self.level().is_broken {
-            true => Err(Errno::EBADF.into()),
-            false if self.levels.len() > path::DEPTH_MAX + 1 => Err(path::too_deep()),
-            false => self.choose_way(&level.path, is_described)?,
-        };
-        let (at, slot) = (At::child(self.slot(), name), Slot(self.levels.len() as u32));
+    fn step(
+        &mut self,
+        name: &[u8],
+        way: Outcome<Way>,
+        is_described: bool,
+        may_follow: bool,
+    ) -> Result<()> {
+        let (path, depth) = (join(&self.level().path, name), self.level().depth + 1);
+        let mut level = Level { path, depth, ..Level::default() };
+        let at = At::child(self.slot(), name);
         let (new, permissions) = (New::Directory, if is_described { PRIVATE } else { IMPLIED });
         let outcome = match way {
             Ok(Way::Follow(path)) if may_follow => return self.walk(&path, false),
@@ -216,27 +272,47 @@ impl<'a> Cursor<'a> {
                 .make_now(Operation::MakeOver { at, new, permissions })?
                 .map_err(rules::explain_replacing),
             Ok(Way::Open(found)) => {
-                let is_finished = self.pipeline.finished_directories.contains(&found.ino);
-                let keeps_time = is_finished || self.merge == Merge::Layer;
-                level.time_to_restore = keeps_time.then_some(found.modified);
                 level.found = Some(found);
                 Ok(())
             }
             Err(failure) => Err(failure),
         };
         if let Err(failure) = outcome {
-            self.levels.push(Level { path: level.path, is_broken: true, ..Level::default() });
+            self.levels.push(Level { is_broken: true, ..level });
             return self.pipeline.fail(failure);
         }
+        if self.merge == Merge::Layer && !is_described && level.found.is_none() {
+            level.metadata = Some(self.implied_directory());
+        }
+        let has_metadata = is_described || level.metadata.is_some();
+        self.enter(at, level, has_metadata)
+    }
+
+    fn implied_directory(&self) -> Metadata {
+        let parent = self.level();
+        let described = parent.metadata.as_ref().map(|it| (it.permissions, it.owner.gid));
+        let found = parent.found.map(|it| (it.permissions, it.owner.gid));
+        let (permissions, gid) = described.or(found).unwrap_or_default();
+        rules::implied_directory(permissions, gid, self.time)
+    }
+
+    /// Opens a directory, which is new unless `level` says what was found.
+    fn enter(&mut self, at: At<'_>, mut level: Level, has_metadata: bool) -> Result<()> {
+        let (slot, key) = (Slot(self.levels.len() as u32), self.pipeline.visited.key(&level.path));
         // If it could not be made, this fails silently, and with it all that uses the slot.
-        let step = if level.found.is_some() { Step::Plain } else { Step::Optional };
+        let step = Step::Enter { key, is_new: level.found.is_none() };
         self.pipeline.send(step, Operation::HoldDirectory { at, slot })?;
         let made = &self.pipeline.made_directories;
         level.is_ours = level.found.is_none_or(|found| made.contains_key(&found.ino));
         match level.found {
-            Some(found) => level.bequeaths_acl = found.has_xattrs,
+            Some(found) => {
+                let is_finished = self.pipeline.finished_directories.contains(&found.ino);
+                let keeps_time = is_finished || self.merge == Merge::Layer;
+                level.time_to_restore = keeps_time.then_some(found.modified);
+                level.bequeaths_acl = found.has_xattrs;
+            }
             None if !self.level().bequeaths_acl => {}
-            None if !is_described => level.bequeaths_acl = true,
+            None if !has_metadata => level.bequeaths_acl = true,
             None => keeper::remove_xattrs(&mut self.pipeline, slot, &[ACCESS_ACL, DEFAULT_ACL])?,
         }
         self.levels.push(level);
@@ -251,8 +327,15 @@ impl<'a> Cursor<'a> {
         }))
     }
 
-    fn choose_way(&mut self, path: &[u8], is_described: bool) -> Result<Outcome<Way>> {
-        let found = match self.look(split_last(path).1)? {
+    fn choose_way(&mut self, name: &[u8], is_described: bool) -> Result<Outcome<Way>> {
+        let path = &join(&self.level().path, name)[..];
+        self.set_name(path);
+        if self.level().is_broken {
+            return Ok(Err(Errno::EBADF.into()));
+        } else if self.level().depth > path::DEPTH_MAX {
+            return Ok(Err(path::too_deep()));
+        }
+        let found = match self.look(name)? {
             Ok(None) => return Ok(Ok(Way::Make)),
             Ok(Some(found)) if found.kind.is_dir() => return Ok(Ok(Way::Open(found))),
             Ok(Some(found)) => found,
@@ -292,7 +375,7 @@ impl<'a> Cursor<'a> {
     /// Leaves every directory but the destination, which gets its metadata too.
     pub fn rewind(&mut self) -> Result<()> {
         self.alias = None;
-        self.leave_to(1)?;
+        self.leave_to(0)?;
         let top = &mut self.levels[0];
         top.bequeaths_acl |=
             top.metadata.as_ref().is_some_and(|it| !it.xattrs.is_empty() || it.names.is_some());
@@ -316,10 +399,8 @@ impl<'a> Cursor<'a> {
         modified.map_or(Ok(()), |_| self.pipeline.send(Step::Optional, change))
     }
 
-    fn leave_to(&mut self, levels: usize) -> Result<()> {
-        while self.levels.len() > levels
-            && let Some(level) = self.levels.pop()
-        {
+    fn leave_to(&mut self, depth: usize) -> Result<()> {
+        while let Some(level) = self.levels.pop_if(|level| level.depth > depth) {
             let slot = Slot(self.levels.len() as u32);
             self.set_name(&level.path);
             if !level.is_broken {

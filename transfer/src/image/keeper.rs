@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 
-use keelfs_base::{Credentials, Error, Ino, Printable};
+use keelfs_base::{Credentials, Error, Ino, Kind, Printable};
 use keelfs_client::XATTR_MAX_BYTES;
 use keelfs_client::queue::{At, Base, Changes, Operation, Slot};
 use nix::errno::Errno;
@@ -15,12 +15,15 @@ use nix::errno::Errno;
 use super::pipeline::{Pipeline, Step};
 use crate::accounts::{Accounts, Database};
 use crate::acl;
-use crate::entry::{DEFAULT_ACL, LABEL, Metadata, Xattr};
-use crate::job::{Named, Result};
+use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
+use crate::job::{Named, Result, xattr_failure};
+use crate::path::DEPTH_MAX;
 use crate::rules::{self, Kept, SET_ID_BITS};
 
 /// Room for about a million entries that wait for their names.
 const WAITING_MAX_BYTES: usize = 256 << 20;
+/// Above the slots of the cursor and of the writer.
+const TRIAL: Slot = Slot(DEPTH_MAX as u32 + 6);
 
 struct Waiting {
     generation: u32,
@@ -31,7 +34,7 @@ struct Waiting {
 
 pub struct Keeper {
     caller: Credentials,
-    root_owned: bool,
+    pub root_owned: bool,
     /// By inode.
     waiting: BTreeMap<Ino, Waiting>,
     waiting_bytes: usize,
@@ -129,7 +132,7 @@ impl Keeper {
         let (caller, mut changes) = (self.caller, Changes::default());
         rules::keep(metadata, is_symlink, |kept| {
             match kept {
-                Kept::Xattr(xattr) => set_xattr(pipeline, at, xattr)?,
+                Kept::Xattr(xattr) => set_xattr(pipeline, at, xattr, &xattr.name)?,
                 Kept::Owner(Credentials { uid, gid }) => {
                     changes.uid = (caller.is_root() || uid == caller.uid).then_some(uid);
                     changes.gid = (caller.is_root() || gid == caller.gid).then_some(gid);
@@ -146,7 +149,57 @@ impl Keeper {
     }
 }
 
-fn set_xattr(pipeline: &mut Pipeline, at: At<'_>, Xattr { name, value }: &Xattr) -> Result<()> {
+/// Says whether an entry that is no regular file will take its attributes, and reports it if not.
+/// Only a regular file can be made without a name, so one stands in for it.
+pub fn try_xattrs(
+    pipeline: &mut Pipeline,
+    directory: Slot,
+    metadata: &Metadata,
+    kind: Kind,
+) -> Result<bool> {
+    if metadata.xattrs.is_empty() {
+        return Ok(true);
+    }
+    let is_root = pipeline.drained()?.user().is_root();
+    let (failures, at) = (pipeline.job.failures(), At::itself(TRIAL));
+    let create =
+        Operation::CreateUnnamed { directory: directory.into(), slot: TRIAL, permissions: 0o600 };
+    pipeline.send(Step::Plain, create)?;
+    if let Some(acl) = metadata.xattrs.iter().find(|it| it.name == DEFAULT_ACL && kind.is_dir()) {
+        // Both kinds of ACL are valid by the same rules.
+        set_xattr(pipeline, at, acl, ACCESS_ACL)?;
+        let changes = Changes { permissions: Some(0o600), ..Changes::default() };
+        pipeline.send(Step::Optional, Operation::Change { at, changes })?;
+    }
+    remove_xattrs(pipeline, TRIAL, &[ACCESS_ACL])?;
+    // An ACL comes last, since it may take the right to set the others.
+    let (acls, others): (Vec<_>, Vec<_>) =
+        metadata.xattrs.iter().partition(|it| it.name == ACCESS_ACL);
+    for xattr in others.into_iter().chain(acls) {
+        match &xattr.name[..] {
+            ACCESS_ACL | DEFAULT_ACL if kind.is_symlink() => {}
+            // Under this name it takes as much room, or a little more.
+            DEFAULT_ACL if kind.is_dir() => set_xattr(pipeline, at, xattr, b"user.d")?,
+            name if name.starts_with(b"user.") && !kind.is_dir() => {
+                if !rules::may_do_without(Errno::EPERM, is_root) {
+                    pipeline.fail(xattr_failure(name, Errno::EPERM))?;
+                }
+            }
+            name => set_xattr(pipeline, at, xattr, name)?,
+        }
+    }
+    pipeline.close(TRIAL)?;
+    pipeline.drained()?;
+    Ok(pipeline.job.failures() == failures)
+}
+
+/// Messages give the attribute's own name, whatever it is `stored_as`.
+fn set_xattr(
+    pipeline: &mut Pipeline,
+    at: At<'_>,
+    Xattr { name, value }: &Xattr,
+    stored_as: &[u8],
+) -> Result<()> {
     if !rules::has_namespace(name) {
         let what = format!("attribute {} is left out: ext4 has no such namespace", Printable(name));
         pipeline.job.warn_once(&pipeline.name, &what);
@@ -155,7 +208,7 @@ fn set_xattr(pipeline: &mut Pipeline, at: At<'_>, Xattr { name, value }: &Xattr)
     let (buffer, bytes) = pipeline.reserve(value.len())?;
     bytes.copy_from_slice(value);
     let step = Step::Xattr { name: name.clone() };
-    pipeline.submit(step, Operation::SetXattr { at, name, value: buffer })
+    pipeline.submit(step, Operation::SetXattr { at, name: stored_as, value: buffer })
 }
 
 pub fn remove_xattrs(pipeline: &mut Pipeline, slot: Slot, names: &[&[u8]]) -> Result<()> {

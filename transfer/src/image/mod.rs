@@ -5,6 +5,7 @@ mod keeper;
 mod pipeline;
 mod prune;
 mod reader;
+mod visited;
 mod walk;
 mod writer;
 

@@ -4,6 +4,7 @@
 //! When an open fails, the operations behind it fail with `EBADF`, which is not reported again.
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::iter;
 use std::rc::Rc;
 
 use keelfs_base::{Error, Ino, Stat};
@@ -11,6 +12,7 @@ use keelfs_client::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
 use keelfs_client::{PATH_MAX_BYTES, XATTR_MAX_BYTES};
 use nix::errno::Errno;
 
+use super::visited::{PathKey, Visited};
 use crate::job::{Job, Named, Result, xattr_failure};
 use crate::rules;
 
@@ -24,6 +26,11 @@ pub enum Step {
     Optional,
     Create,
     MakeDirectory,
+    /// Opens a directory. If it was to be made and could not be, that has been reported.
+    Enter {
+        key: PathKey,
+        is_new: bool,
+    },
     Write {
         offset: u64,
         from: Buffer,
@@ -43,10 +50,13 @@ pub struct Pipeline<'a> {
     pub made_directories: HashMap<Ino, u32>,
     /// The directories that have been given their times.
     pub finished_directories: HashSet<Ino>,
+    pub visited: Visited,
     pub job: &'a Job<'a>,
     queue: Queue,
     in_flight: VecDeque<(Step, Rc<[u8]>)>,
     last_created: Option<Stat>,
+    /// The last file that outgrew the format. Each of its later chunks says so again.
+    too_large: Option<Rc<[u8]>>,
 }
 
 impl<'a> Pipeline<'a> {
@@ -56,6 +66,8 @@ impl<'a> Pipeline<'a> {
             source: 0,
             made_directories: HashMap::new(),
             finished_directories: HashSet::new(),
+            visited: Visited::default(),
+            too_large: None,
             job,
             queue,
             in_flight: VecDeque::new(),
@@ -128,13 +140,27 @@ impl<'a> Pipeline<'a> {
         else {
             return Ok(());
         };
-        let failure = match outcome {
-            Ok(answer) => return self.note(answer, &step).named(&name),
-            Err(failure) => failure,
+        if rest_of_short_write(&step, &outcome).is_none() {
+            return self.judge(step, name, outcome);
+        }
+        // Its cause can only be asked for with nothing in flight.
+        let mut answered = vec![((step, name), outcome)];
+        answered.extend(self.in_flight.drain(..).zip(iter::from_fn(|| self.queue.next_answer())));
+        answered.into_iter().try_for_each(|((step, name), outcome)| self.judge(step, name, outcome))
+    }
+
+    fn judge(&mut self, step: Step, name: Rc<[u8]>, outcome: Outcome) -> Result<()> {
+        let failure = match (rest_of_short_write(&step, &outcome), outcome) {
+            (Some((offset, rest)), _) => self.cause_of_short_write(offset, rest),
+            (None, Ok(answer)) => {
+                self.note(answer, &step);
+                return Ok(());
+            }
+            (None, Err(failure)) => failure,
         };
         let is_excused = rules::may_do_without(failure.errno(), self.queue.user().is_root());
         match (step, failure.errno()) {
-            (Step::Optional, _) | (_, Errno::EBADF) => {}
+            (Step::Optional | Step::Enter { is_new: true, .. }, _) | (_, Errno::EBADF) => {}
             (Step::Attributes, Errno::EOPNOTSUPP) => {
                 self.job.warn_once(&name, "this file system keeps no owners, modes or times");
             }
@@ -147,16 +173,17 @@ impl<'a> Pipeline<'a> {
             (Step::Xattr { name: xattr }, _) => {
                 self.job.fail(&name, xattr_failure(&xattr, failure))?;
             }
-            (Step::Write { offset, .. }, Errno::EFBIG) if offset > 0 => {
-                // Every later chunk of the file would say the same.
-                return Err(failure).named(&name);
+            (_, Errno::EFBIG) => {
+                if !self.too_large.replace(name.clone()).is_some_and(|it| Rc::ptr_eq(&it, &name)) {
+                    self.job.fail(&name, failure)?;
+                }
             }
             _ => self.job.fail(&name, failure)?,
         }
         Ok(())
     }
 
-    fn note(&mut self, answer: Answer, step: &Step) -> Result<()> {
+    fn note(&mut self, answer: Answer, step: &Step) {
         match (answer, step) {
             (Answer::Stat(stat), Step::Create) => self.last_created = Some(stat),
             (Answer::Stat(stat), Step::MakeDirectory) => {
@@ -166,18 +193,14 @@ impl<'a> Pipeline<'a> {
             (Answer::Stat(stat), Step::Attributes) if stat.kind.is_dir() => {
                 self.finished_directories.insert(stat.ino);
             }
-            (Answer::Length(len), &Step::Write { offset, from }) if len < from.size() as u64 => {
-                return Err(self.cause_of_short_write(offset + len, from.split_at(len).1));
-            }
+            (Answer::Stat(stat), Step::Enter { key, .. }) => self.visited.add(*key, &stat),
             _ => {}
         }
-        Ok(())
     }
 
     /// fs-server gives the cause to whoever writes the rest. The file's slot may be closed by
     /// now, but its bytes stay in their buffer until the next reservation.
     fn cause_of_short_write(&mut self, offset: u64, from: Buffer) -> Error {
-        self.abandon();
         let cut_short = Error::new(Errno::EIO, "a write was cut short");
         let Some(created) = self.last_created else { return cut_short };
         let file = Base::Inode(created.ino);
@@ -186,6 +209,16 @@ impl<'a> Pipeline<'a> {
             return cut_short;
         }
         self.queue.call(Operation::Write { file, offset, from }).err().unwrap_or(cut_short)
+    }
+}
+
+/// Where the bytes belong that a write has left out, and their buffer.
+fn rest_of_short_write(step: &Step, outcome: &Outcome) -> Option<(u64, Buffer)> {
+    match (step, outcome) {
+        (Step::Write { offset, from }, &Ok(Answer::Length(len))) if len < from.size() as u64 => {
+            Some((offset + len, from.split_at(len).1))
+        }
+        _ => None,
     }
 }
 

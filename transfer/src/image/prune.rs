@@ -25,9 +25,11 @@ pub struct Placed {
 }
 
 impl Placed {
-    pub fn add(&mut self, mut path: &[u8]) -> Result<()> {
-        while !path.is_empty() && self.hashes.insert(self.hasher.hash_one(path)) {
-            path = split_last(path).0.strip_suffix(b"/").unwrap_or_default();
+    pub fn add(&mut self, path: &[u8]) -> Result<()> {
+        for path in path::ancestors(path) {
+            if !self.hashes.insert(self.hasher.hash_one(path)) {
+                break;
+            }
         }
         match self.hashes.len() {
             ..=PLACED_MAX => Ok(()),
@@ -58,6 +60,13 @@ fn list(queue: &mut Queue, directory: Stat, path: Vec<u8>) -> Result<Level> {
         false => Err(Error::corrupt("an illegal name")),
     })?;
     Ok(Level { directory, path, names: names.sorted() })
+}
+
+/// The root's `lost+found` belongs to the file system, and not to a lower layer.
+fn is_lost_and_found(queue: &mut Queue, parent: &Stat, name: &[u8], found: &Stat) -> Result<bool> {
+    Ok(name == b"lost+found"
+        && found.kind.is_dir()
+        && stat(queue, parent, b"..")?.ino == parent.ino)
 }
 
 /// Removes the tree that is called `only` in the directory at `path`, or with `None` all that the
@@ -96,6 +105,7 @@ pub fn prune(
         };
         let path = join(&level.path, &name);
         match if_present(stat(queue, &level.directory, &name))? {
+            Some(found) if is_lost_and_found(queue, &level.directory, &name, &found)? => {}
             Some(found) if found.kind.is_dir() => {
                 // A corrupt image must not lead the deleting out of the tree.
                 let is_stray = stat(queue, &found, b"..")?.ino != level.directory.ino;

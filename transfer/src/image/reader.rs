@@ -72,6 +72,8 @@ struct Unsent {
 }
 
 pub struct ImageReader<'a> {
+    /// Every entry is said to be root's.
+    pub root_owned: bool,
     job: &'a Job<'a>,
     queue: &'a mut Queue,
     source: &'a [u8],
@@ -104,6 +106,7 @@ impl<'a> ImageReader<'a> {
             queue,
             source,
             top,
+            root_owned: false,
             wants_data: true,
             first: Some(stat),
             levels: Vec::new(),
@@ -245,6 +248,10 @@ impl<'a> ImageReader<'a> {
         let Stat { ino, generation, permissions, owner, accessed, modified, size, .. } = *stat;
         let mut metadata =
             Metadata { permissions, owner, accessed, modified, ..Metadata::default() };
+        metadata.links = stat.links.into();
+        if self.root_owned {
+            metadata.owner = Default::default();
+        }
         let identity = (ino.0.into(), generation.into());
         if let Some(earlier) = self.hard_links.earlier_path(identity) {
             return Ok((Body::HardLink(earlier), metadata));

@@ -7,8 +7,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use keelfs_base::{Error, Printable, Stat};
-use keelfs_client::queue::{At, Base, Changes, New, Operation, Queue, Slot};
+use keelfs_base::{Error, Kind, Printable, Stat};
+use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Queue, Slot};
 use libfs::Session;
 use nix::errno::Errno;
 
@@ -17,7 +17,7 @@ use super::keeper::{self, Keeper};
 use super::pipeline::{Outcome, Pipeline, Step, read_xattr};
 use super::prune::{Placed, prune};
 use crate::accounts::Accounts;
-use crate::entry::{self, ACCESS_ACL, Body, Entry, Metadata, Reader, Writer};
+use crate::entry::{self, ACCESS_ACL, Body, Entry, INVALID_ID, Metadata, Reader, Writer};
 use crate::job::{Job, Named, Result};
 use crate::path::{DEPTH_MAX, components, join, split_last};
 use crate::rules::{self, Merge, Whiteout};
@@ -96,6 +96,7 @@ impl<'a> ImageWriter<'a> {
             _ => return Ok(()),
         };
         let only = if let Whiteout::Name(name) = whiteout { Some(name) } else { None };
+        self.cursor.pipeline.visited.clear();
         let queue = self.cursor.pipeline.drained()?;
         prune(self.job, queue, (&path, found), only, &self.placed).or_else(|failure| {
             self.job.fail(&join(&join(&name, &path), only.unwrap_or_default()), failure)
@@ -143,6 +144,10 @@ impl<'a> ImageWriter<'a> {
             }
         };
         if let Some(old) = old {
+            let (directory, kind) = (self.cursor.slot(), body.file_type().unwrap_or(Kind::File));
+            if !keeper::try_xattrs(self.pipeline(), directory, &metadata, kind)? {
+                return Ok(());
+            }
             // What is in the way must not get this entry's metadata.
             let make = Operation::MakeOver { at, new, permissions: PRIVATE };
             if let Err(failure) = self.displace(at, old, make)? {
@@ -188,6 +193,9 @@ impl<'a> ImageWriter<'a> {
             self.cursor.alias = None;
         }
         let mut outcome = self.pipeline().call(operation)?;
+        if old.kind.is_dir() {
+            self.cursor.pipeline.visited.clear();
+        }
         if outcome.as_ref().is_err_and(|failure| failure.errno() == Errno::ENOTEMPTY) {
             let (is_layer, queue) =
                 (self.cursor.merge == Merge::Layer, self.cursor.pipeline.drained()?);
@@ -269,23 +277,41 @@ impl<'a> ImageWriter<'a> {
         to: At<'_>,
         old: Option<Stat>,
     ) -> Result<Outcome<()>> {
-        let (mut parent, depth) = self.cursor.nearest(directory);
+        let (open, depth) = self.cursor.nearest(directory);
+        let (mut parent, depth) = match self.cursor.find_visited(directory, depth)? {
+            Some((path, found)) => (Base::Inode(found.ino), components(path).count()),
+            None => (Base::Slot(open), depth),
+        };
         for (name, slot) in components(directory).skip(depth).zip(WALK.into_iter().cycle()) {
             let hold = Operation::HoldDirectory { at: At::child(parent, name), slot };
             self.pipeline().send(Step::Optional, hold)?;
             self.close_if_walking(parent)?;
-            parent = slot;
+            parent = Base::Slot(slot);
         }
         let from = At::child(parent, name);
         let linked = match old {
-            Some(old) => self.displace(to, old, Operation::LinkOver { from, to })?,
+            Some(old) => self.link_over(from, to, old)?,
             None => self.pipeline().call(Operation::Link { from, to })?.map(drop),
         };
         self.close_if_walking(parent).map(|()| linked)
     }
 
-    fn close_if_walking(&mut self, slot: Slot) -> Result<()> {
-        if WALK.contains(&slot) { self.pipeline().close(slot) } else { Ok(()) }
+    /// The target is held first: it may lie in the directory that the link replaces.
+    fn link_over(&mut self, from: At<'_>, to: At<'_>, old: Stat) -> Result<Outcome<()>> {
+        let held = self.pipeline().call(Operation::Hold { at: from, slot: FILE })?;
+        let linked = match held.and_then(Answer::stat) {
+            Err(failure) => return Ok(Err(failure)),
+            Ok(target) if target.kind.is_dir() => Err(Errno::EPERM.into()),
+            Ok(_) => self.displace(to, old, Operation::LinkOver { from: At::itself(FILE), to })?,
+        };
+        self.pipeline().close(FILE).map(|()| linked)
+    }
+
+    fn close_if_walking(&mut self, directory: Base) -> Result<()> {
+        match directory {
+            Base::Slot(slot) if WALK.contains(&slot) => self.pipeline().close(slot),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -304,9 +330,19 @@ impl Writer for ImageWriter<'_> {
             ),
             _ => {}
         }
+        let Metadata { owner, modified, .. } = entry.metadata;
+        let needs_owner =
+            !self.cursor.keeper.root_owned && !matches!(entry.body, Body::HardLink(_));
+        if needs_owner && [owner.uid, owner.gid].contains(&INVALID_ID) {
+            let cause =
+                "the number of its owner or group is too large; --root-owned would ignore it";
+            let name = join(&self.cursor.base, &entry.path);
+            return self.job.fail(&name, Error::new(Errno::EOVERFLOW, cause));
+        }
+        self.cursor.time = modified;
         let name = if entry.body == Body::Directory { Vec::new() } else { name.to_vec() };
         match entry.body {
-            Body::Directory => self.cursor.describe(&entry.path, entry.metadata)?,
+            Body::Directory => self.cursor.describe(&entry.path, entry.metadata, reader)?,
             _ => self.place(entry, reader)?,
         }
         if is_layer {

@@ -1,7 +1,8 @@
 //! Parses a device table: `NAME TYPE MODE UID GID MAJOR MINOR START INCREMENT COUNT`.
 //!
 //! genext2fs and Buildroot read the same lines, but number a series differently unless it starts
-//! at 0. A table is Buildroot's if it uses something that only Buildroot reads.
+//! at 0. Unless the user says whose it is, a table is Buildroot's if it uses something that only
+//! Buildroot reads.
 
 use std::path::Path;
 
@@ -18,6 +19,16 @@ const NODES_MAX: u64 = 1 << 20;
 /// What Linux's device numbers have room for.
 const MAJOR_MAX: u64 = (1 << 12) - 1;
 const MINOR_MAX: u64 = (1 << 20) - 1;
+
+/// The program that a device table was written for. The two number a series of nodes differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DeviceTableFormat {
+    /// Buildroot's makedevs: the last column is how many nodes there are.
+    Buildroot,
+    /// genext2fs: the series ends before the number in the last column.
+    Genext2fs,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
@@ -55,11 +66,11 @@ pub struct DeviceTable {
 }
 
 impl DeviceTable {
-    pub fn read(job: &Job, path: &Path) -> Result<Self> {
-        Self::parse(job, &Text::read(job, path)?)
+    pub fn read(job: &Job, path: &Path, format: Option<DeviceTableFormat>) -> Result<Self> {
+        Self::parse(job, &Text::read(job, path)?, format)
     }
 
-    pub fn parse(job: &Job, text: &Text) -> Result<Self> {
+    pub fn parse(job: &Job, text: &Text, format: Option<DeviceTableFormat>) -> Result<Self> {
         let mut table = Self { rows: Vec::new(), is_buildroots: false };
         for line in text.lines() {
             let (place, fields) = line?;
@@ -77,15 +88,19 @@ impl DeviceTable {
                 })?;
             }
         }
-        table.is_buildroots = table.rows.iter().any(Row::is_only_buildroots);
-        // Buildroot makes no series of files or directories.
-        for row in table.rows.iter_mut().filter(|row| table.is_buildroots && !row.is_node()) {
+        table.is_buildroots = match format {
+            Some(format) => format == DeviceTableFormat::Buildroot,
+            None => table.rows.iter().any(Row::is_only_buildroots),
+        };
+        // Buildroot makes no series of files or directories, and does not number a series of one.
+        let is_single = |row: &Row| !row.is_node() || row.series.count == 1;
+        for row in table.rows.iter_mut().filter(|row| table.is_buildroots && is_single(row)) {
             row.series = Series::default();
         }
-        table.check_series(job).map(|()| table)
+        table.check_series(job, format.is_none()).map(|()| table)
     }
 
-    fn check_series(&self, job: &Job) -> Result<()> {
+    fn check_series(&self, job: &Job, is_guessed: bool) -> Result<()> {
         let mut nodes = 0;
         for row in &self.rows {
             let Series { start, count, .. } = row.series;
@@ -105,9 +120,9 @@ impl DeviceTable {
                     .place
                     .invalid(format_args!("a minor number is not from 0 to {MINOR_MAX}")));
             }
-            if start > 0 && count > 0 && !self.is_buildroots {
+            if is_guessed && start > 0 && count > 0 && !self.is_buildroots {
                 let what = "as in genext2fs, the series ends before the number in the last column; \
-                            Buildroot would make that many";
+                            Buildroot would make that many, and --device-table-format chooses";
                 job.warn_once(&row.place.name(), what);
             }
         }

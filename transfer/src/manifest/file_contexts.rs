@@ -14,6 +14,7 @@ use libfs::Session;
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::lines::{Place, Text};
+use super::pcre;
 use crate::entry::LABEL;
 use crate::image::{if_present, walk};
 use crate::job::{Job, Named, Result, xattr_failure};
@@ -138,8 +139,10 @@ impl Rule {
             }
             _ => return Err(place.invalid("expected a pattern, perhaps a type, and a context")),
         };
-        let is_context =
-            context.split(|&byte| byte == b':').count() >= 3 && context.len() <= CONTEXT_MAX_BYTES;
+        // Where a joined file lacked its last newline, the next one's start clings to a context.
+        let is_context = context.split(|&byte| byte == b':').count() >= 3
+            && context.len() <= CONTEXT_MAX_BYTES
+            && context.iter().all(|byte| byte.is_ascii_graphic() && !b"#/\";".contains(byte));
         let label = match context {
             b"<<none>>" => None,
             _ if is_context => Some([context, b"\0"].concat()),
@@ -147,7 +150,8 @@ impl Rule {
         };
         let (prefix, is_plain) = literal_prefix(pattern);
         // libselinux adds no parentheses either.
-        let pattern = format!("^{}$", str::from_utf8(pattern).map_err(|_| bad("UTF-8", pattern))?);
+        let pattern =
+            format!("^{}$", pcre::translate(pattern).map_err(|why| unusable(&place, why))?);
         let mut syntax = regex_syntax::ParserBuilder::new();
         if let Err(error) = syntax.unicode(false).utf8(false).build().parse(&pattern) {
             return Err(unusable(&place, error));

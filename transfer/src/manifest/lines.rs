@@ -1,10 +1,11 @@
-//! Splits a typed file into lines of fields. How an editor saved it changes nothing.
+//! Splits a typed file into lines of fields. How an editor saved it changes nothing, and
+//! neither does joining several such files.
 
-use std::fmt;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::{fmt, iter};
 
 use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
@@ -15,6 +16,10 @@ use crate::stream::{Impatient, Interruptible, open_without_waiting};
 /// Thirty times the largest SELinux policy's.
 const FILE_MAX_BYTES: u64 = 16 << 20;
 const LINE_MAX_BYTES: usize = 16 << 10;
+/// Each ends a line. A byte-order mark or DOS's end of file is where a joined file began or ended.
+const LINE_ENDS: [&str; 5] = ["\r", "\u{2028}", "\u{2029}", "\u{feff}", "\x1a"];
+/// They come with text that is pasted from a web page. Inside a field they are part of it.
+const ODD_SPACES: [&str; 5] = ["\u{a0}", "\u{200b}", "\u{202f}", "\u{3000}", "\x0b"];
 
 /// Says where something was written, as `FILE: line N`.
 #[derive(Clone)]
@@ -66,21 +71,59 @@ impl Text {
         let bytes = match bytes {
             [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
             [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-            [0xef, 0xbb, 0xbf, rest @ ..] | rest => rest.to_vec(),
+            _ => bytes.to_vec(),
         };
         Self { name: Printable(name).to_string().into(), bytes }
     }
 
     /// The lines that have fields. A field that starts with `#` starts a comment.
     pub fn lines(&self) -> impl Iterator<Item = Result<(Place, Vec<&[u8]>)>> {
-        self.bytes.split(|&byte| byte == b'\n').enumerate().filter_map(|(index, line)| {
-            let place = Place { file: self.name.clone(), line: index + 1 };
+        let (mut rest, mut number) = (&self.bytes[..], 1);
+        let lines = iter::from_fn(move || {
+            let place = Place { file: self.name.clone(), line: number };
+            let (line, end, after) = split_line(rest)?;
+            // Lines are counted as an editor shows them.
+            let is_counted =
+                end == b"\n" || end == b"\r" && !matches!(after, [b'\n', ..] | [b'\r', b'\n', ..]);
+            (rest, number) = (after, number + usize::from(is_counted));
+            Some((place, line))
+        });
+        lines.filter_map(|(place, line)| {
             if line.len() > LINE_MAX_BYTES || line.contains(&0) {
-                return Some(Err(place.invalid("it is over 16 KiB long, or holds a NUL")));
+                let why = "it is over 16 KiB long, or holds a NUL; save the file as UTF-8";
+                return Some(Err(place.invalid(why)));
             }
-            let fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+            let fields = line.split(u8::is_ascii_whitespace).map(trim).filter(|it| !it.is_empty());
             let fields: Vec<_> = fields.take_while(|field| !field.starts_with(b"#")).collect();
+            if fields.iter().any(|field| matches!(field[0], b'"' | b'\'')) {
+                return Some(Err(place.invalid("a field cannot be quoted")));
+            }
             (!fields.is_empty()).then_some(Ok((place, fields)))
         })
     }
+}
+
+/// The first line, what ends it, and the rest.
+fn split_line(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    let end_at = |at: usize| match text[at] {
+        b'\n' => Some((at, 1)),
+        b' '..=b'~' => None,
+        _ => LINE_ENDS
+            .iter()
+            .find(|it| text[at..].starts_with(it.as_bytes()))
+            .map(|it| (at, it.len())),
+    };
+    let (at, len) = (0..text.len()).find_map(end_at).unwrap_or((text.len(), 0));
+    (!text.is_empty()).then(|| (&text[..at], &text[at..at + len], &text[at + len..]))
+}
+
+fn trim(mut field: &[u8]) -> &[u8] {
+    while let Some(shorter) = ODD_SPACES
+        .iter()
+        .map(|it| it.as_bytes())
+        .find_map(|space| field.strip_prefix(space).or(field.strip_suffix(space)))
+    {
+        field = shorter;
+    }
+    field
 }

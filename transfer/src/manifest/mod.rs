@@ -5,8 +5,9 @@ mod device_table;
 mod file_contexts;
 mod lines;
 mod nodes;
+mod pcre;
 
-pub use device_table::DeviceTable;
+pub use device_table::{DeviceTable, DeviceTableFormat};
 pub use file_contexts::FileContexts;
 #[cfg(any(test, feature = "fuzz"))]
 pub use lines::Text;

@@ -74,6 +74,7 @@ impl Site<'_> {
         let named = if wanted.is_symlink() { self.symlink(path)? } else { None };
         let found = if named.is_some() { named } else { self.stat(path)? };
         let found = match (found, self.row.subject) {
+            (Some(found), Subject::OptionalFile) if !found.kind.is_file() => return Ok(()),
             (Some(found), _) => found,
             (None, Subject::OptionalFile) => return Ok(()),
             (None, Subject::Tree) => return Err(Errno::ENOENT.into()),

@@ -2,29 +2,11 @@
 
 use std::fs::File;
 
-use keelfs_base::Error;
-
-use crate::cpio::{CpioReader, is_cpio};
+use crate::archive::read_archive;
 use crate::entry::{Entry, Reader};
 use crate::job::{Job, Named, Result};
 use crate::origin::{Origin, Scene, visit_all};
 use crate::stream::{Input, Packed, Spool, Stored};
-use crate::tar::{TarReader, starts_with_header};
-
-/// Tells the format of unpacked bytes from the first of them.
-pub fn read_archive<'a>(
-    job: &'a Job<'a>,
-    mut input: Input<'a>,
-    name: &'a [u8],
-) -> Result<Box<dyn Reader + 'a>> {
-    match input.peek(512).named(name)? {
-        [] => Err(Error::invalid("not a tar archive: it is empty")).named(name),
-        head if is_cpio(head) && !starts_with_header(head) => {
-            Ok(Box::new(CpioReader::new(job, input, name)))
-        }
-        _ => Ok(Box::new(TarReader::new(job, input, name))),
-    }
-}
 
 pub struct Archive {
     name: Vec<u8>,
@@ -43,7 +25,7 @@ impl Origin for Archive {
         let mut unverified = None;
         let input = match &mut self.stored {
             Stored::File(packed) => {
-                unverified = scene.has_files_to_lose.then(|| packed.clone());
+                unverified = Some(packed.clone());
                 packed.open(job, None)
             }
             Stored::Pipe(pipe) => {
@@ -52,18 +34,23 @@ impl Origin for Archive {
                 Input::of_stream(job, pipe).unpacked()
             }
         };
-        let entries = read_archive(job, input.named(&self.name)?, &self.name)?;
-        Ok(Box::new(ArchiveReader { job, name: &self.name, entries, unverified }))
+        let entries = read_archive(job, input.named(&self.name)?, &self.name, scene.is_layer)?;
+        let must_verify = scene.has_files_to_lose;
+        Ok(Box::new(ArchiveReader { job, name: &self.name, entries, must_verify, unverified }))
     }
 
     fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
         let (mut spool, mut total_bytes) = (Spool::optional(&scene.spool_folder), 0u64);
         let input =
             self.stored.packed(job, &self.name)?.open(job, spool.as_mut()).named(&self.name)?;
-        visit_all(job, &mut *read_archive(job, input, &self.name)?, &mut |entry| {
-            total_bytes = total_bytes.saturating_add(entry.data_bytes());
-            visit(entry);
-        })?;
+        visit_all(
+            job,
+            &mut *read_archive(job, input, &self.name, scene.is_layer)?,
+            &mut |entry| {
+                total_bytes = total_bytes.saturating_add(entry.body.data_bytes());
+                visit(entry);
+            },
+        )?;
         self.total_bytes = Some(total_bytes);
         Ok(())
     }
@@ -79,6 +66,7 @@ struct ArchiveReader<'a> {
     job: &'a Job<'a>,
     name: &'a [u8],
     entries: Box<dyn Reader + 'a>,
+    must_verify: bool,
     unverified: Option<Packed>,
 }
 
@@ -92,8 +80,14 @@ impl Reader for ArchiveReader<'_> {
     }
 
     fn verify_ahead(&mut self) -> Result<()> {
-        let Some(mut packed) = self.unverified.take() else { return Ok(()) };
-        let mut input = packed.open(self.job, None).named(self.name)?;
-        input.skip_up_to(u64::MAX).map(drop).named(self.name)
+        if !self.must_verify {
+            return Ok(());
+        }
+        if let Some(mut packed) = self.unverified.take() {
+            let mut input = packed.open(self.job, None).named(self.name)?;
+            input.skip_up_to(u64::MAX).named(self.name)?;
+        }
+        // It may come from a pipe, or have a compressed part inside.
+        self.entries.verify_ahead()
     }
 }

@@ -10,7 +10,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{fmt, io};
 
-pub(crate) use archive::read_archive;
 use keelfs_base::Printable;
 use libfs::Session;
 

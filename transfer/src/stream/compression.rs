@@ -19,9 +19,9 @@ const FOREIGN: [(&[u8], &str); 6] = [
     (b"\x1f\x9d", "gzip"),
 ];
 /// Endings that promise a compression that keelfs does not write.
-const FOREIGN_ENDINGS: [&str; 20] = [
-    "7z", "br", "bz3", "lrz", "lz", "lz4", "lzip", "lzma", "lzo", "lzop", "rar", "sz", "taz",
-    "tlz", "tlz4", "tzo", "z", "zip", "zlib", "zz",
+const FOREIGN_ENDINGS: [&str; 17] = [
+    "br", "bz3", "lrz", "lz", "lz4", "lzip", "lzma", "lzo", "lzop", "sz", "taz", "tlz", "tlz4",
+    "tzo", "z", "zlib", "zz",
 ];
 
 /// How an archive is compressed.
@@ -45,7 +45,7 @@ impl Compression {
     pub(crate) fn for_name(path: &Path) -> Result<Self, Error> {
         let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         Ok(match &ending[..] {
-            "gz" | "tgz" | "gzip" => Self::Gzip,
+            "gz" | "tgz" | "cpgz" | "gzip" => Self::Gzip,
             "zst" | "tzst" | "zstd" => Self::Zstd,
             "xz" | "txz" => Self::Xz,
             "bz2" | "bz" | "tbz" | "tbz2" | "tb2" | "bzip2" => Self::Bzip2,

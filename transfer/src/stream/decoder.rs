@@ -125,7 +125,7 @@ mod tests {
 
     use super::Compression::{Bzip2, Gzip, Xz, Zstd};
     use super::*;
-    use crate::stream::Compressor;
+    use crate::stream::compression::Compressor;
 
     fn packed(compression: Compression, text: &str) -> Vec<u8> {
         let mut bytes = Vec::new();

@@ -1,11 +1,8 @@
 //! What an archive is parsed from: buffered bytes that can be looked at, skipped and counted.
 
 use std::fmt;
-use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 
 use keelfs_base::Error;
 use nix::errno::Errno;
@@ -13,7 +10,9 @@ use nix::errno::Errno;
 use super::compression::Compression;
 use super::decoder::Decoder;
 use super::patience::Interruptible;
-use crate::job::{Job, Result};
+use super::slice::Slice;
+use super::spool::Spool;
+use crate::job::{Job, Named, Result};
 
 /// Several small files to a system call. Larger reads and writes go around the buffer.
 pub const BUFFER_BYTES: usize = 64 << 10;
@@ -32,38 +31,6 @@ fn explain(error: io::Error) -> Error {
         (Some(_), _) => error.into(),
         (None, io::ErrorKind::UnexpectedEof) => truncated(),
         (None, _) => damaged(error),
-    }
-}
-
-/// A part of a file. Reading it moves no offset but its own.
-#[derive(Clone)]
-pub struct Slice {
-    file: Arc<File>,
-    range: Range<u64>,
-}
-
-impl Slice {
-    pub fn new(file: Arc<File>, range: Range<u64>) -> Self {
-        Self { file, range }
-    }
-
-    pub fn size(&self) -> u64 {
-        self.range.end.saturating_sub(self.range.start)
-    }
-
-    /// Cut to what there is.
-    pub fn part(&self, offset: u64, len: u64) -> Self {
-        let start = self.range.start + offset.min(self.size());
-        Self::new(self.file.clone(), start..start.saturating_add(len).min(self.range.end))
-    }
-}
-
-impl Read for Slice {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let len = self.size().min(into.len() as u64) as usize;
-        let len = self.file.read_at(&mut into[..len], self.range.start)?;
-        self.range.start += len as u64;
-        Ok(len)
     }
 }
 
@@ -87,6 +54,8 @@ pub struct Input<'a> {
     /// What has been read into the buffer and not taken.
     unread: Range<usize>,
     position: u64,
+    /// It comes from a decoder that has not yet met its checksum.
+    is_unverified: bool,
 }
 
 impl<'a> Input<'a> {
@@ -100,7 +69,13 @@ impl<'a> Input<'a> {
 
     fn new(job: &'a Job<'a>, stream: Bytes<'a>) -> Self {
         let bytes = Interruptible { job, stream };
-        Self { bytes, buffer: vec![0; BUFFER_BYTES], unread: 0..0, position: 0 }
+        Self {
+            bytes,
+            buffer: vec![0; BUFFER_BYTES],
+            unread: 0..0,
+            position: 0,
+            is_unverified: false,
+        }
     }
 
     pub fn compression(&mut self) -> Result<Compression> {
@@ -111,8 +86,44 @@ impl<'a> Input<'a> {
     pub fn unpacked(mut self) -> Result<Self> {
         match self.compression()? {
             Compression::None => Ok(self),
-            compression => Ok(Self::of_stream(self.bytes.job, Decoder::new(compression, self)?)),
+            compression => {
+                let job = self.bytes.job;
+                let unpacked = Self::of_stream(job, Decoder::new(compression, self)?);
+                Ok(Self { is_unverified: true, ..unpacked })
+            }
         }
+    }
+
+    /// Fails if the rest of a compressed stream is damaged. A stream can be read only once, so
+    /// the rest is unpacked into a temporary file, and read from there.
+    pub fn verify_ahead(&mut self, name: &[u8]) -> Result<()> {
+        if !std::mem::take(&mut self.is_unverified) {
+            return Ok(());
+        }
+        let job = self.bytes.job;
+        let no_room =
+            || job.warn(name, "$TMPDIR has no room to verify it before files are replaced");
+        let Some(mut spool) = Spool::optional(&std::env::temp_dir()) else {
+            no_room();
+            return Ok(());
+        };
+        let mut piece = vec![0; BUFFER_BYTES];
+        let unsaved = loop {
+            match self.bytes.read(&mut piece).map_err(explain).named(name)? {
+                0 => break 0,
+                len if spool.append(&piece[..len]).is_ok() => {}
+                len => break len,
+            }
+        };
+        let saved = spool.since(0);
+        let rest = std::mem::replace(&mut self.bytes.stream, Bytes::Slice(saved.clone()));
+        if unsaved > 0 {
+            no_room();
+            piece.truncate(unsaved);
+            self.bytes.stream =
+                Bytes::Stream(Box::new(saved.chain(io::Cursor::new(piece)).chain(rest)));
+        }
+        Ok(())
     }
 
     /// How many bytes have been taken.
@@ -156,7 +167,7 @@ impl<'a> Input<'a> {
                 && self.unread.is_empty()
             {
                 let count = left.min(slice.size());
-                slice.range.start += count;
+                *slice = slice.part(count, u64::MAX);
                 self.position += count;
                 return Ok(len - left + count);
             }

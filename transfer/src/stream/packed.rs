@@ -13,8 +13,9 @@ use nix::errno::Errno;
 use super::compression::Compression;
 use super::decoder::Decoder;
 use super::digest::{Digest, Verifier};
-use super::input::{BUFFER_BYTES, Input, Slice};
+use super::input::{BUFFER_BYTES, Input};
 use super::patience::{Interruptible, PATIENCE_MILLISECONDS};
+use super::slice::Slice;
 use super::spool::Spool;
 use crate::job::{Job, Result};
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use nix::sys::statvfs::fstatvfs;
 
-use super::input::Slice;
+use super::slice::Slice;
 
 pub struct Spool {
     file: Arc<File>,

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use keelfs_base::Error;
 
-use super::input::Slice;
 use super::packed::{Digests, Packed};
 use super::patience::{Impatient, Interruptible};
+use super::slice::Slice;
 use super::spool::Spool;
 use crate::job::{Job, Named, Result};
 

@@ -31,9 +31,7 @@ struct Member {
 }
 
 pub struct TarReader<'a> {
-    /// It is a container's layer: a digest proves it whole, so it needs no end marker, and its
-    /// owners are numbers whatever names stand beside them.
-    pub is_layer: bool,
+    is_layer: bool,
     job: &'a Job<'a>,
     name: &'a [u8],
     input: Input<'a>,
@@ -60,6 +58,12 @@ impl<'a> TarReader<'a> {
         }
     }
 
+    /// A container image's layer needs no end marker, and its owners are numbers whatever names
+    /// stand beside them.
+    pub fn of_layer(job: &'a Job<'a>, input: Input<'a>, name: &'a [u8]) -> Self {
+        Self { is_layer: true, ..Self::new(job, input, name) }
+    }
+
     /// After [`Reader::next`], it stands at the start of the entry's data.
     pub fn input(&mut self) -> &mut Input<'a> {
         &mut self.input
@@ -79,6 +83,7 @@ impl<'a> TarReader<'a> {
     /// `None` is a block of zeros.
     fn read_header(&mut self) -> Result<Option<Header>, Error> {
         if self.skip_unread()? {
+            self.job.warn(self.name, "it has no end marker, so it may have been cut short");
             return Ok(None);
         }
         let mut header = Header::new_old();
@@ -221,7 +226,10 @@ impl Reader for TarReader<'_> {
             }
             match self.accept(&member, name, body) {
                 Ok(entry) => return Ok(Some(entry)),
-                Err(failure) => self.job.fail(&name[..name.len().min(path::BYTES_MAX)], failure)?,
+                Err(failure) => {
+                    path::confine(name).iter().for_each(|path| self.job.doubt(path));
+                    self.job.fail(&name[..name.len().min(path::BYTES_MAX)], failure)?;
+                }
             }
         }
     }
@@ -230,21 +238,38 @@ impl Reader for TarReader<'_> {
         self.unread_bytes -= into.len() as u64;
         self.input.fill(into).named(self.name).map(|()| true)
     }
+
+    fn verify_ahead(&mut self) -> Result<()> {
+        self.input.verify_ahead(self.name)
+    }
 }
 
-/// A record's number or else the header's. All ones means "no change" to Linux.
-fn identifier(records: &Records, key: &str, field: &[u8]) -> Result<u32, Error> {
+/// One that is negative or too large is left for the writer to refuse, which may not need it.
+fn owner(records: &Records, key: &str, field: &[u8]) -> Result<u32, Error> {
+    let number = match records.get(key) {
+        Some([b'-', ..]) => -1,
+        _ => match records.number(key)? {
+            Some(number) => number as i64,
+            None => parse_number(field)
+                .ok_or_else(|| damaged(format_args!("a header has a bad {key}")))?,
+        },
+    };
+    Ok(u32::try_from(number).unwrap_or(entry::INVALID_ID))
+}
+
+/// A record's number or else the header's.
+fn device_number(records: &Records, key: &str, field: &[u8]) -> Result<u32, Error> {
     let number = records.number(key)?.map_or_else(|| parse_count(field, key), Ok)?;
     let too_large = || Error::new(Errno::EOVERFLOW, format_args!("{key} {number} is too large"));
-    u32::try_from(number).ok().filter(|&number| number != u32::MAX).ok_or_else(too_large)
+    u32::try_from(number).map_err(|_| too_large())
 }
 
 fn device(Member { header, records, .. }: &Member) -> Result<DeviceId, Error> {
     // ustar and GNU headers have these fields in the same place.
     let bytes = header.as_bytes();
     Ok(DeviceId {
-        major: identifier(records, "SCHILY.devmajor", &bytes[329..337])?,
-        minor: identifier(records, "SCHILY.devminor", &bytes[337..345])?,
+        major: device_number(records, "SCHILY.devmajor", &bytes[329..337])?,
+        minor: device_number(records, "SCHILY.devminor", &bytes[337..345])?,
     })
 }
 
@@ -261,8 +286,8 @@ fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<M
     let modified =
         records.time("mtime")?.or(parse_number(&header.mtime).map(Timestamp::from_seconds));
     let modified = modified.ok_or_else(|| damaged("a header has a bad time"))?;
-    let uid = identifier(records, "uid", &header.uid)?;
-    let gid = identifier(records, "gid", &header.gid)?;
+    let uid = owner(records, "uid", &header.uid)?;
+    let gid = owner(records, "gid", &header.gid)?;
     let (xattrs, acls) = records.xattrs()?;
     let names = Names {
         user: lone_name(uid, records.get("uname").or(user).filter(|_| !is_layer)),
@@ -274,6 +299,7 @@ fn metadata(Member { header, records, .. }: &Member, is_layer: bool) -> Result<M
         owner: Credentials { uid, gid },
         accessed: records.time("atime")?.unwrap_or(modified),
         modified,
+        links: 0,
         xattrs,
         names: (names != Names::default()).then(|| names.into()),
     })

@@ -45,7 +45,7 @@ fn read_everything(archive: &[u8]) -> Result<usize> {
         assert!(components(&entry.path).all(is_plain_name), "{entry:?}");
         if let Body::File { size, runs } = &entry.body {
             assert!(runs.iter().all(|run| run.start < run.end && run.end <= *size), "{entry:?}");
-            reader.read(0, &mut vec![0; entry.data_bytes().min(600) as usize])?;
+            reader.read(0, &mut vec![0; entry.body.data_bytes().min(600) as usize])?;
         }
         entries += 1;
     }

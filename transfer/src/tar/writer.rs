@@ -2,9 +2,8 @@
 //! the same tree always gives the same bytes.
 
 use std::collections::HashSet;
-use std::io::{self, BufWriter, Read, Write};
 
-use keelfs_base::{Credentials, Kind};
+use keelfs_base::Kind;
 use tar::{EntryType, Header};
 
 use super::header::{BLOCK_BYTES, padding_bytes};
@@ -13,45 +12,35 @@ use super::sparse;
 use crate::entry::{Body, Entry, Reader, Writer};
 use crate::job::{Job, Named, Result};
 use crate::path::split_last;
-use crate::stream::{BUFFER_BYTES, Compression, Compressor, Interruptible};
+use crate::stream::Output;
 
 const NAME: &[u8] = b"the archive";
 /// The largest numbers that fit a header's 8-byte and 12-byte fields in octal.
 const SHORT_FIELD_MAX: u64 = (1 << 21) - 1;
 const LONG_FIELD_MAX: u64 = (1 << 33) - 1;
 
-type Output<'a> = BufWriter<Interruptible<'a, &'a mut dyn Write>>;
-
 pub struct TarWriter<'a> {
     job: &'a Job<'a>,
-    output: Compressor<Output<'a>>,
-    root_owned: bool,
+    output: Output<'a>,
     /// They are left out, and so are their other names.
     sockets: HashSet<Vec<u8>>,
 }
 
 impl<'a> TarWriter<'a> {
-    pub fn new(
-        job: &'a Job<'a>,
-        stream: &'a mut dyn Write,
-        compression: Compression,
-        root_owned: bool,
-    ) -> Result<Self> {
-        let output = BufWriter::with_capacity(BUFFER_BYTES, Interruptible { job, stream });
-        let output = Compressor::new(output, compression).named(NAME)?;
-        Ok(Self { job, output, root_owned, sockets: HashSet::new() })
+    pub fn new(job: &'a Job<'a>, output: Output<'a>) -> Self {
+        Self { job, output, sockets: HashSet::new() }
     }
 
     /// A transfer that stops leaves no end marker, so readers see that it is cut short.
     pub fn close(mut self) -> Result<()> {
-        self.write_zeros(2 * BLOCK_BYTES as u64)?;
-        self.output.finish().named(NAME)
+        self.output.write_zeros(2 * BLOCK_BYTES as u64)?;
+        self.output.finish()
     }
 
     fn write_entry(&mut self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
         let mut path = [b"./", &entry.path[..]].concat();
         let (mut header, mut records) = self.describe(entry);
-        let (data_bytes, mut map) = (entry.data_bytes(), Vec::new());
+        let (data_bytes, mut map) = (entry.body.data_bytes(), Vec::new());
         let kind = match &entry.body {
             Body::File { size, runs } if data_bytes < *size => {
                 map = sparse::encode(*size, runs);
@@ -96,22 +85,14 @@ impl<'a> TarWriter<'a> {
         records.declare_charset();
         self.write_records(records.as_bytes())?;
         self.write_header(header, kind)?;
-        self.write(&map)?;
-        let (mut missing_bytes, mut spare) = (data_bytes, Vec::new());
-        for chunk in entry.body.chunks() {
-            let Some(bytes) = reader.lend(chunk, &mut spare)? else { break };
-            self.write(bytes)?;
-            self.job.count_bytes(bytes.len() as u64)?;
-            missing_bytes -= bytes.len() as u64;
-        }
-        reader.confirm()?;
-        // The header has promised the bytes that could not be read.
-        self.write_zeros(missing_bytes + padding_bytes(stored_bytes) as u64)
+        self.output.write(&map)?;
+        self.output.write_runs(&entry.body, reader)?;
+        self.output.write_zeros(padding_bytes(stored_bytes) as u64)
     }
 
     fn describe(&self, Entry { metadata, .. }: &Entry) -> (Header, Records) {
         let (mut header, mut records) = (Header::new_ustar(), Records::default());
-        let owner = if self.root_owned { Credentials::default() } else { metadata.owner };
+        let owner = metadata.owner;
         header.set_mode(metadata.permissions.into());
         header.set_uid(fit(owner.uid.into(), SHORT_FIELD_MAX, &mut records, "uid"));
         header.set_gid(fit(owner.gid.into(), SHORT_FIELD_MAX, &mut records, "gid"));
@@ -138,22 +119,14 @@ impl<'a> TarWriter<'a> {
         header.set_gid(0);
         header.set_size(records.len() as u64);
         self.write_header(header, EntryType::XHeader)?;
-        self.write(records)?;
-        self.write_zeros(padding_bytes(records.len() as u64) as u64)
+        self.output.write(records)?;
+        self.output.write_zeros(padding_bytes(records.len() as u64) as u64)
     }
 
     fn write_header(&mut self, mut header: Header, kind: EntryType) -> Result<()> {
         header.set_entry_type(kind);
         header.set_cksum();
-        self.write(header.as_bytes())
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.output.input().write_all(bytes).named(NAME)
-    }
-
-    fn write_zeros(&mut self, len: u64) -> Result<()> {
-        io::copy(&mut io::repeat(0).take(len), self.output.input()).map(drop).named(NAME)
+        self.output.write(header.as_bytes())
     }
 }
 

@@ -1,7 +1,5 @@
-//! Reads a cpio archive in the "newc" format, as Linux's initramfs has it. Nothing in it is trusted.
-//!
-//! The names of a file that has several are entries with one inode number, of which any one may
-//! carry the data. Archives may follow each other, and a later one may be compressed.
+//! Reads a newc archive. Nothing in it is trusted. Archives may follow each other, and a later one
+//! may be compressed.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, BufRead};
@@ -10,18 +8,14 @@ use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
 use keelfs_client::PATH_MAX_BYTES;
 use nix::errno::Errno;
 
+use super::{FIELDS, HEADER_BYTES, PLAIN_MAGIC, TRAILER, padding_bytes};
 use crate::entry::{self, Body, Entry, Metadata, Reader};
 use crate::job::{Job, Named, Result};
 use crate::path::{self, confine_member};
 use crate::stream::{BUFFER_BYTES, Compression, Input, damaged};
 
-const PLAIN_MAGIC: &[u8] = b"070701";
 /// The header then holds the sum of the data's bytes.
 const SUMMED_MAGIC: &[u8] = b"070702";
-const TRAILER: &[u8] = b"TRAILER!!!";
-/// Each has eight hexadecimal digits.
-const FIELDS: usize = 13;
-const ALIGNMENT: u64 = 4;
 /// For the names of the files that have several.
 const LINKS_MAX_BYTES: usize = 256 << 20;
 /// Each compression in the middle of an archive adds a decoder around the last.
@@ -57,6 +51,8 @@ pub struct CpioReader<'a> {
     padding_bytes: u64,
     /// What the unread bytes must add up to.
     sum: Option<u32>,
+    /// The name of the member that they belong to.
+    current: Vec<u8>,
     links: BTreeMap<[u32; 3], Linked>,
     links_bytes: usize,
     /// Entries without data that come before the next member.
@@ -74,6 +70,7 @@ impl<'a> CpioReader<'a> {
             unread_bytes: 0,
             padding_bytes: 0,
             sum: None,
+            current: Vec::new(),
             links: BTreeMap::new(),
             links_bytes: 0,
             ready: VecDeque::new(),
@@ -82,20 +79,21 @@ impl<'a> CpioReader<'a> {
         }
     }
 
-    fn read_data(&mut self, into: &mut [u8]) -> Result<()> {
+    /// Says false if these are a file's last bytes, and its checksum is wrong.
+    fn read_data(&mut self, into: &mut [u8]) -> Result<bool> {
         self.input.fill(into)?;
         self.unread_bytes -= into.len() as u64;
-        let Some(sum) = &mut self.sum else { return Ok(()) };
+        let Some(sum) = &mut self.sum else { return Ok(true) };
         *sum = into.iter().fold(*sum, |sum, &byte| sum.wrapping_sub(byte.into()));
-        match (self.unread_bytes, *sum) {
-            (0, 1..) => Err(damaged("a file has the wrong checksum")),
-            _ => Ok(()),
-        }
+        Ok(self.unread_bytes > 0 || *sum == 0)
     }
 
     fn skip_unread(&mut self) -> Result<()> {
         while self.sum.is_some() && self.unread_bytes > 0 {
-            self.read_data(&mut vec![0; self.unread_bytes.min(BUFFER_BYTES as u64) as usize])?;
+            let len = self.unread_bytes.min(BUFFER_BYTES as u64) as usize;
+            if !self.read_data(&mut vec![0; len])? {
+                return Err(wrong_checksum());
+            }
         }
         let len = std::mem::take(&mut self.unread_bytes) + std::mem::take(&mut self.padding_bytes);
         self.input.skip(len)
@@ -118,7 +116,7 @@ impl<'a> CpioReader<'a> {
     }
 
     fn read_member(&mut self) -> Result<Member> {
-        let mut header = [0; PLAIN_MAGIC.len() + FIELDS * 8];
+        let mut header = [0; HEADER_BYTES];
         self.input.fill(&mut header)?;
         let (magic, digits) = header.split_at(PLAIN_MAGIC.len());
         if magic == b"070707" || magic.starts_with(b"\xc7\x71") {
@@ -153,15 +151,14 @@ impl<'a> CpioReader<'a> {
         }
         let mut name = vec![0; name_bytes as usize];
         self.input.fill(&mut name)?;
-        self.input
-            .skip((header.len() as u64 + u64::from(name_bytes)).wrapping_neg() % ALIGNMENT)?;
+        self.input.skip(padding_bytes(HEADER_BYTES as u64 + u64::from(name_bytes)))?;
         if name.pop() != Some(0) {
             return Err(damaged("a name has no end"));
         }
         // Some writers pad a name, to align the data that follows it.
         while name.pop_if(|byte| *byte == 0).is_some() {}
         let (file_type, size) = (Kind::from_mode(mode as u16), u64::from(size));
-        (self.unread_bytes, self.padding_bytes) = (size, size.wrapping_neg() % ALIGNMENT);
+        (self.unread_bytes, self.padding_bytes) = (size, padding_bytes(size));
         self.sum = (magic == SUMMED_MAGIC && file_type == Some(Kind::File)).then_some(sum);
         let has_links = links > 1 && file_type != Some(Kind::Directory);
         let time = Timestamp::from_seconds(time.into());
@@ -201,9 +198,6 @@ impl<'a> CpioReader<'a> {
             Some(file_type) => Body::Special(file_type, device),
         };
         let metadata = member.metadata.clone();
-        if metadata.owner.uid == u32::MAX || metadata.owner.gid == u32::MAX {
-            return Ok(Err(Error::new(Errno::EOVERFLOW, "its owner's number is too large")));
-        }
         Ok(confine_member(self.job, &member.name).map(|path| Entry { path, body, metadata }))
     }
 
@@ -242,6 +236,10 @@ impl<'a> CpioReader<'a> {
     }
 }
 
+fn wrong_checksum() -> Error {
+    damaged("a file has the wrong checksum")
+}
+
 fn links_to(target: &[u8], entries: Vec<Entry>) -> Vec<Entry> {
     entries.into_iter().map(|it| Entry { body: Body::HardLink(target.to_vec()), ..it }).collect()
 }
@@ -259,6 +257,7 @@ impl Reader for CpioReader<'_> {
             }
             self.is_after_trailer = false;
             let member = self.read_member().named(self.name)?;
+            self.current.clone_from(&member.name);
             if member.name == TRAILER {
                 self.end_archive();
                 continue;
@@ -276,6 +275,14 @@ impl Reader for CpioReader<'_> {
     }
 
     fn read(&mut self, _offset: u64, into: &mut [u8]) -> Result<bool> {
-        self.read_data(into).named(self.name).map(|()| true)
+        let is_right = self.read_data(into).named(self.name)?;
+        if !is_right {
+            self.job.fail(&self.current, wrong_checksum())?;
+        }
+        Ok(is_right)
+    }
+
+    fn verify_ahead(&mut self) -> Result<()> {
+        self.input.verify_ahead(self.name)
     }
 }
