@@ -132,7 +132,7 @@ pub trait Reader {
     fn read(&mut self, offset: u64, into: &mut [u8]) -> Result<bool>;
 
     /// For a writer with no buffer of its own. A reader that holds the bytes saves a copy.
-    fn lend<'b>(
+    fn borrow_chunk<'b>(
         &'b mut self,
         chunk: Range<u64>,
         spare: &'b mut Vec<u8>,
@@ -165,7 +165,7 @@ pub fn copy(job: &Job, reader: &mut dyn Reader, writer: &mut dyn Writer) -> Resu
         let (failures, path) = (job.failures(), entry.path.clone());
         writer.add(entry, reader)?;
         if job.failures() > failures {
-            job.doubt(&path);
+            job.mark_failed(&path);
         }
         job.count_entry()?;
     }
@@ -200,7 +200,7 @@ impl HardLinks {
 }
 
 /// The runs of a file without holes.
-pub fn solid(size: u64) -> Vec<Range<u64>> {
+pub fn without_holes(size: u64) -> Vec<Range<u64>> {
     (size > 0).then_some(0..size).into_iter().collect()
 }
 

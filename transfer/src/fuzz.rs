@@ -9,13 +9,13 @@ use keelfs_base::Kind;
 use sha2::{Digest, Sha256};
 
 use crate::archive::read_archive;
-use crate::container::{Container, Data, Tree};
+use crate::container::{ContainerImage, Data, Tree};
 use crate::entry::{Body, Entry, Reader};
 use crate::job::{Job, Result};
-use crate::manifest::{DeviceTable, FileContexts, Text};
-use crate::origin::{Origin, Scene};
 use crate::path::{components, is_plain_name, split_last};
+use crate::source_kind::{SourceContext, SourceKind};
 use crate::stream::Input;
+use crate::tables::{DeviceTable, FileContexts, Text};
 use crate::{Monitor, Stage};
 
 /// Between the layers or the documents of one input.
@@ -41,7 +41,9 @@ fn read_all(reader: &mut dyn Reader) -> Result<()> {
             }
             _ => {}
         }
-        body.chunks().take(4).try_for_each(|chunk| reader.lend(chunk, &mut spare).map(drop))?;
+        body.chunks()
+            .take(4)
+            .try_for_each(|chunk| reader.borrow_chunk(chunk, &mut spare).map(drop))?;
     }
     Ok(())
 }
@@ -71,7 +73,7 @@ pub fn layers(input: &[u8]) -> bool {
             1 => Body::Symlink(path(target, &["a", "b", "..", "../c", "."])),
             2 => Body::HardLink(path(target, &["a", "b", "c"])),
             3..=5 => Body::Directory,
-            _ => Body::File { size: 1, runs: crate::entry::solid(1) },
+            _ => Body::File { size: 1, runs: crate::entry::without_holes(1) },
         };
         let path = path(name, &["a", "b", "c", "a", "b", "c", ".wh.a", ".wh..wh..opq"]);
         let data = Data { layer: 0, offset: offset as u64 };
@@ -117,11 +119,11 @@ pub fn container(input: &[u8]) -> bool {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(&archive.into_inner().unwrap()).unwrap();
     let spelling = format!("oci-archive:{}", file.path().display());
-    let mut container = Container::spelled("".as_ref(), spelling.as_bytes()).unwrap().unwrap();
-    let (job, scene) = (job(), Scene::default());
+    let mut container = ContainerImage::spelled("".as_ref(), spelling.as_bytes()).unwrap().unwrap();
+    let (job, context) = (job(), SourceContext::default());
     container
-        .prepare(&job, &scene)
-        .and_then(|()| read_all(&mut *container.reader(&job, &scene)?))
+        .prepare(&job, &context)
+        .and_then(|()| read_all(&mut *container.reader(&job, &context)?))
         .is_ok()
 }
 

@@ -1,8 +1,8 @@
 //! What keelfs's own programs need beyond the public API. It changes in any release.
 
 pub use crate::accounts::{Accounts, Database};
+pub use crate::contents::ImageContents;
 pub use crate::entry::{Body, Entry, Metadata, Xattr};
 pub use crate::job::Job;
-pub use crate::origin::Scene;
-pub use crate::recipe::Recipe;
 pub use crate::rules::{Kept, inherit, keep, may_do_without};
+pub use crate::source_kind::SourceContext;

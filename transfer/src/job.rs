@@ -9,7 +9,7 @@ use std::{fmt, io};
 use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
-use crate::monitor::{Monitor, Progress, Stage, Watch};
+use crate::monitor::{Monitor, Progress, Stage, StageMonitor};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// An archive can make up any number of things to be warned of once.
@@ -50,21 +50,21 @@ impl std::error::Error for Incomplete {}
 
 /// What becomes of an entry's failure, and of a warning.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
-    Reporting,
+pub enum ErrorPolicy {
+    Report,
     /// For a pass ahead of the real one, which will meet the same and report it.
-    Silent,
+    Ignore,
     /// A failure stops everything, and warnings are dropped.
-    Strict,
+    Abort,
 }
 
 pub struct Job<'a> {
-    watch: Watch<'a>,
-    manner: Cell<Manner>,
+    stage_monitor: StageMonitor<'a>,
+    policy: Cell<ErrorPolicy>,
     failures: Cell<u64>,
     warned: RefCell<HashSet<String>>,
     /// The hashes of the paths whose entries may not have been made.
-    doubted: RefCell<HashSet<u64>>,
+    failed_paths: RefCell<HashSet<u64>>,
     progress: Cell<Progress>,
     next_show: Cell<Instant>,
 }
@@ -72,33 +72,33 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(monitor: &Monitor<'a>, stage: Stage) -> Self {
         Self {
-            watch: Watch::new(monitor),
-            manner: Cell::new(Manner::Reporting),
+            stage_monitor: StageMonitor::new(monitor),
+            policy: Cell::new(ErrorPolicy::Report),
             failures: Cell::new(0),
             warned: RefCell::default(),
-            doubted: RefCell::default(),
+            failed_paths: RefCell::default(),
             progress: Cell::new(Progress { stage, ..Progress::default() }),
             next_show: Cell::new(Instant::now()),
         }
     }
 
-    pub fn behaving<T>(&self, manner: Manner, work: impl FnOnce() -> T) -> T {
-        let usual = self.manner.replace(manner);
+    pub fn with_policy<T>(&self, policy: ErrorPolicy, work: impl FnOnce() -> T) -> T {
+        let usual = self.policy.replace(policy);
         let outcome = work();
-        self.manner.set(usual);
+        self.policy.set(usual);
         outcome
     }
 
     /// Finds the total. Unless somebody watches the progress, `count_bytes` is not run.
     pub fn estimate(&self, count_bytes: impl FnOnce() -> Option<u64>) {
-        if self.watch.wants_progress() {
-            let total_bytes = self.behaving(Manner::Silent, count_bytes);
+        if self.stage_monitor.wants_progress() {
+            let total_bytes = self.with_policy(ErrorPolicy::Ignore, count_bytes);
             self.progress.update(|progress| Progress { total_bytes, ..progress });
         }
     }
 
     pub fn check_interrupt(&self) -> Result<()> {
-        match self.watch.monitor.is_cancelled() {
+        match self.stage_monitor.monitor.is_cancelled() {
             true => Err(Error::new(Errno::EINTR, "interrupted")),
             false => Ok(()),
         }
@@ -111,9 +111,9 @@ impl<'a> Job<'a> {
 
     pub fn count_bytes(&self, len: u64) -> Result<()> {
         self.progress.update(|it| Progress { bytes: it.bytes.saturating_add(len), ..it });
-        if self.watch.wants_progress() && Instant::now() >= self.next_show.get() {
+        if self.stage_monitor.wants_progress() && Instant::now() >= self.next_show.get() {
             self.next_show.set(Instant::now() + PROGRESS_INTERVAL);
-            self.watch.show(&self.progress.get());
+            self.stage_monitor.show(&self.progress.get());
         }
         self.check_interrupt()
     }
@@ -122,12 +122,12 @@ impl<'a> Job<'a> {
     pub fn fail(&self, name: &[u8], failure: impl Into<Error>) -> Result<()> {
         use Errno::{EDQUOT, EINTR, ENOSPC, ENOTCONN, EROFS};
         let failure: Error = failure.into();
-        match (self.manner.get(), failure.errno()) {
-            (Manner::Strict, _) | (_, ENOSPC | EDQUOT | EROFS | ENOTCONN | EINTR) => {
+        match (self.policy.get(), failure.errno()) {
+            (ErrorPolicy::Abort, _) | (_, ENOSPC | EDQUOT | EROFS | ENOTCONN | EINTR) => {
                 return Err(failure).named(name);
             }
-            (Manner::Silent, _) => {}
-            (Manner::Reporting, _) => self.failures.update(|failures| failures + 1),
+            (ErrorPolicy::Ignore, _) => {}
+            (ErrorPolicy::Report, _) => self.failures.update(|failures| failures + 1),
         }
         self.warn(name, failure);
         Ok(())
@@ -138,17 +138,17 @@ impl<'a> Job<'a> {
     }
 
     /// Notes that something failed while the entry at `path` was being made.
-    pub fn doubt(&self, path: &[u8]) {
-        let mut doubted = self.doubted.borrow_mut();
-        let hash = doubted.hasher().hash_one(path);
-        doubted.insert(hash);
+    pub fn mark_failed(&self, path: &[u8]) {
+        let mut failed_paths = self.failed_paths.borrow_mut();
+        let hash = failed_paths.hasher().hash_one(path);
+        failed_paths.insert(hash);
     }
 
     /// Refuses to replace a file with a link to `target` if that may be a fragment, or the old
     /// file of that name.
-    pub fn vouch_for(&self, target: &[u8]) -> Result<()> {
-        let doubted = self.doubted.borrow();
-        match doubted.contains(&doubted.hasher().hash_one(target)) {
+    pub fn check_link_target(&self, target: &[u8]) -> Result<()> {
+        let failed_paths = self.failed_paths.borrow();
+        match failed_paths.contains(&failed_paths.hasher().hash_one(target)) {
             true => Err(Error::new(Errno::EIO, "kept, because its other name was not copied")),
             false => Ok(()),
         }
@@ -162,22 +162,22 @@ impl<'a> Job<'a> {
     pub fn warn_once(&self, name: &[u8], what: &str) {
         let mut warned = self.warned.borrow_mut();
         let has_room = warned.len() < DISTINCT_WARNINGS_MAX;
-        if self.manner.get() == Manner::Reporting && has_room && !warned.contains(what) {
+        if self.policy.get() == ErrorPolicy::Report && has_room && !warned.contains(what) {
             warned.insert(what.to_owned());
             self.warn(name, what);
         }
     }
 
     pub fn tell(&self, line: &str) {
-        if self.manner.get() == Manner::Reporting {
-            self.watch.warn(line);
+        if self.policy.get() == ErrorPolicy::Report {
+            self.stage_monitor.warn(line);
         }
     }
 
     pub fn conclude(&self, outcome: Result<()>) -> io::Result<Progress> {
         // An interruption also breaks the streams that the transfer reads and writes.
         outcome.map_err(|failure| self.check_interrupt().err().unwrap_or(failure))?;
-        self.watch.show(&self.progress.get());
+        self.stage_monitor.show(&self.progress.get());
         match self.failures.get() {
             0 => Ok(self.progress.get()),
             failures => Err(io::Error::other(Incomplete { failures })),

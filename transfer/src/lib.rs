@@ -39,6 +39,8 @@ mod accounts;
 mod acl;
 mod archive;
 mod container;
+#[allow(missing_docs)]
+mod contents;
 mod cpio;
 #[allow(missing_docs)]
 mod entry;
@@ -52,24 +54,22 @@ pub mod internal;
 #[allow(missing_docs)]
 mod job;
 mod listing;
-mod manifest;
 mod monitor;
-mod origin;
 mod path;
-#[allow(missing_docs)]
-mod recipe;
 #[allow(missing_docs)]
 mod rules;
 mod source;
+mod source_kind;
 mod stream;
+mod tables;
 mod tar;
 mod transfer;
 
 pub use archive::ArchiveFormat;
 pub use job::Incomplete;
-pub use manifest::DeviceTableFormat;
 pub use monitor::{Monitor, Progress, Stage};
 pub use rules::Merge;
 pub use source::Source;
 pub use stream::Compression;
+pub use tables::DeviceTableFormat;
 pub use transfer::Transfer;

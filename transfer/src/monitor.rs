@@ -110,13 +110,13 @@ impl fmt::Debug for Monitor<'_> {
 }
 
 /// A monitor during one stage, with that stage's bar.
-pub(crate) struct Watch<'a> {
+pub(crate) struct StageMonitor<'a> {
     pub monitor: Monitor<'a>,
     bar: Option<ProgressBar>,
     is_drawn: Cell<bool>,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> StageMonitor<'a> {
     pub fn new(monitor: &Monitor<'a>) -> Self {
         let bar = monitor.has_bar.then(ProgressBar::hidden);
         Self { monitor: monitor.clone(), bar, is_drawn: Cell::new(false) }
@@ -157,7 +157,7 @@ impl<'a> Watch<'a> {
     }
 }
 
-impl Drop for Watch<'_> {
+impl Drop for StageMonitor<'_> {
     fn drop(&mut self) {
         self.bar.iter().for_each(ProgressBar::finish_and_clear);
     }

@@ -14,7 +14,7 @@ const NO_ROOM_FOR_BOTH: &str = "there is no room for both versions, so the old o
 
 /// How a tree meets what is in its destination.
 ///
-/// In every case a file is replaced only once its successor is whole, and the symlinks on the
+/// In every case a file is replaced only once the new one is whole, and the symlinks on the
 /// way to an entry are followed as if the destination were the root.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -79,15 +79,15 @@ pub fn has_namespace(name: &[u8]) -> bool {
         || [ACCESS_ACL, DEFAULT_ACL].contains(&name)
 }
 
-/// A label belongs to the place, so a file's successor gets it unless it brings its own.
+/// A label belongs to the place, so a file's replacement gets it unless it brings its own.
 pub fn inherit<E>(
-    successor: &mut Metadata,
+    replacement: &mut Metadata,
     old_xattr: impl FnOnce(&[u8]) -> Result<Option<Vec<u8>>, E>,
 ) -> Result<(), E> {
-    if successor.xattr(LABEL).is_none()
+    if replacement.xattr(LABEL).is_none()
         && let Some(label) = old_xattr(LABEL)?
     {
-        successor.set_xattr(LABEL, label);
+        replacement.set_xattr(LABEL, label);
     }
     Ok(())
 }
@@ -110,7 +110,7 @@ pub fn not_a_directory() -> Error {
     Error::new(Errno::ENOTDIR, cause)
 }
 
-/// Adds what became of the old file to a successor's lack of room.
+/// Adds what became of the old file to a replacement's lack of room.
 pub fn explain_replacing(failure: Error) -> Error {
     match failure.errno() {
         errno @ (Errno::ENOSPC | Errno::EDQUOT) => {

@@ -17,9 +17,9 @@ use crate::entry::{self, Reader};
 use crate::host::{HostReader, HostWriter, OutputFile};
 use crate::image::{ImageReader, ImageWriter, Settings, warn_if_root_is_closed};
 use crate::job::{Job, Named, Result};
-use crate::origin::Scene;
 use crate::path::{self, split_last};
-use crate::stream::{Impatient, Input, Output};
+use crate::source_kind::SourceContext;
+use crate::stream::{Input, Output, Polled};
 use crate::{Compression, Merge, Monitor, Progress, Source, Stage};
 
 const STREAM_NAME: &[u8] = b"the archive";
@@ -129,11 +129,16 @@ impl<'a> Transfer<'a> {
     pub fn import(&self, mut source: Source, directory: impl AsRef<Path>) -> io::Result<Progress> {
         let excluded = self.session.connection().host_files();
         let is_layer = self.merge == Merge::Layer;
-        let scene = Scene { excluded, is_layer, has_files_to_lose: true, ..Scene::default() };
-        source.origin.prepare(&Job::new(&self.monitor, Stage::Measuring), &scene)?;
+        let context = SourceContext {
+            excluded,
+            is_layer,
+            has_files_to_lose: true,
+            ..SourceContext::default()
+        };
+        source.kind.prepare(&Job::new(&self.monitor, Stage::Measuring), &context)?;
         self.run(|job| {
-            job.estimate(|| source.origin.total_bytes(job, &scene));
-            self.unpack(job, &mut *source.origin.reader(job, &scene)?, directory.as_ref())
+            job.estimate(|| source.kind.total_bytes(job, &context));
+            self.unpack(job, &mut *source.kind.reader(job, &context)?, directory.as_ref())
         })
     }
 
@@ -172,7 +177,7 @@ impl<'a> Transfer<'a> {
                 return Err(Error::invalid("refusing to write an archive to a terminal"))
                     .named(name);
             }
-            self.pack(job, directory, &mut Impatient(output.file()), format, compression)?;
+            self.pack(job, directory, &mut Polled(output.file()), format, compression)?;
             if job.failures() > 0 && output.spares_old {
                 job.warn(name, "left as it was, because the new archive is incomplete");
                 return Ok(());
@@ -207,7 +212,7 @@ impl<'a> Transfer<'a> {
                 return Ok(());
             };
             let mut reader = HostReader::new(job, host, top);
-            (reader.follows_symlinks, reader.disguise) = (true, Some(old.metadata));
+            (reader.follows_symlinks, reader.metadata_override) = (true, Some(old.metadata));
             self.write(
                 job,
                 &mut reader,

@@ -16,7 +16,7 @@ use keelfs_base::{Errno, Error, about, printable};
 use keelfs_fs_server::Options;
 use keelfs_supervisor::{Config, name_limit};
 use libfs::Session;
-use transfer::internal::{Body, Job, Recipe};
+use transfer::internal::{Body, ImageContents, Job};
 use transfer::{Source, Stage};
 
 use crate::services::{self, Services};
@@ -80,11 +80,11 @@ impl Mkfs<'_> {
     fn build(&self, other_images: &mut Vec<Services>) -> io::Result<()> {
         let table = self.device_table.as_deref().map(|path| (path, self.device_table_format));
         let contexts = self.file_contexts.as_deref();
-        let mut recipe =
-            Recipe::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
+        let mut contents =
+            ImageContents::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
         let mut target = Target::open(self)?;
-        recipe.root_owned = self.root_owned;
-        target.describe_to(&mut recipe.scene)?;
+        contents.root_owned = self.root_owned;
+        target.describe_to(&mut contents.context)?;
         let sector_bytes = target.sector_bytes();
         let size = self.size.unwrap_or(match target.old_bytes() {
             Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
@@ -95,19 +95,20 @@ impl Mkfs<'_> {
         // In place there is no way back, so a damaged archive has to show before the first write.
         // Otherwise a given size spares the measuring, unless the usual inodes turn out too few.
         let is_measured = matches!(size, Size::Fitted(_)) || target.is_in_place();
-        recipe.scene.may_start_over = !is_measured && self.options.inodes.is_none();
+        contents.context.may_start_over = !is_measured && self.options.inodes.is_none();
         let tree = if is_measured {
-            self.measure(&mut recipe)?
+            self.measure(&mut contents)?
         } else {
-            recipe.prepare(None).map(|()| Measure::default())?
+            contents.prepare(None).map(|()| Measure::default())?
         };
         self.write_empty(&mut target, &self.plan(size, tree, sector_bytes)?)?;
         if !self.is_to_be_filled() {
             return target.keep().map_err(io::Error::from);
         }
-        let mut filled = self.fill(&mut target, &mut recipe);
-        if matches!(filled, Ok(Filled::OutOfInodes(_))) && recipe.scene.may_start_over {
-            filled = self.start_over(&mut target, &mut recipe, size).transpose().unwrap_or(filled);
+        let mut filled = self.fill(&mut target, &mut contents);
+        if matches!(filled, Ok(Filled::OutOfInodes(_))) && contents.context.may_start_over {
+            filled =
+                self.start_over(&mut target, &mut contents, size).transpose().unwrap_or(filled);
         }
         let (error, left) = match filled {
             Ok(Filled::Whole) => return target.keep().map_err(io::Error::from),
@@ -151,9 +152,9 @@ impl Mkfs<'_> {
         Ok(sources)
     }
 
-    fn measure(&self, recipe: &mut Recipe) -> io::Result<Measure> {
+    fn measure(&self, contents: &mut ImageContents) -> io::Result<Measure> {
         let mut meter = Meter::new(self.options.measuring_block_bytes());
-        recipe.prepare(Some(&mut |entry| {
+        contents.prepare(Some(&mut |entry| {
             let holding = match &entry.body {
                 Body::File { size, runs } => Holding::File { size: *size, runs },
                 Body::Directory => Holding::Directory,
@@ -202,20 +203,20 @@ impl Mkfs<'_> {
     fn start_over(
         &self,
         target: &mut Target<'_>,
-        recipe: &mut Recipe,
+        contents: &mut ImageContents,
         size: Size,
     ) -> io::Result<Option<Filled>> {
         let sector_bytes = target.sector_bytes();
-        match self.measure(recipe).and_then(|tree| self.plan(size, tree, sector_bytes)) {
+        match self.measure(contents).and_then(|tree| self.plan(size, tree, sector_bytes)) {
             Ok(plan) => {
-                self.write_empty(target, &plan).and_then(|()| self.fill(target, recipe)).map(Some)
+                self.write_empty(target, &plan).and_then(|()| self.fill(target, contents)).map(Some)
             }
             Err(error) if libfs::errno(&error) == Some(libc::EINTR) => Err(error),
             Err(_) => Ok(None),
         }
     }
 
-    fn fill(&self, target: &mut Target<'_>, recipe: &mut Recipe) -> io::Result<Filled> {
+    fn fill(&self, target: &mut Target<'_>, contents: &mut ImageContents) -> io::Result<Filled> {
         if !services::can_share_image() {
             target.let_go()?;
         }
@@ -232,7 +233,7 @@ impl Mkfs<'_> {
         };
         let services = Services::start(config, self.program.as_deref())?;
         let is_out_of_inodes = || services.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
-        let filled = match recipe.fill(&services.session) {
+        let filled = match contents.fill(&services.session) {
             Ok(()) => Filled::Whole,
             Err(error) if libfs::errno(&error) == Some(libc::ENOSPC) && is_out_of_inodes() => {
                 Filled::OutOfInodes(error)

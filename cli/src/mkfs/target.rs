@@ -11,7 +11,7 @@ use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fs_server::IDENTIFY_BYTES;
 use keelfs_image::{Access, Disk, Image, Interruptible, ModeFrom, Part, Replacement};
 use keelfs_supervisor::is_volume;
-use transfer::internal::Scene;
+use transfer::internal::SourceContext;
 
 use super::options::Mkfs;
 use super::plan::Plan;
@@ -105,11 +105,11 @@ impl<'a> Target<'a> {
 
     /// An image that is built inside its own source is not part of it.
     /// What is kept for a second reading goes beside it: `$TMPDIR` may be memory.
-    pub fn describe_to(&self, scene: &mut Scene) -> Result<()> {
-        self.old_metadata.iter().for_each(|old| scene.excluded.add(old));
+    pub fn describe_to(&self, context: &mut SourceContext) -> Result<()> {
+        self.old_metadata.iter().for_each(|old| context.excluded.add(old));
         if let Way::Beside(replacement) = &self.way {
-            scene.excluded.add(&replacement.file().metadata()?);
-            scene.spool_folder = replacement.folder().to_owned();
+            context.excluded.add(&replacement.file().metadata()?);
+            context.spool_folder = replacement.folder().to_owned();
         }
         Ok(())
     }

@@ -17,8 +17,8 @@ use std::path::Path;
 use keelfs_base::{Error, Printable};
 
 use crate::entry::{Entry, Reader};
-use crate::job::{Job, Manner, Named, Result};
-use crate::origin::{Origin, Scene};
+use crate::job::{ErrorPolicy, Job, Named, Result};
+use crate::source_kind::{SourceContext, SourceKind};
 use crate::stream::{Packed, Spool};
 use crate::tar::TarReader;
 use catalog::{Catalog, check_size};
@@ -29,7 +29,7 @@ pub use tree::{Data, Tree};
 
 const PREFIXES: [&str; 3] = ["oci:", "oci-archive:", "docker-archive:"];
 
-pub struct Container {
+pub struct ContainerImage {
     name: Vec<u8>,
     store: Store,
     choice: Choice,
@@ -37,7 +37,7 @@ pub struct Container {
     tree: Option<Tree>,
 }
 
-impl Container {
+impl ContainerImage {
     /// `None` if `spelling` is not that of a container image.
     pub fn spelled(folder: &Path, spelling: &[u8]) -> Option<Result<Self>> {
         if spelling.starts_with(b"docker://") || spelling.starts_with(b"docker-daemon:") {
@@ -61,11 +61,11 @@ impl Container {
         Some(store.map(|store| Self { name, store, choice, layers: Vec::new(), tree: None }))
     }
 
-    fn load(&mut self, job: &Job, scene: &Scene) -> Result<Tree> {
+    fn load(&mut self, job: &Job, context: &SourceContext) -> Result<Tree> {
         self.store.index(job, &self.name)?;
         let images = Catalog::new(job, &self.store).images().named(&self.name)?;
         let layers = self.choice.among(images).named(&self.name)?;
-        let (mut tree, mut spool) = (Tree::new(), Spool::optional(&scene.spool_folder));
+        let (mut tree, mut spool) = (Tree::new(), Spool::optional(&context.spool_folder));
         self.layers.clear();
         for (index, layer) in layers.iter().enumerate() {
             let (number, count, path) = (index + 1, layers.len(), Printable(layer.path.as_bytes()));
@@ -102,25 +102,29 @@ fn merge(
     reader.input().skip_up_to(u64::MAX).map(drop)
 }
 
-impl Origin for Container {
-    fn prepare(&mut self, job: &Job, scene: &Scene) -> Result<()> {
+impl SourceKind for ContainerImage {
+    fn prepare(&mut self, job: &Job, context: &SourceContext) -> Result<()> {
         if self.tree.is_none() {
-            self.tree = Some(job.behaving(Manner::Strict, || self.load(job, scene))?);
+            self.tree = Some(job.with_policy(ErrorPolicy::Abort, || self.load(job, context))?);
         }
         Ok(())
     }
 
-    fn reader<'a>(&'a mut self, job: &'a Job<'a>, _: &Scene) -> Result<Box<dyn Reader + 'a>> {
+    fn reader<'a>(
+        &'a mut self,
+        job: &'a Job<'a>,
+        _: &SourceContext,
+    ) -> Result<Box<dyn Reader + 'a>> {
         let entries = self.tree.iter().flat_map(Tree::in_order_of_data);
         Ok(Box::new(ContainerReader::new(job, &self.name, entries, &mut self.layers)))
     }
 
-    fn survey(&mut self, job: &Job, _: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+    fn scan(&mut self, job: &Job, _: &SourceContext, visit: &mut dyn FnMut(Entry)) -> Result<()> {
         self.tree.iter().flat_map(Tree::sorted).for_each(|(entry, _)| visit(entry));
         job.check_interrupt()
     }
 
-    fn total_bytes(&mut self, _: &Job, _: &Scene) -> Option<u64> {
+    fn total_bytes(&mut self, _: &Job, _: &SourceContext) -> Option<u64> {
         let sizes = self.tree.as_ref()?.sorted().map(|(entry, _)| entry.body.data_bytes());
         Some(sizes.fold(0, u64::saturating_add))
     }

@@ -121,8 +121,8 @@ impl Tree {
         self.nodes[parent].names.insert(name.into(), bound);
     }
 
-    fn inherit(&self, successor: &mut Metadata, old: usize) -> Result<()> {
-        rules::inherit(successor, |name| {
+    fn inherit(&self, replacement: &mut Metadata, old: usize) -> Result<()> {
+        rules::inherit(replacement, |name| {
             Ok(self.nodes[old].metadata.xattr(name).map(<[u8]>::to_vec))
         })
     }

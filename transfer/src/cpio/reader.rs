@@ -183,7 +183,7 @@ impl<'a> CpioReader<'a> {
         let Member { size, device, .. } = *member;
         let body = match member.file_type {
             None => return Ok(Err(Error::unsupported("an entry of unknown type"))),
-            Some(Kind::File) => Body::File { size, runs: entry::solid(size) },
+            Some(Kind::File) => Body::File { size, runs: entry::without_holes(size) },
             Some(Kind::Directory) => Body::Directory,
             Some(Kind::Symlink) if size >= PATH_MAX_BYTES as u64 => {
                 return Ok(Err(Errno::ENAMETOOLONG.into()));

@@ -20,12 +20,12 @@ const READER_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct OutputFile {
     path: PathBuf,
-    way: Way,
+    method: Method,
     /// A regular file is there, and is safe until [`Self::close`].
     pub spares_old: bool,
 }
 
-enum Way {
+enum Method {
     /// A device, a pipe, or a descriptor such as /dev/stdout.
     Direct(File),
     Beside(Replacement),
@@ -40,35 +40,35 @@ impl OutputFile {
             return Err(HostFiles::refusal());
         }
         if !Replacement::is_possible(path) {
-            let way = Way::Direct(open_directly(job, path)?);
-            return Ok(Self { path: path.to_owned(), way, spares_old: false });
+            let method = Method::Direct(open_directly(job, path)?);
+            return Ok(Self { path: path.to_owned(), method, spares_old: false });
         }
         if old.is_some() {
             access(path, AccessFlags::W_OK)?;
         }
-        let way = match Replacement::new(path, mode_from) {
-            Ok(replacement) => Way::Beside(replacement),
+        let method = match Replacement::new(path, mode_from) {
+            Ok(replacement) => Method::Beside(replacement),
             Err(failure) if old.is_some() && is_refusal(failure.errno()) => {
-                Way::Elsewhere(tempfile::tempfile()?)
+                Method::Elsewhere(tempfile::tempfile()?)
             }
             Err(failure) => return Err(failure),
         };
-        Ok(Self { path: path.to_owned(), way, spares_old: old.is_some() })
+        Ok(Self { path: path.to_owned(), method, spares_old: old.is_some() })
     }
 
     pub fn file(&self) -> &File {
-        match &self.way {
-            Way::Direct(file) | Way::Elsewhere(file) => file,
-            Way::Beside(replacement) => replacement.file(),
+        match &self.method {
+            Method::Direct(file) | Method::Elsewhere(file) => file,
+            Method::Beside(replacement) => replacement.file(),
         }
     }
 
     /// Like [`Self::close`], and makes a regular file durable under its name. Returns what the
     /// user should be told.
     pub fn close_durably(mut self) -> Result<Option<&'static str>> {
-        match (self.put_in_place(Replacement::commit_durably)?, &self.way) {
+        match (self.put_in_place(Replacement::commit_durably)?, &self.method) {
             (Some(old), _) => old.sync_all()?,
-            (None, Way::Beside(replacement)) => return Ok(replacement.warning()),
+            (None, Method::Beside(replacement)) => return Ok(replacement.warning()),
             (None, _) if self.file().metadata()?.is_file() => self.file().sync_all()?,
             (None, _) => {}
         }
@@ -82,13 +82,13 @@ impl OutputFile {
     }
 
     fn put_in_place(&mut self, commit: fn(&mut Replacement) -> Result<()>) -> Result<Option<File>> {
-        match &mut self.way {
-            Way::Direct(_) => return Ok(None),
-            Way::Beside(replacement) => match commit(replacement) {
+        match &mut self.method {
+            Method::Direct(_) => return Ok(None),
+            Method::Beside(replacement) => match commit(replacement) {
                 Err(failure) if self.spares_old && is_refusal(failure.errno()) => {}
                 committed => return committed.map(|()| None),
             },
-            Way::Elsewhere(_) => {}
+            Method::Elsewhere(_) => {}
         }
         let (mut new, mut old) = (self.file(), File::create(&self.path)?);
         new.rewind()?;

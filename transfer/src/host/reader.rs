@@ -48,7 +48,7 @@ pub struct HostReader<'a> {
     /// Each symlink stands for what it leads to.
     pub follows_symlinks: bool,
     /// The mode, owner and attributes that the first entry is given in place of its own.
-    pub disguise: Option<Metadata>,
+    pub metadata_override: Option<Metadata>,
     /// The files to leave out, because they are the image.
     pub excluded: HostFiles,
     job: &'a Job<'a>,
@@ -67,7 +67,7 @@ impl<'a> HostReader<'a> {
         Self {
             keeps_access_times: false,
             follows_symlinks: false,
-            disguise: None,
+            metadata_override: None,
             excluded: HostFiles::default(),
             job,
             source: source.as_os_str().as_bytes(),
@@ -109,9 +109,12 @@ impl<'a> HostReader<'a> {
                 read_xattrs(xattr::list(&path), |name| xattr::get(&path, name))?
             }
         };
-        if let Some(disguise) = self.disguise.take() {
-            metadata =
-                Metadata { accessed: metadata.accessed, modified: metadata.modified, ..disguise };
+        if let Some(metadata_override) = self.metadata_override.take() {
+            metadata = Metadata {
+                accessed: metadata.accessed,
+                modified: metadata.modified,
+                ..metadata_override
+            };
         }
         let body = match (kind, file) {
             (Kind::File, Some(file)) => self.start_file(file, &stat)?,
@@ -142,8 +145,9 @@ impl<'a> HostReader<'a> {
         // A file system that cannot find holes can still be read.
         let has_holes = (stat.st_blocks as u64).saturating_mul(512) < size;
         let runs = has_holes.then(|| entry::find_runs(size, seek).ok()).flatten();
-        let runs = runs.unwrap_or_else(|| entry::solid(size));
-        if size == 0 || stat.st_blocks == 0 && size <= PAGE_MAX_BYTES && runs == entry::solid(size)
+        let runs = runs.unwrap_or_else(|| entry::without_holes(size));
+        if size == 0
+            || stat.st_blocks == 0 && size <= PAGE_MAX_BYTES && runs == entry::without_holes(size)
         {
             if has_holes {
                 file.rewind()?;
@@ -154,7 +158,7 @@ impl<'a> HostReader<'a> {
                 return Err(Error::new(Errno::EFBIG, "it has no size, and holds over 16 MiB"));
             }
             self.contents = Contents::Memory(bytes);
-            return Ok(Body::File { size, runs: entry::solid(size) });
+            return Ok(Body::File { size, runs: entry::without_holes(size) });
         }
         self.contents = Contents::File(file);
         Ok(Body::File { size, runs })

@@ -114,7 +114,7 @@ impl Target<'_> {
     }
 
     /// Removes the ACLs that came from the parent. Not every kind of file has them.
-    pub fn disinherit(&self) {
+    pub fn remove_acls(&self) {
         for name in [ACCESS_ACL, DEFAULT_ACL].map(OsStr::from_bytes) {
             let _ = match self {
                 Self::Open(file) => file.remove_xattr(name),

@@ -26,7 +26,7 @@ use crate::entry::{Body, DEFAULT_ACL, Entry, Metadata, Reader, Writer};
 use crate::job::{Job, Named, Result};
 use crate::path::{components, join, split_last};
 use crate::rules;
-use crate::stream::{Compression, Impatient, Output};
+use crate::stream::{Compression, Output, Polled};
 
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
 const OWNER_SEARCH: u16 = 0o100;
@@ -35,7 +35,7 @@ struct Level {
     /// `None` if it could not be made, which has been reported.
     directory: Option<File>,
     /// It has a default ACL, which a copy must not inherit.
-    bequeaths_acl: bool,
+    has_default_acl: bool,
     entry: Option<Entry>,
 }
 
@@ -62,14 +62,14 @@ impl<'a> HostWriter<'a> {
         let directory = open(path, flags, Mode::empty())
             .or_else(|_| open(path, flags | OFlag::O_PATH, Mode::empty()));
         let directory = File::from(directory.named(base)?);
-        let bequeaths_acl = has_default_acl(&directory);
+        let has_default_acl = has_default_acl(&directory);
         Ok(Self {
             writes_through: false,
             served,
             job,
             base,
             me: Credentials { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() },
-            levels: vec![Level { directory: Some(directory), bequeaths_acl, entry: None }],
+            levels: vec![Level { directory: Some(directory), has_default_acl, entry: None }],
             to_close: Vec::new(),
         })
     }
@@ -87,18 +87,18 @@ impl<'a> HostWriter<'a> {
 
     fn parent(&self) -> Option<(BorrowedFd<'_>, bool)> {
         let level = self.levels.last()?;
-        Some((level.directory.as_ref()?.as_fd(), level.bequeaths_acl))
+        Some((level.directory.as_ref()?.as_fd(), level.has_default_acl))
     }
 
     fn enter(&mut self, entry: Entry) -> Result<()> {
-        let mut level = Level { directory: None, bequeaths_acl: false, entry: None };
+        let mut level = Level { directory: None, has_default_acl: false, entry: None };
         if let Some((parent, inherits_acl)) = self.parent() {
             match make_directory(parent, split_last(&entry.path).1) {
                 Ok((directory, is_new)) => {
                     if is_new && inherits_acl {
-                        Target::Open(&directory).disinherit();
+                        Target::Open(&directory).remove_acls();
                     }
-                    level.bequeaths_acl = !is_new && has_default_acl(&directory);
+                    level.has_default_acl = !is_new && has_default_acl(&directory);
                     (level.directory, level.entry) = (Some(directory), Some(entry));
                 }
                 Err(failure) => self.fail(&entry.path, failure)?,
@@ -145,7 +145,7 @@ impl<'a> HostWriter<'a> {
             Body::HardLink(target) => {
                 let (directory, old) = split_last(target);
                 let is_taken = stat::fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok();
-                if is_taken && let Err(failure) = self.job.vouch_for(target) {
+                if is_taken && let Err(failure) = self.job.check_link_target(target) {
                     return self.fail(&entry.path, failure);
                 }
                 match self.walk_to(directory, OFlag::O_PATH) {
@@ -179,7 +179,7 @@ impl<'a> HostWriter<'a> {
             let is_symlink = matches!(entry.body, Body::Symlink(_));
             let target = Target::Named { parent, name, path, is_symlink };
             if inherits_acl {
-                target.disinherit();
+                target.remove_acls();
             }
             self.apply(&target, entry)
         };
@@ -227,14 +227,14 @@ impl<'a> HostWriter<'a> {
         if self.write_file(output.file(), entry, true, reader).map_err(rules::explain_replacing)?
             && let Some(old) = output.close().named(&whole)?
         {
-            Target::Open(&old).disinherit();
+            Target::Open(&old).remove_acls();
             self.apply(&Target::Open(&old), entry)?;
         }
         Ok(())
     }
 
     fn write_stream(&self, stream: &File, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
-        let (name, mut stream) = (join(self.base, &entry.path), Impatient(stream));
+        let (name, mut stream) = (join(self.base, &entry.path), Polled(stream));
         let mut output = Output::new(self.job, &name, &mut stream, Compression::None)?;
         output.write_contents(&entry.body, reader)?;
         output.finish()
@@ -251,7 +251,9 @@ impl<'a> HostWriter<'a> {
         let Body::File { size, .. } = entry.body else { return Ok(false) };
         let (mut end, mut spare) = (0, Vec::new());
         for chunk in entry.body.chunks() {
-            let Some(bytes) = reader.lend(chunk.clone(), &mut spare)? else { return Ok(false) };
+            let Some(bytes) = reader.borrow_chunk(chunk.clone(), &mut spare)? else {
+                return Ok(false);
+            };
             if let Err(error) = file.write_all_at(bytes, chunk.start) {
                 return self.fail(&entry.path, error).map(|()| false);
             }
@@ -267,7 +269,7 @@ impl<'a> HostWriter<'a> {
             return self.fail(&entry.path, error).map(|()| false);
         }
         if inherits_acl {
-            Target::Open(file).disinherit();
+            Target::Open(file).remove_acls();
         }
         self.apply(&Target::Open(file), entry)
     }

@@ -12,8 +12,8 @@ use keelfs_base::{Error, Kind, Printable, Stat, Timestamp};
 use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Slot};
 use nix::errno::Errno;
 
-use super::keeper::{self, Keeper};
-use super::pipeline::{Outcome, Pipeline, Step, if_present, read_link};
+use super::metadata::{self, MetadataWriter};
+use super::pipeline::{Outcome, Pipeline, Purpose, if_present, read_link};
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, Metadata, Reader};
 use crate::job::{Named, Result};
 use crate::path::{self, components, join, split_last};
@@ -38,7 +38,7 @@ pub struct Level {
     /// It could not be opened, which has been reported.
     pub is_broken: bool,
     /// It may have a default ACL, which a copy must not inherit.
-    pub bequeaths_acl: bool,
+    pub has_default_acl: bool,
     /// This transfer made it.
     is_ours: bool,
     /// What it was when it was entered, unless it was made then.
@@ -48,7 +48,7 @@ pub struct Level {
 }
 
 /// What to do about a name that must be a directory.
-enum Way {
+enum Action {
     Make,
     Replace,
     Open(Stat),
@@ -58,7 +58,7 @@ enum Way {
 
 pub struct Cursor<'a> {
     pub pipeline: Pipeline<'a>,
-    pub keeper: Keeper,
+    pub metadata_writer: MetadataWriter,
     pub merge: Merge,
     /// `Some` for `put`, which like `cp -a` puts no directory in place of a symlink to one, nor
     /// in place of the operand that has this path.
@@ -81,7 +81,7 @@ impl<'a> Cursor<'a> {
     /// Starts in the directory `base`, which is made first if `make` says so.
     pub fn open(
         mut pipeline: Pipeline<'a>,
-        keeper: Keeper,
+        metadata_writer: MetadataWriter,
         base: &[u8],
         make: bool,
     ) -> Result<Self> {
@@ -98,17 +98,17 @@ impl<'a> Cursor<'a> {
         if is_ours {
             pipeline.made_directories.insert(found.ino, pipeline.source + 1);
         }
-        let (bequeaths_acl, found) = (found.has_xattrs, Some(found));
+        let (has_default_acl, found) = (found.has_xattrs, Some(found));
         Ok(Self {
             pipeline,
-            keeper,
+            metadata_writer,
             merge: Merge::Plain,
             operand: None,
             base: base.to_vec(),
             top_is_described: false,
             alias: None,
             time: Timestamp::default(),
-            levels: vec![Level { is_ours, bequeaths_acl, found, ..Level::default() }],
+            levels: vec![Level { is_ours, has_default_acl, found, ..Level::default() }],
             seen: vec![0; SEEN_BITS / 8],
         })
     }
@@ -187,15 +187,15 @@ impl<'a> Cursor<'a> {
         self.go_to(if is_open { path } else { parent })?;
         if !is_open {
             self.alias = None;
-            let mut way = self.choose_way(name, true)?;
-            if matches!(way, Ok(Way::Replace)) {
+            let mut action = self.choose_action(name, true)?;
+            if matches!(action, Ok(Action::Replace)) {
                 reader.verify_ahead()?;
                 let parent = self.slot();
-                if !keeper::try_xattrs(&mut self.pipeline, parent, &metadata, Kind::Directory)? {
-                    way = Err(Errno::EBADF.into());
+                if !metadata::try_xattrs(&mut self.pipeline, parent, &metadata, Kind::Directory)? {
+                    action = Err(Errno::EBADF.into());
                 }
             }
-            self.step(name, way, true, true)?;
+            self.step(name, action, true, true)?;
             if self.level().path != path {
                 self.alias = Some(path.to_vec());
             }
@@ -206,12 +206,12 @@ impl<'a> Cursor<'a> {
             if self.merge == Merge::Overlay && is_older {
                 return Ok(());
             }
-            self.keeper.forget(found.ino);
+            self.metadata_writer.forget(found.ino);
         }
         if self.merge == Merge::Layer && self.level().found.is_some() {
             reader.verify_ahead()?;
             let slot = self.slot();
-            keeper::clear_xattrs(&mut self.pipeline, slot)?;
+            metadata::clear_xattrs(&mut self.pipeline, slot)?;
         }
         self.top_is_described |= self.levels.len() == 1;
         if let Some(level) = self.levels.last_mut() {
@@ -242,8 +242,8 @@ impl<'a> Cursor<'a> {
             self.enter(At::itself(Base::Inode(found.ino)), level, false)?;
         }
         for name in components(directory).skip(self.level().depth) {
-            let way = self.choose_way(name, false)?;
-            self.step(name, way, false, may_follow)?;
+            let action = self.choose_action(name, false)?;
+            self.step(name, action, false, may_follow)?;
         }
         Ok(())
     }
@@ -252,7 +252,7 @@ impl<'a> Cursor<'a> {
     fn step(
         &mut self,
         name: &[u8],
-        way: Outcome<Way>,
+        action: Outcome<Action>,
         is_described: bool,
         may_follow: bool,
     ) -> Result<()> {
@@ -260,18 +260,18 @@ impl<'a> Cursor<'a> {
         let mut level = Level { path, depth, ..Level::default() };
         let at = At::child(self.slot(), name);
         let (new, permissions) = (New::Directory, if is_described { PRIVATE } else { IMPLIED });
-        let outcome = match way {
-            Ok(Way::Follow(path)) if may_follow => return self.walk(&path, false),
-            Ok(Way::Follow(_)) => Err(rules::not_a_directory()),
-            Ok(Way::Make) if self.level().is_ours => {
+        let outcome = match action {
+            Ok(Action::Follow(path)) if may_follow => return self.walk(&path, false),
+            Ok(Action::Follow(_)) => Err(rules::not_a_directory()),
+            Ok(Action::Make) if self.level().is_ours => {
                 let make = Operation::Make { at, new, permissions };
-                self.pipeline.send(Step::MakeDirectory, make).map(Ok)?
+                self.pipeline.send(Purpose::MakeDirectory, make).map(Ok)?
             }
-            Ok(Way::Make) => self.make_now(Operation::Make { at, new, permissions })?,
-            Ok(Way::Replace) => self
+            Ok(Action::Make) => self.make_now(Operation::Make { at, new, permissions })?,
+            Ok(Action::Replace) => self
                 .make_now(Operation::MakeOver { at, new, permissions })?
                 .map_err(rules::explain_replacing),
-            Ok(Way::Open(found)) => {
+            Ok(Action::Open(found)) => {
                 level.found = Some(found);
                 Ok(())
             }
@@ -300,8 +300,8 @@ impl<'a> Cursor<'a> {
     fn enter(&mut self, at: At<'_>, mut level: Level, has_metadata: bool) -> Result<()> {
         let (slot, key) = (Slot(self.levels.len() as u32), self.pipeline.visited.key(&level.path));
         // If it could not be made, this fails silently, and with it all that uses the slot.
-        let step = Step::Enter { key, is_new: level.found.is_none() };
-        self.pipeline.send(step, Operation::HoldDirectory { at, slot })?;
+        let purpose = Purpose::Enter { key, is_new: level.found.is_none() };
+        self.pipeline.send(purpose, Operation::HoldDirectory { at, slot })?;
         let made = &self.pipeline.made_directories;
         level.is_ours = level.found.is_none_or(|found| made.contains_key(&found.ino));
         match level.found {
@@ -309,11 +309,11 @@ impl<'a> Cursor<'a> {
                 let is_finished = self.pipeline.finished_directories.contains(&found.ino);
                 let keeps_time = is_finished || self.merge == Merge::Layer;
                 level.time_to_restore = keeps_time.then_some(found.modified);
-                level.bequeaths_acl = found.has_xattrs;
+                level.has_default_acl = found.has_xattrs;
             }
-            None if !self.level().bequeaths_acl => {}
-            None if !has_metadata => level.bequeaths_acl = true,
-            None => keeper::remove_xattrs(&mut self.pipeline, slot, &[ACCESS_ACL, DEFAULT_ACL])?,
+            None if !self.level().has_default_acl => {}
+            None if !has_metadata => level.has_default_acl = true,
+            None => metadata::remove_xattrs(&mut self.pipeline, slot, &[ACCESS_ACL, DEFAULT_ACL])?,
         }
         self.levels.push(level);
         Ok(())
@@ -327,7 +327,7 @@ impl<'a> Cursor<'a> {
         }))
     }
 
-    fn choose_way(&mut self, name: &[u8], is_described: bool) -> Result<Outcome<Way>> {
+    fn choose_action(&mut self, name: &[u8], is_described: bool) -> Result<Outcome<Action>> {
         let path = &join(&self.level().path, name)[..];
         self.set_name(path);
         if self.level().is_broken {
@@ -336,20 +336,21 @@ impl<'a> Cursor<'a> {
             return Ok(Err(path::too_deep()));
         }
         let found = match self.look(name)? {
-            Ok(None) => return Ok(Ok(Way::Make)),
-            Ok(Some(found)) if found.kind.is_dir() => return Ok(Ok(Way::Open(found))),
+            Ok(None) => return Ok(Ok(Action::Make)),
+            Ok(Some(found)) if found.kind.is_dir() => return Ok(Ok(Action::Open(found))),
             Ok(Some(found)) => found,
             Err(failure) => return Ok(Err(failure)),
         };
         let may_replace = is_described && self.operand.as_deref() != Some(path);
-        let otherwise = if may_replace { Ok(Way::Replace) } else { Err(rules::not_a_directory()) };
+        let otherwise =
+            if may_replace { Ok(Action::Replace) } else { Err(rules::not_a_directory()) };
         if !found.kind.is_symlink() || is_described && self.merge == Merge::Layer {
             return Ok(otherwise);
         }
         Ok(match self.resolve(path)? {
             Ok((target, Some(there))) if there.kind.is_dir() => {
                 if !is_described || self.merge == Merge::Overlay {
-                    return Ok(Ok(Way::Follow(target)));
+                    return Ok(Ok(Action::Follow(target)));
                 }
                 let what = "a symlink to a directory";
                 if self.operand.is_some() {
@@ -361,7 +362,7 @@ impl<'a> Cursor<'a> {
                 otherwise
             }
             _ if is_described => otherwise,
-            Ok((target, None)) if self.merge == Merge::Layer => Ok(Way::Follow(target)),
+            Ok((target, None)) if self.merge == Merge::Layer => Ok(Action::Follow(target)),
             Ok((target, None)) => {
                 let target = join(&self.base, &target);
                 let cause = format_args!("a symlink to {}, which is missing", Printable(&target));
@@ -377,7 +378,7 @@ impl<'a> Cursor<'a> {
         self.alias = None;
         self.leave_to(0)?;
         let top = &mut self.levels[0];
-        top.bequeaths_acl |=
+        top.has_default_acl |=
             top.metadata.as_ref().is_some_and(|it| !it.xattrs.is_empty() || it.names.is_some());
         let metadata = top.metadata.take();
         let time = top.found.filter(|_| self.merge == Merge::Layer).map(|found| found.modified);
@@ -392,11 +393,11 @@ impl<'a> Cursor<'a> {
         modified: Option<Timestamp>,
     ) -> Result<()> {
         if let Some(metadata) = metadata {
-            return self.keeper.keep(&mut self.pipeline, slot, metadata, false);
+            return self.metadata_writer.keep(&mut self.pipeline, slot, metadata, false);
         }
         let changes = Changes { modified, ..Changes::default() };
         let change = Operation::Change { at: At::itself(slot), changes };
-        modified.map_or(Ok(()), |_| self.pipeline.send(Step::Optional, change))
+        modified.map_or(Ok(()), |_| self.pipeline.send(Purpose::Optional, change))
     }
 
     fn leave_to(&mut self, depth: usize) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Trees of an image, reached with many requests in flight.
 
 mod cursor;
-mod keeper;
+mod metadata;
 mod pipeline;
 mod prune;
 mod reader;

@@ -1,4 +1,4 @@
-//! Operations that change the image, sent without waiting. Each is judged when its answer
+//! Operations that change the image, sent without waiting. Each is checked when its answer
 //! arrives, and a failure is reported under the name of its entry.
 //!
 //! When an open fails, the operations behind it fail with `EBADF`, which is not reported again.
@@ -20,7 +20,7 @@ use crate::rules;
 pub type Outcome<T = Answer> = Result<T, Error>;
 
 /// What an operation is for, which decides what its answer means.
-pub enum Step {
+pub enum Purpose {
     Plain,
     /// Its outcome does not matter.
     Optional,
@@ -53,7 +53,7 @@ pub struct Pipeline<'a> {
     pub visited: Visited,
     pub job: &'a Job<'a>,
     queue: Queue,
-    in_flight: VecDeque<(Step, Rc<[u8]>)>,
+    in_flight: VecDeque<(Purpose, Rc<[u8]>)>,
     last_created: Option<Stat>,
     /// The last file that outgrew the format. Each of its later chunks says so again.
     too_large: Option<Rc<[u8]>>,
@@ -84,31 +84,31 @@ impl<'a> Pipeline<'a> {
             if self.in_flight.is_empty() {
                 return Err(Errno::E2BIG).named(&self.name);
             }
-            self.judge_oldest()?;
+            self.check_oldest()?;
         }
     }
 
-    pub fn submit(&mut self, step: Step, operation: Operation<'_>) -> Result<()> {
+    pub fn submit(&mut self, purpose: Purpose, operation: Operation<'_>) -> Result<()> {
         match self.queue.submit(operation) {
-            Ok(()) => self.in_flight.push_back((step, self.name.clone())),
+            Ok(()) => self.in_flight.push_back((purpose, self.name.clone())),
             Err(failure) => self.fail(failure)?,
         }
         Ok(())
     }
 
-    pub fn send(&mut self, step: Step, operation: Operation<'_>) -> Result<()> {
+    pub fn send(&mut self, purpose: Purpose, operation: Operation<'_>) -> Result<()> {
         self.reserve(0)?;
-        self.submit(step, operation)
+        self.submit(purpose, operation)
     }
 
     pub fn close(&mut self, slot: Slot) -> Result<()> {
-        self.send(Step::Plain, Operation::Close { slot })
+        self.send(Purpose::Plain, Operation::Close { slot })
     }
 
-    /// Waits for everything in flight, and lends the queue for calls that wait.
+    /// Waits for everything in flight, and returns the queue for calls that wait.
     pub fn drained(&mut self) -> Result<&mut Queue> {
         while !self.in_flight.is_empty() {
-            self.judge_oldest()?;
+            self.check_oldest()?;
         }
         Ok(&mut self.queue)
     }
@@ -134,43 +134,45 @@ impl<'a> Pipeline<'a> {
         while self.queue.next_answer().is_some() {}
     }
 
-    fn judge_oldest(&mut self) -> Result<()> {
-        let (Some((step, name)), Some(outcome)) =
+    fn check_oldest(&mut self) -> Result<()> {
+        let (Some((purpose, name)), Some(outcome)) =
             (self.in_flight.pop_front(), self.queue.next_answer())
         else {
             return Ok(());
         };
-        if rest_of_short_write(&step, &outcome).is_none() {
-            return self.judge(step, name, outcome);
+        if rest_of_short_write(&purpose, &outcome).is_none() {
+            return self.check(purpose, name, outcome);
         }
         // Its cause can only be asked for with nothing in flight.
-        let mut answered = vec![((step, name), outcome)];
+        let mut answered = vec![((purpose, name), outcome)];
         answered.extend(self.in_flight.drain(..).zip(iter::from_fn(|| self.queue.next_answer())));
-        answered.into_iter().try_for_each(|((step, name), outcome)| self.judge(step, name, outcome))
+        answered
+            .into_iter()
+            .try_for_each(|((purpose, name), outcome)| self.check(purpose, name, outcome))
     }
 
-    fn judge(&mut self, step: Step, name: Rc<[u8]>, outcome: Outcome) -> Result<()> {
-        let failure = match (rest_of_short_write(&step, &outcome), outcome) {
+    fn check(&mut self, purpose: Purpose, name: Rc<[u8]>, outcome: Outcome) -> Result<()> {
+        let failure = match (rest_of_short_write(&purpose, &outcome), outcome) {
             (Some((offset, rest)), _) => self.cause_of_short_write(offset, rest),
             (None, Ok(answer)) => {
-                self.note(answer, &step);
+                self.note(answer, &purpose);
                 return Ok(());
             }
             (None, Err(failure)) => failure,
         };
         let is_excused = rules::may_do_without(failure.errno(), self.queue.user().is_root());
-        match (step, failure.errno()) {
-            (Step::Optional | Step::Enter { is_new: true, .. }, _) | (_, Errno::EBADF) => {}
-            (Step::Attributes, Errno::EOPNOTSUPP) => {
+        match (purpose, failure.errno()) {
+            (Purpose::Optional | Purpose::Enter { is_new: true, .. }, _) | (_, Errno::EBADF) => {}
+            (Purpose::Attributes, Errno::EOPNOTSUPP) => {
                 self.job.warn_once(&name, "this file system keeps no owners, modes or times");
             }
-            (Step::Xattr { .. }, Errno::EOPNOTSUPP) => {
+            (Purpose::Xattr { .. }, Errno::EOPNOTSUPP) => {
                 self.job.warn_once(&name, "this file system cannot hold all extended attributes");
             }
-            (Step::Xattr { .. }, Errno::EPERM | Errno::EACCES) if is_excused => {
+            (Purpose::Xattr { .. }, Errno::EPERM | Errno::EACCES) if is_excused => {
                 self.job.warn_once(&name, "only root can keep all extended attributes");
             }
-            (Step::Xattr { name: xattr }, _) => {
+            (Purpose::Xattr { name: xattr }, _) => {
                 self.job.fail(&name, xattr_failure(&xattr, failure))?;
             }
             (_, Errno::EFBIG) => {
@@ -183,17 +185,17 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
-    fn note(&mut self, answer: Answer, step: &Step) {
-        match (answer, step) {
-            (Answer::Stat(stat), Step::Create) => self.last_created = Some(stat),
-            (Answer::Stat(stat), Step::MakeDirectory) => {
+    fn note(&mut self, answer: Answer, purpose: &Purpose) {
+        match (answer, purpose) {
+            (Answer::Stat(stat), Purpose::Create) => self.last_created = Some(stat),
+            (Answer::Stat(stat), Purpose::MakeDirectory) => {
                 self.made_directories.insert(stat.ino, self.source);
                 self.finished_directories.remove(&stat.ino);
             }
-            (Answer::Stat(stat), Step::Attributes) if stat.kind.is_dir() => {
+            (Answer::Stat(stat), Purpose::Attributes) if stat.kind.is_dir() => {
                 self.finished_directories.insert(stat.ino);
             }
-            (Answer::Stat(stat), Step::Enter { key, .. }) => self.visited.add(*key, &stat),
+            (Answer::Stat(stat), Purpose::Enter { key, .. }) => self.visited.add(*key, &stat),
             _ => {}
         }
     }
@@ -213,9 +215,9 @@ impl<'a> Pipeline<'a> {
 }
 
 /// Where the bytes belong that a write has left out, and their buffer.
-fn rest_of_short_write(step: &Step, outcome: &Outcome) -> Option<(u64, Buffer)> {
-    match (step, outcome) {
-        (Step::Write { offset, from }, &Ok(Answer::Length(len))) if len < from.size() as u64 => {
+fn rest_of_short_write(purpose: &Purpose, outcome: &Outcome) -> Option<(u64, Buffer)> {
+    match (purpose, outcome) {
+        (Purpose::Write { offset, from }, &Ok(Answer::Length(len))) if len < from.size() as u64 => {
             Some((offset + len, from.split_at(len).1))
         }
         _ => None,

@@ -284,7 +284,7 @@ impl<'a> ImageReader<'a> {
         // A block of attributes counts as space in use, and could hide a hole.
         let believed_bytes = stat.sectors.saturating_mul(512).min(BELIEVED_SPACE_MAX_BYTES);
         if believed_bytes >= stat.size && !stat.has_xattrs {
-            return Ok(entry::solid(stat.size));
+            return Ok(entry::without_holes(stat.size));
         }
         entry::find_runs(stat.size, |offset, to_hole| {
             let file = Base::Inode(stat.ino);
@@ -348,7 +348,11 @@ impl Reader for ImageReader<'_> {
         Ok(self.chunk()?.map(|bytes| into.copy_from_slice(bytes)).is_some())
     }
 
-    fn lend<'b>(&'b mut self, _: Range<u64>, _: &'b mut Vec<u8>) -> Result<Option<&'b [u8]>> {
+    fn borrow_chunk<'b>(
+        &'b mut self,
+        _: Range<u64>,
+        _: &'b mut Vec<u8>,
+    ) -> Result<Option<&'b [u8]>> {
         self.chunk()
     }
 

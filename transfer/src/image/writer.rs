@@ -13,8 +13,8 @@ use libfs::Session;
 use nix::errno::Errno;
 
 use super::cursor::{Cursor, PRIVATE, TOP};
-use super::keeper::{self, Keeper};
-use super::pipeline::{Outcome, Pipeline, Step, read_xattr};
+use super::metadata::{self, MetadataWriter};
+use super::pipeline::{Outcome, Pipeline, Purpose, read_xattr};
 use super::prune::{Placed, prune};
 use crate::accounts::Accounts;
 use crate::entry::{self, ACCESS_ACL, Body, Entry, INVALID_ID, Metadata, Reader, Writer};
@@ -51,9 +51,9 @@ impl<'a> ImageWriter<'a> {
         settings: Settings<'_>,
     ) -> Result<Self> {
         let queue = Queue::new(session).named(b"cannot reach the services")?;
-        let keeper = Keeper::new(queue.user(), settings.root_owned);
+        let metadata_writer = MetadataWriter::new(queue.user(), settings.root_owned);
         let pipeline = Pipeline::new(job, queue);
-        let mut cursor = Cursor::open(pipeline, keeper, base, settings.makes_destination)?;
+        let mut cursor = Cursor::open(pipeline, metadata_writer, base, settings.makes_destination)?;
         cursor.operand = settings.operand.map(<[u8]>::to_vec);
         Ok(Self { job, session, cursor, placed: Placed::default() })
     }
@@ -72,9 +72,9 @@ impl<'a> ImageWriter<'a> {
     /// Looks up the names that entries gave in place of numbers. Says whether a source set the
     /// mode of the image's root.
     pub fn close(self) -> Result<bool> {
-        let Cursor { mut pipeline, mut keeper, base, top_is_described, .. } = self.cursor;
+        let Cursor { mut pipeline, mut metadata_writer, base, top_is_described, .. } = self.cursor;
         let own = Accounts::below(self.session, Path::new(OsStr::from_bytes(&base)));
-        keeper.settle(&mut pipeline, &mut [own, Accounts::new(self.session)])?;
+        metadata_writer.resolve_names(&mut pipeline, &mut [own, Accounts::new(self.session)])?;
         let top = pipeline.stat(At::itself(TOP))?.named(&base)?;
         let root = pipeline.stat(At::itself(Base::Root))?.named(b"/")?;
         Ok(top_is_described && top.ino == root.ino)
@@ -138,14 +138,14 @@ impl<'a> ImageWriter<'a> {
             }
             (_, None) => {
                 let create = Operation::Create { at, slot: FILE, permissions: PRIVATE };
-                self.pipeline().send(Step::Create, create)?;
+                self.pipeline().send(Purpose::Create, create)?;
                 self.fill_file(&body, metadata, reader)?;
                 return self.pipeline().close(FILE);
             }
         };
         if let Some(old) = old {
             let (directory, kind) = (self.cursor.slot(), body.file_type().unwrap_or(Kind::File));
-            if !keeper::try_xattrs(self.pipeline(), directory, &metadata, kind)? {
+            if !metadata::try_xattrs(self.pipeline(), directory, &metadata, kind)? {
                 return Ok(());
             }
             // What is in the way must not get this entry's metadata.
@@ -154,10 +154,11 @@ impl<'a> ImageWriter<'a> {
                 return self.pipeline().fail(rules::explain_replacing(failure));
             }
         } else {
-            self.pipeline().send(Step::Plain, Operation::Make { at, new, permissions: PRIVATE })?;
+            self.pipeline()
+                .send(Purpose::Plain, Operation::Make { at, new, permissions: PRIVATE })?;
         }
         // If it could not be made, this fails silently, and with it all that uses the slot.
-        self.pipeline().send(Step::Optional, Operation::Hold { at, slot: FILE })?;
+        self.pipeline().send(Purpose::Optional, Operation::Hold { at, slot: FILE })?;
         self.keep(metadata, matches!(body, Body::Symlink(_)))?;
         self.pipeline().close(FILE)
     }
@@ -174,7 +175,7 @@ impl<'a> ImageWriter<'a> {
         let failures = self.job.failures();
         let create =
             Operation::CreateUnnamed { directory: at.base, slot: FILE, permissions: PRIVATE };
-        self.pipeline().send(Step::Create, create)?;
+        self.pipeline().send(Purpose::Create, create)?;
         self.fill_file(body, metadata, reader)?;
         self.pipeline().drained()?;
         let link = Operation::LinkOver { from: At::itself(FILE), to: at };
@@ -223,7 +224,7 @@ impl<'a> ImageWriter<'a> {
                 return Ok(());
             }
             let write = Operation::Write { file, offset, from };
-            self.pipeline().submit(Step::Write { offset, from }, write)?;
+            self.pipeline().submit(Purpose::Write { offset, from }, write)?;
             self.job.count_bytes(len)?;
             end = chunk.end;
         }
@@ -235,20 +236,20 @@ impl<'a> ImageWriter<'a> {
         {
             let changes = Changes { size: Some(size), ..Changes::default() };
             self.pipeline()
-                .send(Step::Plain, Operation::Change { at: At::itself(file), changes })?;
+                .send(Purpose::Plain, Operation::Change { at: At::itself(file), changes })?;
         }
         self.keep(metadata, false)
     }
 
     fn keep(&mut self, metadata: Metadata, is_symlink: bool) -> Result<()> {
-        if self.cursor.level().bequeaths_acl {
-            keeper::remove_xattrs(self.pipeline(), FILE, &[ACCESS_ACL])?;
+        if self.cursor.level().has_default_acl {
+            metadata::remove_xattrs(self.pipeline(), FILE, &[ACCESS_ACL])?;
         }
-        self.cursor.keeper.keep(&mut self.cursor.pipeline, FILE, metadata, is_symlink)
+        self.cursor.metadata_writer.keep(&mut self.cursor.pipeline, FILE, metadata, is_symlink)
     }
 
     fn link(&mut self, target: &[u8], to: At<'_>, old: Option<Stat>) -> Result<()> {
-        if let (Some(_), Err(failure)) = (old, self.job.vouch_for(target)) {
+        if let (Some(_), Err(failure)) = (old, self.job.check_link_target(target)) {
             return self.pipeline().fail(failure);
         }
         let (directory, name) = split_last(target);
@@ -284,7 +285,7 @@ impl<'a> ImageWriter<'a> {
         };
         for (name, slot) in components(directory).skip(depth).zip(WALK.into_iter().cycle()) {
             let hold = Operation::HoldDirectory { at: At::child(parent, name), slot };
-            self.pipeline().send(Step::Optional, hold)?;
+            self.pipeline().send(Purpose::Optional, hold)?;
             self.close_if_walking(parent)?;
             parent = Base::Slot(slot);
         }
@@ -332,7 +333,7 @@ impl Writer for ImageWriter<'_> {
         }
         let Metadata { owner, modified, .. } = entry.metadata;
         let needs_owner =
-            !self.cursor.keeper.root_owned && !matches!(entry.body, Body::HardLink(_));
+            !self.cursor.metadata_writer.root_owned && !matches!(entry.body, Body::HardLink(_));
         if needs_owner && [owner.uid, owner.gid].contains(&INVALID_ID) {
             let cause =
                 "the number of its owner or group is too large; --root-owned would ignore it";

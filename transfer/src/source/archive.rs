@@ -5,7 +5,7 @@ use std::fs::File;
 use crate::archive::read_archive;
 use crate::entry::{Entry, Reader};
 use crate::job::{Job, Named, Result};
-use crate::origin::{Origin, Scene, visit_all};
+use crate::source_kind::{SourceContext, SourceKind, visit_all};
 use crate::stream::{Input, Packed, Spool, Stored};
 
 pub struct Archive {
@@ -20,8 +20,12 @@ impl Archive {
     }
 }
 
-impl Origin for Archive {
-    fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>> {
+impl SourceKind for Archive {
+    fn reader<'a>(
+        &'a mut self,
+        job: &'a Job<'a>,
+        context: &SourceContext,
+    ) -> Result<Box<dyn Reader + 'a>> {
         let mut unverified = None;
         let input = match &mut self.stored {
             Stored::File(packed) => {
@@ -29,23 +33,30 @@ impl Origin for Archive {
                 packed.open(job, None)
             }
             Stored::Pipe(pipe) => {
-                pipe.saved =
-                    scene.may_start_over.then(|| Spool::optional(&scene.spool_folder)).flatten();
+                pipe.saved = context
+                    .may_start_over
+                    .then(|| Spool::optional(&context.spool_folder))
+                    .flatten();
                 Input::of_stream(job, pipe).unpacked()
             }
         };
-        let entries = read_archive(job, input.named(&self.name)?, &self.name, scene.is_layer)?;
-        let must_verify = scene.has_files_to_lose;
+        let entries = read_archive(job, input.named(&self.name)?, &self.name, context.is_layer)?;
+        let must_verify = context.has_files_to_lose;
         Ok(Box::new(ArchiveReader { job, name: &self.name, entries, must_verify, unverified }))
     }
 
-    fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
-        let (mut spool, mut total_bytes) = (Spool::optional(&scene.spool_folder), 0u64);
+    fn scan(
+        &mut self,
+        job: &Job,
+        context: &SourceContext,
+        visit: &mut dyn FnMut(Entry),
+    ) -> Result<()> {
+        let (mut spool, mut total_bytes) = (Spool::optional(&context.spool_folder), 0u64);
         let input =
             self.stored.packed(job, &self.name)?.open(job, spool.as_mut()).named(&self.name)?;
         visit_all(
             job,
-            &mut *read_archive(job, input, &self.name, scene.is_layer)?,
+            &mut *read_archive(job, input, &self.name, context.is_layer)?,
             &mut |entry| {
                 total_bytes = total_bytes.saturating_add(entry.body.data_bytes());
                 visit(entry);
@@ -55,7 +66,7 @@ impl Origin for Archive {
         Ok(())
     }
 
-    fn total_bytes(&mut self, _: &Job, _: &Scene) -> Option<u64> {
+    fn total_bytes(&mut self, _: &Job, _: &SourceContext) -> Option<u64> {
         self.total_bytes
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::entry::{self, Reader};
 use crate::host::HostReader;
 use crate::job::{Job, Result};
-use crate::origin::{Origin, Scene};
+use crate::source_kind::{SourceContext, SourceKind};
 
 pub struct Directory(PathBuf);
 
@@ -16,14 +16,18 @@ impl Directory {
     }
 }
 
-impl Origin for Directory {
-    fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>> {
+impl SourceKind for Directory {
+    fn reader<'a>(
+        &'a mut self,
+        job: &'a Job<'a>,
+        context: &SourceContext,
+    ) -> Result<Box<dyn Reader + 'a>> {
         let mut reader = HostReader::new(job, &self.0, b"");
-        reader.excluded = scene.excluded.clone();
+        reader.excluded = context.excluded.clone();
         Ok(Box::new(reader))
     }
 
-    fn total_bytes(&mut self, job: &Job, scene: &Scene) -> Option<u64> {
-        entry::total_bytes(&mut *self.reader(job, scene).ok()?)
+    fn total_bytes(&mut self, job: &Job, context: &SourceContext) -> Option<u64> {
+        entry::total_bytes(&mut *self.reader(job, context).ok()?)
     }
 }

@@ -13,9 +13,9 @@ use std::{fmt, io};
 use keelfs_base::Printable;
 use libfs::Session;
 
-use crate::container::Container;
+use crate::container::ContainerImage;
 use crate::job::Named;
-use crate::origin::Origin;
+use crate::source_kind::SourceKind;
 use crate::stream::open_without_waiting;
 use archive::Archive;
 use directory::Directory;
@@ -24,7 +24,7 @@ use volume::Volume;
 /// A tree to be copied into an image.
 pub struct Source {
     name: Vec<u8>,
-    pub(crate) origin: Box<dyn Origin>,
+    pub(crate) kind: Box<dyn SourceKind>,
 }
 
 impl Source {
@@ -51,7 +51,7 @@ impl Source {
         }
         let path = if name.is_empty() { spelling.to_owned() } else { folder.join(spelling) };
         if path.symlink_metadata().is_err()
-            && let Some(container) = Container::spelled(folder, name)
+            && let Some(container) = ContainerImage::spelled(folder, name)
         {
             return Ok(Self::new(name, container.named(name)?));
         }
@@ -71,11 +71,11 @@ impl Source {
     /// Chooses among a container image's platforms by `OS/ARCH` or `OS/ARCH/VARIANT`. Says
     /// whether this is a container image; no other source has platforms.
     pub fn choose_platform(&mut self, platform: &str) -> bool {
-        self.origin.choose_platform(platform)
+        self.kind.choose_platform(platform)
     }
 
-    fn new(name: &[u8], origin: impl Origin + 'static) -> Self {
-        Self { name: name.to_vec(), origin: Box::new(origin) }
+    fn new(name: &[u8], kind: impl SourceKind + 'static) -> Self {
+        Self { name: name.to_vec(), kind: Box::new(kind) }
     }
 }
 

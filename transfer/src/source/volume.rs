@@ -7,7 +7,7 @@ use libfs::Session;
 use crate::entry::{self, Entry, Reader};
 use crate::image::ImageReader;
 use crate::job::{Job, Result};
-use crate::origin::{Origin, Scene, visit_all};
+use crate::source_kind::{SourceContext, SourceKind, visit_all};
 
 pub struct Volume {
     name: Vec<u8>,
@@ -30,16 +30,20 @@ impl Volume {
     }
 }
 
-impl Origin for Volume {
-    fn reader<'a>(&'a mut self, job: &'a Job<'a>, _: &Scene) -> Result<Box<dyn Reader + 'a>> {
+impl SourceKind for Volume {
+    fn reader<'a>(
+        &'a mut self,
+        job: &'a Job<'a>,
+        _: &SourceContext,
+    ) -> Result<Box<dyn Reader + 'a>> {
         Ok(Box::new(self.open(job)))
     }
 
-    fn survey(&mut self, job: &Job, _: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+    fn scan(&mut self, job: &Job, _: &SourceContext, visit: &mut dyn FnMut(Entry)) -> Result<()> {
         visit_all(job, &mut self.open(job).without_data(), visit)
     }
 
-    fn total_bytes(&mut self, job: &Job, _: &Scene) -> Option<u64> {
+    fn total_bytes(&mut self, job: &Job, _: &SourceContext) -> Option<u64> {
         entry::total_bytes(&mut self.open(job).without_data())
     }
 }

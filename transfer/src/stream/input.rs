@@ -9,7 +9,7 @@ use nix::errno::Errno;
 
 use super::compression::Compression;
 use super::decoder::Decoder;
-use super::patience::Interruptible;
+use super::interruptible::Interruptible;
 use super::slice::Slice;
 use super::spool::Spool;
 use crate::job::{Job, Named, Result};

@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Read, Write};
 
 use super::compression::{Compression, Compressor};
 use super::input::BUFFER_BYTES;
-use super::patience::Interruptible;
+use super::interruptible::Interruptible;
 use crate::entry::{Body, Reader};
 use crate::job::{Job, Named, Result};
 
@@ -71,7 +71,7 @@ impl<'a> Output<'a> {
     ) -> Result<()> {
         let mut spare = Vec::new();
         for chunk in body.chunks() {
-            let Some(bytes) = reader.lend(chunk.clone(), &mut spare)? else { break };
+            let Some(bytes) = reader.borrow_chunk(chunk.clone(), &mut spare)? else { break };
             if let Some(start) = start {
                 self.write_zeros(start + chunk.start - self.position)?;
             }

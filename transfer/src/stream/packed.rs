@@ -14,7 +14,7 @@ use super::compression::Compression;
 use super::decoder::Decoder;
 use super::digest::{Digest, Verifier};
 use super::input::{BUFFER_BYTES, Input};
-use super::patience::{Interruptible, PATIENCE_MILLISECONDS};
+use super::interruptible::{Interruptible, POLL_TIMEOUT_MILLISECONDS};
 use super::slice::Slice;
 use super::spool::Spool;
 use crate::job::{Job, Result};
@@ -142,8 +142,8 @@ struct Unpacking<'a> {
 
 impl Unpacking<'_> {
     fn receive(&mut self) -> io::Result<()> {
-        let patience = Duration::from_millis(PATIENCE_MILLISECONDS.into());
-        let piece = self.pieces.recv_timeout(patience).map_err(|why| match why {
+        let timeout = Duration::from_millis(POLL_TIMEOUT_MILLISECONDS.into());
+        let piece = self.pieces.recv_timeout(timeout).map_err(|why| match why {
             RecvTimeoutError::Timeout => io::Error::from(io::ErrorKind::Interrupted),
             RecvTimeoutError::Disconnected => Error::new(Errno::EIO, "unpacking failed").into(),
         })??;

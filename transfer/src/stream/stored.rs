@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use keelfs_base::Error;
 
+use super::interruptible::{Interruptible, Polled};
 use super::packed::{Digests, Packed};
-use super::patience::{Impatient, Interruptible};
 use super::slice::Slice;
 use super::spool::Spool;
 use crate::job::{Job, Named, Result};
@@ -22,7 +22,7 @@ pub struct Pipe {
 
 impl Read for Pipe {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let len = Impatient(&self.file).read(into)?;
+        let len = Polled(&self.file).read(into)?;
         self.saved.take_if(|spool| spool.append(&into[..len]).is_err());
         self.has_lost_bytes |= self.saved.is_none();
         Ok(len)
@@ -69,7 +69,7 @@ impl Pipe {
         }
         let mut spool = self.saved.take().map_or_else(make, Ok)?;
         self.has_lost_bytes = true;
-        io::copy(&mut Interruptible { job, stream: Impatient(&self.file) }, &mut spool)?;
+        io::copy(&mut Interruptible { job, stream: Polled(&self.file) }, &mut spool)?;
         Ok(spool.since(0))
     }
 }

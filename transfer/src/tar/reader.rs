@@ -185,7 +185,7 @@ impl<'a> TarReader<'a> {
             (b'D', _) => Some(Body::Directory),
             (0 | b'0', _) if name.ends_with(b"/") => Some(Body::Directory),
             (0 | b'0' | b'7', None) => {
-                Some(Body::File { size: stored_bytes, runs: entry::solid(stored_bytes) })
+                Some(Body::File { size: stored_bytes, runs: entry::without_holes(stored_bytes) })
             }
             (0 | b'0' | b'7' | b'S', Some(SparseMap { size, runs, .. })) => {
                 if runs.iter().map(|run| run.end - run.start).sum::<u64>() != stored_bytes {
@@ -227,7 +227,7 @@ impl Reader for TarReader<'_> {
             match self.accept(&member, name, body) {
                 Ok(entry) => return Ok(Some(entry)),
                 Err(failure) => {
-                    path::confine(name).iter().for_each(|path| self.job.doubt(path));
+                    path::confine(name).iter().for_each(|path| self.job.mark_failed(path));
                     self.job.fail(&name[..name.len().min(path::BYTES_MAX)], failure)?;
                 }
             }

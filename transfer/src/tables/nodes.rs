@@ -20,7 +20,7 @@ pub fn apply_table(job: &Job, session: &Session, table: &DeviceTable) -> Result<
         let mut id = |database, file, name: &str| {
             accounts.id(database, Path::new("/"), name).ok_or_else(|| {
                 let name = Printable(name.as_bytes());
-                row.place
+                row.location
                     .invalid(format_args!("{name:?} is no number, and not in the image's {file}"))
             })
         };
@@ -30,18 +30,18 @@ pub fn apply_table(job: &Job, session: &Session, table: &DeviceTable) -> Result<
             permissions: row.permissions,
             ..Changes::default()
         };
-        let mut site = Site { job, queue: &mut queue, table, row, changes };
+        let mut writer = RowWriter { job, queue: &mut queue, table, row, changes };
         for (path, device) in table.nodes(row) {
             job.check_interrupt()?;
             let path = [b"/", &path[..]].concat();
-            site.apply(&path, device).named(&path).named(&row.place.name())?;
+            writer.apply(&path, device).named(&path).named(&row.location.name())?;
         }
     }
     Ok(())
 }
 
 /// One row at work.
-struct Site<'a> {
+struct RowWriter<'a> {
     job: &'a Job<'a>,
     queue: &'a mut Queue,
     table: &'a DeviceTable,
@@ -53,7 +53,7 @@ fn at(path: &[u8]) -> At<'_> {
     At { base: Base::Root, path, follow: true }
 }
 
-impl Site<'_> {
+impl RowWriter<'_> {
     fn stat(&mut self, path: &[u8]) -> Result<Option<Stat>> {
         if_present(self.queue.call(Operation::Stat { at: at(path) }).and_then(Answer::stat))
     }
@@ -101,7 +101,7 @@ impl Site<'_> {
     }
 
     fn warn(&self, path: &[u8], what: &str) {
-        self.job.warn(&self.row.place.name(), format_args!("{} {what}", Printable(path)));
+        self.job.warn(&self.row.location.name(), format_args!("{} {what}", Printable(path)));
     }
 
     fn make(&mut self, path: &[u8], file_type: Kind, device: DeviceId) -> Result<Stat> {

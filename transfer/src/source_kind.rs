@@ -1,4 +1,4 @@
-//! What every kind of source can do. A new kind is one file that implements [`Origin`], and a
+//! What every kind of source can do. A new kind is one file that implements [`SourceKind`], and a
 //! line in [`Source`](crate::Source) that spells it.
 
 use std::path::PathBuf;
@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use keelfs_client::HostFiles;
 
 use crate::entry::{Entry, Reader};
-use crate::job::{Job, Manner, Result};
+use crate::job::{ErrorPolicy, Job, Result};
 
 /// What a source must know about the work that it is part of.
-pub struct Scene {
+pub struct SourceContext {
     /// The files that are the image itself.
     pub excluded: HostFiles,
     /// Where bytes may be kept for a second reading.
@@ -22,7 +22,7 @@ pub struct Scene {
     pub is_layer: bool,
 }
 
-impl Default for Scene {
+impl Default for SourceContext {
     fn default() -> Self {
         Self {
             excluded: HostFiles::default(),
@@ -34,23 +34,32 @@ impl Default for Scene {
     }
 }
 
-pub trait Origin {
+pub trait SourceKind {
     /// The entries from the start.
-    fn reader<'a>(&'a mut self, job: &'a Job<'a>, scene: &Scene) -> Result<Box<dyn Reader + 'a>>;
+    fn reader<'a>(
+        &'a mut self,
+        job: &'a Job<'a>,
+        context: &SourceContext,
+    ) -> Result<Box<dyn Reader + 'a>>;
 
-    /// Does what has to be done once before [`Self::reader`] or [`Self::survey`].
-    fn prepare(&mut self, _job: &Job, _scene: &Scene) -> Result<()> {
+    /// Does what has to be done once before [`Self::reader`] or [`Self::scan`].
+    fn prepare(&mut self, _job: &Job, _scene: &SourceContext) -> Result<()> {
         Ok(())
     }
 
     /// Shows `visit` every entry without copying it, and leaves the source ready to be read
     /// again. Entries that cannot be read are left for the copy to report.
-    fn survey(&mut self, job: &Job, scene: &Scene, visit: &mut dyn FnMut(Entry)) -> Result<()> {
-        visit_all(job, &mut *self.reader(job, scene)?, visit)
+    fn scan(
+        &mut self,
+        job: &Job,
+        context: &SourceContext,
+        visit: &mut dyn FnMut(Entry),
+    ) -> Result<()> {
+        visit_all(job, &mut *self.reader(job, context)?, visit)
     }
 
     /// The bytes of data in it, if that is cheap to find.
-    fn total_bytes(&mut self, _job: &Job, _scene: &Scene) -> Option<u64> {
+    fn total_bytes(&mut self, _job: &Job, _scene: &SourceContext) -> Option<u64> {
         None
     }
 
@@ -61,7 +70,7 @@ pub trait Origin {
 }
 
 pub fn visit_all(job: &Job, reader: &mut dyn Reader, visit: &mut dyn FnMut(Entry)) -> Result<()> {
-    job.behaving(Manner::Silent, || {
+    job.with_policy(ErrorPolicy::Ignore, || {
         while let Some(entry) = reader.next()? {
             job.count_bytes(entry.body.data_bytes())?;
             job.count_entry()?;

@@ -9,7 +9,7 @@ use std::path::Path;
 use keelfs_base::{DeviceId, Kind, Printable};
 
 use super::capabilities::Capabilities;
-use super::lines::{Place, Text};
+use super::lines::{Location, Text};
 use crate::entry::{Body, Entry, Metadata};
 use crate::job::{Job, Result};
 use crate::path;
@@ -47,7 +47,7 @@ struct Series {
 }
 
 pub struct Row {
-    pub place: Place,
+    pub location: Location,
     pub subject: Subject,
     /// `None` leaves the mode as it is.
     pub permissions: Option<u16>,
@@ -73,17 +73,18 @@ impl DeviceTable {
     pub fn parse(job: &Job, text: &Text, format: Option<DeviceTableFormat>) -> Result<Self> {
         let mut table = Self { rows: Vec::new(), is_buildroots: false };
         for line in text.lines() {
-            let (place, fields) = line?;
+            let (location, fields) = line?;
             let [b"|xattr", clauses @ ..] = &fields[..] else {
-                table.rows.push(Row::parse(place, &fields)?);
+                table.rows.push(Row::parse(location, &fields)?);
                 continue;
             };
             let row = table.rows.last_mut().filter(|row| row.is_file() && !clauses.is_empty());
-            let row =
-                row.ok_or_else(|| place.invalid("|xattr needs a file above it, and a capability"))?;
+            let row = row.ok_or_else(|| {
+                location.invalid("|xattr needs a file above it, and a capability")
+            })?;
             for clause in clauses {
                 row.capabilities.get_or_insert_default().add(clause).ok_or_else(|| {
-                    place
+                    location
                         .invalid(format_args!("{:?} is not like cap_net_raw+ep", Printable(clause)))
                 })?;
             }
@@ -108,7 +109,7 @@ impl DeviceTable {
             nodes += numbers.end.saturating_sub(numbers.start).max(1);
             if nodes > NODES_MAX {
                 return Err(row
-                    .place
+                    .location
                     .invalid(format_args!("the table has over {NODES_MAX} nodes")));
             }
             if row.is_device()
@@ -117,13 +118,13 @@ impl DeviceTable {
                     .any(|number| !(0..=MINOR_MAX.into()).contains(&self.minor(row, number)))
             {
                 return Err(row
-                    .place
+                    .location
                     .invalid(format_args!("a minor number is not from 0 to {MINOR_MAX}")));
             }
             if is_guessed && start > 0 && count > 0 && !self.is_buildroots {
                 let what = "as in genext2fs, the series ends before the number in the last column; \
                             Buildroot would make that many, and --device-table-format chooses";
-                job.warn_once(&row.place.name(), what);
+                job.warn_once(&row.location.name(), what);
             }
         }
         Ok(())
@@ -172,12 +173,14 @@ impl DeviceTable {
 }
 
 impl Row {
-    fn parse(place: Place, fields: &[&[u8]]) -> Result<Self> {
+    fn parse(location: Location, fields: &[&[u8]]) -> Result<Self> {
         let &[name, letter, mode, user, group, ref numbers @ ..] = fields else {
-            return Err(place.invalid("expected NAME TYPE MODE UID GID, then up to five numbers"));
+            return Err(
+                location.invalid("expected NAME TYPE MODE UID GID, then up to five numbers")
+            );
         };
         let bad = |what: &str, field: &[u8]| {
-            place.invalid(format_args!("{:?} is not {what}", Printable(field)))
+            location.invalid(format_args!("{:?} is not {what}", Printable(field)))
         };
         let subject = match letter {
             b"f" => Subject::One(Kind::File),
@@ -216,7 +219,7 @@ impl Row {
                 let why = format_args!(
                     "a device needs a major up to {MAJOR_MAX} and a minor up to {MINOR_MAX}"
                 );
-                return Err(place.invalid(why));
+                return Err(location.invalid(why));
             }
             _ => (0, 0),
         };
@@ -233,10 +236,10 @@ impl Row {
             user: account(user)?,
             group: account(group)?,
             capabilities: None,
-            path: path::confine(name).map_err(|failure| failure.about(&place))?,
+            path: path::confine(name).map_err(|failure| failure.about(&location))?,
             device: DeviceId { major, minor },
             series,
-            place,
+            location,
         })
     }
 

@@ -11,7 +11,7 @@ use keelfs_base::{Error, Printable};
 use nix::errno::Errno;
 
 use crate::job::{Job, Named, Result};
-use crate::stream::{Impatient, Interruptible, open_without_waiting};
+use crate::stream::{Interruptible, Polled, open_without_waiting};
 
 /// Thirty times the largest SELinux policy's.
 const FILE_MAX_BYTES: u64 = 16 << 20;
@@ -23,12 +23,12 @@ const ODD_SPACES: [&str; 5] = ["\u{a0}", "\u{200b}", "\u{202f}", "\u{3000}", "\x
 
 /// Says where something was written, as `FILE: line N`.
 #[derive(Clone)]
-pub struct Place {
+pub struct Location {
     file: Rc<str>,
     line: usize,
 }
 
-impl Place {
+impl Location {
     pub fn name(&self) -> Vec<u8> {
         self.to_string().into()
     }
@@ -38,7 +38,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: line {}", self.file, self.line)
     }
@@ -53,7 +53,7 @@ impl Text {
     pub fn read(job: &Job, path: &Path) -> Result<Self> {
         let (name, mut bytes) = (path.as_os_str().as_bytes(), Vec::new());
         let file = open_without_waiting(path).named(name)?;
-        let stream = Interruptible { job, stream: Impatient(&file) };
+        let stream = Interruptible { job, stream: Polled(&file) };
         if stream.take(FILE_MAX_BYTES + 1).read_to_end(&mut bytes).named(name)? as u64
             > FILE_MAX_BYTES
         {
@@ -77,28 +77,28 @@ impl Text {
     }
 
     /// The lines that have fields. A field that starts with `#` starts a comment.
-    pub fn lines(&self) -> impl Iterator<Item = Result<(Place, Vec<&[u8]>)>> {
+    pub fn lines(&self) -> impl Iterator<Item = Result<(Location, Vec<&[u8]>)>> {
         let (mut rest, mut number) = (&self.bytes[..], 1);
         let lines = iter::from_fn(move || {
-            let place = Place { file: self.name.clone(), line: number };
+            let location = Location { file: self.name.clone(), line: number };
             let (line, end, after) = split_line(rest)?;
             // Lines are counted as an editor shows them.
             let is_counted =
                 end == b"\n" || end == b"\r" && !matches!(after, [b'\n', ..] | [b'\r', b'\n', ..]);
             (rest, number) = (after, number + usize::from(is_counted));
-            Some((place, line))
+            Some((location, line))
         });
-        lines.filter_map(|(place, line)| {
+        lines.filter_map(|(location, line)| {
             if line.len() > LINE_MAX_BYTES || line.contains(&0) {
                 let why = "it is over 16 KiB long, or holds a NUL; save the file as UTF-8";
-                return Some(Err(place.invalid(why)));
+                return Some(Err(location.invalid(why)));
             }
             let fields = line.split(u8::is_ascii_whitespace).map(trim).filter(|it| !it.is_empty());
             let fields: Vec<_> = fields.take_while(|field| !field.starts_with(b"#")).collect();
             if fields.iter().any(|field| matches!(field[0], b'"' | b'\'')) {
-                return Some(Err(place.invalid("a field cannot be quoted")));
+                return Some(Err(location.invalid("a field cannot be quoted")));
             }
-            (!fields.is_empty()).then_some(Ok((place, fields)))
+            (!fields.is_empty()).then_some(Ok((location, fields)))
         })
     }
 }

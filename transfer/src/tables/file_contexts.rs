@@ -13,7 +13,7 @@ use keelfs_client::queue::{Answer, At, Base, Operation, Queue};
 use libfs::Session;
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::lines::{Place, Text};
+use super::lines::{Location, Text};
 use super::pcre;
 use crate::entry::LABEL;
 use crate::image::{if_present, walk};
@@ -27,7 +27,7 @@ const COMPILED_MAX_BYTES: usize = 256 << 10;
 const CONTEXT_MAX_BYTES: usize = 4095;
 
 struct Rule {
-    place: Place,
+    location: Location,
     /// What every path that it matches starts with, which spares most rules a search.
     prefix: Vec<u8>,
     is_plain: bool,
@@ -57,9 +57,9 @@ impl FileContexts {
         let mut contexts = Self::parse(texts.iter().flatten())?;
         for (aliases, ending) in contexts.aliases.iter_mut().zip(["subs", "subs_dist"]) {
             for line in beside(ending)?.iter().flat_map(Text::lines) {
-                let (place, fields) = line?;
+                let (location, fields) = line?;
                 let [alias, original] = fields[..] else {
-                    return Err(place.invalid("expected two paths"));
+                    return Err(location.invalid("expected two paths"));
                 };
                 aliases.push((alias.to_vec(), original.to_vec()));
             }
@@ -70,11 +70,11 @@ impl FileContexts {
     pub fn parse<'a>(texts: impl IntoIterator<Item = &'a Text>) -> Result<Self> {
         let mut rules = Vec::new();
         for line in texts.into_iter().flat_map(Text::lines) {
-            let (place, fields) = line?;
+            let (location, fields) = line?;
             if rules.len() == RULES_MAX {
-                return Err(place.invalid(format_args!("there are over {RULES_MAX} patterns")));
+                return Err(location.invalid(format_args!("there are over {RULES_MAX} patterns")));
             }
-            rules.push(Rule::parse(place, &fields)?);
+            rules.push(Rule::parse(location, &fields)?);
         }
         rules.sort_by_key(|rule| rule.is_plain);
         Ok(Self { rules, ..Self::default() })
@@ -127,9 +127,9 @@ fn unalias(path: Vec<u8>, aliases: &Aliases) -> Vec<u8> {
 }
 
 impl Rule {
-    fn parse(place: Place, fields: &[&[u8]]) -> Result<Self> {
+    fn parse(location: Location, fields: &[&[u8]]) -> Result<Self> {
         let bad = |what: &str, field: &[u8]| {
-            place.invalid(format_args!("{:?} is not {what}", Printable(field)))
+            location.invalid(format_args!("{:?} is not {what}", Printable(field)))
         };
         let (pattern, file_type, context) = match *fields {
             [pattern, context] => (pattern, None, context),
@@ -137,7 +137,7 @@ impl Rule {
                 let known = || bad("a type: --, -d, -l, -c, -b, -p or -s", letters);
                 (pattern, Some(file_type(letters).ok_or_else(known)?), context)
             }
-            _ => return Err(place.invalid("expected a pattern, perhaps a type, and a context")),
+            _ => return Err(location.invalid("expected a pattern, perhaps a type, and a context")),
         };
         // Where a joined file lacked its last newline, the next one's start clings to a context.
         let is_context = context.split(|&byte| byte == b':').count() >= 3
@@ -151,12 +151,12 @@ impl Rule {
         let (prefix, is_plain) = literal_prefix(pattern);
         // libselinux adds no parentheses either.
         let pattern =
-            format!("^{}$", pcre::translate(pattern).map_err(|why| unusable(&place, why))?);
+            format!("^{}$", pcre::translate(pattern).map_err(|why| unusable(&location, why))?);
         let mut syntax = regex_syntax::ParserBuilder::new();
         if let Err(error) = syntax.unicode(false).utf8(false).build().parse(&pattern) {
-            return Err(unusable(&place, error));
+            return Err(unusable(&location, error));
         }
-        Ok(Self { place, prefix, is_plain, pattern, regex: OnceCell::new(), file_type, label })
+        Ok(Self { location, prefix, is_plain, pattern, regex: OnceCell::new(), file_type, label })
     }
 
     fn regex(&self) -> Result<&Regex> {
@@ -164,17 +164,17 @@ impl Rule {
             let mut builder = RegexBuilder::new(&self.pattern);
             builder.unicode(false).dot_matches_new_line(true);
             builder.size_limit(COMPILED_MAX_BYTES).dfa_size_limit(COMPILED_MAX_BYTES);
-            builder.build().map_err(|error| unusable(&self.place, error))
+            builder.build().map_err(|error| unusable(&self.location, error))
         });
         compiled.as_ref().map_err(Clone::clone)
     }
 }
 
 /// The error's last line says what is wrong. The others draw the pattern.
-fn unusable(place: &Place, error: impl ToString) -> Error {
+fn unusable(location: &Location, error: impl ToString) -> Error {
     let text = error.to_string();
     let why = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
-    place.invalid(format_args!("the pattern cannot be used: {why}"))
+    location.invalid(format_args!("the pattern cannot be used: {why}"))
 }
 
 fn file_type(letters: &[u8]) -> Option<Kind> {

@@ -11,19 +11,19 @@ use nix::poll::{PollFd, PollFlags, poll};
 use crate::job::Job;
 
 /// How long a silent stream can keep an interruption waiting.
-pub const PATIENCE_MILLISECONDS: u16 = 100;
+pub const POLL_TIMEOUT_MILLISECONDS: u16 = 100;
 
-/// Opens a file to read, even a named pipe that has no writer yet. Read it as [`Impatient`].
+/// Opens a file to read, even a named pipe that has no writer yet. Read it as [`Polled`].
 pub fn open_without_waiting(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
 }
 
 /// Gives up with `Interrupted` now and then, so that [`Interruptible`] gets its turn.
-pub struct Impatient<'a>(pub &'a File);
+pub struct Polled<'a>(pub &'a File);
 
-impl Impatient<'_> {
+impl Polled<'_> {
     fn when<T>(&self, ready: PollFlags, act: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
-        let waited = poll(&mut [PollFd::new(self.0.as_fd(), ready)], PATIENCE_MILLISECONDS)?;
+        let waited = poll(&mut [PollFd::new(self.0.as_fd(), ready)], POLL_TIMEOUT_MILLISECONDS)?;
         match (waited > 0).then(|| act(self.0)) {
             Some(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
             Some(Ok(done)) => Ok(done),
@@ -32,13 +32,13 @@ impl Impatient<'_> {
     }
 }
 
-impl Read for Impatient<'_> {
+impl Read for Polled<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.when(PollFlags::POLLIN, |mut file| file.read(into))
     }
 }
 
-impl Write for Impatient<'_> {
+impl Write for Polled<'_> {
     fn write(&mut self, from: &[u8]) -> io::Result<usize> {
         self.when(PollFlags::POLLOUT, |mut file| file.write(from))
     }

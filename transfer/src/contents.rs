@@ -1,4 +1,4 @@
-//! All that a new image is to hold: its sources, each laid over the last, and its manifests.
+//! All that a new image is to hold: its sources, each laid over the last, and its tables.
 
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -11,15 +11,15 @@ use libfs::Session;
 use crate::entry::{Entry, LABEL};
 use crate::image::{ImageWriter, Settings, warn_if_root_is_closed};
 use crate::job::{Job, Result};
-use crate::manifest::{DeviceTable, DeviceTableFormat, FileContexts, apply_table};
-use crate::origin::Scene;
+use crate::source_kind::SourceContext;
+use crate::tables::{DeviceTable, DeviceTableFormat, FileContexts, apply_table};
 use crate::{Merge, Monitor, Source, Stage};
 
 /// Past this many, a second attempt may repeat a warning.
 const REMEMBERED_WARNINGS_MAX: usize = 10_000;
 
-pub struct Recipe<'a> {
-    pub scene: Scene,
+pub struct ImageContents<'a> {
+    pub context: SourceContext,
     pub root_owned: bool,
     monitor: Monitor<'a>,
     sources: Vec<Source>,
@@ -27,8 +27,8 @@ pub struct Recipe<'a> {
     file_contexts: Option<FileContexts>,
 }
 
-impl<'a> Recipe<'a> {
-    /// Reads the manifests, so that a slip in one shows before anything is written.
+impl<'a> ImageContents<'a> {
+    /// Reads the tables, so that a slip in one shows before anything is written.
     pub fn new(
         monitor: &Monitor<'a>,
         sources: Vec<Source>,
@@ -47,7 +47,7 @@ impl<'a> Recipe<'a> {
             device_table.map(|(path, format)| DeviceTable::read(&job, path, format)).transpose()?;
         let file_contexts = file_contexts.map(|path| FileContexts::read(&job, path)).transpose()?;
         Ok(Self {
-            scene: Scene::default(),
+            context: SourceContext::default(),
             root_owned: false,
             monitor,
             sources,
@@ -56,7 +56,7 @@ impl<'a> Recipe<'a> {
         })
     }
 
-    /// Does what the sources need done before they are copied, such as verifying a container's
+    /// Does what the sources need done before they are copied, such as verifying a container image's
     /// layers. With `visit`, it also reads through them all and shows it each entry.
     pub fn prepare(&mut self, visit: Option<&mut dyn FnMut(&Entry)>) -> Result<()> {
         let job = Job::new(&self.monitor, Stage::Measuring);
@@ -65,7 +65,7 @@ impl<'a> Recipe<'a> {
     }
 
     fn prepare_with(&mut self, job: &Job, visit: Option<&mut dyn FnMut(&Entry)>) -> Result<()> {
-        self.sources.iter_mut().try_for_each(|source| source.origin.prepare(job, &self.scene))?;
+        self.sources.iter_mut().try_for_each(|source| source.kind.prepare(job, &self.context))?;
         let Some(visit) = visit else { return Ok(()) };
         let mut labelled = |mut entry: Entry| {
             let file_type = entry.body.file_type().unwrap_or(Kind::File);
@@ -76,7 +76,7 @@ impl<'a> Recipe<'a> {
             visit(&entry);
         };
         for source in &mut self.sources {
-            source.origin.survey(job, &self.scene, &mut labelled)?;
+            source.kind.scan(job, &self.context, &mut labelled)?;
         }
         self.device_table.iter().flat_map(DeviceTable::entries).for_each(labelled);
         job.conclude(Ok(())).map(drop).map_err(Into::into)
@@ -92,14 +92,14 @@ impl<'a> Recipe<'a> {
     fn fill_with(&mut self, job: &Job, session: &Session) -> Result<()> {
         job.estimate(|| {
             let mut each =
-                self.sources.iter_mut().map(|it| it.origin.total_bytes(job, &self.scene));
+                self.sources.iter_mut().map(|it| it.kind.total_bytes(job, &self.context));
             each.try_fold(0u64, |sum, bytes| Some(sum.saturating_add(bytes?)))
         });
         let settings = Settings { root_owned: self.root_owned, ..Settings::default() };
         let mut writer = ImageWriter::new(job, session, b"/", settings)?;
         for (index, source) in self.sources.iter_mut().enumerate() {
             let merge = if index == 0 { Merge::Plain } else { Merge::Overlay };
-            writer.write(&mut *source.origin.reader(job, &self.scene)?, merge)?;
+            writer.write(&mut *source.kind.reader(job, &self.context)?, merge)?;
         }
         let has_set_root = writer.close()?;
         let has = |name| session.exists(name).is_ok_and(|exists| exists);

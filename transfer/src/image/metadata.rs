@@ -12,7 +12,7 @@ use keelfs_client::XATTR_MAX_BYTES;
 use keelfs_client::queue::{At, Base, Changes, Operation, Slot};
 use nix::errno::Errno;
 
-use super::pipeline::{Pipeline, Step};
+use super::pipeline::{Pipeline, Purpose};
 use crate::accounts::{Accounts, Database};
 use crate::acl;
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, LABEL, Metadata, Xattr};
@@ -32,7 +32,7 @@ struct Waiting {
     metadata: Metadata,
 }
 
-pub struct Keeper {
+pub struct MetadataWriter {
     caller: Credentials,
     pub root_owned: bool,
     /// By inode.
@@ -40,7 +40,7 @@ pub struct Keeper {
     waiting_bytes: usize,
 }
 
-impl Keeper {
+impl MetadataWriter {
     pub fn new(caller: Credentials, root_owned: bool) -> Self {
         Self { caller, root_owned, waiting: BTreeMap::new(), waiting_bytes: 0 }
     }
@@ -81,7 +81,11 @@ impl Keeper {
     }
 
     /// Looks up the names, in the first of the `systems` that knows each.
-    pub fn settle(&mut self, pipeline: &mut Pipeline, systems: &mut [Accounts]) -> Result<()> {
+    pub fn resolve_names(
+        &mut self,
+        pipeline: &mut Pipeline,
+        systems: &mut [Accounts],
+    ) -> Result<()> {
         pipeline.drained()?;
         let lookup = &mut |database, name: &str| {
             systems.iter_mut().find_map(|accounts| accounts.id(database, Path::new("/"), name))
@@ -141,7 +145,7 @@ impl Keeper {
                 Kept::Permissions(permissions) => changes.permissions = Some(permissions),
                 Kept::Times { accessed, modified } => {
                     (changes.accessed, changes.modified) = (Some(accessed), Some(modified));
-                    pipeline.send(Step::Attributes, Operation::Change { at, changes })?;
+                    pipeline.send(Purpose::Attributes, Operation::Change { at, changes })?;
                 }
             }
             Ok(true)
@@ -164,12 +168,12 @@ pub fn try_xattrs(
     let (failures, at) = (pipeline.job.failures(), At::itself(TRIAL));
     let create =
         Operation::CreateUnnamed { directory: directory.into(), slot: TRIAL, permissions: 0o600 };
-    pipeline.send(Step::Plain, create)?;
+    pipeline.send(Purpose::Plain, create)?;
     if let Some(acl) = metadata.xattrs.iter().find(|it| it.name == DEFAULT_ACL && kind.is_dir()) {
         // Both kinds of ACL are valid by the same rules.
         set_xattr(pipeline, at, acl, ACCESS_ACL)?;
         let changes = Changes { permissions: Some(0o600), ..Changes::default() };
-        pipeline.send(Step::Optional, Operation::Change { at, changes })?;
+        pipeline.send(Purpose::Optional, Operation::Change { at, changes })?;
     }
     remove_xattrs(pipeline, TRIAL, &[ACCESS_ACL])?;
     // An ACL comes last, since it may take the right to set the others.
@@ -207,15 +211,15 @@ fn set_xattr(
     }
     let (buffer, bytes) = pipeline.reserve(value.len())?;
     bytes.copy_from_slice(value);
-    let step = Step::Xattr { name: name.clone() };
-    pipeline.submit(step, Operation::SetXattr { at, name: stored_as, value: buffer })
+    let purpose = Purpose::Xattr { name: name.clone() };
+    pipeline.submit(purpose, Operation::SetXattr { at, name: stored_as, value: buffer })
 }
 
 pub fn remove_xattrs(pipeline: &mut Pipeline, slot: Slot, names: &[&[u8]]) -> Result<()> {
     let at = At::itself(slot);
     names
         .iter()
-        .try_for_each(|name| pipeline.send(Step::Optional, Operation::RemoveXattr { at, name }))
+        .try_for_each(|name| pipeline.send(Purpose::Optional, Operation::RemoveXattr { at, name }))
 }
 
 /// Removes every attribute but the label, which belongs to the place.
