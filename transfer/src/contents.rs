@@ -56,8 +56,8 @@ impl<'a> ImageContents<'a> {
         })
     }
 
-    /// Does what the sources need done before they are copied, such as verifying a container image's
-    /// layers. With `visit`, it also reads through them all and shows it each entry.
+    /// Does what the sources need done before they are copied, such as verifying a container
+    /// image's layers. With `visit`, it also reads through them all and shows it each entry.
     pub fn prepare(&mut self, visit: Option<&mut dyn FnMut(&Entry)>) -> Result<()> {
         let job = Job::new(&self.monitor, Stage::Measuring);
         let prepared = self.prepare_with(&job, visit);

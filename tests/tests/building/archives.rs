@@ -174,7 +174,8 @@ fn other_tools_unpack_our_cpio() {
     let times = "find . -exec touch -h -d @1000 {} +";
     site.sh(&format!(
         "(cd tree; rm sparse hole large; touch e1; ln e1 e2; truncate -s 1M gap; echo x >> gap; {times})
-         keelfs mkfs image --from tree; k export / out.cpio"
+         keelfs mkfs image --from tree; k export / out.cpio
+         cp -a --sparse=never tree/gap gap; mv gap tree; touch -d @1000 tree"
     ));
     for unpack in ["cpio -idm <", "bsdtar -xpf"] {
         // cpio restores the times of neither directories nor symlinks.
@@ -220,7 +221,7 @@ fn the_order_of_an_archive_changes_neither_the_tree_nor_much_the_work() {
         site.sh("keelfs mkfs image --force --size 8M");
         let suite = Suite::serve(site.join("image"), &[]);
         suite.shell(&format!("import {} /", site.join("in.tar").display())).assert_success();
-        let requests = suite.status()["counters"]["fs_requests"].as_u64().unwrap();
+        let requests = suite.status()["counters"]["requests"].as_u64().unwrap();
         suite.stop();
         (site.find("/a /b", "%P %m %T@"), requests)
     });

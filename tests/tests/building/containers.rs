@@ -299,7 +299,7 @@ fn a_layer_by_itself_is_applied_as_it_is_in_a_container_image() {
         Layout(&site).publish(&[("v1", Layout(&site).image("amd64", &layers[..count]))]);
         let [whole, by_layer] = ["keelfs mkfs image --force --from oci:oci", "cp by-layer image"]
             .map(|make| {
-                site.sh(&format!("{make}; k test -d /lost+found"));
+                site.sh(&format!("{make}; k ls /lost+found/."));
                 site.find("/", "%P %y %m %U:%G %T@ %n")
             });
         assert_eq!(whole, by_layer, "{count} layers");

@@ -286,15 +286,16 @@ fn patterns_mean_what_they_mean_to_pcre() {
         r"[\]\-]",
         "}",
     ] {
-        site.write("contexts", format!("/.* u:r:miss\n/.{{0}}{pattern} u:r:hit\n"));
+        site.write("contexts", format!("/.* user:role:miss\n/.{{0}}{pattern} user:role:hit\n"));
         site.sh("keelfs mkfs image --force --from in.tar --file-contexts contexts");
         let each = format!("for name in '{}'; do", names.join("' '"));
         let theirs =
             site.sh(&format!("{each} selabel_lookup -r -b file -f contexts -k \"/$name\"; done"));
         let ours =
             debugfs(&site.join("image"), &names.map(|it| format!("ea_list /{it}")).join("\n"));
-        let hits =
-            |text: &str| Vec::from_iter(text.split("u:r:").skip(1).map(|it| it.starts_with("hit")));
+        let hits = |text: &str| {
+            Vec::from_iter(text.split("user:role:").skip(1).map(|it| it.starts_with("hit")))
+        };
         assert!(hits(&theirs).contains(&true), "{pattern}");
         assert_eq!(hits(&ours), hits(&theirs), "{pattern}");
     }
