@@ -280,7 +280,7 @@ fn patterns_mean_what_they_mean_to_pcre() {
         "[+--]",
         "[a-c-]",
         "[[:alpha:]]+",
-        "[é]+",
+        r"[\xc3\xa9]+",
         r"\Qa.\Ec",
         r"\x62|/\055",
         r"[\]\-]",
