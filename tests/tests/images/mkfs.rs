@@ -256,7 +256,13 @@ fn an_interrupted_build_leaves_nothing() {
     {
         let mut command = folder.command(&format!("mkfs image --size {size} --from -"));
         let mut child = command.stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        wait_until("the build has begun", || !folder.names().is_empty());
+        // The new file has no name, but Linux says which directory it is in.
+        let process = std::path::PathBuf::from(format!("/proc/{}", child.id()));
+        wait_until("the build has begun", || {
+            let here = process.join("cwd").read_link().unwrap();
+            let mut open = process.join("fd").read_dir().unwrap().flatten();
+            open.any(|it| it.path().read_link().is_ok_and(|file| file.parent() == Some(&here)))
+        });
         kill(Pid::from_raw(child.id() as i32), signal).unwrap();
         // Its stdin stays open meanwhile.
         wait_until("the build ends", || child.try_wait().unwrap().is_some());
