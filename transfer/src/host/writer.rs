@@ -131,7 +131,7 @@ impl<'a> HostWriter<'a> {
         let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
         let name = &split_last(&entry.path).1.to_vec()[..];
         match &entry.body {
-            Body::File { .. } if self.writes_through => return self.write_through(entry, reader),
+            Body::File { .. } if self.writes_through => self.write_through(entry, reader),
             Body::File { .. } => {
                 let flags = OFlag::O_WRONLY | OFlag::O_CLOEXEC | OFlag::O_CREAT | OFlag::O_EXCL;
                 match openat(parent, name, flags, self.first_mode(&entry.metadata)) {

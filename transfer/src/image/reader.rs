@@ -248,7 +248,7 @@ impl<'a> ImageReader<'a> {
         let Stat { ino, generation, permissions, owner, accessed, modified, size, .. } = *stat;
         let mut metadata =
             Metadata { permissions, owner, accessed, modified, ..Metadata::default() };
-        metadata.links = stat.links.into();
+        metadata.links = stat.links;
         if self.root_owned {
             metadata.owner = Default::default();
         }
