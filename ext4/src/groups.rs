@@ -1,26 +1,27 @@
 //! Block groups: verifying a descriptor, and where a group's tables and backups lie.
 
-use keelfs_base::{BlockNo, Error, Result, Run};
+use keelfs_base::{BlockNo, Run};
 use zerocopy::IntoBytes;
 
+use crate::finding::{DescriptorDamage, Finding, Result};
 use crate::layout::Layout;
 use crate::raw::group::{self, Group};
 use crate::raw::superblock::{self, Superblock};
 
-fn bad_descriptor<T>(number: u32, what: &str) -> Result<T> {
-    Err(Error::corrupt(format_args!("the descriptor of group {number} {what}")))
+fn bad_descriptor<T>(number: u32, damage: DescriptorDamage) -> Result<T> {
+    Err(Finding::Descriptor(number, damage).into())
 }
 
 /// Checks all but the counts, which a replay that grows the volume may have run ahead with.
 pub fn check_places(layout: &Layout, number: u32, slot: &[u8]) -> Result<Group> {
     let bad = |what| bad_descriptor(number, what);
     if !group::checksum_is_valid(slot, number, layout.protection) {
-        return bad("has a wrong checksum");
+        return bad(DescriptorDamage::Checksum);
     }
     let group = Group::decode(slot, layout.protection);
     let first = layout.superblock_place().0 + 1;
     if !tables(layout, &group).iter().all(|run| run.start > first && run.end().0 <= layout.blocks) {
-        return bad("points outside the volume");
+        return bad(DescriptorDamage::PointsOutside);
     }
     Ok(group)
 }
@@ -30,7 +31,7 @@ pub fn check_descriptor(layout: &Layout, number: u32, slot: &[u8]) -> Result<()>
     let clusters = layout.group_run(number).len.div_ceil(layout.blocks_per_cluster);
     let inodes = group.free_inodes.max(group.directories).max(group.unused_inodes);
     if u64::from(group.free_blocks) > clusters || inodes > layout.inodes_per_group {
-        return bad_descriptor(number, "has an impossible count");
+        return bad_descriptor(number, DescriptorDamage::ImpossibleCount);
     }
     Ok(())
 }

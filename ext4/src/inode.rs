@@ -3,6 +3,7 @@
 use keelfs_base::{DeviceId, Errno, Error, Ino, Kind, Result, Stat, Timestamp};
 use zerocopy::FromZeros;
 
+use crate::finding::{self, Finding, InodeDamage, ReadError};
 use crate::layout::Layout;
 use crate::raw::features::Features;
 use crate::raw::inode::{self, RawInode, Time};
@@ -24,18 +25,14 @@ pub struct Inode {
 impl Inode {
     /// Verifies the slot of an inode that should be in use.
     #[inline]
-    pub fn decode(layout: &Layout, ino: Ino, slot: &[u8]) -> Result<Self> {
-        let bad = |what| Error::corrupt(format_args!("inode {ino} {what}"));
+    pub fn decode(layout: &Layout, ino: Ino, slot: &[u8]) -> finding::Result<Self> {
+        let bad = |damage| ReadError::from(Finding::Inode(ino, damage));
         if layout.seed.is_some_and(|seed| !inode::checksum_is_valid(slot, seed, ino)) {
             let is_blank = slot.iter().all(|byte| *byte == 0);
-            return Err(bad(if is_blank {
-                "is used, but is blank"
-            } else {
-                "has a wrong checksum"
-            }));
+            return Err(bad(if is_blank { InodeDamage::Blank } else { InodeDamage::Checksum }));
         }
-        let mut raw = RawInode::decode(slot).ok_or_else(|| bad("is larger than its slot"))?;
-        let kind = raw.kind().ok_or_else(|| bad("is used, but has no valid type"))?;
+        let mut raw = RawInode::decode(slot).ok_or_else(|| bad(InodeDamage::LargerThanSlot))?;
+        let kind = raw.kind().ok_or_else(|| bad(InodeDamage::NoType))?;
         // Old systems kept other things in these fields.
         if kind != Kind::File && !layout.has(Features::LARGE_DIR) {
             raw.size_high = 0.into();
@@ -49,10 +46,10 @@ impl Inode {
             _ => (layout.block_bytes as u64) << 32,
         };
         if raw.size() > size_max {
-            return Err(bad("has an impossible size"));
+            return Err(bad(InodeDamage::ImpossibleSize));
         }
         if raw.has(inode::FLAG_INLINE) && !layout.has(Features::INLINE_DATA) {
-            return Err(bad("has inline data, which the volume does not allow"));
+            return Err(bad(InodeDamage::InlineNotAllowed));
         }
         if layout.defaults.has_narrow_ids {
             (raw.uid_high, raw.gid_high) = (0.into(), 0.into());
@@ -96,6 +93,11 @@ impl Inode {
     #[cold]
     pub fn corrupt(&self, what: impl std::fmt::Display) -> Error {
         Error::corrupt(format_args!("inode {} {what}", self.ino))
+    }
+
+    #[cold]
+    pub fn damaged(&self, damage: InodeDamage) -> ReadError {
+        Finding::Inode(self.ino, damage).into()
     }
 
     pub fn is_inline(&self) -> bool {

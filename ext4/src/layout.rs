@@ -15,7 +15,7 @@ const WRITABLE_BLOCK_MAX_BYTES: usize = 4096;
 /// volumes of 256 TiB.
 pub const MAX_GROUPS: u64 = 1 << 21;
 /// Each node maps at least 84 extents, and there are ways to do without one.
-const UPKEEP_MAX_BLOCKS: u64 = 128;
+const METADATA_RESERVE_MAX_BLOCKS: u64 = 128;
 const CREATOR_HURD: u32 = 1;
 
 #[derive(Clone, Debug)]
@@ -180,8 +180,12 @@ impl Layout {
     /// How many blocks are kept for the nodes of extent trees, so that a full volume can still do
     /// what adds nothing to it. Linux keeps a fiftieth too, up to a higher limit, and none without
     /// extents: a map of pointers never needs a block for what it already holds.
-    pub fn upkeep_blocks(&self) -> u64 {
-        if self.has(Features::EXTENT) { (self.blocks / 50).min(UPKEEP_MAX_BLOCKS) } else { 0 }
+    pub fn metadata_reserve(&self) -> u64 {
+        if self.has(Features::EXTENT) {
+            (self.blocks / 50).min(METADATA_RESERVE_MAX_BLOCKS)
+        } else {
+            0
+        }
     }
 
     pub fn hasher(&self, version: u8) -> Result<Hasher> {

@@ -5,14 +5,18 @@
 //! | [`raw`], [`checksum`] | The bytes of each structure |
 //! | [`layout`], [`groups`] | Where the structures lie |
 //! | [`inode`], [`map`] | An inode that has been verified, and the blocks that it owns |
-//! | [`jbd2`] | The journal's superblock and records |
+//! | [`reader`] | Reading and verifying any structure, from any source of blocks |
+//! | [`check`], [`finding`] | Checking a whole volume, and what can be wrong with one |
+//! | [`jbd2`] | The journal's superblock and records, and the scan of its log |
 //! | [`mkfs`], [`resize`] | Making a volume on a `Disk`, and changing its size |
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
 #![forbid(unsafe_code)]
 
+pub mod check;
 pub mod checksum;
 mod defaults;
+pub mod finding;
 pub mod groups;
 pub mod inode;
 pub mod jbd2;
@@ -20,4 +24,6 @@ pub mod layout;
 pub mod map;
 pub mod mkfs;
 pub mod raw;
+pub mod reader;
 pub mod resize;
+mod run_set;

@@ -8,6 +8,7 @@
 //! A borrowed block is valid until the next call, so a step may read any number of
 //! blocks. The number that it changes is bounded: loops ask [`Cache::step_has_room`].
 
+mod block_reader;
 mod blocking;
 mod freed;
 mod io;
@@ -159,12 +160,12 @@ impl Cache {
 
     /// Reads a block of metadata, and checks it unless it has been verified as this already.
     #[inline]
-    pub fn read_checked(
+    pub fn read_checked<E: From<Error>>(
         &mut self,
         block: BlockNo,
         verified_as: VerifiedAs,
-        check: impl FnOnce(&[u8]) -> Result<()>,
-    ) -> Result<&[u8]> {
+        check: impl FnOnce(&[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<&[u8], E> {
         let frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
         let bytes = self.memory.bytes(self.frames.span(frame));
         if self.table[frame].verified_as != verified_as.0 {

@@ -62,7 +62,8 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies a range that will not be read again. Its holes are not written, so the bytes that
-    /// they land on must be zeros. What is mapped stays so. On a host that can share blocks, nothing is copied.
+    /// they land on must be zeros. What is mapped stays so. On a host that can share blocks,
+    /// nothing is copied.
     pub fn copy(&self, from: u64, to: u64, len: u64, progress: Progress) -> Result<()> {
         let mut done = 0;
         while done < len {

@@ -1,7 +1,7 @@
 //! Resizing an image: the volume, its partition and its file.
 //!
 //! The servers first check the volume. The resize itself runs in this process, once they have
-//! stopped. They replay a dirty journal only after a rehearsal, so a refusal has written nothing.
+//! stopped. They replay a dirty journal only after a dry run, so a refusal has written nothing.
 
 mod copier;
 mod work;

@@ -50,7 +50,7 @@ impl Area {
 
 /// The journal's blocks in order; none if there is no journal.
 ///
-/// What it reads can be trusted before the replay: each part changes within one sector or not at all.
+/// What it reads can be trusted before the replay: each part changes in one sector, or never.
 pub fn find_journal(
     superblock: &Superblock,
     layout: &Layout,
@@ -84,7 +84,7 @@ pub fn find_journal(
     walk(layout, &inode, &mut read, &mut |owned| {
         let Owned::Data(extent) = owned else { return Ok(()) };
         if extent.first != blocks || runs.len() == JOURNAL_MAX_RUNS {
-            return Err(Error::corrupt("the journal has a hole, or is in too many pieces"));
+            return Err(Error::corrupt("the journal has a hole, or is in too many pieces").into());
         }
         blocks = extent.end();
         match runs.last_mut() {

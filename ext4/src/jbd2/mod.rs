@@ -7,4 +7,4 @@ pub mod scan;
 pub mod superblock;
 
 pub use area::{Area, find_journal};
-pub use offline::{JournalHeader, LoneTransaction};
+pub use offline::{JournalHeader, SingleTransaction};

@@ -15,16 +15,16 @@ pub struct JournalHeader {
 }
 
 /// The blocks of one transaction in an empty log, in the order in which to write them.
-pub struct LoneTransaction {
+pub struct SingleTransaction {
     /// The journal's first block, which says that the log is in use.
-    pub armed: Vec<u8>,
+    pub log_in_use: Vec<u8>,
     /// The position of `body`, which ends with zeros in the place of `commit` and after it.
     pub first: u64,
     pub body: Vec<u8>,
     pub commit_at: u64,
     pub commit: Vec<u8>,
     /// The journal's first block once the transaction is home.
-    pub emptied: Vec<u8>,
+    pub log_empty: Vec<u8>,
 }
 
 impl JournalHeader {
@@ -97,7 +97,7 @@ impl JournalHeader {
         blocks: &BTreeMap<BlockNo, Vec<u8>>,
         wide: bool,
         now: Timestamp,
-    ) -> Option<LoneTransaction> {
+    ) -> Option<SingleTransaction> {
         let mut in_use = self.superblock.clone();
         in_use.choose_features(false, wide);
         let (codec, first, sequence) =
@@ -113,13 +113,13 @@ impl JournalHeader {
         }
         let commit_at = u64::from(first) + (body.len() / self.block_bytes) as u64;
         body.resize(body.len() + 2 * self.block_bytes, 0);
-        (commit_at + 2 <= self.superblock.usable_end().into()).then(|| LoneTransaction {
-            armed: self.block_of(in_use, first, sequence),
+        (commit_at + 2 <= self.superblock.usable_end().into()).then(|| SingleTransaction {
+            log_in_use: self.block_of(in_use, first, sequence),
             first: first.into(),
             body,
             commit_at,
             commit: codec.encode_commit(sequence, now),
-            emptied: self.block_of(self.superblock.clone(), 0, sequence.wrapping_add(1)),
+            log_empty: self.block_of(self.superblock.clone(), 0, sequence.wrapping_add(1)),
         })
     }
 }

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use keelfs_base::{BlockNo, Result};
+use keelfs_base::BlockNo;
 
-use super::{Owned, ReadBlock, Visit};
+use super::{Owned, ReadNode, Visit};
+use crate::finding::{BlockDamage, InodeDamage, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
 use crate::raw::extent::{Extent, Node};
@@ -20,17 +21,17 @@ pub enum Found {
 #[inline]
 pub fn root<'a>(layout: &Layout, inode: &'a Inode) -> Result<Node<'a>> {
     let root = Node::parse(&inode.raw.body).filter(|root| root.entries_are_valid(layout.blocks));
-    root.ok_or_else(|| inode.corrupt("has a malformed extent tree"))
+    root.ok_or_else(|| inode.damaged(InodeDamage::ExtentRoot))
 }
 
 pub fn verify(layout: &Layout, inode: &Inode, block: BlockNo, bytes: &[u8]) -> Result<()> {
-    let bad = |what| Err(inode.corrupt(format_args!("has {what} in extent block {block}")));
+    let bad = |what| Err(inode.damaged(InodeDamage::ExtentBlock(block, what)));
     match Node::parse(bytes) {
         Some(node) if inode.seed(layout).is_some_and(|seed| !node.checksum_is_valid(seed)) => {
-            bad("a wrong checksum")
+            bad(BlockDamage::Checksum)
         }
         Some(node) if node.entries_are_valid(layout.blocks) => Ok(()),
-        _ => bad("malformed entries"),
+        _ => bad(BlockDamage::Malformed),
     }
 }
 
@@ -48,7 +49,7 @@ pub fn child<'a>(
             || node.entry(0).first >= bounds.start && node.entry(node.len - 1).end() <= bounds.end;
         node.depth == depth && (node.len == 0 || is_inside())
     };
-    Node::parse(bytes).filter(fits).ok_or_else(|| inode.corrupt("has a misplaced extent block"))
+    Node::parse(bytes).filter(fits).ok_or_else(|| inode.damaged(InodeDamage::MisplacedExtentBlock))
 }
 
 /// The file's blocks that the child at `position` may cover, within its parent's `bounds`.
@@ -58,12 +59,17 @@ pub fn child_bounds(node: &Node, position: usize, bounds: &Range<u64>) -> Range<
     node.entry(position).first..end
 }
 
-pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
+pub(super) fn walk(
+    layout: &Layout,
+    inode: &Inode,
+    read: &mut ReadNode,
+    visit: &mut Visit,
+) -> Result<()> {
     fn descend(
         (layout, inode): (&Layout, &Inode),
         node: Node,
         bounds: Range<u64>,
-        read: &mut ReadBlock,
+        read: &mut ReadNode,
         visit: &mut Visit,
     ) -> Result<()> {
         for (position, entry) in node.entries().enumerate() {

@@ -5,8 +5,9 @@ mod build;
 pub mod extents;
 pub mod pointers;
 
-use keelfs_base::{BlockNo, Result, Run};
+use keelfs_base::{BlockNo, Run};
 
+use crate::finding::{InodeDamage, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
 use crate::raw::extent::Extent;
@@ -39,7 +40,8 @@ pub enum Owned {
     Data(Extent),
 }
 
-pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
+pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> keelfs_base::Result<Vec<u8>> + 'a;
+type ReadNode<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
 pub type Visit<'a> = dyn FnMut(Owned) -> Result<()> + 'a;
 
 /// Verifies a whole map, and visits what it owns in the order of the file.
@@ -49,9 +51,9 @@ pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Vi
     let mut bounded = |block| {
         nodes += 1;
         if nodes > layout.blocks {
-            Err(inode.corrupt("has an endless block map"))
+            Err(inode.damaged(InodeDamage::EndlessMap))
         } else {
-            read(block)
+            Ok(read(block)?)
         }
     };
     match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {

@@ -1,9 +1,10 @@
 //! The block map of ext2 and ext3: twelve direct pointers, then one tree each of one, two and
 //! three levels of pointer blocks.
 
-use keelfs_base::{BlockNo, Result, Run};
+use keelfs_base::{BlockNo, Run};
 
-use super::{Owned, ReadBlock, Visit};
+use super::{Owned, ReadNode, Visit};
+use crate::finding::{InodeDamage, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
 use crate::raw::extent::Extent;
@@ -88,18 +89,23 @@ pub fn limit(layout: &Layout, countable: u64) -> u64 {
 
 pub fn checked(layout: &Layout, inode: &Inode, run: Run) -> Result<Run> {
     if run.end().0 > layout.blocks {
-        return Err(inode.corrupt(format_args!("points past the volume, to block {}", run.start)));
+        return Err(inode.damaged(InodeDamage::PointsOutside(run.start)));
     }
     Ok(run)
 }
 
-pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
+pub(super) fn walk(
+    layout: &Layout,
+    inode: &Inode,
+    read: &mut ReadNode,
+    visit: &mut Visit,
+) -> Result<()> {
     #[inline]
     pub fn descend(
         (layout, inode): (&Layout, &Inode),
         table: Table,
         bytes: &[u8],
-        read: &mut ReadBlock,
+        read: &mut ReadNode,
         visit: &mut Visit,
     ) -> Result<()> {
         let mut position = 0;

@@ -1,4 +1,4 @@
-//! Which blocks of a new volume are taken.
+//! Which blocks of a new volume are free.
 
 use keelfs_base::{BlockNo, Result, Run};
 
@@ -6,11 +6,10 @@ use super::geometry::LOG_GROUPS_PER_FLEX;
 use super::too_small;
 use crate::layout::Layout;
 use crate::raw::features::Features;
+use crate::run_set::{RunSet, run_of};
 
 pub struct Space {
-    /// In order. No two touch.
-    taken: Vec<Run>,
-    blocks: u64,
+    free: RunSet,
 }
 
 /// The first `len` consecutive blocks from `start` on that hold no superblock or descriptors.
@@ -48,34 +47,26 @@ impl Space {
                 }
             }
         }
-        taken.retain(|run| run.len > 0);
-        taken.sort_unstable_by_key(|run| run.start);
-        taken
-            .dedup_by(|next, run| (run.end() == next.start).then(|| run.len += next.len).is_some());
-        Ok((tables, Self { taken, blocks: layout.blocks }))
+        let mut free = RunSet::from_iter([run_of(0..layout.blocks)]);
+        taken.into_iter().for_each(|run| free.remove(run));
+        Ok((tables, Self { free }))
     }
 
     /// Takes between one and `wanted` of the lowest free blocks.
     pub fn take(&mut self, wanted: u64) -> Option<Run> {
-        let (start, next) = (self.taken[0].end(), self.taken.get(1).copied());
-        let len = wanted.min(next.map_or(self.blocks, |next| next.start.0) - start.0);
-        self.taken[0].len += len;
-        if next.is_some_and(|next| next.start == start + len) {
-            self.taken[0].len += self.taken.remove(1).len;
-        }
-        (len > 0).then(|| Run::new(start, len))
+        let lowest = self.free.runs().next()?;
+        let run = Run::new(lowest.start, lowest.len.min(wanted));
+        self.free.remove(run);
+        Some(run)
     }
 
     pub fn free_blocks(&self) -> u64 {
-        self.blocks - self.taken.iter().map(|run| run.len).sum::<u64>()
+        self.free.blocks()
     }
 
-    /// What is taken of `area`, as offsets into it.
-    pub fn taken_within(&self, area: Run) -> impl Iterator<Item = std::ops::Range<usize>> {
-        let rest = &self.taken[self.taken.partition_point(|run| run.end() <= area.start)..];
-        let offset =
-            move |at: BlockNo| (at.clamp(area.start, area.end()).0 - area.start.0) as usize;
-        let inside = rest.iter().take_while(move |run| run.start < area.end());
-        inside.map(move |run| offset(run.start)..offset(run.end()))
+    /// What is free of `area`, as offsets into it.
+    pub fn free_within(&self, area: Run) -> impl Iterator<Item = std::ops::Range<usize>> {
+        let offset = move |at: BlockNo| (at.0 - area.start.0) as usize;
+        self.free.within(area).map(move |run| offset(run.start)..offset(run.end()))
     }
 }

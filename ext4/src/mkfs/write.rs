@@ -80,7 +80,8 @@ impl ExtPlan {
         let layout = &self.layout;
         let [block_bitmap, inode_bitmap, inode_table] = self.tables[number as usize];
         let area = layout.group_run(number);
-        let used_blocks = self.space.taken_within(area).map(|run| run.len() as u64).sum::<u64>();
+        let used_blocks =
+            area.len - self.space.free_within(area).map(|run| run.len() as u64).sum::<u64>();
         let (used_inodes, files) = match number {
             0 => (layout.first_inode, &self.files.inodes[..]),
             _ => (0, &[][..]),
@@ -109,8 +110,8 @@ impl ExtPlan {
         let empty = |bits| bitmap::empty(layout.block_bytes, bits);
         let (block_bytes, inode_bytes) = layout.bitmap_bytes();
         if group.flags & BLOCKS_UNINITIALISED == 0 {
-            let mut bytes = empty(area.len as usize);
-            self.space.taken_within(area).for_each(|bits| bitmap::fill(&mut bytes, bits, true));
+            let mut bytes = empty(0);
+            self.space.free_within(area).for_each(|bits| bitmap::fill(&mut bytes, bits, false));
             group.block_bitmap_checksum = layout.bitmap_checksum(&bytes[..block_bytes]);
             disk.write_at(self.offset(block_bitmap), &bytes)?;
         }

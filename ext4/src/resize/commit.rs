@@ -16,7 +16,7 @@ use zerocopy::IntoBytes;
 
 use super::disk::SharedDisk;
 use super::pass::Pass;
-use crate::jbd2::{JournalHeader, LoneTransaction};
+use crate::jbd2::{JournalHeader, SingleTransaction};
 use crate::raw::features::Features;
 use crate::raw::resize_marks;
 use crate::raw::superblock::{self, STATE_CLEAN, Superblock};
@@ -56,7 +56,7 @@ impl Commit {
                 (pass.places.journal.take().unwrap_or_default(), header, switch)
             }
             (Some(old), None) => {
-                let runs = old.holdings.extents.iter().map(|extent| extent.run).collect();
+                let runs = old.block_map.extents.iter().map(|extent| extent.run).collect();
                 (runs, old.header.clone(), Switch::CommitRecord)
             }
             (None, _) => {
@@ -93,7 +93,7 @@ impl Commit {
         Ok(commit)
     }
 
-    fn records(&self) -> Result<LoneTransaction> {
+    fn records(&self) -> Result<SingleTransaction> {
         Ok(self.header.transaction(&self.blocks, self.is_wide, self.now).ok_or(Errno::ENOSPC)?)
     }
 
@@ -111,7 +111,8 @@ impl Commit {
     }
 
     pub fn write(&self, disk: &SharedDisk) -> Result<()> {
-        let LoneTransaction { armed, first, body, commit_at, commit, emptied } = &self.records()?;
+        let SingleTransaction { log_in_use, first, body, commit_at, commit, log_empty } =
+            &self.records()?;
         let [old_in_use, new_in_use, new_clean] = &self.superblocks;
         let store = |superblock: &Superblock| {
             disk.write(superblock::OFFSET, superblock.as_bytes())?;
@@ -120,7 +121,7 @@ impl Commit {
         if !matches!(self.switch, Switch::Superblock) {
             store(old_in_use)?;
         }
-        self.write_log(disk, 0, armed)?;
+        self.write_log(disk, 0, log_in_use)?;
         self.write_log(disk, *first, body)?;
         disk.flush()?;
         self.write_log(disk, *commit_at, commit)?;
@@ -143,7 +144,7 @@ impl Commit {
         }
         disk.flush()?;
         store(new_in_use)?;
-        self.write_log(disk, 0, emptied)?;
+        self.write_log(disk, 0, log_empty)?;
         disk.flush()?;
         store(new_clean)
     }

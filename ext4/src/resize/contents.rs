@@ -2,7 +2,7 @@
 
 use keelfs_base::{BlockNo, Ino, Kind, Result, Run};
 
-use super::found::Holdings;
+use super::found::BlockMap;
 use super::pass::Pass;
 use crate::inode::Inode;
 use crate::raw::dirent::inline_areas;
@@ -20,13 +20,13 @@ impl Pass<'_> {
         source: &Inode,
         inode: &mut Inode,
         slot: &mut [u8],
-        holdings: &Holdings,
+        block_map: &BlockMap,
     ) -> Result<()> {
         let seed = inode.seed(self.layout);
         let is_orphan_file = self.layout.has(Features::ORPHAN_FILE)
             && source.ino.0 == self.found.superblock.orphan_file_inode.get();
         if is_orphan_file {
-            return self.edit_blocks(holdings, u64::MAX, |_, _, to, bytes| {
+            return self.edit_blocks(block_map, u64::MAX, |_, _, to, bytes| {
                 orphan_file::set_checksum(bytes, to, seed);
             });
         }
@@ -38,7 +38,7 @@ impl Pass<'_> {
         }
         let is_indexed = inode.raw.has(FLAG_INDEXED);
         let blocks = inode.raw.size() / self.layout.block_bytes as u64;
-        self.edit_blocks(holdings, blocks, |pass, position, _, bytes| {
+        self.edit_blocks(block_map, blocks, |pass, position, _, bytes| {
             pass.renumber_entries(bytes);
             match is_indexed && (position == 0 || index::is_inner_node(bytes)) {
                 true => index::set_checksum(bytes, position == 0, seed),
@@ -50,11 +50,11 @@ impl Pass<'_> {
     /// Offers each of a file's first `blocks` with its position and its new place.
     fn edit_blocks(
         &mut self,
-        holdings: &Holdings,
+        block_map: &BlockMap,
         blocks: u64,
         edit: impl Fn(&Self, u64, BlockNo, &mut [u8]),
     ) -> Result<()> {
-        let written = holdings.extents.iter().filter(|extent| !extent.unwritten);
+        let written = block_map.extents.iter().filter(|extent| !extent.unwritten);
         for extent in written.filter_map(|extent| extent.slice(0, blocks)) {
             for done in (0..extent.run.len).step_by(READ_MAX_BLOCKS as usize) {
                 let run =

@@ -6,7 +6,6 @@ use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
 
 use super::disk::SharedDisk;
 use super::replay::Replay;
-use super::run_set::{RunSet, run_of};
 use crate::groups::{self, check_descriptor};
 use crate::inode::Inode;
 use crate::jbd2::JournalHeader;
@@ -18,6 +17,7 @@ use crate::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
 use crate::raw::inode::BAD_BLOCKS;
 use crate::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use crate::raw::{bitmap, get_u32, resize_marks};
+use crate::run_set::{RunSet, run_of};
 
 /// Its blocks are those kept for more descriptors.
 pub const RESIZE_INODE: Ino = Ino(7);
@@ -26,12 +26,12 @@ pub const RESIZE_INDEX_POINTER: usize = 13 * 4;
 
 /// All that a block map owns.
 #[derive(Default)]
-pub struct Holdings {
+pub struct BlockMap {
     pub extents: Vec<Extent>,
     pub nodes: Vec<BlockNo>,
 }
 
-impl Holdings {
+impl BlockMap {
     pub fn runs(&self) -> impl Iterator<Item = Run> {
         let nodes = self.nodes.iter().map(|node| Run::new(*node, 1));
         self.extents.iter().map(|extent| extent.run).chain(nodes)
@@ -40,14 +40,14 @@ impl Holdings {
 
 pub struct Journal {
     pub ino: Ino,
-    pub holdings: Holdings,
+    pub block_map: BlockMap,
     pub header: JournalHeader,
 }
 
-pub struct Found<'a> {
+pub struct OldVolume<'a> {
     pub disk: Rc<SharedDisk<'a>>,
     replay: Replay,
-    /// Its log or its orphans are unfinished, so a pass can only be rehearsed.
+    /// Its log or its orphans are unfinished, so a pass can only be a dry run.
     pub needs_recovery: bool,
     pub superblock: Superblock,
     pub layout: Layout,
@@ -58,7 +58,7 @@ pub struct Found<'a> {
     pub owned: RunSet,
     pub journal: Option<Journal>,
     pub resize_index: Option<BlockNo>,
-    pub bad_blocks: Holdings,
+    pub bad_blocks: BlockMap,
 }
 
 /// The blocks that a layout fixes: the boot block, superblocks and descriptors.
@@ -89,7 +89,7 @@ fn needs_recovery(superblock: &Superblock) -> bool {
         || resize_marks::borrowed_log(superblock).is_some()
 }
 
-impl<'a> Found<'a> {
+impl<'a> OldVolume<'a> {
     /// The volume must have passed a check: its bitmaps are believed.
     pub fn read(disk: Rc<SharedDisk<'a>>) -> Result<Self> {
         let mut head = [0; superblock::BYTES];
@@ -112,11 +112,11 @@ impl<'a> Found<'a> {
             owned: RunSet::default(),
             journal: None,
             resize_index: None,
-            bad_blocks: Holdings::default(),
+            bad_blocks: BlockMap::default(),
         };
         found.read_groups()?;
         let list = Inode::bad_blocks(&found.layout, &found.slot(BAD_BLOCKS)?);
-        found.bad_blocks = found.holdings(&list)?;
+        found.bad_blocks = found.block_map(&list)?;
         if found.layout.has(Features::HAS_JOURNAL) {
             found.journal = Some(found.read_journal()?);
         }
@@ -157,15 +157,16 @@ impl<'a> Found<'a> {
 
     fn read_journal(&self) -> Result<Journal> {
         let ino = Ino(self.superblock.journal_inode.get());
-        let holdings = self.holdings(&self.inode(ino)?)?;
-        let (Some(first), Some(last)) = (holdings.extents.first(), holdings.extents.last()) else {
+        let block_map = self.block_map(&self.inode(ino)?)?;
+        let (Some(first), Some(last)) = (block_map.extents.first(), block_map.extents.last())
+        else {
             return Err(Error::corrupt("the journal has no blocks"));
         };
         let header = JournalHeader::parse(&self.block(first.run.start)?, last.end())?;
         if header.has_error() || !header.is_empty() && !self.needs_recovery {
             return Err(unsound());
         }
-        Ok(Journal { ino, holdings, header })
+        Ok(Journal { ino, block_map, header })
     }
 
     pub fn offset(&self, block: BlockNo) -> u64 {
@@ -227,18 +228,18 @@ impl<'a> Found<'a> {
     }
 
     fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::decode(&self.layout, ino, &self.slot(ino)?)
+        Ok(Inode::decode(&self.layout, ino, &self.slot(ino)?)?)
     }
 
-    pub fn holdings(&self, inode: &Inode) -> Result<Holdings> {
-        let mut holdings = Holdings::default();
+    pub fn block_map(&self, inode: &Inode) -> Result<BlockMap> {
+        let mut block_map = BlockMap::default();
         walk(&self.layout, inode, &mut |block| self.block(block), &mut |owned| {
             match owned {
-                Owned::Node(block) => holdings.nodes.push(block),
-                Owned::Data(extent) => holdings.extents.push(extent),
+                Owned::Node(block) => block_map.nodes.push(block),
+                Owned::Data(extent) => block_map.extents.push(extent),
             }
             Ok(())
         })?;
-        Ok(holdings)
+        Ok(block_map)
     }
 }

@@ -2,16 +2,16 @@
 
 use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
 
-use super::found::{Holdings, RESIZE_INDEX_POINTER, RESIZE_INODE};
+use super::found::{BlockMap, RESIZE_INDEX_POINTER, RESIZE_INODE};
 use super::output::Route;
 use super::pass::Pass;
-use super::run_set::run_of;
 use crate::inode::Inode;
 use crate::map::{self, extents_of};
 use crate::raw::extent::Extent;
 use crate::raw::features::Features;
 use crate::raw::inode::{self, BAD_BLOCKS, RawInode};
 use crate::raw::{bitmap, put_u32, xattr};
+use crate::run_set::run_of;
 
 /// How much of a table is in memory at once. More would cost fresh pages from the host each time.
 const TABLE_PIECE_BYTES: usize = 64 << 10;
@@ -132,15 +132,15 @@ impl Pass<'_> {
         list.raw.set_size(blocks * self.layout.block_bytes as u64);
         (list.raw.sectors_low, list.raw.sectors_high) = (0.into(), 0.into());
         list.add_blocks(self.layout, (blocks + listed.nodes.len() as u64) as i64)?;
-        let holdings = Holdings { extents: extents_of(&kept), nodes: listed.nodes.clone() };
-        self.move_map(&mut list, &holdings)?;
+        let block_map = BlockMap { extents: extents_of(&kept), nodes: listed.nodes.clone() };
+        self.move_map(&mut list, &block_map)?;
         list.raw.encode(slot);
         self.layout.seed.into_iter().for_each(|seed| inode::set_checksum(slot, seed, BAD_BLOCKS));
         Ok(())
     }
 
     fn move_file(&mut self, source: &Inode, inode: &mut Inode, slot: &mut [u8]) -> Result<()> {
-        let holdings = self.found.holdings(source)?;
+        let block_map = self.found.block_map(source)?;
         // Ciphertext does not depend on where it lies, nor without this feature on its inode.
         if source.ino != inode.ino && self.layout.has(Features::STABLE_INODES) {
             let why = "keeps its number (stable_inodes)";
@@ -155,25 +155,25 @@ impl Pass<'_> {
             inode.raw.set_xattr_block(Some(to));
         }
         if self.output.wants_contents() {
-            self.rewrite_contents(source, inode, slot, &holdings)?;
+            self.rewrite_contents(source, inode, slot, &block_map)?;
         }
         let has_new_seed = source.seed(self.layout) != inode.seed(self.layout);
-        let has_checksums = inode.raw.has(inode::FLAG_EXTENTS) && !holdings.nodes.is_empty();
-        if has_new_seed && has_checksums || holdings.runs().any(|run| self.is_moved(run)) {
-            self.move_map(inode, &holdings)?;
+        let has_checksums = inode.raw.has(inode::FLAG_EXTENTS) && !block_map.nodes.is_empty();
+        if has_new_seed && has_checksums || block_map.runs().any(|run| self.is_moved(run)) {
+            self.move_map(inode, &block_map)?;
         }
         Ok(())
     }
 
     /// The new map has new nodes, so that the inode alone switches from one to the other.
-    fn move_map(&mut self, inode: &mut Inode, holdings: &Holdings) -> Result<()> {
-        for node in &holdings.nodes {
+    fn move_map(&mut self, inode: &mut Inode, block_map: &BlockMap) -> Result<()> {
+        for node in &block_map.nodes {
             let block = self.places.translate_block(*node);
             self.places.release(block, self.output.is_writable(block));
         }
-        inode.add_blocks(self.layout, -(holdings.nodes.len() as i64))?;
-        let mut extents = Vec::with_capacity(holdings.extents.len());
-        for extent in &holdings.extents {
+        inode.add_blocks(self.layout, -(block_map.nodes.len() as i64))?;
+        let mut extents = Vec::with_capacity(block_map.extents.len());
+        for extent in &block_map.extents {
             let mut first = extent.first;
             for run in self.places.translate(extent.run) {
                 extents.push(Extent { first, run, ..*extent });
@@ -196,7 +196,7 @@ impl Pass<'_> {
             return Ok(());
         };
         let blocks: u64 = runs.iter().map(|run| run.len).sum();
-        let old_blocks: u64 = old.holdings.runs().map(|run| run.len).sum();
+        let old_blocks: u64 = old.block_map.runs().map(|run| run.len).sum();
         inode.add_blocks(self.layout, blocks as i64 - old_blocks as i64)?;
         inode.raw.set_size(blocks * self.layout.block_bytes as u64);
         // Whatever is there could pass for a record.

@@ -1,7 +1,7 @@
 //! Growing and shrinking a volume that no server has open.
 //!
 //! All work is done in [passes](pass), each of which leaves the old volume or the new one, whole,
-//! wherever it is cut short. Planning only rehearses them, so a refusal has written nothing.
+//! wherever it is cut short. Planning makes dry runs of them, so a refusal has written nothing.
 //!
 //! Shrinking is one pass that rebuilds the volume in a new file. It cannot go through the
 //! journal: Linux sizes a volume before it replays. Growing is done in place:
@@ -22,7 +22,6 @@ mod output;
 mod pass;
 mod places;
 mod replay;
-mod run_set;
 mod smallest;
 mod tables;
 
@@ -34,15 +33,15 @@ use zerocopy::IntoBytes;
 
 use crate::mkfs::journal_blocks;
 use crate::raw::{resize_marks, superblock};
+use crate::run_set::{RunSet, run_of};
 use commit::Commit;
 use disk::SharedDisk;
 pub use disk::{CopyRange, Progress};
-use found::{Found, fixed_blocks};
+use found::{OldVolume, fixed_blocks};
 use geometry::{Geometry, Overflow};
 pub use output::Route;
 use pass::{Pass, Pinned};
 use places::Change;
-use run_set::{RunSet, run_of};
 pub use smallest::Spare;
 
 /// A journal grows if a new volume of that size would get this many times as much.
@@ -59,12 +58,12 @@ enum Obstacle {
     Pinned(Pinned),
 }
 
-struct Rehearsal {
+struct DryRun {
     work_bytes: u64,
     free_blocks: u64,
 }
 
-/// A resize that has been rehearsed.
+/// A resize that has passed a dry run.
 pub struct ResizePlan {
     route: Route,
     /// For a growth in place, the first of these makes room if there are two.
@@ -90,7 +89,7 @@ impl ResizePlan {
 }
 
 pub struct ExtResizer<'a> {
-    found: Found<'a>,
+    found: OldVolume<'a>,
     now: Timestamp,
     progress: Progress<'a>,
 }
@@ -99,7 +98,7 @@ impl<'a> ExtResizer<'a> {
     /// The volume must have passed a check.
     pub fn open(disk: impl Disk + 'a, now: Timestamp, progress: Progress<'a>) -> Result<Self> {
         let disk = Rc::new(SharedDisk::new(disk, progress, None));
-        Ok(Self { found: Found::read(disk)?, now, progress })
+        Ok(Self { found: OldVolume::read(disk)?, now, progress })
     }
 
     /// Whether its log has to be replayed, or its orphans deleted. Until then a plan only shows
@@ -147,11 +146,11 @@ impl<'a> ExtResizer<'a> {
         Change { geometry, keep_clear: RunSet::default(), journal_blocks }
     }
 
-    fn rehearse(
+    fn dry_run(
         &self,
         change: &Change,
         route: Route,
-    ) -> Result<std::result::Result<Rehearsal, Obstacle>> {
+    ) -> Result<std::result::Result<DryRun, Obstacle>> {
         let outcome = Pass::run(&self.found, change, route, None).and_then(|pass| {
             if let Some(file) = pass.pinned {
                 return Ok(Err(Obstacle::Pinned(file)));
@@ -160,7 +159,7 @@ impl<'a> ExtResizer<'a> {
             if route == Route::InPlace {
                 Commit::new(pass, self.now)?;
             }
-            Ok(Ok(Rehearsal { work_bytes, free_blocks }))
+            Ok(Ok(DryRun { work_bytes, free_blocks }))
         });
         match outcome {
             Err(error) if error.errno() == Errno::ENOSPC => Ok(Err(Obstacle::Space)),
@@ -172,11 +171,11 @@ impl<'a> ExtResizer<'a> {
         let last = changes.last().map_or(&self.found.layout, |change| &change.geometry.layout);
         let (bytes, mut work_bytes) = (last.blocks * self.block_bytes(), 0);
         for change in &changes {
-            // The second of two is rehearsed as a rebuild, which may move what the first will.
+            // The second of two is tried as a rebuild, which may move what the first will.
             let has_room_made = changes.len() == 2 && change.keep_clear.blocks() == 0;
-            match self.rehearse(change, if has_room_made { Route::Rebuild } else { route })? {
+            match self.dry_run(change, if has_room_made { Route::Rebuild } else { route })? {
                 Ok(_) if has_room_made => {}
-                Ok(rehearsal) => work_bytes += rehearsal.work_bytes,
+                Ok(dry_run) => work_bytes += dry_run.work_bytes,
                 Err(_) => return Ok(None),
             }
         }
@@ -192,13 +191,14 @@ impl<'a> ExtResizer<'a> {
         if !keep_clear.runs().any(|run| found.used.overlaps(run)) {
             return self.plan(Route::InPlace, vec![growth]);
         }
-        // The second pass cannot be rehearsed in place before the first has been made.
+        // The second pass cannot be tried in place before the first has been made.
         let logged_blocks = old.overhead(0).len + GROWTH_OTHER_BLOCKS;
         if found.journal.as_ref().is_some_and(|journal| journal.header.capacity() < logged_blocks) {
             return Ok(None);
         }
-        let is_in_the_way =
-            |journal: &&found::Journal| journal.holdings.runs().any(|run| keep_clear.overlaps(run));
+        let is_in_the_way = |journal: &&found::Journal| {
+            journal.block_map.runs().any(|run| keep_clear.overlaps(run))
+        };
         let journal_blocks =
             found.journal.as_ref().filter(is_in_the_way).map(|it| it.header.blocks());
         let room = Change { geometry: self.geometry(), keep_clear, journal_blocks };
@@ -237,7 +237,7 @@ impl<'a> ExtResizer<'a> {
         let Some(geometry) = self.geometry().at_most(blocks, Overflow::MakeRoom) else {
             return Ok(());
         };
-        match self.rehearse(&self.rebuilding(geometry, false), Route::Rebuild)? {
+        match self.dry_run(&self.rebuilding(geometry, false), Route::Rebuild)? {
             Err(Obstacle::Pinned(file)) => {
                 let most = spelled(self.geometry().blocks_with_room() * self.block_bytes());
                 Err(Error::new(Errno::ENOSPC, format_args!("{file}; the largest size is {most}")))
@@ -318,7 +318,7 @@ impl<'a> ExtResizer<'a> {
             let (place, _) = pass.layout.superblock_place();
             copy.write(self.found.offset(place), &pass.superblock_block(&superblock)?)?;
         }
-        tables::write_backups(&Found::read(copy)?)
+        tables::write_backups(&OldVolume::read(copy)?)
     }
 
     /// Grows the volume where it is. The disk must have its new size. `increment_bytes` is for
@@ -339,7 +339,7 @@ impl<'a> ExtResizer<'a> {
         }
         let larger = self.rebuilding(self.geometry(), false);
         let present = self.found.journal.as_ref().map(|journal| journal.header.blocks());
-        if larger.journal_blocks != present && self.rehearse(&larger, Route::InPlace)?.is_ok() {
+        if larger.journal_blocks != present && self.dry_run(&larger, Route::InPlace)?.is_ok() {
             self.change_in_place(larger)?;
         }
         tables::write_backups(&self.found)?;
@@ -357,7 +357,7 @@ impl<'a> ExtResizer<'a> {
         disk.flush()?;
         let pass = Pass::run(&self.found, &change, Route::InPlace, Some(&disk))?;
         Commit::new(pass, self.now)?.write(&disk)?;
-        self.found = Found::read(disk)?;
+        self.found = OldVolume::read(disk)?;
         Ok(())
     }
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use keelfs_base::{BlockNo, Errno, Result, Run};
 
 use super::disk::SharedDisk;
-use super::found::Found;
-use super::run_set::RunSet;
+use super::found::OldVolume;
+use crate::run_set::RunSet;
 
 /// Bounds the memory that a transaction takes.
 const TRANSACTION_MAX_BYTES: usize = 16 << 20;
@@ -20,9 +20,9 @@ pub enum Route {
 }
 
 pub struct Output<'a> {
-    found: &'a Found<'a>,
+    found: &'a OldVolume<'a>,
     pub route: Route,
-    /// `None` in a rehearsal, which writes nothing.
+    /// `None` in a dry run, which writes nothing.
     disk: Option<&'a SharedDisk<'a>>,
     /// In place: the new contents of blocks that the old volume uses.
     pub transaction: BTreeMap<BlockNo, Vec<u8>>,
@@ -33,7 +33,7 @@ pub struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub fn new(found: &'a Found<'a>, route: Route, disk: Option<&'a SharedDisk<'a>>) -> Self {
+    pub fn new(found: &'a OldVolume<'a>, route: Route, disk: Option<&'a SharedDisk<'a>>) -> Self {
         let (transaction, rebuilt) = Default::default();
         Self { found, route, disk, transaction, rebuilt, work_bytes: 0 }
     }

@@ -7,13 +7,13 @@ use keelfs_base::{Ino, Result, Run};
 use zerocopy::IntoBytes;
 
 use super::disk::SharedDisk;
-use super::found::Found;
+use super::found::OldVolume;
 use super::output::{Output, Route};
 use super::places::{Change, Places};
-use super::run_set::RunSet;
 use crate::jbd2::JournalHeader;
 use crate::layout::Layout;
 use crate::raw::superblock::{self, Superblock};
+use crate::run_set::RunSet;
 
 /// A file that would have to move, and must not.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ impl std::fmt::Display for Pinned {
 }
 
 pub struct Pass<'a> {
-    pub found: &'a Found<'a>,
+    pub found: &'a OldVolume<'a>,
     pub layout: &'a Layout,
     pub superblock: Superblock,
     pub places: Places,
@@ -43,10 +43,10 @@ pub struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    /// Writes all but the superblock. With no disk it is a rehearsal. The error is `ENOSPC` if
+    /// Writes all but the superblock. With no disk it is a dry run. The error is `ENOSPC` if
     /// something does not fit.
     pub fn run(
-        found: &'a Found<'a>,
+        found: &'a OldVolume<'a>,
         change: &'a Change,
         route: Route,
         disk: Option<&'a SharedDisk<'a>>,
@@ -84,7 +84,7 @@ impl<'a> Pass<'a> {
     fn zero_kept_journal(&mut self) -> Result<()> {
         let is_copied = self.output.route == Route::Rebuild && self.places.journal.is_none();
         let journal = self.found.journal.iter().filter(|_| is_copied);
-        let extents = journal.flat_map(|journal| &journal.holdings.extents);
+        let extents = journal.flat_map(|journal| &journal.block_map.extents);
         let runs: RunSet = extents.flat_map(|extent| self.places.translate(extent.run)).collect();
         runs.runs().try_for_each(|run| self.output.zero(run))
     }

@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 
 use keelfs_base::{BlockNo, Errno, Ino, Result, Run};
 
-use super::found::{Found, fixed_blocks};
+use super::found::{OldVolume, fixed_blocks};
 use super::geometry::Geometry;
 use super::output::Route;
-use super::run_set::{RunSet, run_of};
 use crate::groups;
 use crate::layout::Layout;
 use crate::raw::bitmap;
 use crate::raw::features::Features;
+use crate::run_set::{RunSet, run_of};
 
 /// Pointers in a block map, and in the resize inode, reach this far.
 const NARROW_BLOCKS: u64 = 1 << 32;
@@ -43,7 +43,7 @@ pub struct Places {
 }
 
 /// Finds room for tables.
-struct Ground {
+struct TableSpace {
     /// Neither fixed, nor a table, nor to be kept clear.
     open: RunSet,
     /// The part of that which may be written without moving a file.
@@ -51,7 +51,7 @@ struct Ground {
     may_evict: bool,
 }
 
-impl Ground {
+impl TableSpace {
     fn occupy(&mut self, run: Run) {
         self.open.remove(run);
         self.free.remove(run);
@@ -63,7 +63,7 @@ impl Ground {
         run.inspect(|run| self.occupy(*run)).ok_or(Errno::ENOSPC.into())
     }
 
-    fn place_tables(&mut self, found: &Found, layout: &Layout) -> Result<Vec<[Run; 3]>> {
+    fn place_tables(&mut self, found: &OldVolume, layout: &Layout) -> Result<Vec<[Run; 3]>> {
         let mut tables = vec![[None; 3]; layout.groups as usize];
         for (number, kept) in (0..found.layout.groups).zip(&mut tables) {
             let is_open = |run: &Run| self.open.first_fit(*run, run.len).is_some();
@@ -94,7 +94,7 @@ impl Ground {
 }
 
 /// Gives each inode of the groups that go the lowest number that is free.
-fn renumber(found: &Found, layout: &Layout) -> Result<Vec<(Ino, Ino)>> {
+fn renumber(found: &OldVolume, layout: &Layout) -> Result<Vec<(Ino, Ino)>> {
     let per_group = layout.inodes_per_group;
     let list = |number: u32, is_used: bool| -> Result<Vec<Ino>> {
         let bits = found.inode_bitmap(number)?;
@@ -121,11 +121,11 @@ fn renumber(found: &Found, layout: &Layout) -> Result<Vec<(Ino, Ino)>> {
 
 impl Places {
     /// The error is `ENOSPC` if there is no room.
-    pub fn new(found: &Found, change: &Change, route: Route) -> Result<Self> {
+    pub fn new(found: &OldVolume, change: &Change, route: Route) -> Result<Self> {
         let layout = &change.geometry.layout;
         let mut owned = found.owned.clone();
         if let Some(journal) = found.journal.as_ref().filter(|_| change.journal_blocks.is_some()) {
-            journal.holdings.runs().for_each(|run| owned.remove(run));
+            journal.block_map.runs().for_each(|run| owned.remove(run));
         }
         if let Some(index) = found.resize_index.filter(|_| !layout.has(Features::RESIZE_INODE)) {
             owned.remove(Run::new(index, 1));
@@ -138,14 +138,14 @@ impl Places {
         let mut free = open.clone();
         // In place, the old volume must stay whole until the new one takes over.
         free.subtract(if route == Route::InPlace { &found.used } else { &owned });
-        let mut ground = Ground { open, free, may_evict: route == Route::Rebuild };
-        let tables = ground.place_tables(found, layout)?;
+        let mut space = TableSpace { open, free, may_evict: route == Route::Rebuild };
+        let tables = space.place_tables(found, layout)?;
 
-        let staying: RunSet = owned.runs().flat_map(|run| ground.open.within(run)).collect();
+        let staying: RunSet = owned.runs().flat_map(|run| space.open.within(run)).collect();
         owned.subtract(&staying);
         used.extend(tables.iter().flatten().copied().chain(staying.runs()));
         let halves = [run_of(0..NARROW_BLOCKS), run_of(NARROW_BLOCKS..u64::MAX)];
-        let mut free: Vec<_> = halves.into_iter().flat_map(|it| ground.free.within(it)).collect();
+        let mut free: Vec<_> = halves.into_iter().flat_map(|it| space.free.within(it)).collect();
         // The longest first, which cuts the fewest extents.
         free.sort_unstable_by_key(|run| (run.start.0 < NARROW_BLOCKS, run.len, Reverse(run.start)));
         let renumbered = renumber(found, layout)?;

@@ -7,7 +7,7 @@ use super::pass::Pinned;
 use super::places::Change;
 use super::{ExtResizer, Obstacle, geometry::Geometry};
 
-/// A rehearsal that fails adds this many blocks, and twice as many each further time.
+/// A dry run that fails adds this many blocks, and twice as many each further time.
 const FIRST_STEP_BLOCKS: u64 = 4;
 
 /// How much must stay available to every user.
@@ -26,7 +26,7 @@ impl Spare {
             Self::Bytes(bytes) => bytes.div_ceil(layout.block_bytes as u64),
             Self::Percent(share) => (layout.blocks * u64::from(share)).div_ceil(100),
         };
-        available + layout.reserved_blocks + layout.upkeep_blocks()
+        available + layout.reserved_blocks + layout.metadata_reserve()
     }
 }
 
@@ -34,7 +34,7 @@ impl ExtResizer<'_> {
     /// The smallest geometry from `blocks` up in which the counts add up.
     fn estimate(&self, mut blocks: u64, spare: Spare) -> Result<Change> {
         let (found, old) = (&self.found, &self.found.layout);
-        let journal = found.journal.iter().flat_map(|journal| journal.holdings.runs());
+        let journal = found.journal.iter().flat_map(|journal| journal.block_map.runs());
         let file_blocks = found.owned.blocks().saturating_sub(journal.map(|run| run.len).sum());
         let groups = found.used_inodes().div_ceil(old.inodes_per_group.into()).max(1);
         blocks = blocks.max(old.first_data_block + (groups - 1) * old.blocks_per_group + 1);
@@ -59,8 +59,8 @@ impl ExtResizer<'_> {
             return Ok(change);
         }
         let tighter = self.estimate(change.geometry.layout.blocks.saturating_sub(blocks), spare)?;
-        let rehearsal = self.rehearse(&tighter, Route::Rebuild)?;
-        let fits = rehearsal.is_ok_and(|it| it.free_blocks >= spare.free_blocks(&tighter.geometry));
+        let dry_run = self.dry_run(&tighter, Route::Rebuild)?;
+        let fits = dry_run.is_ok_and(|it| it.free_blocks >= spare.free_blocks(&tighter.geometry));
         Ok(if fits { tighter } else { change })
     }
 
@@ -77,9 +77,9 @@ impl ExtResizer<'_> {
             if blocks >= old.blocks && is_enough {
                 return Ok((self.rebuilding(self.geometry(), false), pinned));
             }
-            match self.rehearse(&change, Route::Rebuild)? {
-                Ok(rehearsal) if rehearsal.free_blocks >= spare.free_blocks(&change.geometry) => {
-                    let excess = rehearsal.free_blocks - spare.free_blocks(&change.geometry);
+            match self.dry_run(&change, Route::Rebuild)? {
+                Ok(dry_run) if dry_run.free_blocks >= spare.free_blocks(&change.geometry) => {
+                    let excess = dry_run.free_blocks - spare.free_blocks(&change.geometry);
                     let overshoot = if step == FIRST_STEP_BLOCKS { 0 } else { excess.min(step) };
                     return Ok((self.tighten(change, overshoot, spare)?, pinned));
                 }

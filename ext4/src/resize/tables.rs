@@ -2,10 +2,9 @@
 
 use keelfs_base::{Result, Run};
 
-use super::found::Found;
+use super::found::OldVolume;
 use super::output::Route;
 use super::pass::Pass;
-use super::run_set::RunSet;
 use crate::groups::backup_head;
 use crate::raw::bitmap;
 use crate::raw::features::Features;
@@ -13,6 +12,7 @@ use crate::raw::group::{
     BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED, Protection, TABLE_ZEROED,
 };
 use crate::raw::resize_marks;
+use crate::run_set::RunSet;
 
 impl Pass<'_> {
     /// Whether a descriptor can say that a bitmap or the end of an inode table is unwritten.
@@ -151,7 +151,7 @@ impl Pass<'_> {
 }
 
 /// Brings every copy of the superblock and the descriptors up to date.
-pub fn write_backups(found: &Found) -> Result<()> {
+pub fn write_backups(found: &OldVolume) -> Result<()> {
     let mut superblock = found.superblock.clone();
     resize_marks::clear_growth(&mut superblock);
     for number in 1..found.layout.groups {

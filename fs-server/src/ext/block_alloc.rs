@@ -4,20 +4,20 @@
 //! cursor that goes round the volume. So a tree that is copied in lies in order, its writes
 //! merge, and a search never covers the same full ground twice.
 //!
-//! The last few blocks are kept for [upkeep](Purpose::Upkeep), so that a full volume can still
+//! The last few blocks are kept for [metadata](Purpose::Metadata), so that a full volume can still
 //! do what adds nothing to it.
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
+use keelfs_ext4::finding::Bitmap;
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::bitmap;
 use keelfs_ext4::raw::group::BLOCKS_UNINITIALISED;
 
 use super::Ext;
-use super::groups::Bitmap;
 
 /// A file that finds its next block taken is probably growing beside another. The cursor then
 /// skips ahead by the file's size, up to this, which leaves it room to grow in one piece.
-const ELBOW_ROOM_MAX_BLOCKS: u64 = 2048;
+const GROWTH_GAP_MAX_BLOCKS: u64 = 2048;
 /// A large request leaves this many blocks for the nodes of the map that will point to it.
 const MAP_RESERVE_BLOCKS: u64 = 8;
 
@@ -27,7 +27,7 @@ pub enum Purpose {
     Contents,
     /// Keeping track of what it holds: a node of an extent tree, or a new place for old bytes.
     /// This may take any free block.
-    Upkeep,
+    Metadata,
 }
 
 /// Where a file would like its next blocks.
@@ -55,9 +55,9 @@ impl Ext {
     ) -> Result<Run> {
         let is_entitled = self.layout.defaults.may_use_reserved(self.step.caller);
         let kept = match purpose {
-            Purpose::Upkeep => 0,
-            Purpose::Contents if is_entitled => self.upkeep_blocks,
-            Purpose::Contents => self.upkeep_blocks + self.layout.reserved_blocks,
+            Purpose::Metadata => 0,
+            Purpose::Contents if is_entitled => self.metadata_reserve,
+            Purpose::Contents => self.metadata_reserve + self.layout.reserved_blocks,
         };
         let available = self.state.free_blocks.saturating_sub(kept);
         if available == 0 {
@@ -79,7 +79,7 @@ impl Ext {
         };
         let cursor = &mut self.state.block_cursor;
         if at_goal.is_none() {
-            let elbow_room = goal.block.map_or(0, |_| goal.file_blocks.min(ELBOW_ROOM_MAX_BLOCKS));
+            let elbow_room = goal.block.map_or(0, |_| goal.file_blocks.min(GROWTH_GAP_MAX_BLOCKS));
             *cursor = run.end().0 + elbow_room;
         } else if (run.start.0..run.end().0).contains(cursor) {
             *cursor = run.end().0;
@@ -150,7 +150,7 @@ impl Ext {
                     Err(error) => return Err(error),
                 }
             }
-            if is_last_lap || !self.state.quarantine.release(&self.cache) {
+            if is_last_lap || !self.state.quarantine.release(&self.reader.cache) {
                 break;
             }
         }

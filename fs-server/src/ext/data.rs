@@ -58,20 +58,6 @@ impl Ext {
         Ok(())
     }
 
-    /// The first `len` bytes of a symlink or of an attribute's value. `len` is bounded.
-    pub(super) fn read_start(&mut self, inode: &Inode, len: usize) -> Result<Vec<u8>> {
-        let mut bytes = if inode.is_inline() { self.inline_data(inode)? } else { Vec::new() };
-        while bytes.len() < len {
-            let index = (bytes.len() / self.layout.block_bytes) as u64;
-            match (!inode.is_inline()).then(|| self.mapping(inode, index)).transpose()? {
-                Some(Mapping::Written(run)) => bytes.extend(self.cache.read(run.start)?),
-                _ => return Err(inode.corrupt("is shorter than it claims")),
-            }
-        }
-        bytes.truncate(len);
-        Ok(bytes)
-    }
-
     /// Writes to one run of blocks.
     pub(super) fn write_file(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
         let mut inode = self.load_writable(ino)?;
@@ -156,7 +142,8 @@ impl Ext {
         if bytes.is_empty() {
             return Ok(());
         }
-        if let Mapping::Written(run) = self.mapping(inode, bytes.start / self.block_bytes())? {
+        let index = bytes.start / self.block_bytes();
+        if let Mapping::Written(run) = self.mapping(inode, index)? {
             let (run, start) =
                 (Run::new(run.start, 1), (bytes.start % self.block_bytes()) as usize);
             let within = start..start + (bytes.end - bytes.start) as usize;
@@ -177,7 +164,7 @@ impl Ext {
                 Progress::Finished
             });
         }
-        self.expand_inline_file(&mut inode, Purpose::Upkeep)?;
+        self.expand_inline_file(&mut inode, Purpose::Metadata)?;
         let is_growing = size > inode.raw.size();
         if is_growing && size > self.size_limit(&inode) {
             return Err(Errno::EFBIG.into());

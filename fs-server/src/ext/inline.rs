@@ -9,12 +9,6 @@ use super::Ext;
 use super::block_alloc::Purpose;
 
 impl Ext {
-    /// All the bytes that the inode has room for, whatever its size says.
-    pub(super) fn inline_data(&mut self, inode: &Inode) -> Result<Vec<u8>> {
-        let rest = self.own_xattrs(inode)?.into_iter().find(|xattr| xattr.is_inline_data());
-        Ok([&inode.raw.body[..], &rest.unwrap_or_default().value].concat())
-    }
-
     /// Stores the inode with new inline data, which is no longer than the old.
     pub(super) fn store_inline_data(&mut self, inode: &mut Inode, data: &[u8]) -> Result<()> {
         let (body, rest) = data.split_at(BODY_BYTES);

@@ -3,13 +3,12 @@
 //! wait until inodes run short, since each costs a block of the table to read and to log.
 
 use keelfs_base::{Errno, Error, Ino, Kind, Result};
+use keelfs_ext4::finding::Bitmap;
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::bitmap;
-use keelfs_ext4::raw::group::INODES_UNINITIALISED;
 use keelfs_ext4::raw::inode::RawInode;
 
 use super::Ext;
-use super::groups::Bitmap;
 
 /// A group is crowded if fewer than one in this many of its inodes are free.
 const CROWDED_DIVISOR: u32 = 8;
@@ -87,10 +86,10 @@ impl Ext {
         let (block, offset) = self.layout.inode_place(table, index);
         let is_new = index >= used_before;
         let bytes = match is_new && offset == 0 {
-            true => self.cache.create(block)?,
-            false => self.cache.modify(block)?,
+            true => self.reader.cache.create(block)?,
+            false => self.reader.cache.modify(block)?,
         };
-        let slot = &mut bytes[offset..offset + self.layout.inode_bytes];
+        let slot = &mut bytes[offset..offset + self.reader.layout.inode_bytes];
         let old = RawInode::decode(slot).filter(|_| !is_new);
         if old.is_some_and(|old| old.links != 0 && old.mode != 0 && old.deleted == 0) {
             return Err(Error::corrupt(format_args!("inode {ino} is in use, but marked as free")));
@@ -107,13 +106,6 @@ impl Ext {
             Inode::blank(&self.layout, inode.ino, inode.kind, inode.raw.generation.get());
         blank.raw.mode = 0.into();
         self.store_with_spare(&blank, |spare| spare.fill(0))
-    }
-
-    pub(super) fn is_allocated(&mut self, ino: Ino) -> Result<bool> {
-        let (number, index) = self.layout.inode_group(ino)?;
-        let group = self.group(number)?;
-        Ok(group.flags & INODES_UNINITIALISED == 0
-            && bitmap::get(self.bitmap(number, &group, Bitmap::Inodes)?, index as usize))
     }
 
     fn mark_inode(&mut self, ino: Ino, kind: Kind, in_use: bool) -> Result<()> {

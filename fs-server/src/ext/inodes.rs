@@ -1,7 +1,7 @@
-//! Loading, creating and storing inodes. An [`Inode`] is a private copy, which whoever changes
+//! Creating and storing inodes. An [`Inode`] is a private copy, which whoever changes
 //! it must store before anyone loads it again.
 
-use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Result};
+use keelfs_base::{Errno, Error, Ino, Kind, Result};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::inode::{self, Time};
@@ -14,20 +14,6 @@ use crate::volume::{LinkChange, NewInode, Update};
 const LINKS_MAX: u16 = 65_000;
 
 impl Ext {
-    #[inline]
-    fn slot_place(&mut self, ino: Ino) -> Result<(BlockNo, std::ops::Range<usize>)> {
-        let (number, index) = self.layout.inode_group(ino)?;
-        let table = self.inode_table(number)?;
-        let (block, offset) = self.layout.inode_place(table, index);
-        Ok((block, offset..offset + self.layout.inode_bytes))
-    }
-
-    #[inline]
-    pub(super) fn load(&mut self, ino: Ino) -> Result<Inode> {
-        let (block, slot) = self.slot_place(ino)?;
-        Inode::decode(&self.layout, ino, &self.cache.read(block)?[slot])
-    }
-
     /// Loads an inode for the sake of its contents, which encryption would hide.
     #[inline]
     pub(super) fn load_readable(&mut self, ino: Ino) -> Result<Inode> {
@@ -50,12 +36,6 @@ impl Ext {
         Ok(inode)
     }
 
-    /// The whole slot, verified or not.
-    pub(super) fn slot(&mut self, ino: Ino) -> Result<&[u8]> {
-        let (block, slot) = self.slot_place(ino)?;
-        Ok(&self.cache.read(block)?[slot])
-    }
-
     #[inline]
     pub(super) fn store(&mut self, inode: &Inode) -> Result<()> {
         self.store_with_spare(inode, |_| {})
@@ -68,9 +48,9 @@ impl Ext {
         edit: impl FnOnce(&mut [u8]),
     ) -> Result<()> {
         let (block, slot) = self.slot_place(inode.ino)?;
-        let slot = &mut self.cache.modify(block)?[slot];
+        let slot = &mut self.reader.cache.modify(block)?[slot];
         let old_spare = inode::fields_end(slot).unwrap_or(slot.len());
-        let spare = slot.len() - self.layout.spare_bytes(inode.raw.extra_bytes.get());
+        let spare = slot.len() - self.reader.layout.spare_bytes(inode.raw.extra_bytes.get());
         if spare > old_spare {
             // If they do not fit their new place, the caller is laying them out afresh.
             let room = xattr::inode_room(slot.len() - spare);
@@ -82,7 +62,7 @@ impl Ext {
         inode.raw.encode(slot);
         edit(&mut slot[spare..]);
         self.is_step_synchronous |= inode.raw.has(inode::FLAG_SYNC | inode::FLAG_DIRECTORY_SYNC);
-        if let Some(seed) = self.layout.seed {
+        if let Some(seed) = self.reader.layout.seed {
             inode::set_checksum(slot, seed, inode.ino);
         }
         Ok(())
@@ -131,19 +111,6 @@ impl Ext {
             inode.raw.body[..target.len()].copy_from_slice(target);
         }
         Ok(())
-    }
-
-    pub(super) fn symlink_target(&mut self, ino: Ino) -> Result<Vec<u8>> {
-        let inode = self.load_readable(ino)?;
-        let len = inode.raw.size().min(self.block_bytes()) as usize;
-        let target = match len < inode::BODY_BYTES {
-            true => inode.raw.body[..len].to_vec(),
-            false => self.read_start(&inode, len)?,
-        };
-        if target.is_empty() || target.contains(&0) || len == self.layout.block_bytes {
-            return Err(inode.corrupt("is a symlink with an impossible target"));
-        }
-        Ok(target)
     }
 
     pub(super) fn update_inode(&mut self, ino: Ino, update: Update) -> Result<()> {

@@ -8,6 +8,7 @@ use keelfs_ext4::layout::Layout;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::resize_marks;
 use keelfs_ext4::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use keelfs_ext4::reader::Reader;
 use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
@@ -165,22 +166,18 @@ impl Ext {
         let changed = || "its features change in its journal; run e2fsck".to_owned();
         let is_held_read_only = geometry.read_only && !options.read_only;
         Ok(Self {
-            cache,
-            journal: opening.journal.clone(),
             is_journalled: geometry.log != LogFormat::None && !geometry.is_log_borrowed,
             is_reproducible: geometry.reproducible,
             has_journal_error: opening.has_journal_error,
             had_errors: opening.has_journal_error || superblock.state.get() & STATE_ERRORS != 0,
             is_truncated: opening.is_truncated,
             // Like mke2fs, let the files of a new image have every block.
-            upkeep_blocks: if options.building { 0 } else { layout.upkeep_blocks() },
+            metadata_reserve: if options.building { 0 } else { layout.metadata_reserve() },
             read_only_reason: layout.read_only_reason().or_else(|| is_held_read_only.then(changed)),
-            layout,
+            reader: Reader::new(cache, layout, opening.journal.clone()),
             step: Step::default(),
             is_step_synchronous: false,
             state: VolumeState::default(),
-            recent_tables: [None; 16],
-            system_zones: Vec::new(),
             orphans: Orphans::default(),
         })
     }

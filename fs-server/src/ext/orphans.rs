@@ -10,29 +10,18 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{BlockNo, Error, Ino, Result};
+use keelfs_base::{Error, Ino, Result};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::Mapping;
-use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::{Seed, orphan_file, put_u32};
+use keelfs_ext4::raw::{orphan_file, put_u32};
+use keelfs_ext4::reader::{OrphanPlace, OrphanRecords};
 
 use super::Ext;
-
-#[derive(Clone, Copy)]
-enum Place {
-    /// In the list, after this inode or at the head.
-    List(Option<Ino>),
-    File {
-        block: BlockNo,
-        offset: usize,
-        seed: Option<Seed>,
-    },
-}
 
 /// A private index of where each orphan is recorded, so that removal need not search.
 #[derive(Default)]
 pub struct Orphans {
-    places: Option<BTreeMap<Ino, Place>>,
+    places: Option<BTreeMap<Ino, OrphanPlace>>,
     /// The read error that kept the index from being whole.
     gap: Option<Error>,
     is_changed_by_step: bool,
@@ -69,10 +58,11 @@ impl Orphans {
 }
 
 impl Ext {
-    fn orphan_places(&mut self) -> Result<&mut BTreeMap<Ino, Place>> {
+    fn orphan_places(&mut self) -> Result<&mut BTreeMap<Ino, OrphanPlace>> {
         if self.orphans.places.is_none() {
             let mut places = BTreeMap::new();
-            match self.read_orphans(&mut places) {
+            match self.reader.read_orphans(self.trusted_orphans(), &mut places).map_err(Error::from)
+            {
                 Err(error) if error.is_corruption() => return Err(error),
                 outcome => self.orphans.gap = outcome.err(),
             }
@@ -89,53 +79,13 @@ impl Ext {
         self.orphans.gap.clone().map_or(Ok(inodes), Err)
     }
 
-    /// Whether the list on the disk is still the one that a volume with errors came with.
-    pub(super) fn has_untrusted_orphans(&self) -> bool {
-        self.had_errors && self.state.was_clean.is_none()
-    }
-
-    fn read_orphans(&mut self, places: &mut BTreeMap<Ino, Place>) -> Result<()> {
-        if self.has_untrusted_orphans() {
-            return Ok(());
+    pub(super) fn trusted_orphans(&self) -> OrphanRecords {
+        match (self.had_errors, self.state.was_clean) {
+            (false, _) => OrphanRecords::ListAndFile,
+            (true, None) => OrphanRecords::None,
+            // Marking the volume as in use has emptied the list.
+            (true, Some(_)) => OrphanRecords::List,
         }
-        let superblock = self.superblock()?;
-        let mut add = |this: &mut Self, ino: Ino, place| {
-            let is_valid = this.layout.is_visible(ino) && this.is_allocated(ino)?;
-            if !is_valid || places.insert(ino, place).is_some() {
-                return Err(Error::corrupt(format_args!(
-                    "inode {ino} is wrongly listed as an orphan"
-                )));
-            }
-            Ok(())
-        };
-        let (mut previous, mut next) = (None, Ino(superblock.last_orphan.get()));
-        while next.0 != 0 {
-            add(self, next, Place::List(previous))?;
-            (previous, next) = (Some(next), Ino(self.load(next)?.raw.deleted.get()));
-        }
-        if self.had_errors
-            || !superblock.features().contains(Features::ORPHAN_FILE | Features::ORPHAN_PRESENT)
-        {
-            return Ok(());
-        }
-        let file = self.load(Ino(superblock.orphan_file_inode.get()))?;
-        let (blocks, seed) = (file.raw.size() / self.block_bytes(), file.seed(&self.layout));
-        let malformed = || file.corrupt("is the orphan file, and is malformed");
-        for index in 0..blocks {
-            let (Mapping::Written(run), ..=orphan_file::MAX_BLOCKS) =
-                (self.mapping(&file, index)?, blocks)
-            else {
-                return Err(malformed());
-            };
-            let (block, bytes) = (run.start, self.cache.read(run.start)?.to_vec());
-            if !orphan_file::is_valid(&bytes, block, seed) {
-                return Err(malformed());
-            }
-            for (offset, ino) in orphan_file::entries(&bytes) {
-                add(self, ino, Place::File { block, offset, seed })?;
-            }
-        }
-        Ok(())
     }
 
     /// Fails if a file may be listed behind the index's gap as half trimmed. The list's last inode
@@ -167,11 +117,11 @@ impl Ext {
                 self.link_orphans(Some(inode.ino), Ino(inode.raw.deleted.get()))?;
                 self.point_to_orphan(None, inode.ino)
             }
-            Some(Place::List(previous)) => {
+            Some(OrphanPlace::List(previous)) => {
                 let next = Ino(std::mem::take(&mut inode.raw.deleted).get());
                 self.point_to_orphan(previous, next)
             }
-            Some(Place::File { block, offset, seed }) => {
+            Some(OrphanPlace::File { block, offset, seed }) => {
                 let bytes = self.cache.modify(block)?;
                 put_u32(bytes, offset, 0);
                 orphan_file::set_checksum(bytes, block, seed);
@@ -194,7 +144,7 @@ impl Ext {
     /// The same in the index alone.
     fn link_orphans(&mut self, previous: Option<Ino>, next: Ino) -> Result<()> {
         if next.0 != 0 {
-            self.orphan_places()?.insert(next, Place::List(previous));
+            self.orphan_places()?.insert(next, OrphanPlace::List(previous));
         }
         Ok(())
     }

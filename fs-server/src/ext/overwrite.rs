@@ -75,7 +75,7 @@ impl Ext {
 
     /// Maps blocks of the gap in place of the first of `old`, unless there is no gap to be had.
     fn slide(&mut self, inode: &mut Inode, index: u64, old: Run) -> Result<Option<Run>> {
-        let (size, kept) = (self.gap_blocks(), self.upkeep_blocks + self.layout.reserved_blocks);
+        let (size, kept) = (self.gap_blocks(), self.metadata_reserve + self.layout.reserved_blocks);
         // The rest is for the nodes of the map.
         if !self.may_slide(inode) || self.state.free_blocks < kept + 2 * size {
             return Ok(None);

@@ -7,17 +7,13 @@ use keelfs_ext4::raw::resize_marks;
 use keelfs_ext4::raw::superblock::{
     self, FLAG_SIGNED_HASH, FLAG_UNSIGNED_HASH, STATE_CLEAN, STATE_ERRORS, Superblock,
 };
+use keelfs_ext4::reader::OrphanRecords;
 use zerocopy::IntoBytes;
 
 use super::Ext;
 use crate::volume::Volume;
 
 impl Ext {
-    pub(super) fn superblock(&mut self) -> Result<Superblock> {
-        let (block, offset) = self.layout.superblock_place();
-        Superblock::parse(self.cache.read(block)?, offset)
-    }
-
     /// `edit` may change the first sector only.
     pub(super) fn edit_superblock(&mut self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         let before = self.superblock()?;
@@ -47,7 +43,7 @@ impl Ext {
         }
         let (mut clusters, mut inodes) = (0, 0);
         for number in 0..self.layout.groups {
-            let group = match self.group(number) {
+            let group = match self.group(number).map_err(Error::from) {
                 // With `meta_bg`, the later descriptors are missing along with their groups.
                 Err(error) if self.is_truncated && error.errno() == Errno::EIO => break,
                 group => group?,
@@ -73,7 +69,7 @@ impl Ext {
     pub(super) fn set_in_use_mark(&mut self) -> Result<()> {
         self.count_free()?;
         self.edit_superblock(resize_marks::return_borrowed_log)?;
-        if self.has_untrusted_orphans() {
+        if self.trusted_orphans() == OrphanRecords::None {
             self.edit_superblock(|superblock| superblock.last_orphan = 0.into())?;
         }
         // Like Linux, pass the journal's error on to where e2fsck looks first.
@@ -142,7 +138,7 @@ impl Ext {
             blocks: blocks.max(state.free_blocks),
             free_blocks,
             available_blocks: free_blocks
-                .saturating_sub(layout.reserved_blocks + self.upkeep_blocks),
+                .saturating_sub(layout.reserved_blocks + self.metadata_reserve),
             inodes: layout.inodes.into(),
             free_inodes: state.free_inodes,
             name_max_bytes: self.name_max_bytes() as u32,

@@ -127,7 +127,8 @@ impl Volume for Ext {
     }
 
     fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>> {
-        self.symlink_target(ino)
+        let link = self.load_readable(ino)?;
+        Ok(self.symlink_target(&link)?)
     }
 
     fn lookup(&mut self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {

@@ -1,7 +1,7 @@
 //! An inode's extended attributes, which lie in the inode and in at most one block. A block that
 //! other inodes share is never changed.
 
-use keelfs_base::{BlockNo, Errno, Error, Ino, Result, Run};
+use keelfs_base::{Errno, Error, Ino, Result, Run};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::inode::{self, Time};
@@ -18,39 +18,9 @@ fn is_acl(xattr: &Xattr) -> bool {
 }
 
 impl Ext {
-    /// The bytes after an inode's fields.
-    fn spare(&mut self, ino: Ino) -> Result<&[u8]> {
-        let slot = self.slot(ino)?;
-        Ok(&slot[inode::fields_end(slot).unwrap_or(slot.len())..])
-    }
-
-    /// Those in the inode's own slot.
-    pub(super) fn own_xattrs(&mut self, inode: &Inode) -> Result<Vec<Xattr>> {
-        let spare = self.spare(inode.ino)?;
-        let room = xattr::inode_room(spare.len());
-        let fits = |xattrs: &Vec<Xattr>| xattr::total_bytes(xattrs) <= room;
-        let xattrs = xattr::decode_inode(spare).filter(fits);
-        xattrs.ok_or_else(|| inode.corrupt("has malformed extended attributes"))
-    }
-
     /// Stores the inode too.
     pub(super) fn store_own_xattrs(&mut self, inode: &Inode, xattrs: &[Xattr]) -> Result<()> {
         self.store_with_spare(inode, |spare| xattr::encode_inode(spare, xattrs))
-    }
-
-    /// A block's attributes, and how many inodes share it.
-    pub(super) fn block_xattrs(
-        &mut self,
-        inode: &Inode,
-        block: BlockNo,
-    ) -> Result<(Vec<Xattr>, u32)> {
-        let bad = |what| inode.corrupt(format_args!("has {what} in attribute block {block}"));
-        let bytes = self.cache.read(block)?;
-        if !xattr::checksum_is_valid(bytes, block, self.layout.seed) {
-            return Err(bad("a wrong checksum"));
-        }
-        let xattrs = xattr::decode_block(bytes).ok_or_else(|| bad("malformed entries"))?;
-        Ok((xattrs, xattr::references(bytes)))
     }
 
     fn all_xattrs(&mut self, inode: &Inode) -> Result<Placement> {
@@ -125,7 +95,7 @@ impl Ext {
             block: xattr::block_room(self.layout.block_bytes),
         };
         let all = all.arrange(added, rooms).ok_or_else(Error::xattrs_too_large)?;
-        let purpose = if grows { Purpose::Contents } else { Purpose::Upkeep };
+        let purpose = if grows { Purpose::Contents } else { Purpose::Metadata };
         self.store_xattr_block(&mut inode, &all.block, purpose)?;
         inode.raw.set_time(Time::CHANGED, self.step.now);
         self.store_own_xattrs(&inode, &all.own)
@@ -155,9 +125,9 @@ impl Ext {
             inode.raw.xattr_block().map_or_else(|| self.allocate_block(inode, purpose), Ok)?;
         self.check_ownable(Run::new(block, 1))?;
         inode.raw.set_xattr_block(Some(block));
-        let bytes = self.cache.create(block)?;
+        let bytes = self.reader.cache.create(block)?;
         xattr::encode_block(bytes, xattrs);
-        xattr::set_references(bytes, 1, block, self.layout.seed);
+        xattr::set_references(bytes, 1, block, self.reader.layout.seed);
         Ok(())
     }
 
@@ -170,7 +140,12 @@ impl Ext {
             return self.free_run(inode, Run::new(block, 1));
         }
         self.check_ownable(Run::new(block, 1))?;
-        xattr::set_references(self.cache.modify(block)?, references - 1, block, self.layout.seed);
+        xattr::set_references(
+            self.reader.cache.modify(block)?,
+            references - 1,
+            block,
+            self.reader.layout.seed,
+        );
         inode.add_blocks(&self.layout, -1)
     }
 }

@@ -3,6 +3,11 @@
 
 use std::fs;
 
+use keelfs_base::{BlockNo, Error, Ino};
+use keelfs_ext4::finding::{Bitmap, EntryDamage, Finding, InodeDamage};
+use keelfs_ext4::layout::Layout;
+use keelfs_ext4::raw::superblock::Superblock;
+use keelfs_ext4::reader::{BlockReader, OrphanRecords, Reader};
 use keelfs_tests::{debugfs, e2fsck_complaints};
 
 use crate::fixtures::{Folder, digest};
@@ -114,6 +119,39 @@ fn damage_is_found_on_an_image_with_checksums() {
 #[test]
 fn damage_is_found_on_an_image_without_checksums() {
     assert_found("-t ext4 -O ^metadata_csum", DAMAGE.iter().chain(&DAMAGE_WITHOUT_CHECKSUMS));
+}
+
+struct InMemory(Vec<u8>);
+
+impl BlockReader for InMemory {
+    fn read(&mut self, block: BlockNo) -> Result<&[u8], Error> {
+        self.0.chunks(1024).nth(block.0 as usize).ok_or_else(|| Error::corrupt("no such block"))
+    }
+}
+
+#[test]
+fn findings_are_values_and_need_no_server() {
+    let folder = Folder::default();
+    folder.sh("mkdir tree; echo 1 > tree/file");
+    folder.mke2fs("8M", "-t ext4 -b 1024 -d tree");
+    debugfs(&folder.image(), "sif file links_count 5\nsetb 8000 3\nln <7> resize");
+    let bytes = fs::read(folder.image()).unwrap();
+    let layout = Layout::new(&Superblock::parse(&bytes, 1024).unwrap()).unwrap();
+    let (mut reader, mut found) = (Reader::new(InMemory(bytes), layout, Vec::new()), Vec::new());
+    let report = &mut |finding| found.push(finding);
+    keelfs_ext4::check::check(&mut reader, OrphanRecords::ListAndFile, &|| {}, report).unwrap();
+    let expected = [
+        Finding::Entry {
+            directory: Ino(2),
+            name: b"resize".into(),
+            damage: EntryDamage::HiddenInode,
+        },
+        Finding::Inode(Ino(12), InodeDamage::Links { stated: 5, actual: 1 }),
+        Finding::MarkedUsed(Bitmap::Blocks, 8000..8003),
+    ];
+    assert_eq!(found, expected);
+    let lines: String = found.iter().map(|finding| format!("{finding}\n")).collect();
+    assert_eq!(folder.keelfs("check image").assert_failure("3 problems").stdout, lines);
 }
 
 #[test]

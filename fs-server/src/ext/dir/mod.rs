@@ -9,8 +9,7 @@ use std::ops::Range;
 
 use keelfs_base::{BlockNo, Errno, Error, Ino, Kind, Printable, Result};
 use keelfs_ext4::inode::Inode;
-use keelfs_ext4::raw::dirent::inline_areas;
-use keelfs_ext4::raw::dirent::{self, Entry};
+use keelfs_ext4::raw::dirent::{self, Entry, inline_areas};
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::inode::{FLAG_CASEFOLD, FLAG_INDEXED};
 use keelfs_ext4::raw::{get_u32, index, put_u32};
@@ -120,9 +119,9 @@ impl Ext {
         if self.has_usable_index(directory) {
             return self.find_in_tree(directory, name);
         }
-        self.scan_leaves(directory, 0, |_, block, area| {
+        Ok(self.scan_leaves(directory, 0, |_, block, area| {
             Found::in_area(area, name, Holder::Block(block))
-        })
+        })?)
     }
 
     pub(super) fn find_entry(&mut self, ino: Ino, name: &[u8]) -> Result<Option<Ino>> {
@@ -168,9 +167,10 @@ impl Ext {
     fn find_dot_dot(&mut self, directory: &Inode) -> Result<Found> {
         let block = self.directory_block(directory, 0)?;
         let area = match directory.raw.has(FLAG_INDEXED) {
-            true => {
-                self.index_node(directory, 0).map(drop).and_then(|()| self.cache.read(block))?
-            }
+            true => self
+                .index_node(directory, 0)
+                .map(drop)
+                .and_then(|()| Ok(self.cache.read(block)?))?,
             false => self.leaf(directory, block)?,
         };
         let found = Found::in_area(area, b"..", Holder::Block(block));

@@ -5,18 +5,13 @@ use std::ops::Range;
 use keelfs_base::{BlockNo, Result};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::dirent::{self, Entry};
-use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::hash::Hasher;
 use keelfs_ext4::raw::index::{self, Slot};
 use keelfs_ext4::raw::inode::FLAG_INDEXED;
-use rustc_hash::FxHashSet;
+use keelfs_ext4::reader::MAX_LEVELS;
 
 use super::blocks::directory_full;
 use super::{Found, Holder};
 use crate::ext::Ext;
-
-/// With `large_dir`; one fewer without.
-const MAX_LEVELS: usize = 3;
 
 #[derive(Clone, Copy, Default)]
 struct Level {
@@ -34,21 +29,9 @@ pub struct Cursor {
 }
 
 impl Ext {
-    pub(in crate::ext) fn max_levels(&self) -> usize {
-        MAX_LEVELS - usize::from(!self.layout.has(Features::LARGE_DIR))
-    }
-
-    pub(in crate::ext) fn tree_hasher(&mut self, directory: &Inode) -> Result<Hasher> {
-        let version = self.index_node(directory, 0)?.hash_version();
-        self.layout.hasher(version)
-    }
-
     /// Goes to the first leaf that may hold `hash`.
     pub(super) fn descend(&mut self, directory: &Inode, hash: u32) -> Result<Cursor> {
-        let depth = usize::from(self.index_node(directory, 0)?.levels_below()) + 1;
-        if depth > self.max_levels() {
-            return Err(directory.corrupt("has a directory index that is too deep"));
-        }
+        let depth = self.levels_below(directory)? + 1;
         let moves_left = self.directory_blocks(directory);
         let mut cursor = Cursor { levels: Default::default(), depth, leaf: BlockNo(0), moves_left };
         self.descend_from(directory, &mut cursor, 0, 0, Some(hash))?;
@@ -113,32 +96,6 @@ impl Ext {
             }
         }
         Ok(hashes)
-    }
-
-    /// The directory's blocks that are nodes of its index, and if asked the leaves below them. Only
-    /// the tree tells them apart: without checksums, an emptied leaf looks just like a node.
-    pub(in crate::ext) fn index_blocks(
-        &mut self,
-        directory: &Inode,
-        with_leaves: bool,
-    ) -> Result<FxHashSet<u64>> {
-        if !directory.raw.has(FLAG_INDEXED) {
-            return Ok(FxHashSet::default());
-        }
-        let levels_below = usize::from(self.index_node(directory, 0)?.levels_below());
-        if levels_below >= self.max_levels() {
-            return Err(directory.corrupt("has a directory index that is too deep"));
-        }
-        let (mut all, mut level) = (FxHashSet::from_iter([0]), vec![0]);
-        let blocks = self.directory_blocks(directory);
-        for _ in 0..levels_below + usize::from(with_leaves) {
-            for node in std::mem::take(&mut level) {
-                let children = self.index_node(directory, node)?.slots().map(|slot| slot.block);
-                let inside = children.filter(|child| u64::from(*child) < blocks);
-                level.extend(inside.filter(|child| all.insert(u64::from(*child))));
-            }
-        }
-        Ok(all)
     }
 
     pub(super) fn find_in_tree(&mut self, directory: &Inode, name: &[u8]) -> Result<Option<Found>> {

@@ -169,7 +169,7 @@ impl Ext {
     ) -> Result<Node<'_>> {
         let child = parent.children[position];
         let end = parent.children.get(position + 1).map_or(u64::MAX, |next| next.first);
-        self.extent_node(inode, child.run.start, depth, &(child.first..end))
+        Ok(self.extent_node(inode, child.run.start, depth, &(child.first..end))?)
     }
 
     /// Stores the root, adding a level below it or removing levels that it has no need of.
@@ -224,7 +224,7 @@ impl Ext {
                     *spare = (run.len > 1).then(|| Run::new(run.start + 1, run.len - 1));
                     self.check_ownable(Run::new(run.start, 1)).map(|()| run.start)?
                 }
-                None => self.allocate_block(inode, Purpose::Upkeep)?,
+                None => self.allocate_block(inode, Purpose::Metadata)?,
             };
             extent::encode(self.cache.create(block)?, depth, entries, seed);
             return Ok(child(block));

@@ -3,7 +3,6 @@
 
 mod extent_edit;
 mod extent_ranges;
-mod extents;
 mod pointers;
 
 use std::ops::Range;
@@ -30,14 +29,6 @@ impl Ext {
         match inode.raw.has(FLAG_EXTENTS) {
             true => countable.min(map::extents::LIMIT),
             false => map::pointers::limit(&self.layout, countable).min(map::extents::LIMIT),
-        }
-    }
-
-    #[inline]
-    pub(super) fn mapping(&mut self, inode: &Inode, index: u64) -> Result<Mapping> {
-        match inode.raw.has(FLAG_EXTENTS) {
-            true => self.extent_mapping(inode, index),
-            false => self.pointer_mapping(inode, index),
         }
     }
 

@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use keelfs_base::{BlockNo, Errno, Result, Run};
 use keelfs_ext4::inode::Inode;
-use keelfs_ext4::map::Mapping;
-use keelfs_ext4::map::pointers::{Table, checked, roots};
+use keelfs_ext4::map::pointers::{Table, roots};
 use keelfs_ext4::raw::put_u32;
 
 use crate::ext::Ext;
@@ -14,10 +13,6 @@ use crate::ext::block_alloc::{Goal, Purpose};
 use crate::volume::Progress;
 
 impl Ext {
-    fn table_bytes<'a>(&'a mut self, inode: &'a Inode, table: &Table) -> Result<&'a [u8]> {
-        table.block.map_or(Ok(&inode.raw.body), |block| self.cache.read(block))
-    }
-
     /// Points `len` slots at consecutive blocks from `start`, or at nothing.
     fn set_pointers(
         &mut self,
@@ -39,31 +34,6 @@ impl Ext {
             put_u32(bytes, at, start.map_or(0, |start| (start.0 + step) as u32));
         }
         Ok(())
-    }
-
-    fn root_table(&self, index: u64) -> Option<Table> {
-        roots(&self.layout).into_iter().find(|table| index < table.end())
-    }
-
-    pub(super) fn pointer_mapping(&mut self, inode: &Inode, index: u64) -> Result<Mapping> {
-        let Some(mut table) = self.root_table(index) else {
-            return Ok(Mapping::Hole(u64::MAX - index));
-        };
-        loop {
-            let position = table.position(index);
-            let bytes = self.table_bytes(inode, &table)?;
-            match table.pointer(bytes, position) {
-                None => {
-                    let slots = position as u64 + table.run_length(bytes, position);
-                    return Ok(Mapping::Hole(table.first + slots * table.span - index));
-                }
-                Some(block) if table.span == 1 => {
-                    let run = Run::new(block, table.run_length(bytes, position));
-                    return checked(&self.layout, inode, run).map(Mapping::Written);
-                }
-                Some(block) => table = table.below(&self.layout, position, block),
-            }
-        }
     }
 
     pub(super) fn fill_pointers(

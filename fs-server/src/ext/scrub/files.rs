@@ -6,8 +6,9 @@ use keelfs_ext4::map::{Mapping, walk};
 use keelfs_ext4::raw::dirent::inline_areas;
 use keelfs_ext4::raw::inode::{self, FLAG_ENCRYPTED, FLAG_EXTENTS, FLAG_VERITY};
 use keelfs_ext4::raw::{dirent, extent, index, xattr};
+use keelfs_ext4::reader::Reader;
 
-use super::Effort;
+use super::StepWork;
 use crate::ext::Ext;
 use crate::volume::Progress;
 
@@ -17,7 +18,7 @@ impl Ext {
         &mut self,
         ino: Ino,
         first: u64,
-        effort: &mut Effort,
+        work: &mut StepWork,
     ) -> Result<Option<u64>> {
         let inode = self.load(ino)?;
         if first == 0 {
@@ -25,7 +26,7 @@ impl Ext {
             self.scrub_xattr_block(&inode)?;
             if self.scrub_extent_nodes(&inode)? == Progress::Unfinished {
                 // What is done needs no change the next time.
-                effort.looks = super::STEP_LOOKS;
+                work.looks = super::STEP_LOOKS;
                 return Ok(Some(0));
             }
         }
@@ -35,22 +36,22 @@ impl Ext {
         let is_plain = !inode.raw.has(FLAG_ENCRYPTED);
         if is_plain && inode.kind == Kind::Directory {
             let directory = self.load_directory(ino)?;
-            return self.scrub_directory(&directory, first, effort);
+            return self.scrub_directory(&directory, first, work);
         }
         let (size, block_bytes) = (inode.raw.size(), self.block_bytes());
         let first_with_slack = if is_plain { size / block_bytes } else { u64::MAX };
         let mut index = first;
         while index < self.map_limit(&inode) {
-            if index > first && !self.may_go_on(effort) {
+            if index > first && !self.may_go_on(work) {
                 return Ok(Some(index));
             }
-            effort.looks += 1;
+            work.looks += 1;
             let mapping = self.mapping(&inode, index)?;
             let is_merkle_tree = inode.raw.has(FLAG_VERITY) && index * block_bytes >= size;
             let passed = match mapping {
                 Mapping::Unwritten(run) => {
                     self.check_ownable(run)?;
-                    effort.discard(run);
+                    work.discard(run);
                     run.len
                 }
                 Mapping::Written(run) if index < first_with_slack => {
@@ -124,7 +125,7 @@ impl Ext {
             return Ok(Progress::Finished);
         }
         let (seed, most) = (inode.seed(&self.layout), self.cache.step_blocks());
-        let (Self { layout, cache, .. }, mut stale) = (&mut *self, Vec::new());
+        let (Reader { layout, cache, .. }, mut stale) = (&mut self.reader, Vec::new());
         let mut read = |block| {
             cache.context().host.kill_point();
             let bytes = cache.read(block)?.to_vec();
@@ -146,15 +147,15 @@ impl Ext {
         &mut self,
         directory: &Inode,
         first: u64,
-        effort: &mut Effort,
+        work: &mut StepWork,
     ) -> Result<Option<u64>> {
         let (nodes, seed) = (self.index_blocks(directory, false)?, directory.seed(&self.layout));
         let mut next = first;
         while next < self.directory_blocks(directory) {
-            if next > first && !self.may_go_on(effort) {
+            if next > first && !self.may_go_on(work) {
                 return Ok(Some(next));
             }
-            effort.looks += 1;
+            work.looks += 1;
             let mapping = self.mapping(directory, next)?;
             let Mapping::Written(Run { start: block, .. }) = mapping else {
                 next = next.saturating_add(mapping.blocks());

@@ -23,7 +23,7 @@ const SECTOR_BYTES: usize = 512;
 
 /// What one step has done.
 #[derive(Default)]
-struct Effort {
+struct StepWork {
     looks: u64,
     /// They are cleared together, as the step ends. Nothing will read these.
     unread: Vec<Run>,
@@ -40,7 +40,7 @@ fn append(runs: &mut Vec<Run>, run: Run) {
     }
 }
 
-impl Effort {
+impl StepWork {
     fn discard(&mut self, run: Run) {
         self.cleared_blocks += run.len;
         append(&mut self.unread, run);
@@ -54,52 +54,52 @@ impl Effort {
 
 impl Ext {
     pub(super) fn scrub_from(&mut self, mut cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
-        let mut effort = Effort::default();
-        while cursor.inodes < self.layout.inodes && self.may_go_on(&effort) {
-            cursor = self.scrub_next(cursor, &mut effort)?;
+        let mut work = StepWork::default();
+        while cursor.inodes < self.layout.inodes && self.may_go_on(&work) {
+            cursor = self.scrub_next(cursor, &mut work)?;
         }
-        for run in effort.unread {
+        for run in work.unread {
             self.cache.discard(&[run])?;
             self.cache.invalidate(run);
         }
-        effort.vacant.into_iter().try_for_each(|run| self.cache.zero(run))?;
+        work.vacant.into_iter().try_for_each(|run| self.cache.zero(run))?;
         Ok(Some(cursor).filter(|cursor| cursor.inodes < self.layout.inodes))
     }
 
-    fn may_go_on(&self, effort: &Effort) -> bool {
+    fn may_go_on(&self, work: &StepWork) -> bool {
         self.cache.context().host.kill_point();
-        effort.looks < STEP_LOOKS
-            && effort.cleared_blocks * self.block_bytes() < STEP_ZERO_BYTES
+        work.looks < STEP_LOOKS
+            && work.cleared_blocks * self.block_bytes() < STEP_ZERO_BYTES
             && self.cache.step_has_room()
     }
 
-    fn scrub_next(&mut self, cursor: ScrubCursor, effort: &mut Effort) -> Result<ScrubCursor> {
+    fn scrub_next(&mut self, cursor: ScrubCursor, work: &mut StepWork) -> Result<ScrubCursor> {
         let skip = |count| ScrubCursor { inodes: cursor.inodes + count, blocks: 0 };
         let (ino, per_group) = (Ino(cursor.inodes + 1), self.layout.inodes_per_group);
         let (number, index) = self.layout.inode_group(ino)?;
         let group = self.group(number)?;
-        effort.looks += 1;
+        work.looks += 1;
         if index == 0 && cursor.blocks == 0 {
-            self.scrub_reserves(number, &group, effort)?;
+            self.scrub_reserves(number, &group, work)?;
         }
 
         let (block, offset) = self.layout.inode_place(group.inode_table, index);
         if offset == 0 && index >= self.layout.ever_used_inodes(&group) {
             let end = group.inode_table + self.layout.inode_table_blocks();
-            effort.discard(Run::new(block, end.0 - block.0));
+            work.discard(Run::new(block, end.0 - block.0));
             return Ok(skip(per_group - index));
         }
         let slots =
             ((self.layout.block_bytes / self.layout.inode_bytes) as u32).min(per_group - index);
         if offset == 0 && self.is_vacant(block, ino, slots)? {
-            effort.zero(Run::new(block, 1));
+            work.zero(Run::new(block, 1));
             return Ok(skip(slots));
         }
         if !self.layout.is_visible(ino) {
             return Ok(skip(1));
         }
         if self.is_allocated(ino)? {
-            let rest = self.scrub_inode(ino, cursor.blocks, effort)?;
+            let rest = self.scrub_inode(ino, cursor.blocks, work)?;
             return Ok(rest.map_or(skip(1), |blocks| ScrubCursor { blocks, ..cursor }));
         }
         let slot = offset..offset + self.layout.inode_bytes;
@@ -119,13 +119,13 @@ impl Ext {
     }
 
     /// The blocks that a formatter sets aside and leaves as it finds them.
-    fn scrub_reserves(&mut self, number: u32, group: &Group, effort: &mut Effort) -> Result<()> {
+    fn scrub_reserves(&mut self, number: u32, group: &Group, work: &mut StepWork) -> Result<()> {
         // This makes sure that no two tables share a block.
         self.system_zones()?;
         for (flag, bitmap) in
             [(BLOCKS_UNINITIALISED, group.block_bitmap), (INODES_UNINITIALISED, group.inode_bitmap)]
         {
-            effort.discard(Run::new(bitmap, (group.flags & flag != 0).into()));
+            work.discard(Run::new(bitmap, (group.flags & flag != 0).into()));
         }
         if number == 0 || !self.layout.has_superblock(number) {
             return Ok(());
@@ -135,7 +135,7 @@ impl Ext {
         // Only in group 0 does the room for more descriptors hold anything.
         if !self.layout.has(Features::META_BG) {
             let used = 1 + self.layout.descriptor_blocks();
-            effort.discard(Run::new(backup.start + used, backup.len.saturating_sub(used)));
+            work.discard(Run::new(backup.start + used, backup.len.saturating_sub(used)));
         }
         Ok(())
     }

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{BlockNo, Ino, Result, Run};
-use keelfs_ext4::inode::Inode;
-use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::inode::{FLAG_ENCRYPTED, fields_end};
-use keelfs_ext4::raw::xattr::{self, Xattr};
+use keelfs_base::{BlockNo, Ino, Run};
 
 use super::Checker;
-use super::inodes::used_twice;
+use crate::finding::{Finding, InodeDamage, Result};
+use crate::inode::Inode;
+use crate::raw::features::Features;
+use crate::raw::inode::{FLAG_ENCRYPTED, fields_end};
+use crate::raw::xattr::{self, Xattr};
+use crate::reader::BlockReader;
 
 #[derive(Default)]
 struct References {
@@ -38,29 +39,29 @@ impl Sharing {
     }
 }
 
-impl Checker<'_> {
+impl<B: BlockReader> Checker<'_, B> {
     /// Returns how many clusters the inode's attributes add to its count.
     pub(super) fn check_xattrs(&mut self, inode: &Inode) -> Result<u64> {
-        let mut xattrs = self.ext.own_xattrs(inode)?;
-        let slot = self.ext.slot(inode.ino)?;
+        let mut xattrs = self.reader.own_xattrs(inode)?;
+        let slot = self.reader.slot(inode.ino)?;
         let spare = &slot[fields_end(slot).unwrap_or(slot.len())..];
         let mut are_hashed = xattr::inode_hashes_match(spare, &xattrs);
         if inode.is_inline() && !xattrs.iter().any(Xattr::is_inline_data) {
-            return Err(inode.corrupt("has inline data, but no attribute for it"));
+            return Err(inode.damaged(InodeDamage::NoInlineXattr));
         }
         self.sharing.refer_to_values(&xattrs);
 
         let block = inode.raw.xattr_block();
         if let Some(block) = block {
             if !self.layout.has(Features::EXT_ATTR) || block.0 >= self.layout.blocks {
-                return Err(inode.corrupt(format_args!("cannot have attribute block {block}")));
+                return Err(inode.damaged(InodeDamage::ImpossibleXattrBlock(block)));
             }
-            let (more, stated) = self.ext.block_xattrs(inode, block)?;
-            are_hashed &= xattr::block_hashes_match(self.ext.cache.read(block)?, &more);
+            let (more, stated) = self.reader.block_xattrs(inode, block)?;
+            are_hashed &= xattr::block_hashes_match(self.reader.cache.read(block)?, &more);
             if let Some(references) = self.sharing.blocks.get_mut(&block) {
                 references.found += 1;
             } else if self.claims.claim(self.claims.clusters(Run::new(block, 1))).is_some() {
-                return Err(used_twice(inode, block));
+                return Err(inode.damaged(InodeDamage::SharedBlock(block)));
             } else {
                 self.sharing.refer_to_values(&more);
                 if stated != 1 {
@@ -72,10 +73,10 @@ impl Checker<'_> {
         }
         let has_context = xattrs.iter().any(|xattr| xattr.index == xattr::INDEX_ENCRYPTION);
         if inode.raw.has(FLAG_ENCRYPTED) && !has_context {
-            self.problem(format_args!("inode {} is encrypted, but does not say how", inode.ino));
+            self.problem(Finding::Inode(inode.ino, InodeDamage::NoEncryptionContext));
         }
         if !are_hashed {
-            self.problem(format_args!("inode {} has an attribute with a wrong hash", inode.ino));
+            self.problem(Finding::Inode(inode.ino, InodeDamage::XattrHash));
         }
         let cluster_bytes = self.layout.blocks_per_cluster * self.layout.block_bytes as u64;
         let values = xattrs.iter().filter_map(|xattr| xattr.value_inode);
@@ -85,14 +86,15 @@ impl Checker<'_> {
 
     pub(super) fn check_shared_xattrs(&mut self) {
         let Sharing { blocks, values } = std::mem::take(&mut self.sharing);
-        let blocks = blocks.into_iter().map(|(block, count)| ("block", block.0, count));
-        let values = values.into_iter().map(|(ino, count)| ("inode", ino.0.into(), count));
-        for (what, number, References { stated, found }) in blocks.chain(values) {
-            if found > stated || found < stated && !self.misses_owners {
-                self.problem(format_args!(
-                    "attribute {what} {number} counts {stated} users, and has {found}"
-                ));
-            }
+        let misses_owners = self.misses_owners;
+        let is_wrong =
+            |it: &References| it.found > it.stated || it.found < it.stated && !misses_owners;
+        for (block, References { stated, found }) in blocks.into_iter().filter(|it| is_wrong(&it.1))
+        {
+            self.problem(Finding::XattrBlockUsers { block, stated, actual: found });
+        }
+        for (ino, References { stated, found }) in values.into_iter().filter(|it| is_wrong(&it.1)) {
+            self.problem(Finding::XattrInodeUsers { ino, stated, actual: found });
         }
     }
 }

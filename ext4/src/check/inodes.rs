@@ -1,13 +1,17 @@
 //! The pass over the inode tables: each inode's fields, and the blocks that it owns.
 
-use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
-use keelfs_ext4::inode::Inode;
-use keelfs_ext4::map::{Owned, walk};
-use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
+use std::collections::BTreeMap;
+
+use keelfs_base::{Ino, Kind, Run};
 
 use super::Checker;
-use super::links::{Lineage, Record, Standing};
+use super::links::{DirectoryInfo, InodeState, Record};
+use crate::finding::{Finding, InodeDamage, ReadError, Result};
+use crate::inode::Inode;
+use crate::map::{Owned, walk};
+use crate::raw::features::Features;
+use crate::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
+use crate::reader::{BlockReader, OrphanRecords};
 
 /// Its blocks are those kept for more descriptors, which their groups have claimed already.
 const RESIZE: Ino = Ino(7);
@@ -25,7 +29,7 @@ const FLAG_FEATURES: [(u32, Features); 4] = [
 
 /// What a block map holds.
 #[derive(Default)]
-struct Holdings {
+struct MapTotals {
     clusters: u64,
     data_blocks: u64,
     /// One more than the last block of the file that is mapped, and that is written.
@@ -33,50 +37,53 @@ struct Holdings {
     written_end: u64,
 }
 
-impl Checker<'_> {
-    pub(super) fn check_inodes(&mut self) -> Result<()> {
-        let orphans = self.ext.orphan_inodes();
-        self.orphans = self.note(orphans)?.into_iter().flatten().collect();
+impl<B: BlockReader> Checker<'_, B> {
+    pub(super) fn check_inodes(&mut self, records: OrphanRecords) -> Result<()> {
+        let mut orphans = BTreeMap::new();
+        let listed = self.reader.read_orphans(records, &mut orphans);
+        self.orphans =
+            self.note(listed)?.map(|()| orphans.into_keys().collect()).unwrap_or_default();
         let per_group = self.layout.inodes_per_group;
         let piece_slots = (TABLE_PIECE_BYTES / self.layout.inode_bytes) as u32;
         for number in 0..self.layout.groups {
-            let group = self.ext.group(number)?;
+            let group = self.reader.group(number)?;
             let written = self.layout.ever_used_inodes(&group);
             for index in 0..written {
-                self.host.kill_point();
+                (self.heartbeat)();
                 if index % piece_slots == 0 {
                     let last = (index + 3 * piece_slots).min(written) - 1;
                     let [first, last] =
                         [index, last].map(|it| self.layout.inode_place(group.inode_table, it).0);
-                    self.ext.cache.prefetch(Run::new(first, last.0 - first.0 + 1))?;
-                    self.lookahead.ask(&mut self.ext.cache)?;
+                    self.reader.cache.prefetch(Run::new(first, last.0 - first.0 + 1))?;
+                    self.read_ahead.ask(&mut self.reader.cache)?;
                 }
                 let ino = Ino(number * per_group + index + 1);
                 let checked = self.check_slot(ino);
-                let damaged = Record { standing: Standing::Damaged, ..Record::default() };
+                let damaged = Record { state: InodeState::Damaged, ..Record::default() };
                 let record = self.note(checked)?.unwrap_or(damaged);
-                self.misses_owners |= record.standing == Standing::Damaged;
-                self.misses_names |= record.standing == Standing::Damaged;
-                self.census.enter(ino, record);
+                self.misses_owners |= record.state == InodeState::Damaged;
+                self.misses_names |= record.state == InodeState::Damaged;
+                self.inodes.enter(ino, record);
             }
         }
         Ok(())
     }
 
     fn check_slot(&mut self, ino: Ino) -> Result<Record> {
-        let bad = |what| Error::corrupt(format_args!("inode {ino} {what}"));
+        let bad = |damage| ReadError::from(Finding::Inode(ino, damage));
         let is_reserved = ino.0 < self.layout.first_inode && ino != ROOT;
-        let idle = if is_reserved { Standing::Hidden } else { Standing::Free };
-        let idle = Record { standing: idle, ..Record::default() };
-        let slot = self.ext.slot(ino)?;
+        let idle = if is_reserved { InodeState::Hidden } else { InodeState::Free };
+        let idle = Record { state: idle, ..Record::default() };
+        let slot = self.reader.slot(ino)?;
         if slot.iter().fold(0, |all, byte| all | byte) == 0 {
             return Ok(idle);
         }
         if self.layout.seed.is_some_and(|seed| !inode::checksum_is_valid(slot, seed, ino)) {
-            return Err(bad("has a wrong checksum"));
+            return Err(bad(InodeDamage::Checksum));
         }
         // What follows the fixed fields of a free inode means nothing.
-        let raw = RawInode::decode(&slot[..inode::BASE_BYTES]).ok_or_else(|| bad("is short"))?;
+        let raw = RawInode::decode(&slot[..inode::BASE_BYTES])
+            .ok_or_else(|| bad(InodeDamage::LargerThanSlot))?;
         let is_orphan = self.orphans.contains(&ino);
         if ino == BAD_BLOCKS {
             let owner = Inode::bad_blocks(&self.layout, slot);
@@ -84,17 +91,17 @@ impl Checker<'_> {
         }
         if raw.links == 0 && !is_orphan {
             if raw.mode != 0 && raw.deleted == 0 && !is_reserved {
-                self.problem(format_args!("inode {ino} has no link, and was never deleted"));
+                self.problem(Finding::Inode(ino, InodeDamage::NeverDeleted));
             }
             return Ok(idle);
         }
 
         let inode = Inode::decode(&self.layout, ino, slot)?;
         if raw.deleted != 0 && !is_orphan {
-            self.problem(format_args!("inode {ino} is in use, but has a time of deletion"));
+            self.problem(Finding::Inode(ino, InodeDamage::DeletionTime));
         }
         if inode.kind == Kind::Directory && raw.size_high != inode.raw.size_high {
-            self.problem(format_args!("inode {ino} is too large for a directory"));
+            self.problem(Finding::Inode(ino, InodeDamage::LargeDirectory));
         }
         let is_readable = self.check_contents(&inode, is_orphan)?;
         let is_value = inode.raw.has(inode::FLAG_XATTR_VALUE);
@@ -102,15 +109,15 @@ impl Checker<'_> {
             self.sharing.add_value_inode(&inode);
         }
         if is_value || !self.layout.is_visible(ino) {
-            return Ok(Record { standing: Standing::Hidden, ..idle });
+            return Ok(Record { state: InodeState::Hidden, ..idle });
         }
         let links = inode.raw.links.get();
         if inode.kind == Kind::Directory && links > 0 {
             let may_lose_count =
                 self.layout.has(Features::DIR_NLINK) && inode.raw.has(inode::FLAG_INDEXED);
-            self.directories.insert(ino, Lineage::new(is_readable, may_lose_count));
+            self.directories.insert(ino, DirectoryInfo::new(is_readable, may_lose_count));
         }
-        Ok(Record { standing: Standing::Used(inode.kind), links, names: 0 })
+        Ok(Record { state: InodeState::Used(inode.kind), links, names: 0 })
     }
 
     /// Returns whether its size and its map are sound, so that its contents can be read.
@@ -119,82 +126,75 @@ impl Checker<'_> {
         let lacks =
             |(flag, feature): &(u32, Features)| inode.raw.has(*flag) && !layout.has(*feature);
         if let Some((_, feature)) = FLAG_FEATURES.into_iter().find(lacks) {
-            self.problem(format_args!(
-                "inode {ino} uses {}, which the volume lacks",
-                feature.names()
-            ));
+            self.problem(Finding::Inode(ino, InodeDamage::MissingFeature(feature)));
         }
         if inode.raw.has(inode::FLAG_INDEXED | inode::FLAG_CASEFOLD)
             && inode.kind != Kind::Directory
         {
-            self.problem(format_args!("inode {ino} has the flags of a directory, and is none"));
+            self.problem(Finding::Inode(ino, InodeDamage::DirectoryFlags));
         }
         let xattr_clusters = self.check_xattrs(inode);
         let xattr_clusters = self.note(xattr_clusters)?;
-        let holdings = self.claim_map(inode);
-        let holdings = self.note(holdings)?;
-        self.misses_owners |= holdings.is_none() || xattr_clusters.is_none();
-        let Some(holdings) = holdings else { return Ok(false) };
+        let totals = self.claim_map(inode);
+        let totals = self.note(totals)?;
+        self.misses_owners |= totals.is_none() || xattr_clusters.is_none();
+        let Some(totals) = totals else { return Ok(false) };
 
         let cluster_sectors = self.layout.blocks_per_cluster * self.layout.block_bytes as u64 / 512;
         let stated = inode.sectors(&self.layout);
-        let actual = xattr_clusters.map(|more| (holdings.clusters + more) * cluster_sectors);
+        let actual = xattr_clusters.map(|more| (totals.clusters + more) * cluster_sectors);
         if let Some(actual) = actual.filter(|actual| *actual != stated) {
-            self.problem(format_args!("inode {ino} counts {stated} sectors, and owns {actual}"));
+            self.problem(Finding::Inode(ino, InodeDamage::Sectors { stated, actual }));
         }
         // An orphan is on its way to its size.
-        let sized = if is_orphan { Ok(()) } else { self.check_size(inode, &holdings) };
+        let sized = if is_orphan { Ok(()) } else { self.check_size(inode, &totals) };
         Ok(self.note(sized)?.is_some())
     }
 
-    fn check_size(&mut self, inode: &Inode, holdings: &Holdings) -> Result<()> {
+    fn check_size(&mut self, inode: &Inode, totals: &MapTotals) -> Result<()> {
         let (size, block_bytes) = (inode.raw.size(), self.layout.block_bytes as u64);
         let is_right = match inode.kind {
-            Kind::Symlink => return self.check_symlink(inode, holdings),
+            Kind::Symlink => return self.check_symlink(inode, totals),
             Kind::File if inode.is_inline() || inode.raw.has(inode::FLAG_VERITY) => true,
-            Kind::File => holdings.written_end <= size / block_bytes + 1,
+            Kind::File => totals.written_end <= size / block_bytes + 1,
             Kind::Directory if inode.is_inline() => {
-                size == self.ext.inline_data(inode)?.len() as u64
+                size == self.reader.inline_data(inode)?.len() as u64
             }
             Kind::Directory => {
-                if holdings.data_blocks < holdings.mapped_end
-                    && !self.layout.has(Features::LARGE_DIR)
-                {
-                    return Err(inode.corrupt("is a directory with a hole"));
+                if totals.data_blocks < totals.mapped_end && !self.layout.has(Features::LARGE_DIR) {
+                    return Err(inode.damaged(InodeDamage::DirectoryHole));
                 }
                 let may_own_more = self.layout.has(Features::DIR_PREALLOC);
                 let blocks = size / block_bytes;
                 size > 0
                     && size.is_multiple_of(block_bytes)
-                    && (blocks == holdings.mapped_end
-                        || may_own_more && blocks < holdings.mapped_end)
+                    && (blocks == totals.mapped_end || may_own_more && blocks < totals.mapped_end)
             }
             _ => size == 0,
         };
-        let wrong =
-            || inode.corrupt(format_args!("has a size of {size}, which does not fit its blocks"));
+        let wrong = || inode.damaged(InodeDamage::Size(size));
         is_right.then_some(()).ok_or_else(wrong)
     }
 
-    fn check_symlink(&mut self, inode: &Inode, holdings: &Holdings) -> Result<()> {
+    fn check_symlink(&mut self, inode: &Inode, totals: &MapTotals) -> Result<()> {
         let len = inode.raw.size() as usize;
         let is_sound = inode.raw.has(inode::FLAG_ENCRYPTED) || {
-            self.ext.symlink_target(inode.ino)?;
+            self.reader.symlink_target(inode)?;
             match (inode.is_inline(), inode.has_map()) {
                 (true, _) => true,
-                (false, true) => self.ext.read_start(inode, len + 1)?[len] == 0,
+                (false, true) => self.reader.read_start(inode, len + 1)?[len] == 0,
                 (false, false) => inode.raw.body[len] == 0,
             }
         };
-        match is_sound && holdings.mapped_end == u64::from(inode.has_map()) {
+        match is_sound && totals.mapped_end == u64::from(inode.has_map()) {
             true => Ok(()),
-            false => Err(inode.corrupt("is a symlink whose target and size disagree")),
+            false => Err(inode.damaged(InodeDamage::SymlinkSize)),
         }
     }
 
     /// Stops at the first block that has another owner.
-    fn claim_map(&mut self, inode: &Inode) -> Result<Holdings> {
-        let Self { ext, layout, claims, host, lookahead, .. } = self;
+    fn claim_map(&mut self, inode: &Inode) -> Result<MapTotals> {
+        let Self { reader, layout, claims, heartbeat, read_ahead, .. } = self;
         let may_share = inode.ino == BAD_BLOCKS
             || layout.has(Features::SHARED_BLOCKS) && inode.kind == Kind::File;
         let is_reserve = |run: Run| {
@@ -203,25 +203,24 @@ impl Checker<'_> {
             let shift = layout.superblock_place().0.0 - layout.first_data_block;
             run.start > overhead.start && run.end() <= overhead.end() + shift
         };
-        let (mut holdings, mut last_cluster) = (Holdings::default(), None);
+        let (mut totals, mut last_cluster) = (MapTotals::default(), None);
         let mut visit = |owned| {
-            host.kill_point();
+            heartbeat();
             let (run, is_data) = match owned {
                 Owned::Node(block) => (Run::new(block, 1), false),
                 Owned::Data(extent) => {
-                    holdings.data_blocks += extent.run.len;
-                    holdings.mapped_end = extent.end();
+                    totals.data_blocks += extent.run.len;
+                    totals.mapped_end = extent.end();
                     if !extent.unwritten {
-                        holdings.written_end = extent.end();
+                        totals.written_end = extent.end();
                     }
                     (extent.run, true)
                 }
             };
-            if inode.ino == RESIZE && holdings.clusters > 0 {
-                holdings.clusters += run.len;
-                let is_sound = is_reserve(run) && holdings.clusters <= layout.blocks;
-                let stray =
-                    || inode.corrupt(format_args!("reserves the wrong block {}", run.start));
+            if inode.ino == RESIZE && totals.clusters > 0 {
+                totals.clusters += run.len;
+                let is_sound = is_reserve(run) && totals.clusters <= layout.blocks;
+                let stray = || inode.damaged(InodeDamage::WrongReserve(run.start));
                 return is_sound.then_some(()).ok_or_else(stray);
             }
             let mut clusters = claims.clusters(run);
@@ -230,27 +229,23 @@ impl Checker<'_> {
                 let previous = last_cluster.replace(clusters.end - 1);
                 clusters.start += u64::from(previous == Some(clusters.start));
             }
-            holdings.clusters += clusters.end - clusters.start;
+            totals.clusters += clusters.end - clusters.start;
             if let Some(block) = claims.claim(clusters).filter(|_| !(is_data && may_share)) {
-                return Err(used_twice(inode, block));
+                return Err(inode.damaged(InodeDamage::SharedBlock(block)));
             }
             if is_data && inode.kind == Kind::Directory {
-                lookahead.add(inode.ino, run);
+                read_ahead.add(inode.ino, run);
             }
             Ok(())
         };
         let mut read = |block| {
-            let node = ext.cache.read(block)?.to_vec();
+            let node = reader.cache.read(block)?.to_vec();
             if inode.kind != Kind::Directory {
-                ext.cache.evict(Run::new(block, 1));
+                reader.cache.evict(Run::new(block, 1));
             }
             Ok(node)
         };
         walk(layout, inode, &mut read, &mut visit)?;
-        Ok(holdings)
+        Ok(totals)
     }
-}
-
-pub fn used_twice(inode: &Inode, block: BlockNo) -> Error {
-    inode.corrupt(format_args!("claims block {block}, which is in use already"))
 }

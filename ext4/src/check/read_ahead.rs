@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 
 use keelfs_base::{Ino, Result, Run};
-use keelfs_block_server::Cache;
+
+use crate::reader::BlockReader;
 
 /// They take 6 MiB. Further ones are read when they are needed.
 const LISTED_MAX_RUNS: usize = 256 << 10;
@@ -14,7 +15,7 @@ const LISTED_MAX_RUNS: usize = 256 << 10;
 const AHEAD_MAX_BLOCKS: u64 = 128;
 
 #[derive(Default)]
-pub struct Lookahead {
+pub struct ReadAhead {
     /// The runs of the directories that have not been checked, in the order of their inodes.
     runs: VecDeque<(Ino, Run)>,
     /// How many of them have been asked for, and how many blocks that is.
@@ -22,7 +23,7 @@ pub struct Lookahead {
     asked_blocks: u64,
 }
 
-impl Lookahead {
+impl ReadAhead {
     pub fn add(&mut self, directory: Ino, run: Run) {
         if self.runs.len() < LISTED_MAX_RUNS {
             self.runs.push_back((directory, run));
@@ -30,7 +31,7 @@ impl Lookahead {
     }
 
     /// Says that the directories before this one are done.
-    pub fn reach(&mut self, directory: Ino, cache: &mut Cache) {
+    pub fn reach(&mut self, directory: Ino, cache: &mut impl BlockReader) {
         while let Some(&(_, run)) = self.runs.front().filter(|(ino, _)| *ino < directory) {
             self.runs.pop_front();
             if self.asked_runs > 0 {
@@ -42,7 +43,7 @@ impl Lookahead {
     }
 
     /// Asks for the next ones, if few are left that have been asked for.
-    pub fn ask(&mut self, cache: &mut Cache) -> Result<()> {
+    pub fn ask(&mut self, cache: &mut impl BlockReader) -> Result<()> {
         let window = cache.prefetch_blocks().min(AHEAD_MAX_BLOCKS);
         // In batches, so that the other servers are woken once for many.
         if self.asked_blocks > window / 2 {

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use crate::layout::Layout;
+use crate::raw::bitmap;
 use keelfs_base::{BlockNo, Run};
-use keelfs_ext4::layout::Layout;
-use keelfs_ext4::raw::bitmap;
 
 #[derive(Clone, Default)]
 struct GroupClaims {

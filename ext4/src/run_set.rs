@@ -1,13 +1,13 @@
 //! Sets of blocks, kept as runs.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use keelfs_base::{BlockNo, Run};
+use rangemap::RangeSet;
 
-/// The end of each run by its start. No two touch.
+/// It takes empty runs, which a `RangeSet` does not.
 #[derive(Clone, Default)]
-pub struct RunSet(BTreeMap<u64, u64>);
+pub struct RunSet(RangeSet<u64>);
 
 pub fn run_of(blocks: Range<u64>) -> Run {
     Run::new(BlockNo(blocks.start), blocks.end.saturating_sub(blocks.start))
@@ -15,27 +15,14 @@ pub fn run_of(blocks: Range<u64>) -> Run {
 
 impl RunSet {
     pub fn insert(&mut self, run: Run) {
-        if run.len == 0 {
-            return;
+        if run.start < run.end() {
+            self.0.insert(run.start.0..run.end().0);
         }
-        let (mut start, mut end) = (run.start.0, run.end().0);
-        while let Some((&first, &last)) = self.0.range(..=end).next_back()
-            && last >= start
-        {
-            self.0.remove(&first);
-            (start, end) = (start.min(first), end.max(last));
-        }
-        self.0.insert(start, end);
     }
 
     pub fn remove(&mut self, run: Run) {
-        let (start, end) = (run.start.0, run.end().0);
-        while let Some((&first, &last)) = self.0.range(..end).next_back()
-            && last > start.max(first)
-            && start < end
-        {
-            self.0.remove(&first);
-            self.0.extend([(first, start), (end, last)].into_iter().filter(|(from, to)| from < to));
+        if run.start < run.end() {
+            self.0.remove(run.start.0..run.end().0);
         }
     }
 
@@ -44,15 +31,14 @@ impl RunSet {
     }
 
     pub fn runs(&self) -> impl Iterator<Item = Run> {
-        self.0.iter().map(|(&start, &end)| run_of(start..end))
+        self.0.iter().cloned().map(run_of)
     }
 
     /// The parts of `area` that are in the set, in order.
     pub fn within(&self, area: Run) -> impl Iterator<Item = Run> {
         let (start, end) = (area.start.0, area.end().0);
-        let first = self.0.range(..=start).next_back().map_or(start, |(first, _)| *first);
-        let cut = move |(&first, &last): (&u64, &u64)| run_of(first.max(start)..last.min(end));
-        self.0.range(first..end.max(first)).map(cut).filter(|run| run.len > 0)
+        let cut = move |it: &Range<u64>| run_of(it.start.max(start)..it.end.min(end));
+        self.0.overlapping(start..end).map(cut).filter(|run| run.len > 0)
     }
 
     pub fn overlaps(&self, area: Run) -> bool {
