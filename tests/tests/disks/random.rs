@@ -160,7 +160,9 @@ impl Trial {
         let (more, gap) = (self.rng.usize(1..=12) * MIB / 4, self.own.end + MIB / 4);
         let gap_end =
             self.layout.partitions.get(self.layout.own + 1).map_or(usize::MAX, |it| it.start);
+        let has_slack = self.own.end - volume.end >= MIB;
         let (kind, words) = match self.rng.u8(..12) {
+            0..5 if has_slack => ("grow", format!("resize image {on} +{}", more / 16)),
             0..3 => ("grow", format!("resize image {on} +{more}")),
             3..5 => ("max", format!("resize image {on} max")),
             5 => ("same", format!("resize image {on} {}", volume.len())),
