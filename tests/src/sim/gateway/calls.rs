@@ -40,8 +40,8 @@ impl File {
 /// A thread in the kernel.
 pub struct Caller<'k> {
     pub kernel: &'k Kernel,
-    /// Whether it is killed if it finds its request waiting to be sent again.
-    pub is_doomed: bool,
+    /// It is killed if it finds a request with this opcode waiting to be sent again.
+    pub dies_in: Option<u32>,
 }
 
 impl Caller<'_> {
@@ -61,7 +61,8 @@ impl Caller<'_> {
             theirs.set(Some(reply.map(|bytes| on_success(cache, bytes))));
         });
         let is_answered = || Rc::strong_count(&slot) == 1;
-        block_until(|| is_answered() || self.is_doomed && self.kernel.waits_to_be_resent(unique));
+        let is_doomed = self.dies_in == Some(opcode);
+        block_until(|| is_answered() || is_doomed && self.kernel.waits_to_be_resent(unique));
         slot.take().unwrap_or_else(|| {
             self.kernel.withdraw(unique);
             Err(Errno::EINTR)
@@ -258,8 +259,7 @@ impl Caller<'_> {
         self.kernel.write_back(&inode);
         if self.kernel.config.is_shared {
             let asked = FlushIn { file: handle, lock_owner: handle, ..FlushIn::default() };
-            let survivor = Caller { kernel: self.kernel, is_doomed: false };
-            survivor.request(opcode::FLUSH, &inode, &[asked.as_bytes()], |_, _| ()).unwrap();
+            self.request(opcode::FLUSH, &inode, &[asked.as_bytes()], |_, _| ()).unwrap();
         }
         self.kernel.submit(opcode::RELEASE, &inode, &[handle.as_bytes()], move |cache, reply| {
             assert_eq!(reply.err(), None, "the release of handle {handle}");

@@ -17,6 +17,13 @@ use super::sharing::{self, Log};
 const FILE_NAMES: [&str; 3] = ["a", "b", "c"];
 /// An empty directory, which comes, moves and goes.
 const FOLDER: &str = "folder";
+/// Where a program may be killed. A rename has the most to put right.
+const FATAL_OPCODES: [u32; 10] = {
+    use keelfs_fuse_gateway::testing::abi::opcode::{
+        CREATE, LINK, OPEN, RENAME2, SETATTR, UNLINK, WRITE,
+    };
+    [RENAME2, RENAME2, RENAME2, RENAME2, CREATE, LINK, OPEN, SETATTR, UNLINK, WRITE]
+};
 const OPEN_FILES_MAX: usize = 4;
 const WRITE_MAX_BYTES: usize = 600;
 
@@ -49,9 +56,9 @@ struct Program<'k> {
 }
 
 /// `number` differs from that of every other program of the run.
-pub fn work(kernel: &Kernel, log: &Log, number: usize, rng: Rng) {
+pub fn work(kernel: &Kernel, log: &Log, number: usize, mut rng: Rng) {
     let (directories, names, folder, open, held) = Default::default();
-    let caller = Caller { kernel, is_doomed: false };
+    let caller = Caller { kernel, dies_in: rng.choice(FATAL_OPCODES).filter(|_| rng.u32(..4) > 0) };
     let mut program = Program { caller, rng, directories, names, folder, open, held };
     match program.live(log, number) {
         Ok(()) | Err(Errno::EINTR) => {}
@@ -82,9 +89,8 @@ impl Program<'_> {
             let made = self.caller.make_directory((&kernel.cache.root, &format!("{side}{number}")));
             self.directories.push(expect(made)?);
         }
-        let is_mortal = self.rng.u32(..3) == 0;
+
         for _ in 0..OPERATIONS_PER_ROUND {
-            self.caller.is_doomed = is_mortal && self.rng.u32(..3) == 0;
             match self.rng.u32(..16) {
                 0..=5 => self.use_names()?,
                 6..=10 => self.use_open_file()?,
