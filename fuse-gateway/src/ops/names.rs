@@ -63,7 +63,17 @@ impl Job<'_> {
         let (at, subject) = self.new_child(name).await?;
         let stat =
             into_stat(self.once_as(ROOT, subject, Request::Make { at, content, creation }).await)?;
-        Ok(Answer::of(&self.found(name, &stat)?))
+        Ok(Answer::of(&self.found(name, &self.catch_up(stat).await)?))
+    }
+
+    /// The attributes of a file that the request has made. If that was a while ago, another client
+    /// may have written to it, which the watcher ignores in a file that the kernel does not know.
+    pub async fn catch_up(&self, made: Stat) -> Stat {
+        if !self.config.is_shared || !self.is_repeated() && !self.config.syncs_directories {
+            return made;
+        }
+        let now = into_stat(self.call(Request::Stat { at: Node::Inode(made.ino).into() }).await);
+        now.ok().filter(|now| now.generation == made.generation).unwrap_or(made)
     }
 
     /// It is pinned at once, for it may become a working directory without another word to us.

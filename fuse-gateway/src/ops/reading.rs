@@ -103,7 +103,7 @@ impl Job<'_> {
                 self.assign_recorded_handle(Assignment::NeverOpened);
                 return Err(Errno::ESTALE.into());
             }
-            made => made?,
+            made => self.catch_up(made?).await,
         };
         let mut entry = match name.is_empty() {
             true => self.announce_unnamed(&stat).await?,
