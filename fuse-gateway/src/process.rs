@@ -6,6 +6,7 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -81,11 +82,13 @@ impl System for Linux {
         sources[1].any() == Some(true)
     }
 
-    fn spawn(&self, mut worker: Box<dyn Worker>) -> io::Result<()> {
+    fn spawn(&self, worker: Box<dyn Worker>) -> io::Result<()> {
         let (device, is_finishing) = (Arc::clone(&self.device), Arc::clone(&self.is_finishing));
         let bell = Arc::clone(worker.bell());
         let kept = [device.as_fd(), bell.as_fd(), self.own_bell.as_fd()].map(|it| it.as_raw_fd());
         let thread = std::thread::Builder::new().name(worker.name().into()).spawn(move || {
+            // It may be the last owner of descriptors that this thread no longer has.
+            let mut worker = ManuallyDrop::new(worker);
             keep_only(kept);
             while !is_finishing.load(SeqCst) {
                 let timeout = worker.round(&*device, Instant::now());
