@@ -1,20 +1,25 @@
 //! Finding out what an image holds.
 //!
-//! The table and the first bytes of each partition are read here, as for choosing a partition.
+//! Confined children read the table and the first bytes of each partition.
 //! The servers then open the chosen volume, which gives its state after a replay. If they cannot,
 //! its superblock has to do.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, Result, Summary, about, printable};
 use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
-use keelfs_image::{Disk, Image, Part, Partition};
-use keelfs_supervisor::{Config, is_volume};
+use keelfs_image::{Disk, Extent, Image, Part, Partition, WholeDisk};
+use keelfs_sandbox::Sandbox;
+use keelfs_sandbox::confine::Profile;
+use keelfs_sandbox::job::{Job, Parent};
+use keelfs_supervisor::{Config, ServedFormats};
 use nix::unistd::{AccessFlags, access};
+use serde::{Deserialize, Serialize};
 
-use crate::services::{Services, can_share_image};
+use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
 
 /// Only a few blocks are read.
@@ -131,8 +136,8 @@ impl VolumeInfo {
 }
 
 /// What a part of the image holds.
-#[derive(Default)]
-struct Contents {
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Contents {
     format: Option<String>,
     summary: Option<Summary>,
     /// Why it is not one of ours.
@@ -160,6 +165,25 @@ impl Contents {
     }
 }
 
+/// Reads what each extent holds. Its descriptor is the disk's.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ReadVolumes {
+    disk: WholeDisk,
+    extents: Vec<Extent>,
+}
+
+impl Job for ReadVolumes {
+    const NAME: &'static str = "read-volumes";
+    const PROFILE: Profile = Profile::Reader;
+    type Output = Vec<Result<Contents>>;
+    type Request = ();
+
+    fn run(self, mut descriptors: Vec<OwnedFd>, _: &Parent<Self>) -> Result<Self::Output> {
+        let mut disk = self.disk.open(descriptors.pop().ok_or(Errno::EBADF)?)?;
+        Ok(self.extents.iter().map(|it| Contents::read(&mut disk, it.offset, it.len)).collect())
+    }
+}
+
 impl Info {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
@@ -173,18 +197,24 @@ impl Info {
     pub fn run(mut self) -> io::Result<ImageInfo> {
         let part = std::mem::replace(&mut self.config.part, Part::Offset(0));
         self.config.options.read_only = true;
-        let image = self.config.open_image()?;
+        let sandbox = sandbox(self.program.as_deref());
+        let image = self.config.open_image(&sandbox)?;
         let name = self.config.image.clone();
         self.config.part = part;
-        self.describe(image).map_err(|error| io::Error::from(about(printable(&name), error)))
+        self.describe(image, &sandbox)
+            .map_err(|error| io::Error::from(about(printable(&name), error)))
     }
 
-    fn describe(self, mut image: Image) -> Result<ImageInfo> {
-        let chosen = image.choose(self.config.part, is_volume);
-        let table = image.map().partitions().unwrap_or_default();
-        let has_table = !table.is_empty();
+    fn describe(self, mut image: Image, sandbox: &Sandbox) -> Result<ImageInfo> {
+        let chosen = image.choose::<ServedFormats>(self.config.part);
+        let layout = image.layout().clone();
+        let has_table = !layout.partitions.is_empty();
+        let extents = layout.partitions.iter().map(|it| it.extent);
+        let extents = extents.chain(chosen.is_ok().then(|| image.volume())).collect();
+        let job = ReadVolumes { disk: image.whole(), extents };
+        let mut found = sandbox.run(&job, vec![image.descriptor()?], &mut ())?;
         let contents = match chosen {
-            Ok(()) => Contents::read(&mut image.disk()?, 0, u64::MAX)?,
+            Ok(()) => found.pop().ok_or(Errno::EPROTO)??,
             // Its first line is enough, as the list of partitions is in the result.
             Err(error) if has_table && self.config.part == Part::Automatic => Contents {
                 refusal: error.to_string().lines().next().map(|it| it.trim_end_matches(':').into()),
@@ -196,14 +226,14 @@ impl Info {
             let cause = "it has no partition table, and nothing that keelfs recognises";
             return Err(Error::new(Errno::EINVAL, cause));
         }
-        let partitions = describe_partitions(&image, table)?;
+        let partitions = describe_partitions(layout.partitions, found);
         let is_chosen = |it: &&PartitionInfo| it.offset == image.volume_offset();
         let mut info = ImageInfo {
             container: image.vm_format().map(|it| it.name().to_owned()),
             bytes: image.size(),
-            table: image.map().table_name().map(str::to_owned),
-            id: image.map().id(),
-            table_trouble: image.map().trouble().map(str::to_owned),
+            table: layout.table,
+            id: layout.id,
+            table_trouble: layout.trouble,
             partition: partitions.iter().find(is_chosen).map(|it| it.number),
             partitions,
             format: contents.format,
@@ -256,13 +286,12 @@ impl Info {
     }
 }
 
-fn describe_partitions(image: &Image, table: &[Partition]) -> Result<Vec<PartitionInfo>> {
-    let mut disk = image.whole_disk(image.size())?;
-    let describe = |Partition { number, extent, name, kind, id }| {
+fn describe_partitions(table: Vec<Partition>, found: Vec<Result<Contents>>) -> Vec<PartitionInfo> {
+    let describe = |(partition, contents): (Partition, Result<Contents>)| {
+        let Partition { number, extent, name, kind, id } = partition;
         let (offset, bytes) = (extent.offset, extent.len);
         // A bad sector in one partition must not hide the others.
-        let Contents { format, summary, .. } =
-            Contents::read(&mut disk, offset, bytes).unwrap_or_default();
+        let Contents { format, summary, .. } = contents.unwrap_or_default();
         PartitionInfo {
             number,
             offset,
@@ -274,5 +303,5 @@ fn describe_partitions(image: &Image, table: &[Partition]) -> Result<Vec<Partiti
             volume: summary.map(VolumeInfo::of),
         }
     };
-    Ok(table.iter().cloned().map(describe).collect())
+    table.into_iter().zip(found).map(describe).collect()
 }

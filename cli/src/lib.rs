@@ -22,7 +22,8 @@
 //! | Use single files, as with `std::fs` | [`Session`] |
 //! | Follow long work, and cancel it | [`Monitor`] |
 //!
-//! The servers are processes of the installed program: the one that the environment variable
+//! The servers, and the confined children that read partition tables and do a resize, are
+//! processes of the installed program: the one that the environment variable
 //! `KEELFS` names, or else `keelfs` from `PATH`. Errors are [`std::io::Error`]s, of which
 //! [`libfs::errno`] gives the number.
 #![deny(missing_docs)]
@@ -44,6 +45,7 @@ use std::process::ExitCode;
 
 pub use check::{Check, CheckReport};
 pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
+use keelfs_sandbox::job::{self, Entry};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
 pub use resize::{NewSize, Resize, Resized};
@@ -53,6 +55,12 @@ pub use trim::{Trim, Trimmed};
 /// The `keelfs` program.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
+    job::serve(&[
+        Entry::of::<keelfs_image::ReadVm>(),
+        Entry::of::<keelfs_image::ReadTable<keelfs_supervisor::ServedFormats>>(),
+        Entry::of::<info::ReadVolumes>(),
+        Entry::of::<resize::ResizeJob>(),
+    ]);
     if let Err(error) = keelfs_supervisor::enter() {
         process::streams::complain(error);
         return ExitCode::FAILURE;

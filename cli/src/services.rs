@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keelfs_client::{Connect, Connected, SocketTransport, Transport};
 use keelfs_image::Part;
+use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::{Config, Handle, Suite};
 use libfs::{Session, SessionOptions};
 
@@ -23,6 +24,14 @@ pub fn declare_program() {
 /// Whether [`Services::start`] can use an image that this process has opened and locked.
 pub fn can_share_image() -> bool {
     IS_KEELFS.load(Relaxed)
+}
+
+/// Where the work on an image runs that is not the servers'.
+pub fn sandbox(program: Option<&Path>) -> Sandbox {
+    match IS_KEELFS.load(Relaxed) {
+        true => Sandbox::OwnProgram,
+        false => Sandbox::Installed(program.map(Path::to_owned)),
+    }
 }
 
 /// A session with a suite of this process.

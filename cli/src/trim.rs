@@ -14,7 +14,7 @@ use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
 use crate::check::require_sound;
-use crate::services::{Services, can_share_image};
+use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
 
 /// A device that has to write the zeros takes a few seconds for this much.
@@ -69,7 +69,9 @@ impl<'a> Trim<'a> {
         let named = |error| io::Error::from(about(printable(&name), error));
         self.config.options.epoch = crate::args::epoch()?;
         let Self { config, program, .. } = &mut self;
-        config.opened = can_share_image().then(|| config.open_image().map(Arc::new)).transpose()?;
+        let sandbox = &sandbox(program.as_deref());
+        config.opened =
+            can_share_image().then(|| config.open_image(sandbox).map(Arc::new)).transpose()?;
         let services = Services::start_read_only(config, program.as_deref())?;
         let summary = keelfs_client::admin::summarize(&services.session)
             .map_err(|it| Error::from(it).about(printable(&name)))?;

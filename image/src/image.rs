@@ -2,27 +2,30 @@
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keelfs_base::{Errno, Error, Printable, Result};
+use keelfs_base::{Errno, Error, Result, printable};
+use keelfs_sandbox::Sandbox;
 use nix::sys::resource::{Resource, getrlimit};
-use serde::{Deserialize, Serialize};
 
 use crate::access::Access;
 use crate::disk::{Disk, explain};
 use crate::extent::Extent;
-use crate::file::{FileDisk, check_write_back};
-use crate::locate::{Part, Probe, locate};
+use crate::file::check_write_back;
+use crate::grant::{Grant, WholeDisk};
+use crate::jobs::{FileForm, Formats, Layout, ReadTable, ReadVm};
+use crate::locate::{Part, Probe};
 use crate::lock::open_locked;
-use crate::map::{DiskMap, Storage};
+use crate::map::Storage;
 use crate::nbd::{Address, Endpoint, NbdDisk};
-use crate::relay::{Relay, RelayedDisk};
-use crate::slice::Slice;
+use crate::relay::Relay;
 use crate::table::SECTOR_BYTES;
-use crate::vm::{Server, VmDisk, VmFormat, VmSurvey, vhd_footer_bytes};
+use crate::table::mbr::may_have_table;
+use crate::vm::{Server, VmDisk, VmFormat, may_be_vm_disk};
 
 /// How many commands may be in flight beside the driver's own.
 const FILE_WORKERS: usize = 8;
@@ -48,7 +51,10 @@ enum Backend {
 /// holds the volume. Dropping it, once no driver is left, lets others have the image.
 pub struct Image {
     backend: Backend,
-    map: DiskMap,
+    whole: WholeDisk,
+    layout: Layout,
+    /// Where its bytes are parsed. Only tests have none.
+    sandbox: Option<Sandbox>,
     read_only: bool,
     volume: Extent,
     is_cut_off: bool,
@@ -57,26 +63,25 @@ pub struct Image {
     unwritable: Option<&'static str>,
 }
 
-/// With its descriptors, all that a driver needs to reach the volume.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Grant {
-    relayed: bool,
-    workers: usize,
-    size: u64,
-    volume: Extent,
-}
-
 impl Image {
     /// `name` is a path or an NBD URI. A failure starts with the name.
-    pub fn open(name: &Path, read_only: bool, part: Part, probe: Probe) -> Result<Self> {
-        Self::open_with(name, Access { read_only, ..Access::default() }, part, probe)
+    pub fn open<F: Formats>(
+        name: &Path,
+        access: Access,
+        part: Part,
+        sandbox: &Sandbox,
+    ) -> Result<Self> {
+        let opened = Self::open_unnamed::<F>(name, access, part, Some(sandbox.clone()));
+        opened.map_err(|error| error.about(printable(name)))
     }
 
-    pub fn open_with(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
-        Self::open_unnamed(name, access, part, probe).map_err(|error| {
-            let name = Printable(name.as_os_str().as_encoded_bytes());
-            Error::new(error.errno(), format_args!("{name}: {error}"))
-        })
+    /// For tests and fuzzers: it parses in this process, and finds no volume among partitions.
+    pub fn open_unconfined(name: &Path, read_only: bool, part: Part) -> Result<Self> {
+        struct NoFormats;
+        impl Formats for NoFormats {
+            const PROBE: Probe = |_| false;
+        }
+        Self::open_unnamed::<NoFormats>(name, Access { read_only, ..Access::default() }, part, None)
     }
 
     /// Whether `name` is meant as an NBD URI, and not as a path.
@@ -92,7 +97,12 @@ impl Image {
         }
     }
 
-    fn open_unnamed(name: &Path, access: Access, part: Part, probe: Probe) -> Result<Self> {
+    fn open_unnamed<F: Formats>(
+        name: &Path,
+        access: Access,
+        part: Part,
+        sandbox: Option<Sandbox>,
+    ) -> Result<Self> {
         let mut image = match Address::parse(name)? {
             Some(address) => {
                 let disk = NbdDisk::connect(address, access.read_only)?;
@@ -101,45 +111,62 @@ impl Image {
                 let backend = Backend::Nbd(Relay::start(disk, workers(NBD_WORKERS))?);
                 Self { unwritable, ..Self::new(backend, size, 0, access)? }
             }
-            None => Self::open_local(name, access)?,
+            None => Self::open_local(name, access, sandbox.as_ref())?,
         };
-        image.choose(part, probe).map(|()| image)
-    }
-
-    fn open_local(name: &Path, access: Access) -> Result<Self> {
-        let mut locked = open_locked(name, access.read_only)?;
-        let survey = if access.as_raw { None } else { VmSurvey::read(&locked)? };
-        if let Some(survey) = survey {
-            let unwritable = survey.unwritable();
-            let disk = VmDisk::open(survey, &locked, name, access)?;
-            let (size, server) = (disk.size(), Arc::clone(&disk.server));
-            let is_truncated = disk.is_truncated();
-            let relay = Relay::start(disk, workers(NBD_WORKERS))?;
-            let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
-            return Ok(Self { unwritable, is_truncated, ..image });
+        image.sandbox = sandbox;
+        // Nothing that such a file holds has a bearing on what is done with it.
+        let is_only_bytes = access.as_raw && image.whole.storage == Storage::File;
+        if !(is_only_bytes && part == Part::Offset(0)) {
+            image.choose::<F>(part)?;
         }
-        let (witness, size) = (open_again(&locked, name)?, locked.seek(SeekFrom::End(0))?);
-        let footer_bytes = if access.as_raw { 0 } else { vhd_footer_bytes(&locked, size) };
-        Self::new(Backend::File { locked, witness }, size - footer_bytes, footer_bytes, access)
+        Ok(image)
     }
 
-    fn new(backend: Backend, size: u64, footer_bytes: u64, access: Access) -> Result<Self> {
+    fn open_local(name: &Path, access: Access, sandbox: Option<&Sandbox>) -> Result<Self> {
+        let mut locked = open_locked(name, access.read_only)?;
+        let file_bytes = locked.seek(SeekFrom::End(0))?;
+        let job = ReadVm { file_bytes };
+        let form = match sandbox {
+            _ if access.as_raw || !may_be_vm_disk(&locked, file_bytes) => {
+                FileForm::Raw { footer_bytes: 0 }
+            }
+            Some(sandbox) => sandbox.run(&job, vec![locked.try_clone()?.into()], &mut ())?,
+            None => job.read(&locked)?,
+        };
+        match form {
+            FileForm::Vm(survey) => {
+                let unwritable = survey.unwritable();
+                let disk = VmDisk::open(survey, &locked, name, access)?;
+                let (size, server) = (disk.size(), Arc::clone(&disk.server));
+                let is_truncated = disk.is_truncated();
+                let relay = Relay::start(disk, workers(NBD_WORKERS))?;
+                let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
+                Ok(Self { unwritable, is_truncated, ..image })
+            }
+            FileForm::Raw { footer_bytes } => {
+                let size = file_bytes.checked_sub(footer_bytes).ok_or(Errno::EPROTO)?;
+                let witness = open_again(&locked, name)?;
+                Self::new(Backend::File { locked, witness }, size, footer_bytes, access)
+            }
+        }
+    }
+
+    fn new(backend: Backend, bytes: u64, footer_bytes: u64, access: Access) -> Result<Self> {
         let (storage, sector_bytes) = match &backend {
             Backend::File { locked, .. } if locked.metadata()?.is_file() => (Storage::File, None),
             Backend::File { locked, .. } => (Storage::Device, sector_bytes(locked)),
             Backend::Nbd(_) => (Storage::Device, None),
             Backend::Vm { .. } => (Storage::Vm, None),
         };
-        let (volume, sector_bytes) =
-            (Extent::between(0, size), sector_bytes.unwrap_or(SECTOR_BYTES));
-        let map =
-            DiskMap::read(&mut backend.disk(size, volume)?, storage, sector_bytes, footer_bytes);
-        let Access { read_only, .. } = access;
+        let device_sector_bytes = sector_bytes.unwrap_or(SECTOR_BYTES);
+        let relayed = !matches!(backend, Backend::File { .. });
         Ok(Self {
             backend,
-            map,
-            read_only,
-            volume,
+            whole: WholeDisk { relayed, bytes, footer_bytes, storage, device_sector_bytes },
+            layout: Layout { sector_bytes: device_sector_bytes, ..Layout::default() },
+            sandbox: None,
+            read_only: access.read_only,
+            volume: Extent::between(0, bytes),
             is_cut_off: false,
             is_truncated: false,
             unwritable: None,
@@ -147,10 +174,21 @@ impl Image {
     }
 
     /// Makes another part of the image the volume. No driver may be running.
-    pub fn choose(&mut self, part: Part, probe: Probe) -> Result<()> {
-        let size = self.size();
-        let stated = locate(&mut self.whole_disk(size)?, &self.map, part, probe, self.read_only)?;
-        self.volume = Extent { len: stated.len.min(size - stated.offset), ..stated };
+    pub fn choose<F: Formats>(&mut self, part: Part) -> Result<()> {
+        let Self { whole, read_only, .. } = *self;
+        let job = ReadTable::<F> { disk: whole, part, read_only, formats: PhantomData };
+        let open = || whole.open(self.descriptor()?);
+        // A relay serves one user at a time, so this one must be gone before the next.
+        let is_worth_reading = may_have_table(&mut open()?);
+        let (layout, stated) = match &self.sandbox {
+            _ if !is_worth_reading => job.without_table(&mut open()?),
+            Some(sandbox) => sandbox.run(&job, vec![self.descriptor()?], &mut ())?,
+            None => job.read(&mut open()?),
+        };
+        self.layout = layout;
+        let stated = stated?;
+        let rest = whole.bytes.checked_sub(stated.offset).ok_or(Errno::EPROTO)?;
+        self.volume = Extent { len: stated.len.min(rest), ..stated };
         self.is_cut_off = self.volume != stated;
         Ok(())
     }
@@ -167,7 +205,7 @@ impl Image {
 
     /// That of the whole disk.
     pub fn size(&self) -> u64 {
-        self.map.bytes
+        self.whole.bytes
     }
 
     /// Where the volume starts in the image.
@@ -175,23 +213,28 @@ impl Image {
         self.volume.offset
     }
 
-    /// The disk as it was when it was opened.
-    pub fn map(&self) -> &DiskMap {
-        &self.map
+    /// The part of the image that holds the volume.
+    pub fn volume(&self) -> Extent {
+        self.volume
+    }
+
+    /// The table as it was when the volume was chosen.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     /// The format of a virtual machine's disk. A raw image and an NBD export have none.
     pub fn vm_format(&self) -> Option<VmFormat> {
         match &self.backend {
             Backend::Vm { server, .. } => Some(server.format),
-            _ => (self.map.footer_bytes > 0).then_some(VmFormat::FixedVhd),
+            _ => (self.whole.footer_bytes > 0).then_some(VmFormat::FixedVhd),
         }
     }
 
     /// Tells `listener` what is wrong with the table that the volume was found by, and from now on
     /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
-        if let Some(trouble) = self.map.trouble().filter(|_| self.volume.offset > 0) {
+        if let Some(trouble) = self.layout.trouble.as_ref().filter(|_| self.volume.offset > 0) {
             listener(&format!("warning: {trouble}"));
         }
         if let Backend::Vm { server, .. } = &self.backend {
@@ -217,9 +260,15 @@ impl Image {
         self.backend.disk(self.size(), self.volume)
     }
 
-    /// Like [`Self::disk`], for the first `size` bytes of the whole image. A file may have grown.
-    pub fn whole_disk(&self, size: u64) -> Result<Box<dyn Disk + '_>> {
-        self.backend.disk(size, Extent::between(0, size))
+    /// What a job needs beside a [`Self::descriptor`].
+    pub fn whole(&self) -> WholeDisk {
+        self.whole
+    }
+
+    /// The file, or a socket to the relay. That serves it once every earlier one is closed.
+    pub fn descriptor(&self) -> io::Result<OwnedFd> {
+        let (_, mut descriptors) = self.backend.grant(self.size(), self.volume, 0)?;
+        descriptors.pop().ok_or(Errno::EBADF.into())
     }
 
     /// The file, if the image is one and holds the disk's bytes as they are.
@@ -258,27 +307,6 @@ impl Backend {
     fn disk(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
         let (grant, mut descriptors) = self.grant(size, volume, 0)?;
         Ok(grant.open(|| descriptors.pop().ok_or(Errno::EBADF.into()))?.0)
-    }
-}
-
-type Handle = Box<dyn Disk + Send>;
-
-impl Grant {
-    /// Takes the grant's descriptors. Returns a handle on the volume, and one for each worker.
-    pub fn open(
-        self,
-        mut next: impl FnMut() -> io::Result<OwnedFd>,
-    ) -> io::Result<(Handle, Vec<Handle>)> {
-        let Self { size, volume, .. } = self;
-        let file = (!self.relayed).then(&mut next).transpose()?;
-        let file = file.map(|file| FileDisk::new(file.into(), size));
-        let mut handle = || -> io::Result<Handle> {
-            Ok(match &file {
-                Some(file) => Box::new(Slice::new(file.clone(), volume)),
-                None => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
-            })
-        };
-        Ok((handle()?, (0..self.workers).map(|_| handle()).collect::<io::Result<_>>()?))
     }
 }
 

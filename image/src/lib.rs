@@ -7,6 +7,7 @@
 //! | To learn | Read |
 //! |---|---|
 //! | How an image is opened and locked | `image.rs`, `lock.rs` |
+//! | What of that runs in a confined child | `jobs.rs` |
 //! | The back ends | `file.rs`, `nbd/`, `vm/` |
 //! | Partition tables, and which part holds the volume | `table/`, `locate/` |
 //! | What keeps a command from harming the rest of the disk | `map.rs`, `refit.rs` |
@@ -19,9 +20,11 @@ mod extent;
 mod file;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
+mod grant;
 mod holes;
 mod image;
 mod interruptible;
+mod jobs;
 mod locate;
 mod lock;
 mod loops;
@@ -33,7 +36,6 @@ mod replace;
 mod shared;
 mod slice;
 mod table;
-mod unpoisoned;
 mod unwritten;
 mod vm;
 
@@ -41,8 +43,10 @@ pub use access::Access;
 pub use disk::{Disk, explain, total_bytes};
 pub use extent::Extent;
 pub use file::FileDisk;
-pub use image::{Grant, Image};
+pub use grant::{Grant, WholeDisk};
+pub use image::Image;
 pub use interruptible::Interruptible;
+pub use jobs::{Formats, Layout, ReadTable, ReadVm};
 pub use locate::{Part, Probe};
 pub use map::{DiskMap, Storage};
 pub use nbd::{Hurry, hurry};

@@ -93,6 +93,22 @@ impl DiskMap {
         Self { bytes: disk.size(), footer_bytes, storage, device_sector_bytes, table, guesses }
     }
 
+    pub(crate) fn without_table(
+        bytes: u64,
+        storage: Storage,
+        device_sector_bytes: u64,
+        footer_bytes: u64,
+    ) -> Self {
+        Self {
+            bytes,
+            footer_bytes,
+            storage,
+            device_sector_bytes,
+            table: Ok(None),
+            guesses: Vec::new(),
+        }
+    }
+
     pub(crate) fn table(&self) -> Option<&Table> {
         self.table.as_ref().ok()?.as_ref()
     }

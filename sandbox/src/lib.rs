@@ -12,4 +12,5 @@ pub mod confine;
 pub mod job;
 mod program;
 
+pub use job::Sandbox;
 pub use program::{Child, Program, has_proc};

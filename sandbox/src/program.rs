@@ -42,7 +42,7 @@ pub struct Program {
 impl Program {
     /// For a program that uses the library: `chosen`, or else what the environment variable
     /// `KEELFS` names, or else `keelfs` from `PATH`.
-    pub fn installed(chosen: Option<&Path>) -> Self {
+    pub(crate) fn installed(chosen: Option<&Path>) -> Self {
         let named = || std::env::var_os("KEELFS").filter(|path| !path.is_empty()).map(Into::into);
         let library_path = std::env::var_os("LD_LIBRARY_PATH");
         Self {

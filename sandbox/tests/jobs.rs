@@ -6,11 +6,11 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::{UnixDatagram, UnixStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result};
-use keelfs_sandbox::Program;
+use keelfs_sandbox::Sandbox;
 use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{self, Entry, Handler, Job, Parent};
 use nix::sys::signal::{Signal, raise};
@@ -143,7 +143,7 @@ impl Handler<Act> for Record {
 }
 
 fn act(what: Act, record: &mut Record) -> Result<Vec<u8>> {
-    let outcome = job::run(&Program::locate()?, &what, Vec::new(), record);
+    let outcome = Sandbox::OwnProgram.run(&what, Vec::new(), record);
     assert_eq!(nix::sys::wait::wait(), Err(Errno::ECHILD), "the child is left");
     outcome
 }
@@ -152,13 +152,13 @@ fn a_child_reaches_only_its_descriptors() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "secret").unwrap();
     let given = || vec![file.reopen().unwrap().into()];
-    let (own, path) = (Program::locate().unwrap(), file.path());
-    for program in [&own, &Program::installed(Some(&std::env::current_exe().unwrap()))] {
-        let worked = job::run(program, &Probe::<false>(path.into()), given(), &mut ()).unwrap();
+    let (own, path) = (Sandbox::OwnProgram, file.path());
+    for program in [&own, &Sandbox::Installed(std::env::current_exe().ok())] {
+        let worked = program.run(&Probe::<false>(path.into()), given(), &mut ()).unwrap();
         assert_eq!(worked, ["read"]);
         assert_eq!(fs::read(path).unwrap(), b"secret");
     }
-    let worked = job::run(&own, &Probe::<true>(path.into()), given(), &mut ()).unwrap();
+    let worked = own.run(&Probe::<true>(path.into()), given(), &mut ()).unwrap();
     assert_eq!(worked, ["thread", "read", "pwrite", "write", "truncate"]);
 }
 
@@ -206,8 +206,8 @@ fn every_bad_end_is_an_error_that_names_it() {
 
 fn a_missing_program_and_one_without_the_job_are_named() {
     for (program, cause) in [("/nowhere", "install keelfs"), ("false", "older than this library")] {
-        let program = Program::installed(Some(Path::new(program)));
-        let error = job::run(&program, &Act::Exit, Vec::new(), &mut ()).unwrap_err().to_string();
+        let program = Sandbox::Installed(Some(program.into()));
+        let error = program.run(&Act::Exit, Vec::new(), &mut ()).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
 }

@@ -25,7 +25,7 @@ mod suite;
 
 pub use limits::name_limit;
 pub use listener::check_socket;
-pub use suite::{Config, Handle, Mounted, StopRequest, Suite, is_volume, stopped};
+pub use suite::{Config, Handle, Mounted, ServedFormats, StopRequest, Suite, stopped};
 
 /// Call it before any thread is started. If a supervisor has started this process, it becomes the
 /// member that was asked for, and returns only with the reason why it could not.

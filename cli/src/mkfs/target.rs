@@ -10,7 +10,8 @@ use std::sync::Arc;
 use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fs_server::IDENTIFY_BYTES;
 use keelfs_image::{Access, Disk, Image, Interruptible, ModeFrom, Part, Replacement};
-use keelfs_supervisor::is_volume;
+use keelfs_sandbox::Sandbox;
+use keelfs_supervisor::ServedFormats;
 use transfer::internal::SourceContext;
 
 use super::options::Mkfs;
@@ -23,6 +24,7 @@ const WHOLE: Part = Part::Offset(0);
 pub struct Target<'a> {
     name: &'a Path,
     access: Access,
+    sandbox: Sandbox,
     /// What was there, locked against other users.
     old: Option<Arc<Image>>,
     /// What is being written. It stays open to the end: qemu-nbd exits when its client hangs up.
@@ -40,8 +42,8 @@ enum Way {
     InPlace(Part),
 }
 
-fn open_image(name: &Path, access: Access, part: Part) -> Result<Arc<Image>> {
-    let image = Image::open_with(name, access, part, is_volume)?;
+fn open_image(name: &Path, access: Access, part: Part, sandbox: &Sandbox) -> Result<Arc<Image>> {
+    let image = Image::open::<ServedFormats>(name, access, part, sandbox)?;
     image.report_to(|news| complain(news));
     Ok(Arc::new(image))
 }
@@ -60,8 +62,9 @@ impl<'a> Target<'a> {
         let promise = Promise::of(name);
         let as_raw = args.part().is_none() && promise.is_none();
         let access = Access { read_only: false, allow_backing: args.allow_backing, as_raw };
+        let sandbox = crate::services::sandbox(args.program.as_deref());
         let old = (exists || args.part().is_some())
-            .then(|| open_image(name, access, part))
+            .then(|| open_image(name, access, part, &sandbox))
             .transpose()?;
         let old_bytes = old.as_ref().map(|old| old.disk().map(|disk| disk.size())).transpose()?;
         let old_metadata = name.metadata().ok();
@@ -80,6 +83,7 @@ impl<'a> Target<'a> {
         Ok(Self {
             name,
             access,
+            sandbox,
             old,
             new: None,
             old_bytes,
@@ -100,7 +104,7 @@ impl<'a> Target<'a> {
     /// A new file has the usual ones.
     pub fn sector_bytes(&self) -> Option<u64> {
         let in_place = self.old.as_ref().or(self.new.as_ref()).filter(|_| self.is_in_place());
-        in_place.map(|image| image.map().sector_bytes())
+        in_place.map(|image| image.layout().sector_bytes)
     }
 
     /// An image that is built inside its own source is not part of it.
@@ -156,7 +160,7 @@ impl<'a> Target<'a> {
                     })?;
                 }
                 let (path, part) = self.location();
-                open_image(&path, self.access, part)?
+                open_image(&path, self.access, part, &self.sandbox)?
             }
         };
         self.new = Some(Arc::clone(&image));
@@ -202,7 +206,7 @@ impl<'a> Target<'a> {
         let Way::InPlace(part) = self.way else {
             return Ok(if self.would_replace() { "is unchanged" } else { "was not made" });
         };
-        let reopen = || open_image(self.name, self.access, part);
+        let reopen = || open_image(self.name, self.access, part, &self.sandbox);
         let image = self.new.map_or_else(reopen, Ok)?;
         let mut disk = image.disk()?;
         let len = disk.size().min(IDENTIFY_BYTES as u64);

@@ -5,8 +5,9 @@
 //! it do both along the way. So a large image does not fill the host's cache twice, either.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::thread::{Builder, JoinHandle};
 
 use crossbeam_channel::{Sender, bounded};
@@ -17,6 +18,7 @@ use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fadvise};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
+use rustix::fs::copy_file_range;
 
 /// How much is copied between two reports of progress.
 const STEP_BYTES: u64 = 4 << 20;
@@ -105,16 +107,33 @@ impl<'a> Copier<'a> {
             // If there is no room, the copy says so.
             let _ = fallocate(self.new, FallocateFlags::empty(), to as i64, len as i64);
         }
-        let (mut old, mut new) = (self.old, self.new);
-        old.seek(SeekFrom::Start(from))?;
-        new.seek(SeekFrom::Start(to))?;
-        if io::copy(&mut old.take(len), &mut new)? != len {
-            return Err(io::Error::other("the image was truncated while in use"));
+        let mut done = 0;
+        while done < len {
+            match self.copy_some(from + done, to + done, (len - done) as usize) {
+                Ok(0) => return Err(io::Error::other("the image was truncated while in use")),
+                Ok(copied) => done += copied as u64,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
         }
         if let Some((follower, _)) = self.follower.as_ref().filter(|_| len >= LONG_BYTES) {
             let _ = follower.send(Made { from: from as i64, to: to as i64, len: len as i64 });
         }
         Ok(())
+    }
+
+    /// `io::copy` would first ask what the files are, which a confined process may not.
+    fn copy_some(&self, from: u64, to: u64, len: usize) -> io::Result<usize> {
+        let (mut source, mut target) = (from, to);
+        match copy_file_range(self.old, Some(&mut source), self.new, Some(&mut target), len) {
+            Ok(copied @ 1..) => Ok(copied),
+            // A host refuses the call in many ways. A real failure comes again from the plain copy.
+            _ => {
+                let mut bytes = vec![0; len];
+                let read = self.old.read_at(&mut bytes, from)?;
+                self.new.write_all_at(&bytes[..read], to).map(|()| read)
+            }
+        }
     }
 }
 

@@ -1,9 +1,11 @@
 //! Resizing an image: the volume, its partition and its file.
 //!
-//! The servers first check the volume. The resize itself runs in this process, once they have
-//! stopped. They replay a dirty journal only after a dry run, so a refusal has written nothing.
+//! The servers first check the volume. The resize itself runs in a confined child, once they have
+//! stopped: `work` is its side, and `parent` the other. They replay a dirty journal only after a
+//! dry run, so a refusal has written nothing.
 
 mod copier;
+mod parent;
 mod work;
 
 use std::io;
@@ -12,12 +14,14 @@ use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, about, printable};
 use keelfs_supervisor::Config;
+use parent::Resizing;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
+pub(crate) use work::ResizeJob;
 
 use crate::Free;
 use crate::check::require_sound;
-use crate::services::{Services, can_share_image};
+use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
 
 /// The size that a [`Resize`] gives the volume.
@@ -99,13 +103,18 @@ impl<'a> Resize<'a> {
         let Self { mut config, size, is_forced, program, monitor } = self;
         let (name, program, epoch) =
             (config.image.clone(), program.as_deref(), crate::args::epoch()?);
-        config.opened = can_share_image().then(|| config.open_image().map(Arc::new)).transpose()?;
+        let sandbox = &sandbox(program);
+        config.opened =
+            can_share_image().then(|| config.open_image(sandbox).map(Arc::new)).transpose()?;
         require_sound(Services::start_read_only(&config, program)?, &monitor, &name)?.stop()?;
         let job = Job::new(&monitor, Stage::Resizing);
         let attempt = || {
-            let image =
-                config.opened.clone().map_or_else(|| config.open_image().map(Arc::new), Ok)?;
-            work::resize(&image, &name, work::Goal { size, is_forced, epoch }, &job)
+            let image = config
+                .opened
+                .clone()
+                .map_or_else(|| config.open_image(sandbox).map(Arc::new), Ok)?;
+            Resizing { image: &image, name: &name, size, is_forced, epoch }
+                .run(sandbox, &job)
                 .map_err(|it| about(printable(&name), it))
         };
         let mut resized = attempt()?;

@@ -5,14 +5,13 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
-use keelfs_base::Errno;
+use keelfs_base::{Errno, locked, unpoisoned};
 
 use super::address::Address;
 use super::protocol::{Answer, Command, Export, Verb, Wire};
-use crate::unpoisoned::lock;
 
 /// How long a server gets to finish with a connection that we have given up.
 const CLOSE_TIME: Duration = Duration::from_secs(3);
@@ -59,20 +58,20 @@ impl Connection {
     /// An error is a lost connection.
     pub(super) fn run(&self, command: &Command) -> io::Result<Answer> {
         let cookie = self.send(command)?;
-        let mut inbox = lock(&self.inbox);
+        let mut inbox = locked(&self.inbox);
         loop {
             if let Some(answer) = inbox.answers.remove(&cookie) {
                 return Ok(answer);
             }
             inbox.check()?;
             if std::mem::replace(&mut inbox.is_being_read, true) {
-                inbox = self.moved.wait(inbox).unwrap_or_else(PoisonError::into_inner);
+                inbox = unpoisoned(self.moved.wait(inbox));
                 continue;
             }
             drop(inbox);
-            let expected = |it| lock(&self.inbox).unanswered.get(&it).map(|it| it.payload_bytes);
+            let expected = |it| locked(&self.inbox).unanswered.get(&it).map(|it| it.payload_bytes);
             let received = self.wire.clone().receive(expected).map_err(|error| self.fail(error));
-            inbox = lock(&self.inbox);
+            inbox = locked(&self.inbox);
             inbox.is_being_read = false;
             if let Ok((cookie, answer)) = received {
                 inbox.unanswered.remove(&cookie);
@@ -83,7 +82,7 @@ impl Connection {
     }
 
     fn send(&self, command: &Command) -> io::Result<u64> {
-        let (mut sender, mut inbox) = (lock(&self.sender), lock(&self.inbox));
+        let (mut sender, mut inbox) = (locked(&self.sender), locked(&self.inbox));
         inbox.check()?;
         inbox.last_cookie += 1;
         let cookie = inbox.last_cookie;
@@ -97,19 +96,19 @@ impl Connection {
     }
 
     fn fail(&self, error: io::Error) {
-        lock(&self.inbox).broken.get_or_insert(error);
+        locked(&self.inbox).broken.get_or_insert(error);
         self.wire.stream.stop_sending();
         self.moved.notify_all();
     }
 
     pub(super) fn is_broken(&self) -> bool {
-        lock(&self.inbox).broken.is_some()
+        locked(&self.inbox).broken.is_some()
     }
 
     /// Gives up a broken connection, and says whether none of its writes can still land. A server
     /// closes its end only when it has finished with every command.
     pub(super) fn retire(mut self) -> bool {
-        let Inbox { unanswered, broken, .. } = std::mem::take(&mut *lock(&self.inbox));
+        let Inbox { unanswered, broken, .. } = std::mem::take(&mut *locked(&self.inbox));
         // After the kernel's own timeout the socket only looks closed.
         let is_cut_off = broken.and_then(|it| it.raw_os_error()).is_some_and(|errno| {
             ![Errno::ECONNRESET, Errno::EPIPE, Errno::ESHUTDOWN].contains(&Errno::from_raw(errno))

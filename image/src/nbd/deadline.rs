@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::unpoisoned::lock;
+use keelfs_base::locked;
 
 /// Several times what a slow disk needs for the largest flush that we send.
 const GRACE: Duration = Duration::from_secs(3);
@@ -24,7 +24,7 @@ static ASKED: Mutex<Option<(Instant, Hurry)>> = Mutex::new(None);
 
 /// Makes every NBD connection give up on a server that stays silent for a few more seconds.
 pub fn hurry(how: Hurry) {
-    let mut asked = lock(&ASKED);
+    let mut asked = locked(&ASKED);
     *asked = Some(match *asked {
         // Asking again must not put the end off.
         Some(first @ (_, Hurry::ForGood)) => first,
@@ -35,7 +35,7 @@ pub fn hurry(how: Hurry) {
 
 /// Fails once a silence that began at `silent_since` is not to be waited out.
 pub(crate) fn check(silent_since: Instant) -> io::Result<()> {
-    let asked = *lock(&ASKED);
+    let asked = *locked(&ASKED);
     match asked {
         Some((since, Hurry::ThisOnce)) if silent_since > since + GRACE => Ok(()),
         Some((since, _)) if since.max(silent_since).elapsed() > GRACE => {

@@ -11,11 +11,11 @@ mod stream;
 mod tests;
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, RwLock};
 
 pub(crate) use address::{Address, Endpoint, OwnServer};
 pub use deadline::{Hurry, hurry};
-use keelfs_base::{Errno, Error};
+use keelfs_base::{Errno, Error, unpoisoned};
 use protocol::{Command, Export, Verb};
 use session::Session;
 
@@ -72,7 +72,7 @@ impl NbdDisk {
         if !self.export.has_flush() || self.read_only || !is_due() {
             return Ok(());
         }
-        let _alone = self.changes.write().unwrap_or_else(PoisonError::into_inner);
+        let _alone = unpoisoned(self.changes.write());
         if is_due() { self.store(Command::new(Verb::Flush, 0, 0)) } else { Ok(()) }
     }
 
@@ -116,7 +116,7 @@ impl NbdDisk {
         write_zeros(self, offset, start - offset)?;
         write_zeros(self, end, offset + len - end)?;
         pieces(start, end - start, self.export.payload_bytes).try_for_each(|(offset, len)| {
-            let shared = self.changes.read().unwrap_or_else(PoisonError::into_inner);
+            let shared = unpoisoned(self.changes.read());
             self.store(Command::new(verb, offset, len))?;
             drop(shared);
             self.bound_unflushed()
@@ -139,10 +139,10 @@ impl Disk for NbdDisk {
         let bytes = gather(from);
         let (start, len) = self.align(offset, bytes.len() as u64);
         if len == bytes.len() as u64 {
-            let _shared = self.changes.read().unwrap_or_else(PoisonError::into_inner);
+            let _shared = unpoisoned(self.changes.read());
             self.write_aligned(start, bytes)?;
         } else {
-            let _alone = self.changes.write().unwrap_or_else(PoisonError::into_inner);
+            let _alone = unpoisoned(self.changes.write());
             let mut wide = self.read_aligned(start, len)?;
             wide[(offset - start) as usize..][..bytes.len()].copy_from_slice(&bytes);
             self.write_aligned(start, wide)?;

@@ -4,16 +4,16 @@
 //! until a flush has covered it, and is sent again on a new connection.
 
 use std::io;
-use std::sync::{Mutex, PoisonError, RwLock};
+use std::ops::Deref;
+use std::sync::{Mutex, RwLock};
 use std::time::{Duration, Instant};
 
-use keelfs_base::{Errno, Error};
+use keelfs_base::{Errno, Error, locked, unpoisoned};
 
 use super::address::{Address, Endpoint};
 use super::connection::Connection;
 use super::deadline;
 use super::protocol::{Answer, Command, Export, Verb};
-use crate::unpoisoned::lock;
 
 /// Long enough for a server to be restarted.
 const RECONNECT_TIME: Duration = Duration::from_secs(30);
@@ -50,18 +50,18 @@ impl Session {
 
     /// By these bytes the disk will be known again.
     pub(super) fn set_head(&self, head: Vec<u8>) {
-        lock(&self.state).head = head;
+        locked(&self.state).head = head;
     }
 
     pub(super) fn unflushed_bytes(&self) -> usize {
-        lock(&self.state).unflushed_bytes
+        locked(&self.state).unflushed_bytes
     }
 
     /// Runs a command, on a new connection if need be. No write may be in flight beside a flush.
     pub(super) fn run(&self, command: Command) -> io::Result<Vec<u8>> {
         let (mut command, mut first_failure) = (Some(command), None);
         loop {
-            if let Some(cause) = &lock(&self.state).lost {
+            if let Some(cause) = &locked(&self.state).lost {
                 return Err(io::Error::other(format!("the NBD server was lost: {cause}")));
             }
             let error = match self.reconnect().and_then(|()| self.attempt(&mut command)) {
@@ -71,7 +71,7 @@ impl Session {
             let since = *first_failure.get_or_insert_with(Instant::now);
             let error = deadline::check(since).err().unwrap_or(error);
             if deadline::is_given_up(&error) || since.elapsed() > RECONNECT_TIME {
-                lock(&self.state).lost.get_or_insert(Error::from(error).to_string());
+                locked(&self.state).lost.get_or_insert(Error::from(error).to_string());
             } else {
                 std::thread::sleep(RECONNECT_PAUSE);
             }
@@ -80,14 +80,14 @@ impl Session {
 
     /// Takes the command if the server has answered it.
     fn attempt(&self, slot: &mut Option<Command>) -> io::Result<Answer> {
-        let connection = self.connection.read().unwrap_or_else(PoisonError::into_inner);
+        let connection = unpoisoned(self.connection.read());
         let (connection, command) =
             connection.as_ref().zip(slot.as_ref()).ok_or(Errno::ENOTCONN)?;
-        if let Some(errno) = lock(&self.state).refused.filter(|_| command.verb != Verb::Read) {
+        if let Some(errno) = locked(&self.state).refused.filter(|_| command.verb != Verb::Read) {
             return Ok(Err(errno));
         }
         let answer = connection.run(command);
-        let state = &mut *lock(&self.state);
+        let state = &mut *locked(&self.state);
         match (&answer, command.verb) {
             (_, Verb::Read) | (Err(_), Verb::Flush) => {}
             (Err(_), _) if command.offset >= state.head.len() as u64 => {}
@@ -113,11 +113,11 @@ impl Session {
     /// Replaces the connection if it is broken.
     fn reconnect(&self) -> io::Result<()> {
         let is_sound = |it: &Option<Connection>| it.as_ref().is_some_and(|it| !it.is_broken());
-        if is_sound(&self.connection.read().unwrap_or_else(PoisonError::into_inner)) {
+        if is_sound(unpoisoned(self.connection.read()).deref()) {
             return Ok(());
         }
-        let mut place = self.connection.write().unwrap_or_else(PoisonError::into_inner);
-        let state = &mut *lock(&self.state);
+        let mut place = unpoisoned(self.connection.write());
+        let state = &mut *locked(&self.state);
         if is_sound(&place) {
             return Ok(());
         }
@@ -167,7 +167,7 @@ impl State {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let connection = self.connection.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let connection = unpoisoned(self.connection.get_mut());
         connection.take().into_iter().for_each(Connection::close);
     }
 }

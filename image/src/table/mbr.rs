@@ -42,6 +42,17 @@ impl Slot {
     }
 }
 
+/// Only compares magic numbers. A sector that cannot be read may be a table too.
+pub(crate) fn may_have_table(disk: &mut dyn Disk) -> bool {
+    let mut first = [0; SECTOR_BYTES as usize];
+    if disk.size() < SECTOR_BYTES {
+        return false;
+    }
+    let is_read = disk.read_at(0, &mut first).is_ok();
+    let entries = first[ENTRIES_OFFSET..].strip_suffix(&SIGNATURE);
+    !is_read || entries.is_some_and(|entries| entries.iter().any(|byte| *byte != 0))
+}
+
 impl Record {
     pub(super) fn read(disk: &mut dyn Disk, offset: u64) -> Result<Option<Self>> {
         Ok(read(disk, offset, SECTOR_BYTES)?.map(Self).filter(Self::is_table))

@@ -20,6 +20,7 @@ const QCOW2_DATA_FILE_EXTENSION: u64 = 0x4441_5441;
 /// QEMU's extensions, with a name of the greatest length, take less than this.
 const QCOW2_EXTENSIONS_BYTES: usize = 8 << 10;
 const VHD_FOOTER_BYTES: u64 = 512;
+const VHD_COOKIE: &[u8] = b"conectix";
 const VHD_FIXED: u64 = 2;
 const VHDX_REGION_TABLE: u64 = 192 << 10;
 const VHDX_TABLE_BYTES: u64 = 64 << 10;
@@ -99,6 +100,35 @@ impl Bytes {
     }
 }
 
+/// What a file's first sector announces.
+enum Magic {
+    Qcow2,
+    SparseVmdk,
+    VmdkDescriptor,
+    Vhdx,
+    Vdi,
+}
+
+impl Magic {
+    fn of(head: &Bytes) -> Option<Self> {
+        match &head.0[..] {
+            [b'Q', b'F', b'I', 0xfb, ..] => Some(Self::Qcow2),
+            [b'K', b'D', b'M', b'V', ..] => Some(Self::SparseVmdk),
+            text if text.starts_with(b"# Disk DescriptorFile") => Some(Self::VmdkDescriptor),
+            text if text.starts_with(b"vhdxfile") => Some(Self::Vhdx),
+            _ => (head.little(64, 4) == 0xbeda_107f).then_some(Self::Vdi),
+        }
+    }
+}
+
+/// Only compares magic numbers.
+pub(crate) fn may_be_vm_disk(file: &File, file_bytes: u64) -> bool {
+    let sector = |offset| Bytes::read(file, offset, 512);
+    sector(0).is_ok_and(|head| Magic::of(&head).is_some())
+        || sector(file_bytes.saturating_sub(VHD_FOOTER_BYTES))
+            .is_ok_and(|it| it.0.starts_with(VHD_COOKIE))
+}
+
 fn naming(what: &str, name: &[u8]) -> String {
     format!("the {what} {:?}", Printable(&name[..name.len().min(NAME_MAX_BYTES as usize)]))
 }
@@ -115,8 +145,9 @@ impl Header {
             is_stream: false,
             has_zero_marks: false,
         };
-        Ok(Some(match &head.0[..] {
-            [b'Q', b'F', b'I', 0xfb, ..] => {
+        let Some(magic) = Magic::of(&head) else { return Ok(None) };
+        Ok(Some(match magic {
+            Magic::Qcow2 => {
                 let is_v3 = head.big(4, 4) >= 3;
                 let reference = qcow2_reference(file, &head, is_v3)?;
                 Self {
@@ -125,21 +156,20 @@ impl Header {
                     ..new(VmFormat::Qcow2, reference)
                 }
             }
-            [b'K', b'D', b'M', b'V', ..] => Self {
+            Magic::SparseVmdk => Self {
                 is_stream: is_compressed_vmdk(&head),
                 ..new(VmFormat::Vmdk, sparse_vmdk_reference(file, &head)?)
             },
-            text if text.starts_with(b"# Disk DescriptorFile") => new(
+            Magic::VmdkDescriptor => new(
                 VmFormat::Vmdk,
                 Some(vmdk_extent(&Bytes::read(file, 0, VMDK_DESCRIPTOR_BYTES)?)),
             ),
-            text if text.starts_with(b"vhdxfile") => new(VmFormat::Vhdx, vhdx_reference(file)?),
-            _ if head.little(64, 4) == 0xbeda_107f => {
+            Magic::Vhdx => new(VmFormat::Vhdx, vhdx_reference(file)?),
+            Magic::Vdi => {
                 // These are the UUIDs of the image that it is linked to, and of its parent.
                 let has_parent = head.0[424..456].iter().any(|byte| *byte != 0);
                 new(VmFormat::Vdi, has_parent.then(|| "a parent".to_owned()))
             }
-            _ => return Ok(None),
         }))
     }
 }
@@ -176,7 +206,7 @@ fn qcow2_data_file(file: &File, head: &Bytes) -> Option<Vec<u8>> {
 pub(crate) fn vhd_footer_bytes(file: &File, file_bytes: u64) -> u64 {
     let disk_bytes = file_bytes.saturating_sub(VHD_FOOTER_BYTES);
     let is_footer = Bytes::read(file, disk_bytes, VHD_FOOTER_BYTES).is_ok_and(|footer| {
-        footer.0.starts_with(b"conectix")
+        footer.0.starts_with(VHD_COOKIE)
             && footer.big(60, 4) == VHD_FIXED
             && footer.big(48, 8) == disk_bytes
     });

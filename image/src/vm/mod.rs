@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use header::Header;
 pub use header::VmFormat;
-pub(crate) use header::vhd_footer_bytes;
+pub(crate) use header::{may_be_vm_disk, vhd_footer_bytes};
 use keelfs_base::{Errno, Error, Result};
 use missing::Missing;
 use serde::{Deserialize, Serialize};

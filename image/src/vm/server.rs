@@ -4,7 +4,7 @@
 //! image's lock until it has written its tables. Its socket is removed as soon as it is connected.
 
 use std::ffi::OsString;
-use std::fs::{self, File, Permissions};
+use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
@@ -16,16 +16,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use keelfs_base::{Errno, Error, Printable, Result};
+use keelfs_base::temporary::{Folder, Prefer};
+use keelfs_base::{Errno, Error, Printable, Result, locked};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{getpid, getppid};
-use tempfile::TempDir;
 
 use super::VmFormat;
 use crate::access::Access;
 use crate::nbd::{OwnServer, deadline};
-use crate::unpoisoned::lock;
 
 /// For opening the image, which may mean repairing it, and for closing it.
 const SLOW_WORK_TIMEOUT: Duration = Duration::from_secs(120);
@@ -33,8 +32,6 @@ const POLL_PAUSE: Duration = Duration::from_millis(1);
 /// A server that has ended by itself this often would only do so again.
 const CRASHES_MAX: u32 = 3;
 const LAST_WORDS_MAX_BYTES: u64 = 600;
-/// Leaves room in a socket's address for a folder and a name.
-const PLACE_MAX_BYTES: usize = 80;
 
 type Listener = Box<dyn Fn(&str) + Send + Sync>;
 
@@ -104,9 +101,9 @@ impl Server {
 
     /// Ends the last server, so that none of its writes lands late, and waits for a new one.
     pub(super) fn start(&self) -> io::Result<()> {
-        let mut current = lock(&self.current);
+        let mut current = locked(&self.current);
         current.take().into_iter().for_each(|last| last.end(Duration::from_secs(1)));
-        let folder = private_folder()?;
+        let folder = Folder::for_socket(Prefer::Memory)?;
         let (socket, ready) = (folder.path().join("socket"), folder.path().join("pid"));
         let mut command = self.command(&self.program)?;
         command.args(self.read_only.then_some("--read-only")).arg("--socket").arg(&socket);
@@ -185,7 +182,7 @@ impl std::fmt::Debug for Server {
 impl OwnServer for Server {
     fn connect(&self) -> io::Result<UnixStream> {
         let take = || {
-            let mut current = lock(&self.current);
+            let mut current = locked(&self.current);
             let process = current.as_mut()?;
             process.connection.take().inspect(|_| process.is_used = true)
         };
@@ -207,7 +204,7 @@ impl OwnServer for Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.expect_exit();
-        if let Some(last) = lock(&self.current).take() {
+        if let Some(last) = locked(&self.current).take() {
             // One that has never been greeted does not exit by itself.
             let is_used = last.is_used;
             last.end(if is_used { SLOW_WORK_TIMEOUT } else { Duration::ZERO });
@@ -228,7 +225,7 @@ impl Process {
         let since = Instant::now();
         while self.ending.recv_timeout(20 * POLL_PAUSE) == Err(RecvTimeoutError::Timeout) {
             if since.elapsed() >= time || deadline::check(since).is_err() {
-                let _ = lock(&self.child).kill();
+                let _ = locked(&self.child).kill();
             }
         }
     }
@@ -236,13 +233,13 @@ impl Process {
 
 impl Record {
     fn watch(&self, child: &Mutex<Child>, is_serving: &AtomicBool, ended: &Sender<String>) {
-        let (stderr, mut words) = (lock(child).stderr.take(), Vec::new());
+        let (stderr, mut words) = (locked(child).stderr.take(), Vec::new());
         if let Some(mut stderr) = stderr {
             let _ = stderr.by_ref().take(LAST_WORDS_MAX_BYTES).read_to_end(&mut words);
             let _ = io::copy(&mut stderr, &mut io::sink());
         }
         let status = loop {
-            let status = lock(child).try_wait().transpose();
+            let status = locked(child).try_wait().transpose();
             match status {
                 Some(status) => break status.ok(),
                 None => std::thread::sleep(POLL_PAUSE),
@@ -294,18 +291,4 @@ fn find_program(name: &str) -> Option<PathBuf> {
         .map(|it| it.join(name))
         .find(is_program)
         .and_then(|it| std::path::absolute(it).ok())
-}
-
-fn private_folder() -> io::Result<TempDir> {
-    let private = || Permissions::from_mode(0o700);
-    let make = |place: PathBuf| {
-        let folder =
-            tempfile::Builder::new().prefix("keelfs-").permissions(private()).tempdir_in(place);
-        folder.and_then(|it| fs::set_permissions(&it, private()).map(|()| it)).ok()
-    };
-    let places = ["/dev/shm".into(), std::env::temp_dir(), "/tmp".into(), "/var/tmp".into()];
-    let mut places =
-        places.into_iter().filter(|it| it.is_absolute() && it.as_os_str().len() <= PLACE_MAX_BYTES);
-    let cause = "cannot make a folder for the socket of qemu-nbd, so set TMPDIR";
-    places.find_map(make).ok_or_else(|| io::Error::other(cause))
 }

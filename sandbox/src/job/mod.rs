@@ -1,6 +1,6 @@
 //! Running one piece of work on untrusted bytes in a confined child.
 //!
-//! The parent calls [`run`] with a [`Job`] and its descriptors, and waits. The child is
+//! The parent calls [`Sandbox::run`] with a [`Job`] and its descriptors, and waits. The child is
 //! `keelfs --job NAME`, whose `main` has called [`serve`]. It confines itself before it takes the
 //! job, and asks its [`Parent`] for whatever needs more authority than it has.
 //!
@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use child::{Entry, Parent, serve};
 use keelfs_base::{Errno, Error, Result};
-pub use parent::run;
+pub use parent::Sandbox;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
@@ -21,20 +22,36 @@ const POLL_MILLISECONDS: u16 = 50;
 /// How long a cancelled child has to end by itself. Every job must survive a kill anyway.
 const CANCEL_GRACE: Duration = Duration::from_secs(10);
 
-/// Runs `job` in a child of `program`, and returns once that has ended.
-pub fn run<J: Job>(
-    program: &Program,
-    job: &J,
-    descriptors: Vec<OwnedFd>,
-    handler: &mut dyn Handler<J>,
-) -> Result<J::Output> {
-    let (socket, theirs) = UnixStream::pair()?;
-    // Half a message, or a reply that is never read, must not hold the parent for ever.
-    socket.set_read_timeout(Some(J::SILENCE_MAX))?;
-    socket.set_write_timeout(Some(J::SILENCE_MAX))?;
-    let child = program.spawn(&[JOB_FLAG, J::NAME], [theirs.as_fd(), theirs.as_fd()], None)?;
-    drop(theirs);
-    Running { child, socket, handler, cancelled: None, is_confined: false }.run(job, descriptors)
+/// The program whose children run the jobs.
+#[derive(Clone, Debug)]
+pub enum Sandbox {
+    /// The one that is running, which must be `keelfs`.
+    OwnProgram,
+    /// For a program that uses the library: this one, or else `$KEELFS`, or else `keelfs` from `PATH`.
+    Installed(Option<PathBuf>),
+}
+
+impl Sandbox {
+    /// Runs `job` in a new child, and returns once that has ended.
+    pub fn run<J: Job>(
+        &self,
+        job: &J,
+        descriptors: Vec<OwnedFd>,
+        handler: &mut dyn Handler<J>,
+    ) -> Result<J::Output> {
+        let program = match self {
+            Self::OwnProgram => Program::locate()?,
+            Self::Installed(chosen) => Program::installed(chosen.as_deref()),
+        };
+        let (socket, theirs) = UnixStream::pair()?;
+        // Half a message, or a reply that is never read, must not hold the parent for ever.
+        socket.set_read_timeout(Some(J::SILENCE_MAX))?;
+        socket.set_write_timeout(Some(J::SILENCE_MAX))?;
+        let child = program.spawn(&[JOB_FLAG, J::NAME], [theirs.as_fd(), theirs.as_fd()], None)?;
+        drop(theirs);
+        Running { child, socket, handler, cancelled: None, is_confined: false }
+            .run(job, descriptors)
+    }
 }
 
 struct Running<'a, J: Job> {

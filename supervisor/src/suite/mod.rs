@@ -23,7 +23,8 @@ use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_base::{Errno, Error, Result, about, temporary};
 use keelfs_disk_driver::Injection;
 use keelfs_fs_server::{Identity, Options, identify};
-use keelfs_image::{Access, Image, Part};
+use keelfs_image::{Access, Formats, Image, Part, Probe};
+use keelfs_sandbox::Sandbox;
 use keelfs_wire::Limits;
 use keelfs_wire::admin::{Request, Status};
 use nix::sys::signal::SigSet;
@@ -80,11 +81,13 @@ impl Config {
     }
 
     /// Opens and locks the image, as a start does unless it is [`Self::opened`].
-    pub fn open_image(&self) -> Result<Image> {
+    pub fn open_image(&self, sandbox: &Sandbox) -> Result<Image> {
         let Self { allow_backing, options: Options { read_only, .. }, .. } = *self;
         let access = Access { read_only, allow_backing, as_raw: false };
-        let (image, log) =
-            (Image::open_with(&self.image, access, self.part, is_volume)?, self.log.clone());
+        let (image, log) = (
+            Image::open::<ServedFormats>(&self.image, access, self.part, sandbox)?,
+            self.log.clone(),
+        );
         image.report_to(move |news| slog::info!(log, "{news}"));
         Ok(image)
     }
@@ -111,9 +114,11 @@ impl StopRequest {
     }
 }
 
-/// The probe that finds a volume among partitions.
-pub fn is_volume(head: &[u8]) -> bool {
-    matches!(identify(head), Identity::Ext | Identity::Xv6)
+/// The file systems that a suite looks for among partitions.
+pub struct ServedFormats;
+
+impl Formats for ServedFormats {
+    const PROBE: Probe = |head| matches!(identify(head), Identity::Ext | Identity::Xv6);
 }
 
 enum Event {

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use keelfs_base::{Result, about};
 use keelfs_disk_driver::UndoLog;
 use keelfs_image::Image;
+use keelfs_sandbox::Sandbox;
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
 use keelfs_wire::{ControlPage, Limits, Memory, Region, Ring, Service};
@@ -42,7 +43,8 @@ pub(super) struct Resources {
 impl Resources {
     pub fn create(config: &mut Config) -> Result<Self> {
         let opened = config.opened.take();
-        let image = opened.map_or_else(|| config.open_image().map(Arc::new), Ok)?;
+        let image =
+            opened.map_or_else(|| config.open_image(&Sandbox::OwnProgram).map(Arc::new), Ok)?;
         config.options.is_cut_off = image.is_cut_off();
         let around_image = || {
             let doorbells = [Doorbell::create()?, Doorbell::create()?, Doorbell::create()?];

@@ -212,10 +212,11 @@ pub fn damaged_partitions(input: &[u8]) -> bool {
         number => Part::Partition(number.into()),
     };
     let resize = || {
-        let image = Image::open(image.path(), true, part, |_| false)?;
+        let image = Image::open_unconfined(image.path(), true, part)?;
         let volume = Extent { offset: image.volume_offset(), len: image.disk()?.size() };
-        let (room, mut disk) =
-            (Room::new(image.map(), volume, false)?, image.whole_disk(image.size())?);
+        let mut disk = image.whole().open(image.descriptor()?)?;
+        let map = image.whole().read_map(&mut disk);
+        let room = Room::new(&map, volume, false)?;
         for need in [Need::Only(4096), Need::AtLeast(1 << 20)] {
             drop(room.plan(&mut disk, need));
         }

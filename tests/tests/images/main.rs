@@ -3,6 +3,7 @@
 
 mod attributes;
 mod check;
+mod confined;
 mod extremes;
 mod fixtures;
 mod flashing;

@@ -1,16 +1,21 @@
 //! `keelfs resize` on a bare volume: what it keeps, what it refuses, and what a crash leaves.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
 use keelfs_tests::export::{Command, Export};
 use keelfs_tests::{LoopMount, assert_clean, debugfs, run};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
 
 use crate::fixtures::{Folder, assert_same_contents, digest, noise};
 
 const SECTOR_BYTES: usize = 512;
+/// For catching a resize at work. On a busy machine it may finish unseen.
+const TRIES_MAX: u32 = 200;
 
 /// A volume of 32 MiB whose files lie behind the blocks and inodes of others that are gone.
 pub fn aged(options: &str, tuning: &str) -> Folder {
@@ -236,7 +241,48 @@ fn a_kill_leaves_the_old_file_or_the_new_one_and_nothing_else() {
             break;
         }
     }
+    // The delays may all have missed the copying, which is short. This kill is seen to land in it.
+    let is_caught = (0..TRIES_MAX).any(|_| {
+        folder.sh("cp old image");
+        kill_while_it_copies(&folder)
+    });
+    assert!(is_caught, "no resize was caught between its first write and its rename");
+    assert_clean(&folder.image());
+    assert!(volume_bytes(&folder) == 32 << 20 && fingerprint(&folder, "image") == files);
+    folder.keelfs("resize link min").assert_success();
+    assert!(volume_bytes(&folder) < 20 << 20 && fingerprint(&folder, "image") == files);
+    assert_eq!(folder.names(), names);
     assert_eq!(folder.sh("stat -c %a%F link image"), "777symbolic link\n640regular file\n");
+}
+
+/// Stops a resize as soon as its new file has data, and kills it. Says whether the image was
+/// still the old file then.
+fn kill_while_it_copies(folder: &Folder) -> bool {
+    let old = folder.image().metadata().unwrap();
+    let place = folder.join("").canonicalize().unwrap();
+    let mut child = folder.command("resize link min").stdout(Stdio::null()).spawn().unwrap();
+    let pid = Pid::from_raw(child.id() as i32);
+    let new_file = || {
+        let mut descriptors = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
+        descriptors.find_map(|descriptor| {
+            fs::read_link(descriptor.path()).ok().filter(|path| path.starts_with(&place))?;
+            descriptor.path().metadata().ok().filter(|it| it.is_file() && it.ino() != old.ino())
+        })
+    };
+    while new_file().is_none_or(|new| new.blocks() == 0) {
+        if child.try_wait().unwrap().is_some() {
+            return false;
+        }
+    }
+    // Only this process renames, so once it has stopped, what is seen stays true.
+    kill(pid, Signal::SIGSTOP).unwrap();
+    let ended_or_stopped = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT;
+    waitid(Id::Pid(pid), ended_or_stopped).unwrap();
+    let has_data = new_file().is_some_and(|new| new.blocks() > 0);
+    let is_old = folder.image().metadata().unwrap().ino() == old.ino();
+    child.kill().unwrap();
+    child.wait().unwrap();
+    has_data && is_old
 }
 
 #[test]

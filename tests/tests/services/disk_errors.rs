@@ -99,7 +99,7 @@ fn the_supervisor_hears_of_a_lost_write_that_only_a_dead_driver_was_told_of() {
     let (_scratch, image) = fresh_image();
     let (_host, cramped) = SmallHost::with_sparse_copy(&image);
     let device = LoopDevice::attach(&cramped);
-    let image = Image::open(&device.0, false, Part::Offset(0), |_| true).unwrap();
+    let image = Image::open_unconfined(&device.0, false, Part::Offset(0)).unwrap();
     image.check_write_back().unwrap();
     let mut driver = image.disk().unwrap();
     driver.write_at(32 << 20, &vec![1; 8 << 20]).unwrap();

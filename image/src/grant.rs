@@ -1,0 +1,83 @@
+//! What another process is told so that it can reach a disk through the descriptors it is given.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use keelfs_base::Errno;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Disk;
+use crate::extent::Extent;
+use crate::file::FileDisk;
+use crate::map::{DiskMap, Storage};
+use crate::relay::RelayedDisk;
+use crate::slice::Slice;
+
+/// With its descriptors, all that a driver needs to reach the volume.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub(crate) relayed: bool,
+    pub(crate) workers: usize,
+    pub(crate) size: u64,
+    pub(crate) volume: Extent,
+}
+
+type Handle = Box<dyn Disk + Send>;
+
+impl Grant {
+    /// Takes the grant's descriptors. Returns a handle on the volume, and one for each worker.
+    pub fn open(
+        self,
+        mut next: impl FnMut() -> io::Result<OwnedFd>,
+    ) -> io::Result<(Handle, Vec<Handle>)> {
+        let Self { size, volume, .. } = self;
+        let file = (!self.relayed).then(&mut next).transpose()?;
+        let file = file.map(|file| FileDisk::new(file.into(), size));
+        let mut handle = || -> io::Result<Handle> {
+            Ok(match &file {
+                Some(file) => Box::new(Slice::new(file.clone(), volume)),
+                None => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
+            })
+        };
+        Ok((handle()?, (0..self.workers).map(|_| handle()).collect::<io::Result<_>>()?))
+    }
+}
+
+/// With one descriptor, all that a job needs to reach the whole disk and to read its table.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct WholeDisk {
+    pub(crate) relayed: bool,
+    /// Without the footer.
+    pub(crate) bytes: u64,
+    pub(crate) footer_bytes: u64,
+    pub(crate) storage: Storage,
+    pub(crate) device_sector_bytes: u64,
+}
+
+impl WholeDisk {
+    pub fn open(self, descriptor: OwnedFd) -> io::Result<Handle> {
+        self.open_with_size(descriptor, self.bytes)
+    }
+
+    /// For a file that has been given another length.
+    pub fn open_with_size(self, descriptor: OwnedFd, size: u64) -> io::Result<Handle> {
+        let grant =
+            Grant { relayed: self.relayed, workers: 0, size, volume: Extent::between(0, size) };
+        let mut descriptor = Some(descriptor);
+        Ok(grant.open(|| descriptor.take().ok_or(Errno::EBADF.into()))?.0)
+    }
+
+    /// This parses the table, so it is for a confined process.
+    pub fn read_map(self, disk: &mut dyn Disk) -> DiskMap {
+        DiskMap::read(disk, self.storage, self.device_sector_bytes, self.footer_bytes)
+    }
+
+    pub(crate) fn map_without_table(self) -> DiskMap {
+        DiskMap::without_table(
+            self.bytes,
+            self.storage,
+            self.device_sector_bytes,
+            self.footer_bytes,
+        )
+    }
+}
