@@ -34,7 +34,8 @@ fn a_size_is_judged_by_what_the_replay_will_give() {
     let least = said.split_whitespace().last().unwrap();
     folder.keelfs(&format!("resize image {least}")).assert_success();
     folder.assert_clean();
-    assert_eq!(folder.shell("sha256sum large; test ! -e gone").assert_success().stdout, sum);
+    let said = folder.shell("sha256sum large; ls").assert_success().stdout;
+    assert_eq!(said, sum + "large\nlost+found\n");
 }
 
 #[test]
