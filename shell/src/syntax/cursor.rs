@@ -89,3 +89,15 @@ impl<'a> Cursor<'a> {
 pub fn unclosed<T>(line: usize, what: &str) -> Parsed<T> {
     Err(ParseError { line, problem: Problem::Syntax(format!("{what} is never closed")) })
 }
+
+pub fn ends_word(byte: u8) -> bool {
+    b" \t\n;&|<>()".contains(&byte)
+}
+
+/// How many bytes at the start of `text` are a variable's name.
+pub fn name_length(text: &[u8]) -> usize {
+    if text.first().is_some_and(u8::is_ascii_digit) {
+        return 0;
+    }
+    text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_').count()
+}

@@ -4,8 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use keelfs_base::Printable;
 
-use super::cursor::{Cursor, Parsed, unclosed};
-use super::word::{ends_word, name_length};
+use super::cursor::{Cursor, Parsed, ends_word, name_length, unclosed};
 use super::{
     Body, Command, Condition, Job, Lines, List, Pipeline, Prefix, Redirection, Source, Stream,
     Target, Word,

@@ -2,21 +2,9 @@
 
 use keelfs_base::Printable;
 
-use super::cursor::{Parsed, unclosed};
+use super::cursor::{Parsed, ends_word, name_length, unclosed};
 use super::parser::{Parser, PendingDocument};
 use super::{Part, Source, Word};
-
-pub fn ends_word(byte: u8) -> bool {
-    b" \t\n;&|<>()".contains(&byte)
-}
-
-/// How many bytes at the start of `text` are a variable's name.
-pub fn name_length(text: &[u8]) -> usize {
-    if text.first().is_some_and(u8::is_ascii_digit) {
-        return 0;
-    }
-    text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_').count()
-}
 
 fn push_text(word: &mut Word, bytes: &[u8], quoted: bool) {
     match word.last_mut() {
