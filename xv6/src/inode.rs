@@ -4,6 +4,7 @@ use keelfs_base::{Credentials, DeviceId, Error, Ino, Kind, Stat, Timestamp};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use crate::finding::InodeDamage;
 use crate::dirent::ENTRY_BYTES;
 use crate::layout::{DIRECT_BLOCKS, INODE_BYTES, Layout};
 
@@ -63,21 +64,21 @@ pub struct Inode {
 
 impl Inode {
     /// Verifies an inode that should be in use. The error says what is wrong with it.
-    pub fn new(layout: &Layout, ino: Ino, raw: RawInode) -> std::result::Result<Self, String> {
+    pub fn new(layout: &Layout, ino: Ino, raw: RawInode) -> std::result::Result<Self, InodeDamage> {
         let inode = match raw.kind() {
             Some(kind) => Self { ino, kind, raw },
-            None if raw.is_free() => return Err("has a name, but is free".to_owned()),
-            None => return Err(format!("has the unknown type {}", raw.kind)),
+            None if raw.is_free() => return Err(InodeDamage::Free),
+            None => return Err(InodeDamage::Kind(raw.kind.get())),
         };
         let size = inode.size();
         if size > layout.variant.file_max_bytes() {
-            return Err(format!("has {size} bytes, which is more than a file can hold"));
+            return Err(InodeDamage::Size(size));
         }
         if inode.kind == Kind::Directory && !size.is_multiple_of(ENTRY_BYTES as u64) {
-            return Err("is a directory that ends inside an entry".to_owned());
+            return Err(InodeDamage::PartialEntry);
         }
         if raw.links > FIELD_MAX {
-            return Err("has a negative count of links".to_owned());
+            return Err(InodeDamage::Links);
         }
         Ok(inode)
     }

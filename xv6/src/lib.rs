@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod dirent;
+pub mod finding;
 pub mod inode;
 pub mod layout;
 mod mkfs;

@@ -3,13 +3,13 @@
 //! An orphan, or a file with blocks past its end, is not a problem. A crash leaves them, and the
 //! next writer reclaims them.
 
-use std::fmt::Arguments;
 use std::ops::ControlFlow;
 
-use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result};
+use keelfs_base::{BlockNo, Error, Ino, Kind, Result};
 use keelfs_ext4::raw::bitmap;
 use keelfs_wire::file::CheckReport;
 use keelfs_xv6::dirent::Entry;
+use keelfs_xv6::finding::{EntryDamage, Finding};
 use keelfs_xv6::inode::Inode;
 use keelfs_xv6::layout::ROOT;
 use rustc_hash::FxHashSet;
@@ -39,7 +39,7 @@ struct Survey {
 }
 
 impl Survey {
-    fn problem(&mut self, what: Arguments<'_>) {
+    fn problem(&mut self, what: Finding) {
         if self.report.problems.len() < PROBLEMS_MAX {
             self.report.problems.push(what.to_string());
         } else {
@@ -53,20 +53,19 @@ impl Survey {
 
     /// Judges the entry in a slot past `..`. Returns a directory that has just been reached.
     fn count_name(&mut self, directory: Ino, entry: Entry, ino: Ino) -> Option<Inode> {
-        let name = Printable(entry.name());
-        let complain = |this: &mut Self, what: Arguments<'_>| {
-            this.problem(format_args!("{name:?} in directory {directory} {what}"));
+        let complain = |this: &mut Self, damage| {
+            this.problem(Finding::Entry { directory, name: entry.name().into(), damage });
             None
         };
         if !entry.has_valid_name() || entry.is_dots() {
-            complain(self, format_args!("is not a valid name"));
+            complain(self, EntryDamage::Name);
         }
         let Some(tally) = self.tallies.get_mut(ino.0 as usize).filter(|it| it.is_used) else {
-            return complain(self, format_args!("leads to inode {ino}, which is not in use"));
+            return complain(self, EntryDamage::Unused(ino));
         };
         let child = tally.inode.filter(|inode| inode.kind == Kind::Directory);
         if child.is_some() && tally.links > 0 {
-            return complain(self, format_args!("is a second name of directory {ino}"));
+            return complain(self, EntryDamage::SecondName(ino));
         }
         tally.links += 1;
         self.tally(directory).links += u32::from(child.is_some());
@@ -77,10 +76,8 @@ impl Survey {
         let Tally { inode: Some(inode), links, .. } = *self.tally(ino) else { return };
         match u32::from(inode.raw.links.get()) {
             stored if stored == links => {}
-            _ if links == 0 => self.problem(format_args!("inode {ino} has no path from the root")),
-            stored => self.problem(format_args!(
-                "inode {ino} has a link count of {stored}, which should be {links}"
-            )),
+            _ if links == 0 => self.problem(Finding::Unreachable(ino)),
+            stored => self.problem(Finding::Links { ino, stored, counted: links }),
         }
     }
 }
@@ -130,7 +127,7 @@ impl Xv6 {
         }
         let root = survey.tally(ROOT).inode.filter(|root| root.kind == Kind::Directory);
         if root.is_none() {
-            survey.problem(format_args!("the root is not a directory"));
+            survey.problem(Finding::Root);
         }
         survey.tally(ROOT).links = 1;
         let mut pending: Vec<_> = root.map(|root| (root, ROOT)).into_iter().collect();
@@ -154,23 +151,21 @@ impl Xv6 {
         let inode = match Inode::new(&self.layout, ino, raw) {
             Ok(inode) => inode,
             Err(what) => {
-                survey.problem(format_args!("inode {ino} {what}"));
+                survey.problem(Finding::Inode(ino, what));
                 return Ok(());
             }
         };
         survey.tally(ino).inode = Some(inode);
         let (map, wild) = self.salvage_map(&inode)?;
         if let Some(block) = wild {
-            survey.problem(format_args!(
-                "inode {ino} points to block {block}, outside the data area"
-            ));
+            survey.problem(Finding::WildBlock(ino, block));
         } else if let Some(index) = map.first_hole(inode.blocks(&self.layout)) {
-            survey.problem(format_args!("inode {ino} has a hole at its block {index}"));
+            survey.problem(Finding::Hole { ino, index });
         }
         for block in map.owned().map(|block| block.0 as usize) {
             if bitmap::get(&survey.owned, block) {
                 survey.tally(ino).shares_blocks = true;
-                survey.problem(format_args!("block {block} of inode {ino} has another owner too"));
+                survey.problem(Finding::SharedBlock(ino, BlockNo(block as u64)));
             } else {
                 bitmap::fill(&mut survey.owned, block..block + 1, true);
                 survey.report.used_blocks += 1;
@@ -196,15 +191,14 @@ impl Xv6 {
                 return ControlFlow::Continue(());
             }
             if !names.insert(Entry::new(entry.name(), Ino(0)).0) {
-                let name = Printable(entry.name());
-                survey.problem(format_args!("{name:?} is in directory {own} twice"));
+                survey.problem(Finding::RepeatedName { directory: own, name: entry.name().into() });
             }
             children.extend(survey.count_name(own, entry, ino));
             ControlFlow::Continue(())
         })?;
         for (name, wanted) in missing.into_iter().flatten() {
-            survey
-                .problem(format_args!("{name:?} in directory {own} should lead to inode {wanted}"));
+            let (name, damage) = (name.into(), EntryDamage::Dots(wanted));
+            survey.problem(Finding::Entry { directory: own, name, damage });
         }
         Ok(children)
     }
@@ -221,15 +215,8 @@ impl Xv6 {
                 wrong = Some(self.is_marked(BlockNo(block))?).filter(|marked| *marked != is_used);
             }
             if let Some((first, is_marked)) = stretch.take_if(|it| Some(it.1) != wrong) {
-                let what = if is_marked { "in use, with no owner" } else { "free, while in use" };
-                match block - 1 {
-                    last if last == first => {
-                        survey.problem(format_args!("block {first} is marked as {what}"));
-                    }
-                    last => {
-                        survey.problem(format_args!("blocks {first}-{last} are marked as {what}"));
-                    }
-                }
+                let finding = if is_marked { Finding::Leaked } else { Finding::Unmarked };
+                survey.problem(finding(first..=block - 1));
             }
             stretch = stretch.or(wrong.map(|is_marked| (block, is_marked)));
             if block.is_multiple_of(bits) {
