@@ -204,12 +204,12 @@ fn every_bad_end_is_an_error_that_names_it() {
     }
 }
 
-fn a_missing_program_and_one_without_the_job_are_named() {
-    for (program, cause) in [("/nowhere", "install keelfs"), ("false", "older than this library")] {
-        let program = Sandbox::Installed(Some(program.into()));
-        let error = program.run(&Act::Exit, Vec::new(), &mut ()).unwrap_err().to_string();
-        assert!(error.contains(cause), "{error}");
-    }
+fn only_a_missing_program_leaves_the_job_to_a_thread() {
+    let run = |program: &str| {
+        Sandbox::Installed(Some(program.into())).run(&Act::Output(2), Vec::new(), &mut ())
+    };
+    assert_eq!(run("/nowhere").unwrap(), [7, 7]);
+    assert_eq!(run("false").unwrap_err().to_string(), "the act job did not start (exit status: 1)");
 }
 
 fn main() {
@@ -224,6 +224,6 @@ fn main() {
     a_child_that_waits_is_not_hung();
     a_cancelled_child_ends_or_is_killed();
     every_bad_end_is_an_error_that_names_it();
-    a_missing_program_and_one_without_the_job_are_named();
+    only_a_missing_program_leaves_the_job_to_a_thread();
     println!("jobs: ok");
 }

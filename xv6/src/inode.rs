@@ -4,8 +4,8 @@ use keelfs_base::{Credentials, DeviceId, Error, Ino, Kind, Stat, Timestamp};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::finding::InodeDamage;
 use crate::dirent::ENTRY_BYTES;
+use crate::finding::InodeDamage;
 use crate::layout::{DIRECT_BLOCKS, INODE_BYTES, Layout};
 
 const FREE: u16 = 0;

@@ -62,7 +62,11 @@ fn serve_one<J: Job>() -> io::Result<()> {
     confine::forbid_paths();
     confine::filter_system_calls(J::PROFILE);
     socket::send(&socket, &(), &[])?;
+    work::<J>(socket)
+}
 
+/// Takes the job from the parent, runs it, and sends the outcome.
+pub(super) fn work<J: Job>(socket: UnixStream) -> io::Result<()> {
     let (unreported_bytes, report_at) = (Cell::new(0), Cell::new(Instant::now()));
     let parent = Parent { socket, unreported_bytes, report_at, job: PhantomData };
     let outcome = socket::receive_up_to::<J>(&parent.socket, MESSAGE_MAX_BYTES)

@@ -14,7 +14,7 @@ use nix::sys::signal::Signal;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Handler, JOB_FLAG, Job, MESSAGE_MAX_BYTES, Message};
+use super::{Handler, JOB_FLAG, Job, MESSAGE_MAX_BYTES, Message, child};
 use crate::program::{Child, Program};
 
 /// How soon a cancellation is noticed while the child is silent.
@@ -22,12 +22,17 @@ const POLL_MILLISECONDS: u16 = 50;
 /// How long a cancelled child has to end by itself. Every job must survive a kill anyway.
 const CANCEL_GRACE: Duration = Duration::from_secs(10);
 
+/// A program that does not know the job exits as for any unknown option.
+const USAGE_STATUS: i32 = 2;
+const UNKNOWN_JOB: Errno = Errno::ENOSYS;
+
 /// The program whose children run the jobs.
 #[derive(Clone, Debug)]
 pub enum Sandbox {
     /// The one that is running, which must be `keelfs`.
     OwnProgram,
     /// For a program that uses the library: this one, or else `$KEELFS`, or else `keelfs` from `PATH`.
+    /// If that is missing or does not know the job, a thread runs it, unconfined.
     Installed(Option<PathBuf>),
 }
 
@@ -47,33 +52,56 @@ impl Sandbox {
         // Half a message, or a reply that is never read, must not hold the parent for ever.
         socket.set_read_timeout(Some(J::SILENCE_MAX))?;
         socket.set_write_timeout(Some(J::SILENCE_MAX))?;
-        let child = program.spawn(&[JOB_FLAG, J::NAME], [theirs.as_fd(), theirs.as_fd()], None)?;
+        let spawned = program.spawn(&[JOB_FLAG, J::NAME], [theirs.as_fd(), theirs.as_fd()], None);
         drop(theirs);
-        Running { child, socket, handler, cancelled: None, is_confined: false }
-            .run(job, descriptors)
+        let mut running =
+            Running { child: None, socket, handler, cancelled: None, has_started: false };
+        // Its first message says that it is confined.
+        let started = spawned.and_then(|child| {
+            running.child = Some(child);
+            running.receive::<()>()
+        });
+        match (self, started.as_ref().map_err(Error::errno)) {
+            (Self::Installed(_), Err(Errno::ENOENT | UNKNOWN_JOB)) => {
+                running.run_unconfined(job, descriptors)
+            }
+            _ => started.and_then(|()| running.run(job, descriptors)),
+        }
     }
 }
 
 struct Running<'a, J: Job> {
-    child: Child,
+    /// `None` if the job runs on a thread.
+    child: Option<Child>,
     socket: UnixStream,
     handler: &'a mut dyn Handler<J>,
     /// When, and with which error.
     cancelled: Option<(Instant, Error)>,
-    is_confined: bool,
+    has_started: bool,
 }
 
 impl<J: Job> Drop for Running<'_, J> {
     /// Afterwards none of its writes can land, and it holds no lock.
     fn drop(&mut self) {
-        self.child.end();
+        self.child.as_mut().map(Child::end);
     }
 }
 
 impl<J: Job> Running<'_, J> {
+    /// A program that uses the library may have no `keelfs` that can help it.
+    fn run_unconfined(mut self, job: &J, descriptors: Vec<OwnedFd>) -> Result<J::Output> {
+        self.child.take().as_mut().map(Child::end);
+        let (socket, theirs) = UnixStream::pair()?;
+        self.socket = socket;
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().name(J::NAME.into());
+            thread.spawn_scoped(scope, || child::work::<J>(theirs))?;
+            self.run(job, descriptors)
+        })
+    }
+
     fn run(mut self, job: &J, descriptors: Vec<OwnedFd>) -> Result<J::Output> {
-        self.receive::<()>()?;
-        self.is_confined = true;
+        self.has_started = true;
         self.send(job, descriptors)?;
         loop {
             match self.receive::<Message<J::Request, J::Output>>()? {
@@ -134,7 +162,8 @@ impl<J: Job> Running<'_, J> {
     /// It goes by the child's own clock, so neither a slow disk nor a busy machine counts against
     /// it. Stops are counted in polls, so time in which the parent too was suspended is free.
     fn wait_for_message(&mut self) -> Result<()> {
-        let (computed_before, mut stopped) = (self.child.cpu_time(), Duration::ZERO);
+        let computed_before = self.child.as_ref().map_or(Duration::ZERO, Child::cpu_time);
+        let mut stopped = Duration::ZERO;
         loop {
             let socket = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN);
             match poll(&mut [socket], POLL_MILLISECONDS) {
@@ -143,10 +172,11 @@ impl<J: Job> Running<'_, J> {
             }
             // The child hears of a cancellation when it next reports.
             let _for_the_child = self.progress(0)?;
-            if self.child.is_stopped() {
+            let Some(child) = &self.child else { continue };
+            if child.is_stopped() {
                 stopped += Duration::from_millis(POLL_MILLISECONDS.into());
             }
-            if stopped + self.child.cpu_time().saturating_sub(computed_before) > J::SILENCE_MAX {
+            if stopped + child.cpu_time().saturating_sub(computed_before) > J::SILENCE_MAX {
                 return Err(hung::<J>());
             }
         }
@@ -155,18 +185,14 @@ impl<J: Job> Running<'_, J> {
     /// Says what a failure of the socket means.
     fn explain(&mut self, error: io::Error) -> Error {
         use ErrorKind::{BrokenPipe, ConnectionReset, InvalidData, UnexpectedEof, WouldBlock};
-        match error.kind() {
-            WouldBlock => hung::<J>(),
-            BrokenPipe | ConnectionReset | UnexpectedEof | InvalidData => {
-                let status = self.child.end();
-                let is_killed = error.kind() != InvalidData && status.signal().is_some();
-                match (self.is_confined, error.kind()) {
-                    (false, _) if !is_killed => failure::<J>(format!(
-                        "did not start ({status}); is the keelfs program older than this library?"
-                    )),
-                    (_, InvalidData) => failure::<J>(format!("sent nonsense ({error})")),
-                    _ => failure::<J>(death(status)),
-                }
+        match (error.kind(), &mut self.child) {
+            (WouldBlock, _) => hung::<J>(),
+            (InvalidData, _) => failure::<J>(format!("sent nonsense ({error})")),
+            (BrokenPipe | ConnectionReset | UnexpectedEof, Some(child)) => {
+                let status = child.end();
+                let errno =
+                    if status.code() == Some(USAGE_STATUS) { UNKNOWN_JOB } else { Errno::EIO };
+                Error::new(errno, failure::<J>(death(status, self.has_started)))
             }
             _ => about(format_args!("cannot reach the {} job", J::NAME), error),
         }
@@ -181,10 +207,11 @@ fn hung<J: Job>() -> Error {
     failure::<J>(format!("made no progress for {:?}, and was killed", J::SILENCE_MAX))
 }
 
-fn death(status: ExitStatus) -> String {
+fn death(status: ExitStatus, has_started: bool) -> String {
     match status.signal().map(Signal::try_from) {
         Some(Ok(signal)) => format!("died of {signal}"),
-        _ => format!("ended early ({status})"),
+        _ if has_started => format!("ended early ({status})"),
+        _ => format!("did not start ({status})"),
     }
 }
 

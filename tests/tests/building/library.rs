@@ -92,3 +92,14 @@ fn every_command_and_option_is_in_the_manual() {
     }
     assert!(site.sh("cat pages/keelfs-shell.1").contains("whiteouts delete"));
 }
+
+#[test]
+fn an_image_is_described_without_a_program_that_can_help() {
+    let site = Site::new();
+    // The script answers a confined job as the releases before those do.
+    site.sh(r"keelfs mkfs image --label keel; printf '#!/bin/sh\nexit 2\n' > old; chmod +x old");
+    for program in ["missing", "old"] {
+        let info = keelfs::Info::new(site.join("image")).program(site.join(program)).run().unwrap();
+        assert_eq!(info.volume.unwrap().label, b"keel");
+    }
+}
