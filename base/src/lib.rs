@@ -16,5 +16,5 @@ pub use blocks::{BlockNo, Run};
 pub use codec::{decode, encode, malformed};
 pub use error::{Errno, Error, Result, about, errno_of};
 pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};
-pub use text::{Printable, printable, spelled};
+pub use text::{Printable, fold_case, printable, spelled};
 pub use unpoisoned::{locked, unpoisoned};

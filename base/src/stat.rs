@@ -153,7 +153,7 @@ pub struct Stat {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeStat {
-    /// "ext2", "ext3", "ext4", "xv6" or "xv6-x86".
+    /// "ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "xv6" or "xv6-x86".
     pub format: String,
     pub label: Vec<u8>,
     pub root: Ino,
@@ -171,10 +171,17 @@ pub struct VolumeStat {
     pub read_only: Option<String>,
 }
 
+impl VolumeStat {
+    /// Whether names that [differ only in case](crate::fold_case) are one name.
+    pub fn ignores_case(&self) -> bool {
+        self.format.starts_with("fat")
+    }
+}
+
 /// What a volume is, and the state in which it was found. A superblock is enough to fill it in.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
-    /// As in [`VolumeStat`].
+    /// As in [`VolumeStat`], but "FAT" for every width.
     pub format: String,
     pub label: Vec<u8>,
     pub uuid: Option<[u8; 16]>,
@@ -189,4 +196,6 @@ pub struct Summary {
     pub troubles: Vec<String>,
     /// Why it could not be changed, whatever the user asked for.
     pub read_only: Option<String>,
+    /// What FAT has in place of a UUID.
+    pub serial: Option<u32>,
 }

@@ -12,6 +12,21 @@ pub fn printable(path: &Path) -> Printable<'_> {
     Printable(path.as_os_str().as_encoded_bytes())
 }
 
+/// What names that differ only in case have in common. As on Windows, each character of the basic
+/// plane becomes its upper case if that is one character.
+pub fn fold_case(name: &str) -> String {
+    if name.is_ascii() {
+        return name.to_ascii_uppercase();
+    }
+    let fold = |character: char| {
+        let mut upper = character.to_uppercase();
+        let is_simple = upper.len() == 1 && character.len_utf16() == 1;
+        // The dotless i and the long s have their upper case in ASCII, and stay apart from it.
+        upper.next().filter(|it| is_simple && it.is_ascii() == character.is_ascii())
+    };
+    name.chars().map(|character| fold(character).unwrap_or(character)).collect()
+}
+
 impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for chunk in self.0.utf8_chunks() {

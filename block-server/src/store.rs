@@ -14,6 +14,7 @@ use keelfs_wire::{Counter, Failpoint, Notice, Service, Span};
 use crate::disk::Disk;
 use crate::layout::{Frames, STAGING};
 use crate::log::{self, Log};
+use crate::ordered;
 use crate::overlay::{Overlay, unescape};
 use crate::view::View;
 
@@ -85,6 +86,8 @@ pub struct Store {
     read_only: bool,
     reproducible: bool,
     log: Option<Box<dyn Log>>,
+    /// Takes the place of a log.
+    fat: Option<keelfs_fat::Geometry>,
     /// The sequence number of the last transaction that this server has logged.
     committed: u64,
     amendment: Option<(BlockNo, Vec<u8>)>,
@@ -101,6 +104,10 @@ impl Store {
             geometry.log = LogFormat::None;
         }
         let (log, mut overlay) = read_log(disk, &geometry, is_restart)?;
+        let fat = match &geometry.log {
+            LogFormat::OrderedFat { boot_sector } => Some(ordered::decode(boot_sector)?),
+            _ => None,
+        };
         let Geometry { block_bytes, blocks, read_only, reproducible, amendment, .. } = geometry;
         // A resize logs its new groups before the size that takes them in. If that never
         // committed, nothing leads to them.
@@ -120,7 +127,7 @@ impl Store {
         let frames = Frames::new(disk.memory.region().size(), block_bytes);
         let amendment = amendment.filter(|_| !is_restart);
         let view = Rc::new(View { blocks, frames, overlay: RefCell::new(overlay) });
-        let mut store = Self { view, read_only, reproducible, log, committed: 0, amendment };
+        let mut store = Self { view, read_only, reproducible, log, fat, committed: 0, amendment };
         let control_page = disk.context.control_page.clone();
         if !read_only && !control_page.has_failed() {
             match store.checkpoint(disk) {
@@ -165,7 +172,9 @@ impl Store {
 
     pub fn commit(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
         self.check_writable()?;
-        if transaction.in_place || self.log.is_none() {
+        if let Some(geometry) = &self.fat {
+            ordered::commit(disk, &self.view, geometry, &transaction.blocks)?;
+        } else if transaction.in_place || self.log.is_none() {
             self.checkpoint(disk)?;
             self.start_write(disk, &transaction.blocks)?;
             disk.flush()?;

@@ -88,15 +88,17 @@ pub struct PartitionInfo {
     pub volume: Option<VolumeInfo>,
 }
 
-/// An ext2, ext3, ext4 or xv6 volume.
+/// An ext2, ext3, ext4, FAT or xv6 volume. FAT's blocks are its clusters, and it has no inodes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct VolumeInfo {
     /// Its bytes, which need not be UTF-8.
     pub label: Vec<u8>,
-    /// xv6 has none.
+    /// FAT and xv6 have none.
     pub uuid: Option<[u8; 16]>,
-    /// By their names in mke2fs.
+    /// What FAT has in place of a UUID.
+    pub serial: Option<u32>,
+    /// By their names in mke2fs. FAT's one is `fat12`, `fat16` or `fat32`.
     pub features: Vec<String>,
     /// The size of a block.
     pub block_bytes: u32,
@@ -120,10 +122,11 @@ impl VolumeInfo {
 
     fn of(summary: Summary) -> Self {
         let Summary { label, uuid, features, block_bytes, blocks, troubles, .. } = summary;
-        let Summary { free_blocks, inodes, free_inodes, .. } = summary;
+        let Summary { free_blocks, inodes, free_inodes, serial, .. } = summary;
         Self {
             label,
             uuid,
+            serial,
             features,
             block_bytes,
             blocks,
@@ -153,9 +156,20 @@ impl Contents {
             head.truncate(SUPERBLOCK_END_BYTES);
             disk.read_patiently(offset, &mut head)?;
         }
-        let summary = summarize(&head, bytes);
+        let mut summary = summarize(&head, bytes);
+        if let (Identity::Fat, Some(summary)) = (identify(&head), &mut summary) {
+            // The label that counts is in the root directory, which lies past the head.
+            let read = &mut |at: u64, into: &mut [u8]| match at + into.len() as u64 <= bytes {
+                true => Ok(disk.read_at(offset + at, into)?),
+                false => Err(Errno::EIO.into()),
+            };
+            summary.label = keelfs_fat::summary::summarize(read)?.label;
+        }
         let (format, refusal) = match (identify(&head), &summary) {
             (_, Some(summary)) => (Some(summary.format.clone()), None),
+            (Identity::Fat, None) => {
+                (Some("FAT".to_owned()), Some("its boot sector is damaged".to_owned()))
+            }
             (Identity::Foreign(it), _) => {
                 (Some(it.name.to_owned()), Some(format!("this is {}", it.advice)))
             }

@@ -105,7 +105,9 @@ fn trim(channel: &mut Channel, summary: &Summary, monitor: &Monitor) -> Result<u
     let mut next = Some(ScrubCursor::default());
     while let Some(cursor) = next {
         let Reply::Scrubbed(rest) = call(Request::Scrub { cursor })? else { return Err(garbled()) };
-        let share = |it: ScrubCursor| volume_bytes / summary.inodes.max(1) * u64::from(it.inodes);
+        let share = |it: ScrubCursor| {
+            volume_bytes.checked_div(summary.inodes).unwrap_or(0) * u64::from(it.inodes)
+        };
         let reached = rest.map_or(volume_bytes, share);
         job.count_bytes(reached.saturating_sub(std::mem::replace(&mut shown, reached)))?;
         next = rest;
@@ -116,7 +118,9 @@ fn trim(channel: &mut Channel, summary: &Summary, monitor: &Monitor) -> Result<u
     let (job, mut free_bytes) = (stage(Stage::Trimming)?, 0);
     for offset in (0..volume_bytes).step_by(DISCARD_STEP_BYTES as usize) {
         let len = DISCARD_STEP_BYTES.min(volume_bytes - offset);
-        let discard = Request::DiscardFree { offset, len, minimum_bytes: 0 };
+        // FAT's last cluster can end past a whole number of them.
+        let reach = if offset + len == volume_bytes { u64::MAX } else { len };
+        let discard = Request::DiscardFree { offset, len: reach, minimum_bytes: 0 };
         let Reply::Length(bytes) = call(discard)? else { return Err(garbled()) };
         free_bytes += bytes;
         job.count_bytes(len)?;

@@ -122,7 +122,7 @@ impl Engine {
         options: Options,
     ) -> Result<(Self, Option<Answer>)> {
         let opening = sessions::keep(&sessions, || Opening::read(&mut link, options))?;
-        let mut volume = opening.open(link, cache, options)?;
+        let mut volume = opening.open(link, cache, sessions.clone(), options)?;
         if options.no_commit_timer {
             volume.cache().disable_commit_timer();
         }
@@ -310,8 +310,9 @@ impl Engine {
     fn publish(&mut self) -> Result<()> {
         self.next.volume = *self.volume.state();
         let is_synchronous = self.volume.is_step_synchronous() && !self.options.building;
+        let has_staged = self.sessions.has_staged() || self.volume.has_staged();
         let cache = self.volume.cache();
-        if !cache.has_drafts() && !self.sessions.has_staged() && self.next == self.published {
+        if !cache.has_drafts() && !has_staged && self.next == self.published {
             // Running it again would do no harm, so there is nothing to remember.
             return Ok(());
         }
@@ -319,17 +320,20 @@ impl Engine {
             self.next.synchronous_sequence = cache.published() + 1;
         }
         let answer = self.answer.as_ref().or(self.withheld.as_ref());
-        self.sessions.write_intent(cache.published() + 1, &(&self.next, answer))?;
+        let sequence = cache.published() + 1;
+        self.sessions.write_intent(sequence, &(&self.next, answer))?;
         let is_for_client = self.answer.is_some() && cache.has_drafts();
+        self.volume.write_intent(sequence);
         if is_for_client {
             self.context.failpoint(Failpoint::BeforePublish);
         }
-        cache.publish();
+        self.volume.cache().publish();
         self.published = self.next;
         if is_for_client {
             self.context.failpoint(Failpoint::AfterPublish);
         }
         self.sessions.apply();
+        self.volume.apply_intent();
         Ok(())
     }
 

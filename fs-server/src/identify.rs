@@ -3,12 +3,14 @@
 use keelfs_base::{Errno, Error, Result, Summary};
 use keelfs_block_server::{Cache, Link};
 use keelfs_ext4::raw::superblock;
+use keelfs_fat::boot::BootSector;
 use keelfs_wire::Region;
 use keelfs_xv6::Xv6Variant;
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
 use crate::ext::{Ext, ExtOpening};
+use crate::fat::{Fat, FatOpening};
 use crate::opening::{Opening, truncation};
 use crate::volume::Volume;
 use crate::xv6::Xv6;
@@ -19,6 +21,7 @@ pub const IDENTIFY_BYTES: usize = 68 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     Ext,
+    Fat,
     Xv6,
     Foreign(Foreign),
     Unknown,
@@ -35,7 +38,7 @@ pub struct Foreign {
 /// Where a magic number lies, the number, and the fields of a [`Foreign`].
 type Signature = (usize, &'static [u8], &'static str, &'static str);
 
-const FAT: &str = "a FAT file system: use mtools, or choose an ext partition with --partition";
+const DAMAGED_FAT: &str = "a FAT file system with a damaged boot sector: try fsck.vfat, or mtools";
 const LVM: &str =
     "an LVM physical volume: activate it with `vgchange -ay`, and open a logical volume";
 const RAID: &str = "a member of a RAID array: assemble it with mdadm first";
@@ -67,8 +70,9 @@ const CONTAINERS: [Signature; 10] = [
     ),
 ];
 
-/// These come after ext, which does not wipe what an earlier file system left.
-const FILE_SYSTEMS: [Signature; 19] = [
+/// These come after ext, which does not wipe what an earlier file system left. They come before
+/// FAT, whose boot sector some of them keep.
+const FILE_SYSTEMS: [Signature; 17] = [
     // LVM's label is in one of the first four sectors.
     (0, b"LABELONE", "LVM", LVM),
     (512, b"LABELONE", "LVM", LVM),
@@ -98,9 +102,10 @@ const FILE_SYSTEMS: [Signature; 19] = [
     (0x8001, b"CD001", "ISO 9660", "an ISO 9660 file system: unpack it with bsdtar"),
     (3, b"NTFS    ", "NTFS", "an NTFS file system: use ntfs-3g"),
     (3, b"EXFAT   ", "exFAT", "an exFAT file system: mount it with Linux"),
-    (54, b"FAT1", "FAT", FAT),
-    (82, b"FAT32", "FAT", FAT),
 ];
+
+const NAMES_OF_FAT: [Signature; 2] =
+    [(54, b"FAT1", "FAT", DAMAGED_FAT), (82, b"FAT32", "FAT", DAMAGED_FAT)];
 
 /// `head` is the first [`IDENTIFY_BYTES`] of an image or partition, or all of a smaller one.
 pub fn identify(head: &[u8]) -> Identity {
@@ -110,13 +115,25 @@ pub fn identify(head: &[u8]) -> Identity {
         found.map(|&(_, _, name, advice)| Identity::Foreign(Foreign { name, advice }))
     };
     let magic = superblock::OFFSET as usize + std::mem::offset_of!(superblock::Superblock, magic);
-    let is_ext =
-        has(magic, &superblock::MAGIC.to_le_bytes()) && !Xv6Variant::explains_ext_magic(head);
+    let is_fat = BootSector::recognize(head).is_some();
+    let is_ext = has(magic, &superblock::MAGIC.to_le_bytes())
+        && !Xv6Variant::explains_ext_magic(head)
+        && (!is_fat || has_ext_geometry(head));
     among(&CONTAINERS)
         .or_else(|| is_ext.then_some(Identity::Ext))
         .or_else(|| Xv6Variant::detect(head).map(|_| Identity::Xv6))
         .or_else(|| among(&FILE_SYSTEMS))
+        .or_else(|| is_fat.then_some(Identity::Fat))
+        .or_else(|| among(&NAMES_OF_FAT))
         .unwrap_or(Identity::Unknown)
+}
+
+/// Ext's magic number lies where FAT12 and FAT16 have their table, in which it is a valid entry.
+fn has_ext_geometry(head: &[u8]) -> bool {
+    superblock::Superblock::parse(head, superblock::OFFSET as usize).is_ok_and(|found| {
+        let blocks = found.blocks_per_group.get();
+        found.log_block_kib.get() <= 6 && found.revision.get() <= 1 && blocks > 0 && blocks % 8 == 0
+    })
 }
 
 /// What the superblock in `head` says, if there is one of ours. It reads nothing else, so the free
@@ -124,6 +141,7 @@ pub fn identify(head: &[u8]) -> Identity {
 pub fn summarize(head: &[u8], disk_bytes: u64) -> Option<Summary> {
     let mut summary = match identify(head) {
         Identity::Ext => crate::ext::summarize_head(head).ok()?,
+        Identity::Fat => crate::fat::summarize_head(head).ok()?,
         Identity::Xv6 => crate::xv6::summarize_head(head).ok()?,
         Identity::Foreign(_) | Identity::Unknown => return None,
     };
@@ -142,6 +160,7 @@ pub(crate) fn note_truncation(summary: &mut Summary, disk_bytes: u64) {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Format {
     Ext(ExtOpening),
+    Fat(FatOpening),
     /// The start of the disk.
     Xv6(Vec<u8>),
 }
@@ -162,12 +181,17 @@ impl Opening<Format> {
         let mut read_head = |len: usize| link.read_raw(0, disk_bytes.min(len as u64) as usize);
         // Our own formats show in the first few sectors, and a bad one further on must not matter.
         let mut head = read_head(superblock::OFFSET as usize + superblock::BYTES)?;
-        if identify(&head) == Identity::Unknown {
-            head = read_head(IDENTIFY_BYTES)?;
+        match identify(&head) {
+            Identity::Unknown => head = read_head(IDENTIFY_BYTES)?,
+            Identity::Fat => head = read_head(IDENTIFY_BYTES).unwrap_or(head),
+            _ => {}
         }
         let what = match identify(&head) {
             Identity::Ext => {
                 return Ok(Ext::examine(link, &head, disk_bytes, options)?.map(Format::Ext));
+            }
+            Identity::Fat => {
+                return Ok(Fat::examine(link, &head, disk_bytes, options)?.map(Format::Fat));
             }
             Identity::Xv6 => {
                 return Ok(Xv6::examine(link, head, disk_bytes, options)?.map(Format::Xv6));
@@ -176,16 +200,25 @@ impl Opening<Format> {
             _ if disk_bytes == 0 => {
                 "the file is empty; make an image with `keelfs mkfs`".to_owned()
             }
-            _ => "this is not an ext2, ext3, ext4 or xv6 image: it has no superblock".to_owned(),
+            _ => {
+                "this is not an ext2, ext3, ext4, FAT or xv6 image: it has no superblock".to_owned()
+            }
         };
         Err(Error::new(Errno::EINVAL, what))
     }
 
     /// Has the log replayed, unless a predecessor has.
-    pub fn open(&self, link: Link, cache: Region, options: Options) -> Result<Box<dyn Volume>> {
+    pub fn open(
+        &self,
+        link: Link,
+        cache: Region,
+        sessions: Region,
+        options: Options,
+    ) -> Result<Box<dyn Volume>> {
         let cache = Cache::open(link, cache, &self.geometry)?;
         Ok(match &self.format {
             Format::Ext(opening) => Box::new(Ext::open(cache, opening, &self.geometry, options)?),
+            Format::Fat(opening) => Box::new(Fat::open(cache, sessions, opening, options)?),
             Format::Xv6(head) => Box::new(Xv6::open(cache, head, &self.geometry)?),
         })
     }
@@ -210,6 +243,19 @@ mod tests {
             damaged[512 + 4 * field + 1] ^= 1;
             assert_eq!(identify(&damaged), Identity::Unknown, "field {field}");
         }
+    }
+
+    #[test]
+    fn an_entry_of_fat_is_not_taken_for_the_magic_of_ext() {
+        let mut head = vec![0; 2048];
+        head[11..24].copy_from_slice(&[0, 2, 4, 1, 0, 2, 0, 2, 0, 0, 0xf8, 0, 1]);
+        assert_eq!(identify(&head), Identity::Unknown, "as wipefs leaves it");
+        head[1080..1082].copy_from_slice(&0xef53_u16.to_le_bytes());
+        head[0] = 0xeb;
+        assert_eq!(identify(&head), Identity::Fat);
+        // An ext superblock, with 8192 blocks in a group, behind an old boot sector.
+        head[1056..1060].copy_from_slice(&8192_u32.to_le_bytes());
+        assert_eq!(identify(&head), Identity::Ext);
     }
 
     #[test]

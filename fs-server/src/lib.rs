@@ -10,11 +10,12 @@
 //! | `engine::reclaim` | Deletes and trims orphans between requests |
 //! | `sessions` | Open files, locks and named pipes, in memory that outlives the server |
 //! | `volume` | The trait that a disk format implements |
-//! | `ext`, `xv6` | The formats |
+//! | `ext`, `fat`, `xv6` | The formats |
 
 mod acl;
 mod engine;
 mod ext;
+mod fat;
 mod identify;
 mod opening;
 mod ops;

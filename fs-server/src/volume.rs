@@ -4,7 +4,7 @@
 //! Every method runs inside one step of the [`Engine`](crate::engine::Engine), which publishes
 //! the step's drafts or abandons them. So a method may fail halfway without cleaning up, and
 //! must keep no private state that an abandoned step or a restart would falsify, other than
-//! its [`VolumeState`]. It changes a bounded number of blocks: long work returns
+//! its [`VolumeState`] and what it [stages](Volume::has_staged). It changes a bounded number of blocks: long work returns
 //! [`Progress::Unfinished`] or a short count, with the image valid.
 
 use keelfs_base::{
@@ -66,6 +66,17 @@ pub enum LinkChange {
     DropName,
     AddSubdirectory,
     DropSubdirectory,
+}
+
+/// A rename. Each end is a directory and a name.
+#[derive(Clone, Copy, Debug)]
+pub struct Move<'a> {
+    pub from: (Ino, &'a [u8]),
+    pub to: (Ino, &'a [u8]),
+    pub ino: Ino,
+    pub kind: Kind,
+    /// Another file has the new name.
+    pub replaces: bool,
 }
 
 /// The attributes that are simply stored. Storing them also sets the change time.
@@ -140,6 +151,14 @@ pub trait Volume {
     fn begin_step(&mut self, step: Step);
     /// The step's drafts are gone: drop whatever private state was derived from them.
     fn forget_step(&mut self) {}
+    /// Whether the step has staged changes to the volume's own area of the sessions' memory.
+    fn has_staged(&self) -> bool {
+        false
+    }
+    /// Saves those changes for a successor. They count once the step `sequence` is published.
+    fn write_intent(&mut self, _sequence: u64) {}
+    /// Makes them, now that it is.
+    fn apply_intent(&mut self) {}
     /// Whether the step has changed a file that asks for its changes to be durable at once.
     fn is_step_synchronous(&self) -> bool {
         false
@@ -147,6 +166,10 @@ pub trait Volume {
 
     fn root(&self) -> Ino;
     fn name_max_bytes(&self) -> usize;
+    /// Whether [`Self::lookup`] finds a name in any case. No file then has two names.
+    fn ignores_case(&self) -> bool {
+        false
+    }
     /// Why this volume cannot be written, whatever the user asked for.
     fn read_only_reason(&self) -> Option<&str>;
     /// `disk_bytes` and `read_only` are filled in by the caller. `freeing_bytes` count as free.
@@ -202,6 +225,14 @@ pub trait Volume {
     fn remove_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()>;
     /// The name is present. It may be `..`, which leaves the times alone.
     fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()>;
+    /// The old name is present.
+    fn move_entry(&mut self, Move { from, to, ino, kind, replaces }: Move<'_>) -> Result<()> {
+        self.remove_entry(from.0, from.1)?;
+        match replaces {
+            true => self.set_entry(to.0, to.1, ino, kind),
+            false => self.add_entry(to.0, to.1, ino, kind),
+        }
+    }
 
     /// Fails if the format lets nobody change this file's contents.
     fn check_contents_writable(&mut self, _: Ino) -> Result<()> {
@@ -212,6 +243,10 @@ pub trait Volume {
     /// Writes a prefix of `from`, which is not empty, and sets the times. Returns its length.
     /// Zero means that the step only prepared the ground, and that it should be called again.
     fn write(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize>;
+    /// Comes before [`Self::set_size`]. A format without holes may need several steps to grow a file.
+    fn prepare_size(&mut self, _: Ino, _size: u64) -> Result<Progress> {
+        Ok(Progress::Finished)
+    }
     /// Sets the size and the times. If unfinished, the file is an orphan that needs
     /// [`Self::trim`] before anything else happens to it.
     fn set_size(&mut self, ino: Ino, size: u64) -> Result<Progress>;
@@ -219,7 +254,7 @@ pub trait Volume {
     fn trim(&mut self, ino: Ino) -> Result<Progress>;
     /// Whether the file has blocks past its end whose old bytes would show if it grew.
     fn needs_trim(&mut self, ino: Ino) -> Result<bool>;
-    /// Reserves space for a prefix of the range. Returns its length, which is not zero.
+    /// Reserves space for a prefix of the range. Returns its length. Zero is as for a write.
     fn allocate(&mut self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<u64>;
     /// If unfinished, call it again with the same range.
     fn punch_hole(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Progress>;

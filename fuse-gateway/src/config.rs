@@ -16,6 +16,8 @@ pub enum AccessTimes {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct MountConfig {
     pub root: Ino,
+    /// A change to one name is a change to all its spellings, so the kernel may remember none.
+    pub ignores_case: bool,
     /// The kernel checks permissions. Otherwise whoever may enter acts as root.
     pub enforces_permissions: bool,
     /// A new file belongs to whoever makes it, and not to root.

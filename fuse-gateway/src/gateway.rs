@@ -385,6 +385,10 @@ impl Gateway {
 
     /// For how many seconds the kernel may trust what it is about to be told of a name.
     pub fn cache_name(&self, directory: Ino, name: &[u8], target: Option<&Stat>) -> u64 {
+        if self.config.ignores_case {
+            target.filter(|it| it.kind == Kind::File).inspect(|it| self.evict_if_outdated(it.ino));
+            return 0;
+        }
         if !self.config.is_shared {
             return LONG_LIFETIME_SECONDS;
         }

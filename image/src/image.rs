@@ -18,7 +18,7 @@ use crate::extent::Extent;
 use crate::file::check_write_back;
 use crate::grant::{Grant, WholeDisk};
 use crate::jobs::{FileForm, Formats, Layout, ReadTable, ReadVm};
-use crate::locate::{Part, Probe};
+use crate::locate::{Holds, Part, Probe};
 use crate::lock::open_locked;
 use crate::map::Storage;
 use crate::nbd::{Address, Endpoint, NbdDisk};
@@ -79,7 +79,7 @@ impl Image {
     pub fn open_unconfined(name: &Path, read_only: bool, part: Part) -> Result<Self> {
         struct NoFormats;
         impl Formats for NoFormats {
-            const PROBE: Probe = |_| false;
+            const PROBE: Probe = |_| Holds::Unknown;
         }
         Self::open_unnamed::<NoFormats>(name, Access { read_only, ..Access::default() }, part, None)
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Disk;
 use crate::extent::Extent;
 use crate::grant::WholeDisk;
-use crate::locate::{Part, Probe, locate};
+use crate::locate::{Holds, Part, Probe, locate};
 use crate::map::DiskMap;
 use crate::table::Partition;
 use crate::vm::{VmSurvey, vhd_footer_bytes};
@@ -56,7 +56,7 @@ impl<F: Formats> ReadTable<F> {
 
     /// The whole disk is then the only candidate, so nothing has to be identified either.
     pub(crate) fn without_table(&self, disk: &mut dyn Disk) -> (Layout, Result<Extent>) {
-        self.conclude(disk, &self.disk.map_without_table(), |_| true)
+        self.conclude(disk, &self.disk.map_without_table(), |_| Holds::Volume)
     }
 
     fn conclude(

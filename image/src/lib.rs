@@ -47,7 +47,7 @@ pub use grant::{Grant, WholeDisk};
 pub use image::Image;
 pub use interruptible::Interruptible;
 pub use jobs::{Formats, Layout, ReadTable, ReadVm};
-pub use locate::{Part, Probe};
+pub use locate::{Holds, Part, Probe};
 pub use map::{DiskMap, Storage};
 pub use nbd::{Hurry, hurry};
 pub use refit::{Need, Refit, Room};

@@ -281,7 +281,7 @@ impl Metadata {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Volume {
-    /// `ext2`, `ext3`, `ext4`, `xv6`, `xv6-x86`, or `host` for any of the host's.
+    /// `ext2`, `ext3`, `ext4`, `fat12`, `fat16`, `fat32`, `xv6`, `xv6-x86`, or `host` for any of the host's.
     pub format: String,
     /// The label, which may be empty.
     pub label: OsString,

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod export;
+pub mod fat;
 pub mod judges;
 pub mod scratch;
 pub mod sim;

@@ -28,6 +28,12 @@ fn damaged_images_give_errors() {
 }
 
 #[test]
+fn damaged_fat_gives_errors() {
+    assert!((0..6).all(|choice| !hostile::damaged_fat(&[choice])));
+    assert!(noticed(300, hostile::damaged_fat) > 30);
+}
+
+#[test]
 fn damaged_journals_give_errors() {
     assert!(noticed(400, hostile::damaged_journal) > 60);
 }

@@ -5,14 +5,14 @@ use keelfs_tests::{Scratch, assert_clean, keelfs, run};
 #[test]
 fn no_format_loses_or_repeats_an_operation() {
     let scratch = Scratch::new();
-    for format in ["ext4", "ext3", "ext2", "xv6"] {
+    for format in ["ext4", "ext3", "ext2", "fat32", "xv6"] {
         let image = scratch.join(format);
         let arguments = ["torture", "--seed", "1", "--kills", "25", "--type", format, "--keep"];
         let report = run(keelfs().args(arguments).arg(&image)).assert_success().stdout;
         for line in ["\nkills: 25 in ", "\nclient errors: 0\n", "\nfs-server ", "\npassed: "] {
             assert!(report.contains(line), "no {line:?} in {report}");
         }
-        if format != "xv6" {
+        if format.starts_with("ext") {
             assert_clean(&image);
         }
     }

@@ -66,10 +66,11 @@ pub(crate) struct Mounted {
     stream: ReadDir,
     seen: BTreeSet<usize>,
     counter: File,
+    has_links: bool,
 }
 
 impl Mounted {
-    pub fn new(mount: &Path, client: usize) -> io::Result<Self> {
+    pub fn new(mount: &Path, client: usize, has_links: bool) -> io::Result<Self> {
         let name = format!("mounted-{client}");
         let folder = mount.join(&name);
         fs::create_dir(&folder)?;
@@ -94,6 +95,7 @@ impl Mounted {
             stream: fs::read_dir(&folder)?,
             seen: BTreeSet::new(),
             counter: open(&mount.join("counter"), 0)?,
+            has_links,
             name,
             folder,
         })
@@ -134,10 +136,13 @@ impl Mounted {
     pub fn change_from_both_sides(&mut self, session: &Session) -> io::Result<()> {
         let (ours, theirs) = (self.folder.join("link"), format!("/{}/theirs", self.name));
         session.create_dir(&theirs)?;
-        symlink("target", &ours)?;
+        if self.has_links { symlink("target", &ours) } else { fs::write(&ours, "") }?;
         session.remove_dir(&theirs)?;
         let on_image = format!("/{}/link", self.name);
-        expect("a symlink", session.read_link(on_image)?, "target".into())?;
+        match self.has_links {
+            true => expect("a symlink", session.read_link(on_image)?, "target".into())?,
+            false => expect("whether a new file is there", session.exists(on_image)?, true)?,
+        }
         fs::remove_file(&ours)
     }
 

@@ -86,6 +86,7 @@ pub(crate) struct Workload {
     /// The working directory, unless it is the client's home.
     current: Option<usize>,
     file_max_bytes: usize,
+    has_links: bool,
     log: Arc<SharedLog>,
     log_file: File,
     steps: u64,
@@ -118,12 +119,15 @@ impl Workload {
             session.create_dir_all(format!("{}/{parent}", model.home))?;
         }
         session.set_current_dir(&model.home)?;
-        let is_xv6 = session.volume("/")?.format.starts_with("xv6");
+        let format = session.volume("/")?.format;
+        let (is_xv6, has_links) = (format.starts_with("xv6"), !format.starts_with("fat"));
         let file_max_bytes = if is_xv6 { XV6_FILE_MAX_BYTES } else { FILE_MAX_BYTES };
         let log_file = SharedLog::open(&session, &root)?;
         // xv6 has no room for its names.
-        let mounted =
-            mount.filter(|_| !is_xv6).map(|mount| Mounted::new(mount, client)).transpose()?;
+        let mounted = mount
+            .filter(|_| !is_xv6)
+            .map(|mount| Mounted::new(mount, client, has_links))
+            .transpose()?;
         let (opens, current, steps) = Default::default();
         Ok(Self {
             session,
@@ -135,6 +139,7 @@ impl Workload {
             opens,
             current,
             file_max_bytes,
+            has_links,
             log,
             log_file,
             steps,
@@ -299,6 +304,7 @@ impl Workload {
     fn link(&mut self) -> io::Result<()> {
         let (from, to) = (self.pick_name(), self.pick_name());
         let due = self.missing(from).or(self.obstacle(to, false));
+        let due = due.or((!self.has_links).then_some(libc::EPERM));
         if outcome(self.session.hard_link(self.path(from), self.path(to)), due)?.is_some() {
             self.model.set(to, self.model.lookup(from));
         }

@@ -64,6 +64,8 @@ pub enum LogFormat {
     },
     /// A header block, then the logged blocks.
     Xv6(Run),
+    /// No log. Transactions hold no file data, and are written in place in a safe order.
+    OrderedFat { boot_sector: Vec<u8> },
 }
 
 /// The steps published since the last commit, folded together.

@@ -9,8 +9,8 @@ use crate::{Region, Ring, block, disk};
 
 /// Room for the cache's own records and for block-server's staging buffers.
 const CACHE_OVERHEAD_BYTES: usize = 4 << 20;
-/// Address space for open files, locks, named pipes and the change log.
-const SESSION_BYTES: usize = 64 << 20;
+/// Address space for open files, locks, named pipes, the change log, and FAT's inode numbers.
+const SESSION_BYTES: usize = 112 << 20;
 
 /// Sizes that every incarnation of every server must agree on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

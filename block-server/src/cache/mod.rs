@@ -188,10 +188,20 @@ impl Cache {
     /// be torn, or reach the disk before steps that came earlier.
     #[inline]
     pub fn modify(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        self.copy_to_draft(block, None)
+    }
+
+    /// Like [`Self::modify`], for file data that is overwritten in place because there is no log.
+    pub fn modify_data(&mut self, block: BlockNo) -> Result<&mut [u8]> {
+        self.copy_to_draft(block, Some(Route::Direct))
+    }
+
+    #[inline]
+    fn copy_to_draft(&mut self, block: BlockNo, route: Option<Route>) -> Result<&mut [u8]> {
         let mut frame = self.fetch(Run::new(block, 1), USES_TO_KEEP)?;
         if self.table[frame].state != State::Draft {
             let original = frame;
-            frame = self.draft(block, self.route_for_change(block))?;
+            frame = self.draft(block, route.unwrap_or_else(|| self.route_for_change(block)))?;
             self.memory.copy(self.frames.span(original), self.frames.span(frame).offset);
             self.table[frame].verified_as = self.table[original].verified_as;
         }
@@ -221,7 +231,7 @@ impl Cache {
         Ok(bytes)
     }
 
-    /// Drafts the first data of a block that was free or unwritten. It bypasses the log. The
+    /// Drafts the data of a block that was free or unwritten, or that no log protects. It bypasses the log. The
     /// caller must write every byte.
     pub fn create_data(&mut self, block: BlockNo) -> Result<&mut [u8]> {
         self.replace(block, Route::Direct)

@@ -67,7 +67,7 @@ pub fn open(
     found: &mut dyn FnMut(Committed),
 ) -> Result<Option<Box<dyn Log>>> {
     Ok(match &geometry.log {
-        LogFormat::None => None,
+        LogFormat::None | LogFormat::OrderedFat { .. } => None,
         LogFormat::Jbd2 { runs, checksums, wide, needs_recovery } => {
             let mut journal =
                 jbd2::Journal::open(disk, geometry, runs, *checksums, *wide, is_restart)?;

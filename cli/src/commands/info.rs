@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 use keelfs_base::{Printable, Result, printable};
+use keelfs_fat::boot::Serial;
 use keelfs_image::kind_name;
 use serde_json::{Value, json};
 
@@ -41,6 +42,11 @@ pub(super) fn info(args: InfoArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// As blkid does, and `UUID=` in fstab.
+fn spell_id(volume: &VolumeInfo) -> Option<String> {
+    volume.uuid.map(spell_uuid).or(volume.serial.map(|serial| Serial(serial).to_string()))
+}
+
 fn spell_uuid(uuid: [u8; 16]) -> String {
     let digits = format!("{:032x}", u128::from_be_bytes(uuid));
     [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
@@ -72,7 +78,7 @@ fn to_json(info: &ImageInfo) -> Value {
             "type_name": kind_name(&partition.kind),
             "format": partition.format,
             "label": volume.map(label),
-            "uuid": volume.and_then(|it| it.uuid).map(spell_uuid),
+            "uuid": volume.and_then(spell_id),
         })
     });
     let volume = info.volume.as_ref();
@@ -86,7 +92,7 @@ fn to_json(info: &ImageInfo) -> Value {
         "partition": info.partition,
         "format": info.format,
         "label": volume.map(label),
-        "uuid": volume.and_then(|it| it.uuid).map(spell_uuid),
+        "uuid": volume.and_then(spell_id),
         "features": volume.map_or(&[][..], |it| &it.features),
         "block_bytes": volume.map(|it| it.block_bytes),
         "blocks": volume.map(|it| it.blocks),
@@ -124,7 +130,7 @@ fn to_text(name: &str, info: &ImageInfo) -> Vec<String> {
     if !volume.label.is_empty() {
         lines.push(field("label", Printable(&volume.label).to_string()));
     }
-    lines.extend(volume.uuid.map(|uuid| field("uuid", spell_uuid(uuid))));
+    lines.extend(spell_id(volume).map(|id| field("uuid", id)));
     if !volume.features.is_empty() {
         lines.push(field("features", volume.features.join(" ")));
     }
@@ -139,7 +145,9 @@ fn to_text(name: &str, info: &ImageInfo) -> Vec<String> {
     lines.extend([
         field("size", format!("{all}, {used} used, {free} free")),
         field("blocks", format!("{blocks} of {block_bytes} bytes, {free_blocks} free")),
-        field("inodes", format!("{inodes}, {free_inodes} free")),
+    ]);
+    lines.extend((inodes > 0).then(|| field("inodes", format!("{inodes}, {free_inodes} free"))));
+    lines.extend([
         field("state", state),
         field("access", reason.map_or("read and write".into(), |it| format!("read-only: {it}"))),
     ]);

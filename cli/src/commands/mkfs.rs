@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{Args, ValueHint, value_parser};
+use keelfs_fat::boot::Serial;
 use keelfs_supervisor::StopRequest;
 use transfer::DeviceTableFormat;
 
@@ -23,6 +24,7 @@ Examples:
   zcat root.tar.gz | keelfs mkfs root.img --from - --size 4G
   keelfs mkfs root.img --from oci:debian:stable --from overlay --free 20%
   keelfs mkfs old.img --size 512M --features ^metadata_csum,^64bit
+  keelfs mkfs esp.img --type fat32 --from boot --label ESP
   keelfs mkfs sdcard.img --partition 2 --force --from root.tar.zst")]
 pub(crate) struct MkfsArgs {
     /// A file, a block device, or an NBD URI
@@ -59,12 +61,13 @@ pub(crate) struct MkfsArgs {
     /// Make root the owner of everything
     #[arg(long)]
     pub root_owned: bool,
-    /// The name of the volume, of at most 16 bytes
+    /// The name of the volume, of at most 16 bytes, or 11 on FAT
     #[arg(long)]
     pub label: Option<OsString>,
-    /// [default: random, or derived from SOURCE_DATE_EPOCH]
-    #[arg(long, value_parser = parse_uuid)]
-    pub uuid: Option<[u8; 16]>,
+    /// On FAT, a serial number such as 1A2B-3C4D [default: random, or derived from
+    /// SOURCE_DATE_EPOCH]
+    #[arg(long, value_parser = parse_id)]
+    pub uuid: Option<Id>,
     /// Replace what is there
     #[arg(long)]
     pub force: bool,
@@ -80,10 +83,10 @@ pub(crate) struct MkfsArgs {
     /// Turn features on, or off with ^, by their names in mke2fs
     #[arg(long, short = 'O', value_name = "[^]NAME,...", value_delimiter = ',')]
     pub features: Vec<String>,
-    /// 1024, 2048 or 4096 [default: 4096, or 1024 if the size is under 32M]
+    /// 1024, 2048 or 4096; on FAT, the size of a cluster, from 512 to 64K [default: 4096, or 1024 if the size is under 32M]
     #[arg(long, value_name = "BYTES", value_parser = parse_block_size)]
     pub block_size: Option<u32>,
-    /// Make at least this many inodes [default: one for each 16K, or 4K if under 512M]
+    /// Make at least this many inodes, or slots in the root of FAT12 and FAT16 [default: one for each 16K, or 4K if under 512M]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub inodes: Option<u32>,
     /// 128, 256 or 512. 128 has no room for nanoseconds or dates after 2038 [default: 256]
@@ -109,7 +112,23 @@ pub(crate) enum TableFormat {
     Genext2fs,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Id {
+    Uuid([u8; 16]),
+    Serial(u32),
+}
+
 pub(super) fn mkfs(args: MkfsArgs) -> keelfs_base::Result<ExitCode> {
+    let for_fat = match (args.block_size, args.uuid) {
+        (Some(..1024 | 4097..), _) => {
+            Some("--block-size must be 1024, 2048 or 4096 except on FAT\n")
+        }
+        (_, Some(Id::Serial(_))) => Some("--uuid must be a UUID except on FAT\n"),
+        _ => None,
+    };
+    if let Some(advice) = for_fat.filter(|_| !args.format.is_fat()) {
+        clap::Error::raw(ErrorKind::ValueValidation, advice).exit();
+    }
     if args.free.is_some() && matches!(args.size, Some(Size::Bytes(_))) {
         let advice = "--free goes with --size auto, not with a size that is given\n";
         clap::Error::raw(ErrorKind::ArgumentConflict, advice).exit();
@@ -153,7 +172,10 @@ impl MkfsArgs {
         };
         mkfs = given(mkfs, self.file_contexts, Mkfs::file_contexts);
         mkfs = given(mkfs, self.label, Mkfs::label);
-        mkfs = given(mkfs, self.uuid, Mkfs::uuid);
+        mkfs = given(mkfs, self.uuid, |mkfs, id| match id {
+            Id::Uuid(uuid) => mkfs.uuid(uuid),
+            Id::Serial(serial) => mkfs.serial(serial),
+        });
         mkfs = given(mkfs, self.partition, Mkfs::partition);
         mkfs = given(mkfs, self.offset, Mkfs::offset);
         mkfs = given(mkfs, self.block_size, Mkfs::block_bytes);
@@ -178,9 +200,15 @@ fn parse_volume_size(text: &str) -> Result<Size, String> {
 
 fn parse_block_size(text: &str) -> Result<u32, String> {
     match parse_size(text)? {
-        bytes @ (1024 | 2048 | 4096) => Ok(bytes as u32),
-        _ => Err("expected 1024, 2048 or 4096".into()),
+        bytes @ 512..=65536 if bytes.is_power_of_two() => Ok(bytes as u32),
+        _ => Err("expected 1024, 2048 or 4096, or on FAT a power of two from 512 to 64K".into()),
     }
+}
+
+fn parse_id(text: &str) -> Result<Id, &'static str> {
+    text.parse()
+        .map(|Serial(serial)| Id::Serial(serial))
+        .or_else(|_| parse_uuid(text).map(Id::Uuid))
 }
 
 fn parse_uuid(text: &str) -> Result<[u8; 16], &'static str> {

@@ -13,6 +13,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use keelfs_base::{Errno, Error, about, printable};
+use keelfs_fat::Width;
 use keelfs_fs_server::Options;
 use keelfs_supervisor::{Config, name_limit};
 use libfs::Session;
@@ -22,7 +23,7 @@ use transfer::{Source, Stage};
 use crate::services::{self, Services};
 use options::Size;
 pub use options::{Format, Free, Mkfs};
-use plan::{Family, Holding, Measure, Meter, Plan, Room};
+use plan::{Family, Holding, Measure, Plan, Room};
 use target::Target;
 
 /// Another image is read once, in order, and its cache counts against the same limit on memory.
@@ -61,12 +62,13 @@ impl Mkfs<'_> {
 
     /// What the command line's parser refuses too.
     fn check(&self) -> Result<(), Error> {
+        let is_fat = matches!(self.options.family, Family::Fat(_));
         let refusal = match (self.size, self.options.reserved_percent, self.options.block_bytes) {
             (Some(Size::Fitted(Free::Percent(share))), ..) if share > Free::PERCENT_MAX => {
                 "at most 90% can be left free"
             }
             (_, Some(51..), _) => "at most 50% can be reserved",
-            (.., Some(bytes)) if ![1024, 2048, 4096].contains(&bytes) => {
+            (.., Some(bytes)) if ![1024, 2048, 4096].contains(&bytes) && !is_fat => {
                 "the block size must be 1024, 2048 or 4096"
             }
             _ if self.sources.iter().filter(|it| it.as_os_str() == "-").count() > 1 => {
@@ -85,7 +87,6 @@ impl Mkfs<'_> {
         let mut target = Target::open(self)?;
         contents.root_owned = self.root_owned;
         target.describe_to(&mut contents.context)?;
-        let sector_bytes = target.sector_bytes();
         let size = self.size.unwrap_or(match target.old_bytes() {
             Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
             _ if !self.sources.is_empty() => Size::Fitted(Free::Bytes(0)),
@@ -94,14 +95,16 @@ impl Mkfs<'_> {
         });
         // In place there is no way back, so a damaged archive has to show before the first write.
         // Otherwise a given size spares the measuring, unless the usual inodes turn out too few.
-        let is_measured = matches!(size, Size::Fitted(_)) || target.is_in_place();
+        let is_measured =
+            matches!(size, Size::Fitted(_)) || target.is_in_place() || self.may_have_fixed_root();
         contents.context.may_start_over = !is_measured && self.options.inodes.is_none();
         let tree = if is_measured {
             self.measure(&mut contents)?
         } else {
             contents.prepare(None).map(|()| Measure::default())?
         };
-        self.write_empty(&mut target, &self.plan(size, tree, sector_bytes)?)?;
+        let plan = self.plan(size, tree, &target)?;
+        self.write_empty(&mut target, &plan)?;
         if !self.is_to_be_filled() {
             return target.keep().map_err(io::Error::from);
         }
@@ -124,6 +127,11 @@ impl Mkfs<'_> {
         let (failure, name) = (Error::from(with_limit(error)), printable(&self.image));
         let left = left.map_or_else(|fault| fault.to_string(), |left| format!("{name} {left}"));
         Err(Error::new(failure.errno(), format_args!("{failure}; {left}")).into())
+    }
+
+    /// Such a root must be made large enough for the sources.
+    fn may_have_fixed_root(&self) -> bool {
+        matches!(self.options.family, Family::Fat(width) if width != Some(Width::Fat32))
     }
 
     fn open_sources(&self, other_images: &mut Vec<Services>) -> io::Result<Vec<Source>> {
@@ -153,7 +161,7 @@ impl Mkfs<'_> {
     }
 
     fn measure(&self, contents: &mut ImageContents) -> io::Result<Measure> {
-        let mut meter = Meter::new(self.options.measuring_block_bytes());
+        let mut meter = self.options.meter();
         contents.prepare(Some(&mut |entry| {
             let holding = match &entry.body {
                 Body::File { size, runs } => Holding::File { size: *size, runs },
@@ -170,7 +178,7 @@ impl Mkfs<'_> {
         Ok(meter.measure())
     }
 
-    fn plan(&self, size: Size, tree: Measure, sector_bytes: Option<u64>) -> io::Result<Plan> {
+    fn plan(&self, size: Size, tree: Measure, target: &Target<'_>) -> io::Result<Plan> {
         let room = match size {
             Size::Fitted(Free::Bytes(bytes)) => {
                 Ok(Room::For(tree, plan::Free { bytes, percent: 0 }))
@@ -184,9 +192,12 @@ impl Mkfs<'_> {
                     format_args!("{needed} bytes of files would run out of blocks in {bytes}");
                 Err(Error::new(Errno::ENOSPC, cause))
             }
-            Size::Bytes(bytes) => Ok(Room::Bytes { bytes, inodes: tree.inodes }),
+            Size::Bytes(bytes) => {
+                Ok(Room::Bytes { bytes, inodes: tree.inodes, root_slots: tree.fat.root_slots })
+            }
         };
-        let options = plan::MkfsOptions { sector_bytes, ..self.options.clone() };
+        let (sector_bytes, start_bytes) = (target.sector_bytes(), target.start_bytes());
+        let options = plan::MkfsOptions { sector_bytes, start_bytes, ..self.options.clone() };
         let plan = room.and_then(|room| Plan::new(&options, room));
         plan.map_err(|error| io::Error::from(about(printable(&self.image), error)))
     }
@@ -206,8 +217,7 @@ impl Mkfs<'_> {
         contents: &mut ImageContents,
         size: Size,
     ) -> io::Result<Option<Filled>> {
-        let sector_bytes = target.sector_bytes();
-        match self.measure(contents).and_then(|tree| self.plan(size, tree, sector_bytes)) {
+        match self.measure(contents).and_then(|tree| self.plan(size, tree, target)) {
             Ok(plan) => {
                 self.write_empty(target, &plan).and_then(|()| self.fill(target, contents)).map(Some)
             }
@@ -240,10 +250,21 @@ impl Mkfs<'_> {
             }
             Err(error) => Filled::Failed(error),
         };
-        if matches!((&filled, self.options.family), (Filled::Whole, Family::Xv6(_))) {
-            self.warn_of_underscores(&services.session);
+        match (&filled, self.options.family) {
+            (Filled::Whole, Family::Xv6(_)) => self.warn_of_underscores(&services.session),
+            (Filled::Whole, Family::Fat(_)) => self.warn_of_label(&services.session),
+            _ => {}
         }
         services.stop().map(|()| filled)
+    }
+
+    fn warn_of_label(&self, session: &Session) {
+        let Some(label) = self.options.label.as_ref().filter(|it| !it.is_empty()) else { return };
+        let path = [b"/", &label[..]].concat();
+        if session.exists(Path::new(OsStr::from_bytes(&path))).is_ok_and(|it| it) {
+            let what = "the label has this name too, which hides it from a Raspberry Pi's firmware";
+            Job::new(&self.monitor, Stage::Copying).warn(&path, what);
+        }
     }
 
     /// xv6's Makefile builds `_init`, and its own mkfs drops the underscore.

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use keelfs_ext4::mkfs::ExtFeatures;
+use keelfs_fat::Width;
 use keelfs_image::Part;
 use keelfs_wire::Limits;
 use keelfs_xv6::Xv6Variant;
@@ -27,14 +28,30 @@ pub enum Format {
     Xv6,
     /// That of xv6 for x86
     Xv6X86,
+    /// FAT12 up to 16M, FAT16 below 512M, and else FAT32
+    Fat,
+    /// Up to 255M
+    Fat12,
+    /// From 3M to 4G
+    Fat16,
+    /// From 33M. Some firmware boots from no other
+    Fat32,
 }
 
 impl Format {
+    pub(crate) fn is_fat(self) -> bool {
+        matches!(self.family(), Family::Fat(_))
+    }
+
     fn family(self) -> Family {
         match self {
             Self::Ext4 => Family::Ext(ExtFeatures::EXT4),
             Self::Ext3 => Family::Ext(ExtFeatures::EXT3),
             Self::Ext2 => Family::Ext(ExtFeatures::EXT2),
+            Self::Fat => Family::Fat(None),
+            Self::Fat12 => Family::Fat(Some(Width::Fat12)),
+            Self::Fat16 => Family::Fat(Some(Width::Fat16)),
+            Self::Fat32 => Family::Fat(Some(Width::Fat32)),
             Self::Xv6 => Family::Xv6(Xv6Variant::Riscv),
             Self::Xv6X86 => Family::Xv6(Xv6Variant::X86),
         }
@@ -93,6 +110,8 @@ impl<'a> Mkfs<'a> {
             features: Vec::new(),
             label: None,
             uuid: None,
+            serial: None,
+            start_bytes: 0,
             block_bytes: None,
             inodes: None,
             inode_bytes: None,
@@ -206,7 +225,7 @@ impl<'a> Mkfs<'a> {
         self
     }
 
-    /// Names the volume, in up to 16 bytes.
+    /// Names the volume, in up to 16 bytes, or 11 on FAT.
     #[must_use]
     pub fn label(mut self, label: impl AsRef<OsStr>) -> Self {
         self.options.label = Some(label.as_ref().as_encoded_bytes().to_vec());
@@ -217,6 +236,13 @@ impl<'a> Mkfs<'a> {
     #[must_use]
     pub fn uuid(mut self, uuid: [u8; 16]) -> Self {
         self.options.uuid = Some(uuid);
+        self
+    }
+
+    /// Sets what FAT has in place of a UUID. The default is random, or derived from the epoch.
+    #[must_use]
+    pub fn serial(mut self, serial: u32) -> Self {
+        self.options.serial = Some(serial);
         self
     }
 
@@ -234,14 +260,14 @@ impl<'a> Mkfs<'a> {
         self
     }
 
-    /// Sets the block size: 1024, 2048 or 4096.
+    /// Sets the block size: 1024, 2048 or 4096. On FAT it is that of a cluster, from 512 to 65536.
     #[must_use]
     pub fn block_bytes(mut self, bytes: u32) -> Self {
         self.options.block_bytes = Some(bytes);
         self
     }
 
-    /// Makes at least this many inodes.
+    /// Makes at least this many inodes, or slots in the root of FAT12 and FAT16.
     #[must_use]
     pub fn inodes(mut self, count: u32) -> Self {
         self.options.inodes = Some(count);

@@ -97,6 +97,11 @@ impl<'a> Target<'a> {
         matches!(self.way, Way::InPlace(_))
     }
 
+    /// Where the volume will start on its disk.
+    pub fn start_bytes(&self) -> u64 {
+        self.old.as_ref().or(self.new.as_ref()).map_or(0, |image| image.volume_offset())
+    }
+
     pub fn old_bytes(&self) -> Option<u64> {
         self.old_bytes
     }

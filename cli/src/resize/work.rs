@@ -79,10 +79,16 @@ impl Job for ResizeJob {
         let mut disk = Slice::starting_at(whole.clone(), self.volume_offset);
         let mut head = vec![0; disk.size().min(IDENTIFY_BYTES as u64) as usize];
         disk.read_patiently(0, &mut head)?;
-        if identify(&head) != Identity::Ext {
+        let identity = identify(&head);
+        if identity != Identity::Ext {
+            let what = match identity {
+                Identity::Fat => "this is FAT, and ".to_owned(),
+                Identity::Foreign(it) => format!("this is {}, and ", it.name),
+                _ => String::new(),
+            };
             let advice = "`keelfs mkfs NEW --from image:OLD` copies the files of another";
             return Err(Error::unsupported(format_args!(
-                "only an ext volume can be resized; {advice}"
+                "{what}only an ext volume can be resized; {advice}"
             )));
         }
         let volume = ExtResizer::open(disk, self.now, progress)?;

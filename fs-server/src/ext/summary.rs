@@ -33,6 +33,7 @@ fn summarize(superblock: &Superblock) -> Summary {
         inodes: superblock.inodes.get().into(),
         free_inodes: superblock.free_inodes.get().into(),
         troubles: troubles.iter().filter(|it| it.0).map(|it| it.1.to_owned()).collect(),
+        serial: None,
         read_only: layout.map_or_else(|error| Some(error.to_string()), |it| it.read_only_reason()),
     }
 }

@@ -1,19 +1,23 @@
 //! `truncate`, `chown`, `chmod` and `utimens`, in that order and as one step.
 
 use keelfs_base::{Credentials, Errno, Kind, Result, Stat, Timestamp};
-use keelfs_wire::file::{Attributes, Place, SetTime};
+use keelfs_wire::file::{Attributes, Place, Reply, SetTime};
 
-use super::Call;
 use super::access::{GROUP_EXECUTE, SETGID, SETUID, WRITE, check_unprotected, permitted_if};
 use super::data::check_regular;
 use super::flags::NO_ATIME;
+use super::{Call, Outcome};
 use crate::acl::{self, Encoding};
-use crate::volume::Update;
+use crate::volume::{Progress, Update};
 
 const CAPABILITY_NAME: &[u8] = b"security.capability";
 
 impl Call<'_> {
-    pub(super) fn set_attributes(&mut self, at: Place<'_>, attributes: Attributes) -> Result<Stat> {
+    pub(super) fn set_attributes(
+        &mut self,
+        at: Place<'_>,
+        attributes: Attributes,
+    ) -> Result<Outcome> {
         let Attributes { size, uid, gid, permissions, accessed, modified } = attributes;
         let stat = self.resolve(at)?;
         self.engine.begin_change()?;
@@ -23,7 +27,9 @@ impl Call<'_> {
                 [] => self.usable(at.base, WRITE).map(drop)?,
                 _ => self.require(&stat, WRITE)?,
             }
-            self.resize(&stat, size)?;
+            if self.resize(&stat, size)? == Progress::Unfinished {
+                return Ok(Outcome::Partial { done_bytes: 0, end: 0 });
+            }
         }
 
         let mut update = Update::default();
@@ -59,7 +65,7 @@ impl Call<'_> {
         }
         self.engine.volume.update(stat.ino, update)?;
         self.inode_changed(stat.ino);
-        self.engine.volume.stat(stat.ino)
+        self.engine.volume.stat(stat.ino).map(|stat| Outcome::Reply(Reply::Stat(stat)))
     }
 
     pub(super) fn mark_accessed(&mut self, at: Place<'_>) -> Result<()> {

@@ -108,7 +108,8 @@ impl Call<'_> {
         if !truncates {
             return Ok(stat);
         }
-        self.resize(&stat, 0)?;
+        // Only growing can take several steps.
+        let _ = self.resize(&stat, 0)?;
         self.engine.volume.stat(stat.ino)
     }
 

@@ -108,17 +108,20 @@ impl Call<'_> {
         })
     }
 
-    /// The caller has checked the permission.
-    pub(super) fn resize(&mut self, stat: &Stat, size: u64) -> Result<()> {
+    /// The caller has checked the permission. If unfinished, the request needs another step.
+    pub(super) fn resize(&mut self, stat: &Stat, size: u64) -> Result<Progress> {
         check_unprotected(stat)?;
         if size > OFFSET_MAX {
             return Err(Errno::EINVAL.into());
         }
         self.begin_content_change(stat, size, self.caller.is_root())?;
+        if self.engine.volume.prepare_size(stat.ino, size)? == Progress::Unfinished {
+            return Ok(Progress::Unfinished);
+        }
         if self.engine.volume.set_size(stat.ino, size)? == Progress::Unfinished {
             self.engine.next.reclaiming = Some(stat.ino);
         }
-        Ok(())
+        Ok(Progress::Finished)
     }
 
     fn keeps_set_id(&self, file: Node) -> bool {

@@ -94,7 +94,7 @@ impl<'a> Call<'a> {
             Request::SetFlags { at, flags } => self.set_flags(at, flags).map(Reply::Stat),
             Request::SetLabel { label } => done(self.set_label(label)),
             Request::SetAttributes { at, attributes } => {
-                self.set_attributes(at, attributes).map(Reply::Stat)
+                return self.set_attributes(at, attributes);
             }
             Request::ReadLink { at, into } => length(self.read_link(at, into)),
             Request::PathOf { directory, into } => length(self.path_of(directory, into)),

@@ -7,7 +7,7 @@ use super::Call;
 use super::access::{WRITE, check_unprotected, permitted_if};
 use super::create::WHITEOUT;
 use super::path::Leaf;
-use crate::volume::{LinkChange, Progress, Update};
+use crate::volume::{LinkChange, Move, Progress, Update};
 
 fn is_directory(stat: &Stat) -> bool {
     stat.kind == Kind::Directory
@@ -164,6 +164,10 @@ impl Call<'_> {
             return Err(Errno::EBUSY.into());
         }
         let source = source.ok_or(Errno::ENOENT)?;
+        // From `a` to `A`, the file only seems to be in its own way.
+        let is_respelled = self.engine.volume.ignores_case() && from.name != to.name;
+        let target = target
+            .filter(|it| !(is_respelled && it.ino == source.ino && mode != RenameMode::Exchange));
         let arriving = match (mode, &target) {
             (RenameMode::NoReplace, Some(_)) => return Err(Errno::EEXIST.into()),
             (RenameMode::Exchange, None) => return Err(Errno::ENOENT.into()),
@@ -208,15 +212,13 @@ impl Call<'_> {
         is_exchange: bool,
     ) -> Result<()> {
         let (old, new) = (from.directory.ino, to.directory.ino);
-        match target.filter(|_| is_exchange) {
-            Some(target) => {
-                self.engine.volume.set_entry(old, from.name, target.ino, target.kind)?
-            }
-            None => self.engine.volume.remove_entry(old, from.name)?,
-        }
-        match target {
-            Some(_) => self.engine.volume.set_entry(new, to.name, source.ino, source.kind)?,
-            None => self.engine.volume.add_entry(new, to.name, source.ino, source.kind)?,
+        let (Stat { ino, kind, .. }, volume) = (*source, &mut self.engine.volume);
+        if let Some(target) = target.filter(|_| is_exchange) {
+            volume.set_entry(old, from.name, target.ino, target.kind)?;
+            volume.set_entry(new, to.name, ino, kind)?;
+        } else {
+            let (from, to, replaces) = ((old, from.name), (new, to.name), target.is_some());
+            volume.move_entry(Move { from, to, ino, kind, replaces })?;
         }
         match target {
             Some(target) if is_exchange => self.moved(target, new, old)?,

@@ -34,6 +34,8 @@ const CHANGES: Span = Span::new(1 << 20, 2 << 20);
 const KEPT: Span = Span::new(4 << 20, 4 << 20);
 const PIPES: Span = Span::new(8 << 20, 256 * PIPE_BYTES);
 const SLOTS: Span = Span::new(32 << 20, MAX_SLOTS * SLOT_BYTES);
+/// For what the volume must remember and its disk cannot hold.
+pub const VOLUME_AREA: Span = Span::new(SLOTS.end(), 64 << 20);
 const SLOT_BYTES: usize = 64;
 /// Limits the open files, locks and pipes of all clients together.
 const MAX_SLOTS: usize = 256 << 10;

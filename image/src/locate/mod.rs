@@ -15,8 +15,19 @@ const PROBE_MIN_BYTES: usize = 2048;
 /// An error lists this many partitions, which fits an error's cause.
 const LISTED_MAX_PARTITIONS: usize = 12;
 
-/// Says whether these first bytes are those of a volume that keelfs serves.
-pub type Probe = fn(&[u8]) -> bool;
+/// Says what these first bytes are those of.
+pub type Probe = fn(&[u8]) -> Holds;
+
+/// What a partition holds, as far as that decides which to choose. The greatest counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Holds {
+    Unknown,
+    /// A volume that keelfs serves, but that beside anything else is only there to boot from.
+    BootVolume,
+    /// Something that keelfs recognises and does not serve.
+    Foreign,
+    Volume,
+}
 
 /// The user's choice of where the volume lies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,17 +72,24 @@ pub(crate) fn locate(
             }
         }
         Part::Automatic => {
-            let whole_is_volume = holds_volume(disk, whole, probe)?;
+            let whole_holds = examine(disk, whole, probe)?;
             let table = match map.partitions() {
-                Err(_) if whole_is_volume => &[],
+                Err(_) if matches!(whole_holds, Holds::Volume | Holds::BootVolume) => &[],
                 table => table?,
             };
-            let mut volumes = Vec::new();
-            for partition in table {
-                if holds_volume(disk, partition.extent, probe)? {
-                    volumes.push(partition.clone());
-                }
-            }
+            // mtools and mkfs.fat can give a volume a table that lists the volume itself.
+            let is_itself =
+                |it: &Partition| whole_holds == Holds::BootVolume && it.extent.offset == 0;
+            let table = if table.iter().all(is_itself) { &[] } else { table };
+            let found = table.iter().map(|partition| examine(disk, partition.extent, probe));
+            let found = found.collect::<Result<Vec<_>>>()?;
+            let wanted = match found.iter().chain([&whole_holds]).max() {
+                Some(Holds::BootVolume) if found.contains(&Holds::BootVolume) => Holds::BootVolume,
+                _ => Holds::Volume,
+            };
+            let whole_is_volume = whole_holds == wanted;
+            let volumes = table.iter().zip(found).filter(|(_, holds)| *holds == wanted);
+            let volumes: Vec<_> = volumes.map(|(partition, _)| partition.clone()).collect();
             match &volumes[..] {
                 [] if whole_is_volume || table.is_empty() => Ok(whole),
                 [] => Err(list("no partition holds an ext2, ext3 or ext4 file system", table)),
@@ -90,7 +108,7 @@ pub(crate) fn locate(
     }
 }
 
-fn holds_volume(disk: &mut dyn Disk, extent: Extent, probe: Probe) -> Result<bool> {
+fn examine(disk: &mut dyn Disk, extent: Extent, probe: Probe) -> Result<Holds> {
     let len = extent.end().min(disk.size()).saturating_sub(extent.offset).min(PROBE_BYTES);
     let mut head = vec![0; len as usize];
     let offset = extent.offset.min(disk.size());

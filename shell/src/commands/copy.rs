@@ -116,6 +116,17 @@ pub const MV: Command = Command::new("mv", "SOURCE... DEST", mv)
 
 fn mv(call: &mut Call, arguments: &Arguments) -> Outcome {
     let keeps_existing = arguments.last_of(&["-f", "-n"]) == Some("-n");
+    if let [from, to] = arguments.operands[..]
+        && !arguments.has("-t")
+        && files::is_one_entry(&call.session, from, to)
+    {
+        call.session.rename(from, to).about(format!(
+            "cannot move {} to {}",
+            shown(from),
+            shown(to)
+        ))?;
+        return announce_move(call, arguments, from, to);
+    }
     for_each_pair(call, arguments, &arguments.operands, true, |call, from, to| {
         let session = call.session.clone();
         let source = session.symlink_metadata(from).about(from)?;
@@ -143,11 +154,15 @@ fn mv(call: &mut Call, arguments: &Arguments) -> Outcome {
             }
             other => other.about(format!("cannot move {} to {}", shown(from), shown(to)))?,
         }
-        if arguments.has("-v") {
-            writeln!(call, "renamed '{}' -> '{}'", shown(from), shown(to))?;
-        }
-        Ok(())
+        announce_move(call, arguments, from, to)
     })
+}
+
+fn announce_move(call: &mut Call, arguments: &Arguments, from: &Path, to: &Path) -> Outcome {
+    if arguments.has("-v") {
+        writeln!(call, "renamed '{}' -> '{}'", shown(from), shown(to))?;
+    }
+    Ok(())
 }
 
 /// A name beside `path` that nothing has. It fits the 14 bytes of xv6.

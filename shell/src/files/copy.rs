@@ -95,6 +95,8 @@ impl Copier {
     pub fn copy(&mut self, call: &mut Call, from: &Path, to: &Path, follow: Follow) -> Outcome {
         let mut walk = Walk::new(&call.session, from, follow);
         let mut open: Vec<Filling> = Vec::new();
+        // The names of the targets so far, by their depths and folded names.
+        let mut siblings: Vec<HashMap<String, PathBuf>> = Vec::new();
         while let Some(visit) = walk.next(call)? {
             let outcome = match visit {
                 Visit::Enter(entry) => {
@@ -104,7 +106,18 @@ impl Copier {
                         }
                         None => Place::new(&call.session, to),
                     };
-                    if entry.metadata.is_dir() {
+                    siblings.resize_with(open.len() + 1, HashMap::new);
+                    let (path, seen) = (&target.path, &mut siblings[open.len()]);
+                    let twin =
+                        seen.insert(super::folded_name(path), super::base_name(path).to_owned());
+                    if twin.is_some_and(|it| {
+                        super::is_one_entry(&call.session, &path.with_file_name(it), path)
+                    }) {
+                        if entry.metadata.is_dir() {
+                            walk.prune();
+                        }
+                        failed(path, "another name differs from it only in case")
+                    } else if entry.metadata.is_dir() {
                         let is_new = self.open_directory(call, &entry, &target);
                         is_new
                             .map(|is_new| {

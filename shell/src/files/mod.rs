@@ -94,6 +94,23 @@ pub fn entries(session: &Session, directory: &Path) -> io::Result<Vec<(OsString,
     Ok(entries)
 }
 
+/// What last names that differ only in case have in common.
+pub fn folded_name(path: &Path) -> String {
+    keelfs_base::fold_case(&base_name(path).to_string_lossy())
+}
+
+/// Whether two paths end in one name in two cases, on a volume that ignores case.
+pub fn is_one_entry(session: &Session, one: &Path, other: &Path) -> bool {
+    let is_one = || {
+        let (one, other) =
+            (session.symlink_metadata(one).ok()?, session.symlink_metadata(other).ok()?);
+        Some(one.is_same_file(&other) && one.nlink() == 1)
+    };
+    base_name(one) != base_name(other)
+        && folded_name(one) == folded_name(other)
+        && is_one() == Some(true)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -23,7 +23,7 @@ use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_base::{Errno, Error, Result, about, temporary};
 use keelfs_disk_driver::Injection;
 use keelfs_fs_server::{Identity, Options, identify};
-use keelfs_image::{Access, Formats, Image, Part, Probe};
+use keelfs_image::{Access, Formats, Holds, Image, Part, Probe};
 use keelfs_sandbox::Sandbox;
 use keelfs_wire::Limits;
 use keelfs_wire::admin::{Request, Status};
@@ -118,7 +118,12 @@ impl StopRequest {
 pub struct ServedFormats;
 
 impl Formats for ServedFormats {
-    const PROBE: Probe = |head| matches!(identify(head), Identity::Ext | Identity::Xv6);
+    const PROBE: Probe = |head| match identify(head) {
+        Identity::Ext | Identity::Xv6 => Holds::Volume,
+        Identity::Fat => Holds::BootVolume,
+        Identity::Foreign(_) => Holds::Foreign,
+        Identity::Unknown => Holds::Unknown,
+    };
 }
 
 enum Event {

@@ -15,6 +15,7 @@ use libfs::{OpenOptions, Session};
 use super::disk::Platter;
 use super::images::PROFILES;
 use super::world::{Settings, World};
+use crate::fat::images::{SHAPES, made_by_us};
 use crate::{Scratch, run, tool};
 
 /// Damage is aimed at pieces of this size that hold something.
@@ -63,10 +64,17 @@ impl Subject {
 /// Makes one of everything. File contents are zeros, so no damage is wasted on them.
 fn populate(session: &Session) {
     session.create_dir_all("/d/e").unwrap();
-    let is_ext = session.volume("/").unwrap().format.starts_with("ext");
+    let format = session.volume("/").unwrap().format;
+    let is_ext = format.starts_with("ext");
     let sparse = session.create("/d/sparse").unwrap();
     for block in 0..if is_ext { 12 } else { 2 } {
         sparse.write_at(&[0; 1024], block * 30_000).unwrap();
+    }
+    if format.starts_with("fat") {
+        for len in [1, 13, 14, 100, 255] {
+            session.write(format!("/d/e/{}", "n".repeat(len)), [0; 5000]).unwrap();
+        }
+        return;
     }
     session.hard_link("/d/sparse", "/link").unwrap();
     if is_ext {
@@ -185,6 +193,15 @@ pub fn damaged_image(input: &[u8]) -> bool {
 /// Damage in a log that needs replay.
 pub fn damaged_journal(input: &[u8]) -> bool {
     run_damaged(&SUBJECTS.1, input)
+}
+
+/// Damage in a FAT of each width, which is clean or has its dirty flag set.
+pub fn damaged_fat(input: &[u8]) -> bool {
+    static VOLUMES: LazyLock<Vec<Subject>> = LazyLock::new(|| {
+        let both = SHAPES.into_iter().flat_map(|shape| <[_; 2]>::from(filled(made_by_us(shape))));
+        both.map(|platter| Subject::new(platter, &[])).collect()
+    });
+    run_damaged(&VOLUMES, input)
 }
 
 /// Damage in an MBR with logical partitions, or in a GPT.

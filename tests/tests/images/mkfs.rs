@@ -160,7 +160,8 @@ fn nothing_is_overwritten_without_force_or_by_a_build_that_fails() {
     }
     folder.keelfs("mkfs new --from cut.tar --size 8M").assert_failure("new was not made");
     assert_eq!(folder.names(), names);
-    for misuse in ["--size auto", "--size 1.5G", "--uuid 1234", "--type fat", "--block-size 512"] {
+    for misuse in ["--size auto", "--size 1.5G", "--uuid 1234", "--type exfat", "--block-size 512"]
+    {
         assert_eq!(folder.keelfs(&format!("mkfs new {misuse}")).code, Some(2), "{misuse}");
     }
 }

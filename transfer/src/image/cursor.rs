@@ -6,9 +6,10 @@
 //! inherit its ACL. In a directory that this transfer made, a name that it has not used is free, and
 //! nothing is waited for.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use keelfs_base::{Error, Kind, Printable, Stat, Timestamp};
+use keelfs_base::{Error, Kind, Printable, Stat, Timestamp, fold_case};
 use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Slot};
 use nix::errno::Errno;
 
@@ -71,6 +72,8 @@ pub struct Cursor<'a> {
     pub alias: Option<Vec<u8>>,
     /// That of the current entry.
     pub time: Timestamp,
+    /// If the volume ignores case: the hash of each path of this source, by that of its folded form.
+    pub spellings: Option<HashMap<u64, u64>>,
     /// Never empty.
     levels: Vec<Level>,
     /// One bit for the hash of each path so far: an archive may hold a path twice.
@@ -107,6 +110,7 @@ impl<'a> Cursor<'a> {
             base: base.to_vec(),
             top_is_described: false,
             alias: None,
+            spellings: None,
             time: Timestamp::default(),
             levels: vec![Level { is_ours, has_default_acl, found, ..Level::default() }],
             seen: vec![0; SEEN_BITS / 8],
@@ -157,7 +161,17 @@ impl<'a> Cursor<'a> {
     /// What has `name` in the current directory. It waits only if something might.
     pub fn look(&mut self, name: &[u8]) -> Result<Outcome<Option<Stat>>> {
         let path = join(&self.level().path, name);
-        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(path) as usize % SEEN_BITS;
+        let hasher = BuildHasherDefault::<DefaultHasher>::new();
+        let mut hash = hasher.hash_one(&path);
+        if let Some(spellings) = &mut self.spellings {
+            let folded = hasher.hash_one(fold_case(&String::from_utf8_lossy(&path)));
+            if *spellings.entry(folded).or_insert(hash) != hash {
+                let cause = "another name differs from it only in case";
+                return Ok(Err(Error::new(Errno::EEXIST, cause)));
+            }
+            hash = folded;
+        }
+        let hash = hash as usize % SEEN_BITS;
         let (byte, bit) = (&mut self.seen[hash / 8], 1 << (hash % 8));
         if std::mem::replace(byte, *byte | bit) & bit == 0 && self.level().is_ours {
             return Ok(Ok(None));

@@ -54,6 +54,8 @@ impl<'a> ImageWriter<'a> {
         let metadata_writer = MetadataWriter::new(queue.user(), settings.root_owned);
         let pipeline = Pipeline::new(job, queue);
         let mut cursor = Cursor::open(pipeline, metadata_writer, base, settings.makes_destination)?;
+        let volume = session.volume("/").named(b"/")?;
+        cursor.spellings = volume.format.starts_with("fat").then(Default::default);
         cursor.operand = settings.operand.map(<[u8]>::to_vec);
         Ok(Self { job, session, cursor, placed: Placed::default() })
     }
@@ -61,6 +63,7 @@ impl<'a> ImageWriter<'a> {
     /// Copies one source. Also after a failure, no directory is left with its provisional mode.
     pub fn write(&mut self, reader: &mut dyn Reader, merge: Merge) -> Result<()> {
         self.cursor.pipeline.source += 1;
+        self.cursor.spellings.iter_mut().for_each(|spellings| spellings.clear());
         (self.cursor.merge, self.placed) = (merge, Placed::default());
         let outcome = entry::copy(self.job, reader, self);
         let outcome = outcome.and(self.cursor.rewind());

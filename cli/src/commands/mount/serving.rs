@@ -52,7 +52,7 @@ impl Mount {
         mut config: MountConfig,
         may_resend: bool,
     ) -> Result<()> {
-        config.root = volume.root;
+        (config.root, config.ignores_case) = (volume.root, volume.ignores_case());
         if volume.read_only.is_some() {
             config.access_times = AccessTimes::Never;
         }

@@ -32,7 +32,7 @@ pub fn plan(options: &MkfsOptions, mut features: ExtFeatures, room: Room) -> Res
         reserved_percent: options.reserved_percent.unwrap_or(DEFAULT_RESERVED_PERCENT),
     };
     match room {
-        Room::Bytes { bytes, inodes } => ExtPlan::holding(&ext, bytes, inodes),
+        Room::Bytes { bytes, inodes, .. } => ExtPlan::holding(&ext, bytes, inodes),
         Room::For(tree, free) => {
             let blocks = ext_blocks(&ext, &tree);
             ExtPlan::fitting(&ext, blocks, tree.inodes, |bytes| free.bytes_of(bytes))

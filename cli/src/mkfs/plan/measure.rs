@@ -44,6 +44,8 @@ pub struct Measure {
     /// Those whose attributes may not fit an inode of 256 bytes.
     pub large_xattr_inodes: u64,
     pub longest_name_bytes: u64,
+    /// Empty unless it was [asked for](Meter::with_fat).
+    pub fat: keelfs_fat::Measure,
 }
 
 /// What an entry of a tree holds, as far as that takes room.
@@ -67,6 +69,7 @@ pub enum Holding<'a> {
 pub struct Meter {
     measure: Measure,
     block_bytes: u64,
+    fat: Option<keelfs_fat::Meter>,
     /// The names down to the directory of the last entry.
     directory: Vec<Vec<u8>>,
     /// The root, and each of those: the hash of its path, and the bytes in use in its last block.
@@ -78,13 +81,21 @@ pub struct Meter {
 impl Meter {
     pub fn new(block_bytes: u64) -> Self {
         let (measure, directory, fills, visited) = Default::default();
-        let mut meter = Self { measure, block_bytes, directory, fills, visited };
+        let mut meter = Self { measure, block_bytes, fat: None, directory, fills, visited };
         meter.enter(None);
         meter
     }
 
+    #[must_use]
+    pub fn with_fat(self) -> Self {
+        Self { fat: Some(keelfs_fat::Meter::default()), ..self }
+    }
+
     pub fn measure(&self) -> Measure {
-        self.measure
+        Measure {
+            fat: self.fat.as_ref().map(|it| it.measure()).unwrap_or_default(),
+            ..self.measure
+        }
     }
 
     /// `path` is names joined by slashes. Each attribute is a name and a value.
@@ -94,6 +105,11 @@ impl Meter {
         holding: Holding<'_>,
         xattrs: impl Iterator<Item = [&'x [u8]; 2]>,
     ) {
+        match (&mut self.fat, holding) {
+            (Some(fat), Holding::File { size, .. }) => fat.add_file(path, size),
+            (Some(fat), Holding::Directory) => fat.add_directory(path),
+            _ => {}
+        }
         let mut names: Vec<_> =
             path.split(|&byte| byte == b'/').filter(|it| !it.is_empty()).collect();
         let name = names.pop_if(|_| !matches!(holding, Holding::Directory));
@@ -216,6 +232,7 @@ mod tests {
             xattr_inodes: 1,
             large_xattr_inodes: 0,
             longest_name_bytes: 200,
+            fat: keelfs_fat::Measure::default(),
         };
         assert_eq!(meter.measure(), expected);
     }

@@ -1,28 +1,32 @@
 //! From what `mkfs` is asked for to a volume that is ready to be written.
 
 mod ext;
+mod fat;
 mod measure;
 mod options;
 mod xv6;
 
 use std::io;
 
-use keelfs_base::Result;
+use keelfs_base::{Error, Result};
 use keelfs_ext4::mkfs::ExtPlan;
 use keelfs_image::Disk;
 use keelfs_xv6::Xv6Plan;
 
-pub use measure::{Holding, Measure, Meter};
+pub use measure::{Holding, Measure};
 pub use options::{Family, Free, MkfsOptions, Room};
 
 pub enum Plan {
     Ext(Box<ExtPlan>),
+    Fat(keelfs_fat::Plan),
     Xv6(Xv6Plan),
 }
 
 impl Plan {
     pub fn new(options: &MkfsOptions, room: Room) -> Result<Self> {
         match options.family {
+            Family::Fat(width) => fat::plan(options, width, room).map(Self::Fat),
+            _ if options.serial.is_some() => Err(Error::invalid("only FAT has a serial number")),
             Family::Ext(features) => Ok(Self::Ext(Box::new(ext::plan(options, features, room)?))),
             Family::Xv6(variant) => xv6::plan(options, variant, room).map(Self::Xv6),
         }
@@ -31,6 +35,7 @@ impl Plan {
     pub fn bytes(&self) -> u64 {
         match self {
             Self::Ext(plan) => plan.bytes(),
+            Self::Fat(plan) => plan.bytes(),
             Self::Xv6(plan) => plan.bytes(),
         }
     }
@@ -38,6 +43,7 @@ impl Plan {
     pub fn write(&self, disk: &mut dyn Disk) -> io::Result<()> {
         match self {
             Self::Ext(plan) => plan.write(disk),
+            Self::Fat(plan) => plan.write(disk),
             Self::Xv6(plan) => disk.write_at(0, &plan.metadata()),
         }
     }

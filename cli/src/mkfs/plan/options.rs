@@ -1,14 +1,17 @@
 //! What can be asked of a new volume.
 
 use keelfs_ext4::mkfs::{ExtFeatures, ExtOptions};
+use keelfs_fat::Width;
 use keelfs_xv6::Xv6Variant;
 
-use super::measure::Measure;
+use super::measure::{Measure, Meter};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Family {
     /// With the features that it starts from.
     Ext(ExtFeatures),
+    /// `None` chooses by the size.
+    Fat(Option<Width>),
     Xv6(Xv6Variant),
 }
 
@@ -17,7 +20,8 @@ impl Family {
     /// what its own mkfs makes, unless it is rebuilt.
     pub fn usual_bytes(self) -> u64 {
         match self {
-            Self::Ext(_) => 1 << 30,
+            Self::Fat(Some(Width::Fat12)) => 8 << 20,
+            Self::Ext(_) | Self::Fat(_) => 1 << 30,
             Self::Xv6(variant @ Xv6Variant::Riscv) => 2000 * variant.block_bytes() as u64,
             Self::Xv6(variant @ Xv6Variant::X86) => 1000 * variant.block_bytes() as u64,
         }
@@ -32,6 +36,9 @@ pub struct MkfsOptions {
     pub features: Vec<String>,
     pub label: Option<Vec<u8>>,
     pub uuid: Option<[u8; 16]>,
+    pub serial: Option<u32>,
+    /// Where the volume starts on its disk.
+    pub start_bytes: u64,
     pub block_bytes: Option<u32>,
     pub inodes: Option<u32>,
     pub inode_bytes: Option<u16>,
@@ -46,11 +53,13 @@ pub struct MkfsOptions {
 }
 
 impl MkfsOptions {
-    /// The block size that a tree is to be measured in.
-    pub fn measuring_block_bytes(&self) -> u64 {
+    pub fn meter(&self) -> Meter {
         match self.family {
-            Family::Xv6(variant) => variant.block_bytes() as u64,
-            Family::Ext(_) => self.block_bytes.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES).into(),
+            Family::Xv6(variant) => Meter::new(variant.block_bytes() as u64),
+            Family::Ext(_) => {
+                Meter::new(self.block_bytes.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES).into())
+            }
+            Family::Fat(_) => Meter::new(ExtOptions::USUAL_BLOCK_BYTES.into()).with_fat(),
         }
     }
 }
@@ -62,6 +71,8 @@ pub enum Room {
     Bytes {
         bytes: u64,
         inodes: u64,
+        /// For a root directory that cannot grow.
+        root_slots: u32,
     },
     For(Measure, Free),
 }

@@ -25,7 +25,7 @@ pub fn plan(options: &MkfsOptions, variant: Xv6Variant, room: Room) -> Result<Xv
     }
     let asked_files = options.inodes.map_or(0, u64::from);
     let (tree, free) = match room {
-        Room::Bytes { bytes, inodes } => {
+        Room::Bytes { bytes, inodes, .. } => {
             let needed = inodes.min(Xv6Plan::FILES_MAX);
             return Xv6Plan::new(variant, bytes, options.inodes.map_or(needed, u64::from));
         }

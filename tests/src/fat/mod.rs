@@ -1,0 +1,8 @@
+//! FAT under random work. [`turns`] shares a volume with mtools, and [`crate::sim::fat`] kills the
+//! servers and cuts the power. dosfstools and mtools are the judges.
+
+pub mod images;
+pub mod judges;
+pub mod model;
+pub mod turns;
+pub mod work;
