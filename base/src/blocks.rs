@@ -4,6 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+/// So much of a volume's start stays mapped in the host's file, even where it is unused. blkid
+/// looks there for other file systems, and would find those of a card's earlier life.
+pub const MAPPED_START_BYTES: u64 = 128 << 10;
+
 /// The number of a block of the volume.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,

@@ -12,7 +12,7 @@ pub mod temporary;
 mod text;
 mod unpoisoned;
 
-pub use blocks::{BlockNo, Run};
+pub use blocks::{BlockNo, MAPPED_START_BYTES, Run};
 pub use codec::{decode, encode, malformed};
 pub use error::{Errno, Error, Result, about, errno_of};
 pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};

@@ -7,7 +7,7 @@
 //! predecessor, or by another program that died, and lie in the disk's volatile cache only. To
 //! build on a commit record or an emptied log that a power cut then takes back would be fatal.
 
-use keelfs_base::Result;
+use keelfs_base::{MAPPED_START_BYTES, Result};
 use keelfs_wire::disk::Request;
 use keelfs_wire::{Context, Region, Ring, Span, Ticket, Window};
 
@@ -64,8 +64,15 @@ impl Disk {
     }
 
     pub fn discard(&mut self, offset: u64, len: u64) {
-        self.flush_before_first_change();
-        self.queue().push(Owner::Server, Request::Discard { offset, len });
+        let mapped = MAPPED_START_BYTES.saturating_sub(offset).min(len);
+        if mapped > 0 {
+            self.zero(offset, mapped);
+        }
+        if len > mapped {
+            let (offset, len) = (offset + mapped, len - mapped);
+            self.flush_before_first_change();
+            self.queue().push(Owner::Server, Request::Discard { offset, len });
+        }
     }
 
     pub fn zero(&mut self, offset: u64, len: u64) {

@@ -5,12 +5,12 @@
 //! successor of a dead driver runs it again. Whatever must follow it has not started by then.
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, ErrorKind};
 
 use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::disk::{Effect, MAX_SPANS, Request};
-use keelfs_wire::{Context, Counter, Failpoint, Ring, Server, Service, Ticket};
+use keelfs_wire::{Context, Counter, Failpoint, Notice, Ring, Server, Service, Ticket};
 
 use crate::workers::Workers;
 use keelfs_image::explain;
@@ -34,6 +34,8 @@ pub struct DiskDriver<L> {
     /// The first request that has not been looked at.
     next: Ticket,
     buffer: Vec<u8>,
+    /// It had no room to keep zeros mapped. Trying on would take what other writes need.
+    is_host_full: bool,
 }
 
 impl<L: Workers> DiskDriver<L> {
@@ -42,7 +44,15 @@ impl<L: Workers> DiskDriver<L> {
         requests.note_answers();
         context.host.wake(Service::BlockServer);
         let next = requests.completed();
-        Self { context, requests, workers, jobs: VecDeque::new(), next, buffer: Vec::new() }
+        Self {
+            context,
+            requests,
+            workers,
+            jobs: VecDeque::new(),
+            next,
+            buffer: Vec::new(),
+            is_host_full: false,
+        }
     }
 
     fn accept(&mut self, ticket: Ticket) {
@@ -63,6 +73,11 @@ impl<L: Workers> DiskDriver<L> {
 
     fn start(&mut self, index: usize) {
         self.jobs[index].is_started = true;
+        if self.is_host_full
+            && let Request::Zero { offset, len } = self.jobs[index].request
+        {
+            self.jobs[index].request = Request::Discard { offset, len };
+        }
         let (Job { ticket, request, effect, .. }, context) = (&self.jobs[index], &self.context);
         context.control_page.trace(Service::DiskDriver, request);
         let begun =
@@ -105,6 +120,14 @@ impl<L: Workers> DiskDriver<L> {
 
     /// Takes the disk's word on a job.
     fn finish(&mut self, index: usize, outcome: io::Result<()>) {
+        let lacks_room = |error: &io::Error| {
+            matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+        };
+        if matches!(self.jobs[index].request, Request::Zero { .. })
+            && outcome.as_ref().is_err_and(lacks_room)
+        {
+            return self.retry_as_hole(index);
+        }
         let (Job { request, effect, .. }, control_page) =
             (&self.jobs[index], &self.context.control_page);
         let len = match effect {
@@ -122,6 +145,16 @@ impl<L: Workers> DiskDriver<L> {
         counts.iter().for_each(|(counter, amount)| control_page.count(*counter, *amount));
         let explained = |error| explain(format_args!("the disk failed to {request}"), error);
         self.conclude(index, outcome.map_err(explained));
+    }
+
+    /// Freeing space must not need space, and a hole reads as zeros too.
+    fn retry_as_hole(&mut self, index: usize) {
+        self.jobs[index].is_started = false;
+        if !std::mem::replace(&mut self.is_host_full, true) {
+            let text = "the host disk is full, so zeros that will be read are left as holes; \
+                        trim the image again before it is flashed by block map";
+            self.context.host.notice(Notice::Warning(text.to_owned()));
+        }
     }
 
     fn conclude(&mut self, index: usize, outcome: Result<()>) {

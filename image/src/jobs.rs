@@ -32,7 +32,7 @@ pub struct Layout {
     pub id: Option<String>,
     /// What is wrong with a table that can still be read.
     pub trouble: Option<String>,
-    /// By the table, or else by the device.
+    /// The volume's blocks must be no smaller.
     pub sector_bytes: u64,
     /// Empty if there is no table that can be read.
     pub partitions: Vec<Partition>,
@@ -65,14 +65,15 @@ impl<F: Formats> ReadTable<F> {
         map: &DiskMap,
         probe: Probe,
     ) -> (Layout, Result<Extent>) {
+        let volume = locate(disk, map, self.part, probe, self.read_only);
         let layout = Layout {
             table: map.table_name().map(str::to_owned),
             id: map.id(),
             trouble: map.trouble().map(str::to_owned),
-            sector_bytes: map.sector_bytes(),
+            sector_bytes: map.sector_bytes_at(volume.as_ref().map_or(0, |it| it.offset)),
             partitions: map.partitions().unwrap_or_default().to_vec(),
         };
-        (layout, locate(disk, map, self.part, probe, self.read_only))
+        (layout, volume)
     }
 }
 

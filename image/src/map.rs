@@ -77,7 +77,7 @@ pub struct DiskMap {
     /// An error if there is one, but it cannot be read.
     table: Result<Option<Table>>,
     /// What such a table may mean.
-    guesses: Vec<Partition>,
+    guesses: Vec<Table>,
 }
 
 impl DiskMap {
@@ -89,7 +89,7 @@ impl DiskMap {
         footer_bytes: u64,
     ) -> Self {
         let table = Table::read(disk, device_sector_bytes);
-        let guesses = if table.is_err() { Table::guess_partitions(disk) } else { Vec::new() };
+        let guesses = if table.is_err() { Table::guess(disk) } else { Vec::new() };
         Self { bytes: disk.size(), footer_bytes, storage, device_sector_bytes, table, guesses }
     }
 
@@ -122,8 +122,9 @@ impl DiskMap {
 
     /// The partition that starts here, or that may if the table is in doubt.
     pub(crate) fn partition_at(&self, offset: u64) -> Option<&Partition> {
-        let partitions = self.table().map_or(&self.guesses[..], Table::partitions);
-        partitions.iter().find(|partition| partition.extent.offset == offset)
+        let mut partitions =
+            self.table().into_iter().chain(&self.guesses).flat_map(Table::partitions);
+        partitions.find(|partition| partition.extent.offset == offset)
     }
 
     /// `mbr` or `gpt`.
@@ -145,9 +146,12 @@ impl DiskMap {
         gpt.trouble.as_deref()
     }
 
-    /// The size of the disk's sectors, by its table or else by its device.
-    pub fn sector_bytes(&self) -> u64 {
-        self.table().map_or(self.device_sector_bytes, Table::sector_bytes)
+    /// The largest sectors that a volume at `offset` has to allow for: the device's, the table's,
+    /// or those with which a table that is in doubt has a partition there.
+    pub fn sector_bytes_at(&self, offset: u64) -> u64 {
+        let fits = |table: &&Table| table.partitions().iter().any(|it| it.extent.offset == offset);
+        let tables = self.table().into_iter().chain(self.guesses.iter().filter(fits));
+        tables.map(Table::sector_bytes).fold(self.device_sector_bytes, u64::max)
     }
 
     /// All that the table and a footer claim, in the order of the disk.

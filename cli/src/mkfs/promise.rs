@@ -15,6 +15,8 @@ const VM_DISKS: [(&str, &str); 8] = [
     ("vpc", "vpc -o subformat=fixed,force_size"),
     ("vdi", "vdi"),
 ];
+/// A flat VMDK is a descriptor, and a raw file whose name ends so.
+const FLAT_EXTENT: &str = "-flat.vmdk";
 /// Compressed files, archives and other file systems.
 const OTHERS: [&str; 16] = [
     "gz", "xz", "zst", "bz2", "lz4", "lzma", "zip", "7z", "tar", "tgz", "cpio", "simg", "ova",
@@ -28,7 +30,15 @@ pub struct Promise {
 }
 
 impl Promise {
+    /// That of the name, or else of the file that it leads to.
     pub fn of(name: &Path) -> Option<Self> {
+        Self::of_ending(name).or_else(|| Self::of_ending(&name.canonicalize().ok()?))
+    }
+
+    fn of_ending(name: &Path) -> Option<Self> {
+        if name.as_os_str().as_encoded_bytes().ends_with(FLAT_EXTENT.as_bytes()) {
+            return None;
+        }
         let vm_disks = VM_DISKS.map(|(ending, format)| Self { ending, qemu_format: Some(format) });
         let others = OTHERS.map(|ending| Self { ending, qemu_format: None });
         let extension = name.extension()?;

@@ -98,6 +98,11 @@ impl Job for ResizeJob {
         let work = Work { job: &self, image, room, parent, progress };
         let mut target = work.plan(&mut whole, &volume, self.file_bytes.is_some())?;
         if volume.needs_recovery() {
+            // Shrinking cannot do without a new file, so a refusal of that comes first too.
+            if target.plan.bytes() < old_bytes {
+                parent.ask_for_descriptor(Request::NewFile)?;
+                parent.ask(Request::DropNewFile)?;
+            }
             return Ok(None);
         }
         if let Some(reason) = &target.refit.keeps_length {

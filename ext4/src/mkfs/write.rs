@@ -3,7 +3,7 @@
 
 use std::io;
 
-use keelfs_base::{BlockNo, Kind, Run};
+use keelfs_base::{BlockNo, Kind, MAPPED_START_BYTES, Run};
 use keelfs_image::Disk;
 
 use super::ExtPlan;
@@ -45,6 +45,7 @@ impl ExtPlan {
         let len = SIGNATURES_BYTES.min(self.bytes);
         disk.discard(0, len)?;
         disk.discard(self.bytes - len, len)?;
+        disk.zero(0, MAPPED_START_BYTES.min(self.bytes))?;
         // An old record in the journal could pass for a new one.
         let mut runs = self.files.journal.clone();
         if !self.is_lazy() {

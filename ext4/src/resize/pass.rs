@@ -3,7 +3,7 @@
 //! A pass only says what the new volume's blocks hold. Its [`Output`] decides whether they go to
 //! a new file, to free blocks and one transaction, or nowhere.
 
-use keelfs_base::{Ino, Result, Run};
+use keelfs_base::{BlockNo, Ino, MAPPED_START_BYTES, Result, Run};
 use zerocopy::IntoBytes;
 
 use super::disk::SharedDisk;
@@ -64,6 +64,9 @@ impl<'a> Pass<'a> {
         // such blocks, and last, so that it reads nothing that it has copied.
         if route == Route::InPlace {
             pass.copy_blocks()?;
+        } else {
+            let blocks = MAPPED_START_BYTES / pass.layout.block_bytes as u64;
+            pass.output.zero(Run::new(BlockNo(0), blocks.min(pass.layout.blocks)))?;
         }
         pass.zero_new_tables()?;
         pass.zero_kept_journal()?;

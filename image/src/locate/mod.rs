@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Disk;
 use crate::extent::Extent;
 use crate::map::{DiskMap, Owner, Region};
-use crate::table::Partition;
+use crate::table::{Partition, Table};
 
 /// How much of a candidate's start the probe sees.
 const PROBE_BYTES: u64 = 128 << 10;
@@ -151,6 +151,12 @@ fn check(chosen: &Partition, map: &DiskMap, read_only: bool) -> Result<Extent> {
 /// Cuts an extent that is to be written, so that it reaches into nothing else on the disk.
 fn keep_clear(extent: Extent, map: &DiskMap) -> Result<Extent> {
     let mut end = extent.end();
+    // Whoever mends a damaged backup will write it there.
+    if let Some(Table::Gpt(gpt)) = map.table()
+        && extent.offset < gpt.backup_start()
+    {
+        end = end.min(gpt.backup_start());
+    }
     for Region { extent: other, owner } in map.regions() {
         match owner {
             _ if other.offset > extent.offset => end = end.min(other.offset),

@@ -56,6 +56,26 @@ fn an_mbr_is_numbered_as_linux_does_and_checked() {
 }
 
 #[test]
+fn garbage_in_the_last_slots_of_a_record_changes_no_number() {
+    let disk = &mut blank_disk(SECTORS * 512);
+    put_record(disk, 0, &[(0x0f, 50, 100)]);
+    put_record(disk, 50, &[(0x83, 2, 8), (0x05, 20, 30), (0x83, 7777, 9)]);
+    // The third leaves its link's 30 sectors, and the fourth does not.
+    put_record(disk, 70, &[(0x83, 3, 9), (0, 0, 0), (0x83, 25, 6), (0x83, 25, 5)]);
+    disk.write_at(50 * 512 + 446 + 32, b"A").unwrap();
+    assert_eq!([5, 6, 7].map(|it| find(disk, it)), [Ok((52, 8)), Ok((73, 9)), Ok((95, 5))]);
+}
+
+#[test]
+fn sectors_are_the_larger_of_the_table_s_and_the_device_s() {
+    for (table, device) in [(512, 4096), (4096, 512)] {
+        let disk = &mut blank_disk(SECTORS * 512);
+        put_gpt(disk, 1, table, |_| {});
+        assert_eq!(DiskMap::read(disk, Storage::Device, device, 0).sector_bytes_at(0), 4096);
+    }
+}
+
+#[test]
 fn either_copy_of_a_gpt_will_do_in_either_unit() {
     for (sector, unit) in [(1, 512), (SECTORS - 1, 512), (1, 4096), (SECTORS / 8 - 1, 4096)] {
         let disk = &mut blank_disk(SECTORS * 512);

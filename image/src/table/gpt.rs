@@ -239,6 +239,11 @@ impl Gpt {
         self.header.get(LAST_USABLE).saturating_add(1).saturating_mul(self.sector_bytes)
     }
 
+    /// Where the backup begins or should begin, though never within the area of the partitions.
+    pub(crate) fn backup_start(&self) -> u64 {
+        self.extents(self.backup)[0].offset.max(self.usable_end())
+    }
+
     /// Whether 512 bytes are part of a copy of this table that is damaged, half written, or was
     /// left behind when the backup moved. Its random ids tell.
     pub(crate) fn recognises(&self, piece: &[u8]) -> bool {

@@ -55,12 +55,14 @@ pub(crate) fn may_have_table(disk: &mut dyn Disk) -> bool {
 
 impl Record {
     pub(super) fn read(disk: &mut dyn Disk, offset: u64) -> Result<Option<Self>> {
-        Ok(read(disk, offset, SECTOR_BYTES)?.map(Self).filter(Self::is_table))
+        let record = read(disk, offset, SECTOR_BYTES)?.map(Self);
+        // The boot sector of FAT or NTFS has the same signature, with code where the flags are.
+        // Like Linux, ask this only of the first sector: later records can hold garbage.
+        Ok(record.filter(|it| it.0.ends_with(&SIGNATURE) && (offset > 0 || it.has_valid_flags())))
     }
 
-    fn is_table(&self) -> bool {
-        // The boot sector of FAT or NTFS has the same signature, with code where these flags are.
-        self.0.ends_with(&SIGNATURE) && self.stored().all(|entry| matches!(entry[0], 0 | 0x80))
+    fn has_valid_flags(&self) -> bool {
+        self.stored().all(|entry| matches!(entry[0], 0 | 0x80))
     }
 
     fn stored(&self) -> impl Iterator<Item = &[u8]> {
@@ -151,20 +153,24 @@ impl Mbr {
         }
         let mut number = FIRST_LOGICAL_NUMBER;
         for extended in first.used_slots().filter(|slot| slot.is_extended()) {
-            mbr.read_chain(disk, extended.start, &mut number)?;
+            mbr.read_chain(disk, extended, &mut number)?;
         }
         Ok(mbr)
     }
 
     /// A record places its partition relative to itself, and the next record relative to the first.
-    fn read_chain(&mut self, disk: &mut dyn Disk, first: u64, number: &mut u32) -> Result<()> {
-        let mut sector = first;
+    fn read_chain(&mut self, disk: &mut dyn Disk, extended: Slot, number: &mut u32) -> Result<()> {
+        let (first, end) = (extended.start, extended.start + extended.len);
+        let (mut sector, mut link_end) = (first, end);
         while self.records.len() < MAX_PARTITIONS as usize {
             let Some(record) = Record::read(disk, sector * self.sector_bytes)? else {
                 return Ok(());
             };
             self.records.push(sector);
-            for slot in record.used_slots().filter(|slot| !slot.is_extended()) {
+            // Old tools leave garbage in the last two slots. Linux counts those only if they fit.
+            let is_real =
+                |slot: &Slot| slot.index < 2 || sector + slot.start + slot.len <= link_end.min(end);
+            for slot in record.used_slots().filter(|slot| !slot.is_extended()).filter(is_real) {
                 self.add(Role::Partition(*number), sector, sector, slot);
                 *number += 1;
             }
@@ -173,6 +179,7 @@ impl Mbr {
             };
             self.add(Role::Link, sector, first, link);
             sector = first + link.start;
+            link_end = sector + link.len;
         }
         Err(Error::corrupt("its chain of logical partitions does not end"))
     }

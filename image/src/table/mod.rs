@@ -79,11 +79,11 @@ impl Table {
         Ok((!mbr.is_empty()).then_some(Self::Mbr(mbr)))
     }
 
-    /// The partitions that the table may mean, where [`Self::read`] cannot tell its unit.
-    pub(crate) fn guess_partitions(disk: &mut dyn Disk) -> Vec<Partition> {
+    /// What the table may mean, where [`Self::read`] cannot tell its unit.
+    pub(crate) fn guess(disk: &mut dyn Disk) -> Vec<Self> {
         let Ok(Some(first)) = mbr::Record::read(disk, 0) else { return Vec::new() };
         let readings = [SECTOR_BYTES, LARGE_SECTOR_BYTES].map(|unit| Mbr::read(disk, &first, unit));
-        readings.into_iter().flatten().flat_map(|mbr| mbr.partitions).collect()
+        readings.into_iter().flatten().map(Self::Mbr).collect()
     }
 
     pub(crate) fn partitions(&self) -> &[Partition] {

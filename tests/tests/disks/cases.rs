@@ -136,6 +136,40 @@ fn blocks_are_no_smaller_than_sectors() {
 }
 
 #[test]
+#[ignore = "needs fdisk"]
+fn an_offset_tells_which_sectors_a_blank_mbr_counts() {
+    let scratch = Scratch::new();
+    sh(&scratch, r"truncate -s 32M disk; printf 'o\nn\np\n1\n256\n+8M\nw\n' | fdisk -b 4096 disk");
+    refused(&scratch, "keelfs mkfs disk --partition 1 --force", "choose with --offset");
+    sh(&scratch, "keelfs mkfs disk --offset 1M --force");
+    sh(&scratch, "dumpe2fs -h 'disk?offset=1048576' | grep 'Block size: *4096'");
+}
+
+#[test]
+#[ignore = "needs sfdisk"]
+fn a_volume_behind_the_partitions_leaves_room_for_a_lost_backup() {
+    let scratch = partitioned("gpt");
+    scribble(&scratch, 32 * MIB - 512, &[0; 512]);
+    sh(&scratch, "keelfs mkfs disk --offset 20M --force --block-size 1024");
+    // The backup takes 16.5 KiB.
+    sh(&scratch, "dumpe2fs -h 'disk?offset=20971520' | grep 'Block count: *12271$'");
+}
+
+#[test]
+fn a_symlink_keeps_the_promise_of_its_target_and_a_flat_extent_is_raw() {
+    let scratch = Scratch::new();
+    sh(&scratch, "qemu-img create -q -f qcow2 a.qcow2 8M; ln -s a.qcow2 current");
+    sh(&scratch, "qemu-img create -q -f vmdk -o subformat=monolithicFlat a.vmdk 8M");
+    for (name, format) in [("current", "qcow2"), ("a-flat.vmdk", "vmdk")] {
+        sh(&scratch, &format!("keelfs mkfs {name} --force"));
+        sh(
+            &scratch,
+            &format!("qemu-img convert -f {format} -O raw a.{format} raw; e2fsck -fn raw"),
+        );
+    }
+}
+
+#[test]
 fn a_name_that_promises_a_format_gets_no_raw_image() {
     let scratch = Scratch::new();
     for name in ["a.qcow2", "a.VMDK", "a.vhd", "a.vhdx", "a.vdi", "a.img.xz", "a.simg"] {

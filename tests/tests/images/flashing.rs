@@ -123,3 +123,14 @@ fn a_card_that_is_flashed_again_replays_no_old_transaction() {
         ));
     }
 }
+
+#[test]
+fn a_card_shows_no_signature_of_its_earlier_life() {
+    let folder = Folder::default();
+    for command in ["mkfs image --size 40M --block-size 4096", "trim image", "resize image 20M"] {
+        folder.keelfs(command).assert_success();
+        flash_used_card(&folder);
+        // ISO 9660 has its signature at 32 KiB, and btrfs at 64 KiB.
+        folder.sh("cmp -n 131072 image card");
+    }
+}

@@ -29,3 +29,15 @@ fn a_listing_is_whole_or_fails() {
         }
     }
 }
+
+#[test]
+fn an_empty_block_out_of_reach_hides_nothing() {
+    let folder = Folder::default();
+    folder.sh("mkdir -p tree/d; cd tree/d; touch $(seq -f a-name-of-some-length-%g 300)");
+    folder.mke2fs("8M", "-t ext4 -b 1024 -d tree");
+    folder.index_directories();
+    for damage in ["expand_dir d", "sif lost+found size 1024"] {
+        debugfs(&folder.image(), damage);
+    }
+    assert_eq!(folder.shell("ls d; ls lost+found").assert_success().stdout.lines().count(), 300);
+}

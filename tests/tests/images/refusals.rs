@@ -59,3 +59,16 @@ fn an_xv6_volume_keeps_its_log() {
     cut_power_after(&folder, "echo 1 > a; sync");
     assert_refused(&folder, "resize image +1M", "only an ext volume");
 }
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn a_folder_that_takes_no_new_file_is_found_before_the_replay() {
+    let folder = after_a_power_cut();
+    let before = digest(&folder.image());
+    let program = keelfs_tests::keelfs().get_program().to_owned();
+    let bound_by_modes = "setpriv --bounding-set -dac_override --inh-caps -dac_override";
+    let resize = format!("{bound_by_modes} {} resize image 28M", program.display());
+    let said = folder.sh(&format!("chmod 555 .; {resize} 2>&1 || chmod 755 ."));
+    assert!(said.contains("cannot make a file in its directory"), "{said}");
+    assert_eq!(digest(&folder.image()), before);
+}

@@ -92,6 +92,23 @@ fn a_host_disk_that_fills_under_a_sparse_image_is_named() {
     assert_recovers(&image);
 }
 
+#[test]
+#[ignore = "needs root, to mount a small tmpfs"]
+fn trim_frees_space_on_a_host_that_has_none_for_mapped_zeros() {
+    for options in ["-t ext4 -b 4096", "-t ext2 -b 4096 -N 32768"] {
+        let scratch = Scratch::new();
+        let image = scratch.mke2fs("image", "64M", options);
+        shell(&image, "head -c 2000000 /dev/urandom > large; sync; rm large").assert_success();
+        let (_host, cramped) = SmallHost::with_sparse_copy(&image);
+        let stored = || std::os::unix::fs::MetadataExt::blocks(&cramped.metadata().unwrap()) * 512;
+        let before = stored();
+        let said = run(keelfs_tests::keelfs().arg("trim").arg(&cramped)).assert_success().stderr;
+        assert_eq!(said.matches("left as holes").count(), 1, "{said}");
+        assert!(stored() < before - (1 << 20), "{before} bytes became {}", stored());
+        keelfs_tests::assert_clean(&cramped);
+    }
+}
+
 /// Under a loop device a full host fails the write-back, and not the write.
 #[test]
 #[ignore = "needs root, for a loop device"]

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use keelfs_base::{Ino, Kind, Printable, Result};
+use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result};
 use keelfs_ext4::checksum::crc32c;
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::Mapping;
@@ -102,30 +102,47 @@ impl Ext {
         batch.entries.into_iter().map(complete).collect()
     }
 
-    /// Fails if the directory has a block that its size, its map or its index keeps from a listing.
+    /// Fails if the directory's size, its map or its index keeps a name from a listing.
     fn check_all_listed(&mut self, directory: &Inode) -> Result<()> {
         let is_tree = self.has_usable_index(directory);
         let reached = is_tree.then(|| self.index_blocks(directory, true)).transpose()?;
         let (mut first, blocks) = (0, self.directory_blocks(directory));
         // Old systems allocate ahead for directories.
-        let end = if self.layout.has(Features::DIR_PREALLOC) { blocks } else { blocks + 1 };
-        while first < end {
+        let looks_past_size = !self.layout.has(Features::DIR_PREALLOC);
+        let is_missed = |index: &u64| match &reached {
+            _ if *index >= blocks => looks_past_size,
+            Some(reached) => !reached.contains(index),
+            None => false,
+        };
+        let hidden = |index| {
+            directory.corrupt(format_args!("is a directory whose block {index} cannot be reached"))
+        };
+        // A damaged map can name the same block without end.
+        while first < blocks + self.layout.blocks {
             let mapping = self.mapping(directory, first)?;
-            let mut indexes = first..first.saturating_add(mapping.blocks()).min(end);
-            first = indexes.end;
-            let missed = match mapping {
-                Mapping::Hole(_) => None,
-                Mapping::Unwritten(_) => indexes.find(|index| *index < blocks),
-                Mapping::Written(_) => indexes.find(|index| {
-                    *index >= blocks || reached.as_ref().is_some_and(|it| !it.contains(index))
-                }),
-            };
-            if let Some(index) = missed {
-                let what = format_args!("is a directory whose block {index} cannot be reached");
-                return Err(directory.corrupt(what));
+            match mapping {
+                Mapping::Hole(_) | Mapping::Unwritten(_) if first >= blocks => break,
+                Mapping::Hole(_) => {}
+                Mapping::Unwritten(_) => return Err(hidden(first)),
+                Mapping::Written(run) => {
+                    for index in (first..first + run.len).filter(is_missed) {
+                        if self.may_hold_names(directory, run.start + (index - first))? {
+                            return Err(hidden(index));
+                        }
+                    }
+                }
             }
+            first = first.saturating_add(mapping.blocks());
         }
         Ok(())
+    }
+
+    fn may_hold_names(&mut self, directory: &Inode, block: BlockNo) -> Result<bool> {
+        match self.leaf(directory, block).map_err(Error::from) {
+            Ok(area) => Ok(dirent::entries(area).any(|entry| entry.ino.0 != 0)),
+            Err(error) if error.is_corruption() => Ok(true),
+            Err(error) => Err(error),
+        }
     }
 
     /// The hash that a small directory will have if it becomes a tree.
