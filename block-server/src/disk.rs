@@ -36,7 +36,7 @@ impl Disk {
         Self {
             transfers: Transfers::new(context.clone(), cache.clone(), requests, queue),
             context,
-            // SAFETY: it lends staging buffers, once no transfer is using them, and for reading the
+            // SAFETY: it borrows staging buffers, once no transfer uses them, and for reading the
             // frames of the commit under way, which fs-server leaves alone until it is answered.
             memory: unsafe { Window::new(cache) },
             owner: Owner::Server,

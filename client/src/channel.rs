@@ -25,7 +25,7 @@ struct InFlight {
 enum Buffers {
     Shared(Window),
     /// A wait has failed. A dying fs-server may still run the requests that were given up, so
-    /// their bytes must never be lent or changed again. Nothing more is submitted.
+    /// their bytes must never be borrowed or changed again. Nothing more is submitted.
     Disconnected {
         copy: Vec<u8>,
         cause: Error,

@@ -41,7 +41,7 @@ pub trait Workers {
 /// A window for [`perform`] alone.
 #[allow(unsafe_code)]
 fn window_for_requests(cache: Region) -> Window {
-    // SAFETY: it lends only the spans of a request that has not been answered. Until then nobody
+    // SAFETY: it borrows only the spans of a request that has not been answered. Until then nobody
     // writes the sources of a write, and nobody else uses the targets of a read.
     unsafe { Window::new(cache) }
 }

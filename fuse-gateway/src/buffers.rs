@@ -33,7 +33,7 @@ impl Pool {
     #[allow(unsafe_code)]
     pub fn new(ring: &Ring) -> Result<Rc<Self>> {
         let area = ring.payload(Span::new(0, RING.payload_bytes))?;
-        // SAFETY: it lends only a `Buffer`'s own bytes, and a call holds on to the buffer that
+        // SAFETY: it borrows only a `Buffer`'s own bytes, and a call holds on to the buffer that
         // fs-server fills until the reply has come.
         let window = unsafe { Window::new(ring.region().clone()) };
         if ring.region().lock(area).is_err() {

@@ -41,7 +41,7 @@ const PINS_MAX: usize = MAX_HANDLES as usize / 4;
 /// An operation submits this many calls at most between two waits.
 const CALLS_AT_ONCE: usize = 2;
 
-/// A call that has been put off this often stays in the ring, and holds up those behind it.
+/// A call that has been deferred this often stays in the ring, and holds up those behind it.
 const OFFERS_MAX: u32 = 256;
 
 /// A read, and the state of the ring: any call since that is no read, or any change by another
@@ -146,7 +146,7 @@ impl Gateway {
         self.volatile.other_calls.update(|count| count + u64::from(is_other));
     }
 
-    /// Like [`Self::submit`], for a call that fs-server may put off, unless it often has.
+    /// Like [`Self::submit`], for a call that fs-server may defer, unless it often has.
     pub fn offer(&self, request: Request<'_>, offers_before: u32) -> Result<Call<'_>> {
         if offers_before >= OFFERS_MAX {
             return self.submit(request);
@@ -170,7 +170,7 @@ impl Gateway {
         }
     }
 
-    /// Waits until a call that was put off is worth another try.
+    /// Waits until a call that was deferred is worth another try.
     async fn await_event(&self, seen: u32) {
         let has_moved = || (self.link.ring.events() != seen).then_some(());
         self.scheduler.until(&self.volatile.for_events, has_moved).await;

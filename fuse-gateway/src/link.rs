@@ -37,7 +37,7 @@ pub struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// Lends the call the buffer that its request names.
+    /// Gives the call the buffer that its request names.
     pub fn with(self, buffer: Buffer) -> Self {
         self.slot.buffer.set(Some(buffer));
         self

@@ -35,7 +35,7 @@ impl<'g> Receiver<'g> {
     /// Finishes with the last message of a predecessor.
     #[allow(unsafe_code)]
     pub fn recover(gateway: &'g Gateway) -> Self {
-        // SAFETY: it lends only the place of the next message, which no request and no other
+        // SAFETY: it borrows only the place of the next message, which no request and no other
         // buffer names. The place changes once a message is handed on in it.
         let window = unsafe { Window::new(gateway.link.ring.region().clone()) };
         let mut receiver = Self { gateway, window, buffer: None };

@@ -1,4 +1,4 @@
-//! Lends a disk that cannot survive a kill to drivers that can be killed.
+//! Serves a disk that cannot survive a kill to drivers that can be killed.
 //!
 //! An NBD connection is such a disk: a driver that died in the middle of a message would leave
 //! the stream unreadable, and qemu-nbd exits when its client hangs up. So a thread of the

@@ -105,8 +105,8 @@ impl Cache {
         }
         let transfer_frames =
             (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
-        // SAFETY: the other servers write only frames that are `Loading`, which are never lent, and
-        // only drafts, which no request names, are lent for writing. A volume has one fs-server.
+        // SAFETY: the other servers write only frames that are `Loading`, which nobody borrows, and
+        // only drafts, which no request names, are borrowed to write. A volume has one fs-server.
         let memory = unsafe { Window::new(region.clone()) };
         let mut cache = Self {
             link,

@@ -1,4 +1,4 @@
-//! `keelfs torture`: makes the scratch image, and lends the torture crate its servers.
+//! `keelfs torture`: makes the scratch image, and gives the torture crate its servers.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -22,7 +22,7 @@ pub type CopyRange<'a> = &'a dyn Fn(u64, u64, u64) -> Result<()>;
 type Work<'w> = &'w mut dyn FnMut(&mut dyn Disk) -> io::Result<()>;
 
 pub struct SharedDisk<'a> {
-    /// Lends the disk out. A `RefCell` here would give each of its users a second lifetime.
+    /// Gives access to the disk. A `RefCell` here would give each of its users a second lifetime.
     lend: Box<dyn Fn(Work) -> io::Result<()> + 'a>,
     progress: Progress<'a>,
     /// Only the disk of a rebuild has one. Any other copies within itself.

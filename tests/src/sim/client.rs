@@ -1,6 +1,6 @@
 //! A client of the workload. It only submits and waits: the [`Referee`](super::referee) judges.
 //!
-//! A non-blocking client works as the FUSE gateway does. It mixes requests that may be put off with
+//! A non-blocking client works as the FUSE gateway does. It mixes requests that may be deferred with
 //! those that may not, lets later ones pass, and repeats a request at the ring's next event.
 
 use std::collections::VecDeque;
@@ -22,7 +22,7 @@ use super::view::Inspector;
 
 /// With less room than this in sight, a `statfs` goes before each change.
 const AMPLE_BLOCKS: u64 = 1000;
-/// A non-blocking client insists on one request in this many, so none is put off for ever.
+/// A non-blocking client insists on one request in this many, so none is deferred for ever.
 const REQUESTS_PER_INSISTENCE: u32 = 5;
 
 pub struct Client<'a> {
@@ -31,7 +31,7 @@ pub struct Client<'a> {
     link: Arc<SimTransport>,
     channel: Channel,
     pub actor: Actor,
-    /// Decides which requests may be put off. Without it, none may.
+    /// Decides which requests may be deferred. Without it, none may.
     pub nonblocking: Option<Rng>,
     in_flight: VecDeque<Op>,
     /// What must be repeated, each once the ring's events have moved on from its count.

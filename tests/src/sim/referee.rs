@@ -193,7 +193,7 @@ impl Referee {
                 self.assert_lack(actor, op, 0, &said);
                 self.fail(actor, op);
             }
-            // It has passed the close of its handle, which was put off. The file is made first.
+            // It has passed the close of its handle, which was deferred. The file is made first.
             (Err(error), Err(Errno::EBADF))
                 if error.errno() == Errno::ENOSPC && matches!(op, Op::Open { .. }) =>
             {

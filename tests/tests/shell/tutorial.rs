@@ -26,7 +26,7 @@ fn the_tutorial_shows_what_happens_at_a_readers_pace() {
     let (mut script, mut output, mut messages) = (String::new(), Vec::new(), Vec::new());
     for line in blocks.flat_map(str::lines).skip(1) {
         match line.strip_prefix("keelfs:/> ") {
-            // Only a terminal gets the farewell.
+            // Only a terminal gets the summary.
             Some("exit") => break,
             Some(command @ "trace sync") => script += &format!("{PAUSE}; {command}\n"),
             // A terminal has columns.

@@ -1,7 +1,7 @@
 //! Memory that several processes map, and that outlives any one of them.
 //!
 //! A [`Region`] is only ever copied from, copied to, or used as atomic words, so it is safe
-//! to share with an untrusted peer. A [`Window`] lends slices, and is for memory whose
+//! to share with an untrusted peer. A [`Window`] gives out slices, and is for memory whose
 //! protocol gives each byte one writer at a time.
 //!
 //! An offset outside the region is a bug in the caller and panics. Offsets from a peer go

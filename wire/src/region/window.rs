@@ -19,7 +19,7 @@ impl Window {
     /// While a slice from this window lives, nobody may write its bytes in any other way: not
     /// through another window, a [`Region`], or another process. While a mutable one lives,
     /// nothing else in this process may read them. The compiler cannot see to that, so the
-    /// caller must lend only bytes that a protocol has given to it.
+    /// caller must borrow only bytes that a protocol has given to it.
     ///
     /// ```compile_fail,E0133
     /// # use keelfs_wire::{Region, Window};

@@ -39,7 +39,7 @@ pub(crate) struct MountArgs {
     #[arg(long, value_enum)]
     pub owner: Option<Owner>,
     /// Options of mount(8) and fuse2fs, such as ro, allow_other, suid, dev, noexec, relatime,
-    /// fakeroot and offset=BYTES. With writeback the kernel gathers small writes, and a full image
+    /// fakeroot and offset=BYTES. With writeback the kernel caches small writes, and a full image
     /// is reported by close or fsync
     #[arg(short = 'o', value_name = "OPTION,...")]
     pub words: Vec<String>,
