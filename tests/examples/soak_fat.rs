@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
-use keelfs_tests::{fat, sim};
+use keelfs_tests::sim::fat;
 
 const TURNS_PER_IMAGE: usize = 10;
 const POWER_CUTS_PER_IMAGE: usize = 24;
@@ -32,11 +32,11 @@ fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let first = arguments.seed.unwrap_or_else(|| fastrand::u32(..).into());
     println!("starting from seed {first}");
-    let (mut turns, mut simulated) = (fat::turns::Tally::default(), sim::fat::Tally::default());
+    let (mut turns, mut simulated) = (fat::turns::Tally::default(), fat::crashes::Tally::default());
     for seed in first.. {
         let run = || match arguments.test {
             Test::Turns => fat::turns::run(seed, TURNS_PER_IMAGE, &mut turns),
-            Test::Simulate => sim::fat::run(seed, POWER_CUTS_PER_IMAGE, &mut simulated),
+            Test::Simulate => fat::crashes::run(seed, POWER_CUTS_PER_IMAGE, &mut simulated),
         };
         if catch_unwind(AssertUnwindSafe(run)).is_err() {
             println!("seed {seed} failed");

@@ -4,7 +4,6 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod export;
-pub mod fat;
 pub mod judges;
 pub mod scratch;
 pub mod sim;

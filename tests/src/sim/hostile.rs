@@ -13,9 +13,9 @@ use keelfs_wire::wait::Poller;
 use libfs::{OpenOptions, Session};
 
 use super::disk::Platter;
+use super::fat::images::{SHAPES, made_by_us};
 use super::images::PROFILES;
 use super::world::{Settings, World};
-use crate::fat::images::{SHAPES, made_by_us};
 use crate::{Scratch, run, tool};
 
 /// Damage is aimed at pieces of this size that hold something.

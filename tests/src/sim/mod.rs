@@ -7,7 +7,7 @@
 //! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages`, `spares` |
 //! | The work | `images`, `ops`, `generator`, `client`, `rendezvous` |
 //! | The judges | `model`, `referee`, `room`, `history`, `view`, `recovery` |
-//! | The runs | `random`, `exhaustive`, `hostile`, `fat`, and `gateway/` for a mount |
+//! | The runs | `random`, `exhaustive`, `hostile`, `fat/`, and `gateway/` for a mount |
 
 mod client;
 pub mod defects;

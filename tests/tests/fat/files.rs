@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use keelfs_tests::fat::judges::assert_sound;
+use keelfs_tests::sim::fat::judges::assert_sound;
 use keelfs_tests::suite::shell;
 use keelfs_tests::{Scratch, Suite};
 use libfs::Session;

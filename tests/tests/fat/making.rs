@@ -1,7 +1,7 @@
 //! mkfs, info and trim, and choosing a partition.
 
 use keelfs_tests::Scratch;
-use keelfs_tests::fat::judges::assert_sound;
+use keelfs_tests::sim::fat::judges::assert_sound;
 use serde_json::json;
 
 use crate::{info, sh};

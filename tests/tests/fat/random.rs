@@ -1,19 +1,19 @@
 //! Slices of the seeded tests.
 
-use keelfs_tests::{fat, sim};
+use keelfs_tests::sim::fat;
 
 #[test]
 fn kills_are_invisible() {
-    let mut tally = sim::fat::Tally::default();
-    (100..106).for_each(|seed| sim::fat::run(seed, 0, &mut tally));
+    let mut tally = fat::crashes::Tally::default();
+    (100..106).for_each(|seed| fat::crashes::run(seed, 0, &mut tally));
     assert!(tally.kills > 100 && tally.refusals > 10, "{tally:?}");
 }
 
 #[test]
 #[ignore = "needs fsck.vfat and mtools"]
 fn a_power_cut_costs_nothing_that_was_synced() {
-    let mut tally = sim::fat::Tally::default();
-    (0..6).for_each(|seed| sim::fat::run(seed, 10, &mut tally));
+    let mut tally = fat::crashes::Tally::default();
+    (0..6).for_each(|seed| fat::crashes::run(seed, 10, &mut tally));
     assert_eq!(tally.power_cuts, 60);
 }
 

@@ -11,15 +11,15 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 
-use super::disk::{Access, Platter};
-use super::world::{Settings, World};
-use crate::Scratch;
-use crate::fat::images::{SHAPES, leave_free, made_by_us};
-use crate::fat::judges::{
+use super::images::{SHAPES, leave_free, made_by_us};
+use super::judges::{
     View, assert_same, assert_sound, fsck_complaints, seen_by_keelfs, seen_by_mtools,
 };
-use crate::fat::model::{FileId, Model};
-use crate::fat::work::{Did, Worker};
+use super::model::{FileId, Model};
+use super::work::{Did, Worker};
+use crate::Scratch;
+use crate::sim::disk::{Access, Platter};
+use crate::sim::world::{Settings, World};
 
 const OPERATIONS: usize = 250;
 

@@ -1,6 +1,7 @@
-//! FAT under random work. [`turns`] shares a volume with mtools, and [`crate::sim::fat`] kills the
+//! FAT under random work. [`turns`] shares a volume with mtools, and [`crashes`] kills the
 //! servers and cuts the power. dosfstools and mtools are the judges.
 
+pub mod crashes;
 pub mod images;
 pub mod judges;
 pub mod model;
