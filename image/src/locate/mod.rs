@@ -133,7 +133,10 @@ fn check(chosen: &Partition, map: &DiskMap, read_only: bool) -> Result<Extent> {
     }
     let extent =
         if is_cut_off { *extent } else { Extent::between(extent.offset, extent.end().min(size)) };
-    for region in map.regions().into_iter().filter(|region| region.extent.overlaps(extent)) {
+    let mut regions = map.regions();
+    // Another partition is named first, since --read-only does not help against that.
+    regions.sort_by_key(|region| !matches!(region.owner, Owner::Partition(_)));
+    for region in regions.into_iter().filter(|region| region.extent.overlaps(extent)) {
         let what = match region.owner {
             Owner::Partition(other) if other != *number => {
                 format!("partitions {number} and {other} overlap")
