@@ -150,8 +150,9 @@ impl Inodes {
         Ino(self.highest)
     }
 
+    /// What `statfs` calls free. It must not depend on which files this suite happens to have seen.
     pub fn unused(&self) -> u32 {
-        INODES_MAX - self.highest + self.free.len() as u32
+        INODES_MAX - self.nameless.len() as u32
     }
 
     pub fn nameless(&self) -> Vec<Ino> {
