@@ -4,6 +4,7 @@
 //! once. So a request uses a number only while a handle holds the inode: an open file's, or a
 //! pin. Only recently used inodes keep their pins. Another is pinned again on its next use,
 //! and a different generation then means `ESTALE`, upon which the kernel looks the path up anew.
+//! A request may wait before it uses the number, so until it ends the inode keeps some handle.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
@@ -30,7 +31,7 @@ use crate::state::notifications::{CACHED_NAMES, Entry, INVALIDATIONS, invalidate
 use crate::state::offsets::Offsets;
 use crate::state::records::{Record, Records};
 use crate::state::recovery::RecoveryState;
-use crate::tasks::{Queue, Scheduler};
+use crate::tasks::{Queue, Scheduler, TaskId};
 
 /// For what the notifier can invalidate.
 pub const LONG_LIFETIME_SECONDS: u64 = 3600;
@@ -76,6 +77,8 @@ pub struct LockWaiter {
 pub struct Volatile {
     /// Oldest first. Some have been closed since.
     pins: RefCell<VecDeque<(Ino, Handle)>>,
+    /// The inodes that unfinished tasks have got from [`Gateway::hold`].
+    in_use: RefCell<Vec<(TaskId, Ino)>>,
     /// How many pins are all that keeps an inode.
     unlinked: Cell<usize>,
     pub other_calls: Cell<u64>,
@@ -309,8 +312,29 @@ impl Gateway {
         Ok(self.inodes.known(ino).ok_or(Errno::ESTALE)?)
     }
 
-    /// The inode as requests may name it.
+    fn is_in_use(&self, ino: Ino) -> bool {
+        self.volatile.in_use.borrow().iter().any(|it| it.1 == ino)
+    }
+
+    /// Ends what the current task has got from [`Self::hold`].
+    pub fn end_holds(&self) {
+        self.volatile.in_use.borrow_mut().retain(|it| it.0 != self.scheduler.current());
+    }
+
+    /// Comes before a file's close, which may take the handle that another request counts on.
+    pub async fn pin_if_in_use(&self, ino: Ino) {
+        let is_last = self.inodes.known(ino).is_some_and(|it| it.opens == 1 && it.pin.is_none());
+        if is_last
+            && self.is_in_use(ino)
+            && let Ok((owned, _)) = self.open_known(ino, OpenFlags::empty()).await
+        {
+            self.pin(ino, owned);
+        }
+    }
+
+    /// The inode as requests may name it, until [`Self::end_holds`].
     pub async fn hold(&self, ino: Ino) -> Result<Node> {
+        self.volatile.in_use.borrow_mut().push((self.scheduler.current(), ino));
         if self.known(ino).map(|known| !known.is_held())? {
             let (owned, _) = self.open_known(ino, OpenFlags::empty()).await?;
             self.pin(ino, owned);
@@ -350,7 +374,8 @@ impl Gateway {
         let mut pins = self.volatile.pins.borrow_mut();
         pins.push_back((ino, handle));
         if pins.len() > PINS_MAX
-            && let Some((ino, handle)) = pins.pop_front()
+            && let Some(oldest) = pins.iter().position(|it| !self.is_in_use(it.0))
+            && let Some((ino, handle)) = pins.remove(oldest)
             && self.handles.get(handle) == (Use::Pin { ino, is_unlinked: false })
             && let Some(mut known) = self.inodes.known(ino)
         {

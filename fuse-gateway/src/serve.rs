@@ -182,6 +182,7 @@ impl<'g> Loop<'g> {
             return false;
         };
         self.tasks[id.0] = None;
+        self.gateway.end_holds();
         self.vacant.push(id);
         let Some(unique) = unique else {
             state.commit();

@@ -92,6 +92,7 @@ async fn hear(gateway: &Gateway) -> Result<bool> {
         {
             gateway.set_unlinked(ino, stat.links == 0);
         }
+        gateway.end_holds();
     }
     for change in &changes {
         if let (Change::Entry { name, .. }, Some(directory)) = (change, subject(change)) {

@@ -85,7 +85,7 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
             let FlushIn { file, lock_owner, .. } = fields.next()?;
             job.drop_locks_of(lock_owner, handle(file)).await.map(done)
         }
-        opcode::RELEASE => job.release(handle(fields.next()?)).map(done),
+        opcode::RELEASE => job.release(handle(fields.next()?)).await.map(done),
         opcode::FSYNC | opcode::FSYNCDIR | opcode::SYNCFS | opcode::DESTROY => {
             job.sync().await.map(done)
         }

@@ -120,10 +120,11 @@ impl Job<'_> {
     }
 
     /// The close also drops the locks of the open file description.
-    pub fn release(&self, handle: Handle) -> Result<()> {
+    pub async fn release(&self, handle: Handle) -> Result<()> {
         let Use::File(file) = self.handles.get(handle) else {
             return Err(Errno::EBADF.into());
         };
+        self.pin_if_in_use(file.ino).await;
         self.inodes.count_close(file);
         if self.config.writeback && self.inodes.known(file.ino).is_some_and(|it| it.opens == 0) {
             // It may have been shown with a sector that it has not.

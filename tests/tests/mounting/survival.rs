@@ -236,3 +236,43 @@ fn an_fsync_holds_up_no_other_request() {
     drop(file);
     mount.unmount();
 }
+
+/// With the ring full, a `chmod` waits while its file's last handle is closed and a new file made.
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_request_that_waits_does_not_reach_the_next_file_with_its_number() {
+    use nix::fcntl::OFlag;
+    use nix::sys::stat::{Mode, SFlag, fstat, mknodat};
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+    let mut mount = Mount::new("32M", SHARED);
+    let by_path = |name| nix::fcntl::open(&mount.join(name), OFlag::O_PATH, Mode::empty()).unwrap();
+    let (file, other) = (open(mount.join("old")), open(mount.join("other")));
+    let (top, old) = (by_path(""), by_path("old"));
+    mount.session().remove_file("old").unwrap();
+    wait_until("the mount has heard of it", || !mount.join("old").exists());
+    overtake_requests(&mount.join(""));
+    // What the kernel knows, it does not ask ahead of the calls below.
+    assert!(!mount.join("new").exists());
+    let number = [&top, &old].map(|it| fstat(it).unwrap())[1].st_ino;
+    std::thread::scope(|scope| {
+        let _stopped = Stopped::new(server(&mount, 2));
+        for _ in 0..300 {
+            spawn_blocked(scope, || nix::sys::statfs::fstatfs(&top).map(drop).unwrap());
+        }
+        spawn_blocked(scope, || mknodat(&top, "new", SFlag::S_IFREG, Mode::S_IRUSR, 0).unwrap());
+        let path = format!("/proc/self/fd/{}", old.as_raw_fd());
+        spawn_blocked(scope, || {
+            fs::set_permissions(path, fs::Permissions::from_mode(0o777)).unwrap()
+        });
+        drop(file);
+        // This close returns once the gateway has read the one before it.
+        drop(other);
+    });
+    let new = mount.session().metadata("new").unwrap().permissions();
+    assert_eq!((new, fstat(&old).unwrap().st_mode & 0o777), (0o400, 0o777));
+    assert_ne!(mount.join("new").metadata().unwrap().ino(), number);
+    drop((top, old));
+    mount.unmount();
+}
