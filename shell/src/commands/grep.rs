@@ -51,6 +51,8 @@ pub const GREP: Command = Command::new("grep", "PATTERN [FILE]...", grep)
 
 /// Bounds the memory for one line, and again for the lines that -B keeps.
 const HELD_MAX_BYTES: usize = 64 << 20;
+/// Room for a list of about a hundred thousand paths as patterns.
+const COMPILED_MAX_BYTES: usize = 256 << 20;
 
 struct Search<'a> {
     arguments: &'a Arguments<'a>,
@@ -92,7 +94,8 @@ fn compile(call: &Call, arguments: &Arguments, operands: &mut &[&Path]) -> Outco
         (false, true) => format!(r"\b{{start-half}}(?:{any})\b{{end-half}}"),
         (false, false) => any,
     };
-    match RegexBuilder::new(&whole).case_insensitive(arguments.has("-i")).build() {
+    let mut builder = RegexBuilder::new(&whole);
+    match builder.case_insensitive(arguments.has("-i")).size_limit(COMPILED_MAX_BYTES).build() {
         Ok(regex) => Ok((!patterns.is_empty()).then_some(regex)),
         // The last line has the cause. Those before it show our translation.
         Err(error) => usage(

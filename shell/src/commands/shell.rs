@@ -118,6 +118,9 @@ fn set(call: &mut Call, arguments: &Arguments) -> Outcome {
     let mut settings = call.shell.state.settings;
     let mut words = arguments.operands.iter().map(|word| shown(word).to_string());
     while let Some(word) = words.next() {
+        if word == "--" && words.len() == 0 {
+            break;
+        }
         let Some(letters) = word.strip_prefix(['-', '+']).filter(|rest| !rest.is_empty()) else {
             return usage("positional parameters are not supported");
         };

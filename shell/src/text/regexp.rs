@@ -61,9 +61,10 @@ fn bracket(rest: &mut &[u8], output: &mut String) -> Result<(), &'static str> {
 
 /// Consumes `N,M}` and the like, which follow `{`.
 fn interval(whole: &mut &[u8], end: &str) -> Option<String> {
-    let mut rest = *whole;
-    let bounds = until(&mut rest, end).filter(|bounds| !bounds.is_empty())?;
-    bounds.replacen(',', "", 1).bytes().all(|byte| byte.is_ascii_digit()).then_some(())?;
+    let length = whole.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b',').count();
+    let (bounds, mut rest) = whole.split_at(length);
+    let bounds = str::from_utf8(bounds).ok()?;
+    (length > 0 && bounds.matches(',').count() <= 1 && eat(&mut rest, end)).then_some(())?;
     *whole = rest;
     Some(format!("{{{}{bounds}}}", if bounds.starts_with(',') { "0" } else { "" }))
 }

@@ -185,3 +185,12 @@ fn test_does_not_take_damage_for_absence() {
     let outcome = shell(&image, "test -e f; echo $?");
     assert!(outcome.stdout == "2\n" && outcome.stderr.contains("corrupt"), "{}", outcome.stderr);
 }
+
+#[test]
+fn grep_takes_a_long_list_of_paths_as_patterns() {
+    let (scratch, image) = fresh_image();
+    let paths = (0..15_000).map(|index| format!("/usr/lib/file{}.so\n", index * 7919));
+    std::fs::write(scratch.join("list"), String::from_iter(paths)).unwrap();
+    let script = format!("grep -cFxf host:{0} host:{0}", scratch.join("list").display());
+    assert_eq!(shell(&image, &script).assert_success().stdout, "15000\n");
+}
