@@ -162,9 +162,9 @@ pub trait Writer {
 /// The one copier.
 pub fn copy(job: &Job, reader: &mut dyn Reader, writer: &mut dyn Writer) -> Result<()> {
     while let Some(entry) = reader.next()? {
-        let (failures, path) = (job.failures(), entry.path.clone());
+        let (failures, path) = (job.prompt_failures(), entry.path.clone());
         writer.add(entry, reader)?;
-        if job.failures() > failures {
+        if job.prompt_failures() > failures {
             job.mark_failed(&path);
         }
         job.count_entry()?;

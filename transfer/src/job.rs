@@ -62,6 +62,8 @@ pub struct Job<'a> {
     stage_monitor: StageMonitor<'a>,
     policy: Cell<ErrorPolicy>,
     failures: Cell<u64>,
+    /// How many of those came through [`Self::fail_late`].
+    late_failures: Cell<u64>,
     warned: RefCell<HashSet<String>>,
     /// The hashes of the paths whose entries may not have been made.
     failed_paths: RefCell<HashSet<u64>>,
@@ -75,6 +77,7 @@ impl<'a> Job<'a> {
             stage_monitor: StageMonitor::new(monitor),
             policy: Cell::new(ErrorPolicy::Report),
             failures: Cell::new(0),
+            late_failures: Cell::new(0),
             warned: RefCell::default(),
             failed_paths: RefCell::default(),
             progress: Cell::new(Progress { stage, ..Progress::default() }),
@@ -135,6 +138,20 @@ impl<'a> Job<'a> {
 
     pub fn failures(&self) -> u64 {
         self.failures.get()
+    }
+
+    /// Like [`Self::fail`], for the entry at `path`, which may not be the current one any more.
+    pub fn fail_late(&self, path: &[u8], name: &[u8], failure: Error) -> Result<()> {
+        let before = self.failures();
+        self.mark_failed(path);
+        self.fail(name, failure)?;
+        self.late_failures.update(|late| late + self.failures() - before);
+        Ok(())
+    }
+
+    /// Those that were reported while their own entry was the current one.
+    pub fn prompt_failures(&self) -> u64 {
+        self.failures() - self.late_failures.get()
     }
 
     /// Notes that something failed while the entry at `path` was being made.

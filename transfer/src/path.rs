@@ -77,39 +77,56 @@ pub fn confine_member(job: &Job, path: &[u8]) -> Result<Vec<u8>, Error> {
     Ok(confined)
 }
 
-/// Follows the symlinks in `path` as if the destination were the root, so that neither `..` nor
-/// an absolute target leads out. What it returns has no symlink in it, and need not exist.
+/// What has a name, as far as [`resolve`] cares.
+pub enum Found<D> {
+    Directory(D),
+    Symlink(Vec<u8>),
+    /// Or nothing.
+    Other,
+}
+
+/// Follows the symlinks in `path` as if the destination, `top`, were the root, so that neither `..`
+/// nor an absolute target leads out. What it returns has no symlink in it, and need not exist.
 ///
-/// `read_link` gets such paths, and says `None` of anything that is no symlink.
-pub fn resolve(
+/// `look_up` gets such paths, each with the directory that holds its last name.
+pub fn resolve<D: Copy>(
     path: &[u8],
-    mut read_link: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, Error>,
+    top: D,
+    mut look_up: impl FnMut(D, &[u8]) -> Result<Found<D>, Error>,
 ) -> Result<Vec<u8>, Error> {
     let backwards = |path: &[u8]| -> Vec<Vec<u8>> {
         path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect()
     };
     let (mut resolved, mut pending, mut links) = (Vec::new(), backwards(path), 0);
+    // One for each name in `resolved`, and `None` if that is no directory.
+    let mut directories: Vec<Option<D>> = Vec::new();
     while let Some(name) = pending.pop() {
         if name == b".." {
+            directories.pop();
             resolved.truncate(split_last(&resolved).0.len().saturating_sub(1));
         }
         if !is_plain_name(&name) {
             continue;
         }
-        let next = join(&resolved, &name);
-        if next.len() > BYTES_MAX {
+        let parent_bytes = resolved.len();
+        resolved.extend((parent_bytes > 0).then_some(b'/').iter().chain(&name));
+        if resolved.len() > BYTES_MAX {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        let Some(target) = read_link(&next)? else {
-            resolved = next;
+        let parent = directories.last().copied().unwrap_or(Some(top));
+        let found = parent.map_or(Ok(Found::Other), |parent| look_up(parent, &resolved))?;
+        let Found::Symlink(target) = found else {
+            directories.push(if let Found::Directory(it) = found { Some(it) } else { None });
             continue;
         };
+        resolved.truncate(parent_bytes);
         links += 1;
         if links > SYMLINKS_MAX {
             return Err(Errno::ELOOP.into());
         }
         if target.starts_with(b"/") {
             resolved.clear();
+            directories.clear();
         }
         pending.extend(backwards(&target));
     }
@@ -124,10 +141,11 @@ mod tests {
     fn symlinks_resolve_below_the_destination() {
         let links = [("bin", "usr/bin"), ("a/up", "../../../b"), ("a/top", "/bin"), ("o", "o")];
         let resolved = |path: &str| {
-            let read_link = |path: &[u8]| {
-                Ok(links.iter().find(|link| link.0.as_bytes() == path).map(|link| link.1.into()))
+            let look_up = |(), path: &[u8]| {
+                let link = links.iter().find(|link| link.0.as_bytes() == path);
+                Ok(link.map_or(Found::Directory(()), |link| Found::Symlink(link.1.into())))
             };
-            resolve(path.as_bytes(), read_link).map(|path| String::from_utf8(path).unwrap())
+            resolve(path.as_bytes(), (), look_up).map(|path| String::from_utf8(path).unwrap())
         };
         assert_eq!(resolved("bin/x").unwrap(), "usr/bin/x");
         assert_eq!(resolved("a/up/c").unwrap(), "b/c");

@@ -134,7 +134,7 @@ impl Call<'_> {
         let leaf = self.leaf(at)?;
         let victim = self.vacate(&leaf, content == Content::Directory)?;
         let stat = self.make_named(&leaf, content, creation)?;
-        victim.map_or(Ok(()), |victim| self.drop_name(leaf.directory.ino, &victim)).map(|()| stat)
+        victim.map_or(Ok(()), |victim| self.drop_displaced(&leaf, &victim)).map(|()| stat)
     }
 
     /// A name that does not exist yet.

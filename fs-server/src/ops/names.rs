@@ -27,11 +27,11 @@ impl Call<'_> {
         }
         let victim = self.vacate(&leaf, false)?;
         let stat = self.add_name(&file, &leaf)?;
-        victim.map_or(Ok(()), |victim| self.drop_name(leaf.directory.ino, &victim)).map(|()| stat)
+        victim.map_or(Ok(()), |victim| self.drop_displaced(&leaf, &victim)).map(|()| stat)
     }
 
     /// Removes the entry of whatever has the name, if anything does. The caller must go on to
-    /// [`Self::drop_name`], and does so last: deleting may fill the step.
+    /// [`Self::drop_displaced`], and does so last: deleting may fill the step.
     pub(super) fn vacate(
         &mut self,
         leaf: &Leaf<'_>,
@@ -45,12 +45,18 @@ impl Call<'_> {
         }
         let Some(victim) = self.child(leaf)? else { return Ok(None) };
         self.may_remove(&leaf.directory, &victim)?;
-        if is_directory(&victim) {
-            self.check_empty_directory(&victim)?;
-        }
         self.engine.begin_change()?;
         self.engine.volume.remove_entry(leaf.directory.ino, leaf.name)?;
         Ok(Some(victim))
+    }
+
+    /// `ENOTEMPTY` comes only now, so that it tells a client that nothing else is in the way before
+    /// it empties the directory.
+    pub(super) fn drop_displaced(&mut self, leaf: &Leaf<'_>, victim: &Stat) -> Result<()> {
+        if is_directory(victim) {
+            self.check_empty_directory(victim)?;
+        }
+        self.drop_name(leaf.directory.ino, victim)
     }
 
     fn add_name(&mut self, file: &Stat, leaf: &Leaf<'_>) -> Result<Stat> {

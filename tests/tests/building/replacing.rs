@@ -291,3 +291,81 @@ fn a_cpio_member_with_a_wrong_checksum_fails_alone() {
     site.run("k import bad /").assert_failure("a: the archive is damaged");
     assert_eq!(site.sh("k cat /a /b"), "oldnew");
 }
+
+#[test]
+fn a_link_replaces_a_file_only_if_its_own_target_was_copied() {
+    let site = Site::new();
+    site.write("old.tar", tar("d/to-bad = old, d/to-good = old"));
+    let bad = member("bad = new").with("SCHILY.xattr.trusted.big", &"x".repeat(5000));
+    let rest = ["good = new", "to-bad => bad", "to-good => good"].map(member);
+    site.write("new.tar", tar_of(&[&[bad], &rest[..]].concat()));
+    site.sh("keelfs mkfs image --size 8M --from old.tar");
+    site.run("k import new.tar /d").assert_failure("/d/to-bad: kept");
+    assert_eq!(site.sh("k cat /d/to-bad /d/to-good"), "oldnew");
+}
+
+#[test]
+fn a_cpio_name_whose_data_was_refused_empties_no_file() {
+    let site = Site::new();
+    site.write("old.tar", tar("QQ = old, b => QQ"));
+    site.sh(
+        "keelfs mkfs image --size 8M --from old.tar; k export / a.cpio; sed s/QQ/../ a.cpio > bad",
+    );
+    site.run("k import bad /").assert_failure("b: its data belongs to another");
+    assert_eq!(site.sh("k cat /b"), "old");
+}
+
+#[test]
+fn a_wrong_checksum_opens_and_closes_no_directory() {
+    let site = Site::new();
+    site.write("old.tar", tar_of(&[member("top/"), member("top/d/").mode(0o700)]));
+    site.sh("keelfs mkfs image --size 8M --from old.tar");
+    let tail = member(&format!("tail = {}", "t".repeat(1 << 20)));
+    site.write("new", tar_of(&[member("./").mode(0o700), member("d/").mode(0o777), tail]));
+    site.sh("gzip -1 new");
+    let mut bytes = std::fs::read(site.join("new.gz")).unwrap();
+    *bytes.iter_mut().nth_back(7).unwrap() ^= 1;
+    site.write("bad", bytes);
+    site.run("k import bad /top").assert_failure("checksum");
+    assert_eq!(site.find("/", "%P %m"), "top 755, top/d 700");
+    site.sh("k import new.gz /top");
+    assert_eq!(site.find("/", "%P %m"), "top 700, top/d 777, top/tail 755");
+}
+
+#[test]
+fn a_layers_entry_that_fails_takes_nothing_from_a_directory() {
+    let site = Site::new();
+    let labelled = member("d/").with("SCHILY.xattr.user.a", "old");
+    site.write("old.tar", tar_of(&[labelled, member("d/f")]));
+    site.sh("keelfs mkfs image --size 4M --from old.tar");
+    let link = |len| member("d -> x").with("linkpath", &"x".repeat(len));
+    let big = member("d/").mode(0o777).with("SCHILY.xattr.user.a", &"x".repeat(5000));
+    for (entry, first, cause) in [
+        (link(4095), "", "too long"),
+        (big, "", "must fit one block"),
+        (link(200), "k dd if=/dev/zero of=/fill bs=1k || true;", "the old one is kept"),
+    ] {
+        site.write("new.tar", tar_of(&[entry]));
+        site.run(&format!("{first} k import --layer new.tar /")).assert_failure(cause);
+        assert_eq!(site.find("/d", "%P"), "f", "{cause}");
+        assert!(debugfs(&site.join("image"), "ea_list /d").contains("\"old\""), "{cause}");
+    }
+}
+
+#[test]
+fn a_directory_that_a_layer_lists_twice_keeps_its_label() {
+    let site = Site::new();
+    let labelled = member("d/").with("SCHILY.xattr.security.selinux", "first");
+    site.write("new.tar", tar_of(&[labelled, member("d/")]));
+    site.sh("keelfs mkfs image --size 8M; k import --layer new.tar /");
+    assert!(debugfs(&site.join("image"), "ea_list /d").contains("first"));
+}
+
+#[test]
+fn a_link_to_its_own_name_needs_a_file_there() {
+    let site = Site::new();
+    site.write("new.tar", tar("f = new, f => f, gone => gone"));
+    site.sh("keelfs mkfs image --size 8M");
+    site.run("k import --layer new.tar /").assert_failure("cannot link to gone");
+    assert_eq!(site.find("/", "%P %s"), "f 3");
+}

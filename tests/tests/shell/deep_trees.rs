@@ -94,3 +94,23 @@ fn deep_down_names_and_permissions_mean_what_they_do_at_the_top() {
         as_user(&format!("chmod 700 {bottom}; rm -r t")).assert_success();
     }
 }
+
+#[test]
+fn a_whiteout_costs_in_proportion_to_its_depth() {
+    let (scratch, image) = fresh_image();
+    let suite = Suite::serve(&image, &[]);
+    let [near, far] = [DIRECTORIES, 4 * DIRECTORIES].map(|depth| {
+        let (bottom, layer) = ("d/".repeat(depth), scratch.join("layer.tar"));
+        let mut builder = tar::Builder::new(std::fs::File::create(&layer).unwrap());
+        let mut header = tar::Header::new_gnu();
+        header.set_size(0);
+        header.set_mode(0o644);
+        builder.append_data(&mut header, format!("{bottom}.wh.f"), &[][..]).unwrap();
+        builder.finish().unwrap();
+        suite.shell(&format!("mkdir -p {bottom}; touch {bottom}f")).assert_success();
+        let cost = lookups(&suite, &format!("import --layer {} /", layer.display()));
+        suite.shell(&format!("test ! -e {bottom}f")).assert_success();
+        cost
+    });
+    assert!(far <= 6 * near, "{far} look-ups against {near}");
+}

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use crate::entry::{Body, Reader};
 use crate::job::{Job, Named, Result};
-use crate::path;
+use crate::path::{self, Found};
 use crate::stream::{Input, Slice, Spool, Stored, open_without_waiting};
 use crate::tar::TarReader;
 
@@ -86,9 +86,9 @@ impl Store {
                 Ok(Slice::new(file.into(), 0..size))
             }
             Self::Archive(_, members) => {
-                let name = path::resolve(&name, |path| match members.get(path) {
-                    Some(Member::Symlink(target)) => Ok(Some(target.clone())),
-                    _ => Ok(None),
+                let name = path::resolve(&name, (), |(), path| match members.get(path) {
+                    Some(Member::Symlink(target)) => Ok(Found::Symlink(target.clone())),
+                    _ => Ok(Found::Directory(())),
                 })?;
                 match members.get(&name) {
                     Some(Member::File(slice)) => Ok(slice.clone()),

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use crate::entry::{Body, Entry, Metadata};
 use crate::job::Result;
-use crate::path::{self, components, split_last};
+use crate::path::{self, Found, components, split_last};
 use crate::rules::{self, Whiteout};
 
 /// Room for about three million entries, counting those that later layers delete.
@@ -143,9 +143,13 @@ impl Tree {
         if self.find(directory).is_some_and(|node| self.nodes[node].body == Body::Directory) {
             return Ok(directory.to_vec());
         }
-        path::resolve(directory, |path| match self.find(path).map(|node| &self.nodes[node].body) {
-            Some(Body::Symlink(target)) => Ok(Some(target.clone())),
-            _ => Ok(None),
+        path::resolve(directory, ROOT, |parent, path| {
+            let node = self.nodes[parent].names.get(split_last(path).1).map(|it| it.node);
+            Ok(match node.map(|node| (node, &self.nodes[node].body)) {
+                Some((node, Body::Directory)) => Found::Directory(node),
+                Some((_, Body::Symlink(target))) => Found::Symlink(target.clone()),
+                _ => Found::Other,
+            })
         })
     }
 

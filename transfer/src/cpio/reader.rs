@@ -41,6 +41,8 @@ enum Linked {
     /// No name so far has had data. The last of them may yet, or the file is empty.
     Waiting(Vec<Entry>),
     Made(Vec<u8>),
+    /// The name that had the data was refused.
+    Lost,
 }
 
 pub struct CpioReader<'a> {
@@ -203,14 +205,17 @@ impl<'a> CpioReader<'a> {
 
     /// Returns the entry if it can be made now.
     fn link(&mut self, identity: [u32; 3], entry: Entry) -> Result<Option<Entry>> {
-        self.links_bytes += size_of::<Entry>() + entry.path.len();
-        if self.links_bytes > LINKS_MAX_BYTES {
-            return Err(Error::new(Errno::EFBIG, "its hard links have over 256 MiB of names"));
-        }
+        self.count_link(entry.path.len())?;
         let linked = self.links.entry(identity).or_insert(Linked::Waiting(Vec::new()));
+        let is_empty = matches!(entry.body, Body::File { size: 0, .. });
         match linked {
+            Linked::Lost if is_empty => self.job.fail(&entry.path, lost_data()).map(|()| None),
+            Linked::Lost => {
+                *linked = Linked::Made(entry.path.clone());
+                Ok(Some(entry))
+            }
             Linked::Made(path) => Ok(Some(Entry { body: Body::HardLink(path.clone()), ..entry })),
-            Linked::Waiting(waiting) if matches!(entry.body, Body::File { size: 0, .. }) => {
+            Linked::Waiting(waiting) if is_empty => {
                 waiting.push(entry);
                 Ok(None)
             }
@@ -219,6 +224,24 @@ impl<'a> CpioReader<'a> {
                 *linked = Linked::Made(entry.path.clone());
                 Ok(Some(entry))
             }
+        }
+    }
+
+    /// The other names of a refused member that had the data must not become empty files.
+    fn lose(&mut self, identity: [u32; 3]) -> Result<()> {
+        self.count_link(0)?;
+        let linked = self.links.entry(identity).or_insert(Linked::Lost);
+        let Linked::Waiting(waiting) = linked else { return Ok(()) };
+        let waiting = std::mem::take(waiting);
+        *linked = Linked::Lost;
+        waiting.iter().try_for_each(|entry| self.job.fail(&entry.path, lost_data()))
+    }
+
+    fn count_link(&mut self, name_bytes: usize) -> Result<()> {
+        self.links_bytes += size_of::<Entry>() + name_bytes;
+        match self.links_bytes {
+            ..=LINKS_MAX_BYTES => Ok(()),
+            _ => Err(Error::new(Errno::EFBIG, "its hard links have over 256 MiB of names")),
         }
     }
 
@@ -238,6 +261,10 @@ impl<'a> CpioReader<'a> {
 
 fn wrong_checksum() -> Error {
     damaged("a file has the wrong checksum")
+}
+
+fn lost_data() -> Error {
+    Error::new(Errno::EIO, "its data belongs to another of its names, which was refused")
 }
 
 fn links_to(target: &[u8], entries: Vec<Entry>) -> Vec<Entry> {
@@ -263,7 +290,12 @@ impl Reader for CpioReader<'_> {
                 continue;
             }
             match (self.accept(&member).named(self.name)?, member.identity) {
-                (Err(failure), _) => self.job.fail(&member.name, failure)?,
+                (Err(failure), identity) => {
+                    self.job.fail(&member.name, failure)?;
+                    if let Some(identity) = identity.filter(|_| member.size > 0) {
+                        self.lose(identity).named(self.name)?;
+                    }
+                }
                 (Ok(entry), None) => return Ok(Some(entry)),
                 (Ok(entry), Some(identity)) => {
                     if let Some(entry) = self.link(identity, entry).named(self.name)? {

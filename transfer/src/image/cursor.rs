@@ -17,7 +17,7 @@ use super::metadata::{self, MetadataWriter};
 use super::pipeline::{Outcome, Pipeline, Purpose, if_present, read_link};
 use crate::entry::{ACCESS_ACL, DEFAULT_ACL, Metadata, Reader};
 use crate::job::{Named, Result};
-use crate::path::{self, components, join, split_last};
+use crate::path::{self, Found, components, join, split_last};
 use crate::rules::{self, Merge};
 
 /// The destination directory.
@@ -88,6 +88,7 @@ impl<'a> Cursor<'a> {
         base: &[u8],
         make: bool,
     ) -> Result<Self> {
+        pipeline.base_bytes = base.len();
         let queue = pipeline.drained()?;
         let at = queue.at(base, true).named(base)?;
         let hold = Operation::HoldDirectory { at, slot: TOP };
@@ -182,7 +183,17 @@ impl<'a> Cursor<'a> {
     /// Where `path` leads, and what is there.
     pub fn resolve(&mut self, path: &[u8]) -> Result<Outcome<(Vec<u8>, Option<Stat>)>> {
         let queue = self.pipeline.drained()?;
-        let resolved = path::resolve(path, |path| read_link(queue, At::child(TOP, path)));
+        let resolved = path::resolve(path, Base::Slot(TOP), |directory, path| {
+            let at = At::child(directory, split_last(path).1);
+            let found = if_present(queue.call(Operation::Stat { at }).and_then(Answer::stat))?;
+            Ok(match found {
+                Some(found) if found.kind.is_dir() => Found::Directory(Base::Inode(found.ino)),
+                Some(found) if found.kind.is_symlink() => {
+                    read_link(queue, at)?.map_or(Found::Other, Found::Symlink)
+                }
+                _ => Found::Other,
+            })
+        });
         Ok(resolved.and_then(|path| {
             let found = queue.call(Operation::Stat { at: At::child(TOP, &path) });
             if_present(found.and_then(Answer::stat)).map(|found| (path, found))
@@ -193,7 +204,7 @@ impl<'a> Cursor<'a> {
     pub fn describe(
         &mut self,
         path: &[u8],
-        metadata: Metadata,
+        mut metadata: Metadata,
         reader: &mut dyn Reader,
     ) -> Result<()> {
         let (parent, name) = split_last(path);
@@ -220,6 +231,9 @@ impl<'a> Cursor<'a> {
             if self.merge == Merge::Overlay && is_older {
                 return Ok(());
             }
+            if !self.may_redescribe(&found, &metadata, reader)? {
+                return Ok(());
+            }
             self.metadata_writer.forget(found.ino);
         }
         if self.merge == Merge::Layer && self.level().found.is_some() {
@@ -229,9 +243,48 @@ impl<'a> Cursor<'a> {
         }
         self.top_is_described |= self.levels.len() == 1;
         if let Some(level) = self.levels.last_mut() {
+            // An earlier entry for it has not been carried out yet.
+            if let Some(earlier) = &level.metadata {
+                let label = |name: &[u8]| Ok::<_, Error>(earlier.xattr(name).map(<[u8]>::to_vec));
+                rules::inherit(&mut metadata, label)?;
+            }
             level.metadata = Some(metadata);
         }
         Ok(())
+    }
+
+    /// Says whether the current directory, which was `found`, can have this metadata in place of
+    /// its own, and reports it if not.
+    fn may_redescribe(
+        &mut self,
+        found: &Stat,
+        metadata: &Metadata,
+        reader: &mut dyn Reader,
+    ) -> Result<bool> {
+        let changes_access = (found.permissions, found.owner)
+            != (metadata.permissions, metadata.owner)
+            || !metadata.xattrs.is_empty()
+            || metadata.names.is_some();
+        // The destination gets its own at the end, when the checksum has been met anyway.
+        if changes_access && !self.level().is_ours && self.levels.len() > 1 {
+            reader.verify_ahead()?;
+        }
+        // Only root can make the trial's file in any directory.
+        let would_lose = self.merge == Merge::Layer && found.has_xattrs;
+        if !would_lose || !self.pipeline.drained()?.user().is_root() {
+            return Ok(true);
+        }
+        let (slot, path) = (self.slot(), self.level().path.clone());
+        self.set_name(&path);
+        metadata::try_xattrs(&mut self.pipeline, slot, metadata, Kind::Directory)
+    }
+
+    /// After a source has stopped early, a destination that was there keeps its own metadata.
+    pub fn spare_destination(&mut self) {
+        // A layer has been verified, and has removed the old attributes already.
+        if !self.levels[0].is_ours && self.merge != Merge::Layer {
+            self.levels[0].metadata = None;
+        }
     }
 
     /// Goes to a directory that entries are to be made in, making what is missing.

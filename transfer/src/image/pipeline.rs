@@ -44,6 +44,8 @@ pub enum Purpose {
 pub struct Pipeline<'a> {
     /// The entry that operations are sent for, as the user would name it.
     pub name: Rc<[u8]>,
+    /// How much of a name is the destination's.
+    pub base_bytes: usize,
     /// Counts the sources that have been started.
     pub source: u32,
     /// The directories that the transfer has made, each with the source that it came from.
@@ -63,6 +65,7 @@ impl<'a> Pipeline<'a> {
     pub fn new(job: &'a Job<'a>, queue: Queue) -> Self {
         Self {
             name: Rc::default(),
+            base_bytes: 0,
             source: 0,
             made_directories: HashMap::new(),
             finished_directories: HashSet::new(),
@@ -173,16 +176,21 @@ impl<'a> Pipeline<'a> {
                 self.job.warn_once(&name, "only root can keep all extended attributes");
             }
             (Purpose::Xattr { name: xattr }, _) => {
-                self.job.fail(&name, xattr_failure(&xattr, failure))?;
+                self.fail_late(&name, xattr_failure(&xattr, failure))?;
             }
             (_, Errno::EFBIG) => {
                 if !self.too_large.replace(name.clone()).is_some_and(|it| Rc::ptr_eq(&it, &name)) {
-                    self.job.fail(&name, failure)?;
+                    self.fail_late(&name, failure)?;
                 }
             }
-            _ => self.job.fail(&name, failure)?,
+            _ => self.fail_late(&name, failure)?,
         }
         Ok(())
+    }
+
+    fn fail_late(&self, name: &[u8], failure: Error) -> Result<()> {
+        let path = name.get(self.base_bytes..).unwrap_or_default();
+        self.job.fail_late(path.strip_prefix(b"/").unwrap_or(path), name, failure)
     }
 
     fn note(&mut self, answer: Answer, purpose: &Purpose) {

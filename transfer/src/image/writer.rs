@@ -66,6 +66,9 @@ impl<'a> ImageWriter<'a> {
         self.cursor.spellings.iter_mut().for_each(|spellings| spellings.clear());
         (self.cursor.merge, self.placed) = (merge, Placed::default());
         let outcome = entry::copy(self.job, reader, self);
+        if outcome.is_err() {
+            self.cursor.spare_destination();
+        }
         let outcome = outcome.and(self.cursor.rewind());
         let outcome = outcome.and(self.cursor.pipeline.drained().map(drop));
         self.cursor.pipeline.abandon();
@@ -131,7 +134,9 @@ impl<'a> ImageWriter<'a> {
             }
         }
         let new = match (&body, old) {
-            (Body::HardLink(target), _) if *target == path => return Ok(()),
+            (Body::HardLink(target), Some(old)) if *target == path && !old.kind.is_dir() => {
+                return Ok(());
+            }
             (Body::HardLink(target), _) => return self.link(target, at, old),
             (Body::Symlink(target), _) => New::Symlink(target),
             (Body::Special(file_type, device), _) => New::Node(*file_type, *device),

@@ -178,6 +178,7 @@ pub enum Request<'a> {
     },
     // Protocol 1 ends here. A released client knows each variant by its position.
     /// `Link` that takes the place of a file or an empty directory in the same step. `Stat`.
+    /// `ENOTEMPTY` says that nothing else is in the way.
     LinkOver {
         from: Place<'a>,
         to: Place<'a>,

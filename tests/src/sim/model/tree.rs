@@ -172,7 +172,11 @@ impl Tree {
         let id = self.find(caller, from)?;
         match self.child(caller, self.parent(caller, to)?)? {
             Some(victim) if victim == id => return Ok(()),
-            Some(victim) => self.remove(caller, to, self.is_directory(victim))?,
+            Some(victim) => match self.remove(caller, to, self.is_directory(victim)) {
+                // Every other objection comes first.
+                Err(Errno::ENOTEMPTY) if self.is_directory(id) => return Err(Errno::EPERM),
+                outcome => outcome?,
+            },
             None => {}
         }
         self.link(caller, from, to)
