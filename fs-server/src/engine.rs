@@ -65,11 +65,12 @@ pub struct State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
     /// The volume must be marked as in use.
-    Mark,
+    MarkInUse,
     /// The open transaction must be closed.
     NewTransaction,
     /// All that is published must be durable.
     Commit,
+    /// This file's unfinished truncation must end.
     Trim(Ino),
     /// Orphans may hold the space that the step lacks.
     Orphans,
@@ -86,7 +87,7 @@ pub enum Stepped<T> {
 /// all that it reads.
 pub const PARKS_MAX: u32 = 64;
 
-/// A step meets each [`Need`] once at most, but for a new transaction after the mark and a trim.
+/// A step meets each [`Need`] once at most, but for a new transaction after `MarkInUse` and `Trim`.
 const STEP_MAX_ATTEMPTS: usize = 10;
 
 pub struct Engine {
@@ -192,7 +193,7 @@ impl Engine {
     #[inline]
     pub fn begin_change(&mut self) -> Result<()> {
         self.check_writable()?;
-        if self.published.phase == Phase::InUse { Ok(()) } else { self.wait_for(Need::Mark) }
+        if self.published.phase == Phase::InUse { Ok(()) } else { self.wait_for(Need::MarkInUse) }
     }
 
     /// Fails the step being built, which runs again once the need has been met.
@@ -266,7 +267,7 @@ impl Engine {
 
     fn meet(&mut self, need: Need) -> Result<()> {
         match need {
-            Need::Mark => self.mark_in_use(),
+            Need::MarkInUse => self.mark_in_use(),
             Need::NewTransaction => self.close_transaction(),
             Need::Commit => self.commit(),
             Need::Trim(ino) => self.reclaim_inode(ino),

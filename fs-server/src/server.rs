@@ -287,8 +287,8 @@ impl FsServer {
     }
 }
 
-/// Whether a request takes in the whole volume. It must find no deletion half done.
-fn is_sweeping(request: &Request) -> bool {
+/// Whether a request covers the whole volume. It must find no deletion half done.
+fn is_volume_wide(request: &Request) -> bool {
     use Request::{Check, DiscardFree, EraseJournal, Scrub, Summarize};
     matches!(
         request,
@@ -305,13 +305,13 @@ fn run(
     may_park: bool,
 ) -> Result<Stepped<Reply>> {
     let Envelope { caller, request } = envelope?;
-    if is_sweeping(&request) {
+    if is_volume_wide(&request) {
         engine.finish_backlog();
     }
     loop {
         let partial =
             engine.next.partial.filter(|it| (it.client, it.ticket) == (client.id, ticket));
-        let may_park = may_park && partial.is_none() && !is_sweeping(&request);
+        let may_park = may_park && partial.is_none() && !is_volume_wide(&request);
         let is_write = matches!(request, Request::Write { .. });
         if may_park && is_write && engine.volume.cache().is_awaiting(Awaited::Writes) {
             return Ok(Stepped::Parked(Awaited::Writes));
