@@ -14,6 +14,7 @@
 //! | To | See |
 //! |---|---|
 //! | Make an image, empty or from directories, archives and container images | [`Mkfs`] |
+//! | Make a whole disk, with its table, loaders and partitions | [`Build`] |
 //! | Check one | [`Check`] |
 //! | Grow or shrink one | [`Resize`] |
 //! | See what one holds | [`Info`] |
@@ -31,8 +32,10 @@
 // The program starts in `commands`, and `process` has its streams and signals. The other modules
 // are the builders, which reach the servers through `services`.
 mod args;
+mod build;
 mod check;
 mod commands;
+mod copier;
 mod info;
 mod mkfs;
 mod process;
@@ -43,6 +46,7 @@ mod trim;
 
 use std::process::ExitCode;
 
+pub use build::Build;
 pub use check::{Check, CheckReport};
 pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 use keelfs_sandbox::job::{self, Entry};

@@ -67,6 +67,7 @@ impl Services {
         }
         let session = options.start_with(&config.image, |serve| {
             serve.args(config.options.building.then_some("--building"));
+            serve.args(config.is_unlocked.then_some("--unlocked"));
             let epoch = config.options.epoch.map(|seconds| seconds.to_string());
             serve.env("SOURCE_DATE_EPOCH", epoch.unwrap_or_default());
         })?;

@@ -7,4 +7,6 @@ pub struct Access {
     pub allow_backing: bool,
     /// Take a file's bytes as they are, even if it is a virtual machine's disk.
     pub as_raw: bool,
+    /// It is an unfinished file, whose maker gives each partition to one user. No lock is taken.
+    pub is_unlocked: bool,
 }

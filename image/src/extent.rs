@@ -1,5 +1,7 @@
 //! A range of a disk's bytes.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,5 +31,16 @@ impl Extent {
 
     pub fn overlaps(self, other: Self) -> bool {
         self.offset.max(other.offset) < self.end().min(other.end())
+    }
+}
+
+/// A number of bytes as a user would type it: in the largest unit that divides it.
+#[derive(Clone, Copy, Debug)]
+pub struct ExactSize(pub u64);
+
+impl fmt::Display for ExactSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = if self.0 == 0 { 0 } else { (self.0.trailing_zeros() / 10).min(4) };
+        write!(f, "{}{}", self.0 >> (10 * power), ["B", "K", "M", "G", "T"][power as usize])
     }
 }

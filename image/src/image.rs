@@ -123,7 +123,10 @@ impl Image {
     }
 
     fn open_local(name: &Path, access: Access, sandbox: Option<&Sandbox>) -> Result<Self> {
-        let mut locked = open_locked(name, access.read_only)?;
+        let mut locked = match access.is_unlocked {
+            true => File::options().read(true).write(!access.read_only).open(name)?,
+            false => open_locked(name, access.read_only)?,
+        };
         let file_bytes = locked.seek(SeekFrom::End(0))?;
         let job = ReadVm { file_bytes };
         let form = match sandbox {

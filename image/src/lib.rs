@@ -10,6 +10,7 @@
 //! | What of that runs in a confined child | `jobs.rs` |
 //! | The back ends | `file.rs`, `nbd/`, `vm/` |
 //! | Partition tables, and which part holds the volume | `table/`, `locate/` |
+//! | Where everything lies on a new disk | `layout/` |
 //! | What keeps a command from harming the rest of the disk | `map.rs`, `refit.rs` |
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
@@ -25,6 +26,7 @@ mod holes;
 mod image;
 mod interruptible;
 mod jobs;
+mod layout;
 mod locate;
 mod lock;
 mod loops;
@@ -41,19 +43,23 @@ mod vm;
 
 pub use access::Access;
 pub use disk::{Disk, explain, total_bytes};
-pub use extent::Extent;
+pub use extent::{ExactSize, Extent};
 pub use file::FileDisk;
 pub use grant::{Grant, WholeDisk};
 pub use image::Image;
 pub use interruptible::Interruptible;
 pub use jobs::{Formats, Layout, ReadTable, ReadVm};
+pub use layout::{DiskLayout, LayoutRequest, Misfit, NewTable, Placement, Scheme, Setting};
 pub use locate::{Holds, Part, Probe};
+pub use lock::open_locked;
 pub use map::{DiskMap, Storage};
 pub use nbd::{Hurry, hurry};
 pub use refit::{Need, Refit, Room};
 pub use replace::{ModeFrom, Replacement, replace_with};
 pub use shared::Shared;
 pub use slice::Slice;
-pub use table::{Partition, kind_name};
+pub use table::gpt::GptEntry;
+pub use table::mbr::MbrEntry;
+pub use table::{Guid, Partition, kind_name, kind_words};
 pub use unwritten::unwritten_extents;
-pub use vm::{VmFormat, VmSurvey};
+pub use vm::{VmFormat, VmSurvey, append_vhd_footer, convert_to_vm_disk};

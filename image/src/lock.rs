@@ -19,7 +19,7 @@ use crate::loops::{self, LoopDevice};
 const BUSY_RETRIES: u32 = 50;
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 
-pub(crate) fn open_locked(path: &Path, read_only: bool) -> Result<File> {
+pub fn open_locked(path: &Path, read_only: bool) -> Result<File> {
     for _ in 0..BUSY_RETRIES {
         match try_open(path, read_only) {
             Err(error) if error.errno() == Errno::EBUSY => std::thread::sleep(BUSY_PAUSE),

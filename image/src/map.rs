@@ -38,6 +38,8 @@ pub(crate) enum Owner {
     BackupGpt,
     Partition(u32),
     VhdFooter,
+    /// On a disk that is being laid out: what is to lie outside the partitions.
+    Loader,
     /// Bytes that are not zeros and that no table claims: a boot loader, perhaps.
     Unclaimed,
 }
@@ -60,6 +62,7 @@ impl fmt::Display for Region {
             Owner::Gpt => f.write_str("the GPT"),
             Owner::BackupGpt => f.write_str("the backup GPT"),
             Owner::VhdFooter => f.write_str("the footer of the VHD"),
+            Owner::Loader => f.write_str("a loader"),
             Owner::Unclaimed => {
                 write!(f, "data at offset {} that no partition holds", self.extent.offset)
             }

@@ -4,5 +4,7 @@ pub use crate::accounts::{Accounts, Database};
 pub use crate::contents::ImageContents;
 pub use crate::entry::{Body, Entry, Metadata, Xattr};
 pub use crate::job::Job;
+pub use crate::mounts::{Accepts, MountPoint};
 pub use crate::rules::{Kept, inherit, keep, may_do_without};
 pub use crate::source_kind::SourceContext;
+pub use crate::tables::{FstabLine, Location, Text};

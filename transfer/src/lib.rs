@@ -55,12 +55,16 @@ pub mod internal;
 mod job;
 mod listing;
 mod monitor;
+#[allow(missing_docs)]
+mod mounts;
 mod path;
 #[allow(missing_docs)]
 mod rules;
 mod source;
 mod source_kind;
+mod split;
 mod stream;
+#[allow(missing_docs)]
 mod tables;
 mod tar;
 mod transfer;

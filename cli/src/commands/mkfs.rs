@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Args, ValueHint, value_parser};
 use keelfs_fat::boot::Serial;
+use keelfs_image::Guid;
 use keelfs_supervisor::StopRequest;
 use transfer::DeviceTableFormat;
 
@@ -46,7 +47,7 @@ pub(crate) struct MkfsArgs {
     #[arg(long, value_name = "OS/ARCH", requires = "from")]
     pub platform: Option<String>,
     /// With `--size auto`: leave at least this much free, such as 100M or 20%
-    #[arg(long, value_name = "SIZE|N%", value_parser = parse_free, requires = "from")]
+    #[arg(long, value_name = "SIZE|N%", value_parser = Free::parse, requires = "from")]
     pub free: Option<Free>,
     /// Set owners and modes, and make nodes, as a genext2fs or Buildroot table says
     #[arg(long, value_name = "FILE")]
@@ -186,14 +187,6 @@ impl MkfsArgs {
     }
 }
 
-pub(super) fn parse_free(text: &str) -> Result<Free, String> {
-    match text.strip_suffix('%').map(str::parse) {
-        None => parse_size(text).map(Free::Bytes),
-        Some(Ok(percent @ ..=Free::PERCENT_MAX)) => Ok(Free::Percent(percent)),
-        Some(_) => Err(format!("expected a whole percentage of at most {}", Free::PERCENT_MAX)),
-    }
-}
-
 fn parse_volume_size(text: &str) -> Result<Size, String> {
     if text == "auto" { Ok(Size::Auto) } else { parse_size(text).map(Size::Bytes) }
 }
@@ -208,14 +201,5 @@ fn parse_block_size(text: &str) -> Result<u32, String> {
 fn parse_id(text: &str) -> Result<Id, &'static str> {
     text.parse()
         .map(|Serial(serial)| Id::Serial(serial))
-        .or_else(|_| parse_uuid(text).map(Id::Uuid))
-}
-
-fn parse_uuid(text: &str) -> Result<[u8; 16], &'static str> {
-    let is_uuid = text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
-        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit());
-    let number = u128::from_str_radix(&text.replace('-', ""), 16).ok().filter(|_| is_uuid);
-    number
-        .map(u128::to_be_bytes)
-        .ok_or("expected a UUID, such as 01234567-89ab-4def-8123-456789abcdef")
+        .or_else(|_| text.parse().map(|Guid(uuid)| Id::Uuid(uuid)))
 }

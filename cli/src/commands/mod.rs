@@ -1,6 +1,7 @@
 //! The command line, with a module for each command. Its spellings are a contract: scripts depend
 //! on them.
 
+mod build;
 mod check;
 mod exec;
 mod info;
@@ -69,6 +70,8 @@ enum Subcommand {
     Exec(exec::ExecArgs),
     /// Make an image, empty or from directories, archives, container images or other images
     Mkfs(mkfs::MkfsArgs),
+    /// Make a whole disk, with its table, loaders and partitions, from one TOML file
+    Build(build::BuildArgs),
     /// Check the whole image, and change nothing
     Check(check::CheckArgs),
     /// Grow or shrink a volume, and its partition and its file with it
@@ -120,6 +123,7 @@ fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Unmount(args) => mount::unmount(args),
         Subcommand::Exec(args) => exec::exec(args),
         Subcommand::Mkfs(args) => mkfs::mkfs(args),
+        Subcommand::Build(args) => build::build(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),

@@ -8,7 +8,6 @@ use clap::error::ErrorKind;
 use keelfs_base::{Result, printable, spelled};
 use keelfs_supervisor::StopRequest;
 
-use super::mkfs::parse_free;
 use crate::args::{ImageOptions, parse_size};
 use crate::process::signals;
 use crate::process::streams::print;
@@ -32,7 +31,7 @@ pub(crate) struct ResizeArgs {
     #[arg(value_name = "SIZE|+SIZE|max|min", value_parser = parse_new_size)]
     size: NewSize,
     /// With `min`: leave at least this much free, such as 100M or 20%
-    #[arg(long, value_name = "SIZE|N%", value_parser = parse_free)]
+    #[arg(long, value_name = "SIZE|N%", value_parser = Free::parse)]
     free: Option<Free>,
     /// Overwrite and cut off data that no partition holds
     #[arg(long)]

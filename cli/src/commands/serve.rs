@@ -27,13 +27,16 @@ pub(crate) struct ServeArgs {
     /// For the library's mkfs: the image is new and worthless until it is finished
     #[arg(long, hide = true)]
     pub building: bool,
+    /// For the library's build: other servers fill the new disk's other partitions meanwhile
+    #[arg(long, hide = true, requires = "building")]
+    pub unlocked: bool,
     #[command(flatten)]
     pub options: ImageOptions,
 }
 
 pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
     let mut config = args.options.config(&args.image)?;
-    config.options.building = args.building;
+    (config.options.building, config.is_unlocked) = (args.building, args.unlocked);
     signals::request_on_stop(&config.stop_request)?;
     if args.exit_with_stdin {
         let stop_request = config.stop_request.clone();

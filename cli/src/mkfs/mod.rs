@@ -1,8 +1,9 @@
 //! Making an image: measure the sources, write an empty volume, and have the servers fill it.
 
 mod options;
-mod plan;
+pub(crate) mod plan;
 mod promise;
+mod sources;
 mod target;
 
 use std::ffi::OsStr;
@@ -17,17 +18,16 @@ use keelfs_fat::Width;
 use keelfs_fs_server::Options;
 use keelfs_supervisor::{Config, name_limit};
 use libfs::Session;
-use transfer::internal::{Body, ImageContents, Job};
-use transfer::{Source, Stage};
+use transfer::internal::{ImageContents, Job, MountPoint};
+use transfer::{Monitor, Stage};
 
 use crate::services::{self, Services};
-use options::Size;
+pub(crate) use options::Size;
 pub use options::{Format, Free, Mkfs};
-use plan::{Family, Holding, Measure, Plan, Room};
+use plan::{Family, Measure, MkfsOptions, Plan};
+pub(crate) use promise::Promise;
+pub(crate) use sources::{SourceServers, Sources};
 use target::Target;
-
-/// Another image is read once, in order, and its cache counts against the same limit on memory.
-const SOURCE_CACHE_BYTES: usize = 16 << 20;
 
 /// Makes an empty ext4 image of the default size, where there is no file.
 pub(crate) fn create_image(path: &Path) -> keelfs_base::Result<()> {
@@ -56,8 +56,8 @@ impl Mkfs<'_> {
             self.options.epoch = crate::args::epoch()?;
         }
         // Declared first, so that they outlive their readers.
-        let mut other_images = Vec::new();
-        self.build(&mut other_images).map_err(with_limit)
+        let mut servers = SourceServers::new(self.cache_bytes, self.program.as_deref());
+        self.build(&mut servers).map_err(with_limit)
     }
 
     /// What the command line's parser refuses too.
@@ -71,7 +71,7 @@ impl Mkfs<'_> {
             (.., Some(bytes)) if ![1024, 2048, 4096].contains(&bytes) && !is_fat => {
                 "the block size must be 1024, 2048 or 4096"
             }
-            _ if self.sources.iter().filter(|it| it.as_os_str() == "-").count() > 1 => {
+            _ if self.sources.spellings.iter().filter(|it| it.as_os_str() == "-").count() > 1 => {
                 "stdin can be only one of the sources"
             }
             _ => return Ok(()),
@@ -79,17 +79,17 @@ impl Mkfs<'_> {
         Err(Error::invalid(refusal))
     }
 
-    fn build(&self, other_images: &mut Vec<Services>) -> io::Result<()> {
-        let table = self.device_table.as_deref().map(|path| (path, self.device_table_format));
-        let contexts = self.file_contexts.as_deref();
+    fn build(&self, servers: &mut SourceServers<'_>) -> io::Result<()> {
         let mut contents =
-            ImageContents::new(&self.monitor, self.open_sources(other_images)?, table, contexts)?;
+            ImageContents::new(&self.monitor, vec![MountPoint::root(self.root_owned)]);
+        if !self.sources.add_to(&mut contents, b"", servers)? && self.sources.platform.is_some() {
+            return Err(Sources::unused_platform().into());
+        }
         let mut target = Target::open(self)?;
-        contents.root_owned = self.root_owned;
         target.describe_to(&mut contents.context)?;
         let size = self.size.unwrap_or(match target.old_bytes() {
             Some(bytes) if target.is_in_place() => Size::Bytes(bytes),
-            _ if !self.sources.is_empty() => Size::Fitted(Free::Bytes(0)),
+            _ if !self.sources.spellings.is_empty() => Size::Fitted(Free::Bytes(0)),
             Some(bytes @ 1..) => Size::Bytes(bytes),
             _ => Size::Bytes(self.options.family.usual_bytes()),
         });
@@ -134,70 +134,24 @@ impl Mkfs<'_> {
         matches!(self.options.family, Family::Fat(width) if width != Some(Width::Fat32))
     }
 
-    fn open_sources(&self, other_images: &mut Vec<Services>) -> io::Result<Vec<Source>> {
-        let mut open = |spelling: &Path| {
-            let image = spelling.as_os_str().as_bytes().strip_prefix(b"image:");
-            let Some(image) = image.filter(|_| spelling.symlink_metadata().is_err()) else {
-                return Source::open(spelling);
-            };
-            let mut config = Config::new(OsStr::from_bytes(image), crate::process::log::stderr());
-            (config.options.read_only, config.cache_bytes) =
-                (true, self.cache_bytes.min(SOURCE_CACHE_BYTES));
-            config.allow_backing = self.allow_backing;
-            let services = Services::start(config, self.program.as_deref())?;
-            let source = Source::image(&services.session, spelling);
-            other_images.push(services);
-            source
-        };
-        let mut sources = self.sources.iter().map(|it| open(it)).collect::<io::Result<Vec<_>>>()?;
-        if let Some(platform) = &self.platform
-            && !sources.iter_mut().fold(false, |any, source| source.choose_platform(platform) | any)
-        {
-            return Err(
-                Error::invalid("a platform is given, but no source is a container image").into()
-            );
-        }
-        Ok(sources)
-    }
-
     fn measure(&self, contents: &mut ImageContents) -> io::Result<Measure> {
         let mut meter = self.options.meter();
-        contents.prepare(Some(&mut |entry| {
-            let holding = match &entry.body {
-                Body::File { size, runs } => Holding::File { size: *size, runs },
-                Body::Directory => Holding::Directory,
-                Body::Symlink(target) => Holding::Symlink { target_bytes: target.len() },
-                Body::HardLink(_) => Holding::HardLink,
-                Body::Special(..) => Holding::Nothing,
-            };
-            // An ACL's text is longer than its attribute.
-            let acls = entry.metadata.names.iter().flat_map(|names| &names.acls);
-            let xattrs = entry.metadata.xattrs.iter().chain(acls);
-            meter.add(&entry.path, holding, xattrs.map(|it| [&it.name[..], &it.value]));
-        }))?;
+        contents.prepare(Some(&mut |_, _, entry| meter.add_entry(entry)))?;
         Ok(meter.measure())
     }
 
     fn plan(&self, size: Size, tree: Measure, target: &Target<'_>) -> io::Result<Plan> {
         let room = match size {
-            Size::Fitted(Free::Bytes(bytes)) => {
-                Ok(Room::For(tree, plan::Free { bytes, percent: 0 }))
-            }
-            Size::Fitted(Free::Percent(percent)) => {
-                Ok(Room::For(tree, plan::Free { bytes: 0, percent }))
-            }
             Size::Bytes(bytes) if tree.data_bytes > bytes => {
                 let needed = tree.data_bytes;
                 let cause =
                     format_args!("{needed} bytes of files would run out of blocks in {bytes}");
                 Err(Error::new(Errno::ENOSPC, cause))
             }
-            Size::Bytes(bytes) => {
-                Ok(Room::Bytes { bytes, inodes: tree.inodes, root_slots: tree.fat.root_slots })
-            }
+            _ => Ok(size.room(tree)),
         };
         let (sector_bytes, start_bytes) = (target.sector_bytes(), target.start_bytes());
-        let options = plan::MkfsOptions { sector_bytes, start_bytes, ..self.options.clone() };
+        let options = MkfsOptions { sector_bytes, start_bytes, ..self.options.clone() };
         let plan = room.and_then(|room| Plan::new(&options, room));
         plan.map_err(|error| io::Error::from(about(printable(&self.image), error)))
     }
@@ -232,7 +186,7 @@ impl Mkfs<'_> {
         }
         let (opened, (image, part)) = (target.opened(), target.location());
         let options = Options { building: true, epoch: self.options.epoch, ..Options::default() };
-        let Self { cache_bytes, allow_backing, .. } = *self;
+        let (cache_bytes, allow_backing) = (self.cache_bytes, self.sources.allow_backing);
         let config = Config {
             part,
             allow_backing,
@@ -243,43 +197,41 @@ impl Mkfs<'_> {
         };
         let services = Services::start(config, self.program.as_deref())?;
         let is_out_of_inodes = || services.session.volume("/").is_ok_and(|it| it.free_inodes <= 1);
-        let filled = match contents.fill(&services.session) {
+        let filled = match contents.fill(&[Some(&services.session)]) {
             Ok(()) => Filled::Whole,
             Err(error) if libfs::errno(&error) == Some(libc::ENOSPC) && is_out_of_inodes() => {
                 Filled::OutOfInodes(error)
             }
             Err(error) => Filled::Failed(error),
         };
-        match (&filled, self.options.family) {
-            (Filled::Whole, Family::Xv6(_)) => self.warn_of_underscores(&services.session),
-            (Filled::Whole, Family::Fat(_)) => self.warn_of_label(&services.session),
-            _ => {}
+        if matches!(filled, Filled::Whole) {
+            warn_of_pitfalls(&self.monitor, &self.options, &services.session);
         }
         services.stop().map(|()| filled)
     }
+}
 
-    fn warn_of_label(&self, session: &Session) {
-        let Some(label) = self.options.label.as_ref().filter(|it| !it.is_empty()) else { return };
-        let path = [b"/", &label[..]].concat();
-        if session.exists(Path::new(OsStr::from_bytes(&path))).is_ok_and(|it| it) {
-            let what = "the label has this name too, which hides it from a Raspberry Pi's firmware";
-            Job::new(&self.monitor, Stage::Copying).warn(&path, what);
-        }
-    }
-
-    /// xv6's Makefile builds `_init`, and its own mkfs drops the underscore.
-    fn warn_of_underscores(&self, session: &Session) {
-        if session.exists("/_init").is_ok_and(|it| it)
-            && session.exists("/init").is_ok_and(|it| !it)
-        {
-            let what = "xv6 boots /init; keelfs keeps names as they are, so drop the programs' underscores";
-            Job::new(&self.monitor, Stage::Copying).warn(b"/_init", what);
-        }
-    }
+/// Warns of what would keep a volume that has just been filled from booting.
+pub(crate) fn warn_of_pitfalls(monitor: &Monitor<'_>, options: &MkfsOptions, session: &Session) {
+    let has = |path: &[u8]| session.exists(Path::new(OsStr::from_bytes(path))).is_ok_and(|it| it);
+    let labelled = [b"/", options.label.as_deref().unwrap_or_default()].concat();
+    let (path, what) = match options.family {
+        // xv6's Makefile builds `_init`, and its own mkfs drops the underscore.
+        Family::Xv6(_) if has(b"/_init") && !has(b"/init") => (
+            &b"/_init"[..],
+            "xv6 boots /init; keelfs keeps names as they are, so drop the programs' underscores",
+        ),
+        Family::Fat(_) if labelled != b"/" && has(&labelled) => (
+            &labelled[..],
+            "the label has this name too, which hides it from a Raspberry Pi's firmware",
+        ),
+        _ => return,
+    };
+    Job::new(monitor, Stage::Copying).warn(path, what);
 }
 
 /// Adds the limit of the process to an error that one has caused.
-fn with_limit(error: io::Error) -> io::Error {
+pub(crate) fn with_limit(error: io::Error) -> io::Error {
     let failure = Error::from(error);
     let plain = Error::new(failure.errno(), &failure);
     match name_limit(plain.clone()) {

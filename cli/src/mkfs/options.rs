@@ -10,7 +10,8 @@ use keelfs_wire::Limits;
 use keelfs_xv6::Xv6Variant;
 use transfer::{DeviceTableFormat, Monitor};
 
-use super::plan::{Family, MkfsOptions};
+use super::plan::{self, Family, Measure, MkfsOptions, Room};
+use super::sources::Sources;
 use crate::setters::program_setter;
 
 /// The format of a file system.
@@ -43,7 +44,7 @@ impl Format {
         matches!(self.family(), Family::Fat(_))
     }
 
-    fn family(self) -> Family {
+    pub(crate) fn family(self) -> Family {
         match self {
             Self::Ext4 => Family::Ext(ExtFeatures::EXT4),
             Self::Ext3 => Family::Ext(ExtFeatures::EXT3),
@@ -71,12 +72,34 @@ pub enum Free {
 impl Free {
     /// Of the rest, the tables and root's reserve need most.
     pub(crate) const PERCENT_MAX: u8 = 90;
+
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        match text.strip_suffix('%').map(str::parse) {
+            None => crate::args::parse_size(text).map(Self::Bytes),
+            Some(Ok(percent @ ..=Self::PERCENT_MAX)) => Ok(Self::Percent(percent)),
+            Some(_) => Err(format!("expected a whole percentage of at most {}", Self::PERCENT_MAX)),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Size {
+pub enum Size {
     Bytes(u64),
     Fitted(Free),
+}
+
+impl Size {
+    pub fn room(self, tree: Measure) -> Room {
+        match self {
+            Self::Bytes(bytes) => {
+                Room::Bytes { bytes, inodes: tree.inodes, root_slots: tree.fat.root_slots }
+            }
+            Self::Fitted(Free::Bytes(bytes)) => Room::For(tree, plan::Free { bytes, percent: 0 }),
+            Self::Fitted(Free::Percent(percent)) => {
+                Room::For(tree, plan::Free { bytes: 0, percent })
+            }
+        }
+    }
 }
 
 /// Makes an image, as `keelfs mkfs` does.
@@ -89,14 +112,9 @@ pub struct Mkfs<'a> {
     pub(super) image: PathBuf,
     pub(super) options: MkfsOptions,
     pub(super) size: Option<Size>,
-    pub(super) sources: Vec<PathBuf>,
-    pub(super) platform: Option<String>,
-    pub(super) device_table: Option<PathBuf>,
-    pub(super) device_table_format: Option<DeviceTableFormat>,
-    pub(super) file_contexts: Option<PathBuf>,
+    pub(super) sources: Sources,
     pub(super) root_owned: bool,
     pub(super) overwrites: bool,
-    pub(super) allow_backing: bool,
     pub(super) cache_bytes: usize,
     pub(super) program: Option<PathBuf>,
     pub(super) monitor: Monitor<'a>,
@@ -105,34 +123,13 @@ pub struct Mkfs<'a> {
 impl<'a> Mkfs<'a> {
     /// `image` is a file, a block device, or an NBD URI.
     pub fn new(image: impl AsRef<Path>) -> Self {
-        let options = MkfsOptions {
-            family: Format::default().family(),
-            features: Vec::new(),
-            label: None,
-            uuid: None,
-            serial: None,
-            start_bytes: 0,
-            block_bytes: None,
-            inodes: None,
-            inode_bytes: None,
-            reserved_percent: None,
-            epoch: None,
-            partition: None,
-            offset: None,
-            sector_bytes: None,
-        };
         Self {
             image: image.as_ref().to_owned(),
-            options,
+            options: MkfsOptions::new(Format::default().family()),
             size: None,
-            sources: Vec::new(),
-            platform: None,
-            device_table: None,
-            device_table_format: None,
-            file_contexts: None,
+            sources: Sources::default(),
             root_owned: false,
             overwrites: false,
-            allow_backing: false,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             program: None,
             monitor: Monitor::new(),
@@ -143,42 +140,42 @@ impl<'a> Mkfs<'a> {
     /// Each further source is an [overlay](transfer::Merge::Overlay).
     #[must_use]
     pub fn source(mut self, spelling: impl AsRef<Path>) -> Self {
-        self.sources.push(spelling.as_ref().to_owned());
+        self.sources.spellings.push(spelling.as_ref().to_owned());
         self
     }
 
     /// Lets a qcow2 or VMDK image, as the target or as a source, open the other files that it names.
     #[must_use]
     pub fn allow_backing(mut self, allow: bool) -> Self {
-        self.allow_backing = allow;
+        self.sources.allow_backing = allow;
         self
     }
 
     /// Chooses among a container image's platforms, by `OS/ARCH` or `OS/ARCH/VARIANT`.
     #[must_use]
     pub fn platform(mut self, platform: impl Into<String>) -> Self {
-        self.platform = Some(platform.into());
+        self.sources.platform = Some(platform.into());
         self
     }
 
     /// Sets owners and modes, and makes nodes, as a genext2fs or Buildroot table says.
     #[must_use]
     pub fn device_table(mut self, file: impl AsRef<Path>) -> Self {
-        self.device_table = Some(file.as_ref().to_owned());
+        self.sources.device_table = Some(file.as_ref().to_owned());
         self
     }
 
     /// Says whose the device table is. The default guesses from what it uses.
     #[must_use]
     pub fn device_table_format(mut self, format: DeviceTableFormat) -> Self {
-        self.device_table_format = Some(format);
+        self.sources.device_table_format = Some(format);
         self
     }
 
     /// Gives every file the SELinux label that this `file_contexts` has for it.
     #[must_use]
     pub fn file_contexts(mut self, file: impl AsRef<Path>) -> Self {
-        self.file_contexts = Some(file.as_ref().to_owned());
+        self.sources.file_contexts = Some(file.as_ref().to_owned());
         self
     }
 
@@ -317,6 +314,6 @@ impl<'a> Mkfs<'a> {
     }
 
     pub(super) fn is_to_be_filled(&self) -> bool {
-        !self.sources.is_empty() || self.device_table.is_some() || self.file_contexts.is_some()
+        !self.sources.is_empty()
     }
 }

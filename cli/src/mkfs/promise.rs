@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use keelfs_base::Error;
+use keelfs_base::{Error, Result};
+use keelfs_image::VmFormat;
 
 /// An ending, and the name that `qemu-img` has for its format.
 const VM_DISKS: [(&str, &str); 8] = [
@@ -43,6 +44,18 @@ impl Promise {
         let others = OTHERS.map(|ending| Self { ending, qemu_format: None });
         let extension = name.extension()?;
         vm_disks.into_iter().chain(others).find(|it| extension.eq_ignore_ascii_case(it.ending))
+    }
+
+    /// For `build`, which makes the disks of virtual machines too.
+    pub fn vm_format(self) -> Result<VmFormat> {
+        match self.ending {
+            "qcow2" => Ok(VmFormat::Qcow2),
+            "vmdk" => Ok(VmFormat::Vmdk),
+            "vhdx" => Ok(VmFormat::Vhdx),
+            "vhd" | "vpc" => Ok(VmFormat::FixedVhd),
+            "vdi" => Ok(VmFormat::Vdi),
+            _ => Err(Self { qemu_format: None, ..self }.refusal()),
+        }
     }
 
     pub fn refusal(self) -> Error {

@@ -61,7 +61,8 @@ impl<'a> Target<'a> {
         }
         let promise = Promise::of(name);
         let as_raw = args.part().is_none() && promise.is_none();
-        let access = Access { read_only: false, allow_backing: args.allow_backing, as_raw };
+        let access =
+            Access { allow_backing: args.sources.allow_backing, as_raw, ..Access::default() };
         let sandbox = crate::services::sandbox(args.program.as_deref());
         let old = (exists || args.part().is_some())
             .then(|| open_image(name, access, part, &sandbox))

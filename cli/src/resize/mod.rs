@@ -4,7 +4,6 @@
 //! stopped: `work` is its side, and `parent` the other. They replay a dirty journal only after a
 //! dry run, so a refusal has written nothing.
 
-mod copier;
 mod parent;
 mod work;
 

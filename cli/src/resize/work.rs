@@ -12,7 +12,7 @@ use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Job, Parent};
 use serde::{Deserialize, Serialize};
 
-use super::copier::Copier;
+use crate::copier::Copier;
 
 /// Its descriptor is the disk's.
 #[derive(Serialize, Deserialize)]

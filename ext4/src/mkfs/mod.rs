@@ -12,6 +12,7 @@ mod write;
 use keelfs_base::{BlockNo, Errno, Error, Result};
 
 use crate::layout::Layout;
+use crate::raw::features::Features;
 use crate::raw::superblock::Superblock;
 use files::Files;
 pub use files::journal_blocks;
@@ -109,6 +110,16 @@ impl ExtPlan {
     /// The size that it was planned for. The volume may leave the very end unused.
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    /// With what is reserved for root.
+    pub fn free_bytes(&self) -> u64 {
+        self.superblock.free_blocks() * self.layout.block_bytes as u64
+    }
+
+    /// Every file takes a multiple of this.
+    pub fn file_unit_bytes(&self) -> u32 {
+        if self.layout.has(Features::INLINE_DATA) { 1 } else { self.layout.block_bytes as u32 }
     }
 
     /// The free blocks that are not reserved for root.

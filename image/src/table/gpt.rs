@@ -6,12 +6,14 @@ use crc_fast::{CrcAlgorithm, checksum};
 use keelfs_base::{Error, Result};
 use serde::{Deserialize, Serialize};
 
+use super::guid::Guid;
 use super::mbr::{self, Record};
 use super::{LARGE_SECTOR_BYTES, Partition, Patch, SECTOR_BYTES, little_endian, read};
 use crate::disk::Disk;
 use crate::extent::Extent;
 
 const SIGNATURE: &[u8] = b"EFI PART";
+const REVISION: Range<usize> = 8..12;
 const HEADER_BYTES: Range<usize> = 12..16;
 const CHECKSUM: Range<usize> = 16..20;
 const OWN_SECTOR: Range<usize> = 24..32;
@@ -28,14 +30,76 @@ const ENTRY_KIND: Range<usize> = 0..16;
 const ENTRY_ID: Range<usize> = 16..32;
 const ENTRY_FIRST: Range<usize> = 32..40;
 const ENTRY_LAST: Range<usize> = 40..48;
+const ENTRY_FLAGS: Range<usize> = 48..56;
 const ENTRY_NAME: Range<usize> = 56..128;
 
 const HEADER_MIN_BYTES: usize = ARRAY_CHECKSUM.end;
-const ENTRY_MIN_BYTES: usize = ENTRY_NAME.end;
+pub(crate) const ENTRY_MIN_BYTES: usize = ENTRY_NAME.end;
 /// The usual array takes 16 KiB.
 const ARRAY_MAX_BYTES: u64 = 1 << 20;
-const FIRST_HEADER: u64 = 1;
-const USUAL_FIRST_ARRAY: u64 = 2;
+pub(crate) const FIRST_HEADER: u64 = 1;
+pub(crate) const USUAL_FIRST_ARRAY: u64 = 2;
+const REVISION_1_0: u64 = 1 << 16;
+/// U-Boot and SYSLINUX look for it.
+const LEGACY_BIOS_BOOTABLE: u64 = 1 << 2;
+
+/// What a new GPT says of a partition, beside its place.
+#[derive(Clone, Debug)]
+pub struct GptEntry {
+    pub kind: Guid,
+    pub id: Guid,
+    pub name: String,
+    pub is_bootable: bool,
+}
+
+impl GptEntry {
+    /// In units of UTF-16.
+    pub const NAME_MAX: usize = (ENTRY_NAME.end - ENTRY_NAME.start) / 2;
+
+    fn store(&self, extent: Extent, sector_bytes: u64, entry: &mut [u8]) {
+        entry[ENTRY_KIND].copy_from_slice(&self.kind.stored());
+        entry[ENTRY_ID].copy_from_slice(&self.id.stored());
+        set(entry, ENTRY_FIRST, extent.offset / sector_bytes);
+        set(entry, ENTRY_LAST, extent.end() / sector_bytes - 1);
+        set(entry, ENTRY_FLAGS, if self.is_bootable { LEGACY_BIOS_BOOTABLE } else { 0 });
+        for (place, unit) in entry[ENTRY_NAME].chunks_exact_mut(2).zip(self.name.encode_utf16()) {
+            place.copy_from_slice(&unit.to_le_bytes());
+        }
+    }
+}
+
+/// The writes that give a disk of `sectors` a new GPT, whose first array is `array`. Partitions may
+/// begin right after that: Windows moves an array that ends any earlier.
+pub(crate) fn create<'a>(
+    id: Guid,
+    sectors: u64,
+    sector_bytes: u64,
+    array: Extent,
+    partitions: impl Iterator<Item = (&'a GptEntry, Extent)>,
+) -> Vec<Patch> {
+    let mut entries = vec![0; array.len as usize];
+    for ((entry, extent), place) in partitions.zip(entries.chunks_exact_mut(ENTRY_MIN_BYTES)) {
+        entry.store(extent, sector_bytes, place);
+    }
+    let array_sectors = array.len.div_ceil(sector_bytes);
+    let first = Place { header: FIRST_HEADER, array: array.offset / sector_bytes };
+    let backup = Place { header: sectors - 1, array: sectors - 1 - array_sectors };
+    let mut header = Header(vec![0; sector_bytes as usize]);
+    header.0[..SIGNATURE.len()].copy_from_slice(SIGNATURE);
+    header.0[DISK_ID].copy_from_slice(&id.stored());
+    for (field, value) in [
+        (REVISION, REVISION_1_0),
+        (HEADER_BYTES, HEADER_MIN_BYTES as u64),
+        (FIRST_USABLE, first.array + array_sectors),
+        (LAST_USABLE, backup.array - 1),
+        (ENTRIES, array.len / ENTRY_MIN_BYTES as u64),
+        (ENTRY_BYTES, ENTRY_MIN_BYTES as u64),
+    ] {
+        set(&mut header.0, field, value);
+    }
+    let copies = header.copies(&entries, first, backup).into_iter().flatten();
+    copies.chain([mbr::create_protective(sectors)]).collect()
+}
 
 fn set(bytes: &mut [u8], field: Range<usize>, value: u64) {
     let len = field.len();
@@ -44,13 +108,6 @@ fn set(bytes: &mut [u8], field: Range<usize>, value: u64) {
 
 pub(crate) fn crc32(bytes: &[u8]) -> u64 {
     checksum(CrcAlgorithm::Crc32IsoHdlc, bytes)
-}
-
-/// Its first three parts are little-endian.
-fn guid(bytes: &[u8]) -> String {
-    let [a, b, c] = [0..4, 4..6, 6..8].map(|part| little_endian(&bytes[part]));
-    let rest = little_endian(&bytes[8..]).swap_bytes();
-    format!("{a:08X}-{b:04X}-{c:04X}-{:04X}-{:012X}", rest >> 48, rest & ((1 << 48) - 1))
 }
 
 /// Its whole sector.
@@ -86,6 +143,22 @@ impl Header {
 
     fn place(&self) -> Place {
         Place { header: self.get(OWN_SECTOR), array: self.get(ARRAY_SECTOR) }
+    }
+
+    /// The writes of both copies of a table, the backup first, each with its array first.
+    fn copies(mut self, array: &[u8], first: Place, backup: Place) -> [[Patch; 2]; 2] {
+        set(&mut self.0, ARRAY_CHECKSUM, crc32(array));
+        [(backup, first), (first, backup)].map(|(own, other)| {
+            set(&mut self.0, OWN_SECTOR, own.header);
+            set(&mut self.0, OTHER_SECTOR, other.header);
+            set(&mut self.0, ARRAY_SECTOR, own.array);
+            let checksum = self.checksum();
+            set(&mut self.0, CHECKSUM, checksum);
+            [(own.array, array), (own.header, &self.0)].map(|(sector, bytes)| Patch {
+                offset: sector.saturating_mul(self.0.len() as u64),
+                bytes: bytes.to_vec(),
+            })
+        })
     }
 
     /// The whole copy, if the checksum of its array holds too.
@@ -193,7 +266,7 @@ impl Gpt {
 
     /// As blkid spells it.
     pub(crate) fn id(&self) -> String {
-        guid(&self.header.0[DISK_ID]).to_lowercase()
+        Guid::from_stored(&self.header.0[DISK_ID]).to_string()
     }
 
     fn array_sectors(&self) -> u64 {
@@ -270,17 +343,7 @@ impl Gpt {
         let usable_end =
             if keeps_room { usable_end.clamp(end, backup.array) } else { backup.array };
         set(&mut header.0, LAST_USABLE, usable_end - 1);
-        set(&mut header.0, ARRAY_CHECKSUM, crc32(&array));
-        [(backup, self.first), (self.first, backup)].map(|(own, other)| {
-            set(&mut header.0, OWN_SECTOR, own.header);
-            set(&mut header.0, OTHER_SECTOR, other.header);
-            set(&mut header.0, ARRAY_SECTOR, own.array);
-            let checksum = header.checksum();
-            set(&mut header.0, CHECKSUM, checksum);
-            let [array_at, header_at] = self.extents(own).map(|extent| extent.offset);
-            [(array_at, &array), (header_at, &header.0)]
-                .map(|(offset, bytes)| Patch { offset, bytes: bytes.clone() })
-        })
+        header.copies(&array, self.first, backup)
     }
 
     /// Makes the protective MBR cover a disk of this size. `None` if it does already.
@@ -306,8 +369,8 @@ fn partitions(header: &Header, array: &[u8]) -> Result<Vec<Partition>> {
             number,
             extent: Extent::of_sectors(first, sectors, header.0.len() as u64),
             name: String::from_utf16_lossy(&name),
-            kind: guid(&entry[ENTRY_KIND]),
-            id: Some(guid(&entry[ENTRY_ID]).to_lowercase()),
+            kind: Guid::from_stored(&entry[ENTRY_KIND]).to_string().to_uppercase(),
+            id: Some(Guid::from_stored(&entry[ENTRY_ID]).to_string()),
         })
     };
     entries.filter(|(_, entry)| entry[ENTRY_KIND] != [0; 16]).map(partition).collect()

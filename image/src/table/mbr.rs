@@ -1,5 +1,7 @@
 //! The master boot record, and the chain of records in an extended partition.
 
+use std::ops::Range;
+
 use keelfs_base::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -7,13 +9,18 @@ use super::{MAX_PARTITIONS, Partition, Patch, SECTOR_BYTES, little_endian, read}
 use crate::disk::Disk;
 use crate::extent::Extent;
 
-const ID_OFFSET: usize = 440;
+/// What comes before it is boot code.
+pub(crate) const ID_OFFSET: usize = 440;
 const ENTRIES_OFFSET: usize = 446;
 const ENTRY_BYTES: usize = 16;
 const SIGNATURE: [u8; 2] = [0x55, 0xaa];
 /// The type of the entry that stands for a GPT.
 const PROTECTIVE: u8 = 0xee;
-const FIRST_LOGICAL_NUMBER: u32 = 5;
+/// That of an extended partition which is found by sector numbers, and that of a link in its chain.
+const EXTENDED: u8 = 0x0f;
+const LINK: u8 = 0x05;
+const ACTIVE: u8 = 0x80;
+pub(crate) const FIRST_LOGICAL_NUMBER: u32 = 5;
 /// The geometry that every partitioning tool pretends.
 const HEADS: u64 = 255;
 const TRACK_SECTORS: u64 = 63;
@@ -38,7 +45,7 @@ impl Slot {
     }
 
     fn is_extended(self) -> bool {
-        matches!(self.kind, 0x05 | 0x0f | 0x85)
+        is_extended(self.kind)
     }
 }
 
@@ -53,7 +60,40 @@ pub(crate) fn may_have_table(disk: &mut dyn Disk) -> bool {
     !is_read || entries.is_some_and(|entries| entries.iter().any(|byte| *byte != 0))
 }
 
+fn is_extended(kind: u8) -> bool {
+    matches!(kind, LINK | EXTENDED | 0x85)
+}
+
+/// A sector's number in the old notation of cylinder, head and sector.
+fn chs(sector: u64) -> [u8; 3] {
+    let sector = sector.min((LAST_CYLINDER + 1) * HEADS * TRACK_SECTORS - 1);
+    let (track, cylinder) = (sector / TRACK_SECTORS, sector / TRACK_SECTORS / HEADS);
+    let in_track = (sector % TRACK_SECTORS + 1) | cylinder >> 8 << 6;
+    [track % HEADS, in_track, cylinder].map(|part| part as u8)
+}
+
 impl Record {
+    fn blank() -> Self {
+        let mut bytes = vec![0; SECTOR_BYTES as usize - SIGNATURE.len()];
+        bytes.extend(SIGNATURE);
+        Self(bytes)
+    }
+
+    /// Fills a slot. Its start is stored as counted from `base`.
+    fn put(&mut self, index: usize, entry: MbrEntry, base: u64, sectors: Range<u64>) {
+        let stored = &mut self.0[ENTRIES_OFFSET + index * ENTRY_BYTES..];
+        stored[0] = if entry.is_bootable { ACTIVE } else { 0 };
+        stored[1..4].copy_from_slice(&chs(sectors.start));
+        stored[4] = entry.kind;
+        stored[8..12].copy_from_slice(&((sectors.start - base) as u32).to_le_bytes());
+        self.set_length(index, sectors.start, sectors.end - sectors.start);
+    }
+
+    /// The write that makes it the disk's first record, and leaves the boot code alone.
+    fn without_boot_code(mut self) -> Patch {
+        Patch { offset: ID_OFFSET as u64, bytes: self.0.split_off(ID_OFFSET) }
+    }
+
     pub(super) fn read(disk: &mut dyn Disk, offset: u64) -> Result<Option<Self>> {
         let record = read(disk, offset, SECTOR_BYTES)?.map(Self);
         // The boot sector of FAT or NTFS has the same signature, with code where the flags are.
@@ -62,7 +102,7 @@ impl Record {
     }
 
     fn has_valid_flags(&self) -> bool {
-        self.stored().all(|entry| matches!(entry[0], 0 | 0x80))
+        self.stored().all(|entry| matches!(entry[0], 0 | ACTIVE))
     }
 
     fn stored(&self) -> impl Iterator<Item = &[u8]> {
@@ -90,17 +130,73 @@ impl Record {
     /// Sets a slot's length, and its last sector in the old notation.
     fn set_length(&mut self, index: usize, start: u64, sectors: u64) {
         let entry = &mut self.0[ENTRIES_OFFSET + index * ENTRY_BYTES..];
-        let most = (LAST_CYLINDER + 1) * HEADS * TRACK_SECTORS;
-        let last = (start + sectors).clamp(1, most) - 1;
-        let (track, cylinder) = (last / TRACK_SECTORS, last / TRACK_SECTORS / HEADS);
-        let sector = (last % TRACK_SECTORS + 1) | cylinder >> 8 << 6;
-        entry[5..8].copy_from_slice(&[track % HEADS, sector, cylinder].map(|part| part as u8));
+        entry[5..8].copy_from_slice(&chs((start + sectors).saturating_sub(1)));
         entry[12..16].copy_from_slice(&(sectors.min(u32::MAX.into()) as u32).to_le_bytes());
     }
 
     fn read_again(disk: &mut dyn Disk, offset: u64) -> Result<Self> {
         Self::read(disk, offset)?.ok_or_else(|| Error::corrupt("its MBR has changed"))
     }
+}
+
+/// What a new MBR says of a partition, beside its place.
+#[derive(Clone, Copy, Debug)]
+pub struct MbrEntry {
+    pub kind: u8,
+    pub is_bootable: bool,
+}
+
+impl MbrEntry {
+    /// Whether a type means that the slot is free, or belongs to the table itself.
+    pub fn is_reserved(kind: u8) -> bool {
+        kind == 0 || kind == PROTECTIVE || is_extended(kind)
+    }
+
+    fn of_kind(kind: u8) -> Self {
+        Self { kind, is_bootable: false }
+    }
+}
+
+/// The writes that make a new MBR. The last of the `partitions` are logical, one for each of the
+/// `records`, and are in the order of the disk.
+pub(crate) fn create(
+    id: u32,
+    sector_bytes: u64,
+    partitions: &[(MbrEntry, Extent)],
+    records: &[Extent],
+) -> Vec<Patch> {
+    let sectors = |extent: Extent| extent.offset / sector_bytes..extent.end() / sector_bytes;
+    let (primary, logical) = partitions.split_at(partitions.len() - records.len());
+    let mut first = Record::blank();
+    first.0[ID_OFFSET..][..4].copy_from_slice(&id.to_le_bytes());
+    for (index, &(entry, extent)) in primary.iter().enumerate() {
+        first.put(index, entry, 0, sectors(extent));
+    }
+    // Each runs from a record to the end of that record's partition.
+    let links: Vec<_> = (records.iter().zip(logical))
+        .map(|(record, (_, extent))| sectors(Extent::between(record.offset, extent.end())))
+        .collect();
+    let mut patches = Vec::new();
+    for (index, (&(entry, extent), own)) in logical.iter().zip(&links).enumerate() {
+        let mut record = Record::blank();
+        record.put(0, entry, own.start, sectors(extent));
+        match links.get(index + 1) {
+            Some(next) => record.put(1, MbrEntry::of_kind(LINK), links[0].start, next.clone()),
+            None => {
+                first.put(primary.len(), MbrEntry::of_kind(EXTENDED), 0, links[0].start..own.end)
+            }
+        }
+        patches.push(Patch { offset: own.start * sector_bytes, bytes: record.0 });
+    }
+    patches.push(first.without_boot_code());
+    patches
+}
+
+/// The write that makes the MBR of a new GPT disk.
+pub(super) fn create_protective(sectors: u64) -> Patch {
+    let mut record = Record::blank();
+    record.put(0, MbrEntry::of_kind(PROTECTIVE), 0, 1..sectors);
+    record.without_boot_code()
 }
 
 /// Makes a protective MBR cover a disk of `sectors`. `None` if it does already.

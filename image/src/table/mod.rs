@@ -1,7 +1,8 @@
-//! MBR and GPT partition tables: reading them, and the writes that change a partition's length.
-//! Their bytes are untrusted. Nothing here writes to the disk.
+//! MBR and GPT partition tables: reading them, and the writes that make a new one or change a
+//! partition's length. Their bytes are untrusted. Nothing here writes to the disk.
 
 pub(crate) mod gpt;
+mod guid;
 mod kinds;
 pub(crate) mod mbr;
 mod sectors;
@@ -9,8 +10,9 @@ mod sectors;
 use std::fmt;
 
 use gpt::Gpt;
+pub use guid::Guid;
 use keelfs_base::{Printable, Result};
-pub use kinds::kind_name;
+pub use kinds::{kind_name, kind_words};
 use mbr::Mbr;
 use serde::{Deserialize, Serialize};
 

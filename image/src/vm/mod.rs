@@ -3,6 +3,7 @@
 //! Each connection starts a new `qemu-nbd`, once the last has gone. So its death is a lost
 //! connection like any other, after which the client sends the unflushed writes again.
 
+mod create;
 mod header;
 mod missing;
 mod server;
@@ -14,6 +15,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use create::{append_vhd_footer, convert_to_vm_disk};
 use header::Header;
 pub use header::VmFormat;
 pub(crate) use header::{may_be_vm_disk, vhd_footer_bytes};

@@ -133,18 +133,11 @@ impl Server {
     }
 
     /// It is out of reach of the terminal's Ctrl-C, and is told to stop if its thread here ends.
-    #[allow(unsafe_code)]
     fn command(&self, program: &Path) -> io::Result<Command> {
-        let (mut command, parent) = (Command::new(program), getpid());
+        let mut command = Command::new(program);
         command.stdin(self.locked.try_clone()?).stdout(Stdio::null()).stderr(Stdio::piped());
         command.current_dir(&self.directory).env_remove("LISTEN_FDS").process_group(0);
-        let prepare = move || {
-            SigSet::empty().thread_set_mask()?;
-            set_pdeathsig(Signal::SIGTERM)?;
-            if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
-        };
-        // SAFETY: `prepare` only makes system calls, and allocates nothing.
-        unsafe { command.pre_exec(prepare) };
+        end_with_this_thread(&mut command);
         Ok(command)
     }
 
@@ -281,8 +274,21 @@ fn describe(status: Option<ExitStatus>, words: &[u8]) -> String {
     }
 }
 
+/// The program gets SIGTERM when the thread that has started it ends.
+#[allow(unsafe_code)]
+pub(super) fn end_with_this_thread(command: &mut Command) {
+    let parent = getpid();
+    let prepare = move || {
+        SigSet::empty().thread_set_mask()?;
+        set_pdeathsig(Signal::SIGTERM)?;
+        if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+    };
+    // SAFETY: `prepare` only makes system calls, and allocates nothing.
+    unsafe { command.pre_exec(prepare) };
+}
+
 /// As an absolute path, so that a restart does not search through a mount of ours.
-fn find_program(name: &str) -> Option<PathBuf> {
+pub(super) fn find_program(name: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
     let is_program = |it: &PathBuf| {
         it.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)

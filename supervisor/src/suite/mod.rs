@@ -49,6 +49,8 @@ pub struct Config {
     pub allow_backing: bool,
     /// The image, if its owner has it open already, and wants the same lock or connection used.
     pub opened: Option<Arc<Image>>,
+    /// The image is an unfinished file, whose other partitions have suites of their own.
+    pub is_unlocked: bool,
     /// The size of the buffer cache.
     pub cache_bytes: usize,
     /// What each fs-server is told.
@@ -71,6 +73,7 @@ impl Config {
             part: Part::Automatic,
             allow_backing: false,
             opened: None,
+            is_unlocked: false,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
             scratch: false,
@@ -82,8 +85,8 @@ impl Config {
 
     /// Opens and locks the image, as a start does unless it is [`Self::opened`].
     pub fn open_image(&self, sandbox: &Sandbox) -> Result<Image> {
-        let Self { allow_backing, options: Options { read_only, .. }, .. } = *self;
-        let access = Access { read_only, allow_backing, as_raw: false };
+        let Self { allow_backing, is_unlocked, options: Options { read_only, .. }, .. } = *self;
+        let access = Access { read_only, allow_backing, as_raw: is_unlocked, is_unlocked };
         let (image, log) = (
             Image::open::<ServedFormats>(&self.image, access, self.part, sandbox)?,
             self.log.clone(),

@@ -3,6 +3,9 @@
 
 mod archives;
 mod containers;
+mod disk_files;
+mod disk_tables;
+mod disk_trees;
 mod editing;
 mod host_files;
 mod layout;

@@ -121,3 +121,25 @@ pub fn tar_of(members: &[Member]) -> Vec<u8> {
 pub fn tar(members: &str) -> Vec<u8> {
     tar_of(&Vec::from_iter(members.split(", ").map(member)))
 }
+
+/// For whole disks, which are described by `disk.toml` and built as `image`.
+impl Site {
+    /// A semicolon in `spec` ends a line.
+    pub fn build(&self, spec: &str) -> Outcome {
+        self.write("disk.toml", spec.replace("; ", "\n"));
+        self.run("SOURCE_DATE_EPOCH=1700000000 keelfs build disk.toml --output image --force")
+    }
+
+    /// What e2fsprogs calls the volume that starts so far into the disk. It must be clean.
+    #[track_caller]
+    pub fn ext_at(&self, offset: u64) -> String {
+        let name = format!("{}?offset={offset}", self.join("image").display());
+        assert_clean(name.as_ref());
+        name
+    }
+
+    #[track_caller]
+    pub fn debugfs_at(&self, offset: u64, command: &str) -> String {
+        run(tool("debugfs").args(["-R", command, &self.ext_at(offset)])).assert_success().stdout
+    }
+}

@@ -33,6 +33,8 @@ pub struct Settings<'a> {
     pub makes_destination: bool,
     /// For `put`: the path of the entry that the user named.
     pub operand: Option<&'a [u8]>,
+    /// What messages call the destination, if not by its path on the volume.
+    pub name: Option<&'a [u8]>,
 }
 
 pub struct ImageWriter<'a> {
@@ -57,30 +59,51 @@ impl<'a> ImageWriter<'a> {
         let volume = session.volume("/").named(b"/")?;
         cursor.spellings = volume.format.starts_with("fat").then(Default::default);
         cursor.operand = settings.operand.map(<[u8]>::to_vec);
+        cursor.base = settings.name.unwrap_or(base).to_vec();
         Ok(Self { job, session, cursor, placed: Placed::default() })
     }
 
-    /// Copies one source. Also after a failure, no directory is left with its provisional mode.
+    /// Copies one source.
     pub fn write(&mut self, reader: &mut dyn Reader, merge: Merge) -> Result<()> {
+        self.begin_source(merge);
+        let copied = entry::copy(self.job, reader, self);
+        let ended = self.end_source(copied.is_err());
+        copied.and(ended)
+    }
+
+    pub fn begin_source(&mut self, merge: Merge) {
         self.cursor.pipeline.source += 1;
         self.cursor.spellings.iter_mut().for_each(|spellings| spellings.clear());
         (self.cursor.merge, self.placed) = (merge, Placed::default());
-        let outcome = entry::copy(self.job, reader, self);
-        if outcome.is_err() {
+    }
+
+    /// Also after a failure, no directory is left with its provisional mode.
+    pub fn end_source(&mut self, was_cut_short: bool) -> Result<()> {
+        if was_cut_short {
             self.cursor.spare_destination();
         }
-        let outcome = outcome.and(self.cursor.rewind());
-        let outcome = outcome.and(self.cursor.pipeline.drained().map(drop));
+        let outcome = self.cursor.rewind().and(self.drain());
         self.cursor.pipeline.abandon();
         outcome
+    }
+
+    /// Waits until every entry so far has been made.
+    pub fn drain(&mut self) -> Result<()> {
+        self.cursor.pipeline.drained().map(drop)
     }
 
     /// Looks up the names that entries gave in place of numbers. Says whether a source set the
     /// mode of the image's root.
     pub fn close(self) -> Result<bool> {
+        let own = Accounts::below(self.session, Path::new(OsStr::from_bytes(&self.cursor.base)));
+        let systems = &mut [own, Accounts::new(self.session)];
+        self.close_with(systems)
+    }
+
+    /// The same, with the names of the first of these `systems` that knows each.
+    pub fn close_with(self, systems: &mut [Accounts]) -> Result<bool> {
         let Cursor { mut pipeline, mut metadata_writer, base, top_is_described, .. } = self.cursor;
-        let own = Accounts::below(self.session, Path::new(OsStr::from_bytes(&base)));
-        metadata_writer.resolve_names(&mut pipeline, &mut [own, Accounts::new(self.session)])?;
+        metadata_writer.resolve_names(&mut pipeline, systems)?;
         let top = pipeline.stat(At::itself(TOP))?.named(&base)?;
         let root = pipeline.stat(At::itself(Base::Root))?.named(b"/")?;
         Ok(top_is_described && top.ino == root.ino)

@@ -18,6 +18,8 @@ use super::pcre;
 use crate::entry::LABEL;
 use crate::image::{if_present, walk};
 use crate::job::{Job, Named, Result, xattr_failure};
+use crate::mounts::{Accepts, Volumes};
+use crate::path::join;
 
 /// What makes a pattern a regular expression.
 const SPECIAL: &[u8] = b".^$?*+|[({";
@@ -94,12 +96,22 @@ impl FileContexts {
         Ok(None)
     }
 
-    /// Labels a whole image. Among the names of one file, the line with precedence decides.
-    pub fn apply(&self, job: &Job, session: &Session) -> Result<()> {
+    /// Labels every volume from the mount point `top` down that can hold labels.
+    pub fn apply(&self, job: &Job, volumes: &Volumes<'_>, top: &[u8]) -> Result<()> {
+        let mut labelled =
+            volumes.from(top).filter(|(_, point)| point.accepts == Accepts::Anything);
+        labelled.try_for_each(|(volume, point)| {
+            volumes.on(volume, |session| self.label_volume(job, session, &point.path))
+        })
+    }
+
+    /// Among the names of one file, the line with precedence decides.
+    fn label_volume(&self, job: &Job, session: &Session, mount_point: &[u8]) -> Result<()> {
         let (mut queue, mut ranks) = (Queue::new(session)?, HashMap::new());
         let root =
             queue.call(Operation::Stat { at: At::itself(Base::Root) }).and_then(Answer::stat)?;
         walk(job, &mut queue, root, &mut |queue, path, stat| {
+            let path = &join(mount_point, path)[..];
             let Some((rank, label)) = self.label(path, stat.kind)? else { return Ok(()) };
             if stat.links > 1 && !stat.kind.is_dir() {
                 let best = ranks.entry(stat.ino).or_insert(rank);

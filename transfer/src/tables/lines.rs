@@ -76,18 +76,46 @@ impl Text {
         Self { name: Printable(name).to_string().into(), bytes }
     }
 
-    /// The lines that have fields. A field that starts with `#` starts a comment.
-    pub fn lines(&self) -> impl Iterator<Item = Result<(Location, Vec<&[u8]>)>> {
-        let (mut rest, mut number) = (&self.bytes[..], 1);
-        let lines = iter::from_fn(move || {
-            let location = Location { file: self.name.clone(), line: number };
+    pub fn location(&self, line: usize) -> Location {
+        Location { file: self.name.clone(), line }
+    }
+
+    /// Each line with its number, as an editor shows that.
+    fn numbered(&self) -> impl Iterator<Item = (usize, &[u8])> {
+        let (mut rest, mut next) = (&self.bytes[..], 1);
+        iter::from_fn(move || {
             let (line, end, after) = split_line(rest)?;
-            // Lines are counted as an editor shows them.
             let is_counted =
                 end == b"\n" || end == b"\r" && !matches!(after, [b'\n', ..] | [b'\r', b'\n', ..]);
-            (rest, number) = (after, number + usize::from(is_counted));
-            Some((location, line))
-        });
+            let number = next;
+            (rest, next) = (after, next + usize::from(is_counted));
+            Some((number, line))
+        })
+    }
+
+    /// For a parser of a format with quotes: UTF-8 in which a newline ends each line, and only plain
+    /// spaces stand outside quotes. Bytes that are not UTF-8 become U+FFFD.
+    pub fn to_plain(&self) -> String {
+        let (mut plain, mut last, mut quote) = (String::new(), 1, None);
+        for (number, line) in self.numbered() {
+            if std::mem::replace(&mut last, number) != number {
+                plain.push('\n');
+                quote = None;
+            }
+            for character in String::from_utf8_lossy(line).chars() {
+                if matches!(character, '"' | '\'') && quote.is_none_or(|open| open == character) {
+                    quote = quote.xor(Some(character));
+                }
+                let is_odd = ODD_SPACES.iter().any(|space| space.starts_with(character));
+                plain.push(if is_odd && quote.is_none() { ' ' } else { character });
+            }
+        }
+        plain
+    }
+
+    /// The lines that have fields. A field that starts with `#` starts a comment.
+    pub fn lines(&self) -> impl Iterator<Item = Result<(Location, Vec<&[u8]>)>> {
+        let lines = self.numbered().map(|(number, line)| (self.location(number), line));
         lines.filter_map(|(location, line)| {
             if line.len() > LINE_MAX_BYTES || line.contains(&0) {
                 let why = "it is over 16 KiB long, or holds a NUL; save the file as UTF-8";

@@ -4,7 +4,6 @@ use std::path::Path;
 
 use keelfs_base::{DeviceId, Error, Kind, Printable, Stat};
 use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Queue};
-use libfs::Session;
 use nix::errno::Errno;
 
 use super::capabilities::{self, Capabilities};
@@ -12,10 +11,20 @@ use super::device_table::{DeviceTable, Row, Subject};
 use crate::accounts::{Accounts, Database};
 use crate::image::{if_present, read_xattr, walk};
 use crate::job::{Job, Named, Result};
-use crate::path::split_last;
+use crate::mounts::{Place, Volumes};
+use crate::path::{join, split_last};
 
-pub fn apply_table(job: &Job, session: &Session, table: &DeviceTable) -> Result<()> {
-    let (mut queue, mut accounts) = (Queue::new(session)?, Accounts::new(session));
+/// The table's paths start at the mount point `top`.
+pub fn apply_table(
+    job: &Job,
+    volumes: &Volumes<'_>,
+    top: &[u8],
+    table: &DeviceTable,
+) -> Result<()> {
+    let Some(first) = volumes.sessions.iter().flatten().next() else { return Ok(()) };
+    let mut accounts = Accounts::new(first);
+    let queues = volumes.sessions.iter().map(|session| session.map(Queue::new).transpose());
+    let mut queues = queues.collect::<Result<Vec<_>, _>>()?;
     for row in &table.rows {
         let mut id = |database, file, name: &str| {
             accounts.id(database, Path::new("/"), name).ok_or_else(|| {
@@ -30,14 +39,32 @@ pub fn apply_table(job: &Job, session: &Session, table: &DeviceTable) -> Result<
             permissions: row.permissions,
             ..Changes::default()
         };
-        let mut writer = RowWriter { job, queue: &mut queue, table, row, changes };
         for (path, device) in table.nodes(row) {
             job.check_interrupt()?;
-            let path = [b"/", &path[..]].concat();
-            writer.apply(&path, device).named(&path).named(&row.location.name())?;
+            let path = join(top, &path);
+            let apply = |Place { volume, path }| {
+                let queue = queues[volume].as_mut();
+                let queue = queue.ok_or_else(|| volumes.mounts.has_no_volume(volume))?;
+                let mut writer = RowWriter { job, queue, table, row, changes };
+                volumes.on(volume, |_| writer.apply(&[b"/", &path[..]].concat(), device))
+            };
+            let applied =
+                places(volumes, row, &path).and_then(|it| it.into_iter().try_for_each(apply));
+            applied.named(&[b"/", &path[..]].concat()).named(&row.location.name())?;
         }
     }
     Ok(())
+}
+
+/// Where a row's `path` lies. A row for a whole tree also reaches the volumes that are mounted in it.
+fn places(volumes: &Volumes<'_>, row: &Row, path: &[u8]) -> Result<Vec<Place>> {
+    let own = volumes.mounts.locate(path, row.subject != Subject::One(Kind::Symlink))?;
+    let mounted =
+        volumes.from(path).filter(|it| row.subject == Subject::Tree && it.0 != own.volume);
+    let mut places: Vec<_> =
+        mounted.map(|(volume, _)| Place { volume, path: Vec::new() }).collect();
+    places.insert(0, own);
+    Ok(places)
 }
 
 /// One row at work.

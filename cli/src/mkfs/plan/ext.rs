@@ -4,6 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use keelfs_base::{Errno, Error, Result};
 use keelfs_ext4::mkfs::{ExtFeatures, ExtOptions, ExtPlan};
+use keelfs_image::Guid;
 use sha2::{Digest, Sha256};
 
 use super::measure::Measure;
@@ -23,7 +24,7 @@ pub fn plan(options: &MkfsOptions, mut features: ExtFeatures, room: Room) -> Res
     let ext = ExtOptions {
         features,
         label,
-        uuid: options.uuid.unwrap_or(as_version_4(uuid)),
+        uuid: options.uuid.unwrap_or(Guid::from_random(uuid).0),
         hash_seed,
         now: options.epoch.unwrap_or_else(|| clock() as i64),
         block_bytes: block_bytes(options)?,
@@ -86,10 +87,4 @@ fn random_identity() -> Result<[[u8; 16]; 2]> {
         Error::new(Errno::EIO, format_args!("cannot get random bytes for a UUID: {error}"))
     })?;
     Ok(identity)
-}
-
-fn as_version_4(mut uuid: [u8; 16]) -> [u8; 16] {
-    uuid[6] = uuid[6] & 0x0f | 0x40;
-    uuid[8] = uuid[8] & 0x3f | 0x80;
-    uuid
 }

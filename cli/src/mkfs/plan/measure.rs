@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
+use transfer::internal::{Body, Entry};
 
 /// An ext inode holds this many block numbers, and a symlink shorter than this many bytes.
 const DIRECT_BLOCKS: u64 = 12;
@@ -50,7 +51,7 @@ pub struct Measure {
 
 /// What an entry of a tree holds, as far as that takes room.
 #[derive(Clone, Copy, Debug)]
-pub enum Holding<'a> {
+enum Holding<'a> {
     /// The runs have data, and the rest is holes.
     File {
         size: u64,
@@ -98,8 +99,22 @@ impl Meter {
         }
     }
 
+    pub fn add_entry(&mut self, entry: &Entry) {
+        let holding = match &entry.body {
+            Body::File { size, runs } => Holding::File { size: *size, runs },
+            Body::Directory => Holding::Directory,
+            Body::Symlink(target) => Holding::Symlink { target_bytes: target.len() },
+            Body::HardLink(_) => Holding::HardLink,
+            Body::Special(..) => Holding::Nothing,
+        };
+        // An ACL's text is longer than its attribute.
+        let acls = entry.metadata.names.iter().flat_map(|names| &names.acls);
+        let xattrs = entry.metadata.xattrs.iter().chain(acls);
+        self.add(&entry.path, holding, xattrs.map(|it| [&it.name[..], &it.value]));
+    }
+
     /// `path` is names joined by slashes. Each attribute is a name and a value.
-    pub fn add<'x>(
+    fn add<'x>(
         &mut self,
         path: &[u8],
         holding: Holding<'_>,

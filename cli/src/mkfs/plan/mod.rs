@@ -9,11 +9,11 @@ mod xv6;
 use std::io;
 
 use keelfs_base::{Error, Result};
-use keelfs_ext4::mkfs::ExtPlan;
+use keelfs_ext4::mkfs::{ExtOptions, ExtPlan};
 use keelfs_image::Disk;
 use keelfs_xv6::Xv6Plan;
 
-pub use measure::{Holding, Measure};
+pub use measure::Measure;
 pub use options::{Family, Free, MkfsOptions, Room};
 
 pub enum Plan {
@@ -37,6 +37,32 @@ impl Plan {
             Self::Ext(plan) => plan.bytes(),
             Self::Fat(plan) => plan.bytes(),
             Self::Xv6(plan) => plan.bytes(),
+        }
+    }
+
+    /// How much files can take of it, at most.
+    pub fn free_bytes(&self) -> u64 {
+        match self {
+            Self::Ext(plan) => plan.free_bytes(),
+            Self::Fat(plan) => {
+                u64::from(plan.geometry().clusters) * u64::from(plan.geometry().cluster_bytes)
+            }
+            Self::Xv6(plan) => plan.bytes(),
+        }
+    }
+
+    /// How much of that a tree takes at least. It was measured by the meter of `options`.
+    pub fn least_bytes_for(&self, options: &MkfsOptions, tree: &Measure) -> u64 {
+        let measured = options.block_bytes.unwrap_or(ExtOptions::USUAL_BLOCK_BYTES);
+        match self {
+            Self::Ext(plan) if plan.file_unit_bytes() == measured => {
+                tree.data_blocks.saturating_mul(measured.into())
+            }
+            Self::Fat(plan) => {
+                let cluster_bytes = plan.geometry().cluster_bytes;
+                tree.fat.clusters(cluster_bytes).saturating_mul(cluster_bytes.into())
+            }
+            Self::Ext(_) | Self::Xv6(_) => tree.data_bytes,
         }
     }
 

@@ -53,6 +53,25 @@ pub struct MkfsOptions {
 }
 
 impl MkfsOptions {
+    pub fn new(family: Family) -> Self {
+        Self {
+            family,
+            features: Vec::new(),
+            label: None,
+            uuid: None,
+            serial: None,
+            start_bytes: 0,
+            block_bytes: None,
+            inodes: None,
+            inode_bytes: None,
+            reserved_percent: None,
+            epoch: None,
+            partition: None,
+            offset: None,
+            sector_bytes: None,
+        }
+    }
+
     pub fn meter(&self) -> Meter {
         match self.family {
             Family::Xv6(variant) => Meter::new(variant.block_bytes() as u64),

@@ -1,4 +1,4 @@
-//! Copying the data of an old image into the new file that will replace it.
+//! Copying the data of an image, or of any file of the host, into a new image.
 //!
 //! Moving the bytes is only half of the host's work. It must also send the new pages to its disk,
 //! and free the old ones, which it would otherwise do when the old file goes. A second thread has

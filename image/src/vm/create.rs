@@ -1,0 +1,194 @@
+//! Making a virtual machine's disk of a raw one.
+//!
+//! QEMU gives all but qcow2 random ids. They are replaced with the caller's, so that the same raw
+//! disk gives the same bytes.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use crc_fast::{CrcAlgorithm, checksum};
+use keelfs_base::{Errno, Error, Printable, Result};
+
+use super::header::VmFormat;
+use super::server::{end_with_this_thread, find_program};
+use crate::disk::Disk;
+use crate::file::FileDisk;
+use crate::table::{Guid, SECTOR_BYTES, little_endian};
+
+const POLL_PAUSE: Duration = Duration::from_millis(2);
+const LAST_WORDS_MAX_BYTES: u64 = 600;
+
+impl VmFormat {
+    /// Fails if [`convert_to_vm_disk`] would lack its program.
+    pub fn check_converter(self) -> Result<()> {
+        if self == Self::FixedVhd { Ok(()) } else { self.converter().map(drop) }
+    }
+
+    fn converter(self) -> Result<Command> {
+        find_program("qemu-img").map(Command::new).ok_or_else(|| {
+            Error::unsupported(format_args!(
+                "a {} image needs qemu-img, which is not on PATH; install the package qemu-utils \
+                 (qemu-img on Fedora, Arch and Alpine)",
+                self.name()
+            ))
+        })
+    }
+}
+
+/// Fills the empty file `new`, which will be called `name`. It syncs nothing. A fixed VHD is not
+/// converted, but [gets a footer](append_vhd_footer).
+pub fn convert_to_vm_disk(
+    raw: &File,
+    (new, name): (&File, &[u8]),
+    format: VmFormat,
+    id: Guid,
+    check_interrupt: &dyn Fn() -> Result<()>,
+) -> Result<()> {
+    let mut command = format.converter()?;
+    command.args(["convert", "-q", "-f", "raw", "-O", &format.name().to_lowercase()]);
+    // Neither file has a name.
+    command.args(["/proc/self/fd/0", "/proc/self/fd/1"]).stdin(raw.try_clone()?);
+    command.stdout(new.try_clone()?).stderr(Stdio::piped()).process_group(0);
+    end_with_this_thread(&mut command);
+    let mut child =
+        command.spawn().map_err(|error| Error::from(error).about("cannot run qemu-img"))?;
+    let status = loop {
+        if let Some(status) = child.try_wait()? {
+            break status;
+        }
+        if let Err(interrupted) = check_interrupt() {
+            let _ = child.kill().and_then(|()| child.wait());
+            return Err(interrupted);
+        }
+        std::thread::sleep(POLL_PAUSE);
+    };
+    if !status.success() {
+        let mut words = Vec::new();
+        if let Some(stderr) = child.stderr.take() {
+            stderr.take(LAST_WORDS_MAX_BYTES).read_to_end(&mut words)?;
+        }
+        let words = Printable(words.trim_ascii());
+        return Err(Error::new(Errno::EIO, format_args!("qemu-img failed ({status}): {words}")));
+    }
+    match format {
+        VmFormat::Vmdk => identify_vmdk(new, name, id),
+        VmFormat::Vhdx => identify_vhdx(new, id),
+        VmFormat::Vdi => identify_vdi(new, id),
+        VmFormat::Qcow2 | VmFormat::FixedVhd => Ok(()),
+    }
+}
+
+fn read(file: &File, offset: u64, len: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; len as usize];
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+}
+
+fn unexpected(format: VmFormat) -> Error {
+    Error::new(Errno::EIO, format_args!("qemu-img has made no usual {} file", format.name()))
+}
+
+/// The descriptor is text. It has a content id, and names the file that it lies in.
+fn identify_vmdk(file: &File, name: &[u8], id: Guid) -> Result<()> {
+    let head = read(file, 0, SECTOR_BYTES)?;
+    let [offset, len] = [28, 36].map(|at| little_endian(&head[at..at + 4]) * SECTOR_BYTES);
+    let old = read(file, offset, len)?;
+    let name = String::from_utf8_lossy(name).replace(|it: char| it == '"' || it.is_control(), "_");
+    let mut text = String::new();
+    for line in String::from_utf8_lossy(&old).trim_end_matches('\0').lines() {
+        text += &match line.split_once(" SPARSE ") {
+            Some((extent, _)) => format!("{extent} SPARSE \"{name}\"\n"),
+            None if line.starts_with("CID=") => format!("CID={:08x}\n", little_endian(&id.0[..4])),
+            None => format!("{line}\n"),
+        };
+    }
+    let mut bytes = text.into_bytes();
+    if bytes.len() > old.len() {
+        return Err(unexpected(VmFormat::Vmdk));
+    }
+    bytes.resize(old.len(), 0);
+    Ok(file.write_all_at(&bytes, offset)?)
+}
+
+/// The image's id is followed by that of its last change.
+fn identify_vdi(file: &File, id: Guid) -> Result<()> {
+    const IDS_OFFSET: u64 = 0x188;
+    Ok(file.write_all_at([id.stored(); 2].as_flattened(), IDS_OFFSET)?)
+}
+
+/// There are ids in both headers, in the log and among the metadata.
+fn identify_vhdx(file: &File, id: Guid) -> Result<()> {
+    const HEADER_OFFSETS: [u64; 2] = [64 << 10, 128 << 10];
+    const HEADER_BYTES: u64 = 4 << 10;
+    const REGIONS_OFFSET: u64 = 192 << 10;
+    const TABLE_BYTES: u64 = 64 << 10;
+    const METADATA_REGION: &str = "8b7ca206-4790-4b9a-b8fe-575f050f886e";
+    const DISK_ID_ITEM: &str = "beca12ab-b2e6-4523-93ef-c309e000c746";
+    // In both tables an entry has 32 bytes: a GUID, and then an offset.
+    let find = |table: u64, first_entry: usize, wanted: &str, offset_bytes: usize| {
+        let table = read(file, table, TABLE_BYTES)?;
+        let mut entries = table[first_entry..].chunks_exact(32);
+        let entry = entries.find(|entry| Guid::from_stored(entry).to_string() == wanted);
+        let offset = entry.map(|entry| little_endian(&entry[16..][..offset_bytes]));
+        offset.ok_or_else(|| unexpected(VmFormat::Vhdx))
+    };
+    let metadata = find(REGIONS_OFFSET, 16, METADATA_REGION, 8)?;
+    file.write_all_at(&id.stored(), metadata + find(metadata, 32, DISK_ID_ITEM, 4)?)?;
+
+    let [first, second] = HEADER_OFFSETS.map(|offset| read(file, offset, HEADER_BYTES));
+    let mut header = std::cmp::max_by_key(first?, second?, |it| little_endian(&it[8..16]));
+    let is_log_empty = header[48..64] == [0; 16];
+    if !header.starts_with(b"head") || !is_log_empty {
+        return Err(unexpected(VmFormat::Vhdx));
+    }
+    let (log_offset, log_bytes) = (little_endian(&header[72..80]), little_endian(&header[68..72]));
+    FileDisk::new(file.try_clone()?, log_offset + log_bytes).discard(log_offset, log_bytes)?;
+    header[16..48].copy_from_slice([id.stored(); 2].as_flattened());
+    for (sequence, offset) in (1u64..).zip(HEADER_OFFSETS) {
+        header[4..8].fill(0);
+        header[8..16].copy_from_slice(&sequence.to_le_bytes());
+        let sum = checksum(CrcAlgorithm::Crc32Iscsi, &header) as u32;
+        header[4..8].copy_from_slice(&sum.to_le_bytes());
+        file.write_all_at(&header, offset)?;
+    }
+    Ok(())
+}
+
+/// Makes a raw disk a fixed VHD that was made at `now`, in seconds since 1970.
+pub fn append_vhd_footer(raw: &File, id: Guid, now: i64) -> Result<()> {
+    const YEAR_2000: i64 = 946_684_800;
+    const VERSION_1_0: [u8; 4] = [0, 1, 0, 0];
+    /// The largest there is. It tells readers to go by the size, which no geometry could round.
+    const GEOMETRY: [u8; 4] = [0xff, 0xff, 16, 255];
+    const MAX_BYTES: u64 = 2040 << 30;
+    let bytes = raw.metadata()?.len();
+    if bytes > MAX_BYTES {
+        return Err(Error::new(Errno::EFBIG, "a VHD holds at most 2040G; a .vhdx holds more"));
+    }
+    let time = (now - YEAR_2000).clamp(0, u32::MAX.into()) as u32;
+    let (features, no_header, fixed) = (2u32, u64::MAX, 2u32);
+    let fields: [&[u8]; 14] = [
+        b"conectix",
+        &features.to_be_bytes(),
+        &VERSION_1_0,
+        &no_header.to_be_bytes(),
+        &time.to_be_bytes(),
+        b"keel",
+        &VERSION_1_0,
+        b"Wi2k",
+        &bytes.to_be_bytes(),
+        &bytes.to_be_bytes(),
+        &GEOMETRY,
+        &fixed.to_be_bytes(),
+        &[0; 4],
+        &id.0,
+    ];
+    let mut footer = fields.concat();
+    footer.resize(SECTOR_BYTES as usize, 0);
+    let sum = !footer.iter().map(|byte| u32::from(*byte)).sum::<u32>();
+    footer[64..68].copy_from_slice(&sum.to_be_bytes());
+    Ok(raw.write_all_at(&footer, bytes)?)
+}
