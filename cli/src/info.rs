@@ -300,6 +300,14 @@ impl Info {
     }
 }
 
+/// What each partition holds. No driver may be running on this `image`.
+pub(crate) fn read_partitions(image: &Image, sandbox: &Sandbox) -> Result<Vec<PartitionInfo>> {
+    let table = image.layout().partitions.clone();
+    let job =
+        ReadVolumes { disk: image.whole(), extents: table.iter().map(|it| it.extent).collect() };
+    Ok(describe_partitions(table, sandbox.run(&job, vec![image.descriptor()?], &mut ())?))
+}
+
 fn describe_partitions(table: Vec<Partition>, found: Vec<Result<Contents>>) -> Vec<PartitionInfo> {
     let describe = |(partition, contents): (Partition, Result<Contents>)| {
         let Partition { number, extent, name, kind, id } = partition;

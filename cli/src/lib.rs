@@ -43,6 +43,7 @@ mod resize;
 mod services;
 mod setters;
 mod trim;
+mod volumes;
 
 use std::process::ExitCode;
 

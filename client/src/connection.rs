@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use keelfs_base::{Credentials, Errno, Error, Stat, VolumeStat, errno_of};
+use keelfs_wire::admin::{MountTable, VolumeId};
 use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
 use keelfs_wire::{Span, admin};
 
@@ -39,8 +40,13 @@ pub struct Connection {
     connector: Box<Connector>,
     host_files: OnceLock<HostFiles>,
     pub caller: Credentials,
-    /// Present if the session started them. Last, so that they stop after we have hung up.
-    services: Mutex<Option<Services>>,
+    pub volume: VolumeId,
+    /// Only the root volume's connection has these two.
+    pub mounts: MountTable,
+    mounted: Vec<Arc<Connection>>,
+    /// Present if the session started them. An open file of any volume keeps them running. Last,
+    /// so that they stop after we have hung up.
+    services: Arc<Mutex<Option<Services>>>,
 }
 
 struct Shared {
@@ -142,13 +148,54 @@ fn length(reply: &Reply, span: Span) -> io::Result<usize> {
 }
 
 impl Connection {
+    /// Connects to the root volume, and to each that is mounted in its tree.
     pub fn new(connector: Box<Connector>, caller: Credentials) -> io::Result<Self> {
+        let mut root = Self::to_volume(connector, caller, VolumeId::ROOT)?;
+        root.mounts = root.transport.mounts();
+        for (volume, _) in root.mounts.iter() {
+            let transport = root.transport.clone();
+            let connector = Box::new(move || transport.attach_to(volume));
+            let mut mounted = Self::to_volume(connector, caller, volume)?;
+            mounted.services = root.services.clone();
+            root.mounted.push(Arc::new(mounted));
+        }
+        Ok(root)
+    }
+
+    fn to_volume(
+        connector: Box<Connector>,
+        caller: Credentials,
+        volume: VolumeId,
+    ) -> io::Result<Self> {
         let transport = connector()?;
         let mut channel = Channel::new(transport.clone());
         channel.set_caller(caller);
         let shared = Mutex::new(Shared { channel, free_handles: Vec::new(), handles_made: 0 });
-        let (host_files, services) = Default::default();
-        Ok(Self { shared, transport, connector, host_files, caller, services })
+        let (host_files, mounts, mounted, services) = Default::default();
+        Ok(Self {
+            shared,
+            transport,
+            connector,
+            host_files,
+            caller,
+            volume,
+            mounts,
+            mounted,
+            services,
+        })
+    }
+
+    /// This connection, and those to the mounted volumes, by their ids.
+    pub fn volumes(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.mounted.iter().map(Arc::as_ref))
+    }
+
+    /// One of [`Self::volumes`]. `ESTALE` if there is no such volume.
+    pub fn of_volume(self: &Arc<Self>, volume: VolumeId) -> io::Result<&Arc<Self>> {
+        match (volume.0 as usize).checked_sub(1) {
+            None => Ok(self),
+            Some(index) => Ok(self.mounted.get(index).ok_or(Errno::ESTALE)?),
+        }
     }
 
     /// Joins the services that listen on `socket`.

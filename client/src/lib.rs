@@ -1,4 +1,4 @@
-//! A client's connection to the servers of one volume.
+//! A client's connection to the servers of a volume, and of those that are mounted in its tree.
 //!
 //! This crate is internal. It changes in any release; programs use `libfs`, which is built on it.
 //!
@@ -8,6 +8,7 @@
 //! | [`Channel`] | One ring, with its requests in flight |
 //! | [`Connection`] | A channel that threads share, and the handles that are open on it |
 //! | [`queue`] | A further channel, for work on whole trees |
+//! | [`mounts`] | Leads a path to its volume |
 //! | [`admin`] | Looks at the servers, and kills them |
 //! | [`Connected`], [`Connect`] | Lead from a libfs session to its connection, and back |
 
@@ -15,7 +16,9 @@ pub mod admin;
 mod channel;
 mod connection;
 mod host_files;
+pub mod mounts;
 pub mod queue;
+mod router;
 mod services;
 mod session;
 mod transport;

@@ -4,17 +4,20 @@
 //! [`submit`](Queue::submit). Answers come in order. The caller picks the slot that an open
 //! fills, so it can queue the open, the writes and the close without waiting: if the open
 //! fails, the rest fail with `EBADF`.
+//!
+//! Paths cross into mounted volumes. An inode number then means something only to its own queue.
 
 use std::io;
 
 use keelfs_base::{Credentials, DeviceId, Errno, Error, Ino, Kind, Stat, Timestamp, decode};
 use keelfs_wire::Span;
+use keelfs_wire::admin::VolumeId;
 use keelfs_wire::file::{
     self, Attributes, Content, Creation, Handle, Node, OpenFlags, Place, Position, Reply, Request,
     SeekTarget, SetTime, XattrMode,
 };
 
-use crate::channel::Channel;
+use crate::router::Route;
 use crate::session::Connected;
 
 /// Holds one open inode. A queue has 65,536 of its own.
@@ -151,7 +154,7 @@ impl Answer {
 /// A client of its own, with the user of the session that it came from. Dropping it closes its
 /// slots.
 pub struct Queue {
-    channel: Channel,
+    route: Route,
     user: Credentials,
     working_directory: Base,
 }
@@ -162,14 +165,20 @@ impl Queue {
 
     /// It sees the effect of all the session's calls so far.
     pub fn new(session: &impl Connected) -> io::Result<Self> {
-        let channel = session.connection().further_channel()?;
+        let mut route = Route::new(session.connection())?;
         let directory = session.image_working_directory()?;
-        let working_directory = directory.map_or(Base::Root, Base::Inode);
-        Ok(Self { channel, user: session.connection().caller, working_directory })
+        let working_directory =
+            directory.map_or(Base::Root, |(volume, ino)| Base::Inode(route.number(volume, ino)));
+        Ok(Self { route, user: session.connection().caller, working_directory })
     }
 
     pub fn user(&self) -> Credentials {
         self.user
+    }
+
+    /// The volume of an inode that an answer has named.
+    pub fn volume_of(&self, ino: Ino) -> VolumeId {
+        self.route.volume_of(ino)
     }
 
     /// A path as the session would take it. If that works on the host, paths start at the root.
@@ -183,30 +192,30 @@ impl Queue {
     /// Makes room for one operation with a buffer of `len` bytes. `None` means that an answer
     /// must be taken first or, with nothing in flight, that `len` is over 2 MiB.
     pub fn reserve(&mut self, len: usize) -> Option<Buffer> {
-        self.channel.reserve(len).map(Buffer)
+        self.route.reserve(len).map(Buffer)
     }
 
     pub fn bytes(&self, buffer: Buffer) -> &[u8] {
-        self.channel.buffer(buffer.0)
+        self.route.buffer(buffer.0)
     }
 
     pub fn bytes_mut(&mut self, buffer: Buffer) -> &mut [u8] {
-        self.channel.buffer_mut(buffer.0)
+        self.route.buffer_mut(buffer.0)
     }
 
     /// Does not wait. If this fails, no answer will come.
     pub fn submit(&mut self, operation: Operation<'_>) -> Result<(), Error> {
-        self.channel.submit(request(operation))
+        self.route.submit(request(operation))
     }
 
     /// Waits for the answer to the oldest operation in flight.
     pub fn next_answer(&mut self) -> Option<Result<Answer, Error>> {
-        self.channel.next_reply().map(answer)
+        self.route.next_reply().map(answer)
     }
 
     /// Waits for an operation's own answer. Those of earlier ones are dropped.
     pub fn call(&mut self, operation: Operation<'_>) -> Result<Answer, Error> {
-        answer(self.channel.call(request(operation)))
+        answer(self.route.call(request(operation)))
     }
 
     /// Calls an operation that fills a buffer. Nothing may be in flight.
@@ -239,13 +248,13 @@ impl Queue {
         loop {
             let into = self.reserve(PAGE_BYTES).ok_or(Errno::EPROTO)?;
             let read = Request::ReadDir { directory, cookie, with_stats: true, into: into.0 };
-            let reply = self.channel.call(read)?;
+            let reply = self.route.call(read)?;
             let Reply::Entries { len, finished } = reply else { return Err(Errno::EPROTO.into()) };
             let page = decode::<Vec<file::DirEntry>>(self.bytes(into.split_at(len).0));
             let start = cookie;
             for found in page? {
                 cookie = found.cookie;
-                take(&found.name, found.stat)?;
+                take(&found.name, found.stat.and_then(|it| self.route.listed(directory, it)))?;
             }
             if finished {
                 return Ok(());

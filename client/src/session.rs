@@ -9,6 +9,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use keelfs_base::{Ino, Result};
+use keelfs_wire::admin::VolumeId;
 
 use crate::connection::Connection;
 use crate::transport::Transport;
@@ -19,7 +20,18 @@ pub trait Connected {
     fn connection(&self) -> &Connection;
 
     /// `None` if the working directory is the host's.
-    fn image_working_directory(&self) -> io::Result<Option<Ino>>;
+    fn image_working_directory(&self) -> io::Result<Option<(VolumeId, Ino)>>;
+}
+
+/// So that what takes a session can be pointed at any one of its volumes.
+impl Connected for Connection {
+    fn connection(&self) -> &Connection {
+        self
+    }
+
+    fn image_working_directory(&self) -> io::Result<Option<(VolumeId, Ino)>> {
+        Ok(None)
+    }
 }
 
 /// For keelfs's own crates: the options of a session.

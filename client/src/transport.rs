@@ -2,11 +2,12 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use keelfs_base::{Errno, Error, Result, socket};
+use keelfs_wire::admin::{MountTable, VolumeId};
 use keelfs_wire::wait::{Doorbell, Poller};
 use keelfs_wire::{Region, Ring, Ticket, admin, file};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -28,6 +29,16 @@ pub trait Transport: Send + Sync {
     fn wait_for_event(&self, seen: u32, timeout: Duration) -> Result<()>;
 
     fn admin(&self, request: &admin::Request) -> Result<admin::Reply>;
+
+    /// The volumes that are mounted in this one's tree.
+    fn mounts(&self) -> MountTable {
+        MountTable::default()
+    }
+
+    /// Becomes a client of one of those.
+    fn attach_to(&self, _: VolumeId) -> Result<Arc<dyn Transport>> {
+        Err(Errno::ENODEV.into())
+    }
 }
 
 pub struct SocketTransport {
@@ -36,6 +47,7 @@ pub struct SocketTransport {
     conversation: Mutex<()>,
     ring: Ring,
     doorbell: Doorbell,
+    mounts: MountTable,
     /// Set once the supervisor is known to be gone, so that later calls fail at once.
     hung_up: AtomicBool,
 }
@@ -44,12 +56,14 @@ impl SocketTransport {
     /// Becomes a client of the supervisor at the other end of `socket`.
     pub fn attach(socket: UnixStream) -> Result<Self> {
         let attach = admin::Request::Attach { version: admin::PROTOCOL_VERSION };
-        let (_, descriptors) = converse(&socket, &attach)?;
+        let (admin::Reply::Attached { mounts }, descriptors) = converse(&socket, &attach)? else {
+            return Err(Errno::EPROTO.into());
+        };
         let [ring, doorbell] =
             <[OwnedFd; 2]>::try_from(descriptors).map_err(|_| Error::from(Errno::EMFILE))?;
         let ring = Ring::open(Region::map(ring)?, file::RING)?;
         let (conversation, hung_up) = Default::default();
-        Ok(Self { socket, conversation, ring, doorbell: doorbell.into(), hung_up })
+        Ok(Self { socket, conversation, ring, doorbell: doorbell.into(), mounts, hung_up })
     }
 
     fn check_liveness(&self) -> Result<()> {
@@ -111,5 +125,15 @@ impl Transport for SocketTransport {
     fn admin(&self, request: &admin::Request) -> Result<admin::Reply> {
         let _turn = crate::locked(&self.conversation);
         Ok(converse(&self.socket, request)?.0)
+    }
+
+    fn mounts(&self) -> MountTable {
+        self.mounts.clone()
+    }
+
+    fn attach_to(&self, volume: VolumeId) -> Result<Arc<dyn Transport>> {
+        let _turn = crate::locked(&self.conversation);
+        let (_, mut descriptors) = converse(&self.socket, &admin::Request::Connect(volume))?;
+        Ok(Arc::new(Self::attach(descriptors.pop().ok_or(Errno::EMFILE)?.into())?))
     }
 }

@@ -17,6 +17,8 @@ use crate::slice::Slice;
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Grant {
     pub(crate) relayed: bool,
+    /// The first descriptor only holds the image's lock.
+    pub(crate) has_lock: bool,
     pub(crate) workers: usize,
     pub(crate) size: u64,
     pub(crate) volume: Extent,
@@ -31,6 +33,10 @@ impl Grant {
         mut next: impl FnMut() -> io::Result<OwnedFd>,
     ) -> io::Result<(Handle, Vec<Handle>)> {
         let Self { size, volume, .. } = self;
+        if self.has_lock {
+            // It stays open for as long as the driver can write.
+            std::mem::forget(next()?);
+        }
         let file = (!self.relayed).then(&mut next).transpose()?;
         let file = file.map(|file| FileDisk::new(file.into(), size));
         let mut handle = || -> io::Result<Handle> {
@@ -61,8 +67,13 @@ impl WholeDisk {
 
     /// For a file that has been given another length.
     pub fn open_with_size(self, descriptor: OwnedFd, size: u64) -> io::Result<Handle> {
-        let grant =
-            Grant { relayed: self.relayed, workers: 0, size, volume: Extent::between(0, size) };
+        let grant = Grant {
+            relayed: self.relayed,
+            has_lock: false,
+            workers: 0,
+            size,
+            volume: Extent::between(0, size),
+        };
         let mut descriptor = Some(descriptor);
         Ok(grant.open(|| descriptor.take().ok_or(Errno::EBADF.into()))?.0)
     }

@@ -37,6 +37,9 @@ enum Backend {
         locked: File,
         /// A description of its own, to be told of write-back errors.
         witness: File,
+        /// What a sibling's drivers use. A description reports a lost write only once, so with a
+        /// shared one, a flush of one volume could take the error that belongs to another.
+        own: Option<File>,
     },
     Nbd(Relay),
     /// The fields are dropped in this order: hang up, wait for the server, unlock.
@@ -148,8 +151,8 @@ impl Image {
             }
             FileForm::Raw { footer_bytes } => {
                 let size = file_bytes.checked_sub(footer_bytes).ok_or(Errno::EPROTO)?;
-                let witness = open_again(&locked, name)?;
-                Self::new(Backend::File { locked, witness }, size, footer_bytes, access)
+                let witness = open_again(&locked, name, true)?;
+                Self::new(Backend::File { locked, witness, own: None }, size, footer_bytes, access)
             }
         }
     }
@@ -174,6 +177,27 @@ impl Image {
             is_truncated: false,
             unwritable: None,
         })
+    }
+
+    /// The same image, under the same lock or on the same connection, for the drivers of another
+    /// volume: [`Self::choose`] that. The image stays open until all its siblings are dropped.
+    pub fn sibling(&self, name: &Path, read_only: bool) -> Result<Self> {
+        let read_only = read_only || self.read_only;
+        let backend = match &self.backend {
+            Backend::File { locked, .. } => Backend::File {
+                locked: locked.try_clone()?,
+                witness: open_again(locked, name, true)?,
+                own: Some(open_again(locked, name, read_only)?),
+            },
+            Backend::Nbd(relay) => Backend::Nbd(relay.another()?),
+            Backend::Vm { relay, server, locked } => Backend::Vm {
+                relay: relay.another()?,
+                server: Arc::clone(server),
+                locked: locked.try_clone()?,
+            },
+        };
+        let (layout, sandbox) = (self.layout.clone(), self.sandbox.clone());
+        Ok(Self { backend, layout, sandbox, read_only, ..*self })
     }
 
     /// Makes another part of the image the volume. No driver may be running.
@@ -255,7 +279,13 @@ impl Image {
 
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
-        self.backend.grant(self.size(), self.volume, usize::MAX)
+        let (mut grant, mut descriptors) =
+            self.backend.grant(self.size(), self.volume, usize::MAX)?;
+        if let Backend::File { own: Some(own), .. } = &self.backend {
+            grant.has_lock = true;
+            descriptors.push(own.try_clone()?.into());
+        }
+        Ok((grant, descriptors))
     }
 
     /// The volume, for use in this process while no driver runs.
@@ -304,7 +334,10 @@ impl Backend {
                 (true, relay.workers, relay.connect(most)?.into_iter().map(Into::into).collect())
             }
         };
-        Ok((Grant { relayed, workers: workers.min(most), size, volume }, descriptors))
+        Ok((
+            Grant { relayed, has_lock: false, workers: workers.min(most), size, volume },
+            descriptors,
+        ))
     }
 
     fn disk(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
@@ -324,9 +357,10 @@ fn workers(wanted: usize) -> usize {
 }
 
 /// Another description of the same file, also where there is no /proc.
-fn open_again(file: &File, name: &Path) -> Result<File> {
-    let again = File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
-    let again = again.or_else(|_| File::open(name))?;
+fn open_again(file: &File, name: &Path, read_only: bool) -> Result<File> {
+    let open = |path: &Path| File::options().read(true).write(!read_only).open(path);
+    let again = open(format!("/proc/self/fd/{}", file.as_raw_fd()).as_ref());
+    let again = again.or_else(|_| open(name))?;
     let [first, second] = [file.metadata()?, again.metadata()?].map(|it| (it.dev(), it.ino()));
     if first != second {
         return Err(Error::new(Errno::ESTALE, "it was replaced while it was being opened"));

@@ -9,10 +9,11 @@
 
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::Mutex;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_base::{Errno, Error, socket};
+use keelfs_base::{Errno, Error, locked, socket};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, gather, scatter};
@@ -33,7 +34,11 @@ enum Call {
     Zero(Extent),
 }
 
+type Starter = Box<dyn Fn() -> io::Result<Relay> + Send + Sync>;
+
 pub(crate) struct Relay {
+    /// It holds the disk, so it is gone before a dropped relay waits.
+    another: Option<Starter>,
     drivers: Sender<Option<Vec<UnixStream>>>,
     thread: Option<JoinHandle<()>>,
     /// How many sockets a driver may have beyond its first.
@@ -45,6 +50,8 @@ impl Relay {
         mut disk: impl Disk + Clone + Send + 'static,
         workers: usize,
     ) -> io::Result<Self> {
+        let kept = Mutex::new(disk.clone());
+        let another: Starter = Box::new(move || Self::start(locked(&kept).clone(), workers));
         let thread = || std::thread::Builder::new().name("nbd".into());
         // A socket comes with a sender, which is dropped when the socket has been served.
         let (sockets, waiting) = unbounded::<(UnixStream, Sender<()>)>();
@@ -67,7 +74,12 @@ impl Relay {
             drop(sockets);
             others.into_iter().for_each(|other| drop(other.join()));
         })?;
-        Ok(Self { drivers, thread: Some(thread), workers })
+        Ok(Self { another: Some(another), drivers, thread: Some(thread), workers })
+    }
+
+    /// A relay for the drivers of another volume, over the same connection.
+    pub(crate) fn another(&self) -> io::Result<Self> {
+        self.another.as_ref().ok_or(Errno::EPIPE)?()
     }
 
     /// One socket, and one more for each of `workers`.
@@ -80,8 +92,9 @@ impl Relay {
 }
 
 impl Drop for Relay {
-    /// Waits until the disk is closed, which is once every driver has gone.
+    /// Waits until every driver has gone. The last relay of a disk then closes it.
     fn drop(&mut self) {
+        self.another = None;
         let _ = self.drivers.send(None);
         let _ = self.thread.take().map(JoinHandle::join);
     }

@@ -196,7 +196,7 @@ impl File {
         self.ask(Control::SetLen(len)).map(drop)
     }
 
-    /// Makes the file durable. In the image, that includes every earlier change to any file.
+    /// Makes the file durable. In the image, that includes every earlier change to its volume.
     pub fn sync_all(&self) -> io::Result<()> {
         self.ask(Control::Sync).map(drop)
     }

@@ -53,7 +53,7 @@ pub use error::errno;
 pub use fd::Fd;
 pub use file::File;
 pub use interrupt::Interrupter;
-pub use metadata::{DeviceNumber, FileType, LockKind, Metadata, SetTime, Volume};
+pub use metadata::{DeviceNumber, FileType, LockKind, Metadata, Mount, SetTime, Volume};
 pub use open_options::OpenOptions;
 pub use read_dir::ReadDir;
 pub use session::{Session, SessionOptions};

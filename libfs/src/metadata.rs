@@ -2,14 +2,15 @@
 
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use keelfs_base::{DeviceId, Kind, Stat, Timestamp};
+use keelfs_client::mounts::{VolumeId, device_number, join_inode};
 use nix::sys::stat::{major, minor};
 
-/// Linux gives no file system this device number, or the next.
-const IMAGE_DEV: u64 = 0;
+/// Linux gives no file system this device number.
 const UNLISTED_DEV: u64 = u64::MAX;
 
 /// The kind of a file.
@@ -160,12 +161,13 @@ impl Metadata {
         self.gid
     }
 
-    /// The file system that holds the file. The image is 0.
+    /// The file system that holds the file. The image's root volume is 0, and each
+    /// [`Mount`] has a number that no file system of the host has.
     pub fn dev(&self) -> u64 {
         self.dev
     }
 
-    /// The inode number.
+    /// The inode number. In a mounted volume, the upper 32 bits tell the volume.
     pub fn ino(&self) -> u64 {
         self.ino
     }
@@ -210,11 +212,11 @@ impl Metadata {
         (self.dev, self.ino) == (other.dev, other.ino)
     }
 
-    pub(crate) fn of_image(stat: &Stat) -> Self {
+    pub(crate) fn of_image(volume: VolumeId, stat: &Stat) -> Self {
         let DeviceId { major, minor } = stat.device;
         Self {
-            dev: IMAGE_DEV,
-            ino: stat.ino.0.into(),
+            dev: device_number(volume),
+            ino: join_inode(volume, stat.ino),
             kind: stat.kind,
             permissions: stat.permissions,
             nlink: stat.links.into(),
@@ -275,6 +277,18 @@ impl Metadata {
             created: None,
         }
     }
+}
+
+/// One of the image's volumes, and its place in the session's tree.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Mount {
+    /// Where its root is, without symbolic links.
+    pub directory: PathBuf,
+    /// Its partition. `None` for a root volume that is alone, or was chosen by an offset in none.
+    pub partition: Option<u32>,
+    /// The [`Metadata::dev`] of its files.
+    pub dev: u64,
 }
 
 /// The size and state of a file system, as `df` shows them.

@@ -4,6 +4,7 @@
 use std::fs::Metadata;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
+use keelfs_base::Ino;
 use serde::{Deserialize, Serialize};
 
 use crate::{Counter, Failpoint, Service};
@@ -41,11 +42,21 @@ pub enum Request {
     HostFiles,
     /// `Kill` of the mount's gateway too.
     KillWithGateway(Vec<Service>),
+    /// Replies `Mounts`.
+    Mounts,
+    /// Replies with one descriptor: a socket like this one, to the servers of a mounted volume.
+    Connect(VolumeId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
-    Attached,
+    Attached {
+        /// Protocol 1 ends before this, as before [`Status::gateway`]. So a released client sees
+        /// the root volume alone.
+        #[serde(skip_serializing_if = "MountTable::is_empty")]
+        #[serde(deserialize_with = "default_if_missing")]
+        mounts: MountTable,
+    },
     Done,
     Status(Status),
     Trace {
@@ -54,6 +65,61 @@ pub enum Reply {
     },
     /// What holds the image. An NBD export has nothing.
     HostFiles(Vec<HostFile>),
+    Mounts(MountTable),
+}
+
+/// 0 is the root volume, and the others count from 1 in the order of the [`MountTable`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+impl VolumeId {
+    pub const ROOT: Self = Self(0);
+}
+
+/// How the volumes of one disk form one tree. It is complete before the first client is let in.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MountTable {
+    /// Given only if there are mounts, and the root volume is a partition.
+    pub root_partition: Option<u32>,
+    /// Each comes after the one that holds its mount point.
+    pub mounts: Vec<Mount>,
+}
+
+impl MountTable {
+    pub fn is_empty(&self) -> bool {
+        self.mounts.is_empty()
+    }
+
+    /// `None` for the root volume.
+    pub fn get(&self, volume: VolumeId) -> Option<&Mount> {
+        self.mounts.get((volume.0 as usize).checked_sub(1)?)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (VolumeId, &Mount)> {
+        (1..).map(VolumeId).zip(&self.mounts)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mount {
+    pub partition: u32,
+    /// The mounted volume's own root.
+    pub root: Ino,
+    pub point: MountPoint,
+}
+
+/// A directory that a volume covers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MountPoint {
+    /// Without symlinks, and as it was at the start: a directory above it may be renamed.
+    pub path: Vec<u8>,
+    /// The volume that holds it.
+    pub volume: VolumeId,
+    pub ino: Ino,
+    /// A released client can remove it, and its number may then be used again.
+    pub generation: u32,
+    /// Where `..` leads from it.
+    pub parent: Ino,
 }
 
 /// What tells a file of the host from every other, whatever its names.
@@ -89,14 +155,16 @@ pub struct Status {
     pub failure: Option<String>,
     /// Protocol 1 ends before this. A released client ignores the bytes that follow its fields, and
     /// a released supervisor sends none.
-    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "none_if_missing")]
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "default_if_missing")]
     pub gateway: Option<GatewayStatus>,
 }
 
-fn none_if_missing<'de, D: serde::Deserializer<'de>>(
-    rest: D,
-) -> Result<Option<GatewayStatus>, D::Error> {
-    Ok(Option::deserialize(rest).unwrap_or_default())
+fn default_if_missing<'de, D, T>(rest: D) -> Result<T, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: Deserialize<'de> + Default,
+{
+    Ok(T::deserialize(rest).unwrap_or_default())
 }
 
 /// As `ps` shows it.

@@ -5,10 +5,11 @@ use std::process::ExitCode;
 
 use clap::Args;
 use keelfs_base::Result;
-use keelfs_supervisor::{Suite, check_socket};
+use keelfs_supervisor::check_socket;
 
 use crate::args::ImageOptions;
 use crate::process::{signals, streams};
+use crate::volumes::{VolumeOptions, Volumes};
 
 #[derive(Args)]
 #[command(after_help = "Ctrl-C, SIGTERM and `keelfs stop` each shut it down cleanly.
@@ -32,6 +33,8 @@ pub(crate) struct ServeArgs {
     pub unlocked: bool,
     #[command(flatten)]
     pub options: ImageOptions,
+    #[command(flatten)]
+    pub volumes: VolumeOptions,
 }
 
 pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
@@ -46,7 +49,7 @@ pub(super) fn serve(args: ServeArgs) -> Result<ExitCode> {
         })?;
     }
     check_socket(&args.socket)?;
-    let suite = Suite::start(config)?;
+    let suite = Volumes::start(config, &args.volumes)?;
     suite.listen(&args.socket)?;
     suite.wait_until_asked_to_stop();
     suite.stop()?;

@@ -19,7 +19,7 @@ use keelfs_base::temporary::Folder;
 use keelfs_base::{Errno, Error, Result, about};
 use keelfs_client::{Connected, HostFiles};
 use keelfs_shell::{Interrupter, Shell};
-use keelfs_supervisor::{Config, StopRequest, Suite};
+use keelfs_supervisor::{Config, StopRequest};
 use keelfs_wire::Counter;
 use keelfs_wire::admin::Status;
 use libfs::{Session, SessionOptions};
@@ -29,6 +29,7 @@ use super::CommandLine;
 use crate::args::{ImageOptions, UserArg};
 use crate::process::streams::complain;
 use crate::process::{log, signals};
+use crate::volumes::{VolumeOptions, Volumes};
 
 const DEFAULT_IMAGE: &str = "keelfs.img";
 /// What a main thread usually has.
@@ -43,6 +44,7 @@ first failure.
 Examples:
   keelfs shell disk.img
   keelfs shell sdcard.img --partition 2 -c 'echo pi > /etc/hostname'
+  keelfs shell sdcard.img --fstab -c 'touch /boot/firmware/ssh'
   keelfs shell --socket /tmp/disk.sock < script
   keelfs shell --scratch"
 )]
@@ -50,10 +52,10 @@ pub(crate) struct ShellArgs {
     /// A file, a block device, or an NBD URI
     pub image: Option<PathBuf>,
     /// Use the services that listen on this socket
-    #[arg(long, value_name = "PATH", conflicts_with = "ImageOptions")]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["ImageOptions", "VolumeOptions"])]
     pub socket: Option<PathBuf>,
     /// Use a new, temporary image, on which `crash` plays a power cut
-    #[arg(long, conflicts_with_all = ["partition", "offset"])]
+    #[arg(long, conflicts_with_all = ["partition", "offset", "VolumeOptions"])]
     pub scratch: bool,
     /// Run these commands and exit
     #[arg(short = 'c', value_name = "TEXT", allow_hyphen_values = true)]
@@ -62,6 +64,8 @@ pub(crate) struct ShellArgs {
     pub user: UserArg,
     #[command(flatten)]
     pub options: ImageOptions,
+    #[command(flatten)]
+    pub volumes: VolumeOptions,
 }
 
 #[derive(Args)]
@@ -83,6 +87,8 @@ pub(crate) struct RunArgs {
     pub user: UserArg,
     #[command(flatten)]
     pub options: ImageOptions,
+    #[command(flatten)]
+    pub volumes: VolumeOptions,
 }
 
 enum Input {
@@ -99,21 +105,21 @@ pub(super) fn on_default_image() -> Result<ExitCode> {
         crate::mkfs::create_image(image)?;
         complain(format_args!("created {DEFAULT_IMAGE}: ext4, 1 GiB, sparse"));
     }
-    launch.on_image(ShellArgs::default().options.config(image)?)
+    launch.on_image(ShellArgs::default().options.config(image)?, &VolumeOptions::default())
 }
 
 pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
     let launch = Launch::prepare(Input::of(args.text), &args.user)?;
     match (&args.socket, &args.image) {
         (Some(socket), _) => launch.on_socket(socket),
-        (None, Some(image)) => launch.on_image(args.options.config(image)?),
+        (None, Some(image)) => launch.on_image(args.options.config(image)?, &args.volumes),
         (None, None) => {
             let folder = Folder::for_large_files()?;
             let image = folder.path().join("scratch.img");
             crate::mkfs::create_image(&image)?;
             let mut config = Config { scratch: true, ..args.options.config(&image)? };
             config.options.no_commit_timer = true;
-            launch.on_image(config)
+            launch.on_image(config, &args.volumes)
         }
     }
 }
@@ -125,7 +131,7 @@ pub(super) fn run(mut args: RunArgs) -> Result<ExitCode> {
         CommandLine::command().error(ErrorKind::UnknownArgument, advice).exit();
     }
     let config = args.options.config(image.as_ref())?;
-    Launch::prepare(Input::Command(args.words), &args.user)?.on_image(config)
+    Launch::prepare(Input::Command(args.words), &args.user)?.on_image(config, &args.volumes)
 }
 
 impl Input {
@@ -176,9 +182,10 @@ impl Launch {
         Ok(launch)
     }
 
-    fn on_image(self, config: Config) -> Result<ExitCode> {
+    fn on_image(self, config: Config, volumes: &VolumeOptions) -> Result<ExitCode> {
         let is_interactive = matches!(self.input, Input::Terminal);
-        let suite = Suite::start(Config { stop_request: self.stop_request.clone(), ..config })?;
+        let suite =
+            Volumes::start(Config { stop_request: self.stop_request.clone(), ..config }, volumes)?;
         let session = crate::services::connect(&suite, &self.options)?;
         let outcome = self.run(session);
         let status = suite.stop()?;

@@ -1,11 +1,12 @@
 //! `keelfs status` and `keelfs stop`. The JSON's fields are a contract: add to them, but never change one.
 
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use keelfs_base::{Errno, Result, about, printable, socket};
+use keelfs_base::{Errno, Printable, Result, about, printable, socket};
 use keelfs_supervisor::stopped;
 use keelfs_wire::admin::{GATEWAY_NAME, GatewayStatus, Reply, Request, ServiceStatus, Status};
 use serde_json::{Map, Value, json};
@@ -29,26 +30,90 @@ pub(crate) struct SocketArg {
     pub socket: PathBuf,
 }
 
+/// One volume of several.
+struct Volume {
+    partition: Option<u32>,
+    directory: String,
+    status: Status,
+}
+
 pub(super) fn status(args: StatusArgs) -> Result<ExitCode> {
-    let Reply::Status(status) = ask(&args.services, &Request::Status)? else {
-        return Err(Errno::EPROTO.into());
-    };
-    print(if args.json { format!("{:#}", to_json(&status)) } else { to_table(&status) })?;
+    let supervisor = connect(&args.services)?;
+    let root = status_of(&supervisor)?;
+    let volumes = volumes(&supervisor, &root)?;
+    if args.json {
+        let mut all = to_json(&root);
+        if !volumes.is_empty() {
+            all["failure"] = json!(volumes.iter().find_map(|it| it.status.failure.as_ref()));
+            all["volumes"] = volumes.iter().map(volume_to_json).collect();
+        }
+        print(format!("{all:#}"))?;
+    } else {
+        let Status { image, supervisor_pid, clients, .. } = &root;
+        let mut parts =
+            vec![format!("image: {image}\nsupervisor: {supervisor_pid}\nclients: {clients}")];
+        parts.extend(volumes.is_empty().then(|| to_table(&root)));
+        parts.extend(volumes.iter().map(|Volume { partition, directory, status }| {
+            let partition = partition.map_or(String::new(), |it| format!(", partition {it}"));
+            format!("\nvolume: {directory}{partition}\n{}", to_table(status))
+        }));
+        print(parts.join("\n"))?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 
 pub(super) fn stop(services: SocketArg) -> Result<ExitCode> {
-    ask(&services, &Request::Stop).map(|_| ExitCode::SUCCESS)
+    ask(&connect(&services)?, &Request::Stop).map(|_| ExitCode::SUCCESS)
+}
+
+fn connect(SocketArg { socket: path }: &SocketArg) -> Result<UnixStream> {
+    UnixStream::connect(path).map_err(|error| {
+        about(format_args!("cannot reach the services at {}", printable(path)), error)
+    })
 }
 
 /// Asks the supervisor, without becoming a client of fs-server.
-fn ask(SocketArg { socket: path }: &SocketArg, request: &Request) -> Result<Reply> {
-    let supervisor = UnixStream::connect(path).map_err(|error| {
-        about(format_args!("cannot reach the services at {}", printable(path)), error)
-    })?;
+fn ask(supervisor: &UnixStream, request: &Request) -> Result<(Reply, Vec<OwnedFd>)> {
     // A refusal may have been sent, and the socket closed, before this.
-    let _ = socket::send(&supervisor, request, &[]);
-    socket::receive::<Result<Reply>>(&supervisor).map_err(|_| stopped())?.0
+    let _ = socket::send(supervisor, request, &[]);
+    let (reply, descriptors) =
+        socket::receive::<Result<Reply>>(supervisor).map_err(|_| stopped())?;
+    Ok((reply?, descriptors))
+}
+
+fn status_of(supervisor: &UnixStream) -> Result<Status> {
+    match ask(supervisor, &Request::Status)?.0 {
+        Reply::Status(status) => Ok(status),
+        _ => Err(Errno::EPROTO.into()),
+    }
+}
+
+/// Empty if the root is alone. A supervisor that is older than the question hangs up.
+fn volumes(supervisor: &UnixStream, root: &Status) -> Result<Vec<Volume>> {
+    let table = match ask(supervisor, &Request::Mounts) {
+        Ok((Reply::Mounts(table), _)) if !table.is_empty() => table,
+        _ => return Ok(Vec::new()),
+    };
+    let mut volumes = vec![Volume {
+        partition: table.root_partition,
+        directory: "/".into(),
+        status: root.clone(),
+    }];
+    for (volume, mount) in table.iter() {
+        let socket = ask(supervisor, &Request::Connect(volume))?.1.pop().ok_or(Errno::EMFILE)?;
+        volumes.push(Volume {
+            partition: Some(mount.partition),
+            directory: Printable(&mount.point.path).to_string(),
+            status: status_of(&socket.into())?,
+        });
+    }
+    Ok(volumes)
+}
+
+fn volume_to_json(Volume { partition, directory, status }: &Volume) -> Value {
+    let mut all = to_json(status);
+    (all["partition"], all["directory"]) = (json!(partition), json!(directory));
+    all
 }
 
 fn to_json(status: &Status) -> Value {
@@ -78,11 +143,10 @@ fn to_json(status: &Status) -> Value {
 }
 
 fn to_table(status: &Status) -> String {
-    let Status { image, supervisor_pid, clients, .. } = status;
-    let mut lines = vec![
-        format!("image: {image}\nsupervisor: {supervisor_pid}\nclients: {clients}"),
-        format!("{:<12} {:>8} {:>8}  {:<8}  CONFINED BY", "SERVICE", "PID", "RESTARTS", "STATE"),
-    ];
+    let mut lines = vec![format!(
+        "{:<12} {:>8} {:>8}  {:<8}  CONFINED BY",
+        "SERVICE", "PID", "RESTARTS", "STATE"
+    )];
     let servers = status.services.iter().map(
         |&ServiceStatus { service, pid, restarts, ready, seccomp, landlock }| {
             (service.name(), pid, restarts, ready, (seccomp, landlock))

@@ -28,7 +28,11 @@ static QUEUE: OnceLock<Sender<Entry>> = OnceLock::new();
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
 pub fn stderr() -> Logger {
-    Logger::root(Lines, slog::o!())
+    stderr_with_prefix(String::new())
+}
+
+pub fn stderr_with_prefix(prefix: String) -> Logger {
+    Logger::root(Lines { prefix }, slog::o!())
 }
 
 /// Waits until what has been logged is written.
@@ -40,7 +44,9 @@ pub fn flush() {
     }
 }
 
-struct Lines;
+struct Lines {
+    prefix: String,
+}
 
 impl Drain for Lines {
     type Ok = ();
@@ -52,7 +58,7 @@ impl Drain for Lines {
             Level::Warning => "warning: ",
             _ => "",
         };
-        let line = Entry::Line(format!("{severity}{}", record.msg()));
+        let line = Entry::Line(format!("{severity}{}{}", self.prefix, record.msg()));
         match QUEUE.get_or_init(start_writer).try_send(line) {
             Ok(()) => {}
             Err(TrySendError::Disconnected(Entry::Line(line))) if stderr_has_room() => {

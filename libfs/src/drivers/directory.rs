@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, Mutex};
 
 use keelfs_base::{Errno, decode};
+use keelfs_client::mounts::join_inode;
 use keelfs_client::{Handle, locked};
 use keelfs_wire::file::{self, Reply, Request};
 
@@ -38,7 +39,11 @@ impl State {
         *next = batch.last().filter(|_| !finished).map(|last| last.cookie);
         entries.extend(batch.into_iter().map(|entry| {
             let file_type = FileType::from_kind(entry.kind);
-            DirEntry::new(OsString::from_vec(entry.name), file_type, entry.ino.0.into())
+            DirEntry::new(
+                OsString::from_vec(entry.name),
+                file_type,
+                join_inode(self.handle.connection.volume, entry.ino),
+            )
         }));
         Ok(0)
     }

@@ -100,7 +100,8 @@ pub(super) fn control_inode(
     match request {
         Control::Sync => drop(connection.call(Request::Sync)?),
         Control::Metadata(metadata) => {
-            *metadata = Metadata::of_image(&connection.stat(handle.node().into())?);
+            *metadata =
+                Metadata::of_image(connection.volume, &connection.stat(handle.node().into())?);
         }
         Control::Lock(kind, range) => {
             let kind = kind.map(|kind| match kind {

@@ -2,17 +2,19 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use keelfs_base::Errno;
+use keelfs_client::mounts::{self, Last};
 use keelfs_client::{Connected, unexpected_reply};
-use keelfs_wire::file::{self, Attributes, Reply, Request};
+use keelfs_wire::file::{self, Attributes, Node, Reply, Request};
 
 use super::opening::Unlisted;
 use crate::error::{explained, has_errno, unless};
 use crate::namespace::{ImagePlace, Location, Namespace};
 use crate::target::Name;
-use crate::{Metadata, NoFollow, Session, SetTime, Target, Volume};
+use crate::{Metadata, Mount, NoFollow, Session, SetTime, Target, Volume};
 
 /// # Attributes
 impl Session {
@@ -25,7 +27,7 @@ impl Session {
     /// for a file of the host.
     pub fn flags(&self, target: impl Target) -> io::Result<u32> {
         let place = self.locate_flags(target.name())?;
-        match place.connection.call(Request::GetFlags { at: place.at })? {
+        match place.on_volume(Last::File, |it, at| it.call(Request::GetFlags { at }))? {
             Reply::Length(flags) => Ok(flags as u32),
             _ => Err(unexpected_reply()),
         }
@@ -34,7 +36,7 @@ impl Session {
     /// Replaces the [`flags`](Self::flags), as `chattr` does with `FS_IOC_SETFLAGS`.
     pub fn set_flags(&self, target: impl Target, flags: u32) -> io::Result<()> {
         let place = self.locate_flags(target.name())?;
-        place.connection.call(Request::SetFlags { at: place.at, flags }).map(drop)
+        place.on_volume(Last::File, |it, at| it.call(Request::SetFlags { at, flags })).map(drop)
     }
 
     fn locate_flags<'a>(&'a self, name: Name<'a>) -> io::Result<ImagePlace<'a>> {
@@ -168,5 +170,21 @@ impl Session {
     /// The size and state of the file system that holds a file.
     pub fn volume(&self, target: impl Target) -> io::Result<Volume> {
         self.locate(target.name())?.volume()
+    }
+
+    /// The image's volumes in this tree, the root first. See
+    /// [`SessionOptions::fstab`](crate::SessionOptions::fstab).
+    pub fn mounts(&self) -> io::Result<Vec<Mount>> {
+        let root = self.connection();
+        root.volumes()
+            .map(|own| {
+                let partition = root.mounts.get(own.volume).map(|mount| mount.partition);
+                Ok(Mount {
+                    directory: OsString::from_vec(mounts::path_of(root, own, Node::Root)?).into(),
+                    partition: partition.or(root.mounts.root_partition),
+                    dev: mounts::device_number(own.volume),
+                })
+            })
+            .collect()
     }
 }

@@ -18,6 +18,7 @@ use std::{fmt, io, mem};
 
 use descriptors::Descriptors;
 use keelfs_base::{Errno, Ino};
+use keelfs_client::mounts::{VolumeId, split_inode};
 use keelfs_client::{Connected, Connection, HostFiles, locked};
 use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place, Request};
 pub use options::SessionOptions;
@@ -92,7 +93,9 @@ impl Session {
     /// Makes every change to the image so far durable, with the bytes that `putc` holds back.
     pub fn sync(&self) -> io::Result<()> {
         let flushed = self.0.unflushed.flush(&self.0.interrupter);
-        flushed.and(self.0.connection.call(Request::Sync).map(drop))
+        // One volume's failure must not keep the others from being synced.
+        let synced = self.0.connection.volumes().map(|it| it.call(Request::Sync).map(drop));
+        synced.fold(flushed, Result::and)
     }
 
     /// Syncs and, if the session started the services, stops them: its clones, forks and files
@@ -207,11 +210,12 @@ impl Session {
     }
 
     fn locate<'a>(&'a self, name: Name<'a>) -> io::Result<Location<'a>> {
+        let root = &self.0.connection;
         let (connection, node) = match name {
             Name::Path { path, follow } => return self.locate_path(path, follow),
             Name::Inode(ino) => {
-                let ino = Ino(ino.try_into().map_err(|_| Errno::ESTALE)?);
-                (&self.0.connection, Node::Inode(ino))
+                let (volume, ino) = split_inode(ino);
+                (root.of_volume(volume)?, Node::Inode(ino))
             }
             Name::File(mut file) => {
                 file.flush()?;
@@ -224,7 +228,7 @@ impl Session {
                 }
             }
         };
-        Ok(Location::Image(ImagePlace { connection, at: node.into(), _base: None }))
+        Ok(Location::Image(ImagePlace { root, connection, at: node.into(), _base: None }))
     }
 
     fn locate_path<'a>(&'a self, path: &'a Path, follow: bool) -> io::Result<Location<'a>> {
@@ -238,13 +242,16 @@ impl Session {
         }
         let start =
             if path.is_absolute() { WorkingDirectory::Root } else { self.working_directory() };
-        let (base, _base) = match start {
-            WorkingDirectory::Root => (Node::Root, None),
-            WorkingDirectory::Image(handle, _) => (handle.node(), Some(handle)),
+        let root = &self.0.connection;
+        let (connection, base, _base) = match start {
+            WorkingDirectory::Root => (root, Node::Root, None),
+            WorkingDirectory::Image(handle, _) => {
+                (root.of_volume(handle.connection.volume)?, handle.node(), Some(handle))
+            }
             WorkingDirectory::Host(directory) => return host(directory.join(path).into()),
         };
         let at = Place { base, path: bytes, follow };
-        Ok(Location::Image(ImagePlace { connection: &self.0.connection, at, _base }))
+        Ok(Location::Image(ImagePlace { root, connection, at, _base }))
     }
 }
 
@@ -253,10 +260,12 @@ impl Connected for Session {
         &self.0.connection
     }
 
-    fn image_working_directory(&self) -> io::Result<Option<Ino>> {
+    fn image_working_directory(&self) -> io::Result<Option<(VolumeId, Ino)>> {
         Ok(match self.working_directory() {
-            WorkingDirectory::Root => Some(self.0.connection.stat(Node::Root.into())?.ino),
-            WorkingDirectory::Image(_, ino) => Some(ino),
+            WorkingDirectory::Root => {
+                Some((VolumeId::ROOT, self.0.connection.stat(Node::Root.into())?.ino))
+            }
+            WorkingDirectory::Image(handle, ino) => Some((handle.connection.volume, ino)),
             WorkingDirectory::Host(_) => None,
         })
     }

@@ -102,7 +102,8 @@ impl Session {
         self.locate_path(path.as_ref(), true)?.canonicalize()
     }
 
-    /// Moves a name in one step, replacing `to`. `EXDEV` between the image and the host.
+    /// Moves a name in one step, replacing `to`. `EXDEV` between two volumes, and between the
+    /// image and the host.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
         let (from, to) = (self.entry(&from)?, self.entry(&to)?);
         self.refuse_image(&to)?;

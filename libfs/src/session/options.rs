@@ -1,5 +1,6 @@
 //! Making a session: by attaching to a socket, or by starting the services first.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -29,6 +30,8 @@ pub struct SessionOptions {
     allow_backing: bool,
     partition: Option<u32>,
     offset: Option<u64>,
+    fstab: bool,
+    mounts: Vec<(u32, PathBuf)>,
     cache_bytes: Option<u64>,
     program: Option<PathBuf>,
 }
@@ -79,6 +82,30 @@ impl SessionOptions {
         self
     }
 
+    /// Also opens each partition of the image that the root's `/etc/fstab` names, at its mount
+    /// point. For [`start`](Self::start) only: a session that attaches sees what the services have.
+    ///
+    /// As on Linux, a rename or a hard link between two volumes fails with `EXDEV`, and removing
+    /// or renaming a mount point with `EBUSY`. [`Session::mounts`] lists the volumes.
+    ///
+    /// ```no_run
+    /// let fs = libfs::Session::options().fstab(true).start("sdcard.img")?;
+    /// fs.write("/boot/firmware/ssh", "")?;
+    /// fs.close()?; // Every volume is durable.
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn fstab(&mut self, fstab: bool) -> &mut Self {
+        self.fstab = fstab;
+        self
+    }
+
+    /// Also opens this partition at `directory`, whatever [`fstab`](Self::fstab) says of either.
+    /// It may be repeated. For [`start`](Self::start) only.
+    pub fn mount(&mut self, partition: u32, directory: impl AsRef<Path>) -> &mut Self {
+        self.mounts.push((partition, directory.as_ref().to_owned()));
+        self
+    }
+
     /// Sets the size of the block cache. For [`start`](Self::start) only.
     pub fn cache_bytes(&mut self, bytes: u64) -> &mut Self {
         self.cache_bytes = Some(bytes);
@@ -105,6 +132,9 @@ impl SessionOptions {
                 "read_only, partition, offset and cache_bytes cannot change running services";
             return Err(explained(Errno::EINVAL, cause));
         }
+        if self.fstab || !self.mounts.is_empty() {
+            return Err(explained(Errno::EINVAL, "fstab and mount cannot change running services"));
+        }
         Session::new(Connection::attach(socket.as_ref().to_owned(), self.user)?, self.host_paths)
     }
 }
@@ -128,6 +158,12 @@ impl Connect for SessionOptions {
         serve.args(self.partition.map(|number| format!("--partition={number}")));
         serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));
         serve.args(self.cache_bytes.map(|bytes| format!("--cache={bytes}")));
+        serve.args(self.fstab.then_some("--fstab"));
+        for (partition, directory) in &self.mounts {
+            let mut option = OsString::from(format!("--mount={partition}:"));
+            option.push(directory);
+            serve.arg(option);
+        }
         adjust(&mut serve);
         Session::new(Connection::start(serve, image, self.user)?, self.host_paths)
     }

@@ -103,7 +103,7 @@ fn cp(call: &mut Call, arguments: &Arguments) -> Outcome {
 }
 
 pub const MV: Command = Command::new("mv", "SOURCE... DEST", mv)
-    .about("Rename files. Between the image and the host, copy, sync, and only then remove.")
+    .about("Rename files. Between volumes, or the image and the host, copy, sync, and only then remove.")
     .options(&[
         ("-f, --force", "replace an existing file (the default)"),
         NO_CLOBBER,

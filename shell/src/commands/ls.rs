@@ -172,7 +172,9 @@ impl Lister<'_> {
     fn cells(&mut self, item: &Item, minor_width: usize) -> Vec<(String, bool)> {
         let (arguments, mut cells) = (self.arguments, Vec::new());
         let Some(metadata) = &item.metadata else { return cells };
-        cells.extend(arguments.has("-i").then(|| (metadata.ino().to_string(), false)));
+        cells.extend(
+            arguments.has("-i").then(|| (files::inode_number(metadata).to_string(), false)),
+        );
         cells.extend(arguments.has("-s").then(|| (self.space(metadata.blocks()), false)));
         if !self.is_long {
             return cells;

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use keelfs_base::BlockNo;
+use keelfs_base::{BlockNo, Printable};
 use keelfs_client::admin::{self, Failpoint, Server, Status, Trace};
+use keelfs_client::{Connected, Connection};
 use libfs::Session;
 
 use super::shell::job_number;
@@ -19,7 +20,7 @@ fn answered<T>(outcome: std::io::Result<T>) -> Outcome<T> {
     outcome.map_err(|error| Stop::Fatal(cause(&error)))
 }
 
-pub fn status(session: &Session) -> Outcome<Status> {
+pub fn status(session: &impl Connected) -> Outcome<Status> {
     answered(admin::status(session))
 }
 
@@ -29,7 +30,9 @@ pub fn await_restarts(session: &Session) {
     const POLLS_MAX: u32 = 100;
     const POLL_INTERVAL: Duration = Duration::from_millis(5);
     let is_starting = |status: Status| status.processes.iter().any(|server| !server.ready);
-    for _ in (0..POLLS_MAX).take_while(|_| status(session).is_ok_and(is_starting)) {
+    let any_is_starting =
+        || session.connection().volumes().any(|it| status(it).is_ok_and(is_starting));
+    for _ in (0..POLLS_MAX).take_while(|_| any_is_starting()) {
         std::thread::sleep(POLL_INTERVAL);
     }
 }
@@ -40,41 +43,67 @@ fn titles(titles: &[&str]) -> Vec<String> {
 
 pub const PS: Command = Command::new("ps", "", ps).about("List the servers.").operands(0, 0);
 
+/// Where a volume was mounted. It is not asked, since its servers may be down.
+fn mount_point(root: &Connection, volume: &Connection) -> String {
+    root.mounts.get(volume.volume).map_or("/".into(), |it| Printable(&it.point.path).to_string())
+}
+
 fn ps(call: &mut Call, _: &Arguments) -> Outcome {
-    let status = status(&call.session)?;
-    let mut rows = vec![titles(&["SERVICE", "PID", "RESTARTS", "STATE"])];
-    rows.extend(status.processes.iter().map(|process| {
-        let state = if process.ready { "running" } else { "starting" };
-        vec![
-            process.server.to_string(),
-            process.pid.to_string(),
-            process.restarts.to_string(),
-            state.into(),
-        ]
-    }));
-    print_table(call, "<>><", "  ", &rows)?;
-    status.failure.map_or(Ok(()), |why| call.warn(format_args!("the volume is read-only: {why}")))
+    let session = call.session.clone();
+    let root = session.connection();
+    let columns = if root.mounts.is_empty() { 4 } else { 5 };
+    let mut rows = vec![titles(&["SERVICE", "PID", "RESTARTS", "STATE", "VOLUME"][..columns])];
+    let mut failures = Vec::new();
+    for volume in root.volumes() {
+        let (status, place) = (status(volume)?, mount_point(root, volume));
+        rows.extend(status.processes.iter().map(|process| {
+            let state = if process.ready { "running" } else { "starting" };
+            let [pid, restarts] = [process.pid.into(), process.restarts].map(|it| it.to_string());
+            [process.server.to_string(), pid, restarts, state.into(), place.clone()][..columns]
+                .to_vec()
+        }));
+        let place = if root.mounts.is_empty() { String::new() } else { format!(" at {place}") };
+        failures.extend(status.failure.map(|why| format!("the volume{place} is read-only: {why}")));
+    }
+    print_table(call, &"<>><<"[..columns], "  ", &rows)?;
+    failures.iter().try_for_each(|failure| call.warn(failure))
 }
 
 pub const KILL: Command = Command::new("kill", "SERVICE|%JOB...", kill)
     .about(
         "Send SIGKILL to servers, all at once, and wait for their successors. SERVICE is\n\
          disk-driver, block-server, fs-server, a mount's fuse-gateway, or a PID from ps.\n\
+         A name means that server of every volume, and fs-server:/boot that of one.\n\
          %JOB stops a background job.",
     )
     .options(&[("-9", "the signal is SIGKILL with or without this")])
     .operands(1, MANY);
 
-fn service(session: &Session, operand: &Path) -> Outcome<Server> {
-    let text = shown(operand).to_string();
-    if let Some(service) = Server::from_name(&text) {
-        return Ok(service);
+/// The servers that an operand means, each with the place of its volume among the session's.
+fn servers(session: &Session, operand: &Path) -> Outcome<Vec<(usize, Server)>> {
+    let (root, text) = (session.connection(), shown(operand).to_string());
+    let (name, place) = text.split_once(':').map_or((&*text, None), |it| (it.0, Some(it.1)));
+    let mut found = Vec::new();
+    for (index, volume) in root.volumes().enumerate() {
+        if place.is_some_and(|place| Path::new(place) != Path::new(&mount_point(root, volume))) {
+            continue;
+        }
+        let server = match Server::from_name(name) {
+            None => status(volume)?
+                .processes
+                .iter()
+                .find(|it| it.pid.to_string() == text)
+                .map(|it| it.server),
+            named => named,
+        };
+        found.extend(server.map(|server| (index, server)));
     }
-    match status(session)?.processes.iter().find(|it| it.pid.to_string() == text) {
-        Some(process) => Ok(process.server),
-        None => {
+    match (&found[..], Server::from_name(name)) {
+        ([], Some(_)) => failed(operand, "no volume is mounted there"),
+        ([], None) => {
             failed(operand, "no such service; they are disk-driver, block-server and fs-server")
         }
+        _ => Ok(found),
     }
 }
 
@@ -83,10 +112,16 @@ fn kill(call: &mut Call, arguments: &Arguments) -> Outcome {
     call.each(&arguments.operands, |call, operand| match job_number(operand) {
         Some(job) if call.shell.jobs.kill(job) => Ok(()),
         Some(_) => failed(operand, "no such job is running"),
-        None => service(&call.session, operand).map(|service| victims.push(service)),
+        None => servers(&call.session, operand).map(|servers| victims.extend(servers)),
     })?;
-    let victims: Vec<_> = Server::ALL.into_iter().filter(|it| victims.contains(it)).collect();
-    if victims.is_empty() { Ok(()) } else { answered(admin::kill(&call.session, &victims)) }
+    for (index, volume) in call.session.connection().volumes().enumerate() {
+        let own =
+            Vec::from_iter(Server::ALL.into_iter().filter(|it| victims.contains(&(index, *it))));
+        if !own.is_empty() {
+            answered(admin::kill(volume, &own))?;
+        }
+    }
+    Ok(())
 }
 
 pub const SYNC: Command = Command::new("sync", "[FILE]...", sync)
@@ -107,8 +142,11 @@ pub const STATS: Command = Command::new("stats", "", stats)
     .operands(0, 0);
 
 fn stats(call: &mut Call, _: &Arguments) -> Outcome {
-    let counters = status(&call.session)?.counters.into_iter();
-    let rows = counters.map(|(counter, value)| vec![counter.into(), value.to_string()]);
+    let mut counters = status(&call.session)?.counters;
+    for volume in call.session.connection().volumes().skip(1) {
+        counters.iter_mut().zip(status(volume)?.counters).for_each(|(sum, it)| sum.1 += it.1);
+    }
+    let rows = counters.into_iter().map(|(counter, value)| vec![counter.into(), value.to_string()]);
     print_table(call, "<>", "  ", &rows.collect::<Vec<_>>())
 }
 
@@ -158,7 +196,9 @@ pub const CRASH: Command = Command::new("crash", "", crash)
     .operands(0, 0);
 
 fn crash(call: &mut Call, arguments: &Arguments) -> Outcome {
-    answered(admin::crash(&call.session, arguments.has("-f")))?;
+    for volume in call.session.connection().volumes() {
+        answered(admin::crash(volume, arguments.has("-f")))?;
+    }
     call.shell.crashes.fetch_add(1, Ordering::Relaxed);
     Ok(())
 }

@@ -1,7 +1,10 @@
-//! `du` and `df`.
+//! `du`, `df` and `mount`.
 
 use std::collections::HashSet;
 use std::path::Path;
+
+use keelfs_base::Printable;
+use libfs::Mount;
 
 use super::services;
 use crate::arguments::{Arguments, OptionRow};
@@ -38,6 +41,7 @@ pub const DU: Command = Command::new("du", "[FILE]...", du)
         ("--apparent-size", "count lengths, not blocks"),
         ("-b, --bytes", "count lengths, in bytes"),
         ("-L, --dereference", "follow symlinks"),
+        ("-x, --one-file-system", "leave out other volumes"),
         HUMAN,
         KIBIBYTES,
         MEBIBYTES,
@@ -61,6 +65,7 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (mut sums, mut counted) = (vec![0u64], HashSet::new());
     for operand in operands {
         let mut walk = Walk::new(&call.session, operand, follow);
+        let mut device = None;
         while let Some(visit) = walk.next(call)? {
             let (entry, bytes) = match visit {
                 Visit::Leave(entry) => (entry, sums.pop().unwrap_or_default()),
@@ -68,7 +73,10 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
                     let file = &entry.metadata;
                     let bytes =
                         if is_apparent { file.len() } else { file.blocks().saturating_mul(512) };
-                    if (may_repeat || file.nlink() > 1) && !counted.insert((file.dev(), file.ino()))
+                    let is_elsewhere = *device.get_or_insert(file.dev()) != file.dev();
+                    if is_elsewhere && arguments.has("-x")
+                        || (may_repeat || file.nlink() > 1)
+                            && !counted.insert((file.dev(), file.ino()))
                     {
                         walk.prune();
                         continue;
@@ -90,7 +98,7 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
 }
 
 pub const DF: Command = Command::new("df", "[FILE]...", df)
-    .about("Show the free space of the image, or of the file systems that hold the files.")
+    .about("Show the free space of each volume, or of the file systems that hold the files.")
     .options(&[
         ("-i, --inodes", "count inodes instead"),
         ("-T, --print-type", "show the type"),
@@ -113,7 +121,10 @@ fn df(call: &mut Call, arguments: &Arguments) -> Outcome {
     };
     let mut rows = vec![row("Filesystem", "Type", titles.map(String::from), "Mounted on")];
     let image = services::status(&call.session)?.image;
-    call.each(&arguments.operands_or("/"), |call, path| {
+    let mounts = call.session.mounts().about("the image")?;
+    let all = Vec::from_iter(mounts.iter().map(|mount| mount.directory.as_path()));
+    let paths = if arguments.operands.is_empty() { &all } else { &arguments.operands };
+    call.each(paths, |call, path| {
         let volume = call.session.volume(path).about(path)?;
         let (total, free, available) = match arguments.has("-i") {
             true => (volume.inodes, volume.free_inodes, volume.free_inodes),
@@ -130,12 +141,38 @@ fn df(call: &mut Call, arguments: &Arguments) -> Outcome {
             usable => format!("{}%", (u128::from(used) * 100).div_ceil(usable)),
         };
         let figures = [total, used_text, available_text, share];
-        rows.push(match call.session.host_path(path) {
-            Some(_) => row("host", &volume.format, figures, &shown(path).to_string()),
-            None => row(&image, &volume.format, figures, "/"),
-        });
+        let device = call.session.metadata(path).about(path)?.dev();
+        let (source, place) = match mounts.iter().find(|mount| mount.dev == device) {
+            Some(mount) => (source(&image, mount), mount.directory.as_path()),
+            None => ("host".to_owned(), path),
+        };
+        rows.push(row(&source, &volume.format, figures, &shown(place).to_string()));
         Ok(())
     })?;
     let alignments = if arguments.has("-T") { "<<>>>><" } else { "<>>>><" };
     if rows.len() > 1 { print_table(call, alignments, " ", &rows) } else { Ok(()) }
+}
+
+/// Such as `card.img:2`.
+fn source(image: &str, mount: &Mount) -> String {
+    mount.partition.map_or(image.to_owned(), |number| format!("{image}:{number}"))
+}
+
+pub const MOUNT: Command = Command::new("mount", "", mount)
+    .about("List the volumes. keelfs's own options --fstab and --mount say which there are.")
+    .operands(0, 0);
+
+fn mount(call: &mut Call, _: &Arguments) -> Outcome {
+    let image = services::status(&call.session)?.image;
+    for mount in call.session.mounts().about("the image")? {
+        let volume = call.session.volume(&mount.directory).about(mount.directory.as_path())?;
+        let (source, directory) = (source(&image, &mount), shown(&mount.directory));
+        let access = if volume.read_only.is_some() { "ro" } else { "rw" };
+        write!(call, "{source} on {directory} type {} ({access})", volume.format)?;
+        if !volume.label.is_empty() {
+            write!(call, " [{}]", Printable(volume.label.as_encoded_bytes()))?;
+        }
+        writeln!(call)?;
+    }
+    Ok(())
 }

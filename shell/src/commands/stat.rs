@@ -144,7 +144,7 @@ fn file_field(
         (b'g', _) => decimal(metadata.gid().into()),
         (b'U', _) => account(Database::Users, metadata.uid()),
         (b'G', _) => account(Database::Groups, metadata.gid()),
-        (b'i', _) => decimal(metadata.ino()),
+        (b'i', _) => decimal(files::inode_number(metadata)),
         (b'd', _) => decimal(metadata.dev()),
         (b'D', _) => field.integer(metadata.dev(), b'x'),
         (b'H', b'd') => decimal(libc::major(metadata.dev()).into()),

@@ -22,8 +22,8 @@ const GROUPS: &[(&str, &[Command])] = &[
         make::MKFIFO, make::MKNOD, xattr::GETFATTR, xattr::SETFATTR, flags::LSATTR, flags::CHATTR,
     ]),
     ("Looking", &[
-        ends::HEAD, ends::TAIL, wc::WC, grep::GREP, find::FIND, space::DU, space::DF, tree::TREE,
-        compare::CMP, hexdump::HEXDUMP, checksum::SHA256SUM, dd::DD,
+        ends::HEAD, ends::TAIL, wc::WC, grep::GREP, find::FIND, space::DU, space::DF, space::MOUNT,
+        tree::TREE, compare::CMP, hexdump::HEXDUMP, checksum::SHA256SUM, dd::DD,
     ]),
     ("Host", &[host::PUT, host::GET, host::IMPORT, host::EXPORT, edit::EDIT]),
     ("Services", &[

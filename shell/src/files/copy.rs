@@ -10,6 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::Credentials;
+use keelfs_client::mounts::is_in_image;
 use libfs::{File, Inode, Metadata, NoFollow, OpenOptions, Session, SetTime};
 use nix::errno::Errno;
 use transfer::internal::{self, Kept, Xattr};
@@ -18,8 +19,6 @@ use super::{Entry, Follow, Place, Reader, Visit, Walk, resolved};
 use crate::call::Call;
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown};
 
-/// What [`Metadata::dev`] gives for the image.
-const IMAGE_DEV: u64 = 0;
 const ACCESS_BITS: u32 = 0o777;
 const STICKY_BIT: u32 = 0o1000;
 /// What a directory needs while it is being filled.
@@ -54,9 +53,9 @@ pub enum Original {
 
 impl Original {
     fn of(place: &Place, file: &Metadata) -> Self {
-        match file.dev() {
-            IMAGE_DEV => Self::Image(Inode(file.ino())),
-            _ => Self::Elsewhere(place.path.clone()),
+        match is_in_image(file.dev()) {
+            true => Self::Image(Inode(file.ino())),
+            false => Self::Elsewhere(place.path.clone()),
         }
     }
 

@@ -11,6 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Error, Printable};
+use keelfs_client::mounts::{is_in_image, split_inode};
 use libfs::{FileType, Metadata, Session};
 pub use transfer::internal::{Accounts, Database};
 
@@ -66,6 +67,11 @@ pub fn written_parent(whole: &Path) -> Option<PathBuf> {
 
 pub fn metadata(session: &Session, path: &Path, follow: bool) -> io::Result<Metadata> {
     if follow { session.metadata(path) } else { session.symlink_metadata(path) }
+}
+
+/// As the file's own volume counts, and so as Linux and debugfs show it.
+pub fn inode_number(file: &Metadata) -> u64 {
+    if is_in_image(file.dev()) { split_inode(file.ino()).1.0.into() } else { file.ino() }
 }
 
 /// `path`, or what it leads to if it is a symlink.

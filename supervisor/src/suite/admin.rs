@@ -12,7 +12,7 @@ use keelfs_wire::{Counter, Failpoint, Ring, Service};
 use super::connection::{Answer, ConnectionId};
 use super::resources::{Client, shared};
 use super::supervisor::{Phase, Supervisor};
-use crate::control::{Member, Order};
+use crate::control::{Descriptor, Member, Order};
 use crate::limits::name_limit;
 
 /// The client's ring, and room left for `status` and `stop` to get through.
@@ -53,6 +53,12 @@ impl Supervisor {
             Request::HostFiles => {
                 let file = self.resources.image.host_file();
                 Ok(Reply::HostFiles(file.iter().map(HostFile::of).collect()))
+            }
+            Request::Mounts => Ok(Reply::Mounts(self.volumes.table.clone())),
+            Request::Connect(volume) => {
+                let socket = self.volumes.connect(volume).map_err(name_limit);
+                let socket = socket.map(|socket| Descriptor::Other(Arc::new(socket)));
+                return drop(answer.send(socket.map(|socket| (Reply::Done, vec![socket]))));
             }
             Request::StartTrace => {
                 control_page.start_trace();
@@ -103,7 +109,7 @@ impl Supervisor {
         }
         let ring = self.add_client(client, None)?;
         Ok((
-            Reply::Attached,
+            Reply::Attached { mounts: self.volumes.table.clone() },
             vec![shared(ring.region()), self.resources.doorbell(Service::FsServer)],
         ))
     }

@@ -13,11 +13,12 @@ mod resources;
 mod slot;
 mod socket_directory;
 mod supervisor;
+mod volumes;
 
 use std::ops::Deref;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_base::{Errno, Error, Result, about, temporary};
@@ -26,7 +27,7 @@ use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_image::{Access, Formats, Holds, Image, Part, Probe};
 use keelfs_sandbox::Sandbox;
 use keelfs_wire::Limits;
-use keelfs_wire::admin::{Request, Status};
+use keelfs_wire::admin::{Mount, Request, Status};
 use nix::sys::signal::SigSet;
 
 use crate::control::{Member, Report};
@@ -57,6 +58,8 @@ pub struct Config {
     pub options: Options,
     /// Nobody needs the image, so `crash` may be used on it, and loses unflushed writes.
     pub scratch: bool,
+    /// It is to be [joined](Suite::join) to another suite, and serves on if it is unmounted.
+    pub is_joined: bool,
     /// For tests: how the disk is to misbehave.
     pub injection: Option<Injection>,
     /// Hears of restarts and warnings. It must not block, except in `flush`.
@@ -77,6 +80,7 @@ impl Config {
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
             scratch: false,
+            is_joined: false,
             injection: None,
             log,
             stop_request: StopRequest::default(),
@@ -145,6 +149,7 @@ enum Event {
     },
     Disconnected(ConnectionId),
     Mount(Mounted, Sender<Result<()>>),
+    Join(Suite, Mount),
     FinishMount(Sender<Result<bool>>),
     Stop,
     Abort,
@@ -156,6 +161,7 @@ pub struct Handle {
     events: Sender<Event>,
     stop_request: StopRequest,
     ending: Arc<OnceLock<Result<Status>>>,
+    image: Weak<Image>,
 }
 
 impl Handle {
@@ -164,6 +170,11 @@ impl Handle {
         let (ours, theirs) = UnixStream::pair()?;
         self.events.send(Event::Connected(ours)).map_err(|_| stopped())?;
         Ok(theirs)
+    }
+
+    /// The image, until the suite has stopped. Whoever keeps it also keeps it locked.
+    pub fn image(&self) -> Result<Arc<Image>> {
+        self.image.upgrade().ok_or_else(stopped)
     }
 
     /// Makes the suite's [`StopRequest`].
@@ -220,7 +231,8 @@ impl Suite {
         limits::check_memory().map_err(|error| about("cannot start the servers", error))?;
         let (events, queue) = unbounded();
         let (stop_request, log) = (config.stop_request.clone(), config.log.clone());
-        let handle = Handle { events, stop_request, ending: Arc::default() };
+        let image = Arc::downgrade(&resources.image);
+        let handle = Handle { events, stop_request, ending: Arc::default(), image };
         let (ready, wait_until_ready) = bounded(1);
         let supervisor = Supervisor::new(config, resources, launcher, handle.events.clone(), ready);
         let ended = handle.clone();
@@ -248,6 +260,12 @@ impl Suite {
     /// For another thread.
     pub fn handle(&self) -> Handle {
         self.0.clone()
+    }
+
+    /// Makes another volume of the image part of the tree that new clients see. Its suite stops
+    /// with this one, which then fails unless both are clean.
+    pub fn join(&self, volume: Self, mount: Mount) -> Result<()> {
+        self.events.send(Event::Join(volume, mount)).map_err(|_| stopped())
     }
 
     /// Takes clients at `path` until the suite has stopped.

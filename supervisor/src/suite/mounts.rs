@@ -48,8 +48,10 @@ impl Supervisor {
         slot.kill();
         starter.into_iter().for_each(|starter| drop(starter.send(outcome.clone())));
         finisher.into_iter().for_each(|it| drop(it.send(outcome.clone().map(|()| false))));
+        if outcome.is_err() || !self.config.is_joined {
+            self.config.stop_request.make();
+        }
         self.mount_outcome = outcome;
-        self.config.stop_request.make();
         self.announce_if_serving();
     }
 }

@@ -15,6 +15,7 @@ use super::gateway::Mount;
 use super::process::Launcher;
 use super::resources::Resources;
 use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
+use super::volumes::Volumes;
 use super::{Config, Event, connection::Answer};
 use crate::control::{Descriptor, Member, Order, Report};
 use crate::limits::{self, ReservedDescriptors};
@@ -51,6 +52,7 @@ pub(super) struct Supervisor {
     pub mount_outcome: Result<()>,
     /// Dead gateways that have not left the kernel yet.
     lingering: Vec<Child>,
+    pub volumes: Volumes,
     pub phase: Phase,
     /// Every fs-server is told to shut down, until one has done it.
     pub stopping: bool,
@@ -82,6 +84,7 @@ impl Supervisor {
             mount: None,
             mount_outcome: Ok(()),
             lingering: Vec::new(),
+            volumes: Volumes::default(),
             phase: Phase::Serving,
             stopping: false,
             connections,
@@ -134,8 +137,13 @@ impl Supervisor {
             Event::Disconnected(connection) => self.disconnect(connection),
             Event::Mount(mounted, starter) => self.take_mount(mounted, starter),
             Event::FinishMount(finisher) => self.finish_mount(finisher),
-            Event::Abort => self.end(Err(Errno::EINTR.into())),
+            Event::Join(suite, mount) => self.volumes.add(&self.resources.image, suite, mount),
+            Event::Abort => {
+                self.volumes.tell(|| Event::Abort);
+                self.end(Err(Errno::EINTR.into()));
+            }
             Event::Stop => {
+                self.volumes.tell(|| Event::Stop);
                 self.stopping = true;
                 self.order(Member::FS_SERVER, Order::Shutdown, Vec::new());
             }
@@ -383,6 +391,7 @@ impl Supervisor {
             }
             _ => about(name, error),
         });
+        let outcome = self.volumes.stop(outcome, &self.config.log);
         drop((self.listener, self.resources));
         self.connections.close(&outcome);
         outcome.map(|()| status)

@@ -162,7 +162,7 @@ impl Samples {
     fn administration(&mut self) {
         use admin::{Reply, Request};
         sample!(self, "attach", Request::Attach { version: admin::PROTOCOL_VERSION });
-        sample!(self, "attached", Result::Ok(Reply::Attached));
+        sample!(self, "attached", Result::Ok(Reply::Attached { mounts: Default::default() }));
         sample!(self, "orders", [
             Request::Status, Request::Stop, Request::Kill(Service::ALL.into()),
             Request::Arm { point: Failpoint::MidCheckpoint, times: 2 }, Request::Crash { force: true },

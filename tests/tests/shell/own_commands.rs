@@ -12,7 +12,7 @@ fn every_command_has_help_and_refuses_an_unknown_option() {
     let listing = suite.shell("help").assert_success().stdout;
     let groups = listing.lines().take_while(|line| !line.is_empty());
     let names: Vec<_> = groups.flat_map(|line| line[10..].split(' ')).collect();
-    assert_eq!(names.len(), 61);
+    assert_eq!(names.len(), 62);
     for name in names {
         assert!(suite.shell(&format!("help {name}")).stdout.starts_with(&format!("Usage: {name}")));
         // These take any argument as text.

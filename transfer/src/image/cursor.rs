@@ -10,6 +10,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use keelfs_base::{Error, Kind, Printable, Stat, Timestamp, fold_case};
+use keelfs_client::mounts::VolumeId;
 use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Slot};
 use nix::errno::Errno;
 
@@ -36,6 +37,7 @@ pub struct Level {
     pub path: Vec<u8>,
     /// The number of names in its path.
     depth: usize,
+    volume: VolumeId,
     /// It could not be opened, which has been reported.
     pub is_broken: bool,
     /// It may have a default ACL, which a copy must not inherit.
@@ -72,8 +74,10 @@ pub struct Cursor<'a> {
     pub alias: Option<Vec<u8>>,
     /// That of the current entry.
     pub time: Timestamp,
-    /// If the volume ignores case: the hash of each path of this source, by that of its folded form.
-    pub spellings: Option<HashMap<u64, u64>>,
+    /// Those in which names that differ only in case are one name.
+    pub caseless_volumes: Vec<VolumeId>,
+    /// In those volumes: the hash of each path of this source, by that of its folded form.
+    pub spellings: HashMap<u64, u64>,
     /// Never empty.
     levels: Vec<Level>,
     /// One bit for the hash of each path so far: an archive may hold a path twice.
@@ -102,6 +106,7 @@ impl<'a> Cursor<'a> {
         if is_ours {
             pipeline.made_directories.insert(found.ino, pipeline.source + 1);
         }
+        let volume = pipeline.volume_of(found.ino);
         let (has_default_acl, found) = (found.has_xattrs, Some(found));
         Ok(Self {
             pipeline,
@@ -111,9 +116,10 @@ impl<'a> Cursor<'a> {
             base: base.to_vec(),
             top_is_described: false,
             alias: None,
-            spellings: None,
+            caseless_volumes: Vec::new(),
+            spellings: HashMap::new(),
             time: Timestamp::default(),
-            levels: vec![Level { is_ours, has_default_acl, found, ..Level::default() }],
+            levels: vec![Level { volume, is_ours, has_default_acl, found, ..Level::default() }],
             seen: vec![0; SEEN_BITS / 8],
         })
     }
@@ -164,9 +170,9 @@ impl<'a> Cursor<'a> {
         let path = join(&self.level().path, name);
         let hasher = BuildHasherDefault::<DefaultHasher>::new();
         let mut hash = hasher.hash_one(&path);
-        if let Some(spellings) = &mut self.spellings {
+        if self.caseless_volumes.contains(&self.level().volume) {
             let folded = hasher.hash_one(fold_case(&String::from_utf8_lossy(&path)));
-            if *spellings.entry(folded).or_insert(hash) != hash {
+            if *self.spellings.entry(folded).or_insert(hash) != hash {
                 let cause = "another name differs from it only in case";
                 return Ok(Err(Error::new(Errno::EEXIST, cause)));
             }
@@ -369,6 +375,8 @@ impl<'a> Cursor<'a> {
         // If it could not be made, this fails silently, and with it all that uses the slot.
         let purpose = Purpose::Enter { key, is_new: level.found.is_none() };
         self.pipeline.send(purpose, Operation::HoldDirectory { at, slot })?;
+        level.volume =
+            level.found.map_or(self.level().volume, |it| self.pipeline.volume_of(it.ino));
         let made = &self.pipeline.made_directories;
         level.is_ours = level.found.is_none_or(|found| made.contains_key(&found.ino));
         match level.found {

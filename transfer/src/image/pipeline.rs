@@ -8,6 +8,7 @@ use std::iter;
 use std::rc::Rc;
 
 use keelfs_base::{Error, Ino, Stat};
+use keelfs_client::mounts::VolumeId;
 use keelfs_client::queue::{Answer, At, Base, Buffer, Operation, Queue, Slot};
 use keelfs_client::{PATH_MAX_BYTES, XATTR_MAX_BYTES};
 use nix::errno::Errno;
@@ -123,6 +124,10 @@ impl<'a> Pipeline<'a> {
 
     pub fn stat(&mut self, at: At<'_>) -> Result<Outcome<Stat>> {
         Ok(self.call(Operation::Stat { at })?.and_then(Answer::stat))
+    }
+
+    pub fn volume_of(&self, ino: Ino) -> VolumeId {
+        self.queue.volume_of(ino)
     }
 
     /// Reports the current entry's failure, unless it only follows from an earlier one.

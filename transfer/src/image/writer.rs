@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use keelfs_base::{Error, Kind, Printable, Stat};
+use keelfs_client::Connected;
 use keelfs_client::queue::{Answer, At, Base, Changes, New, Operation, Queue, Slot};
 use libfs::Session;
 use nix::errno::Errno;
@@ -56,8 +57,10 @@ impl<'a> ImageWriter<'a> {
         let metadata_writer = MetadataWriter::new(queue.user(), settings.root_owned);
         let pipeline = Pipeline::new(job, queue);
         let mut cursor = Cursor::open(pipeline, metadata_writer, base, settings.makes_destination)?;
-        let volume = session.volume("/").named(b"/")?;
-        cursor.spellings = volume.format.starts_with("fat").then(Default::default);
+        for volume in session.connection().volumes() {
+            let ignores_case = volume.volume().named(base)?.ignores_case();
+            cursor.caseless_volumes.extend(ignores_case.then_some(volume.volume));
+        }
         cursor.operand = settings.operand.map(<[u8]>::to_vec);
         cursor.base = settings.name.unwrap_or(base).to_vec();
         Ok(Self { job, session, cursor, placed: Placed::default() })
@@ -73,7 +76,7 @@ impl<'a> ImageWriter<'a> {
 
     pub fn begin_source(&mut self, merge: Merge) {
         self.cursor.pipeline.source += 1;
-        self.cursor.spellings.iter_mut().for_each(|spellings| spellings.clear());
+        self.cursor.spellings.clear();
         (self.cursor.merge, self.placed) = (merge, Placed::default());
     }
 

@@ -21,6 +21,8 @@ pub(super) struct Plan {
 pub(super) enum Order {
     /// Answered with `Mounted`.
     Mount { is_read_only: bool },
+    /// The same for a further volume, at a path that is relative to the first.
+    MountInside { partition: u32, directory: OsString, is_read_only: bool },
     /// Answered with `Started`.
     Run,
     /// For the program. SIGKILL ends everything.

@@ -24,6 +24,7 @@ use super::{ids, init, shim};
 use crate::args::ImageOptions;
 use crate::commands::mount::serving::{Ended, Mount, describe_volume};
 use crate::process::signals;
+use crate::volumes::{VolumeOptions, Volumes};
 
 /// How long the program has after SIGTERM or SIGHUP, before it is killed.
 const GRACE: Duration = Duration::from_secs(5);
@@ -52,6 +53,8 @@ pub(crate) struct ExecArgs {
     socket: Option<PathBuf>,
     #[command(flatten)]
     options: ImageOptions,
+    #[command(flatten)]
+    volumes: VolumeOptions,
 }
 
 enum Event {
@@ -135,10 +138,11 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
     let (events, queue) = unbounded();
     let for_signals = events.clone();
     let has_come = signals::relay(move |signal| drop(for_signals.send(Event::Signal(signal))))?;
-    let suite = Suite::start(args.options.config(&args.image)?)?;
+    let suite = Volumes::start(args.options.config(&args.image)?, &args.volumes)?;
     let volume = describe_volume(&suite)?;
     inside.order(&Order::Mount { is_read_only: volume.read_only.is_some() });
     let mount = Mount::new(inside.report()?.1.pop().ok_or(Errno::EPROTO)?.into(), None);
+    let mut inner = Vec::new();
     let run = || {
         let is_shared = args.socket.is_some();
         let config = MountConfig {
@@ -148,6 +152,18 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
             ..MountConfig::default()
         };
         mount.serve(&suite, &volume, config, true)?;
+        for joined in &suite.joined {
+            let volume = describe_volume(&joined.suite)?;
+            inside.order(&Order::MountInside {
+                partition: joined.partition,
+                directory: joined.directory.clone().into(),
+                is_read_only: volume.read_only.is_some(),
+            });
+            let mount = Mount::new(inside.report()?.1.pop().ok_or(Errno::EPROTO)?.into(), None);
+            let served = mount.serve(&joined.suite, &volume, config, true);
+            inner.push((&joined.suite, mount));
+            served?;
+        }
         args.socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket))?;
         listen(&suite, inside, events)?;
         if has_come() {
@@ -160,7 +176,7 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
         attend(plan, inside, &queue)
     };
     let ran = run();
-    let Ended { served, has_lost_pages, .. } = mount.end(&suite);
+    let Ended { served, has_lost_pages, .. } = mount.end_with(&suite, inner);
     let stopped = suite.stop();
     // With the mount cut off, nothing inside can be waiting for it.
     let status = inside.end();

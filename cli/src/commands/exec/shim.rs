@@ -15,6 +15,7 @@ use nix::unistd::{ForkResult, fork};
 use super::init;
 use super::messages::{Order, Plan, Report};
 use super::root::SystemMounts;
+use crate::commands::mount::nested;
 
 /// Returns the program's status. An error goes to the supervisor, unless that has hung up.
 pub(super) fn run(plan: &Plan, supervisor: &UnixStream) -> u8 {
@@ -47,12 +48,24 @@ fn set_up_and_wait(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
     // Our mounts stay here, and what is unmounted outside does not stay in use because of us.
     mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>)
         .map_err(no_namespace)?;
-    let device = mounting::mount_directly(&plan.folder, &options(&plan.image, is_read_only));
-    let device = device.map_err(|error| about("cannot mount the image", error))?;
-    socket::send(supervisor, &Result::Ok(Report::Mounted), &[device.as_fd()])?;
-    drop(device);
-
-    let (Order::Run, _) = socket::receive(supervisor)? else { return Err(Errno::EPROTO.into()) };
+    let mount_and_report = |directory: &Path, options: &Options| {
+        let device = mounting::mount_directly(directory, options);
+        let device = device.map_err(|error| about("cannot mount the image", error))?;
+        Result::Ok(socket::send(supervisor, &Result::Ok(Report::Mounted), &[device.as_fd()])?)
+    };
+    let options = options(&plan.image, is_read_only);
+    mount_and_report(&plan.folder, &options)?;
+    loop {
+        match socket::receive(supervisor)?.0 {
+            Order::MountInside { partition, directory, is_read_only } => {
+                let directory = plan.folder.join(directory);
+                nested::check_place(&directory)?;
+                mount_and_report(&directory, &nested::options(&options, partition, is_read_only))?;
+            }
+            Order::Run => break,
+            _ => return Err(Errno::EPROTO.into()),
+        }
+    }
     let mounts = plan.changes_root.then(|| SystemMounts::prepare(&plan.folder)).transpose()?;
     let proc = mounts.as_ref().map_or(Some(Path::new("/proc")), |it| it.proc.as_deref());
     // SAFETY: the process has one thread.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 
 use crate::args::ImageOptions;
+use crate::volumes::VolumeOptions;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Owner {
@@ -54,4 +55,6 @@ pub(crate) struct MountArgs {
     pub without_resend: bool,
     #[command(flatten)]
     pub options: ImageOptions,
+    #[command(flatten)]
+    pub volumes: VolumeOptions,
 }

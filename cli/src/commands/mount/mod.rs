@@ -3,6 +3,7 @@
 mod args;
 mod background;
 pub(crate) mod helper;
+pub(super) mod nested;
 mod options;
 mod outcome;
 mod run;

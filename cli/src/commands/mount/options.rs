@@ -7,6 +7,7 @@ use nix::mount::MsFlags;
 
 use super::args::{MountArgs, Owner};
 use crate::args::{parse_cache_size, parse_size};
+use crate::volumes::MountArg;
 
 /// The word that sets each, and the one that clears it.
 const FLAGS: [(MsFlags, &str, &str); 7] = [
@@ -102,6 +103,11 @@ pub(super) fn apply(args: &mut MountArgs) -> Result<Settings, String> {
                 args.options.partition =
                     Some(number.ok_or_else(|| bad("expected a number from 1".into()))?);
             }
+            ("fstab", None) => args.volumes.fstab = true,
+            ("mount", Some(value)) => args
+                .volumes
+                .mounts
+                .push(MountArg::parse(value.into()).map_err(|why| bad(why.into()))?),
             ("owner", Some(value)) => {
                 args.owner = Some(
                     Owner::from_str(value, false)

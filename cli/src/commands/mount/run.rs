@@ -11,7 +11,6 @@ use keelfs_base::{Errno, Error, Result, about, printable};
 use keelfs_fuse_gateway::{Device, mounting};
 use keelfs_image::Image;
 use keelfs_sandbox::Program;
-use keelfs_supervisor::Suite;
 use keelfs_supervisor::check_socket;
 use keelfs_supervisor::name_limit;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
@@ -19,11 +18,13 @@ use nix::mount::MsFlags;
 
 use super::args::MountArgs;
 use super::background::{self, Forked, Starter};
+use super::nested;
 use super::options::{self, Settings};
 use super::outcome::OutcomeListener;
 use super::serving::{Ended, Mount, describe_volume};
 use crate::commands::CommandLine;
 use crate::process::streams::complain;
+use crate::volumes::Volumes;
 
 const FUSE_DEVICE: u64 = nix::sys::stat::makedev(10, 229);
 
@@ -57,25 +58,40 @@ fn serve(
     let Settings { mut kernel, config: mount_config } = settings;
     let config = args.options.config(&args.image)?;
     crate::process::signals::request_on_stop(&config.stop_request)?;
-    let suite = Suite::start(config)?;
+    let suite = Volumes::start(config, &args.volumes)?;
     let volume = describe_volume(&suite)?;
     kernel.flags.set(MsFlags::MS_RDONLY, volume.read_only.is_some());
     let name = printable(&args.directory);
-    let (device, mount_point) = match target {
-        Target::Given(device) => (device, None),
+    let (device, mount_point, top) = match target {
+        Target::Given(device) => (device, None, PathBuf::new()),
         Target::Directory(directory) => {
             let mounted = mounting::mount(&directory, &kernel);
             let (device, mount_point) =
                 mounted.map_err(|error| about(format_args!("cannot mount on {name}"), error))?;
-            (device, Some(mount_point))
+            (device, Some(mount_point), directory)
         }
     };
     let is_plain = mount_point.is_some() && args.owner.is_none() && !mount_config.maker_owns;
     let listener =
         mount_point.as_ref().and_then(|mount_point| OutcomeListener::bind(mount_point.identity));
     let mount = Mount::new(device, mount_point);
+    let mut inner = Vec::new();
     let start = || {
         mount.serve(&suite, &volume, mount_config, !args.without_resend)?;
+        for joined in &suite.joined {
+            let volume = describe_volume(&joined.suite)?;
+            let options = nested::options(&kernel, joined.partition, volume.read_only.is_some());
+            let device = nested::mount(&top, joined, &options).map_err(|error| {
+                about(
+                    format_args!("cannot mount on {name}/{}", printable(&joined.directory)),
+                    error,
+                )
+            })?;
+            let mount = Mount::new(device, None);
+            let served = mount.serve(&joined.suite, &volume, mount_config, !args.without_resend);
+            inner.push((&joined.suite, mount));
+            served?;
+        }
         if is_plain && volume.read_only.is_none() && !nix::unistd::geteuid().is_root() {
             complain(
                 "new files will belong to root, which hinders install and cp -p; see --owner maker and `keelfs exec`",
@@ -89,7 +105,7 @@ fn serve(
     if started.is_ok() {
         suite.wait_until_asked_to_stop();
     }
-    let Ended { served, removed, has_lost_pages } = mount.end(&suite);
+    let Ended { served, removed, has_lost_pages } = mount.end_with(&suite, inner);
     let waiters = listener.map(OutcomeListener::begin);
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {
@@ -120,6 +136,9 @@ fn find_target(args: &MountArgs) -> Result<Target> {
     let number = args.directory.to_str().and_then(|it| it.strip_prefix("/dev/fd/")?.parse().ok());
     // Such a name may also lead to a directory.
     if let Some(number) = number.filter(|_| !args.directory.is_dir()) {
+        if args.volumes.are_given() {
+            return Err(Error::invalid("--fstab and --mount need a directory to mount in"));
+        }
         return adopt_device(number).map(Target::Given);
     }
     let directory = mount_point(&args.directory)?;

@@ -8,14 +8,14 @@ use keelfs_base::{Errno, Result, VolumeStat, about};
 use keelfs_client::Connected;
 use keelfs_fuse_gateway::mounting::MountPoint;
 use keelfs_fuse_gateway::{AccessTimes, Device, MountConfig, RecoveryState};
-use keelfs_supervisor::{Mounted, Suite};
+use keelfs_supervisor::{Handle, Mounted};
 use keelfs_wire::file::{Reply, Request};
 
 /// For how many milliseconds the requests of a mount without a gateway are refused, so that a
 /// thread of the last one can leave the kernel.
 const REFUSALS: u32 = 50;
 
-pub(crate) fn describe_volume(suite: &Suite) -> Result<VolumeStat> {
+pub(crate) fn describe_volume(suite: &Handle) -> Result<VolumeStat> {
     let session = crate::services::connect(suite, &libfs::SessionOptions::new())?;
     match session.connection().further_channel()?.call(Request::StatVolume)? {
         Reply::Volume(volume) => Ok(volume),
@@ -47,7 +47,7 @@ impl Mount {
     /// Returns once a gateway is serving. Call [`Self::end`] also if it fails.
     pub fn serve(
         &self,
-        suite: &Suite,
+        suite: &Handle,
         volume: &VolumeStat,
         mut config: MountConfig,
         may_resend: bool,
@@ -69,9 +69,20 @@ impl Mount {
         })
     }
 
+    /// Ends it and those that are `nested` in it, which leave the tree when it does. Their own
+    /// paths lead through this mount, which may no longer answer.
+    pub fn end_with(self, suite: &Handle, nested: Vec<(&Handle, Self)>) -> Ended {
+        let nested = Vec::from_iter(nested.into_iter().rev().map(|(suite, it)| it.end(suite)));
+        nested.into_iter().fold(self.end(suite), |all, one| Ended {
+            served: all.served.and(one.served),
+            removed: all.removed,
+            has_lost_pages: all.has_lost_pages || one.has_lost_pages,
+        })
+    }
+
     /// Afterwards fs-server has all that was written to the mount. Programs that still use it get
     /// `ENOTCONN` once the suite has stopped.
-    pub fn end(self, suite: &Suite) -> Ended {
+    fn end(self, suite: &Handle) -> Ended {
         let has_gateway = suite.finish_mount();
         let found = self.mount_point.map(|mount_point| mount_point.find(&self.device));
         if has_gateway != Ok(true) && self.device.is_connected() {

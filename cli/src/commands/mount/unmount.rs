@@ -11,6 +11,7 @@ use keelfs_fuse_gateway::mounting;
 use keelfs_fuse_gateway::mounting::table::{self, Entry};
 use nix::sys::signal::{Signal, kill};
 
+use super::nested::is_part_of;
 use super::outcome::OutcomeClient;
 
 /// A supervisor that has not begun to stop by then still has the mount in another namespace.
@@ -40,10 +41,26 @@ pub(super) fn unmount_and_wait(directory: &Path, insists: bool) -> Result<()> {
     let mount = mount.filter(|mount| mount.kind == table::TYPE);
     let mount =
         mount.ok_or_else(|| Error::new(Errno::EINVAL, "no keelfs image is mounted there"))?;
+    if let Some(outer) = mounts.iter().find(|outer| is_part_of(mount, outer)) {
+        if !insists {
+            return mounting::unmount(&directory, false);
+        }
+        let cause = format_args!(
+            "it is part of the mount at {}; unmount that",
+            printable(&outer.directory)
+        );
+        return Err(Error::new(Errno::EBUSY, cause));
+    }
     let client = mount.owner.and_then(|owner| OutcomeClient::connect(mount.device, owner));
     let is_dead =
         client.is_none() && nix::sys::statfs::statfs(&directory).err() == Some(Errno::ENOTCONN);
-    mounting::unmount(&directory, false)?;
+    let nested = Vec::from_iter(mounts.iter().filter(|inner| is_part_of(inner, mount)));
+    // No path leads through a dead mount, so it has to take those in it along.
+    for inner in nested.iter().rev().filter(|_| !is_dead) {
+        let unmounted = mounting::unmount(&inner.directory, false);
+        unmounted.map_err(|error| about(printable(&inner.directory), error))?;
+    }
+    mounting::unmount(&directory, is_dead && !nested.is_empty())?;
     let others = table::read()?
         .into_iter()
         .find(|other| other.device == mount.device && other.source == mount.source);

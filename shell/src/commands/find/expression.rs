@@ -217,7 +217,7 @@ impl<'a> Parser<'a, '_> {
             "-size" => parse_as(value()?, "size", size)?,
             "-perm" => parse_as(value()?, "mode", permissions)?,
             "-links" => number(Metadata::nlink)?,
-            "-inum" => number(Metadata::ino)?,
+            "-inum" => number(crate::files::inode_number)?,
             "-uid" => number(|it| it.uid().into())?,
             "-gid" => number(|it| it.gid().into())?,
             "-user" => account(Database::Users).map(|id| holds(move |it| it.uid() == id))?,

@@ -199,7 +199,7 @@ impl Finder<'_> {
             (b'k', _) => metadata.blocks().div_ceil(2).to_string(),
             (b'M', _) => mode::symbolic(metadata),
             (b'n', _) => metadata.nlink().to_string(),
-            (b'i', _) => metadata.ino().to_string(),
+            (b'i', _) => files::inode_number(metadata).to_string(),
             (b'U', _) => metadata.uid().to_string(),
             (b'G', _) => metadata.gid().to_string(),
             (b'u', _) => self.accounts.name_or_number(Database::Users, path, metadata.uid()),
