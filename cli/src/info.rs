@@ -154,7 +154,7 @@ impl Contents {
         let offset = offset.min(disk.size());
         if disk.read_at(offset, &mut head).is_err() {
             head.truncate(SUPERBLOCK_END_BYTES);
-            disk.read_patiently(offset, &mut head)?;
+            disk.read_with_retries(offset, &mut head)?;
         }
         let mut summary = summarize(&head, bytes);
         if let (Identity::Fat, Some(summary)) = (identify(&head), &mut summary) {

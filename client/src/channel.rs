@@ -220,7 +220,7 @@ mod tests {
 
     #[test]
     #[should_panic(expected = "a buffer belongs to fs-server")]
-    fn a_buffer_in_flight_is_not_lent() {
+    fn a_buffer_in_flight_cannot_be_borrowed() {
         let (mut channel, _) = channel();
         let into = channel.reserve(10).unwrap();
         channel.submit(Request::Read { file: Node::Root, offset: 0, into }).unwrap();

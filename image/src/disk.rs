@@ -40,7 +40,7 @@ pub trait Disk {
     }
 
     /// For opening an image, which one passing fault should not prevent. An error says where.
-    fn read_patiently(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+    fn read_with_retries(&mut self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         let mut attempts = 1;
         loop {
             match self.read_at(offset, into) {

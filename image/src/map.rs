@@ -233,7 +233,7 @@ impl DiskMap {
                 return Ok(None);
             }
             let bytes = &mut buffer[..(range.end() - offset).min(SEARCH_STEP_BYTES) as usize];
-            disk.read_patiently(offset, bytes)?;
+            disk.read_with_retries(offset, bytes)?;
             for sector in bytes.chunks(SECTOR_BYTES as usize) {
                 if !is_blank(sector) {
                     return Ok(Some(Extent { offset, len: sector.len() as u64 }));

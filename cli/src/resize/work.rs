@@ -78,7 +78,7 @@ impl Job for ResizeJob {
         let map = self.disk.read_map(&mut whole);
         let mut disk = Slice::starting_at(whole.clone(), self.volume_offset);
         let mut head = vec![0; disk.size().min(IDENTIFY_BYTES as u64) as usize];
-        disk.read_patiently(0, &mut head)?;
+        disk.read_with_retries(0, &mut head)?;
         let identity = identify(&head);
         if identity != Identity::Ext {
             let what = match identity {

@@ -23,7 +23,7 @@ type Work<'w> = &'w mut dyn FnMut(&mut dyn Disk) -> io::Result<()>;
 
 pub struct SharedDisk<'a> {
     /// Gives access to the disk. A `RefCell` here would give each of its users a second lifetime.
-    lend: Box<dyn Fn(Work) -> io::Result<()> + 'a>,
+    with_disk: Box<dyn Fn(Work) -> io::Result<()> + 'a>,
     progress: Progress<'a>,
     /// Only the disk of a rebuild has one. Any other copies within itself.
     from_old_volume: Option<CopyRange<'a>>,
@@ -37,7 +37,7 @@ impl<'a> SharedDisk<'a> {
     ) -> Self {
         let disk = RefCell::new(disk);
         Self {
-            lend: Box::new(move |work| work(&mut *disk.borrow_mut())),
+            with_disk: Box::new(move |work| work(&mut *disk.borrow_mut())),
             progress,
             from_old_volume,
         }
@@ -48,7 +48,7 @@ impl<'a> SharedDisk<'a> {
         let verb = if self.from_old_volume.is_some() { "make a copy of it" } else { verb };
         let failed =
             |error| Error::new(Errno::EIO, format_args!("cannot {verb}: {}", Error::from(error)));
-        (self.lend)(work).map_err(failed)
+        (self.with_disk)(work).map_err(failed)
     }
 
     /// Each step gets its start and its length.

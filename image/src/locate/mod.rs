@@ -114,7 +114,7 @@ fn examine(disk: &mut dyn Disk, extent: Extent, probe: Probe) -> Result<Holds> {
     let offset = extent.offset.min(disk.size());
     if disk.read_at(offset, &mut head).is_err() {
         head.truncate(PROBE_MIN_BYTES);
-        disk.read_patiently(offset, &mut head)?;
+        disk.read_with_retries(offset, &mut head)?;
     }
     Ok(probe(&head))
 }

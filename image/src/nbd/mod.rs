@@ -52,7 +52,7 @@ impl NbdDisk {
         let (_, len) = disk.align(0, HEAD_BYTES.min(export.payload_bytes).min(disk.size()));
         let head = disk.read_aligned(0, len).or_else(|_| {
             let mut head = vec![0; disk.align(0, HEAD_MIN_BYTES.min(len)).1 as usize];
-            disk.read_patiently(0, &mut head).map(|()| head)
+            disk.read_with_retries(0, &mut head).map(|()| head)
         })?;
         disk.session.set_head(head);
         Ok(disk)

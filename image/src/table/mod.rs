@@ -109,7 +109,7 @@ fn read(disk: &mut dyn Disk, offset: u64, len: u64) -> Result<Option<Vec<u8>>> {
         return Ok(None);
     }
     let mut bytes = vec![0; len as usize];
-    disk.read_patiently(offset, &mut bytes)?;
+    disk.read_with_retries(offset, &mut bytes)?;
     Ok(Some(bytes))
 }
 

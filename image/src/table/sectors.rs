@@ -55,7 +55,7 @@ impl Reading {
         for &start in &self.starts {
             let mut head = vec![0; disk.size().saturating_sub(start).min(HEAD_BYTES) as usize];
             // A bad sector in one partition must not keep another from being opened.
-            if head.is_empty() || disk.read_patiently(start, &mut head).is_err() {
+            if head.is_empty() || disk.read_with_retries(start, &mut head).is_err() {
                 continue;
             }
             let has = |&(at, bytes): &(usize, &[u8])| head.get(at..at + bytes.len()) == Some(bytes);

@@ -151,7 +151,7 @@ impl Referee {
         });
         if let Ok(Reply::WouldBlock { .. }) = reply {
             // Nothing has been done, so the model stays as it is.
-            assert!(policy.is_some(), "{op:?} by {actor:?} was put off, and is blocking");
+            assert!(policy.is_some(), "{op:?} by {actor:?} was deferred, and is blocking");
             self.tally.late_replies += 1;
         } else {
             self.judge(actor, &op, said, since);

@@ -66,12 +66,12 @@ impl Window {
         if sorted.windows(2).any(|pair| pair[0].end() > pair[1].offset) {
             return Err(Error::new(Errno::EFAULT, "the targets of a read overlap"));
         }
-        let lend = |span: &Span| {
+        let slice = |span: &Span| {
             let start = self.0.pointer(span.offset, span.len);
             // SAFETY: as in `bytes_mut`, and the spans are disjoint.
             IoSliceMut::new(unsafe { slice::from_raw_parts_mut(start, span.len) })
         };
-        Ok(spans.iter().map(lend).collect())
+        Ok(spans.iter().map(slice).collect())
     }
 }
 
