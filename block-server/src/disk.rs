@@ -1,7 +1,7 @@
 //! The disk as the store and the logs use it.
 //!
 //! Reads and writes are queued, and run behind the caller's back. Their errors are collected by
-//! [`Disk::drain`]. While anything here waits, fs-server's [`Transfers`] go on.
+//! [`DiskClient::drain`]. While anything here waits, fs-server's [`Requests`] go on.
 //!
 //! A flush goes ahead of the first change. What this server has read may have been written by a
 //! predecessor, or by another program that died, and lie in the disk's volatile cache only. To
@@ -13,28 +13,28 @@ use keelfs_wire::{Context, Region, Ring, Span, Ticket, Window};
 
 use crate::layout::STAGING;
 use crate::queue::{Owner, Queue};
-use crate::transfers::Transfers;
+use crate::requests::Requests;
 
 /// How often a read is tried when there is nobody to hand its failure to.
 const READ_ATTEMPTS: usize = 4;
 /// With this many requests in flight, the caller waits. The rest of the ring is for reads.
 const BACKLOG_MAX_REQUESTS: usize = 64;
 
-pub struct Disk {
+pub struct DiskClient {
     pub context: Context,
     pub memory: Window,
-    pub transfers: Transfers,
+    pub requests: Requests,
     owner: Owner,
     has_flushed: bool,
     staging_used: usize,
 }
 
-impl Disk {
+impl DiskClient {
     #[allow(unsafe_code)]
     pub fn connect(context: Context, cache: Region, requests: Ring, ring: Ring) -> Self {
         let queue = Queue::connect(context.clone(), ring);
         Self {
-            transfers: Transfers::new(context.clone(), cache.clone(), requests, queue),
+            requests: Requests::new(context.clone(), cache.clone(), requests, queue),
             context,
             // SAFETY: it borrows staging buffers, once no transfer uses them, and for reading the
             // frames of the commit under way, which fs-server leaves alone until it is answered.
@@ -60,7 +60,7 @@ impl Disk {
         self.owner = Owner::Transfer(ticket);
         let queued = queue(self);
         self.owner = Owner::Server;
-        self.transfers.watch_write(ticket, queued);
+        self.requests.watch_write(ticket, queued);
     }
 
     pub fn discard(&mut self, offset: u64, len: u64) {
@@ -101,7 +101,7 @@ impl Disk {
 
     pub fn size(&mut self) -> Result<u64> {
         self.queue().push(Owner::Server, Request::Size);
-        self.drain().map(|()| self.transfers.queue.disk_bytes)
+        self.drain().map(|()| self.requests.queue.disk_bytes)
     }
 
     /// Reads into a staging buffer and waits for it. A failure is tried again.
@@ -140,7 +140,7 @@ impl Disk {
     /// A buffer of at most [`STAGING`]'s size. Queue its transfer before the next call, and do
     /// not count on its contents after that call.
     pub fn stage(&mut self, len: usize) -> Result<Span> {
-        let is_idle = !self.transfers.queue.holds(Owner::Server);
+        let is_idle = !self.requests.queue.holds(Owner::Server);
         if is_idle || self.staging_used + len > STAGING.len {
             self.drain()?;
             self.staging_used = 0;
@@ -152,22 +152,22 @@ impl Disk {
 
     /// Waits for what the server itself has queued, and takes the first of its errors.
     pub fn drain(&mut self) -> Result<()> {
-        self.transfers.queue.dispatch();
-        self.wait_while(|transfers| transfers.queue.holds(Owner::Server));
-        self.transfers.queue.outcome(Owner::Server)
+        self.requests.queue.dispatch();
+        self.wait_while(|requests| requests.queue.holds(Owner::Server));
+        self.requests.queue.outcome(Owner::Server)
     }
 
-    pub fn wait_while(&mut self, is_busy: impl Fn(&Transfers) -> bool) {
-        while is_busy(&self.transfers) {
-            self.context.host.wait(&|| self.transfers.has_news());
-            self.transfers.advance();
+    pub fn wait_while(&mut self, is_busy: impl Fn(&Requests) -> bool) {
+        while is_busy(&self.requests) {
+            self.context.host.wait(&|| self.requests.has_news());
+            self.requests.advance();
         }
     }
 
     /// The queue, once our own share of it is short.
     fn queue(&mut self) -> &mut Queue {
         let owner = self.owner;
-        self.wait_while(|transfers| transfers.queue.holds_many(owner, BACKLOG_MAX_REQUESTS));
-        &mut self.transfers.queue
+        self.wait_while(|requests| requests.queue.holds_many(owner, BACKLOG_MAX_REQUESTS));
+        &mut self.requests.queue
     }
 }

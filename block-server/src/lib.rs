@@ -17,9 +17,9 @@ mod log;
 mod ordered;
 mod overlay;
 mod queue;
+mod requests;
 mod server;
 mod store;
-mod transfers;
 mod view;
 
 pub use cache::{Awaited, Cache, Interruption, Link, VerifiedAs};

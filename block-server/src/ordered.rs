@@ -8,7 +8,7 @@ use keelfs_fat::order::{self, Change, Stage};
 use keelfs_wire::block::FrameNo;
 use keelfs_wire::{Failpoint, Span};
 
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::layout::STAGING;
 use crate::view::View;
 
@@ -19,7 +19,7 @@ pub fn decode(boot_sector: &[u8]) -> Result<Geometry> {
 
 /// `blocks` are in order.
 pub fn commit(
-    disk: &mut Disk,
+    disk: &mut DiskClient,
     view: &View,
     geometry: &Geometry,
     blocks: &[(BlockNo, FrameNo)],
@@ -52,7 +52,11 @@ pub fn commit(
 }
 
 /// Reads what the blocks are to replace.
-fn compare(disk: &mut Disk, view: &View, blocks: &[(BlockNo, FrameNo)]) -> Result<Vec<Change>> {
+fn compare(
+    disk: &mut DiskClient,
+    view: &View,
+    blocks: &[(BlockNo, FrameNo)],
+) -> Result<Vec<Change>> {
     let (block_bytes, mut changes) = (view.frames.block_bytes, Vec::<Change>::new());
     for batch in blocks.chunks(STAGING.len / block_bytes) {
         let staged = disk.stage(batch.len() * block_bytes)?;

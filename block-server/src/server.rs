@@ -14,13 +14,13 @@ use keelfs_wire::block::{Geometry, Request, Transaction};
 use keelfs_wire::{Context, Notice, Region, Ring, Server, Service, Span, Ticket};
 use serde::Serialize;
 
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::layout::{DURABLE, GEOMETRY, GEOMETRY_LEN, OPEN_BEGUN};
+use crate::requests::Requests;
 use crate::store::{self, Store};
-use crate::transfers::Transfers;
 
 pub struct BlockServer {
-    disk: Disk,
+    disk: DiskClient,
     requests: Ring,
     /// The open volume, or why there is none.
     store: Result<Store>,
@@ -29,7 +29,7 @@ pub struct BlockServer {
 impl BlockServer {
     pub fn start(context: Context, cache: Region, requests: Ring, disk: Ring) -> Self {
         let mut server = Self {
-            disk: Disk::connect(context, cache, requests.clone(), disk),
+            disk: DiskClient::connect(context, cache, requests.clone(), disk),
             requests,
             store: Err(Error::new(Errno::EPROTO, "the volume is not open")),
         };
@@ -61,7 +61,7 @@ impl BlockServer {
             let _ = self.disk.flush();
         }
         let (store, replay) = Store::open(&mut self.disk, geometry, is_restart)?;
-        self.disk.transfers.view = Some(store.view());
+        self.disk.requests.view = Some(store.view());
         if is_restart || replay.transactions > 0 {
             self.disk.context.host.notice(Notice::Recovered(replay.to_string()));
         }
@@ -89,7 +89,10 @@ impl BlockServer {
     }
 
     /// Runs a change to the store. If it fails, the disk no longer follows the cache.
-    fn change(&mut self, change: impl FnOnce(&mut Store, &mut Disk) -> Result<()>) -> Result<u64> {
+    fn change(
+        &mut self,
+        change: impl FnOnce(&mut Store, &mut DiskClient) -> Result<()>,
+    ) -> Result<u64> {
         let store = self.store.as_mut().map_err(|error| error.clone())?;
         let control_page = self.disk.context.control_page.clone();
         let result = control_page.failure().map_or_else(|| change(store, &mut self.disk), Err);
@@ -110,10 +113,10 @@ impl BlockServer {
                 self.deliver(&survey, into)
             }
             Request::Discard { runs } => {
-                self.change(|store, disk| store.clear(disk, &runs, Disk::discard))
+                self.change(|store, disk| store.clear(disk, &runs, DiskClient::discard))
             }
             Request::Zero { runs } => {
-                self.change(|store, disk| store.clear(disk, &runs, Disk::zero))
+                self.change(|store, disk| store.clear(disk, &runs, DiskClient::zero))
             }
             Request::Open { geometry } => self.open(geometry),
             Request::Commit { transaction } => {
@@ -139,7 +142,7 @@ impl BlockServer {
         self.reopen();
         match (request, &self.store) {
             (Ok(Request::Read { start, frames }), Ok(_)) => {
-                self.disk.transfers.start_read(ticket, start, &frames);
+                self.disk.requests.start_read(ticket, start, &frames);
             }
             (Ok(Request::Write { blocks }), Ok(store)) => {
                 self.disk.write_for(ticket, |disk| store.start_write(disk, &blocks));
@@ -148,25 +151,25 @@ impl BlockServer {
                 let reply = request.and_then(|request| self.run_alone(request));
                 // A failure can leave transfers behind, and their errors are part of it.
                 let _ = self.disk.drain();
-                self.disk.wait_while(Transfers::has_writes);
-                self.disk.transfers.answer(ticket, &reply);
+                self.disk.wait_while(Requests::has_writes);
+                self.disk.requests.answer(ticket, &reply);
             }
         }
-        self.disk.transfers.finish_held();
+        self.disk.requests.finish_held();
     }
 }
 
 impl Server for BlockServer {
     fn poll(&mut self) -> bool {
-        let has_news = self.disk.transfers.has_news();
+        let has_news = self.disk.requests.has_news();
         if has_news {
-            self.disk.transfers.advance();
+            self.disk.requests.advance();
         }
-        let held = self.disk.transfers.take_held();
+        let held = self.disk.requests.take_held();
         held.map(|(ticket, request)| self.run(ticket, request)).is_some() || has_news
     }
 
     fn has_work(&self) -> bool {
-        self.disk.transfers.has_news() || self.disk.transfers.has_held()
+        self.disk.requests.has_news() || self.disk.requests.has_held()
     }
 }

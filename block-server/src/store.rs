@@ -11,7 +11,7 @@ use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 use keelfs_wire::block::{FrameNo, Geometry, JournalListing, LogFormat, LogSurvey, Transaction};
 use keelfs_wire::{Counter, Failpoint, Notice, Service, Span};
 
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::layout::{Frames, STAGING};
 use crate::log::{self, Log};
 use crate::ordered;
@@ -50,7 +50,7 @@ impl fmt::Display for Replay {
 
 /// Opens the log and finds what it holds.
 fn read_log(
-    disk: &mut Disk,
+    disk: &mut DiskClient,
     geometry: &Geometry,
     is_restart: bool,
 ) -> Result<(Option<Box<dyn Log>>, Overlay)> {
@@ -58,7 +58,7 @@ fn read_log(
     let is_valid = block_bytes.is_power_of_two()
         && (512..=65536).contains(&block_bytes)
         && blocks.checked_mul(block_bytes as u64).is_some()
-        && geometry.amendment.as_ref().is_none_or(|(_, bytes)| bytes.len() == block_bytes);
+        && geometry.replay_override.as_ref().is_none_or(|(_, bytes)| bytes.len() == block_bytes);
     if !is_valid {
         return Err(Error::new(Errno::EINVAL, "the volume's geometry is impossible"));
     }
@@ -68,7 +68,7 @@ fn read_log(
 }
 
 /// Looks at the log, and at one block in it, without replaying anything.
-pub fn survey(disk: &mut Disk, geometry: &Geometry, block: BlockNo) -> Result<LogSurvey> {
+pub fn survey(disk: &mut DiskClient, geometry: &Geometry, block: BlockNo) -> Result<LogSurvey> {
     let (log, overlay) = read_log(disk, geometry, false)?;
     let mut survey = LogSurvey { block: None, errno: log.map_or(0, |log| log.errno()) };
     if let Some(copy) = overlay.copies.get(&block) {
@@ -90,12 +90,12 @@ pub struct Store {
     fat: Option<keelfs_fat::Geometry>,
     /// The sequence number of the last transaction that this server has logged.
     committed: u64,
-    amendment: Option<(BlockNo, Vec<u8>)>,
+    replay_override: Option<(BlockNo, Vec<u8>)>,
 }
 
 impl Store {
     pub fn open(
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         mut geometry: Geometry,
         is_restart: bool,
     ) -> Result<(Self, Replay)> {
@@ -108,7 +108,8 @@ impl Store {
             LogFormat::OrderedFat { boot_sector } => Some(ordered::decode(boot_sector)?),
             _ => None,
         };
-        let Geometry { block_bytes, blocks, read_only, reproducible, amendment, .. } = geometry;
+        let Geometry { block_bytes, blocks, read_only, reproducible, replay_override, .. } =
+            geometry;
         // A resize logs its new groups before the size that takes them in. If that never
         // committed, nothing leads to them.
         if let Some((block, _)) = overlay.copies.split_off(&BlockNo(blocks)).pop_last()
@@ -125,9 +126,10 @@ impl Store {
             in_memory: true,
         };
         let frames = Frames::new(disk.memory.region().size(), block_bytes);
-        let amendment = amendment.filter(|_| !is_restart);
+        let replay_override = replay_override.filter(|_| !is_restart);
         let view = Rc::new(View { blocks, frames, overlay: RefCell::new(overlay) });
-        let mut store = Self { view, read_only, reproducible, log, fat, committed: 0, amendment };
+        let mut store =
+            Self { view, read_only, reproducible, log, fat, committed: 0, replay_override };
         let control_page = disk.context.control_page.clone();
         if !read_only && !control_page.has_failed() {
             match store.checkpoint(disk) {
@@ -142,7 +144,7 @@ impl Store {
                 Err(error) => control_page.fail(Some(Service::BlockServer), &error),
             }
         }
-        store.amendment = None;
+        store.replay_override = None;
         store.log.take_if(|_| gives_log_up);
         control_page.count(Counter::ReplayedTransactions, replay.transactions);
         Ok((store, replay))
@@ -162,7 +164,7 @@ impl Store {
     }
 
     /// Queues writes to the blocks' homes.
-    pub fn start_write(&self, disk: &mut Disk, blocks: &[(BlockNo, FrameNo)]) -> Result<()> {
+    pub fn start_write(&self, disk: &mut DiskClient, blocks: &[(BlockNo, FrameNo)]) -> Result<()> {
         self.check_writable()?;
         for &(home, frame) in blocks {
             disk.write(self.view.offset(Run::new(home, 1))?, self.view.frames.checked_span(frame)?);
@@ -170,7 +172,7 @@ impl Store {
         Ok(())
     }
 
-    pub fn commit(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
+    pub fn commit(&mut self, disk: &mut DiskClient, transaction: &Transaction) -> Result<()> {
         self.check_writable()?;
         if let Some(geometry) = &self.fat {
             ordered::commit(disk, &self.view, geometry, &transaction.blocks)?;
@@ -182,11 +184,20 @@ impl Store {
             self.commit_to_log(disk, transaction)?;
         }
         disk.context.control_page.count(Counter::Commits, 1);
-        self.clear(disk, if self.reproducible { &transaction.freed } else { &[] }, Disk::discard)
+        self.clear(
+            disk,
+            if self.reproducible { &transaction.freed } else { &[] },
+            DiskClient::discard,
+        )
     }
 
-    /// `how` is [`Disk::discard`] or [`Disk::zero`].
-    pub fn clear(&self, disk: &mut Disk, runs: &[Run], how: fn(&mut Disk, u64, u64)) -> Result<()> {
+    /// `how` is [`DiskClient::discard`] or [`DiskClient::zero`].
+    pub fn clear(
+        &self,
+        disk: &mut DiskClient,
+        runs: &[Run],
+        how: fn(&mut DiskClient, u64, u64),
+    ) -> Result<()> {
         self.check_writable()?;
         for &run in runs {
             how(disk, self.view.offset(run)?, run.len * self.view.frames.block_bytes as u64);
@@ -194,7 +205,7 @@ impl Store {
         disk.drain()
     }
 
-    fn commit_to_log(&mut self, disk: &mut Disk, transaction: &Transaction) -> Result<()> {
+    fn commit_to_log(&mut self, disk: &mut DiskClient, transaction: &Transaction) -> Result<()> {
         let checked = |&(home, frame): &(BlockNo, FrameNo)| {
             self.view.offset(Run::new(home, 1))?;
             Ok((home, self.view.frames.checked_span(frame)?))
@@ -244,7 +255,7 @@ impl Store {
     }
 
     /// Copies every logged block home, and then empties the log.
-    fn checkpoint(&mut self, disk: &mut Disk) -> Result<()> {
+    fn checkpoint(&mut self, disk: &mut DiskClient) -> Result<()> {
         let Some(log) = self.log.as_mut().filter(|log| !log.is_empty()) else { return Ok(()) };
         let block_bytes = self.view.frames.block_bytes;
         let overlay = self.view.overlay.borrow();
@@ -272,7 +283,7 @@ impl Store {
             }
             for (index, (home, copy)) in batch.iter().enumerate() {
                 let bytes = disk.memory.bytes_mut(buffer(index));
-                match &self.amendment {
+                match &self.replay_override {
                     Some((amended, contents)) if amended == *home => {
                         bytes.copy_from_slice(contents)
                     }
@@ -294,7 +305,7 @@ impl Store {
     }
 
     /// The last checkpoint before the volume is marked clean.
-    pub fn close_log(&mut self, disk: &mut Disk) -> Result<()> {
+    pub fn close_log(&mut self, disk: &mut DiskClient) -> Result<()> {
         self.check_writable()?;
         self.checkpoint(disk)?;
         let Some(log) = &mut self.log else { return Ok(()) };
@@ -304,7 +315,7 @@ impl Store {
         log.close(disk)
     }
 
-    pub fn erase_log(&mut self, disk: &mut Disk) -> Result<()> {
+    pub fn erase_log(&mut self, disk: &mut DiskClient) -> Result<()> {
         self.check_writable()?;
         self.checkpoint(disk)?;
         match &mut self.log {

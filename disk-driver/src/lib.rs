@@ -5,10 +5,10 @@
 
 mod driver;
 mod faults;
-mod undo;
+mod power_cut;
 mod workers;
 
 pub use driver::DiskDriver;
 pub use faults::{Faulty, Injection};
-pub use undo::{UndoLog, Undoable};
+pub use power_cut::{UndoLog, Undoable};
 pub use workers::{Threads, Workers, perform};

@@ -19,7 +19,7 @@ use crate::Options;
 use crate::opening::Opening;
 use crate::sessions::{self, Sessions};
 use crate::volume::{COMMIT_BLOCKS, Step, Volume, VolumeState};
-use reclaim::Backlog;
+use reclaim::PendingOrphans;
 
 /// What the disk says about the volume. Only in `InUse` may transactions go to the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +42,7 @@ pub struct Partial {
 
 /// The reply to a request whose last step is being published.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Answer {
+pub struct SavedReply {
     pub client: ClientId,
     pub ticket: Ticket,
     pub reply: Reply,
@@ -100,15 +100,15 @@ pub struct Engine {
     pub now: Timestamp,
     /// The state as the step being built will leave it.
     pub next: State,
-    pub answer: Option<Answer>,
+    pub answer: Option<SavedReply>,
     /// An answer that waits for a commit. The steps of that commit must save it again.
-    withheld: Option<Answer>,
+    withheld: Option<SavedReply>,
     published: State,
     /// The step failed only for want of this.
     need: Option<Need>,
     /// The stuck orphans that the user has heard of.
     pub reported_orphans: BTreeSet<Option<Ino>>,
-    pub backlog: Backlog,
+    pub pending_orphans: PendingOrphans,
     is_restart: bool,
 }
 
@@ -121,7 +121,7 @@ impl Engine {
         cache: Region,
         sessions: Region,
         options: Options,
-    ) -> Result<(Self, Option<Answer>)> {
+    ) -> Result<(Self, Option<SavedReply>)> {
         let opening = sessions::keep(&sessions, || Opening::read(&mut link, options))?;
         let mut volume = opening.open(link, cache, sessions.clone(), options)?;
         if options.no_commit_timer {
@@ -137,7 +137,7 @@ impl Engine {
                 context.host.notice(Notice::Warning(warning));
             }
         }
-        let (state, answer): (State, Option<Answer>) = saved.unwrap_or_default();
+        let (state, answer): (State, Option<SavedReply>) = saved.unwrap_or_default();
         *volume.state() = state.volume;
         let engine = Self {
             context,
@@ -152,7 +152,7 @@ impl Engine {
             published: state,
             need: None,
             reported_orphans: BTreeSet::new(),
-            backlog: Backlog::default(),
+            pending_orphans: PendingOrphans::default(),
             is_restart,
         };
         Ok((engine, answer))
@@ -165,7 +165,7 @@ impl Engine {
         }
         if self.published.phase == Phase::Marking {
             let marked = self.mark_in_use();
-            self.fail_unless(marked);
+            self.read_only_on_error(marked);
         }
         self.reclaim();
         self.reclaim_orphans(self.is_restart);
@@ -227,9 +227,10 @@ impl Engine {
         // However many steps a request takes, those before it are committed on time.
         if self.volume.cache().is_commit_due() && !cannot_close(self) {
             let closed = self.close_transaction();
-            self.fail_unless(closed);
+            self.read_only_on_error(closed);
         }
-        let mut may_find_space = self.published.has_stuck_orphans || !self.backlog.is_empty();
+        let mut may_find_space =
+            self.published.has_stuck_orphans || !self.pending_orphans.is_empty();
         for _ in 0..STEP_MAX_ATTEMPTS {
             self.begin(caller);
             self.volume.cache().allow_interruption(may_park);
@@ -340,7 +341,7 @@ impl Engine {
 
     /// Waits until the changes that must be durable before a reply are so, and returns it.
     #[inline]
-    pub fn commit_synchronous(&mut self, answer: Answer) -> Result<Reply> {
+    pub fn commit_synchronous(&mut self, answer: SavedReply) -> Result<Reply> {
         let is_durable = self.volume.cache().is_durable(self.published.synchronous_sequence);
         // After a failure the request that made them has been told, and reading goes on.
         if is_durable || self.context.control_page.has_failed() {
@@ -399,7 +400,7 @@ impl Engine {
     }
 
     /// Turns the volume read-only if `result` is an error.
-    pub fn fail_unless(&mut self, result: Result<()>) {
+    pub fn read_only_on_error(&mut self, result: Result<()>) {
         let Err(error) = result else { return };
         // What was published is sound, so keep it. Corruption also leaves a mark for e2fsck.
         if !self.context.control_page.has_failed() {

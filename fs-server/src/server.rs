@@ -17,7 +17,7 @@ use keelfs_wire::file::{BlockingPolicy, ClientId, Envelope, RING, Reply, Request
 use keelfs_wire::{Context, Counter, Notice, Region, Ring, Server, Service, Ticket};
 
 use crate::Options;
-use crate::engine::{Answer, Engine, PARKS_MAX, Partial, Stepped};
+use crate::engine::{Engine, PARKS_MAX, Partial, SavedReply, Stepped};
 use crate::ops::{self, Call, Outcome};
 
 /// How many requests a client gets before the next has its turn.
@@ -87,11 +87,11 @@ impl FsServer {
         Ok(server)
     }
 
-    fn resume(&mut self, answer: Option<Answer>) {
+    fn resume(&mut self, answer: Option<SavedReply>) {
         let waiting = |this: &Self, id, ticket| {
             this.clients.iter().position(|it| it.id == id && it.next_request() == Some(ticket))
         };
-        if let Some(answer @ Answer { client, ticket, .. }) = answer
+        if let Some(answer @ SavedReply { client, ticket, .. }) = answer
             && let Some(index) = waiting(self, client, ticket)
         {
             let reply = self.engine.commit_synchronous(answer);
@@ -146,14 +146,14 @@ impl FsServer {
         let root = Credentials::default();
         for (client, handle) in self.engine.sessions.handles_of(is_gone) {
             let closed = self.engine.step(root, |engine| ops::close(engine, client, handle));
-            self.engine.fail_unless(closed);
+            self.engine.read_only_on_error(closed);
             self.engine.reclaim();
         }
         let unwatched = self.engine.step(root, |engine| {
             engine.sessions.unwatch(is_gone);
             Ok(())
         });
-        self.engine.fail_unless(unwatched);
+        self.engine.read_only_on_error(unwatched);
         self.raise_events();
     }
 
@@ -205,11 +205,11 @@ impl FsServer {
     fn answer(&mut self, index: usize, ticket: Ticket, reply: Result<Reply>) {
         let (client, engine) = (self.clients[index].id, &mut self.engine);
         let reply =
-            reply.and_then(|reply| engine.commit_synchronous(Answer { client, ticket, reply }));
+            reply.and_then(|reply| engine.commit_synchronous(SavedReply { client, ticket, reply }));
         if let Err(error) = &reply
             && error.is_corruption()
         {
-            engine.fail_unless(Err(error.clone()));
+            engine.read_only_on_error(Err(error.clone()));
         }
         self.complete(index, ticket, &reply);
         self.raise_events();
@@ -246,7 +246,7 @@ impl FsServer {
 
     /// Answers the syncs that are done, and closes a transaction if a sync or the clock needs it.
     /// Syncs that arrive during a commit share the next one.
-    fn tend_commits(&mut self) -> bool {
+    fn poll_commits(&mut self) -> bool {
         self.seen_from_below = self.block_ring.answers();
         self.engine.volume.cache().reap();
         let mut has_worked = false;
@@ -269,7 +269,7 @@ impl FsServer {
         self.commit_in = if cache.is_committing() { None } else { cache.time_until_commit() };
         if self.commit_in.is_some_and(|time| wants_commit || time.is_zero()) {
             let closed = self.engine.close_transaction();
-            self.engine.fail_unless(closed);
+            self.engine.read_only_on_error(closed);
             has_worked = true;
         }
         has_worked
@@ -323,7 +323,7 @@ fn run(
             match call.dispatch(request)? {
                 Outcome::Reply(reply) => {
                     engine.next.partial = None;
-                    engine.answer = Some(Answer { client: client.id, ticket, reply });
+                    engine.answer = Some(SavedReply { client: client.id, ticket, reply });
                 }
                 Outcome::Partial { done_bytes, end } => {
                     engine.next.partial =
@@ -359,7 +359,7 @@ impl Server for FsServer {
                 has_worked = true;
             }
         }
-        has_worked |= self.tend_commits();
+        has_worked |= self.poll_commits();
         has_worked |= self.engine.work_on_backlog();
         has_worked |= self.unpark();
         self.report();

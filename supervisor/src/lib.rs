@@ -5,7 +5,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `suite` | The supervisor's side. Read `supervisor.rs` for the loop, then `deaths.rs` for what follows a death, and `resources.rs` for what outlives one |
+//! | `suite` | The supervisor's side. Read `supervisor.rs` for the loop, then `restart_policy.rs` for what follows a death, and `resources.rs` for what outlives one |
 //! | `server` | A member's side: it connects, confines itself, and runs its server's main loop |
 //! | `control` | The messages between the two |
 //! | `listener` | The socket that clients attach through |

@@ -36,7 +36,7 @@ pub struct Geometry {
     /// Leave no byte that depends on timing: zero freed blocks, and the log when it closes.
     pub reproducible: bool,
     /// What the first replay writes in place of the log's copy of a block.
-    pub amendment: Option<(BlockNo, Vec<u8>)>,
+    pub replay_override: Option<(BlockNo, Vec<u8>)>,
 }
 
 /// What a log holds, before anything has been replayed.

@@ -81,7 +81,7 @@ fn open(shared: Region) -> Cache {
         is_log_borrowed: false,
         read_only: false,
         reproducible: false,
-        amendment: None,
+        replay_override: None,
     };
     Cache::open(Link::connect(context, ring), shared, &geometry).unwrap()
 }

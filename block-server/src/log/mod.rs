@@ -8,7 +8,7 @@ use keelfs_base::{BlockNo, Result};
 use keelfs_wire::Span;
 use keelfs_wire::block::{Geometry, LogFormat};
 
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::overlay::Committed;
 
 /// Writes are only queued. The caller flushes.
@@ -37,31 +37,31 @@ pub trait Log {
     /// Writes all of a transaction but its commit record.
     fn write_body(
         &mut self,
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         blocks: &[(BlockNo, Span)],
         revoked: Vec<BlockNo>,
     ) -> Result<Committed>;
 
     /// A write that changes one sector, so that no power cut can tear it.
-    fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()>;
+    fn write_commit_record(&mut self, disk: &mut DiskClient, body: &Committed) -> Result<()>;
 
     /// The commit record has been flushed.
     fn note_durable(&mut self, _: &Committed) {}
 
-    fn mark_empty(&mut self, disk: &mut Disk) -> Result<()>;
+    fn mark_empty(&mut self, disk: &mut DiskClient) -> Result<()>;
 
     /// Durably removes every trace of past transactions from an empty log.
-    fn erase(&mut self, disk: &mut Disk) -> Result<()>;
+    fn erase(&mut self, disk: &mut DiskClient) -> Result<()>;
 
     /// Durably leaves an empty log as its next user expects it.
-    fn close(&mut self, _: &mut Disk) -> Result<()> {
+    fn close(&mut self, _: &mut DiskClient) -> Result<()> {
         Ok(())
     }
 }
 
 /// Opens the volume's log and reports its committed transactions, oldest first.
 pub fn open(
-    disk: &mut Disk,
+    disk: &mut DiskClient,
     geometry: &Geometry,
     is_restart: bool,
     found: &mut dyn FnMut(Committed),

@@ -6,7 +6,7 @@ use keelfs_wire::Span;
 use keelfs_wire::block::Geometry;
 
 use super::Log;
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::overlay::{Committed, LoggedCopy};
 
 /// The length of the header's list in xv6's own source.
@@ -21,7 +21,7 @@ pub struct Xv6Log {
 
 impl Xv6Log {
     pub fn open(
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         geometry: &Geometry,
         run: Run,
         found: &mut dyn FnMut(Committed),
@@ -53,7 +53,11 @@ impl Xv6Log {
         Committed { sequence: self.sequence, position: 1, copies, revoked: Vec::new() }
     }
 
-    fn write_header(&mut self, disk: &mut Disk, copies: &[(BlockNo, LoggedCopy)]) -> Result<()> {
+    fn write_header(
+        &mut self,
+        disk: &mut DiskClient,
+        copies: &[(BlockNo, LoggedCopy)],
+    ) -> Result<()> {
         self.held_blocks = copies.len() as u64;
         let words = std::iter::once(self.held_blocks).chain(copies.iter().map(|(home, _)| home.0));
         let mut header: Vec<u8> = words.flat_map(|word| (word as u32).to_le_bytes()).collect();
@@ -82,7 +86,7 @@ impl Log for Xv6Log {
 
     fn write_body(
         &mut self,
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         blocks: &[(BlockNo, Span)],
         _revoked: Vec<BlockNo>,
     ) -> Result<Committed> {
@@ -93,16 +97,16 @@ impl Log for Xv6Log {
         Ok(body)
     }
 
-    fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()> {
+    fn write_commit_record(&mut self, disk: &mut DiskClient, body: &Committed) -> Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         self.write_header(disk, &body.copies)
     }
 
-    fn mark_empty(&mut self, disk: &mut Disk) -> Result<()> {
+    fn mark_empty(&mut self, disk: &mut DiskClient) -> Result<()> {
         self.write_header(disk, &[])
     }
 
-    fn erase(&mut self, disk: &mut Disk) -> Result<()> {
+    fn erase(&mut self, disk: &mut DiskClient) -> Result<()> {
         disk.zero(self.offset(self.run.start), self.run.len * self.block_bytes as u64);
         disk.flush()
     }

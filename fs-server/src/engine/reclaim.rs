@@ -22,14 +22,14 @@ const BACKLOG_MAX_FILES: usize = 256;
 
 /// A successor finds these files among the orphans on the disk.
 #[derive(Default)]
-pub struct Backlog {
+pub struct PendingOrphans {
     files: VecDeque<Ino>,
     awaited: Option<Awaited>,
     /// How often the present step has been parked.
     parks: u32,
 }
 
-impl Backlog {
+impl PendingOrphans {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.files.is_empty()
@@ -53,7 +53,7 @@ impl Engine {
     fn reclaim_or_defer(&mut self, ino: Ino) -> Result<()> {
         // The time at which blocks come free must not shape a reproducible image.
         let may_defer = self.options.epoch.is_none()
-            && self.backlog.files.len() < BACKLOG_MAX_FILES
+            && self.pending_orphans.files.len() < BACKLOG_MAX_FILES
             && self.check_writable().is_ok()
             && self.is_dead(ino) == Ok(true);
         if !may_defer {
@@ -66,8 +66,8 @@ impl Engine {
                 Stepped::Parked(_) => break,
             }
         }
-        if !self.backlog.files.contains(&ino) {
-            self.backlog.files.push_back(ino);
+        if !self.pending_orphans.files.contains(&ino) {
+            self.pending_orphans.files.push_back(ino);
         }
         self.own_step(|engine| {
             engine.next.reclaiming = None;
@@ -88,10 +88,10 @@ impl Engine {
     /// On a volume that cannot be changed, there is nothing more to do.
     fn reclaim_step(&mut self, ino: Ino, may_park: bool) -> Result<Stepped<Progress>> {
         if self.check_writable().is_err() {
-            self.backlog.files.clear();
+            self.pending_orphans.files.clear();
             return Ok(Stepped::Done(Progress::Finished));
         }
-        let is_deferred = self.backlog.files.contains(&ino);
+        let is_deferred = self.pending_orphans.files.contains(&ino);
         let stepped = self.step_or_park(Credentials::default(), may_park, |engine| {
             engine.begin_change()?;
             let progress = match engine.is_dead(ino)? {
@@ -104,7 +104,7 @@ impl Engine {
             Ok(progress)
         });
         if matches!(stepped, Ok(Stepped::Done(Progress::Finished)) | Err(_)) {
-            self.backlog.files.retain(|other| *other != ino);
+            self.pending_orphans.files.retain(|other| *other != ino);
         }
         if matches!(stepped, Ok(Stepped::Done(Progress::Finished))) {
             self.reported_orphans.remove(&Some(ino));
@@ -116,20 +116,20 @@ impl Engine {
     /// Takes one step in the backlog, if it can, and says so.
     #[inline]
     pub fn work_on_backlog(&mut self) -> bool {
-        let Some(&ino) = self.backlog.files.front() else { return false };
-        if self.backlog.awaited.is_some_and(|it| self.volume.cache().is_awaiting(it)) {
+        let Some(&ino) = self.pending_orphans.files.front() else { return false };
+        if self.pending_orphans.awaited.is_some_and(|it| self.volume.cache().is_awaiting(it)) {
             return false;
         }
-        (self.backlog.awaited, self.backlog.parks) =
-            match self.reclaim_step(ino, self.backlog.parks < PARKS_MAX) {
-                Ok(Stepped::Parked(awaited)) => (Some(awaited), self.backlog.parks + 1),
+        (self.pending_orphans.awaited, self.pending_orphans.parks) =
+            match self.reclaim_step(ino, self.pending_orphans.parks < PARKS_MAX) {
+                Ok(Stepped::Parked(awaited)) => (Some(awaited), self.pending_orphans.parks + 1),
                 _ => (None, 0),
             };
         true
     }
 
     pub fn finish_backlog(&mut self) {
-        while let Some(&ino) = self.backlog.files.front() {
+        while let Some(&ino) = self.pending_orphans.files.front() {
             let _ = self.reclaim_inode(ino);
         }
     }
@@ -159,13 +159,13 @@ impl Engine {
     /// `None` stands for the list of orphans itself.
     fn set_aside(&mut self, ino: Option<Ino>, error: &Error) {
         if error.is_corruption() || self.context.control_page.has_failed() {
-            return self.fail_unless(Err(error.clone()));
+            return self.read_only_on_error(Err(error.clone()));
         }
         let noted = self.own_step(|engine| {
             (engine.next.reclaiming, engine.next.has_stuck_orphans) = (None, true);
             Ok(())
         });
-        self.fail_unless(noted);
+        self.read_only_on_error(noted);
         if self.reported_orphans.insert(ino) {
             let what = match ino {
                 Some(ino) => format!("inode {ino} stays an orphan, and keeps its space"),

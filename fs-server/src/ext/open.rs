@@ -126,7 +126,7 @@ impl Ext {
             log: if is_journalled { log } else { LogFormat::None },
             read_only: options.read_only || before.read_only_reason().is_some(),
             reproducible: options.epoch.is_some(),
-            amendment: None,
+            replay_override: None,
         };
 
         let (place, offset) = before.superblock_place();
@@ -145,7 +145,7 @@ impl Ext {
             block[offset..][..superblock::BYTES].copy_from_slice(superblock.as_bytes());
             geometry.blocks = after.blocks;
             geometry.read_only |= after.read_only_reason().is_some();
-            geometry.amendment = Some((place, block));
+            geometry.replay_override = Some((place, block));
         }
         let warnings = warnings(&superblock, survey.errno);
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);

@@ -79,7 +79,7 @@ impl Fat {
             },
             read_only: options.read_only || read_only_reason.is_some(),
             reproducible: options.epoch.is_some(),
-            amendment: None,
+            replay_override: None,
             is_log_borrowed: false,
         };
         let format = FatOpening { boot_sector, read_only_reason };

@@ -92,7 +92,7 @@ impl Call<'_> {
 
     pub(super) fn stat_volume(&mut self) -> Result<VolumeStat> {
         let (disk_bytes, read_only) = (self.engine.disk_bytes, self.engine.read_only_reason());
-        let (dead, mut freeing_bytes) = (self.engine.backlog.files(), 0u64);
+        let (dead, mut freeing_bytes) = (self.engine.pending_orphans.files(), 0u64);
         for ino in &dead {
             let sectors = self.engine.volume.stat(*ino).map_or(0, |stat| stat.sectors);
             freeing_bytes = freeing_bytes.saturating_add(sectors.saturating_mul(512));

@@ -47,7 +47,7 @@ impl Xv6 {
             log: if options.building { LogFormat::None } else { LogFormat::Xv6(layout.log) },
             read_only: options.read_only || read_only_reason(&layout).is_some(),
             reproducible: options.epoch.is_some(),
-            amendment: None,
+            replay_override: None,
             is_log_borrowed: false,
         };
         Ok(Opening { disk_bytes, geometry, format: head, warnings: Vec::new() })

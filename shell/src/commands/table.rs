@@ -3,9 +3,9 @@
 use std::ffi::{OsStr, OsString};
 
 use super::{
-    attributes, cat, checksum, compare, copy, dd, directory, edit, ends, find, flags, grep,
-    hexdump, host, link, ls, make, print, remove, services, shell, space, stat, test, tree, wc,
-    xattr,
+    attributes, cat, checksum, compare, copy, dd, directory, edit, find, flags, grep, head_tail,
+    hexdump, host, link, ls, mkdir_mknod, print, remove, services, shell, space, stat, test, tree,
+    wc, xattr,
 };
 use crate::arguments::Arguments;
 use crate::call::Call;
@@ -17,13 +17,14 @@ use crate::state::Shell;
 const GROUPS: &[(&str, &[Command])] = &[
     ("Files", &[
         ls::LS, directory::CD, directory::PWD, cat::CAT, print::ECHO, print::PRINTF, copy::CP,
-        copy::MV, remove::RM, make::MKDIR, remove::RMDIR, attributes::TOUCH, link::LN,
+        copy::MV, remove::RM, mkdir_mknod::MKDIR, remove::RMDIR, attributes::TOUCH, link::LN,
         link::READLINK, stat::STAT, attributes::CHMOD, attributes::CHOWN, attributes::TRUNCATE,
-        make::MKFIFO, make::MKNOD, xattr::GETFATTR, xattr::SETFATTR, flags::LSATTR, flags::CHATTR,
+        mkdir_mknod::MKFIFO, mkdir_mknod::MKNOD, xattr::GETFATTR, xattr::SETFATTR,
+        flags::LSATTR, flags::CHATTR,
     ]),
     ("Looking", &[
-        ends::HEAD, ends::TAIL, wc::WC, grep::GREP, find::FIND, space::DU, space::DF, space::MOUNT,
-        tree::TREE, compare::CMP, hexdump::HEXDUMP, checksum::SHA256SUM, dd::DD,
+        head_tail::HEAD, head_tail::TAIL, wc::WC, grep::GREP, find::FIND, space::DU, space::DF,
+        space::MOUNT, tree::TREE, compare::CMP, hexdump::HEXDUMP, checksum::SHA256SUM, dd::DD,
     ]),
     ("Host", &[host::PUT, host::GET, host::IMPORT, host::EXPORT, edit::EDIT]),
     ("Services", &[

@@ -5,11 +5,11 @@
 
 mod admin;
 mod connection;
-mod deaths;
 mod gateway;
 mod mounts;
 mod process;
 mod resources;
+mod restart_policy;
 mod slot;
 mod socket_directory;
 mod supervisor;

@@ -8,8 +8,8 @@ use keelfs_wire::Service;
 use keelfs_wire::admin::ServiceStatus;
 use keelfs_wire::control_page::RequestKey;
 
-use super::deaths::{Cause, Death, Record};
 use super::process::Process;
+use super::restart_policy::{Cause, Death, Record};
 use crate::control::{Enforced, Order};
 
 /// Seldom enough that an idle suite costs next to nothing.

@@ -10,10 +10,10 @@ use keelfs_wire::{Notice, Service};
 use slog::{info, warn};
 
 use super::connection::Connections;
-use super::deaths::{Cause, Death, Verdict};
 use super::gateway::Mount;
 use super::process::Launcher;
 use super::resources::Resources;
+use super::restart_policy::{Cause, Death, Decision};
 use super::slot::{HEARTBEAT_INTERVAL, Incarnation, Outage, Slot};
 use super::volumes::Volumes;
 use super::{Config, Event, connection::Answer};
@@ -310,16 +310,16 @@ impl Supervisor {
         }
         let (since, mut notes) = (Instant::now(), Vec::new());
         match slot.record.judge(&death) {
-            Verdict::Restart { pause, .. } if is_starved => {
+            Decision::Restart { pause, .. } if is_starved => {
                 slot.start_at = Some(since + pause);
                 if let Some(outage) = &mut slot.outage {
                     outage.notes = vec![format!("at first it {}", death.cause)];
                 }
             }
-            Verdict::GiveUp { .. } if is_starved => {
+            Decision::GiveUp { .. } if is_starved => {
                 self.give_up(member, format!("{member} {}", death.cause));
             }
-            Verdict::Restart { pause, poison } => {
+            Decision::Restart { pause, poison } => {
                 if let Some(request) = poison {
                     match (member, &self.mount) {
                         (Member::Server(service), _) => {
@@ -333,7 +333,7 @@ impl Supervisor {
                 slot.start_at = Some(since + pause);
                 slot.outage = Some(Outage { since, cause: death.cause, notes });
             }
-            Verdict::GiveUp { crashes } => {
+            Decision::GiveUp { crashes } => {
                 let cause = format!("gave up after {crashes} restarts: {member} {}", death.cause);
                 self.give_up(member, cause);
             }

@@ -17,7 +17,7 @@ use keelfs_wire::block::Geometry;
 use keelfs_wire::{Notice, Span};
 
 use super::Log;
-use crate::disk::Disk;
+use crate::disk::DiskClient;
 use crate::layout::FOUND_FEATURES;
 use crate::overlay::{Committed, LoggedCopy};
 use saved_scan::SavedScan;
@@ -28,13 +28,13 @@ const LIVE_MAX_BYTES: usize = 64 << 20;
 /// A checkpoint is tried when only this part of the log would stay free.
 const SPARE_SHARE: u64 = 8;
 
-impl LogDisk for Disk {
+impl LogDisk for DiskClient {
     fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
-        Disk::read_now(self, offset, len)
+        DiskClient::read_now(self, offset, len)
     }
 
     fn read_ahead(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
-        Disk::read_ahead(self, offset, len)
+        DiskClient::read_ahead(self, offset, len)
     }
 }
 
@@ -65,7 +65,7 @@ pub struct Journal {
 
 impl Journal {
     pub fn open(
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         geometry: &Geometry,
         runs: &[Run],
         wants_checksums: bool,
@@ -115,7 +115,7 @@ impl Journal {
     /// Finds the committed transactions. At a first start, they must be `expected`.
     pub fn recover(
         &mut self,
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         expected: bool,
         is_restart: bool,
         found: &mut dyn FnMut(Committed),
@@ -185,12 +185,12 @@ impl Journal {
         block
     }
 
-    fn append(&mut self, disk: &mut Disk, record: &[u8]) -> Result<()> {
+    fn append(&mut self, disk: &mut DiskClient, record: &[u8]) -> Result<()> {
         let block = self.advance();
         disk.write_bytes(self.area.offset(block), record)
     }
 
-    fn write_superblock(&mut self, disk: &mut Disk, start: u32) -> Result<()> {
+    fn write_superblock(&mut self, disk: &mut DiskClient, start: u32) -> Result<()> {
         let offset = self.area.offset(self.area.locate(0).start);
         let bytes = self.superblock.set_tail(start, self.next_sequence);
         self.saved_scan.note_superblock(bytes);
@@ -203,7 +203,7 @@ impl Journal {
     }
 
     /// There are none to replay. e2fsck gives up on a whole log if it finds a stale one.
-    fn drop_fast_commits(&mut self, disk: &mut Disk) -> Result<()> {
+    fn drop_fast_commits(&mut self, disk: &mut DiskClient) -> Result<()> {
         if let Some(position) = self.superblock.fast_commit_area() {
             disk.write_bytes(
                 self.area.offset(self.area.locate(position).start),
@@ -217,7 +217,7 @@ impl Journal {
     /// Writes one descriptor and the blocks that it lists.
     fn write_described(
         &mut self,
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         blocks: &[(BlockNo, Span)],
         body: &mut Committed,
     ) -> Result<()> {
@@ -271,7 +271,7 @@ impl Log for Journal {
 
     fn write_body(
         &mut self,
-        disk: &mut Disk,
+        disk: &mut DiskClient,
         blocks: &[(BlockNo, Span)],
         revoked: Vec<BlockNo>,
     ) -> Result<Committed> {
@@ -299,7 +299,7 @@ impl Log for Journal {
         Ok(body)
     }
 
-    fn write_commit_record(&mut self, disk: &mut Disk, body: &Committed) -> Result<()> {
+    fn write_commit_record(&mut self, disk: &mut DiskClient, body: &Committed) -> Result<()> {
         let record = self.superblock.codec().encode_commit(body.sequence, disk.context.host.now());
         self.next_sequence = body.sequence.wrapping_add(1);
         self.append(disk, &record)
@@ -310,7 +310,7 @@ impl Log for Journal {
         self.note_end();
     }
 
-    fn mark_empty(&mut self, disk: &mut Disk) -> Result<()> {
+    fn mark_empty(&mut self, disk: &mut DiskClient) -> Result<()> {
         (self.head, self.used_blocks) = (self.superblock.first(), 0);
         // Skipping a number keeps the remains of an unfinished transaction from ever matching.
         let skipped = u32::from(std::mem::take(&mut self.has_remains));
@@ -322,7 +322,7 @@ impl Log for Journal {
         self.write_superblock(disk, 0)
     }
 
-    fn close(&mut self, disk: &mut Disk) -> Result<()> {
+    fn close(&mut self, disk: &mut DiskClient) -> Result<()> {
         if self.superblock.features() == self.found_features {
             return Ok(());
         }
@@ -331,7 +331,7 @@ impl Log for Journal {
         disk.flush()
     }
 
-    fn erase(&mut self, disk: &mut Disk) -> Result<()> {
+    fn erase(&mut self, disk: &mut DiskClient) -> Result<()> {
         for &(position, run) in &self.area.runs {
             let kept = u64::from(position == 0);
             disk.zero(

@@ -91,7 +91,7 @@ pub(super) struct Death {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum Decision {
     Restart { pause: Duration, poison: Option<RequestKey> },
     GiveUp { crashes: u32 },
 }
@@ -109,7 +109,7 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub fn judge(&mut self, death: &Death) -> Verdict {
+    pub fn judge(&mut self, death: &Death) -> Decision {
         if death.lifetime >= STABLE_LIFE && death.was_ready {
             (self.crashes, self.unexplained_crashes) = (0, 0);
         }
@@ -117,15 +117,15 @@ impl Record {
         if let Cause::Starved(_) = death.cause {
             self.starvations += 1;
             if self.starvations == if self.has_served { STARVED_RESTARTS } else { STARVED_STARTS } {
-                return Verdict::GiveUp { crashes: self.starvations };
+                return Decision::GiveUp { crashes: self.starvations };
             }
-            return Verdict::Restart { pause: pause(self.starvations, 0), poison: None };
+            return Decision::Restart { pause: pause(self.starvations, 0), poison: None };
         }
         self.starvations = 0;
         if let Cause::Killed(_) = death.cause {
             let kills = &mut self.kills_while_starting;
             *kills = if death.was_ready { 0 } else { kills.saturating_add(1) };
-            return Verdict::Restart { pause: pause(*kills, UNTHROTTLED_KILLS), poison: None };
+            return Decision::Restart { pause: pause(*kills, UNTHROTTLED_KILLS), poison: None };
         }
         let same_again = death.request.is_some() && death.request == self.suspect;
         self.suspect_deaths = if same_again { self.suspect_deaths + 1 } else { 1 };
@@ -133,15 +133,15 @@ impl Record {
         let poison = self.suspect.filter(|_| self.suspect_deaths == POISON_DEATHS);
         // A failpoint fires as often as it was told to, and is no sign of a lasting fault.
         if let Cause::Failpoint(_) = death.cause {
-            return Verdict::Restart { pause: Duration::ZERO, poison };
+            return Decision::Restart { pause: Duration::ZERO, poison };
         }
         let is_explained = death.request.is_some() && self.suspect_deaths <= POISON_DEATHS;
         self.unexplained_crashes = if is_explained { 0 } else { self.unexplained_crashes + 1 };
         self.crashes = self.crashes.saturating_add(1);
         if self.unexplained_crashes >= HOPELESS_CRASHES {
-            return Verdict::GiveUp { crashes: self.unexplained_crashes };
+            return Decision::GiveUp { crashes: self.unexplained_crashes };
         }
-        Verdict::Restart { pause: pause(self.crashes, POISON_DEATHS), poison }
+        Decision::Restart { pause: pause(self.crashes, POISON_DEATHS), poison }
     }
 }
 
@@ -156,7 +156,7 @@ mod tests {
 
     use super::*;
 
-    const AT_ONCE: Verdict = Verdict::Restart { pause: Duration::ZERO, poison: None };
+    const AT_ONCE: Decision = Decision::Restart { pause: Duration::ZERO, poison: None };
     const KILLED: Cause = Cause::Killed(libc::SIGKILL);
 
     fn death(cause: Cause, ticket: Option<u64>) -> Death {
@@ -173,7 +173,7 @@ mod tests {
         let early = Death { was_ready: false, ..death(KILLED, None) };
         let verdicts: Vec<_> = (0..1000).map(|_| record.judge(&early)).collect();
         assert_eq!(verdicts[19], AT_ONCE);
-        assert_eq!(verdicts[999], Verdict::Restart { pause: LONGEST_PAUSE, poison: None });
+        assert_eq!(verdicts[999], Decision::Restart { pause: LONGEST_PAUSE, poison: None });
         assert_eq!(record.judge(&death(KILLED, None)), AT_ONCE);
     }
 
@@ -186,7 +186,7 @@ mod tests {
             assert_eq!(record.judge(&death(cause, Some(ticket))), AT_ONCE);
         }
         let third = death(Cause::Hung, Some(7));
-        let poisoned = Verdict::Restart { pause: Duration::ZERO, poison: third.request };
+        let poisoned = Decision::Restart { pause: Duration::ZERO, poison: third.request };
         assert_eq!(record.judge(&third), poisoned);
     }
 
@@ -196,9 +196,9 @@ mod tests {
         let mut crash = |ticket| record.judge(&death(Cause::Hung, ticket));
         let verdicts: Vec<_> = (0..100).map(|ticket| crash(Some(ticket))).collect();
         assert_eq!(verdicts[2], AT_ONCE);
-        assert_eq!(verdicts[3], Verdict::Restart { pause: FIRST_PAUSE, poison: None });
-        assert_eq!(verdicts[99], Verdict::Restart { pause: LONGEST_PAUSE, poison: None });
-        assert_eq!((1..).find(|_| matches!(crash(None), Verdict::GiveUp { .. })), Some(8));
+        assert_eq!(verdicts[3], Decision::Restart { pause: FIRST_PAUSE, poison: None });
+        assert_eq!(verdicts[99], Decision::Restart { pause: LONGEST_PAUSE, poison: None });
+        assert_eq!((1..).find(|_| matches!(crash(None), Decision::GiveUp { .. })), Some(8));
         let rare = Death { lifetime: STABLE_LIFE, ..death(Cause::Hung, None) };
         assert_eq!(record.judge(&rare), AT_ONCE);
     }

@@ -1,4 +1,4 @@
-//! No crate has a circle of imports between its modules, beyond a parent and its children.
+//! No crate has a cycle of imports between its modules, beyond a parent and its children.
 //!
 //! A module counts together with everything below it, and is compared with its siblings. Code
 //! under `#[cfg(test)]` is left out.
@@ -178,8 +178,8 @@ impl Crate {
 /// For each module, the siblings that it imports, and where it does so.
 type Graph = BTreeMap<String, BTreeMap<String, BTreeSet<String>>>;
 
-/// The shortest circle through each import that is part of one. Each begins with its least name.
-fn circles(graph: &Graph) -> BTreeSet<Vec<&str>> {
+/// The shortest cycle through each import that is part of one. Each begins with its least name.
+fn cycles(graph: &Graph) -> BTreeSet<Vec<&str>> {
     let mut found = BTreeSet::new();
     for (start, targets) in graph {
         for target in targets.keys() {
@@ -202,9 +202,9 @@ fn circles(graph: &Graph) -> BTreeSet<Vec<&str>> {
     found
 }
 
-fn describe(graph: &Graph, circle: &[&str]) -> String {
-    let mut text = format!("{} -> {}\n", circle.join(" -> "), circle[0]);
-    for (from, to) in circle.iter().zip(circle.iter().cycle().skip(1)) {
+fn describe(graph: &Graph, cycle: &[&str]) -> String {
+    let mut text = format!("{} -> {}\n", cycle.join(" -> "), cycle[0]);
+    for (from, to) in cycle.iter().zip(cycle.iter().cycle().skip(1)) {
         let reasons = &graph[*from][*to];
         let shown = Vec::from_iter(reasons.iter().take(3).cloned()).join("; ");
         text += &format!("    {shown}{}\n", if reasons.len() > 3 { "; ..." } else { "" });
@@ -228,7 +228,7 @@ fn is_for_tests(item: &Item) -> bool {
 }
 
 #[test]
-fn no_crate_has_a_circle_of_imports() {
+fn no_crate_has_a_cycle_of_imports() {
     let root = PathBuf::from(std::env::var_os("CARGO_MANIFEST_DIR").unwrap()).join("..");
     let workspace = fs::read_to_string(root.join("Cargo.toml")).unwrap();
     let members = workspace.split_once("members = [").unwrap().1.split_once(']').unwrap().0;
@@ -236,22 +236,22 @@ fn no_crate_has_a_circle_of_imports() {
     for folder in members.split('"').skip(1).step_by(2) {
         let graph = Crate::read(&root.join(folder).join("src")).imports_between_siblings();
         imports += graph.values().map(BTreeMap::len).sum::<usize>();
-        for circle in circles(&graph) {
-            report += &format!("{folder}: {}", describe(&graph, &circle));
+        for cycle in cycles(&graph) {
+            report += &format!("{folder}: {}", describe(&graph, &cycle));
         }
     }
     assert!(imports > 300, "only {imports} imports were seen");
     assert!(report.is_empty(), "modules import each other:\n{report}");
 }
 
-fn circles_in(lib: &str) -> Vec<String> {
+fn cycles_in(lib: &str) -> Vec<String> {
     let mut planted = Crate::default();
     planted.add_module(Path::new(""), Vec::new(), syn::parse_file(lib).unwrap().items);
-    circles(&planted.imports_between_siblings()).iter().map(|it| it.join(" ")).collect()
+    cycles(&planted.imports_between_siblings()).iter().map(|it| it.join(" ")).collect()
 }
 
 #[test]
-fn a_planted_circle_is_found_however_it_is_spelled() {
+fn a_planted_cycle_is_found_however_it_is_spelled() {
     for way_back in [
         "use crate::a::A;",
         "use crate::{Own, a::{self as other}};",
@@ -269,13 +269,13 @@ fn a_planted_circle_is_found_however_it_is_spelled() {
             "pub use a::A as Renamed; use a::Private; struct Own;
              mod a {{ use crate::b::B; }} mod b {{ {way_back} }}"
         );
-        assert_eq!(circles_in(&lib), ["a b"], "{way_back}");
+        assert_eq!(cycles_in(&lib), ["a b"], "{way_back}");
     }
     let through_a_glob = "pub use a::*; mod a { use crate::b::B; } mod b { use crate::A; }";
-    assert_eq!(circles_in(through_a_glob), ["a b"]);
+    assert_eq!(cycles_in(through_a_glob), ["a b"]);
     let deep_and_long = "mod top { pub use c::C;
         mod a { use super::b::B; } mod b { use crate::top::C; } mod c { use super::a::A; } }";
-    assert_eq!(circles_in(deep_and_long), ["top::a top::b top::c"]);
+    assert_eq!(cycles_in(deep_and_long), ["top::a top::b top::c"]);
 }
 
 #[test]
@@ -283,5 +283,5 @@ fn a_parent_its_children_and_their_tests_may_name_each_other() {
     let lib = "pub use a::A; struct Own; use log::log;
         mod a { use crate::{Own, b::B, log}; use below::C; mod below { use super::A; } }
         mod b { use super::Own; use other_crate::a::A; #[cfg(test)] mod tests { use crate::A; } }";
-    assert_eq!(circles_in(lib), [""; 0]);
+    assert_eq!(cycles_in(lib), [""; 0]);
 }

@@ -24,7 +24,7 @@ struct Started {
     escaped: Vec<Span>,
 }
 
-pub struct Transfers {
+pub struct Requests {
     context: Context,
     cache: Region,
     pub queue: Queue,
@@ -40,7 +40,7 @@ pub struct Transfers {
     scratch: Vec<u8>,
 }
 
-impl Transfers {
+impl Requests {
     pub fn new(context: Context, cache: Region, requests: Ring, queue: Queue) -> Self {
         requests.note_answers();
         Self {
