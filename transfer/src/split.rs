@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use keelfs_base::{Error, Printable};
+use keelfs_base::{Error, Ino, Printable, Stat};
 use keelfs_client::queue::{Answer, At, Base, Operation, Queue};
 use nix::errno::Errno;
 
@@ -23,6 +23,20 @@ pub fn needs_copy(mounts: &MountTable<'_>, target: &Place, link: &Place) -> bool
     target.volume != link.volume || !has_links && target != link
 }
 
+/// Unlike a path, which a later entry may take, this stays with one file.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct FileId {
+    volume: usize,
+    ino: Ino,
+    generation: u32,
+}
+
+impl FileId {
+    fn of(place: &Place, stat: &Stat) -> Self {
+        Self { volume: place.volume, ino: stat.ino, generation: stat.generation }
+    }
+}
+
 pub struct SplitWriter<'a, 'v> {
     job: &'a Job<'a>,
     volumes: &'v mut Volumes<'a>,
@@ -34,8 +48,8 @@ pub struct SplitWriter<'a, 'v> {
     is_overlay: bool,
     /// For reading what is to be copied, by volume.
     queues: HashMap<usize, Queue>,
-    /// The paths of this source's copies, by their originals and their own volumes.
-    copies: HashMap<(Place, usize), Vec<u8>>,
+    /// This source's copies and where they were made, by their originals and their own volumes.
+    copies: HashMap<(FileId, usize), (FileId, Place)>,
 }
 
 impl<'a, 'v> SplitWriter<'a, 'v> {
@@ -87,6 +101,34 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
         self.volumes.on(volume, |_| writer.add(entry, reader))
     }
 
+    /// What is at `place` once every entry so far has been made.
+    fn stat(&mut self, place: &Place) -> Result<Result<Stat, Error>> {
+        if let Some(writer) = &mut self.writers[place.volume] {
+            self.volumes.on(place.volume, |_| writer.drain())?;
+        }
+        let mut queue = self.take_queue(place.volume)?;
+        let found = queue.call(Operation::Stat { at: At::child(Base::Root, &place.path) });
+        self.queues.insert(place.volume, queue);
+        Ok(found.and_then(Answer::stat))
+    }
+
+    fn take_queue(&mut self, volume: usize) -> Result<Queue> {
+        let top = join(b"/", &self.volumes.mounts.points[volume].path);
+        match self.queues.remove(&volume) {
+            Some(queue) => Ok(queue),
+            None => self.volumes.on(volume, |it| Ok(Queue::new(it)?)).named(&top),
+        }
+    }
+
+    /// The path of a copy of `original` on `volume`, unless it has been replaced since.
+    fn earlier_copy(&mut self, original: FileId, volume: usize) -> Result<Option<Vec<u8>>> {
+        let Some((copy, place)) = self.copies.get(&(original, volume)).cloned() else {
+            return Ok(None);
+        };
+        let is_there = self.stat(&place)?.is_ok_and(|it| FileId::of(&place, &it) == copy);
+        Ok(is_there.then_some(place.path))
+    }
+
     fn link(
         &mut self,
         target: Place,
@@ -96,26 +138,14 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
     ) -> Result<()> {
         let Entry { path: name, metadata, .. } = entry;
         let mounts = &self.volumes.mounts;
-        let earlier = match needs_copy(mounts, &target, &link) {
-            true => self.copies.get(&(target.clone(), link.volume)),
-            false => Some(&target.path),
-        };
-        if let Some(earlier) = earlier {
-            let body = Body::HardLink(earlier.clone());
+        if !needs_copy(mounts, &target, &link) {
+            let body = Body::HardLink(target.path);
             return self.add_at(link.volume, Entry { path: link.path, body, metadata }, reader);
         }
         let [has_metadata, has_links] =
             [target.volume, link.volume].map(|it| mounts.points[it].accepts == Accepts::Anything);
         let original = join(&join(b"/", &mounts.points[target.volume].path), &target.path);
-        if let Some(writer) = &mut self.writers[target.volume] {
-            self.volumes.on(target.volume, |_| writer.drain())?;
-        }
-        let mut queue = match self.queues.remove(&target.volume) {
-            Some(queue) => queue,
-            None => self.volumes.on(target.volume, |it| Ok(Queue::new(it)?)).named(&original)?,
-        };
-        let at = At::child(Base::Root, &target.path);
-        let stat = match queue.call(Operation::Stat { at }).and_then(Answer::stat) {
+        let stat = match self.stat(&target)? {
             Ok(stat) if !stat.kind.is_dir() => stat,
             outcome => {
                 let failure: Error = outcome.err().unwrap_or(Errno::EPERM.into());
@@ -123,6 +153,12 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
                 return self.job.fail(&join(b"/", &name), failure.about(what));
             }
         };
+        let file = FileId::of(&target, &stat);
+        if let Some(earlier) = self.earlier_copy(file, link.volume)? {
+            let body = Body::HardLink(earlier);
+            return self.add_at(link.volume, Entry { path: link.path, body, metadata }, reader);
+        }
+        let mut queue = self.take_queue(target.volume)?;
         let mut copier = ImageReader::new(self.job, &mut queue, &original, stat, &link.path);
         while let Some(mut copy) = copier.next()? {
             if !has_metadata {
@@ -132,8 +168,13 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
         }
         drop(copier);
         self.queues.insert(target.volume, queue);
-        if has_links {
-            self.copies.insert((target, link.volume), link.path);
+        // Without generations, as on xv6, an inode's number may come to mean another file.
+        if has_links
+            && let Ok(copy) = self.stat(&link)?
+            && stat.generation != 0
+            && copy.generation != 0
+        {
+            self.copies.insert((file, link.volume), (FileId::of(&link, &copy), link));
         }
         Ok(())
     }

@@ -102,6 +102,24 @@ fn a_hard_link_across_partitions_is_a_copy_for_which_there_is_room() {
 }
 
 #[test]
+fn a_hard_link_across_partitions_gets_what_its_target_holds_by_then() {
+    let site = Site::new();
+    // Replacing a file twice lets its first inode be used again.
+    site.sh("mkdir usr; echo OLD > a; ln a usr/l; tar -cf in.tar a usr/l
+        echo NEW > a; tar -rf in.tar a; tar -rf in.tar a usr/l
+        echo B > b; ln b usr/m; ln b usr/n; ln b usr/o; tar -cf links.tar b usr/m usr/n usr/o
+        tar --delete -f links.tar b usr/m; tar -rf in.tar b usr/m; rm usr/m; echo OTHER > usr/m
+        tar -rf in.tar usr/m; tar -rf in.tar usr/m; tar -Af in.tar links.tar");
+    site.write("disk.toml", format!("from = 'in.tar'; {TWO}").replace("; ", "\n"));
+    for setting in ["unset SOURCE_DATE_EPOCH", "export SOURCE_DATE_EPOCH=1600000000"] {
+        site.sh(&format!("{setting}; rm -f image; keelfs build disk.toml -o image"));
+        let held = ["l", "m", "n", "o"].map(|name| site.debugfs_at(USR, &format!("cat {name}")));
+        assert_eq!(held.each_ref().map(|it| it.trim_end()), ["NEW", "OTHER", "B", "B"]);
+        assert_has(&stat(&site, USR, "n"), &["Links: 2"]);
+    }
+}
+
+#[test]
 fn tables_and_names_of_users_cover_every_partition() {
     let site = Site::new();
     site.write(
