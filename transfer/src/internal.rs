@@ -5,6 +5,8 @@ pub use crate::contents::ImageContents;
 pub use crate::entry::{Body, Entry, Metadata, Xattr};
 pub use crate::job::Job;
 pub use crate::mounts::{Accepts, MountPoint};
-pub use crate::rules::{Kept, inherit, keep, may_do_without};
+pub use crate::rules::{
+    Kept, inherit, keep, may_be_short_name, may_do_without, short_name_is_taken,
+};
 pub use crate::source_kind::SourceContext;
 pub use crate::tables::{FstabLine, Location, Text};

@@ -140,3 +140,13 @@ impl<'a> Whiteout<'a> {
         }
     }
 }
+
+/// Whether FAT could have made up `name` for an entry with a long name, as it does `LONGFI~1.TXT`.
+pub fn may_be_short_name(name: &[u8]) -> bool {
+    name.windows(2).any(|pair| pair[0] == b'~' && pair[1].is_ascii_digit())
+        && String::from_utf8_lossy(name).chars().count() <= "LONGFI~1.TXT".len()
+}
+
+pub fn short_name_is_taken() -> Error {
+    Error::new(Errno::EEXIST, "it is the short name of another entry")
+}

@@ -1,6 +1,5 @@
 //! `cp` and `mv`, and how they and `ln` find each source's destination.
 
-use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,7 +11,7 @@ use super::remove::remove_tree;
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
 use crate::command::{Command, MANY, VERBOSE};
-use crate::files::{self, Copier, Follow};
+use crate::files::{self, Copier, Follow, Targets};
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown, usage};
 
 pub const INTO_DIRECTORY: OptionRow = ("-t, --target-directory=DIR", "put every source into DIR");
@@ -43,20 +42,14 @@ pub fn for_each_pair(
             _ => metadata.and(Err(Errno::ENOTDIR.into())).about(place),
         };
     }
-    let mut made = HashSet::new();
+    let mut made = Targets::default();
     call.each(sources, |call, source| {
         let name = files::base_name(source);
         // `cp -r .. DIR` fills DIR, and not its parent.
         let target = place.join(if name.as_os_str() == ".." { Path::new(".") } else { name });
-        let is_directory = || call.session.symlink_metadata(&target).is_ok_and(|it| it.is_dir());
-        if made.contains(&target) && !is_directory() {
-            return failed(
-                &target,
-                format_args!("just made; not replacing it with {}", shown(source)),
-            );
-        }
+        made.check(&call.session, source, &target)?;
         work(call, source, &target)?;
-        made.insert(target);
+        made.add(target);
         Ok(())
     })
 }

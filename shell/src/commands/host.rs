@@ -10,7 +10,7 @@ use transfer::{ArchiveFormat, Compression, Incomplete, Merge, Monitor, Source, T
 use crate::arguments::{Arguments, OptionRow};
 use crate::call::Call;
 use crate::command::{Command, MANY};
-use crate::files::{self, HOST_PREFIX};
+use crate::files::{self, HOST_PREFIX, Targets};
 use crate::outcome::{About, Outcome, Stop, cause, errno, failed, status, usage};
 
 const ROOT_OWNED: OptionRow = ("--root-owned", "make root the owner and group of everything");
@@ -78,7 +78,10 @@ fn copy_each(
     if sources.len() > 1 && !call.session.metadata(target).about(target)?.is_dir() {
         return failed(target, "not a directory");
     }
+    let mut made = Targets::default();
     call.each(&Vec::from_iter(sources), |call, source| {
+        let inside = target.join(files::base_name(source));
+        made.check(&call.session, source, &inside)?;
         match (call.session.host_path(source), call.session.host_path(target)) {
             (Some(from), None) => transfer(call, |it| configured(it, arguments).put(from, target)),
             (None, Some(to)) => transfer(call, |it| it.get(source, to)),
@@ -88,7 +91,9 @@ fn copy_each(
                 call.status |= call.shell.run_wrapped(&argv)?;
                 Ok(())
             }
-        }
+        }?;
+        made.add(inside);
+        Ok(())
     })
 }
 

@@ -15,6 +15,7 @@ use libfs::{File, Inode, Metadata, NoFollow, OpenOptions, Session, SetTime};
 use nix::errno::Errno;
 use transfer::internal::{self, Kept, Xattr};
 
+use super::targets::refuse_short_name;
 use super::{Entry, Follow, Place, Reader, Visit, Walk, resolved};
 use crate::call::Call;
 use crate::outcome::{About, Outcome, errno, failed, if_present, shown};
@@ -109,13 +110,20 @@ impl Copier {
                     let (path, seen) = (&target.path, &mut siblings[open.len()]);
                     let twin =
                         seen.insert(super::folded_name(path), super::base_name(path).to_owned());
-                    if twin.is_some_and(|it| {
+                    let is_twin = twin.is_some_and(|it| {
                         super::is_one_entry(&call.session, &path.with_file_name(it), path)
-                    }) {
+                    });
+                    let name_check = match is_twin {
+                        true => failed(path, "another name differs from it only in case"),
+                        // The user may name the destination itself by its short name.
+                        false if open.is_empty() => Ok(()),
+                        false => refuse_short_name(&target),
+                    };
+                    if name_check.is_err() {
                         if entry.metadata.is_dir() {
                             walk.prune();
                         }
-                        failed(path, "another name differs from it only in case")
+                        name_check
                     } else if entry.metadata.is_dir() {
                         let is_new = self.open_directory(call, &entry, &target);
                         is_new

@@ -3,6 +3,7 @@
 mod copy;
 mod place;
 mod reader;
+mod targets;
 mod walk;
 
 use std::ffi::{OsStr, OsString};
@@ -18,6 +19,7 @@ pub use transfer::internal::{Accounts, Database};
 pub use self::copy::Copier;
 pub use self::place::Place;
 pub use self::reader::{CHUNK_BYTES, Reader};
+pub use self::targets::Targets;
 pub use self::walk::{Entry, Follow, LoopCheck, Visit, Walk};
 
 pub const HOST_PREFIX: &[u8] = b"host:";

@@ -27,6 +27,58 @@ fn names_ignore_case_and_keep_it() {
 }
 
 #[test]
+fn a_copied_name_does_not_take_the_entry_whose_short_name_it_is() {
+    let (scratch, image) = volume("fat16");
+    let trees = "mkdir -p t 'd/Program Files' d/progra~1; echo x > d/progra~1/x
+        echo long > t/longfilename.txt; echo short > t/longfi~1.txt; tar --sort=name -cf t.tar t";
+    sh(&scratch, trees).assert_success();
+    for source in ["t", "d", "t.tar"] {
+        sh(&scratch, &format!("$K mkfs new --type fat --from {source}"))
+            .assert_failure("short name");
+    }
+    for copy in [
+        "put t/. /to",
+        "put t/longfilename.txt t/longfi~1.txt /to",
+        "cp -r host:t/. /to",
+        "cp host:t/longfilename.txt host:t/longfi~1.txt /to",
+        "mv host:t/longfi~1.txt /to",
+        "mv host:t /to",
+    ] {
+        // A used volume might give the long name another short one.
+        sh(&scratch, "$K mkfs image --force --type fat --size 2M").assert_success();
+        shell(&image, "mkdir /to; echo long > /to/longfilename.txt").assert_success();
+        sh(&scratch, &format!("$K run image {copy}")).assert_failure("short name");
+        let said = shell(&image, "ls -A /to; cat /to/*").assert_success().stdout;
+        assert_eq!(said, "longfilename.txt\nlong\n", "{copy}");
+        assert_eq!(sh(&scratch, "cat t/*").assert_success().stdout.len(), 11, "{copy}");
+    }
+    // An entry that really has such a name is replaced as any other.
+    let again = "rm t/longfilename.txt; $K run image put t /; $K run image put t /
+        echo new > t/longfi~1.txt; $K run image cp -r host:t /; $K run image cat /t/longfi~1.txt";
+    assert_eq!(sh(&scratch, again).assert_success().stdout, "new\n");
+}
+
+#[test]
+fn a_source_does_not_replace_an_earlier_one_that_differs_in_case() {
+    let (scratch, image) = volume("fat16");
+    for (command, second) in [
+        ("mv /p/x /q/X", "/q/X"),
+        ("cp /p/x /q/X", "/q/X"),
+        ("mv host:x host:X", "host:X"),
+        ("put x X", "host:X"),
+    ] {
+        shell(&image, "rm -rf d; mkdir -p p q d; echo 1 > p/x; echo 2 > q/X").assert_success();
+        sh(&scratch, &format!("echo 1 > x; echo 2 > X; $K run image {command} /d"))
+            .assert_failure("just made");
+        let kept = sh(&scratch, &format!("$K run image cat /d/x {second}"));
+        assert_eq!(kept.assert_success().stdout, "1\n2\n", "{command}");
+    }
+    let on_ext = "$K mkfs ext --size 8M; $K run ext put x X /; $K run ext cp host:x host:X /
+        $K run ext cat /x /X";
+    assert!(sh(&scratch, on_ext).assert_success().stdout.ends_with("1\n2\n"));
+}
+
+#[test]
 fn open_files_outlive_their_names_and_the_servers() {
     let (_scratch, image) = volume("fat32");
     let suite = Suite::serve(&image, &[]);

@@ -176,6 +176,9 @@ impl<'a> Cursor<'a> {
                 let cause = "another name differs from it only in case";
                 return Ok(Err(Error::new(Errno::EEXIST, cause)));
             }
+            if rules::may_be_short_name(name) {
+                return self.look_past_short_names(name);
+            }
             hash = folded;
         }
         let hash = hash as usize % SEEN_BITS;
@@ -184,6 +187,27 @@ impl<'a> Cursor<'a> {
             return Ok(Ok(None));
         }
         Ok(if_present(self.pipeline.stat(At::child(self.slot(), name))?))
+    }
+
+    /// FAT also finds an entry by the short name that it made up for it. That is another file.
+    fn look_past_short_names(&mut self, name: &[u8]) -> Result<Outcome<Option<Stat>>> {
+        let slot = self.slot();
+        let found = if_present(self.pipeline.stat(At::child(slot, name))?);
+        if !matches!(found, Ok(Some(_))) {
+            return Ok(found);
+        }
+        let fold = |name: &[u8]| fold_case(&String::from_utf8_lossy(name));
+        let (folded, mut is_listed) = (fold(name), false);
+        // A directory that is only held cannot be listed through its slot.
+        let directory = self.pipeline.stat(At::itself(slot))?;
+        let queue = self.pipeline.drained()?;
+        let listed = directory.and_then(|directory| {
+            queue.list(Base::Inode(directory.ino), |other, _| {
+                is_listed |= fold(other) == folded;
+                Ok(())
+            })
+        });
+        Ok(listed.and(if is_listed { found } else { Err(rules::short_name_is_taken()) }))
     }
 
     /// Where `path` leads, and what is there.
