@@ -104,6 +104,15 @@ impl BootSector {
         is_fat.then_some(sector)
     }
 
+    /// Where the root and the files start, if `head` shows a table where this sector says.
+    pub fn contents_start(&self, head: &[u8]) -> Option<u64> {
+        let get = |field| u64::from(self.get(field));
+        let table = head.get((get(RESERVED_SECTORS) * get(SECTOR_BYTES)) as usize..)?;
+        let sectors = get(if self.is_fat32() { TABLE_SECTORS_32 } else { TABLE_SECTORS_16 });
+        let end = (get(RESERVED_SECTORS) + get(TABLES) * sectors) * get(SECTOR_BYTES);
+        table.starts_with(&[self.get(MEDIA) as u8, 0xff]).then_some(end)
+    }
+
     /// One with no geometry yet. Its code tells the BIOS to try the next disk.
     pub(crate) fn new(width: Width, serial: Serial) -> Self {
         const GIVE_UP: [u8; 5] = [0xcd, 0x18, 0xf4, 0xeb, 0xfd];

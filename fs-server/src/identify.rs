@@ -110,12 +110,16 @@ const NAMES_OF_FAT: [Signature; 2] =
 /// `head` is the first [`IDENTIFY_BYTES`] of an image or partition, or all of a smaller one.
 pub fn identify(head: &[u8]) -> Identity {
     let has = |at: usize, magic: &[u8]| head.get(at..).is_some_and(|rest| rest.starts_with(magic));
+    let boot = BootSector::recognize(head);
+    // A FAT's names and files can spell any signature. Its tables are still searched, since a
+    // RAID superblock is written there without wiping what is in front of it.
+    let end = boot.as_ref().and_then(|it| it.contents_start(head)).unwrap_or(u64::MAX);
     let among = |signatures: &[Signature]| {
-        let found = signatures.iter().find(|(at, magic, ..)| has(*at, magic));
+        let found = signatures.iter().find(|(at, magic, ..)| (*at as u64) < end && has(*at, magic));
         found.map(|&(_, _, name, advice)| Identity::Foreign(Foreign { name, advice }))
     };
     let magic = superblock::OFFSET as usize + std::mem::offset_of!(superblock::Superblock, magic);
-    let is_fat = BootSector::recognize(head).is_some();
+    let is_fat = boot.is_some();
     let is_ext = has(magic, &superblock::MAGIC.to_le_bytes())
         && !Xv6Variant::explains_ext_magic(head)
         && (!is_fat || has_ext_geometry(head));
@@ -256,6 +260,20 @@ mod tests {
         // An ext superblock, with 8192 blocks in a group, behind an old boot sector.
         head[1056..1060].copy_from_slice(&8192_u32.to_le_bytes());
         assert_eq!(identify(&head), Identity::Ext);
+    }
+
+    #[test]
+    fn signatures_count_in_a_fat_s_tables_and_not_behind_them() {
+        for (at, magic, ..) in FILE_SYSTEMS.into_iter().filter(|it| it.0 > 512) {
+            // Two tables of 4 sectors end at 4608.
+            let mut head = vec![0; IDENTIFY_BYTES];
+            head[0] = 0xeb;
+            head[11..24].copy_from_slice(&[0, 2, 4, 1, 0, 2, 0, 2, 0, 0, 0xf8, 4, 0]);
+            head[at..][..magic.len()].copy_from_slice(magic);
+            assert!(matches!(identify(&head), Identity::Foreign(_)), "{at}, with no table");
+            head[512..514].copy_from_slice(&[0xf8, 0xff]);
+            assert_eq!(identify(&head) == Identity::Fat, at >= 4608, "{at}");
+        }
     }
 
     #[test]

@@ -21,10 +21,12 @@ pub fn open(config: &Config, options: &VolumeOptions) -> Result<Image> {
     let chosen = image.choose::<ServedFormats>(Part::Automatic).or_else(|refusal| {
         let mut left = read_partitions(&image, &Sandbox::OwnProgram)?;
         let is_mounted = |number| options.mounts.iter().any(|it| it.partition == number);
-        left.retain(|it| it.volume.is_some() && !is_mounted(it.number));
+        left.retain(|it| !is_mounted(it.number));
+        // Even a partition that cannot be opened rules FAT out: it may be the root, damaged.
         if left.iter().any(|it| !is_fat(it)) {
             left.retain(|it| !is_fat(it));
         }
+        left.retain(|it| it.volume.is_some());
         if left.len() > 1 && options.fstab {
             left.retain(|it| has_fstab(config, &image, it.number) == Ok(true));
         }

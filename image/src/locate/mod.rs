@@ -18,8 +18,8 @@ const LISTED_MAX_PARTITIONS: usize = 12;
 /// Says what these first bytes are those of.
 pub type Probe = fn(&[u8]) -> Holds;
 
-/// What a partition holds, as far as that decides which to choose. The greatest counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// What a partition holds, as far as that decides which to choose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holds {
     Unknown,
     /// A volume that keelfs serves, but that beside anything else is only there to boot from.
@@ -83,15 +83,22 @@ pub(crate) fn locate(
             let table = if table.iter().all(is_itself) { &[] } else { table };
             let found = table.iter().map(|partition| examine(disk, partition.extent, probe));
             let found = found.collect::<Result<Vec<_>>>()?;
-            let wanted = match found.iter().chain([&whole_holds]).max() {
-                Some(Holds::BootVolume) if found.contains(&Holds::BootVolume) => Holds::BootVolume,
-                _ => Holds::Volume,
-            };
+            // A partition of unknown or missing contents may be the real volume, damaged.
+            let has_boot = found.contains(&Holds::BootVolume);
+            let has_only_boot = has_boot
+                && found.iter().all(|holds| *holds == Holds::BootVolume)
+                && matches!(whole_holds, Holds::Unknown | Holds::BootVolume);
+            let wanted = if has_only_boot { Holds::BootVolume } else { Holds::Volume };
             let whole_is_volume = whole_holds == wanted;
             let volumes = table.iter().zip(found).filter(|(_, holds)| *holds == wanted);
             let volumes: Vec<_> = volumes.map(|(partition, _)| partition.clone()).collect();
             match &volumes[..] {
                 [] if whole_is_volume || table.is_empty() => Ok(whole),
+                [] if has_boot => Err(list(
+                    "no partition holds an ext2, ext3 or ext4 file system; \
+                     for FAT, choose one with --partition N",
+                    table,
+                )),
                 [] => Err(list("no partition holds an ext2, ext3 or ext4 file system", table)),
                 _ if whole_is_volume => Err(list(
                     "the image is both a file system and partitioned; \

@@ -64,8 +64,8 @@ fn a_partition_is_filled_and_nothing_else_changes() {
     let script = "head -c 42M /dev/zero | tr '\\0' Z > disk
         printf '2048,70001,c\\n75000,8000,83\\n' | sfdisk -q disk; cp disk before
         $K mkfs disk --partition 1 --force --type fat32 --from tree --uuid 1234-abcd --label ESP
-        $K shell disk -c 'echo alone > /ssh'
-        $K shell disk -c 'cat /dev/zero > /filler' 2> /dev/null || true
+        $K shell --partition 1 disk -c 'echo alone > /ssh'
+        $K shell --partition 1 disk -c 'cat /dev/zero > /filler' 2> /dev/null || true
         cmp -n 1M disk before; cmp -i $((72049 * 512)) disk before
         $K mkfs disk --partition 2 --force --type ext4
         $K run disk ls /; $K run --partition 1 disk cat /SSH
@@ -95,4 +95,32 @@ fn trim_leaves_no_trace_of_deleted_files() {
         grep -aqi secret image; $K trim image > /dev/null
         if grep -aqi secret image; then exit 1; fi; $K check image > /dev/null; $K run image cat /d/cut";
     assert_eq!(sh(&scratch, script).assert_success().stdout, "sec");
+}
+
+#[test]
+fn fat_is_chosen_only_if_the_disk_has_nothing_else() {
+    let scratch = Scratch::new();
+    let script = r#"printf 'table="mbr"\n[[partition]]\nformat="fat"\nsize="4M"\n' > disk.toml
+        $K build disk.toml -o alone; $K run alone touch /ssh
+        printf '[[partition]]\nformat="ext4"\nsize="8M"\n' >> disk.toml; $K build disk.toml -o zeroed
+        head -c 5M zeroed > cut; dd if=/dev/zero of=zeroed bs=1K seek=5121 count=1 conv=notrunc"#;
+    sh(&scratch, script).assert_success();
+    for disk in ["zeroed", "cut"] {
+        for command in ["check $D", "run $D touch /ssh", "run --fstab $D touch /ssh"] {
+            sh(&scratch, &format!("D={disk}; $K {command}")).assert_failure("no partition holds");
+        }
+        let listed = sh(&scratch, &format!("$K run --partition 1 {disk} ls"));
+        assert_eq!(listed.assert_success().stdout, "");
+    }
+}
+
+#[test]
+fn names_and_contents_are_not_taken_for_another_format() {
+    let scratch = Scratch::new();
+    let script =
+        "mkdir t; for n in $(seq 10 99); do for e in a b c d e; do : > t/acd001$n.$e; done; done
+        $K mkfs names --type fat16 --size 20M --from t; $K run names ls | wc -l
+        rm t/*; yes _BHRfS_M | tr -d '\\n' | head -c 100000 > t/data
+        $K mkfs data --type fat12 --size 1M --from t; $K run data ls";
+    assert_eq!(sh(&scratch, script).assert_success().stdout, "450\ndata\n");
 }
