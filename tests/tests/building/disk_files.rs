@@ -222,3 +222,26 @@ fn a_failure_of_the_host_or_of_a_source_leaves_the_old_file() {
         .assert_failure("image is unchanged");
     assert_eq!(site.sh("cat image; ls -A"), "olddisk.toml\nimage\nin.tar\n");
 }
+
+#[test]
+fn the_format_follows_the_type() {
+    let site = Site::new();
+    for (table, kind, format) in [
+        ("mbr", "0c", "fat32"),
+        ("mbr", "0e", "fat16"),
+        ("mbr", "01", "fat12"),
+        ("gpt", "basic-data", "fat12"),
+        ("mbr", "83", "ext4"),
+    ] {
+        let spec = format!("table = '{table}'; [[partition]]; type = '{kind}'; label = 'A'");
+        site.build(&spec).assert_success();
+        let mounted = site.sh("k mount; rm image");
+        assert!(mounted.contains(&format!(" type {format} ")), "{kind}: {mounted}");
+    }
+    for (table, kind) in [("gpt", "swap"), ("mbr", "82"), ("gpt", "lvm")] {
+        let spec = format!("table = '{table}'; [[partition]]; type = '{kind}'; label = 'A'");
+        site.build(&spec).assert_failure("line 4: `label` needs a `format`");
+        site.build(&format!("{spec}; format = 'ext2'")).assert_success();
+        site.sh("rm image");
+    }
+}

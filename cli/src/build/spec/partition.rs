@@ -78,7 +78,7 @@ impl PartitionSpec {
         let (scheme, sector_bytes) = (disk.scheme.value, disk.sector_bytes.value);
         let kind = section.get("type", |it| read_kind(it, scheme))?;
         let is_esp = kind.is_some() && kind == named_kind("esp", scheme);
-        let contents = read_contents(section, disk, is_esp)?;
+        let contents = read_contents(section, disk, kind)?;
         let is_fat =
             matches!(&contents, Contents::Volume(it) if matches!(it.family, Family::Fat(_)));
         let kind = kind.or(named_kind(if is_fat { "fat" } else { "linux" }, scheme));
@@ -194,7 +194,24 @@ fn read_size(section: &Section<'_>, disk: &Spec, contents: &Contents) -> Result<
     Ok(section.located("free", |it| values::free(it).map(Sizing::Fitted))?.unwrap_or(size))
 }
 
-fn read_contents(section: &Section<'_>, disk: &Spec, is_esp: bool) -> Result<Contents> {
+/// What a partition of this type holds if no `format` is given. `None` if it is nothing of ours.
+fn usual_format(kind: Option<Kind>, scheme: Scheme) -> Option<Format> {
+    const OTHERS: [&str; 8] =
+        ["swap", "lvm", "luks", "raid", "ntfs", "bios-boot", "prep", "microsoft-reserved"];
+    let is = |word| kind.is_some() && kind == named_kind(word, scheme);
+    match kind {
+        // The codes from 0x11 are the hidden twins.
+        Some(Kind::Code(0x01 | 0x11)) => Some(Format::Fat12),
+        Some(Kind::Code(0x04 | 0x06 | 0x0e | 0x14 | 0x16 | 0x1e)) => Some(Format::Fat16),
+        Some(Kind::Code(0x0b | 0x0c | 0x1b | 0x1c)) => Some(Format::Fat32),
+        _ if is("esp") => Some(Format::Fat32),
+        _ if is("fat") => Some(Format::Fat),
+        _ if OTHERS.into_iter().any(is) => None,
+        _ => Some(Format::default()),
+    }
+}
+
+fn read_contents(section: &Section<'_>, disk: &Spec, kind: Option<Kind>) -> Result<Contents> {
     let for_volumes = [&VOLUME_KEYS[..], &SOURCE_KEYS].concat();
     if let Some(name) = section.located("file", values::path)? {
         section.forbid(&for_volumes, "does not go with `file`, which is copied as it is")?;
@@ -209,8 +226,12 @@ fn read_contents(section: &Section<'_>, disk: &Spec, is_esp: bool) -> Result<Con
     let format = section.get("format", |it| values::choice(it, &Vec::from_iter(formats)))?;
     let says_fat =
         section.get("type", values::word)?.and_then(|it| Format::from_str(&it, true).ok());
-    let usual = says_fat.unwrap_or(if is_esp { Format::Fat32 } else { Format::default() });
-    let mut options = MkfsOptions::new(format.unwrap_or(usual).family());
+    let format = format.or(says_fat).or(usual_format(kind, disk.scheme.value));
+    if format.is_none() {
+        let why = "needs a `format`, since this `type` is not for a file system that keelfs makes";
+        section.forbid(&[&for_volumes[..], &["mount"]].concat(), why)?;
+    }
+    let mut options = MkfsOptions::new(format.unwrap_or_default().family());
     options.sector_bytes = Some(disk.sector_bytes.value);
     for key in VOLUME_KEYS {
         section.get(key, |value| {
