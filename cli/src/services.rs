@@ -42,6 +42,16 @@ pub fn connect(suite: &Handle, options: &SessionOptions) -> io::Result<Session> 
     options.connect(attach)
 }
 
+/// Like [`connect`], for looking without a trace: see [`keelfs_wire::Ring::mark_as_observer`].
+pub fn observe(suite: &Handle) -> io::Result<Session> {
+    let suite = suite.clone();
+    SessionOptions::new().connect(move || {
+        let transport = SocketTransport::attach(suite.connect()?)?;
+        transport.ring().mark_as_observer();
+        Ok(Arc::new(transport) as Arc<dyn Transport>)
+    })
+}
+
 pub struct Services {
     pub session: Session,
     suite: Option<Suite>,

@@ -134,6 +134,10 @@ impl Transport for SocketTransport {
     fn attach_to(&self, volume: VolumeId) -> Result<Arc<dyn Transport>> {
         let _turn = crate::locked(&self.conversation);
         let (_, mut descriptors) = converse(&self.socket, &admin::Request::Connect(volume))?;
-        Ok(Arc::new(Self::attach(descriptors.pop().ok_or(Errno::EMFILE)?.into())?))
+        let other = Self::attach(descriptors.pop().ok_or(Errno::EMFILE)?.into())?;
+        if self.ring.is_observer() {
+            other.ring.mark_as_observer();
+        }
+        Ok(Arc::new(other))
     }
 }

@@ -161,7 +161,9 @@ impl FsServer {
         self.clients[index].parks = 0;
         let (context, ring) = (&self.engine.context, &self.clients[index].ring);
         // First, so that a client which has its reply finds it counted.
-        context.control_page.count(Counter::Requests, 1);
+        if !ring.is_observer() {
+            context.control_page.count(Counter::Requests, 1);
+        }
         ring.complete_with_kill_points(&*context.host, ticket, reply, &mut self.reply);
         ring.wake_client();
     }
@@ -186,7 +188,9 @@ impl FsServer {
             .and_then(|()| client.ring.request_and_rest(ticket, &mut self.request));
         let is_nonblocking = matches!(read, Ok((_, Some(BlockingPolicy::NoWait))));
         let envelope: Result<Envelope> = read.map(|(envelope, _)| envelope);
-        if let (Ok(envelope), 0) = (&envelope, client.parks) {
+        if let (Ok(envelope), 0) = (&envelope, client.parks)
+            && !client.ring.is_observer()
+        {
             control_page.trace(Service::FsServer, &envelope.request);
         }
         if let Ok(Envelope { request: Request::Sync, .. }) = envelope {
@@ -208,6 +212,7 @@ impl FsServer {
             reply.and_then(|reply| engine.commit_synchronous(SavedReply { client, ticket, reply }));
         if let Err(error) = &reply
             && error.is_corruption()
+            && !self.clients[index].ring.is_observer()
         {
             engine.read_only_on_error(Err(error.clone()));
         }

@@ -45,7 +45,8 @@ pub struct Line {
 
 #[derive(Default)]
 pub struct Fstab {
-    /// Without the root's. Of several for one directory only the last is here, which covers the others.
+    /// Without the root's. A line covers earlier ones for its directory, which are then not here,
+    /// unless it has `nofail`: that one covers them only if it finds a partition.
     pub lines: Vec<Line>,
     /// What the root's line calls its disk, if it names a device.
     root_disk: Option<String>,
@@ -93,7 +94,7 @@ impl Fstab {
                 let is_same = |it: &Line| components(&it.directory) == names;
                 // A line that mounts nothing covers nothing.
                 if !line.noauto || fstab.lines.iter().all(|it| it.noauto || !is_same(it)) {
-                    fstab.lines.retain(|earlier| !is_same(earlier));
+                    fstab.lines.retain(|it| !is_same(it) || line.nofail && !it.noauto);
                     fstab.lines.push(line);
                 }
             } else if let Source::Device { disk, .. } = line.source {
@@ -105,26 +106,37 @@ impl Fstab {
 
     /// The partitions that a line can mean. Ids and labels need not be unique.
     pub fn find<'p>(&self, line: &Line, all: &'p [PartitionInfo]) -> Vec<&'p PartitionInfo> {
-        let is_meant = |partition: &&PartitionInfo| {
-            let volume = partition.volume.as_ref();
-            match &line.source {
-                Source::Uuid(id) => uuid_digits(partition).is_some_and(|digits| {
-                    id.iter()
-                        .filter(|it| **it != b'-')
-                        .map(u8::to_ascii_lowercase)
-                        .eq(digits.bytes())
-                }),
-                Source::Label(label) => volume.is_some_and(|it| it.label == *label),
-                Source::PartUuid(id) => {
-                    partition.id.as_ref().is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(id))
-                }
-                Source::PartLabel(name) => partition.name.as_bytes() == name,
-                Source::Device { disk, number } => {
-                    partition.number == *number && self.is_this_disk(disk) && line.fits(partition)
-                }
+        all.iter().filter(|partition| self.means(line, partition)).collect()
+    }
+
+    fn means(&self, line: &Line, partition: &PartitionInfo) -> bool {
+        let volume = partition.volume.as_ref();
+        match &line.source {
+            Source::Uuid(id) => uuid_digits(partition).is_some_and(|digits| {
+                id.iter().filter(|it| **it != b'-').map(u8::to_ascii_lowercase).eq(digits.bytes())
+            }),
+            Source::Label(label) => volume.is_some_and(|it| it.label == *label),
+            Source::PartUuid(id) => {
+                partition.id.as_ref().is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(id))
             }
-        };
-        all.iter().filter(is_meant).collect()
+            Source::PartLabel(name) => partition.name.as_bytes() == name,
+            Source::Device { disk, number } => {
+                partition.number == *number
+                    && self.is_this_disk(disk)
+                    && line.fits(partition)
+                    && !self.has_other_place(partition, &line.directory)
+            }
+        }
+    }
+
+    /// Whether a line mounts it elsewhere by an id or a label, which outweighs a device's name.
+    fn has_other_place(&self, partition: &PartitionInfo, directory: &[u8]) -> bool {
+        self.lines.iter().any(|line| {
+            !matches!(line.source, Source::Device { .. })
+                && !line.noauto
+                && self.means(line, partition)
+                && components(&line.directory) != components(directory)
+        })
     }
 
     /// This disk is the root's. If its line does not say which that is, it is a machine's first.

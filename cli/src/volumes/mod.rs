@@ -90,7 +90,7 @@ impl Volumes {
     }
 
     fn start_watch(&self, config: &Config, fstab: Option<Fstab>) -> Result<Option<Watch>> {
-        let session = self.session()?;
+        let session = crate::services::observe(&self.root)?;
         let fstab = if fstab.is_some() { fstab } else { Fstab::read(&session)? };
         Watch::start(&self.root, config, &session, fstab.unwrap_or_default())
     }

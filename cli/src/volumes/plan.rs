@@ -41,15 +41,21 @@ pub fn plan(
         }
         wanted.push(Wanted { partition, directory, read_only: false, nofail: false, origin });
     }
-    for line @ Line { name, directory, read_only, nofail, .. } in &fstab.lines {
+    let lines = Vec::from_iter(fstab.lines.iter().map(|it| (it, fstab.find(it, partitions))));
+    for (line @ Line { name, directory, read_only, nofail, .. }, found) in &lines {
+        let is_covered = lines.iter().any(|(other, found)| {
+            other.number > line.number
+                && !found.is_empty()
+                && components(&other.directory) == components(directory)
+        });
         let is_given = |it: &MountArg| components(&it.directory) == components(directory);
-        if line.noauto || options.iter().any(is_given) {
+        if line.noauto || is_covered || options.iter().any(is_given) {
             continue;
         }
         let origin = format!("{}, line {}", fstab::PATH, line.number);
         let (name, place) = (Printable(name), Printable(directory));
         let left_out = |why: String| warn!(log, "{origin}: nothing is mounted at {place}: {why}");
-        match fstab.find(line, partitions)[..] {
+        match found[..] {
             [] => left_out(format!("{name} is no partition of this disk that keelfs can open")),
             [found] if options.iter().any(|it| it.partition == found.number) => {}
             [found] if is_open(&wanted, found.number) => {

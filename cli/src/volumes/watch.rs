@@ -17,7 +17,7 @@ use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::{Config, Handle};
 use keelfs_wire::Counter;
 use keelfs_wire::admin::{Reply, Request};
-use libfs::{Session, SessionOptions};
+use libfs::Session;
 
 use super::fstab::{self, Fstab, Line};
 use crate::info::read_partitions;
@@ -84,16 +84,16 @@ impl Watcher {
             if ended.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                 return self.look();
             }
-            if Some(count_requests(&supervisor)?) != seen {
+            let requests = count_requests(&supervisor)?;
+            if seen.replace(requests) != Some(requests) {
                 self.look()?;
-                seen = Some(count_requests(&supervisor)?);
             }
         }
         Ok(())
     }
 
     fn look(&mut self) -> Result<()> {
-        let session = crate::services::connect(&self.suite, &SessionOptions::new())?;
+        let session = crate::services::observe(&self.suite)?;
         let queue = &mut Queue::new(&session)?;
         let has_changed =
             |(line, before): &mut (Line, Listing)| list(queue, &line.directory) != *before;

@@ -79,6 +79,14 @@ fn lines_are_taken_as_a_booting_system_takes_them() {
         ("/dev/sda2 / ext4\n/dev/sdb1 /boot ext2", "", "/dev/sdb1 is no partition of this disk"),
         ("/dev/sda1 /boot vfat", "", "no partition of this disk"),
         ("LABEL=boot /missing auto nofail", "", "No such file"),
+        ("/dev/sda1 /srv auto nofail\nPARTUUID=5eed0001-01 /boot auto", "1 on /boot (rw)", "sda1"),
+        ("LABEL=boot /boot auto\nLABEL=nosuch /boot auto nofail", "1 on /boot (rw)", "nosuch"),
+        ("LABEL=boot /boot auto\nLABEL=data /boot auto nofail", "3 on /boot (rw)", ""),
+        (
+            "LABEL=boot /boot auto\nLABEL=data /srv auto\n/dev/sda1 /srv auto nofail",
+            "1 on /boot (rw), 3 on /srv (rw)",
+            "sda1",
+        ),
     ] {
         set_fstab(&card, fstab);
         let (found, said) = mounts(&card, "--partition 2 --fstab");
@@ -152,4 +160,29 @@ fn a_write_that_a_mount_will_hide_warns_once() {
     wait_until("it warns while it serves", || suite.log().contains("--fstab"));
     suite.shell("touch /boot/e").assert_success();
     assert_eq!(suite.stop().lines().count(), 1);
+}
+
+#[test]
+fn damage_that_only_the_watch_meets_leaves_the_volume_writable() {
+    for damaged in ["/etc/fstab", "/boot"] {
+        let card = Card::new(FSTAB);
+        let damage = format!("sif {damaged} checksum 1");
+        run(tool("debugfs").args(["-w", "-R", &damage]).arg(card.device(ROOT))).assert_success();
+        assert_eq!(card.shell("--partition 2", "echo x > /new").assert_success().stderr, "");
+        assert_eq!(card.debugfs(ROOT, "cat /new"), "x\n");
+        card.shell("--partition 2", &format!("stat {damaged}")).assert_failure("read-only");
+    }
+}
+
+#[test]
+fn the_watch_s_requests_are_not_counted_or_traced() {
+    let card = Card::new(FSTAB);
+    let suite = Suite::serve(&card.disk, &["--partition", "2"]);
+    assert_eq!(suite.status()["counters"]["requests"], 0);
+    let session = libfs::Session::attach(&suite.socket).unwrap();
+    keelfs_client::admin::start_trace(&session).unwrap();
+    session.create_dir("/boot/d").unwrap();
+    wait_until("it has looked", || suite.log().contains("--fstab"));
+    let lines = keelfs_client::admin::stop_trace(&session).unwrap().lines;
+    assert_eq!(lines.iter().filter(|it| it.contains("client ->")).count(), 1, "{lines:?}");
 }

@@ -37,6 +37,7 @@ const SERVER_ASLEEP: usize = 256;
 const CLIENT_ASLEEP: usize = 384;
 const EVENTS: usize = 512;
 const EVENTS_ASLEEP: usize = 516;
+const OBSERVER: usize = 640;
 const HEADER_BYTES: usize = 1024;
 const LENGTH_BYTES: usize = 4;
 const REPLY_BYTES: usize = 1024;
@@ -89,6 +90,17 @@ impl Ring {
 
     pub fn region(&self) -> &Region {
         &self.region
+    }
+
+    /// Says, before its first request, that the client only looks, and that no user asked it to.
+    /// fs-server neither counts nor traces its requests, and damage that they meet only fails them.
+    pub fn mark_as_observer(&self) {
+        self.region.word(OBSERVER).store(1, SeqCst);
+    }
+
+    #[inline]
+    pub fn is_observer(&self) -> bool {
+        self.region.word(OBSERVER).load(Relaxed) != 0
     }
 
     /// Checks a span of the payload area, and says where it lies in [`Self::region`].
