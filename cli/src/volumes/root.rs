@@ -20,6 +20,10 @@ pub fn open(config: &Config, options: &VolumeOptions) -> Result<Image> {
     let mut image = whole.open_image(&Sandbox::OwnProgram)?;
     let chosen = image.choose::<ServedFormats>(Part::Automatic).or_else(|refusal| {
         let mut left = read_partitions(&image, &Sandbox::OwnProgram)?;
+        // The options only choose among several. A lone partition was refused for another reason.
+        if left.len() == 1 {
+            return Err(refusal);
+        }
         let is_mounted = |number| options.mounts.iter().any(|it| it.partition == number);
         left.retain(|it| !is_mounted(it.number));
         // Even a partition that cannot be opened rules FAT out: it may be the root, damaged.

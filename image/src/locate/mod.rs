@@ -87,7 +87,8 @@ pub(crate) fn locate(
             let has_boot = found.contains(&Holds::BootVolume);
             let has_only_boot = has_boot
                 && found.iter().all(|holds| *holds == Holds::BootVolume)
-                && matches!(whole_holds, Holds::Unknown | Holds::BootVolume);
+                && matches!(whole_holds, Holds::Unknown | Holds::BootVolume)
+                && !may_have_lost_partitions(map, table);
             let wanted = if has_only_boot { Holds::BootVolume } else { Holds::Volume };
             let whole_is_volume = whole_holds == wanted;
             let volumes = table.iter().zip(found).filter(|(_, holds)| *holds == wanted);
@@ -113,6 +114,14 @@ pub(crate) fn locate(
             }
         }
     }
+}
+
+/// An extended partition that is cut off or blank no longer lists what it held.
+fn may_have_lost_partitions(map: &DiskMap, table: &[Partition]) -> bool {
+    map.regions().into_iter().any(|Region { extent, owner }| {
+        let is_blank = !table.iter().any(|it| extent.contains(it.extent.offset));
+        matches!(owner, Owner::Extended(_)) && (is_blank || extent.end() > map.bytes)
+    })
 }
 
 fn examine(disk: &mut dyn Disk, extent: Extent, probe: Probe) -> Result<Holds> {

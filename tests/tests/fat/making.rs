@@ -103,9 +103,11 @@ fn fat_is_chosen_only_if_the_disk_has_nothing_else() {
     let script = r#"printf 'table="mbr"\n[[partition]]\nformat="fat"\nsize="4M"\n' > disk.toml
         $K build disk.toml -o alone; $K run alone touch /ssh
         printf '[[partition]]\nformat="ext4"\nsize="8M"\n' >> disk.toml; $K build disk.toml -o zeroed
-        head -c 5M zeroed > cut; dd if=/dev/zero of=zeroed bs=1K seek=5121 count=1 conv=notrunc"#;
+        head -c 5M zeroed > cut; dd if=/dev/zero of=zeroed bs=1K seek=5121 count=1 conv=notrunc
+        cp cut extended; printf '\005' | dd of=extended bs=1 seek=466 conv=notrunc
+        cp extended blank; truncate -s 13M blank"#;
     sh(&scratch, script).assert_success();
-    for disk in ["zeroed", "cut"] {
+    for disk in ["zeroed", "cut", "extended", "blank"] {
         for command in ["check $D", "run $D touch /ssh", "run --fstab $D touch /ssh"] {
             sh(&scratch, &format!("D={disk}; $K {command}")).assert_failure("no partition holds");
         }
