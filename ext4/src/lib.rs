@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`raw`], [`checksum`] | The bytes of each structure |
-//! | [`layout`], [`groups`] | Where the structures lie |
+//! | [`layout`], [`groups`], [`backups`] | Where the structures lie, and their copies |
 //! | [`inode`], [`map`] | An inode that has been verified, and the blocks that it owns |
 //! | [`reader`] | Reading and verifying any structure, from any source of blocks |
 //! | [`check`], [`finding`] | Checking a whole volume, and what can be wrong with one |
@@ -13,6 +13,7 @@
 //! This crate is internal. It changes in any release; programs use `keelfs`.
 #![forbid(unsafe_code)]
 
+pub mod backups;
 pub mod check;
 pub mod checksum;
 mod defaults;

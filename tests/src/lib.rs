@@ -3,6 +3,7 @@
 //! A helper here panics when its subject misbehaves: that is how a test fails.
 #![allow(clippy::unwrap_used)]
 
+pub mod damage;
 pub mod export;
 pub mod judges;
 pub mod scratch;

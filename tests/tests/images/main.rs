@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod attributes;
+mod backups;
 mod check;
 mod confined;
 mod extremes;
