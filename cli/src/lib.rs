@@ -20,6 +20,7 @@
 //! | See what one holds | [`Info`] |
 //! | Erase what was deleted from one, and make it sparse | [`Trim`] |
 //! | Copy trees and archives in and out | [`Transfer`] |
+//! | Compare two images, directories or archives | [`Diff`] |
 //! | Use single files, as with `std::fs` | [`Session`] |
 //! | Follow long work, and cancel it | [`Monitor`] |
 //!
@@ -36,6 +37,7 @@ mod build;
 mod check;
 mod commands;
 mod copier;
+mod diff;
 mod info;
 mod mkfs;
 mod process;
@@ -54,7 +56,7 @@ use keelfs_sandbox::job::{self, Entry};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
 pub use resize::{NewSize, Resize, Resized};
-pub use transfer::{self, Monitor, Progress, Transfer};
+pub use transfer::{self, Diff, Monitor, Progress, Transfer};
 pub use trim::{Trim, Trimmed};
 
 /// The `keelfs` program.

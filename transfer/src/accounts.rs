@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use libfs::Session;
 
 /// Room for tens of thousands of accounts. The rest of a larger file is not read.
-const DATABASE_MAX_BYTES: u64 = 4 << 20;
+pub const DATABASE_MAX_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Database {
@@ -47,8 +47,7 @@ impl Accounts {
             let root = if on_host { Path::new("host:/") } else { &self.root };
             let name = if database == Database::Users { "passwd" } else { "group" };
             let text = read(&self.session, &root.join("etc").join(name)).unwrap_or_default();
-            let text = String::from_utf8_lossy(&text);
-            text.lines().chain(["root:x:0:0"]).filter_map(parse).collect()
+            parse_all(&text)
         })
     }
 
@@ -85,6 +84,16 @@ fn read(session: &Session, path: &Path) -> Option<Vec<u8>> {
     let mut text = Vec::new();
     session.open(path).ok()?.take(DATABASE_MAX_BYTES).read_to_end(&mut text).ok()?;
     Some(text)
+}
+
+/// The ids by their names, from the text of /etc/passwd or /etc/group.
+pub fn ids_in(text: &[u8]) -> HashMap<String, u32> {
+    // The first line of a name counts.
+    parse_all(text).into_iter().rev().map(|it| (it.name, it.id)).collect()
+}
+
+fn parse_all(text: &[u8]) -> Vec<Account> {
+    String::from_utf8_lossy(text).lines().chain(["root:x:0:0"]).filter_map(parse).collect()
 }
 
 fn parse(line: &str) -> Option<Account> {

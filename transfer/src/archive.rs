@@ -1,5 +1,7 @@
 //! The formats of archives, told from their first bytes or from a file's name.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use keelfs_base::Error;
@@ -7,12 +9,16 @@ use keelfs_base::Error;
 use crate::cpio::{CpioReader, CpioWriter, is_cpio};
 use crate::entry::{self, Reader};
 use crate::job::{Job, Named, Result};
+use crate::monitor::{Monitor, Stage};
 use crate::stream::{Compression, Input, Output};
 use crate::tar::{TarReader, TarWriter, starts_with_header};
 
 /// Endings that promise an archive, a package or a disk image that `export` does not write.
 const FOREIGN_ENDINGS: &str = "7z ar cab cramfs deb dmg erofs ext2 ext3 ext4 iso jar jffs2 lha \
     lzh qcow2 rar rpm sfs sqfs sqsh squashfs ubifs vdi vhd vhdx vmdk wim xar zip";
+
+/// An empty tar archive is all zeros. An image has shown its signature by here.
+const EMPTY_MAX_BYTES: u64 = 1 << 20;
 
 /// How the entries of an archive are laid out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +48,17 @@ impl ArchiveFormat {
             _ => Ok(Self::Tar),
         }
     }
+}
+
+/// Whether a regular file is an archive, perhaps compressed. One that cannot be read counts as one.
+pub fn is_archive(path: &Path) -> bool {
+    let (job, mut head) = (Job::new(&Monitor::new(), Stage::Measuring), Vec::new());
+    let Ok(file) = File::open(path) else { return true };
+    let Ok(input) = Input::of_stream(&job, file).unpacked() else { return true };
+    input.take(EMPTY_MAX_BYTES).read_to_end(&mut head).is_err()
+        || starts_with_header(&head)
+        || is_cpio(&head)
+        || (head.len() as u64) < EMPTY_MAX_BYTES && head.iter().all(|&byte| byte == 0)
 }
 
 /// Reads unpacked bytes. `is_layer` has a tar archive read as a container image's layers are.

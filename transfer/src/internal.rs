@@ -1,6 +1,7 @@
 //! What keelfs's own programs need beyond the public API. It changes in any release.
 
 pub use crate::accounts::{Accounts, Database};
+pub use crate::archive::is_archive;
 pub use crate::contents::ImageContents;
 pub use crate::entry::{Body, Entry, Metadata, Xattr};
 pub use crate::job::Job;

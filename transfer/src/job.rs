@@ -154,18 +154,22 @@ impl<'a> Job<'a> {
         self.failures() - self.late_failures.get()
     }
 
-    /// Notes that something failed while the entry at `path` was being made.
+    /// Notes that something failed while the entry at `path` was being read or made.
     pub fn mark_failed(&self, path: &[u8]) {
         let mut failed_paths = self.failed_paths.borrow_mut();
         let hash = failed_paths.hasher().hash_one(path);
         failed_paths.insert(hash);
     }
 
+    pub fn has_failed(&self, path: &[u8]) -> bool {
+        let failed_paths = self.failed_paths.borrow();
+        failed_paths.contains(&failed_paths.hasher().hash_one(path))
+    }
+
     /// Refuses to replace a file with a link to `target` if that may be a fragment, or the old
     /// file of that name.
     pub fn check_link_target(&self, target: &[u8]) -> Result<()> {
-        let failed_paths = self.failed_paths.borrow();
-        match failed_paths.contains(&failed_paths.hasher().hash_one(target)) {
+        match self.has_failed(target) {
             true => Err(Error::new(Errno::EIO, "kept, because its other name was not copied")),
             false => Ok(()),
         }
@@ -191,10 +195,14 @@ impl<'a> Job<'a> {
         }
     }
 
+    pub fn show_progress(&self) {
+        self.stage_monitor.show(&self.progress.get());
+    }
+
     pub fn conclude(&self, outcome: Result<()>) -> io::Result<Progress> {
         // An interruption also breaks the streams that the transfer reads and writes.
         outcome.map_err(|failure| self.check_interrupt().err().unwrap_or(failure))?;
-        self.stage_monitor.show(&self.progress.get());
+        self.show_progress();
         match self.failures.get() {
             0 => Ok(self.progress.get()),
             failures => Err(io::Error::other(Incomplete { failures })),

@@ -19,6 +19,7 @@
 //! | Put, get, import and export | [`Transfer`] |
 //! | Name a directory, an archive, a container image or another disk image | [`Source`] |
 //! | Lay a tree over another | [`Merge`] |
+//! | Compare two trees | [`Diff`] |
 //! | Follow the work, and cancel it | [`Monitor`] |
 //!
 //! Errors are [`std::io::Error`]s, of which [`libfs::errno`] gives the number.
@@ -42,6 +43,7 @@ mod container;
 #[allow(missing_docs)]
 mod contents;
 mod cpio;
+mod diff;
 #[allow(missing_docs)]
 mod entry;
 #[cfg(any(test, feature = "fuzz"))]
@@ -70,6 +72,7 @@ mod tar;
 mod transfer;
 
 pub use archive::ArchiveFormat;
+pub use diff::{Aspect, Change, Diff, DiffReport, Difference};
 pub use job::Incomplete;
 pub use monitor::{Monitor, Progress, Stage};
 pub use rules::Merge;

@@ -31,6 +31,8 @@ pub enum Stage {
     Scrubbing,
     /// Discarding an image's free blocks. The bytes are a place in the volume.
     Trimming,
+    /// Comparing two trees. The bytes are those that were read of both.
+    Comparing,
 }
 
 /// How far the work has got.
@@ -141,6 +143,7 @@ impl<'a> StageMonitor<'a> {
         bar.set_message(match progress.stage {
             Stage::Measuring => format!("measuring, {} entries", progress.entries),
             Stage::Copying => format!("{} entries", progress.entries),
+            Stage::Comparing => format!("comparing, {} entries", progress.entries),
             Stage::Checking => "checking".to_owned(),
             Stage::Resizing => "resizing".to_owned(),
             Stage::Scrubbing => "scrubbing".to_owned(),

@@ -63,6 +63,16 @@ pub trait SourceKind {
         None
     }
 
+    /// Whether its entries come as a walk meets them that takes each directory in sorted order.
+    fn is_sorted(&self) -> bool {
+        false
+    }
+
+    /// Whether it is a disk image.
+    fn is_image(&self) -> bool {
+        false
+    }
+
     /// Says whether it is a kind of source that has platforms.
     fn choose_platform(&mut self, _platform: &str) -> bool {
         false

@@ -3,6 +3,7 @@
 
 mod build;
 mod check;
+mod diff;
 mod exec;
 mod info;
 mod man;
@@ -78,6 +79,8 @@ enum Subcommand {
     Resize(resize::ResizeArgs),
     /// Show the partitions, what each holds, and the volume's identity, use and state
     Info(info::InfoArgs),
+    /// List the paths at which two images, directories or archives differ
+    Diff(diff::DiffArgs),
     /// Erase deleted contents, and give the free space back to the host
     Trim(trim::TrimArgs),
     /// On a scratch image: work, kill servers, verify and report
@@ -127,6 +130,7 @@ fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Check(args) => check::check(args),
         Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),
+        Subcommand::Diff(args) => Ok(diff::diff(args)),
         Subcommand::Trim(args) => trim::trim(args),
         Subcommand::Torture(args) => torture::torture(args),
         Subcommand::Stop(args) => status::stop(args),

@@ -55,6 +55,9 @@ fn every_kind_of_store_gives_the_merged_tree_and_no_deleted_byte() {
         images.push(sha256(&fs::read(site.join("image")).unwrap()));
     }
     assert!(images[..5].iter().all(|image| *image == images[0]), "{images:?}");
+    site.sh("keelfs diff oci:oci image; keelfs diff docker-archive:saved.tar.gz:v1 oci:oci:v1");
+    let outcome = site.run("echo 5 > five; k cp host:five /swap; keelfs diff oci:oci image");
+    assert_eq!((outcome.code, &*outcome.stdout), (Some(1), "M /swap\n"));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod archives;
+mod comparing;
 mod containers;
 mod disk_files;
 mod disk_tables;

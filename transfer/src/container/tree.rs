@@ -47,6 +47,7 @@ struct Name {
 pub struct Tree {
     nodes: Vec<Node>,
     root_is_described: bool,
+    has_whiteouts: bool,
     layer: u32,
     bytes: usize,
 }
@@ -61,9 +62,24 @@ struct Item<'a> {
 
 impl Tree {
     pub fn new() -> Self {
-        let mut tree = Self { nodes: Vec::new(), root_is_described: false, layer: 0, bytes: 0 };
+        let mut tree = Self {
+            nodes: Vec::new(),
+            root_is_described: false,
+            has_whiteouts: true,
+            layer: 0,
+            bytes: 0,
+        };
         tree.push(Body::Directory, Metadata::default(), Data::default());
         tree
+    }
+
+    /// For an archive that is no layer, in which every name is a file's.
+    pub fn without_whiteouts() -> Self {
+        Self { has_whiteouts: false, ..Self::new() }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes > MAX_BYTES
     }
 
     pub fn start_layer(&mut self) {
@@ -71,10 +87,10 @@ impl Tree {
     }
 
     pub fn add(&mut self, Entry { path, body, mut metadata }: Entry, data: Data) -> Result<()> {
-        if self.bytes > MAX_BYTES {
+        if self.is_full() {
             return Err(Error::new(
                 Errno::EFBIG,
-                "the layers have over 1 GiB of names and metadata",
+                "the entries have over 1 GiB of names and metadata",
             ));
         }
         let (directory, name) = split_last(&path);
@@ -85,7 +101,9 @@ impl Tree {
             return self.describe(ROOT, metadata);
         }
         let directory = self.resolve(directory)?;
-        if let Some(whiteout) = Whiteout::of(name)? {
+        if self.has_whiteouts
+            && let Some(whiteout) = Whiteout::of(name)?
+        {
             self.find(&directory).into_iter().for_each(|node| self.white_out(node, whiteout));
             return Ok(());
         }

@@ -133,6 +133,7 @@ impl<'a> HostReader<'a> {
         // Any number of symlinks may lead to it as well.
         let visits = if self.follows_symlinks && links > 1 { u64::MAX } else { links };
         self.hard_links.remember(identity, visits, &path);
+        metadata.links = links.try_into().unwrap_or(u32::MAX);
         Ok(Some(Entry { path, body, metadata }))
     }
 
@@ -209,7 +210,10 @@ impl Reader for HostReader<'_> {
             match visited {
                 Ok(Some(entry)) => return Ok(Some(entry)),
                 Ok(None) => {}
-                Err(failure) => self.job.fail(&self.host_path(), failure)?,
+                Err(failure) => {
+                    self.job.mark_failed(&self.path);
+                    self.job.fail(&self.host_path(), failure)?;
+                }
             }
         }
     }

@@ -321,6 +321,7 @@ impl<'a> ImageReader<'a> {
     }
 
     fn fail(&self, path: &[u8], failure: Error) -> Result<()> {
+        self.job.mark_failed(path);
         self.job.fail(&path::source_path(self.source, self.top, path), failure)
     }
 }

@@ -27,6 +27,10 @@ impl SourceKind for Directory {
         Ok(Box::new(reader))
     }
 
+    fn is_sorted(&self) -> bool {
+        true
+    }
+
     fn total_bytes(&mut self, job: &Job, context: &SourceContext) -> Option<u64> {
         entry::total_bytes(&mut *self.reader(job, context).ok()?)
     }

@@ -23,7 +23,7 @@ use volume::Volume;
 
 /// A tree to be copied into an image.
 pub struct Source {
-    name: Vec<u8>,
+    pub(crate) name: Vec<u8>,
     pub(crate) kind: Box<dyn SourceKind>,
 }
 

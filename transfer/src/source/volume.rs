@@ -43,6 +43,14 @@ impl SourceKind for Volume {
         visit_all(job, &mut self.open(job).without_data(), visit)
     }
 
+    fn is_sorted(&self) -> bool {
+        true
+    }
+
+    fn is_image(&self) -> bool {
+        true
+    }
+
     fn total_bytes(&mut self, job: &Job, _: &SourceContext) -> Option<u64> {
         entry::total_bytes(&mut self.open(job).without_data())
     }
