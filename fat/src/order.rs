@@ -3,7 +3,8 @@
 //! Many operations have changed the tables and the directories. Their effect is told apart by
 //! comparing the bytes, and written in [`Stage`]s with a flush after each. A power cut may keep any
 //! of the sectors of one stage. What it leaves has every synced file whole, and at worst clusters
-//! that no file needs. A rename between two sectors cannot be atomic, and may leave both names.
+//! that no file needs. A rename between two sectors cannot be atomic: one of them is written first,
+//! and the file then has both names or neither. It gets both.
 //!
 //! Comparing again after some of the writes gives the rest of them, so a successor just starts over.
 //!
@@ -31,6 +32,8 @@ pub enum Stage {
     Extend,
     /// New and changed entries, and with them the new clusters of old directories.
     Name,
+    /// The `..` of a moved directory, which so always leads to a parent that lists it.
+    Reparent,
     /// Deleted entries.
     Unname,
     /// Chains end where their files now do.
@@ -40,11 +43,12 @@ pub enum Stage {
 }
 
 impl Stage {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Prepare,
         Self::Allocate,
         Self::Extend,
         Self::Name,
+        Self::Reparent,
         Self::Unname,
         Self::Shorten,
         Self::Free,
@@ -68,7 +72,7 @@ impl Change {
 pub type Write = (u64, Vec<u8>);
 
 /// The writes of each of [`Stage::ALL`]. `changes` are in order, and do not touch.
-pub fn stages(geometry: &Geometry, changes: &[Change]) -> [Vec<Write>; 7] {
+pub fn stages(geometry: &Geometry, changes: &[Change]) -> [Vec<Write>; Stage::ALL.len()] {
     let mut batch = Batch { geometry, changes, stages: Default::default() };
     for change in changes {
         let part = |range: Range<u64>| {
@@ -99,7 +103,7 @@ fn sector(bytes: &[u8], at: usize) -> &[u8] {
 struct Batch<'a> {
     geometry: &'a Geometry,
     changes: &'a [Change],
-    stages: [Vec<Write>; 7],
+    stages: [Vec<Write>; Stage::ALL.len()],
 }
 
 impl Batch<'_> {
@@ -136,7 +140,7 @@ impl Batch<'_> {
         let (width, offset) = (self.geometry.width, change.offset + part.start as u64);
         let (old, new, start) =
             (&change.old[part.clone()], &change.new[part], offset - table_offset);
-        let mut edits: [Vec<(Cluster, usize)>; 7] = Default::default();
+        let mut edits: [Vec<(Cluster, usize)>; Stage::ALL.len()] = Default::default();
         for cluster in ((start * 8).div_ceil(width.bits()) as u32..u32::MAX).map(Cluster) {
             let at = (width.offset(cluster) - start) as usize;
             if at + width.entry_bytes() > new.len() {
@@ -212,6 +216,10 @@ fn advance(width: Width, stage: Stage, now: &mut [Slot], new: &[Slot]) {
         Stage::Extend if are_free(&now[leading_pieces(new)]) => {
             now[leading_pieces(new)].copy_from_slice(&new[leading_pieces(new)]);
         }
+        Stage::Reparent => {
+            let dots = now.iter_mut().zip(new).filter(|(it, _)| it.role() == Role::Dot);
+            dots.for_each(|(now, new)| *now = *new);
+        }
         Stage::Name | Stage::Unname => {
             let mut start = 0;
             for name in now.to_vec().split_inclusive(|slot| slot.role() != Role::Piece) {
@@ -229,7 +237,7 @@ fn advance(width: Width, stage: Stage, now: &mut [Slot], new: &[Slot]) {
                     Role::Entry => stage == Stage::Name && !new.iter().any(is_same_file),
                     _ => false,
                 };
-                if !(stays && are_free(&new[range.clone()])) {
+                if last.role() != Role::Dot && !(stays && are_free(&new[range.clone()])) {
                     now[range.clone()].copy_from_slice(&new[range]);
                 }
             }

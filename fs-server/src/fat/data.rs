@@ -9,6 +9,10 @@ use super::allocation::no_space;
 use super::files::File;
 use crate::volume::{Buffer, Progress};
 
+/// What one step can copy, allocate and free with the smallest cache, however scattered it lies.
+const RELOCATED_MAX_BYTES: u64 = 32 << 10;
+const RELOCATED_MAX_CLUSTERS: u32 = 8;
+
 fn too_large() -> Error {
     Error::new(Errno::EFBIG, "File too large: a file on FAT must be smaller than 4 GiB")
 }
@@ -129,6 +133,30 @@ impl Fat {
         file.entry.set_size(size.max(end));
         file.touch(self.now);
         self.store(file).map(|()| end)
+    }
+
+    /// Moves a file's contents to other clusters, if this step and the volume have room for that.
+    pub(super) fn relocate_if_small(&mut self, mut old: File) -> Result<()> {
+        let (size, block_bytes) = (old.entry.size(), self.cache.block_bytes());
+        let step_bytes = (self.cache.step_data_blocks() * block_bytes) as u64;
+        let needed = self.geometry.clusters_for(size);
+        if old.is_directory()
+            || !(1..=RELOCATED_MAX_BYTES.min(step_bytes)).contains(&size)
+            || !(needed..=RELOCATED_MAX_CLUSTERS.into()).contains(&self.clusters_of(&old)?.into())
+            || needed > self.sure_clusters()?
+        {
+            return Ok(());
+        }
+        let mut new = File { ..old };
+        new.entry.set_cluster(self.geometry.width, None);
+        while self.lengthen(&mut new, needed as u32)? < needed as u32 {}
+        for offset in (0..size).step_by(block_bytes) {
+            let (from, to) = (self.blocks_at(&old, offset)?, self.blocks_at(&new, offset)?);
+            let bytes = self.cache.read_data(from)?.to_vec();
+            self.cache.create_data(to.start)?.copy_from_slice(&bytes);
+        }
+        while self.shorten(&mut old, 0)? == Progress::Unfinished {}
+        self.store(&new)
     }
 
     /// The file has been [grown](Self::grow_file) to at least `size`.

@@ -382,6 +382,8 @@ impl Fat {
         replaces: bool,
     ) -> Result<()> {
         let Removed { ino, extent, keys, .. } = self.detach(old_directory, old_name)?;
+        let old_offset =
+            self.load(old_directory).and_then(|it| self.slot_offset(&it, extent.entry()))?;
         let mut replaced = None;
         if replaces {
             let victim = self.detach(directory, name)?;
@@ -389,6 +391,14 @@ impl Fat {
             self.attach_in_place_of(victim, ino)?;
         } else {
             self.attach(directory, name, ino, Some(extent).filter(|_| directory == old_directory))?;
+        }
+        // A power cut may leave both names. That does no harm if each has clusters of its own.
+        let (file, sector) = (self.load(ino)?, |offset| offset / ATOMIC_BYTES as u64);
+        if matches!(file.home, Some(Home::Directory { offset, .. }) if sector(offset) != sector(old_offset))
+            && self.pending.is_ordered()
+            && (self.is_reproducible || self.pending.may_be_on_disk(ino))
+        {
+            self.relocate_if_small(file)?;
         }
         self.pending.note_rename(old_directory, ino, extent, keys);
         replaced.inspect(|victim| self.pending.note_replacement(*victim, ino));

@@ -40,7 +40,7 @@ impl Pending {
         *self = Self { is_off: self.is_off, ..Self::default() };
     }
 
-    fn may_be_on_disk(&self, ino: Ino) -> bool {
+    pub fn may_be_on_disk(&self, ino: Ino) -> bool {
         !self.is_off && !self.created.contains(&ino)
     }
 

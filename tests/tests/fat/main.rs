@@ -5,6 +5,7 @@
 mod files;
 mod making;
 mod random;
+mod renames;
 
 use std::path::Path;
 

@@ -17,9 +17,9 @@ use super::judges::{
 };
 use super::model::{FileId, Model};
 use super::work::{Did, Worker};
-use crate::Scratch;
 use crate::sim::disk::{Access, Platter};
 use crate::sim::world::{Settings, World};
+use crate::{Scratch, tool};
 
 const OPERATIONS: usize = 250;
 
@@ -51,7 +51,7 @@ pub struct Tally {
     pub refusals: u64,
     pub kills: u64,
     pub power_cuts: u64,
-    /// Those that left a renamed file with both its names, or a directory with its new `..`.
+    /// Those that left two names for one chain.
     pub torn_renames: u64,
 }
 
@@ -156,7 +156,7 @@ fn judge_cut(platter: Platter, image: &Path, moments: &[(Model, Did)]) -> bool {
     let is_path = |line: &str| line.starts_with('/');
     let is_harmless = |line: &&String| is_path(line) || HARMLESS.iter().any(|it| line.contains(it));
     let harm: Vec<_> = complaints.iter().filter(|line| !is_harmless(line)).collect();
-    let is_torn = |line: &String| ["share clusters", "'..'"].iter().any(|it| line.contains(it));
+    let is_torn = |line: &String| line.contains("share clusters");
     let has_renamed = moments.iter().any(|(_, did)| *did == Did::Rename);
     let is_torn = has_renamed && complaints.iter().any(is_torn);
     assert!(harm.is_empty() || is_torn, "fsck.vfat: {complaints:#?}");
@@ -164,6 +164,13 @@ fn judge_cut(platter: Platter, image: &Path, moments: &[(Model, Did)]) -> bool {
     let view = seen_by_mtools(image);
     let models: Vec<_> = moments.iter().map(|(model, _)| model).collect();
     assert_explained(&view, &models);
+    if is_torn {
+        // It empties one of the two names. If that is a directory, the second run removes it.
+        for _ in 0..2 {
+            crate::run(tool("fsck.vfat").env("LC_ALL", "C.UTF-8").arg("-a").arg(image));
+        }
+        assert_files_kept(&seen_by_mtools(image), &models);
+    }
 
     // keelfs either refuses to write, or fills the volume and harms nothing.
     let filled = World::boot(platter, Settings::calm()).with_session(move |session| {
@@ -195,7 +202,7 @@ fn assert_explained(view: &View, models: &[&Model]) {
         assert!(is_known, "{path} holds what no file has held");
     }
     let seen = |path: &str| view.iter().find(|(it, _)| it.to_uppercase() == path).map(|it| it.1);
-    for (path, named) in &models[0].names {
+    for path in models[0].names.keys() {
         // A name that has always been there holds one of its files.
         let holders: Option<Vec<_>> =
             models.iter().map(|it| Some(it.names.get(path)?.file)).collect();
@@ -206,7 +213,13 @@ fn assert_explained(view: &View, models: &[&Model]) {
             };
             assert!(holders.iter().any(holds), "{path} is lost or wrong");
         }
-        // A file that has always had a name still has one.
+    }
+    assert_files_kept(view, models);
+}
+
+/// A file that has always had a name still has one.
+fn assert_files_kept(view: &View, models: &[&Model]) {
+    for (path, named) in &models[0].names {
         let has_name = |model: &&Model| model.names.values().any(|it| it.file == named.file);
         if let Some(file) = named.file.filter(|_| models.iter().all(has_name)) {
             let is_found = view.values().flatten().any(|bytes| is_mixture(bytes, file, models));
