@@ -49,7 +49,7 @@ pub fn for_each_pair(
         let target = place.join(if name.as_os_str() == ".." { Path::new(".") } else { name });
         made.check(&call.session, source, &target)?;
         work(call, source, &target)?;
-        made.add(target);
+        made.add(source, target);
         Ok(())
     })
 }

@@ -92,7 +92,7 @@ fn copy_each(
                 Ok(())
             }
         }?;
-        made.add(inside);
+        made.add(source, inside);
         Ok(())
     })
 }

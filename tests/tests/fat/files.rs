@@ -79,6 +79,31 @@ fn a_source_does_not_replace_an_earlier_one_that_differs_in_case() {
 }
 
 #[test]
+fn nor_does_an_entry_deep_in_a_source() {
+    let (scratch, image) = volume("fat16");
+    let trees = "mkdir -p p/d/e q/d/e r/d/e; echo 1 > p/d/e/x; echo 2 > q/d/e/X; echo 3 > r/d/e/x";
+    sh(&scratch, &format!("{trees}; $K run image put p q r /")).assert_success();
+    for (command, kept) in [
+        ("cp -r /p/d /q/d", "d/e/x"),
+        ("cp -r /p/. /q/.", "d/e/x"),
+        ("cp -r /p/. /q/d", "d/e/x"),
+        ("cp -r /p/d /q/.", "d/e/x"),
+        ("cp -r /p/d/e/. /q/d/e/X", "x"),
+        ("put p/d q/d", "d/e/x"),
+        ("put p/. q/.", "d/e/x"),
+    ] {
+        shell(&image, "rm -rf to; mkdir to").assert_success();
+        let said = sh(&scratch, &format!("$K run image {command} /to")).assert_failure("just made");
+        assert!(said.stderr.contains("d/e/X"), "{command}: {}", said.stderr);
+        assert_eq!(shell(&image, &format!("cat to/{kept}")).assert_success().stdout, "1\n");
+    }
+    // One spelling is replaced as anywhere, and two are no clash where case counts.
+    assert_eq!(shell(&image, "cp -r p/d r/d /; cat d/e/x").assert_success().stdout, "3\n");
+    let on_host = "mkdir out; $K run image cp -r /p/d /q/d host:out; cat out/d/e/x out/d/e/X";
+    assert_eq!(sh(&scratch, on_host).assert_success().stdout, "1\n2\n");
+}
+
+#[test]
 fn open_files_outlive_their_names_and_the_servers() {
     let (_scratch, image) = volume("fat32");
     let suite = Suite::serve(&image, &[]);
@@ -142,8 +167,12 @@ cp -a "$1/tree" copy; tar -xf "$1/tree.tar"; diff -r copy tree
 test ! -e NEW; echo 1 > new; cat NEW; rm NEW; test ! -e new
 exec 3< tree/d/numbers 4< copy/d/numbers; cd copy; mv ../copy ../tree/moved; rm -r d
 ls ..; wc -l <&4; mv ../d/Numbers n; wc -l <&3
+mv n N 2>&1 | grep -q 'same file'; ls; mv n other; mv other N; ls; wc -l < n
 END
         $K exec image -- sh -e "$PWD/inside" "$PWD""#;
-    assert_eq!(sh(&scratch, script).assert_success().stdout, "1\nd\nmoved\n50000\n50000\n");
+    assert_eq!(
+        sh(&scratch, script).assert_success().stdout,
+        "1\nd\nmoved\n50000\n50000\nn\nN\n50000\n"
+    );
     assert_sound(&image);
 }
