@@ -84,6 +84,11 @@ impl Volumes {
         Ok(status)
     }
 
+    /// Stops looking for writes that a mount would hide. Returns the warning, if there was one.
+    pub fn end_watch(&mut self) -> Option<String> {
+        self.watch.take()?.end()
+    }
+
     /// It sees the volumes that have been joined so far.
     fn session(&self) -> Result<Session> {
         Ok(crate::services::connect(&self.root, &SessionOptions::new())?)

@@ -31,7 +31,7 @@ type Listing = Vec<(Vec<u8>, Option<Stat>)>;
 
 /// Dropping it takes the last look.
 pub struct Watch {
-    running: Option<(Sender<()>, JoinHandle<()>)>,
+    running: Option<(Sender<()>, JoinHandle<Option<String>>)>,
 }
 
 struct Watcher {
@@ -39,6 +39,7 @@ struct Watcher {
     config: Config,
     fstab: Fstab,
     watched: Vec<(Line, Listing)>,
+    warning: Option<String>,
 }
 
 impl Watch {
@@ -59,24 +60,30 @@ impl Watch {
         }
         let queue = &mut Queue::new(session)?;
         let watched = lines.map(|line| (line.clone(), list(queue, &line.directory))).collect();
-        let watcher = Watcher { suite: suite.clone(), config: config.clone(), fstab, watched };
+        let (suite, config) = (suite.clone(), config.clone());
+        let mut watcher = Watcher { suite, config, fstab, watched, warning: None };
         let (end, ended) = bounded(0);
         let thread = std::thread::Builder::new().name("fstab".into());
-        Ok(Some(Self { running: Some((end, thread.spawn(move || drop(watcher.run(&ended)))?)) }))
+        let thread = thread.spawn(move || watcher.run(&ended).ok().and(watcher.warning))?;
+        Ok(Some(Self { running: Some((end, thread)) }))
+    }
+
+    /// Takes the last look. Returns the warning, if one has been logged.
+    pub fn end(&mut self) -> Option<String> {
+        let (end, thread) = self.running.take()?;
+        drop(end);
+        thread.join().ok()?
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        if let Some((end, thread)) = self.running.take() {
-            drop(end);
-            let _ = thread.join();
-        }
+        self.end();
     }
 }
 
 impl Watcher {
-    fn run(mut self, ended: &Receiver<()>) -> Result<()> {
+    fn run(&mut self, ended: &Receiver<()>) -> Result<()> {
         // It does not attach, so `status` counts no further client.
         let supervisor = self.suite.connect()?;
         let mut seen = None;
@@ -112,11 +119,12 @@ impl Watcher {
                 (_, true) => format!("--fstab skips noauto, so use --mount {number}:{place}"),
                 (_, false) => "use --fstab to write there".to_owned(),
             };
-            slog::warn!(
-                self.config.log,
+            let warning = format!(
                 "a change below {place} will be hidden when {} mounts partition {number} over it; {advice}",
                 fstab::PATH
             );
+            slog::warn!(self.config.log, "{warning}");
+            self.warning = Some(warning);
             self.watched.clear();
             break;
         }

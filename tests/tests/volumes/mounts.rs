@@ -160,8 +160,24 @@ fn nested_mounts_end_together_in_every_way() {
     assert_eq!(unshared(&card, script).assert_success().stdout, "a\n");
     assert_eq!([card.names(BOOT, "/"), card.names(DATA, "/")], ["a", "b c"]);
     card.assert_clean(&[BOOT, ROOT, DATA]);
+}
 
-    let said =
-        unshared(&card, "$KEELFS exec disk --partition 2 -- touch boot/x").assert_success().stderr;
-    assert_eq!(said.matches("--fstab").count(), 1, "{said}");
+#[test]
+#[ignore = "needs root and FUSE"]
+fn every_way_in_shows_the_warning_of_a_hidden_write() {
+    let card = Card::new(FSTAB);
+    for script in [
+        "$KEELFS run --partition 2 disk touch boot/a",
+        "$KEELFS exec disk --partition 2 -- touch boot/b",
+        "mkdir mnt; $KEELFS mount disk mnt --partition 2 --socket socket &
+        until test -S socket; do kill -0 $!; sleep 0.01; done
+        touch mnt/boot/c; $KEELFS unmount mnt; wait $!",
+        "$KEELFS mount disk mnt --partition 2 --background; test -d mnt/boot
+        touch mnt/boot/d; $KEELFS unmount mnt",
+    ] {
+        let said = unshared(&card, script).assert_success().stderr;
+        let warnings = said.matches("warning: a change below /boot will be hidden").count();
+        assert!(warnings == 1 && said.contains("--fstab"), "{script}: {said}");
+    }
+    assert_eq!(card.names(ROOT, "/boot"), "a b c d");
 }

@@ -2,7 +2,7 @@
 //!
 //! The supervisor listens on an abstract socket that is named after the mount's device number. It
 //! takes no request there. When the mount has gone it greets those who wait, and when the suite has
-//! stopped it tells them the outcome.
+//! stopped it tells them the outcome, and then any warning that they may have missed.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
@@ -12,6 +12,8 @@ use std::time::Duration;
 use keelfs_base::{DeviceId, Errno, Error, Result, socket};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{Pid, geteuid};
+
+use crate::process::streams::complain;
 
 /// The last mount with this number may not have noticed its end yet.
 const BIND_TRIES: u32 = 200;
@@ -53,9 +55,10 @@ pub(super) struct Waiters(Vec<UnixStream>);
 
 impl Waiters {
     /// They are hung up on by the exit of the process.
-    pub fn tell(self, outcome: &Result<()>) {
+    pub fn tell(self, outcome: &Result<()>, warning: Option<&str>) {
         for peer in self.0 {
             let _ = socket::send(&peer, outcome, &[]);
+            warning.inspect(|warning| _ = socket::send(&peer, warning, &[]));
             std::mem::forget(peer);
         }
     }
@@ -89,6 +92,9 @@ impl OutcomeClient {
             socket::receive::<bool>(&self.socket).and_then(|_| socket::receive(&self.socket));
         let died = |_| Error::new(Errno::EIO, "keelfs died before the image was clean");
         let (outcome, _) = told.map_err(died)?;
+        if let Ok((warning, _)) = socket::receive::<String>(&self.socket) {
+            complain(format_args!("warning: {warning}"));
+        }
         let _ = io::copy(&mut &self.socket, &mut io::sink());
         outcome
     }

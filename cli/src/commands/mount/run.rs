@@ -58,7 +58,7 @@ fn serve(
     let Settings { mut kernel, config: mount_config } = settings;
     let config = args.options.config(&args.image)?;
     crate::process::signals::request_on_stop(&config.stop_request)?;
-    let suite = Volumes::start(config, &args.volumes)?;
+    let mut suite = Volumes::start(config, &args.volumes)?;
     let volume = describe_volume(&suite)?;
     kernel.flags.set(MsFlags::MS_RDONLY, volume.read_only.is_some());
     let name = printable(&args.directory);
@@ -107,6 +107,8 @@ fn serve(
     }
     let Ended { served, removed, has_lost_pages } = mount.end_with(&suite, inner);
     let waiters = listener.map(OutcomeListener::begin);
+    // In the background, its log may have gone nowhere.
+    let warning = suite.end_watch().filter(|_| args.background);
     let stopped = suite.stop().map(drop);
     let outcome = match (started.and(served).map_err(name_limit), removed) {
         // Their writer may never have heard of it.
@@ -128,7 +130,7 @@ fn serve(
         outcome.clone().unwrap_or_else(complain);
     }
     let outcome = stopped.and(outcome);
-    waiters.into_iter().for_each(|waiters| waiters.tell(&outcome));
+    waiters.into_iter().for_each(|waiters| waiters.tell(&outcome, warning.as_deref()));
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
