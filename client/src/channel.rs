@@ -121,7 +121,9 @@ impl Channel {
     }
 
     fn locate(&self, span: Span) -> Span {
-        let is_in_use = self.client.in_flight().any(|request| request.payload.overlaps(span));
+        // Most requests have no buffer, and need not search the ring.
+        let is_in_use =
+            span.len > 0 && self.client.in_flight().any(|request| request.payload.overlaps(span));
         assert!(!is_in_use, "a buffer belongs to fs-server until its reply has been taken");
         self.client.ring().payload(span).unwrap_or_default()
     }

@@ -8,6 +8,9 @@ use super::Fat;
 /// The table is scanned in pieces of so many entries.
 const SCAN_ENTRIES: u32 = 16 << 10;
 
+/// So much of a table is loaded to stay. That is all of it on a boot partition.
+const KEPT_TABLE_BYTES: u64 = 1 << 20;
+
 /// mtools looks at so many entries before it opens a volume.
 const MTOOLS_CHECKED_ENTRIES: u32 = 4096;
 
@@ -74,6 +77,14 @@ impl Fat {
     pub(super) fn count_free(&mut self) -> Result<()> {
         if self.state.is_counted {
             return Ok(());
+        }
+        // What is only streamed gives way to file data, and each allocation would then wait for it.
+        // A volume that is being built is filled from its start, in every copy of the table.
+        let copies = if self.pending.is_ordered() { 1 } else { self.geometry.tables };
+        for table in (self.geometry.active_table..self.geometry.tables).take(copies as usize) {
+            let first = self.place(self.geometry.table_offset(table)).0;
+            let len = self.place(self.geometry.table_bytes.min(KEPT_TABLE_BYTES)).0.0;
+            self.cache.prefetch(Run::new(first, len + 1))?;
         }
         let (mut next, mut count, mut first_free) = (Cluster::FIRST, 0, None);
         while self.geometry.has(next) {
