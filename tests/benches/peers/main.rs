@@ -6,6 +6,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod containers;
+mod disks;
 mod kernel;
 mod library;
 mod measure;
@@ -22,6 +23,7 @@ fn main() {
     let bench = Bench::new(words);
     trees::run(&bench);
     containers::run(&bench);
+    disks::run(&bench);
     resizing::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
