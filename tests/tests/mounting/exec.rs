@@ -6,9 +6,9 @@ use keelfs_tests::{LoopMount, assert_clean, debugfs};
 
 use crate::fixtures::Bench;
 
-const IDS: &str = "nobody:200000:65536";
+pub const IDS: &str = "nobody:200000:65536";
 /// Copies programs of the host and their libraries into `tree`.
-const FURNISH: &str = "for program in $programs; do
+pub const FURNISH: &str = "for program in $programs; do
         path=$(command -v $program); cp -L --parents $path $(ldd $path | grep -o '/[^ ]*') tree
     done";
 

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod calls;
+mod chroot;
 mod commands;
 mod exec;
 mod fixtures;

@@ -2,10 +2,14 @@
 //! subordinate ids, which only the setuid programs newuidmap and newgidmap may hand out.
 
 use std::fs;
+use std::io::{self, Read, Write};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
-use keelfs_base::{Error, Result, about};
-use nix::unistd::{Pid, User, getegid, geteuid};
+use keelfs_base::{Errno, Error, Result, about};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, User, fork, getegid, geteuid};
 
 use crate::process::streams::complain;
 
@@ -13,6 +17,50 @@ use crate::process::streams::complain;
 const USUAL_IDS: u64 = 65_536;
 /// What the kernel takes in one map, less the line for root.
 const RANGES_MAX: usize = 339;
+
+/// Proof that this process is in a user namespace that keelfs has made for the program.
+#[derive(Clone, Copy)]
+pub(super) struct OwnUsers(());
+
+impl OwnUsers {
+    /// Its ids are still to be [mapped](map). The `others` are made with it.
+    pub fn enter(others: CloneFlags) -> nix::Result<Self> {
+        unshare(others | CloneFlags::CLONE_NEWUSER).map(|()| Self(()))
+    }
+
+    /// For real root, who keeps every id. Only a process that stays outside may map them.
+    #[allow(unsafe_code)]
+    pub fn enter_with_same_ids() -> Result<Self> {
+        let enter = || {
+            let (own, (mut wait, mut go)) = (fs::canonicalize("/proc/self")?, io::pipe()?);
+            // SAFETY: the process has one thread.
+            let ForkResult::Parent { child } = unsafe { fork() }? else {
+                drop(go);
+                let mapped = wait.read_exact(&mut [0]).and_then(|()| copy_maps(&own));
+                std::process::exit(mapped.map_or_else(|it| Error::from(it).errno() as i32, |()| 0))
+            };
+            let entered = Self::enter(CloneFlags::CLONE_NEWNS);
+            let _ = entered.map(|_| go.write_all(&[0]));
+            drop(go);
+            match (waitpid(child, None)?, entered?) {
+                (WaitStatus::Exited(_, 0), entered) => Ok(entered),
+                (WaitStatus::Exited(_, errno), _) => Err(Errno::from_raw(errno).into()),
+                _ => Err(Errno::EINTR.into()),
+            }
+        };
+        enter().map_err(|error: Error| error.about("cannot use a user namespace"))
+    }
+}
+
+/// Maps each of our ids to itself, for the process that has this directory in /proc.
+fn copy_maps(process: &Path) -> io::Result<()> {
+    ["uid_map", "gid_map"].iter().try_for_each(|name| {
+        let ours = fs::read_to_string(Path::new("/proc/self").join(name))?;
+        let words = Vec::from_iter(ours.split_whitespace());
+        let lines = words.as_chunks().0.iter().map(|[id, _, count]| format!("{id} {id} {count}\n"));
+        fs::write(process.join(name), String::from_iter(lines))
+    })
+}
 
 pub(super) fn map(shim: Pid) -> Result<()> {
     let map = |kind, own| {

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::binds::Bind;
+
 /// What is to be run. The processes inside have it from their `fork`.
 pub(super) struct Plan {
     pub image: PathBuf,
@@ -12,6 +14,7 @@ pub(super) struct Plan {
     pub folder: PathBuf,
     pub command: Vec<OsString>,
     pub changes_root: bool,
+    pub binds: Vec<Bind>,
     /// The program's process group is to have the terminal. Its shell could not give it back to
     /// a group that it cannot see.
     pub takes_terminal: bool,

@@ -10,9 +10,14 @@
 //! When init ends, the kernel kills whatever the program has left. It ends when the program does,
 //! or the shim, or the supervisor.
 
+mod binds;
+mod elf;
+mod emulation;
 mod ids;
 mod init;
 mod messages;
+mod program;
+mod resolve;
 mod root;
 mod run;
 mod shim;

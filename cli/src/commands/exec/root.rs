@@ -1,13 +1,20 @@
-//! What `--chroot` adds to the image for as long as the program runs: /proc and a small /dev.
+//! What `--chroot` adds to the image for as long as the program runs: /proc, a small /dev, and
+//! what is bound in from the host.
 
-use std::fs::{self, File};
+use std::ffi::OsString;
+use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::symlink;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use keelfs_base::{Errno, Error, Result, about};
+use keelfs_base::{Errno, Error, Result, about, printable};
+use nix::NixPath;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::unistd::fchdir;
 
+use super::binds::Bind;
+use super::resolve::resolve;
 use crate::process::streams::complain;
 
 /// The host's own, since a user namespace can make none. No disk is among them.
@@ -20,55 +27,153 @@ const LINKS: [(&str, &str); 5] = [
     ("ptmx", "pts/ptmx"),
 ];
 
-/// The two directories. Dropping it unmounts them, and removes those that the image did not have.
+/// Dropping it removes the mount points that the image did not have.
 #[derive(Default)]
-pub(super) struct SystemMounts {
+pub(super) struct Mounts {
     pub proc: Option<PathBuf>,
-    used: Vec<(PathBuf, bool)>,
+    made: Vec<Made>,
 }
 
-impl SystemMounts {
-    pub fn prepare(root: &Path) -> Result<Self> {
+/// A mount point, or a directory on the way to one. The program may move its parent, and put a
+/// symlink in that place, so it has no path.
+struct Made {
+    parent: File,
+    name: OsString,
+}
+
+impl Mounts {
+    pub fn prepare(root: &Path, binds: &[Bind]) -> Result<Self> {
         let mut this = Self::default();
-        this.proc = this.directory(root, "proc");
-        if let Some(dev) = this.directory(root, "dev") {
+        this.proc = this.system_directory(root, "proc");
+        if let Some(dev) = this.system_directory(root, "dev") {
             fill_dev(&dev).map_err(|error| about("cannot provide /dev", error))?;
         }
+        // A folder of the host may hold the image's own mount. A copy of that would keep the mount
+        // points in use.
+        let set_propagation = |flags| mount(None::<&str>, root, None::<&str>, flags, None::<&str>);
+        set_propagation(MsFlags::MS_UNBINDABLE)?;
+        for it in binds {
+            let (host, place) = (printable(&it.host), printable(&it.place));
+            this.bind(root, it)
+                .map_err(|error| error.about(format_args!("cannot show {host} at {place}")))?;
+        }
+        set_propagation(MsFlags::MS_PRIVATE)?;
         Ok(this)
     }
 
     /// A symbolic link there would lead out of the image.
-    fn directory(&mut self, root: &Path, name: &str) -> Option<PathBuf> {
+    fn system_directory(&mut self, root: &Path, name: &str) -> Option<PathBuf> {
         let path = root.join(name);
-        let is_made = match path.symlink_metadata() {
-            Ok(found) if found.is_dir() => Ok(false),
-            Ok(_) => Err(Error::from(Errno::ENOTDIR)),
-            Err(_) => unnoticed(&path, fs::create_dir).map(|()| true).map_err(Error::from),
-        };
-        let is_made = is_made
+        let provided = self.provide(&path, true);
+        provided
             .map_err(|error| complain(format_args!("there will be no /{name}: {error}")))
             .ok()?;
-        self.used.push((path.clone(), is_made));
         Some(path)
+    }
+
+    fn bind(&mut self, root: &Path, wanted: &Bind) -> Result<()> {
+        let Bind { host, place, is_read_only, covers_symlink } = wanted;
+        let path = match place.parent().zip(place.file_name()).filter(|_| *covers_symlink) {
+            Some((directory, name)) => resolve(root, directory)?.join(name),
+            None => resolve(root, place)?,
+        };
+        if path == root {
+            return Err(Error::invalid("it would cover the whole image"));
+        } else if path.parent().is_some_and(|it| it.starts_with(root.join("proc"))) {
+            return Err(Error::invalid("the program's /proc would cover it"));
+        }
+        let way = Vec::from_iter(path.ancestors().skip(1).take_while(|it| *it != root));
+        way.into_iter().rev().try_for_each(|directory| self.provide(directory, true))?;
+        self.provide(&path, host.is_dir())?;
+        if path.is_symlink() {
+            // mount(2) would follow its name.
+            let flags = libc::O_PATH | libc::O_NOFOLLOW;
+            let link = File::options().read(true).custom_flags(flags).open(&path)?;
+            bind(host, format!("/proc/self/fd/{}", link.as_raw_fd()).as_ref())?;
+        } else {
+            bind(host, &path)?;
+        }
+        if *is_read_only { make_read_only(&path) } else { Ok(()) }
+    }
+
+    /// Makes a directory, or else an empty file, unless something of that kind is there.
+    fn provide(&mut self, path: &Path, is_directory: bool) -> Result<()> {
+        match path.symlink_metadata() {
+            Ok(found) if found.is_dir() == is_directory => return Ok(()),
+            Ok(_) => return Err(if is_directory { Errno::ENOTDIR } else { Errno::EISDIR }.into()),
+            Err(_) => {}
+        }
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::EINVAL)?;
+        let parent = File::open(parent)?;
+        let make =
+            || if is_directory { fs::create_dir(path) } else { File::create_new(path).map(drop) };
+        unnoticed(&parent, make).map_err(|error| about("cannot make a mount point", error))?;
+        self.made.push(Made { parent, name: name.into() });
+        // Whatever the umask, every user may pass. FAT has no modes.
+        let _ = fs::set_permissions(path, Permissions::from_mode(0o755));
+        Ok(())
     }
 }
 
-impl Drop for SystemMounts {
+impl Drop for Mounts {
     fn drop(&mut self) {
-        for (path, is_made) in &self.used {
-            while umount2(path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {}
-            if *is_made {
-                let _ = unnoticed(path, fs::remove_dir);
+        for made in self.made.iter().rev() {
+            match made.remove().map_err(Error::from) {
+                Err(error) if !matches!(error.errno(), Errno::ENOENT | Errno::ENOTEMPTY) => {
+                    let name = printable(made.name.as_ref());
+                    complain(about(format_args!("cannot remove the mount point {name}"), error));
+                }
+                _ => {}
             }
         }
     }
 }
 
-/// Makes or removes `path`, and leaves its parent's time of modification as it was.
-fn unnoticed<'p>(path: &'p Path, change: fn(&'p Path) -> io::Result<()>) -> io::Result<()> {
-    let parent = File::open(path.parent().unwrap_or(path))?;
-    let modified = parent.metadata()?.modified()?;
-    change(path).map(|()| drop(parent.set_modified(modified)))
+impl Made {
+    /// What the program has put there stays. This changes the working directory.
+    fn remove(&self) -> io::Result<()> {
+        fchdir(&self.parent)?;
+        let name = Path::new(&self.name);
+        while umount2(name, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {}
+        unnoticed(&self.parent, || match name.symlink_metadata()? {
+            found if found.is_dir() => fs::remove_dir(name),
+            found if found.is_file() && found.len() == 0 => fs::remove_file(name),
+            _ => Ok(()),
+        })
+    }
+}
+
+/// Changes a directory, and leaves its time of modification as it was.
+fn unnoticed(directory: &File, change: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    let modified = directory.metadata()?.modified()?;
+    change().map(|()| drop(directory.set_modified(modified)))
+}
+
+/// With the mounts below it, which a remount would leave as they are.
+#[allow(unsafe_code)]
+fn make_read_only(path: &Path) -> Result<()> {
+    let change = libc::mount_attr {
+        attr_set: libc::MOUNT_ATTR_RDONLY,
+        attr_clr: 0,
+        propagation: 0,
+        userns_fd: 0,
+    };
+    let (call, size) = (libc::SYS_mount_setattr, size_of_val(&change));
+    // SAFETY: the kernel reads a C string, and a structure of the size that it is told.
+    let outcome = path.with_nix_path(|path| unsafe {
+        libc::syscall(
+            call,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+            libc::AT_RECURSIVE,
+            &raw const change,
+            size,
+        )
+    })?;
+    match Errno::result(outcome) {
+        Err(Errno::ENOSYS) => Err(Error::unsupported("a read-only bind needs Linux 5.12")),
+        outcome => Ok(outcome.map(drop)?),
+    }
 }
 
 fn bind(from: &Path, to: &Path) -> nix::Result<()> {

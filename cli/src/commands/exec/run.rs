@@ -19,6 +19,7 @@ use nix::sys::signal::{SigSet, Signal, kill, killpg};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 
+use super::binds::BindOptions;
 use super::messages::{Order, Plan, Report};
 use super::{ids, init, shim};
 use crate::args::ImageOptions;
@@ -37,7 +38,8 @@ When the program ends, so does every process that it has started.
 Examples:
   keelfs exec disk.img -- sed -i s/old/new/ etc/hostname
   keelfs exec disk.img -- rsync -a ~/app/ opt/app/
-  keelfs exec debian.img --chroot -- dpkg -i /tmp/app.deb"
+  keelfs exec debian.img --chroot -- dpkg -i /tmp/app.deb
+  keelfs exec pi.img --fstab --chroot --host-dns --bind debs:/mnt:ro -- apt-get install /mnt/app.deb"
 )]
 pub(crate) struct ExecArgs {
     /// A file, a block device, or an NBD URI
@@ -45,9 +47,12 @@ pub(crate) struct ExecArgs {
     /// The program and its arguments. It starts in the image's root directory
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND", value_hint = ValueHint::CommandName)]
     command: Vec<OsString>,
-    /// Make the image the root too, with /proc and /dev. COMMAND is then one of the image's
+    /// Make the image the root too, with /proc and /dev. COMMAND is then one of the image's, and runs
+    /// under QEMU if it is for another processor
     #[arg(long)]
     chroot: bool,
+    #[command(flatten)]
+    binds: BindOptions,
     /// Also take shells and other clients here
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -76,6 +81,7 @@ pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
         folder: folder.path().to_owned(),
         command: std::mem::take(&mut args.command),
         changes_root: args.chroot,
+        binds: args.binds.binds()?,
         takes_terminal: io::stdout().is_terminal() && has_terminal(),
     };
     // SAFETY: the process has one thread.

@@ -12,9 +12,10 @@ use nix::sys::signal::SigSet;
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, fork};
 
+use super::ids::OwnUsers;
 use super::init;
 use super::messages::{Order, Plan, Report};
-use super::root::SystemMounts;
+use super::root::Mounts;
 use crate::commands::mount::nested;
 
 /// Returns the program's status. An error goes to the supervisor, unless that has hung up.
@@ -37,9 +38,7 @@ fn set_up_and_wait(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
     // Real root has every owner, and can make devices, only if it stays what it is.
     let spaces = CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWPID;
     let needs_ids = !nix::unistd::geteuid().is_root() || unshare(spaces).is_err();
-    if needs_ids {
-        unshare(spaces | CloneFlags::CLONE_NEWUSER).map_err(no_namespace)?;
-    }
+    let users = needs_ids.then(|| OwnUsers::enter(spaces)).transpose().map_err(no_namespace)?;
     report(Report::Unshared { needs_ids }, &[])?;
 
     let (Order::Mount { is_read_only }, _) = socket::receive(supervisor)? else {
@@ -66,11 +65,12 @@ fn set_up_and_wait(plan: &Plan, supervisor: &UnixStream) -> Result<u8> {
             _ => return Err(Errno::EPROTO.into()),
         }
     }
-    let mounts = plan.changes_root.then(|| SystemMounts::prepare(&plan.folder)).transpose()?;
+    let mounts =
+        plan.changes_root.then(|| Mounts::prepare(&plan.folder, &plan.binds)).transpose()?;
     let proc = mounts.as_ref().map_or(Some(Path::new("/proc")), |it| it.proc.as_deref());
     // SAFETY: the process has one thread.
     match unsafe { fork() }.map_err(|errno| about("cannot start a process", errno))? {
-        ForkResult::Child => std::process::exit(init::run(plan, proc, supervisor).into()),
+        ForkResult::Child => std::process::exit(init::run(plan, proc, users, supervisor).into()),
         ForkResult::Parent { child } => {
             let _ = report(Report::Started(child.as_raw()), &[]);
             Ok(init::status_of(waitpid(child, None)?).unwrap_or(1))
