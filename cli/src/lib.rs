@@ -15,6 +15,7 @@
 //! |---|---|
 //! | Make an image, empty or from directories, archives and container images | [`Mkfs`] |
 //! | Make a whole disk, with its table, loaders and partitions | [`Build`] |
+//! | Unpack, compress or flash a disk, or change its format | [`Convert`] |
 //! | Check one | [`Check`] |
 //! | Grow or shrink one | [`Resize`] |
 //! | See what one holds | [`Info`] |
@@ -36,6 +37,7 @@ mod args;
 mod build;
 mod check;
 mod commands;
+mod convert;
 mod copier;
 mod diff;
 mod info;
@@ -51,6 +53,7 @@ use std::process::ExitCode;
 
 pub use build::Build;
 pub use check::{Check, CheckReport};
+pub use convert::{Convert, Converted, DiskFormat};
 pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 use keelfs_sandbox::job::{self, Entry};
 pub use libfs::{self, Session};
@@ -65,6 +68,7 @@ pub fn main() -> ExitCode {
     job::serve(&[
         Entry::of::<keelfs_image::ReadVm>(),
         Entry::of::<keelfs_image::ReadTable<keelfs_supervisor::ServedFormats>>(),
+        Entry::of::<convert::SurveyJob>(),
         Entry::of::<info::ReadVolumes>(),
         Entry::of::<resize::ResizeJob>(),
     ]);

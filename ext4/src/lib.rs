@@ -7,6 +7,7 @@
 //! | [`inode`], [`map`] | An inode that has been verified, and the blocks that it owns |
 //! | [`reader`] | Reading and verifying any structure, from any source of blocks |
 //! | [`check`], [`finding`] | Checking a whole volume, and what can be wrong with one |
+//! | [`unused`] | What a copy of a clean volume can do without |
 //! | [`jbd2`] | The journal's superblock and records, and the scan of its log |
 //! | [`mkfs`], [`resize`] | Making a volume on a `Disk`, and changing its size |
 //!
@@ -28,3 +29,4 @@ pub mod raw;
 pub mod reader;
 pub mod resize;
 mod run_set;
+pub mod unused;

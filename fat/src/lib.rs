@@ -9,6 +9,7 @@
 //! | `name`, `time` | What FAT can hold of a name and of a time |
 //! | `order` | The order of writes that survives a power cut |
 //! | `summary`, `check` | What a volume says of itself, and what is wrong with it |
+//! | `unused` | The free clusters of a clean volume |
 //! | `measure`, `plan`, `format` | From a tree to a size, to a geometry, to an empty volume |
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
@@ -28,6 +29,7 @@ mod plan;
 pub mod summary;
 mod table;
 mod time;
+pub mod unused;
 
 pub use geometry::Geometry;
 pub use measure::{Measure, Meter};

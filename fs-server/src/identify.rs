@@ -46,21 +46,27 @@ const SWAP: &str = "swap space, which holds no files";
 /// disk-driver opens such a file before anything here sees it.
 const NESTED: &str = "a virtual machine's disk inside another disk: copy it out first";
 
+macro_rules! packed {
+    ($what:literal) => {
+        concat!($what, " file: unpack it with `keelfs convert FILE disk.img`")
+    };
+}
+
 /// Containers come first: they can hold anything, at any offset.
-const CONTAINERS: [Signature; 10] = [
+const CONTAINERS: [Signature; 13] = [
     (0, b"QFI\xfb", "qcow2", NESTED),
     (0, b"KDMV", "VMDK", NESTED),
     (0, b"vhdxfile", "VHDX", NESTED),
-    (0, b"conectix", "VHD", "a VHD image: convert it with `qemu-img convert -O raw`"),
-    (0, b"\x1f\x8b\x08", "gzip", "a gzip file: unpack it with gunzip first"),
-    (0, b"\xfd7zXZ\0", "xz", "an xz file: unpack it with unxz first"),
-    (0, b"\x28\xb5\x2f\xfd", "zstd", "a zstd file: unpack it with unzstd first"),
-    (
-        0,
-        b"\x3a\xff\x26\xed",
-        "Android sparse",
-        "an Android sparse image: convert it with simg2img first",
-    ),
+    (0, b"conectix", "VHD", packed!("a dynamic VHD")),
+    (0, b"\x1f\x8b\x08", "gzip", packed!("a gzip")),
+    (0, b"\xfd7zXZ\0", "xz", packed!("an xz")),
+    (0, b"\x28\xb5\x2f\xfd", "zstd", packed!("a zstd")),
+    // pzstd starts with a frame that is to be skipped.
+    (0, b"\x50\x2a\x4d\x18", "zstd", packed!("a zstd")),
+    // The mark of its first block follows the level.
+    (4, b"1AY&SY", "bzip2", packed!("a bzip2")),
+    (0, b"PK\x03\x04", "zip", packed!("a zip")),
+    (0, b"\x3a\xff\x26\xed", "Android sparse", packed!("an Android sparse")),
     (0, b"LUKS\xba\xbe", "LUKS", "a LUKS volume: open it with cryptsetup first"),
     (
         257,

@@ -23,12 +23,14 @@ mod quarantine;
 mod server;
 mod sessions;
 mod slide;
+mod unused;
 mod volume;
 mod xv6;
 
 pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, summarize};
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
+pub use unused::{Unused, find_unused};
 
 /// How a volume is to be served. Every incarnation of the server must get the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -183,6 +183,17 @@ impl DiskMap {
         regions
     }
 
+    /// Whether another partition, or the table, claims some of a partition's bytes. One that starts
+    /// the disk may have the MBR in its boot sector.
+    pub fn is_shared(&self, partition: &Partition) -> bool {
+        let is_other = |region: &Region| match region.owner {
+            Owner::Partition(number) => number != partition.number,
+            Owner::Mbr | Owner::Extended(_) | Owner::VhdFooter => false,
+            _ => true,
+        };
+        self.regions().iter().any(|it| is_other(it) && it.extent.overlaps(partition.extent))
+    }
+
     /// The first thing in `range` that is not the caller's. `is_own` is also asked about
     /// [`Owner::Unclaimed`], and the disk is searched only if it says no.
     pub(crate) fn obstacle(

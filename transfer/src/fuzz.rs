@@ -3,7 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 use std::collections::HashMap;
-use std::io::Write;
+use std::io::{self, Read, Write};
 
 use keelfs_base::Kind;
 use sha2::{Digest, Sha256};
@@ -15,11 +15,14 @@ use crate::job::{Job, Result};
 use crate::path::{components, is_plain_name, split_last};
 use crate::source_kind::{SourceContext, SourceKind};
 use crate::stream::Input;
+use crate::stream::disk::{sparse, zip};
 use crate::tables::{DeviceTable, FileContexts, Text};
 use crate::{Monitor, Stage};
 
 /// Between the layers or the documents of one input.
 const SEPARATOR: u8 = 0x1e;
+/// A few bytes can stand for a disk of any size.
+const UNPACKED_MAX_BYTES: u64 = 4 << 20;
 
 fn job() -> Job<'static> {
     Job::new(&Monitor::new().on_warning(|_| {}), Stage::Copying)
@@ -53,6 +56,39 @@ pub fn archive(input: &[u8]) -> bool {
     let job = job();
     let input = Input::of_stream(&job, input).unpacked();
     input.and_then(|input| read_all(&mut *read_archive(&job, input, b"", false)?)).is_ok()
+}
+
+/// An Android sparse file. What is accepted has the size that its header states.
+pub fn sparse_disk(input: &[u8]) -> bool {
+    struct Counter(u64, u64);
+    impl sparse::Sink for Counter {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+            self.1 = self.1.checked_sub(bytes.len() as u64).ok_or(io::ErrorKind::StorageFull)?;
+            self.skip(bytes.len() as u64)
+        }
+
+        fn skip(&mut self, len: u64) -> io::Result<()> {
+            self.0 += len;
+            Ok(())
+        }
+    }
+    let mut counter = Counter(0, UNPACKED_MAX_BYTES);
+    let is_accepted = sparse::read(input, &mut counter).is_ok();
+    let field = |at| u64::from(keelfs_base::le::get_u32(input, at));
+    assert!(counter.0 <= field(12) * field(16));
+    assert!(!is_accepted || counter.0 == field(12) * field(16));
+    is_accepted
+}
+
+/// A zip file. The checksum of what is accepted stands in it.
+pub fn zipped_disk(input: &[u8]) -> bool {
+    let mut disk = Vec::new();
+    let opened = zip::open(io::Cursor::new(input));
+    let len = opened.and_then(|it| it.take(UNPACKED_MAX_BYTES).read_to_end(&mut disk));
+    let is_accepted = len.is_ok_and(|len| (len as u64) < UNPACKED_MAX_BYTES);
+    let sum = crc32fast::hash(&disk).to_le_bytes();
+    assert!(!is_accepted || input.windows(4).any(|it| it == sum));
+    is_accepted
 }
 
 /// Every four bytes are an entry, in a world of few names, so that they meet.
@@ -201,6 +237,42 @@ mod tests {
     fn damaged_cpio_archives() {
         damage(archive, &cpio().repeat(2), 3000);
         assert!((0..cpio().len()).all(|len| !archive(&cpio()[..len])));
+    }
+
+    #[test]
+    fn damaged_sparse_files() {
+        let mut file = io::Cursor::new(Vec::new());
+        let mut writer = sparse::SparseWriter::new(&mut file, 21 * 512).unwrap();
+        for _ in 0..10 {
+            writer.write_zeros(512).and_then(|()| writer.skip(512)).unwrap();
+        }
+        writer.write(&[7; 512]).and_then(|()| writer.finish()).unwrap();
+        let file = file.into_inner();
+        damage(sparse_disk, &file, 3000);
+        assert!((0..file.len()).all(|len| !sparse_disk(&file[..len])));
+    }
+
+    /// With one deflated image, whose numbers are in the fields of zip64.
+    fn zip_file() -> Vec<u8> {
+        let disk = b"a disk ".repeat(99);
+        let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Default::default());
+        encoder.write_all(&disk).unwrap();
+        let (packed, sum) = (encoder.finish().unwrap(), crc32fast::hash(&disk).to_le_bytes());
+        let wide = |number: usize| (number as u64).to_le_bytes();
+        let local = [&b"PK\x03\x04"[..], &[0; 22], &[5, 0, 0, 0], b"a.img", &packed].concat();
+        let start = [&b"PK\x01\x02"[..], &[0; 6], &[8, 0], &[0; 4], &sum, &[0xff; 8]].concat();
+        let rest = [&[5, 0, 20, 0][..], &[0; 14], b"a.img", &[1, 0, 16, 0]].concat();
+        let entry = [&start[..], &rest, &wide(disk.len()), &wide(packed.len())].concat();
+        let end_64 = [&b"PK\x06\x06"[..], &[0; 28], &wide(1), &[0; 8], &wide(local.len())].concat();
+        let locator = [&b"PK\x06\x07"[..], &[0; 4], &wide(local.len() + entry.len()), &[0; 4]];
+        [&local[..], &entry, &end_64, &locator.concat(), b"PK\x05\x06", &[0; 18]].concat()
+    }
+
+    #[test]
+    fn damaged_zip_files() {
+        let file = zip_file();
+        damage(zipped_disk, &file, 3000);
+        assert!((0..file.len()).all(|len| !zipped_disk(&file[..len])));
     }
 
     #[test]

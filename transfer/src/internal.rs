@@ -10,4 +10,6 @@ pub use crate::rules::{
     Kept, inherit, keep, may_be_short_name, may_do_without, short_name_is_taken,
 };
 pub use crate::source_kind::SourceContext;
+pub use crate::stream::disk::{ParallelCompressor, SparseWriter, is_packed, is_zeros, unpack};
+pub use crate::stream::open_without_waiting;
 pub use crate::tables::{FstabLine, Location, Text};

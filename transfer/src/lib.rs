@@ -65,6 +65,7 @@ mod rules;
 mod source;
 mod source_kind;
 mod split;
+#[allow(missing_docs)]
 mod stream;
 #[allow(missing_docs)]
 mod tables;

@@ -33,6 +33,13 @@ pub enum Stage {
     Trimming,
     /// Comparing two trees. The bytes are those that were read of both.
     Comparing,
+    /// Unpacking a compressed or sparse disk. The bytes are those of its file.
+    Unpacking,
+    /// Writing a disk in another format, or to a device. The bytes are those that are kept, with
+    /// their holes.
+    Converting,
+    /// Reading a device back, to compare it with what was written.
+    Verifying,
 }
 
 /// How far the work has got.
@@ -148,6 +155,9 @@ impl<'a> StageMonitor<'a> {
             Stage::Resizing => "resizing".to_owned(),
             Stage::Scrubbing => "scrubbing".to_owned(),
             Stage::Trimming => "trimming".to_owned(),
+            Stage::Unpacking => "unpacking".to_owned(),
+            Stage::Converting => "converting".to_owned(),
+            Stage::Verifying => "verifying".to_owned(),
         });
     }
 

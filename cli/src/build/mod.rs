@@ -22,7 +22,9 @@ use transfer::{Monitor, Stage};
 use trees::{Share, Tree};
 use write::Writer;
 
+use crate::convert::{Encoding, VmIdentity};
 use crate::mkfs::{SourceServers, with_limit};
+use crate::services::sandbox;
 use crate::setters::program_setter;
 
 /// Makes a partitioned disk from a TOML file that describes it, as `keelfs build` does.
@@ -47,7 +49,7 @@ pub struct Build<'a> {
 }
 
 impl<'a> Build<'a> {
-    /// `output` is raw, unless it ends in `.qcow2`, `.vmdk`, `.vhdx`, `.vhd` or `.vdi`.
+    /// The ending of `output` tells its [`DiskFormat`](crate::DiskFormat).
     pub fn new(spec: impl AsRef<Path>, output: impl AsRef<Path>) -> Self {
         Self {
             spec: spec.as_ref().to_owned(),
@@ -104,7 +106,8 @@ impl<'a> Build<'a> {
         let job = Job::new(&self.monitor, Stage::Measuring);
         let spec = Spec::read(&job, &self.spec)?;
         let mut output = Output::open(&self.output, self.overwrites)?;
-        if let Some(format) = output.format.filter(|it| *it != VmFormat::Qcow2)
+        if let Encoding::Vm(format) = output.encoding
+            && format != VmFormat::Qcow2
             && spec.sector_bytes.value != 512
         {
             let name = format.name();
@@ -121,6 +124,9 @@ impl<'a> Build<'a> {
         let writer = Writer { build: self, spec: &spec, shares: &shares, plan: &plan };
         let now = self.epoch.unwrap_or_else(|| Timestamp::from(SystemTime::now()).seconds);
         let written = writer.write(&mut output, &mut trees);
-        written.and_then(|()| output.keep(&job, plan.id, now)).map_err(|it| output.explain(it))
+        let (identity, sandbox) =
+            (VmIdentity { id: plan.id, now }, sandbox(self.program.as_deref()));
+        let kept = written.and_then(|()| output.keep(identity, &sandbox, &self.monitor));
+        kept.map_err(|it| output.explain(it))
     }
 }

@@ -33,7 +33,7 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    pub fn write(&self, output: &mut Output<'_>, trees: &mut [Tree<'_>]) -> Result<()> {
+    pub fn write(&self, output: &mut Output, trees: &mut [Tree<'_>]) -> Result<()> {
         let job = Job::new(&self.build.monitor, Stage::Copying);
         let is_stopped = || job.check_interrupt().is_err();
         let mut disk = Interruptible::new(output.disk(self.plan.layout.bytes)?, &is_stopped);
@@ -64,7 +64,7 @@ impl Writer<'_> {
     }
 
     /// Each volume of the tree has servers of its own, so the sources are read once for all.
-    fn fill(&self, output: &mut Output<'_>, tree: &mut Tree<'_>) -> Result<()> {
+    fn fill(&self, output: &mut Output, tree: &mut Tree<'_>) -> Result<()> {
         if tree.is_shared && self.spec.writes_fstab.value {
             tree.contents.fstab = self.fstab();
         }
@@ -127,7 +127,7 @@ impl Writer<'_> {
         lines.collect()
     }
 
-    fn copy_inputs(&self, output: &Output<'_>, disk: &mut dyn Disk) -> Result<()> {
+    fn copy_inputs(&self, output: &Output, disk: &mut dyn Disk) -> Result<()> {
         let mut inputs: Vec<(&Input, u64)> = Vec::new();
         for loader in &self.spec.loaders {
             // A ROM reads all of it, so its holes must be mapped.

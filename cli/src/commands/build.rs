@@ -36,7 +36,7 @@ pub(crate) struct BuildArgs {
     /// The TOML file that describes the disk. Its paths are relative to it
     #[arg(value_name = "SPEC.toml", value_hint = ValueHint::FilePath)]
     pub spec: PathBuf,
-    /// The disk. It is raw, unless it ends in .qcow2, .vmdk, .vhdx, .vhd or .vdi
+    /// The disk. It is raw, unless it ends in .xz, .zst, .gz, .qcow2, .vmdk, .vhdx, .vhd, .vdi or .simg
     #[arg(long, short, value_name = "IMAGE", value_hint = ValueHint::FilePath)]
     pub output: PathBuf,
     /// Replace a file that is there

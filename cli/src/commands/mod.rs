@@ -3,6 +3,7 @@
 
 mod build;
 mod check;
+mod convert;
 mod diff;
 mod exec;
 mod info;
@@ -73,6 +74,8 @@ enum Subcommand {
     Mkfs(mkfs::MkfsArgs),
     /// Make a whole disk, with its table, loaders and partitions, from one TOML file
     Build(build::BuildArgs),
+    /// Copy a disk into another format or to a device, without its free blocks
+    Convert(convert::ConvertArgs),
     /// Check the whole image, and change nothing
     Check(check::CheckArgs),
     /// Grow or shrink a volume, and its partition and its file with it
@@ -127,6 +130,7 @@ fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Exec(args) => exec::exec(args),
         Subcommand::Mkfs(args) => mkfs::mkfs(args),
         Subcommand::Build(args) => build::build(args),
+        Subcommand::Convert(args) => convert::convert(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),

@@ -2,8 +2,7 @@
 
 use std::path::Path;
 
-use keelfs_base::{Error, Result};
-use keelfs_image::VmFormat;
+use keelfs_base::Error;
 
 /// An ending, and the name that `qemu-img` has for its format.
 const VM_DISKS: [(&str, &str); 8] = [
@@ -18,11 +17,10 @@ const VM_DISKS: [(&str, &str); 8] = [
 ];
 /// A flat VMDK is a descriptor, and a raw file whose name ends so.
 const FLAT_EXTENT: &str = "-flat.vmdk";
-/// Compressed files, archives and other file systems.
-const OTHERS: [&str; 16] = [
-    "gz", "xz", "zst", "bz2", "lz4", "lzma", "zip", "7z", "tar", "tgz", "cpio", "simg", "ova",
-    "iso", "squashfs", "erofs",
-];
+/// Compressed files and archives.
+const PACKED: [&str; 13] =
+    ["gz", "xz", "zst", "bz2", "lz4", "lzma", "zip", "7z", "tar", "tgz", "cpio", "simg", "ova"];
+const FILE_SYSTEMS: [&str; 3] = ["iso", "squashfs", "erofs"];
 
 #[derive(Clone, Copy)]
 pub struct Promise {
@@ -41,21 +39,24 @@ impl Promise {
             return None;
         }
         let vm_disks = VM_DISKS.map(|(ending, format)| Self { ending, qemu_format: Some(format) });
-        let others = OTHERS.map(|ending| Self { ending, qemu_format: None });
+        let others =
+            PACKED.into_iter().chain(FILE_SYSTEMS).map(|ending| Self { ending, qemu_format: None });
         let extension = name.extension()?;
         vm_disks.into_iter().chain(others).find(|it| extension.eq_ignore_ascii_case(it.ending))
     }
 
-    /// For `build`, which makes the disks of virtual machines too.
-    pub fn vm_format(self) -> Result<VmFormat> {
-        match self.ending {
-            "qcow2" => Ok(VmFormat::Qcow2),
-            "vmdk" => Ok(VmFormat::Vmdk),
-            "vhdx" => Ok(VmFormat::Vhdx),
-            "vhd" | "vpc" => Ok(VmFormat::FixedVhd),
-            "vdi" => Ok(VmFormat::Vdi),
-            _ => Err(Self { qemu_format: None, ..self }.refusal()),
-        }
+    pub fn ending(self) -> &'static str {
+        self.ending
+    }
+
+    /// Whether a raw copy of a disk could keep it.
+    pub fn may_be_raw(self) -> bool {
+        FILE_SYSTEMS.contains(&self.ending)
+    }
+
+    /// The refusal of a command that could not use a disk of QEMU's making either.
+    pub fn other_name(self) -> Error {
+        Self { qemu_format: None, ..self }.refusal()
     }
 
     pub fn refusal(self) -> Error {

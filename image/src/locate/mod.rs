@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Disk;
 use crate::extent::Extent;
 use crate::map::{DiskMap, Owner, Region};
-use crate::table::{Partition, Table};
+use crate::packing::Packing;
+use crate::table::{Partition, SECTOR_BYTES, Table};
 
 /// How much of a candidate's start the probe sees.
 const PROBE_BYTES: u64 = 128 << 10;
@@ -67,7 +68,7 @@ pub(crate) fn locate(
             let table = map.partitions()?;
             match table.iter().find(|partition| partition.number == number) {
                 Some(chosen) => check(chosen, map, read_only),
-                None if table.is_empty() => Err(Error::invalid("the image has no partition table")),
+                None if table.is_empty() => Err(lacks_table(disk)),
                 None => Err(list(&format!("there is no partition {number} to open"), table)),
             }
         }
@@ -113,6 +114,14 @@ pub(crate) fn locate(
                 )),
             }
         }
+    }
+}
+
+fn lacks_table(disk: &mut dyn Disk) -> Error {
+    let mut head = vec![0; disk.size().min(SECTOR_BYTES) as usize];
+    match disk.read_at(0, &mut head).ok().and_then(|()| Packing::of(&head)) {
+        Some(packing) => packing.refusal(),
+        None => Error::invalid("the image has no partition table"),
     }
 }
 

@@ -1,4 +1,4 @@
-//! Making a virtual machine's disk of a raw one.
+//! Making a virtual machine's disk of a raw one, and a raw one of a dynamic VHD.
 //!
 //! QEMU gives all but qcow2 random ids. They are replaced with the caller's, so that the same raw
 //! disk gives the same bytes.
@@ -48,10 +48,36 @@ pub fn convert_to_vm_disk(
     id: Guid,
     check_interrupt: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
-    let mut command = format.converter()?;
-    command.args(["convert", "-q", "-f", "raw", "-O", &format.name().to_lowercase()]);
+    let formats = ["raw", &format.name().to_lowercase()];
+    run_converter(format.converter()?, formats, [raw, new], check_interrupt)?;
+    match format {
+        VmFormat::Vmdk => identify_vmdk(new, name, id),
+        VmFormat::Vhdx => identify_vhdx(new, id),
+        VmFormat::Vdi => identify_vdi(new, id),
+        VmFormat::Qcow2 | VmFormat::FixedVhd => Ok(()),
+    }
+}
+
+/// Fills the empty file `raw` with the disk of a dynamic VHD.
+pub fn unpack_vhd(vhd: &File, raw: &File, check_interrupt: &dyn Fn() -> Result<()>) -> Result<()> {
+    const TYPE_OFFSET: u64 = 60;
+    const DYNAMIC: u32 = 3;
+    // QEMU would read a differencing disk as if its parent held zeros.
+    if read(vhd, TYPE_OFFSET, 4)? != DYNAMIC.to_be_bytes() {
+        return Err(Error::unsupported("this VHD image has a parent; merge them first"));
+    }
+    run_converter(VmFormat::FixedVhd.converter()?, ["vpc", "raw"], [vhd, raw], check_interrupt)
+}
+
+fn run_converter(
+    mut command: Command,
+    [from, to]: [&str; 2],
+    [old, new]: [&File; 2],
+    check_interrupt: &dyn Fn() -> Result<()>,
+) -> Result<()> {
+    command.args(["convert", "-q", "-f", from, "-O", to]);
     // Neither file has a name.
-    command.args(["/proc/self/fd/0", "/proc/self/fd/1"]).stdin(raw.try_clone()?);
+    command.args(["/proc/self/fd/0", "/proc/self/fd/1"]).stdin(old.try_clone()?);
     command.stdout(new.try_clone()?).stderr(Stdio::piped()).process_group(0);
     end_with_this_thread(&mut command);
     let mut child =
@@ -74,12 +100,7 @@ pub fn convert_to_vm_disk(
         let words = Printable(words.trim_ascii());
         return Err(Error::new(Errno::EIO, format_args!("qemu-img failed ({status}): {words}")));
     }
-    match format {
-        VmFormat::Vmdk => identify_vmdk(new, name, id),
-        VmFormat::Vhdx => identify_vhdx(new, id),
-        VmFormat::Vdi => identify_vdi(new, id),
-        VmFormat::Qcow2 | VmFormat::FixedVhd => Ok(()),
-    }
+    Ok(())
 }
 
 fn read(file: &File, offset: u64, len: u64) -> io::Result<Vec<u8>> {
@@ -164,7 +185,7 @@ pub fn append_vhd_footer(raw: &File, id: Guid, now: i64) -> Result<()> {
     /// The largest there is. It tells readers to go by the size, which no geometry could round.
     const GEOMETRY: [u8; 4] = [0xff, 0xff, 16, 255];
     const MAX_BYTES: u64 = 2040 << 30;
-    let bytes = raw.metadata()?.len();
+    let bytes = raw.metadata()?.len().next_multiple_of(SECTOR_BYTES);
     if bytes > MAX_BYTES {
         return Err(Error::new(Errno::EFBIG, "a VHD holds at most 2040G; a .vhdx holds more"));
     }

@@ -15,7 +15,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use create::{append_vhd_footer, convert_to_vm_disk};
+pub use create::{append_vhd_footer, convert_to_vm_disk, unpack_vhd};
 use header::Header;
 pub use header::VmFormat;
 pub(crate) use header::{may_be_vm_disk, vhd_footer_bytes};
@@ -151,7 +151,7 @@ impl Header {
     }
 
     fn unwritable(&self) -> Option<&'static str> {
-        let why = "a streamOptimized VMDK cannot be changed: convert it with `qemu-img convert`";
+        let why = "a streamOptimized VMDK cannot be changed: convert it with `keelfs convert`";
         self.is_stream.then_some(why)
     }
 

@@ -184,7 +184,7 @@ fn every_format_holds_the_same_disk_and_has_the_same_bytes_in_any_time_zone() {
         for format in qcow2 vmdk vhdx vdi; do qemu-img check -q vm.$format; done
         grep -aq 'SPARSE \"vm.vmdk\"' vm.vmdk");
     assert_eq!(site.sh("keelfs run vm.vhd cat /etc/a; ls -A other | wc -l"), "16\n");
-    site.run("keelfs build disk.toml -o disk.img.xz").assert_failure("its name says .xz");
+    site.run("keelfs build disk.toml -o disk.img.lz4").assert_failure("its name says .lz4");
     site.run("keelfs build disk.toml -o /dev/null --force").assert_failure("as a regular file");
     site.run("keelfs build disk.toml -o image").assert_failure("--force overwrites it");
     site.write("disk.toml", "sector = 4096\n[[partition]]\nsize = '1M'");

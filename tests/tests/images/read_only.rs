@@ -102,14 +102,14 @@ fn a_foreign_format_is_named_with_what_to_do() {
     };
     folder.mke2fs("4M", "-t ext2");
     folder.sh("mv image raw; qemu-img convert -O vpc raw image");
-    expect("VHD", "qemu-img");
+    expect("VHD", "keelfs convert");
     folder.sh("tar czf image raw");
-    expect("gzip", "gunzip");
+    expect("gzip", "keelfs convert");
     folder.sh("tar cf image raw");
     expect("tar archive", "--from");
     for (offset, magic, name, advice) in [
-        (0, &b"\xfd7zXZ\0"[..], "xz", "unxz"),
-        (0, b"\x3a\xff\x26\xed", "Android sparse", "simg2img"),
+        (0, &b"\xfd7zXZ\0"[..], "xz", "keelfs convert"),
+        (0, b"\x3a\xff\x26\xed", "Android sparse", "keelfs convert"),
         (0x10040, b"_BHRfS_M", "btrfs", "Linux"),
         (512, b"LABELONE", "LVM", "vgchange"),
         (0, b"XFSB", "xfs", "Linux"),

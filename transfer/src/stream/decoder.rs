@@ -9,15 +9,27 @@ use bzip2::bufread::BzDecoder;
 use flate2::bufread::GzDecoder;
 use keelfs_base::Error;
 use liblzma::bufread::XzDecoder;
-use liblzma::stream::Stream;
+use liblzma::stream::{MtStreamBuilder, Stream};
 
 use super::compression::Compression;
+use super::threads::{cores, memory_bytes};
 
 /// What a decoder may hold of its past output. It is zstd's own default, and twice `xz -9`.
 const WINDOW_MAX_BYTES: u64 = 128 << 20;
+/// The decoder's own tables count too.
+const XZ_MAX_BYTES: u64 = WINDOW_MAX_BYTES + (1 << 20);
 /// The longest mark that tells a format.
 const MARK_BYTES: u64 = 6;
 const CPIO_MARK: &[u8] = b"07070";
+
+/// What is being unpacked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Payload {
+    Archive,
+    /// It has no end of its own to miss, so only more compressed data may follow the first. Its
+    /// size makes threads worth their memory.
+    Disk,
+}
 
 /// The mark that was looked at, and what follows it.
 type Rest<R> = Chain<Cursor<Vec<u8>>, R>;
@@ -31,7 +43,7 @@ enum Part<R: BufRead> {
 }
 
 impl<R: BufRead> Part<R> {
-    fn new(compression: Compression, input: R) -> io::Result<Self> {
+    fn new(compression: Compression, payload: Payload, input: R) -> io::Result<Self> {
         Ok(match compression {
             Compression::None => Self::Plain(input),
             Compression::Gzip => Self::Gzip(GzDecoder::new(input)),
@@ -42,8 +54,14 @@ impl<R: BufRead> Part<R> {
                 Self::Zstd(decoder)
             }
             Compression::Xz => {
-                // The decoder's own tables count too.
-                let stream = Stream::new_stream_decoder(WINDOW_MAX_BYTES + (1 << 20), 0)?;
+                let stream = match payload {
+                    Payload::Archive => Stream::new_stream_decoder(XZ_MAX_BYTES, 0)?,
+                    Payload::Disk => MtStreamBuilder::new()
+                        .threads(cores() as u32)
+                        .memlimit_threading(memory_bytes())
+                        .memlimit_stop(XZ_MAX_BYTES.max(memory_bytes()))
+                        .decoder()?,
+                };
                 Self::Xz(XzDecoder::new_stream(input, stream))
             }
         })
@@ -74,12 +92,12 @@ fn explain(error: io::Error, command: &str) -> io::Error {
 }
 
 /// Holds `None` after the end.
-pub struct Decoder<R: BufRead>(Option<Part<Rest<R>>>);
+pub struct Decoder<R: BufRead>(Option<Part<Rest<R>>>, Payload);
 
 impl<R: BufRead> Decoder<R> {
     /// `compression` is that of the first part.
-    pub fn new(compression: Compression, input: R) -> io::Result<Self> {
-        Ok(Self(Some(Part::new(compression, Cursor::default().chain(input))?)))
+    pub fn new(compression: Compression, payload: Payload, input: R) -> io::Result<Self> {
+        Ok(Self(Some(Part::new(compression, payload, Cursor::default().chain(input))?), payload))
     }
 
     fn start_next_part(&mut self) -> io::Result<()> {
@@ -97,10 +115,12 @@ impl<R: BufRead> Decoder<R> {
         let mut mark = Vec::new();
         rest.by_ref().take(MARK_BYTES).read_to_end(&mut mark)?;
         let compression = Compression::of(&mark)?;
-        if compression != Compression::None || mark.starts_with(CPIO_MARK) {
+        let is_archive = self.1 == Payload::Archive;
+        if compression != Compression::None || is_archive && mark.starts_with(CPIO_MARK) {
             // Every part is longer than its mark, so nothing is left of the last one.
-            self.0 = Some(Part::new(compression, Cursor::new(mark).chain(rest.into_inner().1))?);
-        } else if !mark.is_empty() && !may_end_in_garbage {
+            let rest = Cursor::new(mark).chain(rest.into_inner().1);
+            self.0 = Some(Part::new(compression, self.1, rest)?);
+        } else if !(mark.is_empty() || is_archive && may_end_in_garbage) {
             return Err(io::Error::other("garbage follows the compressed data"));
         }
         Ok(())
@@ -137,7 +157,11 @@ mod tests {
 
     /// In pieces so small that marks straddle them.
     fn unpacked(first: Compression, parts: &[&[u8]]) -> io::Result<String> {
-        io::read_to_string(Decoder::new(first, BufReader::with_capacity(3, &parts.concat()[..]))?)
+        io::read_to_string(Decoder::new(
+            first,
+            Payload::Archive,
+            BufReader::with_capacity(3, &parts.concat()[..]),
+        )?)
     }
 
     #[test]

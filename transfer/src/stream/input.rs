@@ -8,7 +8,7 @@ use keelfs_base::Error;
 use nix::errno::Errno;
 
 use super::compression::Compression;
-use super::decoder::Decoder;
+use super::decoder::{Decoder, Payload};
 use super::interruptible::Interruptible;
 use super::slice::Slice;
 use super::spool::Spool;
@@ -88,7 +88,8 @@ impl<'a> Input<'a> {
             Compression::None => Ok(self),
             compression => {
                 let job = self.bytes.job;
-                let unpacked = Self::of_stream(job, Decoder::new(compression, self)?);
+                let unpacked =
+                    Self::of_stream(job, Decoder::new(compression, Payload::Archive, self)?);
                 Ok(Self { is_unverified: true, ..unpacked })
             }
         }

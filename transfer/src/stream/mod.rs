@@ -1,9 +1,10 @@
 //! The bytes under an archive: where they lie, how they are compressed, and reads and writes that
-//! an interruption ends.
+//! an interruption ends. `disk` has the same for a whole disk.
 
 mod compression;
 mod decoder;
 mod digest;
+pub mod disk;
 mod input;
 mod interruptible;
 mod output;
@@ -11,6 +12,7 @@ mod packed;
 mod slice;
 mod spool;
 mod stored;
+mod threads;
 
 pub use compression::Compression;
 pub use digest::Digest;

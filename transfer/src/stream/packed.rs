@@ -11,7 +11,7 @@ use keelfs_base::Error;
 use nix::errno::Errno;
 
 use super::compression::Compression;
-use super::decoder::Decoder;
+use super::decoder::{Decoder, Payload};
 use super::digest::{Digest, Verifier};
 use super::input::{BUFFER_BYTES, Input};
 use super::interruptible::{Interruptible, POLL_TIMEOUT_MILLISECONDS};
@@ -108,7 +108,7 @@ fn unpack(
     pieces: &SyncSender<io::Result<Vec<u8>>>,
 ) -> io::Result<()> {
     let mut stored = BufReader::with_capacity(BUFFER_BYTES, stored);
-    let mut decoder = Decoder::new(compression, &mut stored)?;
+    let mut decoder = Decoder::new(compression, Payload::Archive, &mut stored)?;
     loop {
         let mut piece = vec![0; PIECE_BYTES];
         let (mut len, mut outcome) = (0, Ok(1));
