@@ -6,6 +6,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod containers;
+mod converting;
 mod disks;
 mod kernel;
 mod library;
@@ -25,6 +26,7 @@ fn main() {
     containers::run(&bench);
     disks::run(&bench);
     resizing::run(&bench);
+    converting::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
     kernel::run(&bench);

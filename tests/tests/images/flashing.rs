@@ -4,6 +4,7 @@
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 
 use keelfs_tests::{assert_clean, debugfs, run, tool};
 use nix::unistd::{Whence, lseek};
@@ -11,14 +12,14 @@ use nix::unistd::{Whence, lseek};
 use crate::fixtures::Folder;
 
 /// As bmaptool finds them: by FIEMAP, or on a host without it by `SEEK_DATA`.
-fn mapped(folder: &Folder) -> Vec<Range<u64>> {
-    let listed = run(tool("filefrag").args(["-esb1"]).arg(folder.image()));
+fn mapped(image: &Path) -> Vec<Range<u64>> {
+    let listed = run(tool("filefrag").args(["-esb1"]).arg(image));
     let extent = |line: &str| {
         let (first, last) = line.split(':').nth(1)?.split_once("..")?;
         Some(first.trim().parse().ok()?..last.trim().parse::<u64>().ok()? + 1)
     };
     let mut ranges: Vec<_> = listed.stdout.lines().filter_map(extent).collect();
-    let (image, has_fiemap) = (File::open(folder.image()).unwrap(), !ranges.is_empty());
+    let (image, has_fiemap) = (File::open(image).unwrap(), !ranges.is_empty());
     let mut end = 0;
     while !has_fiemap && let Ok(start) = lseek(&image, end, Whence::SeekData) {
         end = lseek(&image, start, Whence::SeekHole).unwrap();
@@ -27,26 +28,26 @@ fn mapped(folder: &Folder) -> Vec<Range<u64>> {
     ranges
 }
 
-/// Writes the mapped blocks of `image` over `card`.
-fn flash(folder: &Folder) {
-    let image = File::open(folder.image()).unwrap();
+/// Writes the mapped blocks of an image over `card`.
+fn flash(folder: &Folder, name: &str) {
+    let image = File::open(folder.join(name)).unwrap();
     let card = File::options().write(true).open(folder.join("card")).unwrap();
-    for Range { start, end } in mapped(folder) {
+    for Range { start, end } in mapped(&folder.join(name)) {
         let mut bytes = vec![0; (end.min(image.metadata().unwrap().len()) - start) as usize];
         image.read_exact_at(&mut bytes, start).unwrap();
         card.write_all_at(&bytes, start).unwrap();
     }
 }
 
-fn flash_used_card(folder: &Folder) {
-    let len = folder.image().metadata().unwrap().len();
+pub fn flash_used_card(folder: &Folder, name: &str) {
+    let len = folder.join(name).metadata().unwrap().len();
     fs::write(folder.join("card"), vec![0xa5; len as usize]).unwrap();
-    flash(folder);
+    flash(folder, name);
 }
 
 #[track_caller]
 fn assert_sound_on_a_used_card(folder: &Folder, after: &str) {
-    flash_used_card(folder);
+    flash_used_card(folder, "image");
     eprintln!("after {after}");
     assert_clean(&folder.join("card"));
     if folder.superblock("Journal inode") == "8" {
@@ -101,7 +102,7 @@ fn a_new_file_keeps_the_zeros_of_a_neighbour_mapped() {
     let before = folder.image().metadata().unwrap().ino();
     folder.keelfs("resize image --offset 16M 8M").assert_success();
     assert_ne!(folder.image().metadata().unwrap().ino(), before);
-    flash_used_card(&folder);
+    flash_used_card(&folder, "image");
     folder.sh("e2fsck -fn card?offset=1048576; e2fsck -fn card?offset=16777216");
 }
 
@@ -116,7 +117,7 @@ fn a_card_that_is_flashed_again_replays_no_old_transaction() {
     // The second life stops one transaction short of the first.
     folder.sh("truncate -r image card");
     for (life, expected) in [(log("9000") + &log(&block), "old"), (log("9000"), "tree/file")] {
-        flash(&folder);
+        flash(&folder, "image");
         debugfs(&folder.join("card"), &life);
         folder.sh(&format!(
             "e2fsck -y -E journal_only card; debugfs -R 'cat file' card | cmp - {expected}"
@@ -129,7 +130,7 @@ fn a_card_shows_no_signature_of_its_earlier_life() {
     let folder = Folder::default();
     for command in ["mkfs image --size 40M --block-size 4096", "trim image", "resize image 20M"] {
         folder.keelfs(command).assert_success();
-        flash_used_card(&folder);
+        flash_used_card(&folder, "image");
         // ISO 9660 has its signature at 32 KiB, and btrfs at 64 KiB.
         folder.sh("cmp -n 131072 image card");
     }

@@ -5,6 +5,7 @@ mod attributes;
 mod backups;
 mod check;
 mod confined;
+mod converting;
 mod extremes;
 mod fixtures;
 mod flashing;
