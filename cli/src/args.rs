@@ -37,6 +37,9 @@ pub struct ImageOptions {
     /// For keelfs's own tests: make the disk misbehave
     #[arg(long, hide = true)]
     pub inject: Option<Injection>,
+    /// For keelfs's own tests: make fs-server give one block to two files
+    #[arg(long, hide = true)]
+    pub plant_shared_block: bool,
 }
 
 impl ImageOptions {
@@ -49,7 +52,12 @@ impl ImageOptions {
             part: self.part(),
             allow_backing: self.allow_backing,
             cache_bytes: self.cache.unwrap_or(Limits::DEFAULT_CACHE_BYTES),
-            options: Options { read_only: self.read_only, epoch: epoch()?, ..Options::default() },
+            options: Options {
+                read_only: self.read_only,
+                epoch: epoch()?,
+                plants_shared_block: self.plant_shared_block,
+                ..Options::default()
+            },
             injection: self.inject,
             ..Config::new(image, crate::process::log::stderr())
         })

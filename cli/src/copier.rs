@@ -13,7 +13,7 @@ use std::thread::{Builder, JoinHandle};
 use crossbeam_channel::{Sender, bounded};
 use keelfs_base::{Errno, Error, Result};
 use keelfs_ext4::resize::Progress;
-use keelfs_image::{Disk, FileDisk, unwritten_extents};
+use keelfs_image::{Disk, Extent, FileDisk, explain, unwritten_extents};
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fadvise};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
@@ -24,6 +24,8 @@ use rustix::fs::copy_file_range;
 const STEP_BYTES: u64 = 4 << 20;
 /// Shorter copies are left to the last flush, which merges them.
 const LONG_BYTES: u64 = 256 << 10;
+/// Zeros are looked for in pieces of this size.
+const ZERO_GRAIN_BYTES: usize = 64 << 10;
 /// The copier waits if the second thread falls so far behind.
 const WAITING_MAX_COPIES: usize = 16;
 
@@ -135,6 +137,32 @@ impl<'a> Copier<'a> {
             }
         }
     }
+}
+
+/// [`Copier::copy`] for an old image that is no file. It leaves out whatever reads as zeros.
+pub fn copy_from_disk(
+    old: &mut dyn Disk,
+    from: Extent,
+    new: &File,
+    to: u64,
+    progress: Progress,
+) -> Result<()> {
+    let (mut buffer, zeros) = (Vec::new(), vec![0; ZERO_GRAIN_BYTES]);
+    let mut copy_step = |start: u64, end: u64| {
+        let start = old.next_data(start).min(end);
+        buffer.resize((end - start) as usize, 0);
+        old.read_at(start, &mut buffer)?;
+        let places = (to + (start - from.offset)..).step_by(ZERO_GRAIN_BYTES);
+        let grains = buffer.chunks(ZERO_GRAIN_BYTES).zip(places);
+        grains
+            .filter(|(it, _)| !zeros.starts_with(it))
+            .try_for_each(|(it, at)| new.write_all_at(it, at))
+    };
+    (from.offset..from.end()).step_by(STEP_BYTES as usize).try_for_each(|start| {
+        let end = from.end().min(start + STEP_BYTES);
+        copy_step(start, end).map_err(|error| explain("cannot make a copy of it", error))?;
+        progress(end - start)
+    })
 }
 
 impl Drop for Copier<'_> {

@@ -13,7 +13,6 @@ use crate::process::streams::write_all;
 /// How much output is gathered for one write.
 const PIECE_BYTES: usize = 64 << 10;
 
-#[expect(dead_code)]
 pub(crate) fn between(old: &Session, new: &Session, monitor: Monitor) -> io::Result<DiffReport> {
     Diff::new(Source::image(old, "old:")?, Source::image(new, "new:")?).monitor(monitor).run()
 }

@@ -46,6 +46,7 @@ mod process;
 mod resize;
 mod services;
 mod setters;
+mod staging;
 mod trim;
 mod volumes;
 
@@ -69,6 +70,7 @@ pub fn main() -> ExitCode {
         Entry::of::<keelfs_image::ReadVm>(),
         Entry::of::<keelfs_image::ReadTable<keelfs_supervisor::ServedFormats>>(),
         Entry::of::<convert::SurveyJob>(),
+        Entry::of::<staging::PlanRedo>(),
         Entry::of::<info::ReadVolumes>(),
         Entry::of::<resize::ResizeJob>(),
     ]);

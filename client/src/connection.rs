@@ -223,6 +223,13 @@ impl Connection {
         services.map_or(Ok(()), |mut services| services.stop())
     }
 
+    /// Like [`Self::stop_services`], and has an atomic session's changes applied. Services that
+    /// were stopped before have dropped those.
+    pub fn commit_services(&self) -> io::Result<()> {
+        locked(&self.services).iter_mut().for_each(Services::ask_to_commit);
+        self.stop_services()
+    }
+
     /// Kills the services, if the connection started them.
     pub fn kill_services(&self) {
         locked(&self.services).iter_mut().for_each(Services::kill);

@@ -3,7 +3,7 @@
 //! The child stops when its stdin closes, so it also shuts down cleanly if we are killed.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -19,6 +19,8 @@ const PAUSE_MIN: Duration = Duration::from_micros(250);
 const PAUSE_MAX: Duration = Duration::from_millis(20);
 /// The reason for a failure is in the last lines of the log.
 const LOG_TAIL_BYTES: u64 = 4096;
+/// What an atomic session writes to the child's stdin, to have its changes applied.
+pub const COMMIT_LINE: &[u8] = b"commit\n";
 
 pub(crate) struct Services {
     child: Child,
@@ -57,6 +59,14 @@ impl Services {
             std::thread::sleep((start.elapsed() / 16).clamp(PAUSE_MIN, PAUSE_MAX));
         }
         Ok(services)
+    }
+
+    /// Makes a [`Self::stop`] apply the changes of an atomic session. Other services ignore it.
+    pub fn ask_to_commit(&mut self) {
+        // If the child has ended, `stop` says why.
+        if self.child.try_wait().is_ok_and(|status| status.is_none()) {
+            self.child.stdin.iter_mut().for_each(|stdin| drop(stdin.write_all(COMMIT_LINE)));
+        }
     }
 
     /// Returns once the image is clean and unlocked.

@@ -27,6 +27,7 @@ pub mod map;
 pub mod mkfs;
 pub mod raw;
 pub mod reader;
+pub mod redo_marks;
 pub mod resize;
 mod run_set;
 pub mod unused;

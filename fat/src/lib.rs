@@ -8,6 +8,7 @@
 //! | `entry`, `directory` | One slot of a directory, and the names that slots add up to |
 //! | `name`, `time` | What FAT can hold of a name and of a time |
 //! | `order` | The order of writes that survives a power cut |
+//! | `redo_marks` | How a volume shows that a change is being applied |
 //! | `summary`, `check` | What a volume says of itself, and what is wrong with it |
 //! | `unused` | The free clusters of a clean volume |
 //! | `measure`, `plan`, `format` | From a tree to a size, to a geometry, to an empty volume |
@@ -26,6 +27,7 @@ mod measure;
 pub mod name;
 pub mod order;
 mod plan;
+pub mod redo_marks;
 pub mod summary;
 mod table;
 mod time;

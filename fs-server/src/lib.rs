@@ -45,4 +45,6 @@ pub struct Options {
     pub epoch: Option<i64>,
     /// The image is truncated, though the size of the disk may not show it.
     pub is_cut_off: bool,
+    /// For tests of `--atomic`: ext starts a file with the block that it gave out last.
+    pub plants_shared_block: bool,
 }

@@ -90,6 +90,23 @@ impl<P: DerefMut<Target: Disk>> Disk for P {
     }
 }
 
+/// A disk whose clones reach the same bytes, each from a thread of its own.
+pub(crate) trait Shareable: Disk + Send {
+    fn clone_boxed(&self) -> Box<dyn Shareable>;
+}
+
+impl<D: Disk + Clone + Send + 'static> Shareable for D {
+    fn clone_boxed(&self) -> Box<dyn Shareable> {
+        Box::new(self.clone())
+    }
+}
+
+impl Clone for Box<dyn Shareable> {
+    fn clone(&self) -> Self {
+        (**self).clone_boxed()
+    }
+}
+
 /// The length of a vectored transfer.
 pub fn total_bytes(slices: &[impl Deref<Target = [u8]>]) -> u64 {
     slices.iter().map(|slice| slice.len() as u64).sum()

@@ -24,11 +24,27 @@ pub struct FileDisk {
     /// Covers what was written since write-back last started.
     dirty: Option<Range<u64>>,
     dirty_bytes: u64,
+    is_temporary: bool,
 }
 
 impl FileDisk {
     pub fn new(file: File, size: u64) -> Self {
-        Self { file: Arc::new(file), size, dirty: None, dirty_bytes: 0 }
+        Self { file: Arc::new(file), size, dirty: None, dirty_bytes: 0, is_temporary: false }
+    }
+
+    /// For a file that is never flushed, so that writing it back early would be work for nothing.
+    pub(crate) fn temporary(file: File, size: u64) -> Self {
+        Self { is_temporary: true, ..Self::new(file, size) }
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Gives a range that will not be read again back to the host, if that can be done.
+    pub(crate) fn release(&self, offset: u64, len: u64) {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let _ = fallocate(&self.file, mode, offset as i64, len as i64);
     }
 
     fn clear(&mut self, mode: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
@@ -46,7 +62,7 @@ impl FileDisk {
         self.dirty_bytes += written.end - written.start;
         let dirty = self.dirty.take().unwrap_or(written.clone());
         let dirty = dirty.start.min(written.start)..dirty.end.max(written.end);
-        if self.dirty_bytes < WRITE_BACK_BYTES {
+        if self.dirty_bytes < WRITE_BACK_BYTES || self.is_temporary {
             self.dirty = Some(dirty);
             return Ok(());
         }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Disk;
 use crate::extent::Extent;
 use crate::file::FileDisk;
+use crate::layer::Layer;
 use crate::map::{DiskMap, Storage};
 use crate::relay::RelayedDisk;
 use crate::slice::Slice;
@@ -19,6 +20,8 @@ pub struct Grant {
     pub(crate) relayed: bool,
     /// The first descriptor only holds the image's lock.
     pub(crate) has_lock: bool,
+    /// The size of the file, if the two files of a layer follow it.
+    pub(crate) under_layer: Option<u64>,
     pub(crate) workers: usize,
     pub(crate) size: u64,
     pub(crate) volume: Extent,
@@ -38,11 +41,16 @@ impl Grant {
             std::mem::forget(next()?);
         }
         let file = (!self.relayed).then(&mut next).transpose()?;
-        let file = file.map(|file| FileDisk::new(file.into(), size));
+        let file = file.map(|file| FileDisk::new(file.into(), self.under_layer.unwrap_or(size)));
+        let layer = match self.under_layer {
+            Some(_) => Some(Layer::from_files(next()?.into(), next()?.into())),
+            None => None,
+        };
         let mut handle = || -> io::Result<Handle> {
-            Ok(match &file {
-                Some(file) => Box::new(Slice::new(file.clone(), volume)),
-                None => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
+            Ok(match (file.clone(), &layer) {
+                (Some(file), Some(layer)) => Box::new(Slice::new(layer.over(file, size), volume)),
+                (Some(file), None) => Box::new(Slice::new(file, volume)),
+                (None, _) => Box::new(Slice::new(RelayedDisk::new(next()?.into(), size), volume)),
             })
         };
         Ok((handle()?, (0..self.workers).map(|_| handle()).collect::<io::Result<_>>()?))
@@ -61,6 +69,16 @@ pub struct WholeDisk {
 }
 
 impl WholeDisk {
+    /// Whether its descriptor is the file or the device itself.
+    pub fn is_direct(self) -> bool {
+        !self.relayed
+    }
+
+    /// The length of the file, if that holds the disk's bytes as they are, or is to pass for one.
+    pub fn file_bytes(self) -> Option<u64> {
+        (self.storage == Storage::File).then_some(self.bytes + self.footer_bytes)
+    }
+
     pub fn open(self, descriptor: OwnedFd) -> io::Result<Handle> {
         self.open_with_size(descriptor, self.bytes)
     }
@@ -70,6 +88,7 @@ impl WholeDisk {
         let grant = Grant {
             relayed: self.relayed,
             has_lock: false,
+            under_layer: None,
             workers: 0,
             size,
             volume: Extent::between(0, size),

@@ -1,16 +1,19 @@
 //! An open image, as the supervisor holds it across the deaths of drivers.
 
+mod backend;
+mod layered;
+
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keelfs_base::{Errno, Error, Result, printable};
+use backend::{Backend, open_again};
+use keelfs_base::{Errno, Result, printable};
 use keelfs_sandbox::Sandbox;
-use nix::sys::resource::{Resource, getrlimit};
 
 use crate::access::Access;
 use crate::disk::{Disk, explain};
@@ -22,33 +25,10 @@ use crate::locate::{Holds, Part, Probe};
 use crate::lock::open_locked;
 use crate::map::Storage;
 use crate::nbd::{Address, Endpoint, NbdDisk};
-use crate::relay::Relay;
+use crate::slice::Slice;
 use crate::table::SECTOR_BYTES;
 use crate::table::mbr::may_have_table;
-use crate::vm::{Server, VmDisk, VmFormat, may_be_vm_disk};
-
-/// How many commands may be in flight beside the driver's own.
-const FILE_WORKERS: usize = 8;
-const NBD_WORKERS: usize = 16;
-const AMPLE_LIMIT: u64 = 256;
-
-enum Backend {
-    File {
-        locked: File,
-        /// A description of its own, to be told of write-back errors.
-        witness: File,
-        /// What a sibling's drivers use. A description reports a lost write only once, so with a
-        /// shared one, a flush of one volume could take the error that belongs to another.
-        own: Option<File>,
-    },
-    Nbd(Relay),
-    /// The fields are dropped in this order: hang up, wait for the server, unlock.
-    Vm {
-        relay: Relay,
-        server: Arc<Server>,
-        locked: File,
-    },
-}
+use crate::vm::{VmDisk, VmFormat, may_be_vm_disk};
 
 /// A locked file or block device, or a connection to an NBD server, and the part of it that
 /// holds the volume. Dropping it, once no driver is left, lets others have the image.
@@ -64,6 +44,8 @@ pub struct Image {
     /// A virtual machine's disk lacks some of its clusters.
     is_truncated: bool,
     unwritable: Option<&'static str>,
+    /// What opening it did about a change that was cut short.
+    news: Option<&'static str>,
 }
 
 impl Image {
@@ -85,6 +67,12 @@ impl Image {
             const PROBE: Probe = |_| Holds::Unknown;
         }
         Self::open_unnamed::<NoFormats>(name, Access { read_only, ..Access::default() }, part, None)
+    }
+
+    /// A raw disk that this process has made, in a file that has no name.
+    pub fn of_temporary(locked: File) -> Result<Self> {
+        let (bytes, witness) = (locked.metadata()?.len(), locked.try_clone()?);
+        Self::new(Backend::File { locked, witness, own: None }, bytes, 0, Access::default())
     }
 
     /// Whether `name` is meant as an NBD URI, and not as a path.
@@ -111,10 +99,12 @@ impl Image {
                 let disk = NbdDisk::connect(address, access.read_only)?;
                 let size = disk.size();
                 let unwritable = disk.is_read_only().then_some("the NBD export is read-only");
-                let backend = Backend::Nbd(Relay::start(disk, workers(NBD_WORKERS))?);
+                let backend = Backend::Nbd(Backend::relay_to(disk)?);
                 Self { unwritable, ..Self::new(backend, size, 0, access)? }
             }
-            None => Self::open_local(name, access, sandbox.as_ref())?,
+            // Whoever takes a file's bytes as they are is about to replace them.
+            None if access.as_raw => Self::open_local(name, access, sandbox.as_ref())?,
+            None => Self::open_local(name, access, sandbox.as_ref())?.recover(name)?,
         };
         image.sandbox = sandbox;
         // Nothing that such a file holds has a bearing on what is done with it.
@@ -145,7 +135,7 @@ impl Image {
                 let disk = VmDisk::open(survey, &locked, name, access)?;
                 let (size, server) = (disk.size(), Arc::clone(&disk.server));
                 let is_truncated = disk.is_truncated();
-                let relay = Relay::start(disk, workers(NBD_WORKERS))?;
+                let relay = Backend::relay_to(disk)?;
                 let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
                 Ok(Self { unwritable, is_truncated, ..image })
             }
@@ -161,7 +151,7 @@ impl Image {
         let (storage, sector_bytes) = match &backend {
             Backend::File { locked, .. } if locked.metadata()?.is_file() => (Storage::File, None),
             Backend::File { locked, .. } => (Storage::Device, sector_bytes(locked)),
-            Backend::Nbd(_) => (Storage::Device, None),
+            Backend::Nbd(_) | Backend::Layered { .. } => (Storage::Device, None),
             Backend::Vm { .. } => (Storage::Vm, None),
         };
         let device_sector_bytes = sector_bytes.unwrap_or(SECTOR_BYTES);
@@ -176,6 +166,7 @@ impl Image {
             is_cut_off: false,
             is_truncated: false,
             unwritable: None,
+            news: None,
         })
     }
 
@@ -183,21 +174,9 @@ impl Image {
     /// volume: [`Self::choose`] that. The image stays open until all its siblings are dropped.
     pub fn sibling(&self, name: &Path, read_only: bool) -> Result<Self> {
         let read_only = read_only || self.read_only;
-        let backend = match &self.backend {
-            Backend::File { locked, .. } => Backend::File {
-                locked: locked.try_clone()?,
-                witness: open_again(locked, name, true)?,
-                own: Some(open_again(locked, name, read_only)?),
-            },
-            Backend::Nbd(relay) => Backend::Nbd(relay.another()?),
-            Backend::Vm { relay, server, locked } => Backend::Vm {
-                relay: relay.another()?,
-                server: Arc::clone(server),
-                locked: locked.try_clone()?,
-            },
-        };
+        let backend = self.backend.sibling(name, read_only)?;
         let (layout, sandbox) = (self.layout.clone(), self.sandbox.clone());
-        Ok(Self { backend, layout, sandbox, read_only, ..*self })
+        Ok(Self { backend, layout, sandbox, read_only, news: None, ..*self })
     }
 
     /// Makes another part of the image the volume. No driver may be running.
@@ -252,7 +231,7 @@ impl Image {
 
     /// The format of a virtual machine's disk. A raw image and an NBD export have none.
     pub fn vm_format(&self) -> Option<VmFormat> {
-        match &self.backend {
+        match self.backend.bottom() {
             Backend::Vm { server, .. } => Some(server.format),
             _ => (self.whole.footer_bytes > 0).then_some(VmFormat::FixedVhd),
         }
@@ -261,36 +240,31 @@ impl Image {
     /// Tells `listener` what is wrong with the table that the volume was found by, and from now on
     /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
+        self.news.into_iter().for_each(&listener);
         if let Some(trouble) = self.layout.trouble.as_ref().filter(|_| self.volume.offset > 0) {
             listener(&format!("warning: {trouble}"));
         }
-        if let Backend::Vm { server, .. } = &self.backend {
+        if let Backend::Vm { server, .. } = self.backend.bottom() {
             server.report_to(Box::new(listener));
         }
     }
 
     /// The file or the device that is open. An NBD export has none.
     pub fn host_file(&self) -> Option<std::fs::Metadata> {
-        match &self.backend {
+        match self.backend.bottom() {
             Backend::File { locked, .. } | Backend::Vm { locked, .. } => locked.metadata().ok(),
-            Backend::Nbd(_) => None,
+            _ => None,
         }
     }
 
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
-        let (mut grant, mut descriptors) =
-            self.backend.grant(self.size(), self.volume, usize::MAX)?;
-        if let Backend::File { own: Some(own), .. } = &self.backend {
-            grant.has_lock = true;
-            descriptors.push(own.try_clone()?.into());
-        }
-        Ok((grant, descriptors))
+        self.backend.grant(self.size(), self.volume)
     }
 
     /// The volume, for use in this process while no driver runs.
     pub fn disk(&self) -> Result<Box<dyn Disk + '_>> {
-        self.backend.disk(self.size(), self.volume)
+        Ok(Box::new(Slice::new(self.backend.handle(self.size())?, self.volume)))
     }
 
     /// What a job needs beside a [`Self::descriptor`].
@@ -300,8 +274,7 @@ impl Image {
 
     /// The file, or a socket to the relay. That serves it once every earlier one is closed.
     pub fn descriptor(&self) -> io::Result<OwnedFd> {
-        let (_, mut descriptors) = self.backend.grant(self.size(), self.volume, 0)?;
-        descriptors.pop().ok_or(Errno::EBADF.into())
+        self.backend.descriptor()
     }
 
     /// The file, if the image is one and holds the disk's bytes as they are.
@@ -318,54 +291,13 @@ impl Image {
         match &self.backend {
             Backend::File { witness, .. } => check_write_back(witness, self.size())
                 .map_err(|error| explain("the disk lost an earlier write", error)),
+            Backend::Layered { layer, .. } => layer
+                .check_write_back()
+                .map_err(|error| explain("the host has lost some of the changes", error)),
             // The connection itself remembers a failure.
             Backend::Nbd(_) | Backend::Vm { .. } => Ok(()),
         }
     }
-}
-
-impl Backend {
-    fn grant(&self, size: u64, volume: Extent, most: usize) -> io::Result<(Grant, Vec<OwnedFd>)> {
-        let (relayed, workers, descriptors) = match self {
-            Self::File { locked, .. } => {
-                (false, workers(FILE_WORKERS), vec![locked.try_clone()?.into()])
-            }
-            Self::Nbd(relay) | Self::Vm { relay, .. } => {
-                (true, relay.workers, relay.connect(most)?.into_iter().map(Into::into).collect())
-            }
-        };
-        Ok((
-            Grant { relayed, has_lock: false, workers: workers.min(most), size, volume },
-            descriptors,
-        ))
-    }
-
-    fn disk(&self, size: u64, volume: Extent) -> Result<Box<dyn Disk + '_>> {
-        let (grant, mut descriptors) = self.grant(size, volume, 0)?;
-        Ok(grant.open(|| descriptors.pop().ok_or(Errno::EBADF.into()))?.0)
-    }
-}
-
-/// None where threads or descriptors are scarce, since the rest of keelfs needs them more.
-fn workers(wanted: usize) -> usize {
-    let is_ample = |resource| getrlimit(resource).is_ok_and(|(soft, _)| soft >= AMPLE_LIMIT);
-    if [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC].into_iter().all(is_ample) {
-        wanted
-    } else {
-        0
-    }
-}
-
-/// Another description of the same file, also where there is no /proc.
-fn open_again(file: &File, name: &Path, read_only: bool) -> Result<File> {
-    let open = |path: &Path| File::options().read(true).write(!read_only).open(path);
-    let again = open(format!("/proc/self/fd/{}", file.as_raw_fd()).as_ref());
-    let again = again.or_else(|_| open(name))?;
-    let [first, second] = [file.metadata()?, again.metadata()?].map(|it| (it.dev(), it.ino()));
-    if first != second {
-        return Err(Error::new(Errno::ESTALE, "it was replaced while it was being opened"));
-    }
-    Ok(again)
 }
 
 /// The size of a block device's sectors.

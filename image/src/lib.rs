@@ -8,7 +8,8 @@
 //! |---|---|
 //! | How an image is opened and locked | `image.rs`, `lock.rs` |
 //! | What of that runs in a confined child | `jobs.rs` |
-//! | The back ends | `file.rs`, `nbd/`, `vm/` |
+//! | The back ends | `image/backend.rs`, `file.rs`, `nbd/`, `vm/` |
+//! | How changes are held back, and then applied as a whole | `layer/`, `redo/` |
 //! | Partition tables, and which part holds the volume | `table/`, `locate/` |
 //! | Where everything lies on a new disk | `layout/` |
 //! | What keeps a command from harming the rest of the disk | `map.rs`, `refit.rs` |
@@ -26,6 +27,7 @@ mod holes;
 mod image;
 mod interruptible;
 mod jobs;
+mod layer;
 mod layout;
 mod locate;
 mod lock;
@@ -33,6 +35,7 @@ mod loops;
 mod map;
 mod nbd;
 mod packing;
+pub mod redo;
 mod refit;
 mod relay;
 mod replace;
@@ -50,6 +53,7 @@ pub use grant::{Grant, WholeDisk};
 pub use image::Image;
 pub use interruptible::Interruptible;
 pub use jobs::{Formats, Layout, ReadTable, ReadVm};
+pub use layer::{Layer, Layered, temporary_file};
 pub use layout::{DiskLayout, LayoutRequest, Misfit, NewTable, Placement, Scheme, Setting};
 pub use locate::{Holds, Part, Probe};
 pub use lock::open_locked;

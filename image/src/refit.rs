@@ -8,12 +8,13 @@ use keelfs_base::{Errno, Error, Result, spelled};
 
 use crate::disk::Disk;
 use crate::extent::Extent;
+use crate::layer::ANY_BYTES;
 use crate::map::{DiskMap, Owner, Region, Storage};
 use crate::table::gpt::{Gpt, Place};
 use crate::table::{Patch, Table};
 
-/// Far more than any host's file can hold, and safe to add to.
-const ANY_BYTES: u64 = i64::MAX as u64 / 2;
+/// A partitioned disk that is cut ends on one of these, as cloud providers and flashers expect.
+const DISK_GRAIN_BYTES: u64 = 1 << 20;
 
 /// A volume's place on its disk.
 pub struct Room<'a> {
@@ -49,6 +50,8 @@ pub struct Refit {
     pub keeps_length: Option<String>,
     /// What lies behind the volume from here on is to stay.
     pub kept_from: u64,
+    /// What the partition gives up, and the file keeps. Data there would stop a later growth.
+    slack: Extent,
     /// A flush follows each step.
     steps: Vec<Vec<Patch>>,
 }
@@ -215,7 +218,7 @@ impl<'a> Room<'a> {
         // A partition's own contents are the volume's to give up. The rest of a bare file is not.
         let behind = if self.number.is_some() { present.end() } else { self.volume.end() };
         let (mut disk_bytes, mut keeps_length) = (map.bytes, None);
-        let needed = end + self.backup_bytes();
+        let (needed, mut slack) = (end + self.backup_bytes(), Extent::between(end, end));
         if self.is_plain_file() && self.neighbour.is_none() {
             let rest = Extent::between(behind, map.bytes);
             match need {
@@ -223,6 +226,10 @@ impl<'a> Room<'a> {
                 Need::AtLeast(_) => {}
                 Need::Only(_) => match map.obstacle(disk, rest, |it| self.may_take(it))? {
                     Some(data) => keeps_length = Some(format!("there is {data}")),
+                    None if self.number.is_some() => {
+                        disk_bytes = needed.next_multiple_of(DISK_GRAIN_BYTES).min(map.bytes);
+                        slack = Extent::between(end, disk_bytes.min(present.end()));
+                    }
                     None => disk_bytes = needed,
                 },
             }
@@ -257,6 +264,7 @@ impl<'a> Room<'a> {
             changes_partition,
             keeps_length,
             kept_from,
+            slack,
             steps,
         }))
     }
@@ -327,6 +335,9 @@ impl Refit {
     /// Makes the table say the new size, durably. `disk` is the whole disk at its new size.
     /// Bytes that are there already are written too, so that the host's file has them mapped.
     pub fn write_table(&self, disk: &mut dyn Disk) -> Result<()> {
+        if self.slack.len > 0 {
+            disk.discard(self.slack.offset, self.slack.len)?;
+        }
         for step in self.steps.iter().filter(|step| !step.is_empty()) {
             step.iter().try_for_each(|patch| disk.write_at(patch.offset, &patch.bytes))?;
             disk.flush()?;

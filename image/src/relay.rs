@@ -16,7 +16,7 @@ use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_base::{Errno, Error, locked, socket};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, gather, scatter};
+use crate::disk::{Disk, Shareable, gather, scatter};
 use crate::extent::Extent;
 
 /// Bounds what a driver can make the supervisor allocate.
@@ -32,13 +32,13 @@ enum Call {
     Flush,
     Discard(Extent),
     Zero(Extent),
+    /// The reply is an offset, and cannot fail.
+    NextData(u64),
 }
 
-type Starter = Box<dyn Fn() -> io::Result<Relay> + Send + Sync>;
-
 pub(crate) struct Relay {
-    /// It holds the disk, so it is gone before a dropped relay waits.
-    another: Option<Starter>,
+    /// It is gone before a dropped relay waits.
+    disk: Option<Mutex<Box<dyn Shareable>>>,
     drivers: Sender<Option<Vec<UnixStream>>>,
     thread: Option<JoinHandle<()>>,
     /// How many sockets a driver may have beyond its first.
@@ -46,12 +46,8 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub(crate) fn start(
-        mut disk: impl Disk + Clone + Send + 'static,
-        workers: usize,
-    ) -> io::Result<Self> {
+    pub(crate) fn start(mut disk: Box<dyn Shareable>, workers: usize) -> io::Result<Self> {
         let kept = Mutex::new(disk.clone());
-        let another: Starter = Box::new(move || Self::start(locked(&kept).clone(), workers));
         let thread = || std::thread::Builder::new().name("nbd".into());
         // A socket comes with a sender, which is dropped when the socket has been served.
         let (sockets, waiting) = unbounded::<(UnixStream, Sender<()>)>();
@@ -74,12 +70,17 @@ impl Relay {
             drop(sockets);
             others.into_iter().for_each(|other| drop(other.join()));
         })?;
-        Ok(Self { another: Some(another), drivers, thread: Some(thread), workers })
+        Ok(Self { disk: Some(kept), drivers, thread: Some(thread), workers })
     }
 
     /// A relay for the drivers of another volume, over the same connection.
     pub(crate) fn another(&self) -> io::Result<Self> {
-        self.another.as_ref().ok_or(Errno::EPIPE)?()
+        Self::start(self.disk()?, self.workers)
+    }
+
+    /// The disk itself. The connection stays open until this is dropped too.
+    pub(crate) fn disk(&self) -> io::Result<Box<dyn Shareable>> {
+        Ok(locked(self.disk.as_ref().ok_or(Errno::EPIPE)?).clone())
     }
 
     /// One socket, and one more for each of `workers`.
@@ -94,7 +95,7 @@ impl Relay {
 impl Drop for Relay {
     /// Waits until every driver has gone. The last relay of a disk then closes it.
     fn drop(&mut self) {
-        self.another = None;
+        self.disk = None;
         let _ = self.drivers.send(None);
         let _ = self.thread.take().map(JoinHandle::join);
     }
@@ -117,7 +118,7 @@ fn serve_call(disk: &mut impl Disk, mut driver: &UnixStream) -> io::Result<()> {
             return Err(Errno::EMSGSIZE.into());
         }
         Call::Read(extent) | Call::Write(extent) => vec![0; extent.len as usize],
-        Call::Flush | Call::Discard(_) | Call::Zero(_) => Vec::new(),
+        _ => Vec::new(),
     };
     let outcome = match call {
         Call::Read(extent) => disk.read_at(extent.offset, &mut bytes),
@@ -128,6 +129,9 @@ fn serve_call(disk: &mut impl Disk, mut driver: &UnixStream) -> io::Result<()> {
         Call::Flush => disk.flush(),
         Call::Discard(extent) => disk.discard(extent.offset, extent.len),
         Call::Zero(extent) => disk.zero(extent.offset, extent.len),
+        Call::NextData(offset) => {
+            return socket::send(driver, &disk.next_data(offset.min(disk.size())), &[]);
+        }
     };
     let outcome = outcome.map_err(Error::from);
     socket::send(driver, &outcome, &[])?;
@@ -191,5 +195,11 @@ impl Disk for RelayedDisk {
 
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
         self.call(&Call::Zero(Extent { offset, len }), &[])
+    }
+
+    fn next_data(&mut self, offset: u64) -> u64 {
+        let asked = socket::send(&self.relay, &Call::NextData(offset), &[]);
+        let found = asked.and_then(|()| socket::receive::<u64>(&self.relay));
+        found.map_or(offset, |(found, _)| found.min(self.size).max(offset))
     }
 }

@@ -21,6 +21,8 @@ use nix::sys::statfs::{PROC_SUPER_MAGIC, statfs};
 use nix::unistd::{UnlinkatFlags, fsync, linkat, unlinkat};
 
 const TEMPORARY_PREFIX: &str = ".keelfs-unfinished-";
+/// An image's redo file has its name, and then this.
+pub(crate) const REDO_ENDING: &str = ".keelfs-redo";
 /// As many as Linux follows in one path.
 const SYMLINKS_MAX: usize = 40;
 const OWNER_READ_WRITE: u32 = 0o600;
@@ -73,6 +75,16 @@ impl Replacement {
         Self::create(directory, path.to_owned(), ModeFrom::Caller, random_name())
     }
 
+    /// For a new file at `path` that will hold some of the contents of the file at `model`. It is
+    /// open to the same users, as far as that can be done.
+    pub(crate) fn companion(path: &Path, model: &Path) -> Result<Self> {
+        let directory = open_folder_of(path)?;
+        let mut new = Self::create(directory, path.to_owned(), ModeFrom::Caller, random_name())?;
+        let kept = access::copy_owner(&model.metadata()?, &new.file)?;
+        new.final_mode = Some(access::copy_mode(&model.canonicalize()?, &new.file, kept)? & 0o666);
+        Ok(new)
+    }
+
     /// Whether `path` leads to a regular file's name or to a free one. A device, a pipe and a
     /// descriptor such as /dev/stdout can only be written to.
     pub fn is_possible(path: &Path) -> bool {
@@ -85,8 +97,7 @@ impl Replacement {
             // A descriptor's link in /proc says what its file is called.
             None => path.canonicalize()?,
         };
-        let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
-        let directory = open(folder_of(&destination), flags, Mode::empty())?;
+        let directory = open_folder_of(&destination)?;
         let _ = unlinkat(&directory, &*temporary, UnlinkatFlags::NoRemoveDir);
         Self::create(directory, destination, mode_from, temporary)
     }
@@ -218,6 +229,9 @@ impl Replacement {
         self.set_final_mode()?;
         self.file.sync_all()?;
         commit(self)?;
+        // If the old file was an image with a change cut short, that has gone with it.
+        let redo = [self.name.as_bytes(), REDO_ENDING.as_bytes()].concat();
+        let _ = unlinkat(&self.directory, &redo[..], UnlinkatFlags::NoRemoveDir);
         // A directory that may be written but not read cannot be synced.
         let readable = openat(&self.directory, ".", OFlag::O_CLOEXEC, Mode::empty());
         Ok(readable.map_or(Ok(()), fsync)?)
@@ -264,6 +278,10 @@ fn random_name() -> OsString {
 
 fn through_proc(file: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+fn open_folder_of(path: &Path) -> nix::Result<OwnedFd> {
+    open(folder_of(path), OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())
 }
 
 fn folder_of(path: &Path) -> &Path {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use clap::Parser;
 use keelfs_tests::sim::random::{self, Hazards};
-use keelfs_tests::sim::{Tally, gateway};
+use keelfs_tests::sim::{Tally, applying, gateway};
 
 /// Simulates until all the given counts are reached. Each run takes the next seed.
 #[derive(Parser)]
@@ -16,6 +16,9 @@ struct Arguments {
     /// Simulates a mount: the FUSE gateway against a model of the kernel
     #[arg(long, conflicts_with_all = ["power_cuts", "no_read_errors", "no_warm_boots"])]
     gateway: bool,
+    /// Simulates applying an all-or-nothing change
+    #[arg(long, conflicts_with_all = ["gateway", "no_read_errors", "no_warm_boots"])]
+    applying: bool,
     #[arg(long, default_value_t = 1)]
     runs: u64,
     #[arg(long, default_value_t = 0)]
@@ -44,6 +47,7 @@ fn main() -> ExitCode {
     for (runs, seed) in (1..).zip(first..) {
         let run = || match arguments.gateway {
             true => gateway::run(seed),
+            false if arguments.applying => applying::run(seed),
             false => random::run_with(seed, hazards),
         };
         match std::panic::catch_unwind(run) {

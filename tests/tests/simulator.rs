@@ -9,7 +9,7 @@ use keelfs_base::Errno;
 use keelfs_tests::sim::disk::{Access, Platter};
 use keelfs_tests::sim::images::PROFILES;
 use keelfs_tests::sim::world::{Settings, World};
-use keelfs_tests::sim::{Tally, exhaustive, gateway, random};
+use keelfs_tests::sim::{Tally, applying, exhaustive, gateway, random};
 
 fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
     let mut total = Tally::default();
@@ -32,6 +32,19 @@ fn a_mount_survives_kills_of_its_gateway() {
     let tally = sum((0..16).map(gateway::run));
     assert!(tally.gateway_kills > 3000 && tally.resent_requests > 1500, "{tally:?}");
     assert!(tally.kills > 300 && tally.client_deaths > 10, "{tally:?}");
+}
+
+#[test]
+fn applying_a_layer_leaves_the_old_ext_volumes_or_the_new() {
+    let tally = sum([0, 7, 4, 5].into_iter().map(applying::run));
+    assert!(tally.power_cuts > 50 && tally.e2fsck_runs >= 4, "{tally:?}");
+}
+
+#[test]
+#[ignore = "needs dosfstools"]
+fn applying_a_layer_leaves_the_old_fat_or_the_new() {
+    let tally = sum([2, 3, 9].into_iter().map(applying::run));
+    assert!(tally.power_cuts > 50 && tally.e2fsck_runs >= 3, "{tally:?}");
 }
 
 #[test]

@@ -40,6 +40,8 @@ pub enum Stage {
     Converting,
     /// Reading a device back, to compare it with what was written.
     Verifying,
+    /// Applying an all-or-nothing change to an image. Once it has begun, it is not cancelled.
+    Applying,
 }
 
 /// How far the work has got.
@@ -153,6 +155,7 @@ impl<'a> StageMonitor<'a> {
             Stage::Comparing => format!("comparing, {} entries", progress.entries),
             Stage::Checking => "checking".to_owned(),
             Stage::Resizing => "resizing".to_owned(),
+            Stage::Applying => "applying".to_owned(),
             Stage::Scrubbing => "scrubbing".to_owned(),
             Stage::Trimming => "trimming".to_owned(),
             Stage::Unpacking => "unpacking".to_owned(),

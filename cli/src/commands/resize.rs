@@ -11,17 +11,22 @@ use keelfs_supervisor::StopRequest;
 use crate::args::{ImageOptions, parse_size};
 use crate::process::signals;
 use crate::process::streams::print;
+use crate::staging::StagingOptions;
 use crate::{Free, Monitor, NewSize, Resize, Resized};
 
 #[derive(Args)]
 #[command(
     mut_arg("read_only", |arg| arg.hide(true)),
+    mut_arg("force", |arg| arg.help(
+        "Overwrite and cut off data that no partition holds, and replace the FILE of --output"
+    )),
     after_help = "Whenever it is cut short, the old volume or the new one is there, and the same \
 command finishes the job.
 
 Examples:
   keelfs resize sdcard.img +2G
   keelfs resize root.img min --free 10%
+  keelfs resize vm.qcow2 min --output small.qcow2
   keelfs resize /dev/sdb --partition 2 max"
 )]
 pub(crate) struct ResizeArgs {
@@ -33,9 +38,8 @@ pub(crate) struct ResizeArgs {
     /// With `min`: leave at least this much free, such as 100M or 20%
     #[arg(long, value_name = "SIZE|N%", value_parser = Free::parse)]
     free: Option<Free>,
-    /// Overwrite and cut off data that no partition holds
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    staging: StagingOptions,
     #[command(flatten)]
     options: ImageOptions,
 }
@@ -62,13 +66,15 @@ pub(super) fn resize(args: ResizeArgs) -> Result<ExitCode> {
     let stop = StopRequest::default();
     signals::request_on_stop(&stop)?;
     let monitor = Monitor::new().progress_bar(true).cancel_when(|| stop.is_made());
-    let mut resize = Resize::new(&args.image, size).force(args.force).monitor(monitor);
+    let mut resize = Resize::new(&args.image, size).force(args.staging.force).monitor(monitor);
     resize.config = config;
-    let Resized { old_bytes, bytes, .. } = resize.run()?;
-    let (name, old, new) = (printable(&args.image), spelled(old_bytes), spelled(bytes));
+    let Resized { old_bytes, bytes, .. } = resize.run_as(args.staging.mode(&args.image)?)?;
+    let name = printable(args.staging.output.as_ref().unwrap_or(&args.image));
+    let (old, new) = (spelled(old_bytes), spelled(bytes));
+    let did = if args.staging.dry_run { "would resize" } else { "resized" };
     match old == new {
         true => print(format_args!("{name}: the volume has {new} already"))?,
-        false => print(format_args!("{name}: resized the volume from {old} to {new}"))?,
+        false => print(format_args!("{name}: {did} the volume from {old} to {new}"))?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -29,7 +29,8 @@ use super::CommandLine;
 use crate::args::{ImageOptions, UserArg};
 use crate::process::streams::complain;
 use crate::process::{log, signals};
-use crate::volumes::{VolumeOptions, Volumes};
+use crate::staging::{AtomicOptions, edit};
+use crate::volumes::VolumeOptions;
 
 const DEFAULT_IMAGE: &str = "keelfs.img";
 /// What a main thread usually has.
@@ -45,6 +46,7 @@ Examples:
   keelfs shell disk.img
   keelfs shell sdcard.img --partition 2 -c 'echo pi > /etc/hostname'
   keelfs shell sdcard.img --fstab -c 'touch /boot/firmware/ssh'
+  keelfs shell disk.img --atomic < script
   keelfs shell --socket /tmp/disk.sock < script
   keelfs shell --scratch"
 )]
@@ -52,10 +54,10 @@ pub(crate) struct ShellArgs {
     /// A file, a block device, or an NBD URI
     pub image: Option<PathBuf>,
     /// Use the services that listen on this socket
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["ImageOptions", "VolumeOptions"])]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["ImageOptions", "VolumeOptions", "atomic", "StagingOptions"])]
     pub socket: Option<PathBuf>,
     /// Use a new, temporary image, on which `crash` plays a power cut
-    #[arg(long, conflicts_with_all = ["partition", "offset", "VolumeOptions"])]
+    #[arg(long, conflicts_with_all = ["partition", "offset", "VolumeOptions", "atomic", "StagingOptions"])]
     pub scratch: bool,
     /// Run these commands and exit
     #[arg(short = 'c', value_name = "TEXT", allow_hyphen_values = true)]
@@ -66,6 +68,8 @@ pub(crate) struct ShellArgs {
     pub options: ImageOptions,
     #[command(flatten)]
     pub volumes: VolumeOptions,
+    #[command(flatten)]
+    pub atomic: AtomicOptions,
 }
 
 #[derive(Args)]
@@ -76,6 +80,7 @@ pub(crate) struct ShellArgs {
 Examples:
   keelfs run disk.img put /usr/include /include
   keelfs run --read-only disk.img cat /etc/passwd
+  keelfs run --dry-run disk.img rm -r /var/cache
   keelfs run disk.img export / - | gzip > root.tar.gz"
 )]
 pub(crate) struct RunArgs {
@@ -89,6 +94,8 @@ pub(crate) struct RunArgs {
     pub options: ImageOptions,
     #[command(flatten)]
     pub volumes: VolumeOptions,
+    #[command(flatten)]
+    pub atomic: AtomicOptions,
 }
 
 enum Input {
@@ -105,21 +112,24 @@ pub(super) fn on_default_image() -> Result<ExitCode> {
         crate::mkfs::create_image(image)?;
         complain(format_args!("created {DEFAULT_IMAGE}: ext4, 1 GiB, sparse"));
     }
-    launch.on_image(ShellArgs::default().options.config(image)?, &VolumeOptions::default())
+    let args = ShellArgs::default();
+    launch.on_image(args.options.config(image)?, &args.volumes, &args.atomic)
 }
 
 pub(super) fn shell(args: ShellArgs) -> Result<ExitCode> {
     let launch = Launch::prepare(Input::of(args.text), &args.user)?;
     match (&args.socket, &args.image) {
         (Some(socket), _) => launch.on_socket(socket),
-        (None, Some(image)) => launch.on_image(args.options.config(image)?, &args.volumes),
+        (None, Some(image)) => {
+            launch.on_image(args.options.config(image)?, &args.volumes, &args.atomic)
+        }
         (None, None) => {
             let folder = Folder::for_large_files()?;
             let image = folder.path().join("scratch.img");
             crate::mkfs::create_image(&image)?;
             let mut config = Config { scratch: true, ..args.options.config(&image)? };
             config.options.no_commit_timer = true;
-            launch.on_image(config, &args.volumes)
+            launch.on_image(config, &args.volumes, &args.atomic)
         }
     }
 }
@@ -131,7 +141,11 @@ pub(super) fn run(mut args: RunArgs) -> Result<ExitCode> {
         CommandLine::command().error(ErrorKind::UnknownArgument, advice).exit();
     }
     let config = args.options.config(image.as_ref())?;
-    Launch::prepare(Input::Command(args.words), &args.user)?.on_image(config, &args.volumes)
+    Launch::prepare(Input::Command(args.words), &args.user)?.on_image(
+        config,
+        &args.volumes,
+        &args.atomic,
+    )
 }
 
 impl Input {
@@ -182,18 +196,28 @@ impl Launch {
         Ok(launch)
     }
 
-    fn on_image(self, config: Config, volumes: &VolumeOptions) -> Result<ExitCode> {
+    fn on_image(
+        self,
+        config: Config,
+        volumes: &VolumeOptions,
+        atomic: &AtomicOptions,
+    ) -> Result<ExitCode> {
         let is_interactive = matches!(self.input, Input::Terminal);
-        let suite =
-            Volumes::start(Config { stop_request: self.stop_request.clone(), ..config }, volumes)?;
-        let session = crate::services::connect(&suite, &self.options)?;
-        let outcome = self.run(session);
-        let status = suite.stop()?;
-        if is_interactive {
-            log::flush();
-            complain(summary(&status));
-        }
-        outcome
+        let config = Config { stop_request: self.stop_request.clone(), ..config };
+        let status = edit(config, volumes, atomic, |suite| {
+            if is_interactive && (atomic.atomic || atomic.staging.output.is_some()) {
+                complain("`exit 0` keeps the changes, and `exit 1` drops them");
+            }
+            let session = crate::services::connect(&suite, &self.options)?;
+            let outcome = self.run(session);
+            let status = suite.stop()?;
+            if is_interactive {
+                log::flush();
+                complain(summary(&status));
+            }
+            outcome
+        });
+        status.map(ExitCode::from)
     }
 
     fn on_socket(self, socket: &Path) -> Result<ExitCode> {
@@ -201,11 +225,11 @@ impl Launch {
         let session = self.options.attach(socket)?;
         let outcome = self.run(session.fork());
         session.sync().map_err(|error| about("cannot make the changes durable", error))?;
-        outcome
+        outcome.map(ExitCode::from)
     }
 
     /// Returns when the shell has ended, or has been abandoned.
-    fn run(self, session: Session) -> Result<ExitCode> {
+    fn run(self, session: Session) -> Result<u8> {
         let Self { input, stop_request, interrupter, .. } = self;
         refuse_image_as_output(&session)?;
         let shell = Shell::new(session);
@@ -222,7 +246,7 @@ impl Launch {
             })?;
         }
         stop_request.wait();
-        ended.try_recv().map(ExitCode::from).map_err(|_| {
+        ended.try_recv().map_err(|_| {
             // The line editor may have the terminal in raw mode.
             if let Some(settings) = terminal {
                 let _ = tcsetattr(io::stdin(), SetArg::TCSANOW, &settings);

@@ -59,7 +59,6 @@ pub fn is_same_file(first: &Path, second: &Path) -> bool {
 impl Target {
     /// Makes each refusal that needs no look at `source`, and changes nothing. The format goes by
     /// the name.
-    #[allow(dead_code)]
     pub fn open(name: &Path, overwrites: bool, source: &Path, sandbox: &Sandbox) -> Result<Self> {
         Self::open_as(name, None, overwrites, source, sandbox)
     }
@@ -101,7 +100,6 @@ impl Target {
     }
 
     /// Copies every byte of [`Image::disk`], durably. An error says what is left.
-    #[allow(dead_code)]
     pub fn write(mut self, image: &Image, monitor: &Monitor) -> Result<()> {
         let job = Job::new(monitor, Stage::Converting);
         let mut write = || {
@@ -111,6 +109,11 @@ impl Target {
             job.check_interrupt().and_then(|()| self.commit(&job))
         };
         write().map_err(|failure| self.explain(&job, failure))
+    }
+
+    /// The one that the new file goes into. A device has none.
+    pub fn folder(&self) -> Option<&Path> {
+        if let Place::File(target) = &self.0 { Some(target.file.new.folder()) } else { None }
     }
 
     /// An empty file for an unpacked copy of the source.

@@ -3,7 +3,6 @@
 //! Call [`catch`], [`request_on_stop`] or [`relay`] once, before any other thread is started: threads inherit
 //! the mask that keeps SIGTERM and SIGHUP for the one thread that waits for them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -20,6 +19,12 @@ const FOREIGN_GRACE: Duration = Duration::from_secs(3);
 
 static IS_INTERACTIVE: AtomicBool = AtomicBool::new(false);
 static IS_ONLY_A_CLIENT: AtomicBool = AtomicBool::new(false);
+static HAS_COME: AtomicBool = AtomicBool::new(false);
+
+/// Whether a signal has asked the whole command to end.
+pub fn has_come() -> bool {
+    HAS_COME.load(Relaxed)
+}
 
 /// From now on, SIGINT ends only the command that is running.
 pub fn become_interactive() {
@@ -34,6 +39,7 @@ pub fn become_a_client() {
 
 fn receive(is_final: bool, handle: &dyn Fn()) {
     if is_final {
+        HAS_COME.store(true, Relaxed);
         streams::stop_waiting();
     }
     hurry(if is_final { Hurry::ForGood } else { Hurry::ThisOnce });
@@ -85,17 +91,14 @@ pub fn catch(
 }
 
 /// For a process that runs a program: calls `pass_on` for each signal to end that the program has
-/// not had from the terminal too, and for those whose meaning is the program's own. Returns a way
-/// to ask whether a signal to end has come.
-pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> bool> {
+/// not had from the terminal too, and for those whose meaning is the program's own.
+pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<()> {
     let its_own = Signal::SIGUSR1 | Signal::SIGUSR2 | Signal::SIGALRM;
     let signals = endings() | Signal::SIGINT | Signal::SIGQUIT | its_own;
     // A script starts a job so, and the program has inherited it.
     let is_deaf = set_ignored(Signal::SIGINT, true);
     signals.thread_block()?;
-    let (source, any) =
-        (SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?, Arc::new(AtomicBool::new(false)));
-    let noted = Arc::clone(&any);
+    let source = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?;
     let relay = move || {
         while let Ok(Some(found)) = source.read_signal() {
             let signal = Signal::try_from(found.ssi_signo as i32).unwrap_or(Signal::SIGTERM);
@@ -103,7 +106,7 @@ pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> b
                 pass_on(signal);
                 continue;
             }
-            noted.store(true, Relaxed);
+            HAS_COME.store(true, Relaxed);
             let is_key = matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
             receive(!is_key, &|| match (
                 is_key && found.ssi_code == libc::SI_KERNEL,
@@ -116,8 +119,7 @@ pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<impl Fn() -> b
         }
     };
     let thread = std::thread::Builder::new().name("signals".into()).spawn(relay);
-    thread.map_err(|error| about("cannot start a thread", error))?;
-    Ok(move || any.load(Relaxed))
+    thread.map(drop).map_err(|error| about("cannot start a thread", error))
 }
 
 fn endings() -> SigSet {

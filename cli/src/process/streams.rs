@@ -77,16 +77,17 @@ pub fn stderr_has_room() -> bool {
     poll(&mut [PollFd::new(io::stderr().as_fd(), PollFlags::POLLOUT)], 0u16) == Ok(1)
 }
 
-/// Drops all input, and returns when there can be no more.
-pub fn wait_for_end_of_stdin() {
-    let stdin = io::stdin();
+/// Returns when there can be no more input, with its first bytes.
+pub fn read_stdin_to_end(kept_max_bytes: usize) -> Vec<u8> {
+    let (stdin, mut buffer, mut kept) = (io::stdin(), [0; 4096], Vec::new());
     loop {
-        match nix::unistd::read(&stdin, &mut [0; 4096]) {
-            Ok(1..) | Err(Errno::EINTR) => {}
+        match nix::unistd::read(&stdin, &mut buffer) {
+            Ok(len @ 1..) => kept.extend(&buffer[..len.min(kept_max_bytes - kept.len())]),
+            Err(Errno::EINTR) => {}
             Err(Errno::EAGAIN) => {
                 let _ = poll(&mut [PollFd::new(stdin.as_fd(), PollFlags::POLLIN)], None::<u16>);
             }
-            Ok(0) | Err(_) => return,
+            Ok(0) | Err(_) => return kept,
         }
     }
 }

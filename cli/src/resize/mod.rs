@@ -22,6 +22,7 @@ use crate::Free;
 use crate::check::require_sound;
 use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
+use crate::staging::{Mode, Staging};
 
 /// The size that a [`Resize`] gives the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,20 +100,28 @@ impl<'a> Resize<'a> {
 
     /// What cannot be done is refused before the volume changes, with a size that would work.
     pub fn run(self) -> io::Result<Resized> {
+        self.run_as(None)
+    }
+
+    /// With a `mode` the image stays as it is. Only the `keelfs` program can give one.
+    pub(crate) fn run_as(self, mode: Option<Mode>) -> io::Result<Resized> {
         let Self { mut config, size, is_forced, program, monitor } = self;
         let (name, program, epoch) =
             (config.image.clone(), program.as_deref(), crate::args::epoch()?);
-        let sandbox = &sandbox(program);
-        config.opened =
-            can_share_image().then(|| config.open_image(sandbox).map(Arc::new)).transpose()?;
+        let (sandbox, has_output) = (&sandbox(program), matches!(mode, Some(Mode::Output(_))));
+        let mut staging = mode.map(|it| Staging::begin(&mut config, it, sandbox)).transpose()?;
+        if let Some(staging) = staging.as_mut().filter(|_| has_output) {
+            staging.pass_for_file(&mut config, None)?;
+        }
+        let open = |config: &Config| config.open_image(sandbox).map(Arc::new);
+        config.opened = can_share_image().then(|| open(&config)).transpose()?;
         require_sound(Services::start_read_only(&config, program)?, &monitor, &name)?.stop()?;
+
         let job = Job::new(&monitor, Stage::Resizing);
         let attempt = || {
-            let image = config
-                .opened
-                .clone()
-                .map_or_else(|| config.open_image(sandbox).map(Arc::new), Ok)?;
-            Resizing { image: &image, name: &name, size, is_forced, epoch }
+            let image = config.opened.clone().map_or_else(|| open(&config), Ok)?;
+            let staging = staging.as_ref();
+            Resizing { image: &image, name: &name, size, is_forced, epoch, staging }
                 .run(sandbox, &job)
                 .map_err(|it| about(printable(&name), it))
         };
@@ -123,7 +132,17 @@ impl<'a> Resize<'a> {
         }
         let stuck =
             || Error::new(Errno::EUCLEAN, "its orphans cannot be deleted; run e2fsck first");
-        let resized = resized.ok_or_else(|| stuck().about(printable(&name)))?;
-        job.conclude(Ok(())).map(|_| resized)
+        let (done, rebuilt) = resized.ok_or_else(|| stuck().about(printable(&name)))?;
+        job.conclude(Ok(()))?;
+        drop(job);
+
+        if let Some(mut staging) = staging {
+            match rebuilt {
+                Some(disk) => staging.replace_with(disk)?,
+                None => staging.pass_for_file(&mut config, Some(done.file_bytes))?,
+            }
+            staging.commit(&[], &monitor)?;
+        }
+        Ok(Resized { old_bytes: done.old_bytes, bytes: done.bytes })
     }
 }

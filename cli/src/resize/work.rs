@@ -12,15 +12,13 @@ use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Job, Parent};
 use serde::{Deserialize, Serialize};
 
-use crate::copier::Copier;
+use crate::copier::{Copier, copy_from_disk};
 
 /// Its descriptor is the disk's.
 #[derive(Serialize, Deserialize)]
 pub struct ResizeJob {
     pub disk: WholeDisk,
     pub volume_offset: u64,
-    /// The length of the file, if the image is a raw one.
-    pub file_bytes: Option<u64>,
     pub is_device: bool,
     pub goal: Goal,
     /// Data that no partition holds may be overwritten and cut off.
@@ -48,9 +46,18 @@ pub enum Request {
     DropNewFile,
 }
 
+/// What a resize has done.
+#[derive(Serialize, Deserialize)]
+pub struct Done {
+    pub old_bytes: u64,
+    pub bytes: u64,
+    /// The length that the image has now, or would have if it were not under a layer.
+    pub file_bytes: u64,
+}
+
 struct Work<'a> {
     job: &'a ResizeJob,
-    /// The disk's descriptor. It is a file only if the job has `file_bytes`.
+    /// The disk's descriptor, which may be a socket.
     image: &'a File,
     room: Room<'a>,
     parent: &'a Parent<ResizeJob>,
@@ -66,9 +73,8 @@ struct Target {
 impl Job for ResizeJob {
     const NAME: &'static str = "resize";
     const PROFILE: Profile = Profile::Writer;
-    /// The volume's old size, and its new one. `None` if the resize can be done, once the servers
-    /// have recovered the volume.
-    type Output = Option<(u64, u64)>;
+    /// `None` if the resize can be done, once the servers have recovered the volume.
+    type Output = Option<Done>;
     type Request = Request;
 
     fn run(self, mut descriptors: Vec<OwnedFd>, parent: &Parent<Self>) -> Result<Self::Output> {
@@ -96,7 +102,7 @@ impl Job for ResizeJob {
         let extent = Extent { offset: self.volume_offset, len: old_bytes };
         let room = Room::new(&map, extent, self.is_forced)?;
         let work = Work { job: &self, image, room, parent, progress };
-        let mut target = work.plan(&mut whole, &volume, self.file_bytes.is_some())?;
+        let mut target = work.plan(&mut whole, &volume, self.disk.file_bytes().is_some())?;
         if volume.needs_recovery() {
             // Shrinking cannot do without a new file, so a refusal of that comes first too.
             if target.plan.bytes() < old_bytes {
@@ -108,10 +114,15 @@ impl Job for ResizeJob {
         if let Some(reason) = &target.refit.keeps_length {
             parent.warn(format!("the file keeps its length, since {reason}; --force cuts it off"));
         }
-        if let (Route::Rebuild, Some(file_bytes)) = (target.plan.route(), self.file_bytes) {
+        let done = |Target { plan, refit }: &Target| Done {
+            old_bytes,
+            bytes: plan.bytes(),
+            file_bytes: refit.file_bytes,
+        };
+        if let (Route::Rebuild, Some(file_bytes)) = (target.plan.route(), self.disk.file_bytes()) {
             let bytes = target.plan.bytes();
-            match work.rebuild(&volume, &target, file_bytes) {
-                Ok(()) => return Ok(Some((old_bytes, bytes))),
+            match work.rebuild((&whole, &volume), &target, file_bytes) {
+                Ok(()) => return Ok(Some(done(&target))),
                 // The host may have no place for a copy, and growing can do without one.
                 Err(error) if bytes > old_bytes && error.errno() != Errno::EINTR => {
                     parent.ask(Request::DropNewFile)?;
@@ -121,11 +132,11 @@ impl Job for ResizeJob {
                 Err(error) => return Err(error),
             }
         }
-        let bytes = target.plan.bytes();
+        let done = done(&target);
         work.tell_of_features(&volume, &target.plan);
         drop((volume, whole));
         work.in_place(target)?;
-        Ok(Some((old_bytes, bytes)))
+        Ok(Some(done))
     }
 }
 
@@ -161,22 +172,37 @@ impl Work<'_> {
         }
     }
 
-    fn rebuild(&self, volume: &ExtResizer, target: &Target, old_file_bytes: u64) -> Result<()> {
+    fn rebuild(
+        &self,
+        (whole, volume): (&Shared<impl Disk>, &ExtResizer),
+        target: &Target,
+        old_file_bytes: u64,
+    ) -> Result<()> {
         let (offset, refit, len) = (self.job.volume_offset, &target.refit, target.refit.file_bytes);
         let new = File::from(self.parent.ask_for_descriptor(Request::NewFile)?);
         new.set_len(len)
             .map_err(|error| about(format_args!("it cannot hold {len} bytes"), error))?;
         let mut disk = FileDisk::new(new.try_clone()?, len);
-        let copier = Copier::new(self.image, &new);
+        let copier = self.job.disk.is_direct().then(|| Copier::new(self.image, &new));
+        let copy = |from, to, len| match &copier {
+            Some(copier) => copier.copy(from, to, len, self.progress),
+            None => copy_from_disk(
+                &mut whole.clone(),
+                Extent { offset: from, len },
+                &new,
+                to,
+                self.progress,
+            ),
+        };
         let behind = refit.kept_from.max(offset + target.plan.bytes());
         let end = refit.file_bytes.min(old_file_bytes);
         let others = [Extent::between(0, offset), Extent::between(behind, end)];
         self.parent.estimate(target.plan.work_bytes() + others[0].len + others[1].len);
         for Extent { offset, len } in others {
-            copier.copy(offset, offset, len, self.progress)?;
+            copy(offset, offset, len)?;
         }
         refit.write_table(&mut disk)?;
-        let copy = |from, to, len| copier.copy(offset + from, offset + to, len, self.progress);
+        let copy = |from, to, len| copy(offset + from, offset + to, len);
         volume.rebuild(&target.plan, Slice::new(disk, refit.extent), &copy)?;
         drop(copier);
         self.parent.ask(Request::Replace)?;
@@ -185,8 +211,10 @@ impl Work<'_> {
     }
 
     fn in_place(&self, Target { plan, refit }: Target) -> Result<()> {
-        let (file, new_bytes) = (self.job.file_bytes.map(|_| self.image), refit.file_bytes);
-        let old_bytes = self.job.file_bytes.unwrap_or(new_bytes);
+        let (file, new_bytes) = (self.job.disk.file_bytes(), refit.file_bytes);
+        let old_bytes = file.unwrap_or(new_bytes);
+        // A layer has room for any length.
+        let file = file.filter(|_| self.job.disk.is_direct()).map(|_| self.image);
         let set_len = || {
             let set = |file: &File| file.set_len(new_bytes).and_then(|()| file.sync_all());
             let cannot = |error| about(format_args!("it cannot hold {new_bytes} bytes"), error);

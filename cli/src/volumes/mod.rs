@@ -20,7 +20,7 @@ use fstab::{Fstab, components};
 use keelfs_base::{Errno, Error, Printable, Result, about, printable};
 use keelfs_client::Connected;
 use keelfs_client::mounts::find_mount_point;
-use keelfs_image::{Image, Part};
+use keelfs_image::{Extent, Image, Part};
 use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::{Config, Handle, ServedFormats, Suite};
 use keelfs_wire::admin::{Mount, MountPoint, Status};
@@ -36,6 +36,14 @@ pub(crate) struct Joined {
     pub partition: u32,
     /// From the root, relative, and without symlinks.
     pub directory: PathBuf,
+}
+
+/// Which volumes were joined, and where.
+pub(crate) struct Tree {
+    /// The root's comes first.
+    pub extents: Vec<Extent>,
+    /// They give the same tree again, whatever has become of the fstab.
+    pub mounts: VolumeOptions,
 }
 
 /// It has the methods of the root's suite. Dropping it shuts all down.
@@ -89,8 +97,18 @@ impl Volumes {
         self.watch.take()?.end()
     }
 
+    pub fn tree(&self) -> Result<Tree> {
+        let suites = [&*self.root].into_iter().chain(self.joined.iter().map(|it| &it.suite));
+        let extents = suites.map(|it| Ok(it.image()?.volume())).collect::<Result<_>>()?;
+        let mounts = self.joined.iter().map(|it| MountArg {
+            partition: it.partition,
+            directory: [b"/", it.directory.as_os_str().as_encoded_bytes()].concat(),
+        });
+        Ok(Tree { extents, mounts: VolumeOptions { fstab: false, mounts: mounts.collect() } })
+    }
+
     /// It sees the volumes that have been joined so far.
-    fn session(&self) -> Result<Session> {
+    pub fn session(&self) -> Result<Session> {
         Ok(crate::services::connect(&self.root, &SessionOptions::new())?)
     }
 

@@ -53,6 +53,10 @@ impl Ext {
         wanted: u64,
         purpose: Purpose,
     ) -> Result<Run> {
+        if self.plants_shared_block && goal.block.is_none() && self.state.block_cursor > 0 {
+            let taken = Run::new(BlockNo(self.state.block_cursor - 1), 1);
+            return owner.add_blocks(&self.layout, 1).map(|()| taken);
+        }
         let is_entitled = self.layout.defaults.may_use_reserved(self.step.caller);
         let kept = match purpose {
             Purpose::Metadata => 0,

@@ -39,6 +39,7 @@ pub struct Ext {
     is_journalled: bool,
     /// Allocation must not depend on when transactions commit.
     is_reproducible: bool,
+    plants_shared_block: bool,
     /// The journal's last user gave it up with an error.
     has_journal_error: bool,
     /// It was opened with that or with the mark of errors, so its orphans cannot be trusted.

@@ -9,6 +9,7 @@ use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::resize_marks;
 use keelfs_ext4::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use keelfs_ext4::reader::Reader;
+use keelfs_ext4::redo_marks;
 use keelfs_wire::block::{Geometry, LogFormat};
 use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
@@ -28,8 +29,14 @@ pub struct ExtOpening {
     is_truncated: bool,
 }
 
+const HALF_APPLIED: &str = "only a part of a change has been applied to the volume; put its redo \
+    file, IMAGE.keelfs-redo, back beside the image, or run e2fsck";
+
 fn checked_layout(superblock: &Superblock, disk_bytes: u64, options: Options) -> Result<Layout> {
     let layout = Layout::new(superblock)?;
+    if redo_marks::is_marked(superblock) && !options.read_only {
+        return Err(Error::new(Errno::EUCLEAN, HALF_APPLIED));
+    }
     let needs_bytes = layout.blocks.saturating_mul(layout.block_bytes as u64);
     check_length(disk_bytes, needs_bytes, options).map(|()| layout)
 }
@@ -48,6 +55,9 @@ pub fn carry_marks(home: &Superblock, logged: &mut Superblock) {
 fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
     let (state, errors) = (superblock.state.get(), superblock.errors);
     let mut warnings = Vec::new();
+    if redo_marks::is_marked(superblock) {
+        return vec![HALF_APPLIED.to_owned()];
+    }
     if state & STATE_CLEAN == 0 && resize_marks::borrowed_log(superblock).is_none() {
         warnings.push("the image was not closed cleanly, and is marked not clean".to_owned());
     }
@@ -168,6 +178,7 @@ impl Ext {
         Ok(Self {
             is_journalled: geometry.log != LogFormat::None && !geometry.is_log_borrowed,
             is_reproducible: geometry.reproducible,
+            plants_shared_block: options.plants_shared_block,
             has_journal_error: opening.has_journal_error,
             had_errors: opening.has_journal_error || superblock.state.get() & STATE_ERRORS != 0,
             is_truncated: opening.is_truncated,

@@ -100,10 +100,21 @@ impl Session {
 
     /// Syncs and, if the session started the services, stops them: its clones, forks and files
     /// then fail with `ENOTCONN`. `Ok` means that everything is durable, which dropping the
-    /// session cannot tell you.
+    /// session cannot tell you. So for an [atomic](SessionOptions::atomic) session, whose changes
+    /// it drops, it is an error.
     pub fn close(self) -> io::Result<()> {
         let synced = self.sync();
         synced.and(self.0.connection.stop_services())
+    }
+
+    /// Ends an [atomic](SessionOptions::atomic) session: checks the result, and applies it to the
+    /// image as a whole. `Ok` means that it is durable. For any other session it is
+    /// [`close`](Self::close).
+    pub fn commit(self) -> io::Result<()> {
+        match self.sync() {
+            Ok(()) => self.0.connection.commit_services(),
+            failed => failed.and(self.0.connection.stop_services()),
+        }
     }
 
     /// Makes a session with copies of the working directory, the umask and the descriptor

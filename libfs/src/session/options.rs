@@ -27,6 +27,7 @@ pub struct SessionOptions {
     user: Credentials,
     host_paths: bool,
     read_only: bool,
+    atomic: bool,
     allow_backing: bool,
     partition: Option<u32>,
     offset: Option<u64>,
@@ -60,6 +61,24 @@ impl SessionOptions {
     /// Never writes to the image. For [`start`](Self::start) only.
     pub fn read_only(&mut self, read_only: bool) -> &mut Self {
         self.read_only = read_only;
+        self
+    }
+
+    /// Changes the image only at [`Session::commit`], and then as a whole. If the session is
+    /// dropped, or the program ends, not one byte of it changes. Until then `sync` makes nothing
+    /// durable. The image must be a file. For [`start`](Self::start) only.
+    ///
+    /// ```
+    /// # include!("../../doctest/scratch.rs"); fn main() -> std::io::Result<()> {
+    /// # let _scratch = scratch();
+    /// let fs = libfs::Session::options().atomic(true).start("disk.img")?;
+    /// fs.write("/hostname", "pi\n")?;
+    /// fs.write("/hosts", "127.0.1.1 pi\n")?;
+    /// fs.commit()?; // Both files, or neither.
+    /// # Ok(()) }
+    /// ```
+    pub fn atomic(&mut self, atomic: bool) -> &mut Self {
+        self.atomic = atomic;
         self
     }
 
@@ -135,6 +154,9 @@ impl SessionOptions {
         if self.fstab || !self.mounts.is_empty() {
             return Err(explained(Errno::EINVAL, "fstab and mount cannot change running services"));
         }
+        if self.atomic {
+            return Err(explained(Errno::EINVAL, "atomic cannot change running services"));
+        }
         Session::new(Connection::attach(socket.as_ref().to_owned(), self.user)?, self.host_paths)
     }
 }
@@ -154,6 +176,7 @@ impl Connect for SessionOptions {
         let program = self.program.clone().or_else(|| from_environment().map(PathBuf::from));
         let mut serve = Command::new(program.unwrap_or_else(|| "keelfs".into()));
         serve.arg("serve").args(self.read_only.then_some("--read-only"));
+        serve.args(self.atomic.then_some("--until-commit"));
         serve.args(self.allow_backing.then_some("--allow-backing"));
         serve.args(self.partition.map(|number| format!("--partition={number}")));
         serve.args(self.offset.map(|bytes| format!("--offset={bytes}")));

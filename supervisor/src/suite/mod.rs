@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Sender, bounded, unbounded};
-use keelfs_base::{Errno, Error, Result, about, temporary};
+use keelfs_base::{Errno, Error, Result, about, printable, temporary};
 use keelfs_disk_driver::Injection;
 use keelfs_fs_server::{Identity, Options, identify};
 use keelfs_image::{Access, Formats, Holds, Image, Part, Probe};
@@ -50,6 +50,8 @@ pub struct Config {
     pub allow_backing: bool,
     /// The image, if its owner has it open already, and wants the same lock or connection used.
     pub opened: Option<Arc<Image>>,
+    /// An open disk, such as one with a layer, in which to find the volume. `image` is then only its name.
+    pub within: Option<Arc<Image>>,
     /// The image is an unfinished file, whose other partitions have suites of their own.
     pub is_unlocked: bool,
     /// The size of the buffer cache.
@@ -76,6 +78,7 @@ impl Config {
             part: Part::Automatic,
             allow_backing: false,
             opened: None,
+            within: None,
             is_unlocked: false,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
@@ -91,10 +94,15 @@ impl Config {
     pub fn open_image(&self, sandbox: &Sandbox) -> Result<Image> {
         let Self { allow_backing, is_unlocked, options: Options { read_only, .. }, .. } = *self;
         let access = Access { read_only, allow_backing, as_raw: is_unlocked, is_unlocked };
-        let (image, log) = (
-            Image::open::<ServedFormats>(&self.image, access, self.part, sandbox)?,
-            self.log.clone(),
-        );
+        let image = match &self.within {
+            None => Image::open::<ServedFormats>(&self.image, access, self.part, sandbox)?,
+            Some(disk) => {
+                let mut image = disk.sibling(&self.image, read_only)?;
+                let chosen = image.choose::<ServedFormats>(self.part);
+                chosen.map(|()| image).map_err(|error| error.about(printable(&self.image)))?
+            }
+        };
+        let log = self.log.clone();
         image.report_to(move |news| slog::info!(log, "{news}"));
         Ok(image)
     }

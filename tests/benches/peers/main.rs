@@ -5,6 +5,7 @@
 //! Rows that need root, FUSE or fuse2fs say so if they cannot run.
 #![allow(clippy::unwrap_used)]
 
+mod atomic;
 mod containers;
 mod converting;
 mod disks;
@@ -27,6 +28,7 @@ fn main() {
     disks::run(&bench);
     resizing::run(&bench);
     converting::run(&bench);
+    atomic::run(&bench);
     library::run(&bench);
     mounts::run(&bench);
     kernel::run(&bench);

@@ -7,8 +7,9 @@
 //! | The machine | `task`, `world` (the scheduler), `machine`, `link`, `disk`, `defects`, `pages`, `spares` |
 //! | The work | `images`, `ops`, `generator`, `client`, `rendezvous` |
 //! | The judges | `model`, `referee`, `room`, `history`, `view`, `recovery` |
-//! | The runs | `random`, `exhaustive`, `hostile`, `fat/`, and `gateway/` for a mount |
+//! | The runs | `random`, `exhaustive`, `hostile`, `fat/`, `applying` for a layer, and `gateway/` for a mount |
 
+pub mod applying;
 mod client;
 pub mod defects;
 pub mod disk;

@@ -25,6 +25,7 @@ use super::{ids, init, shim};
 use crate::args::ImageOptions;
 use crate::commands::mount::serving::{Ended, Mount, describe_volume};
 use crate::process::signals;
+use crate::staging::{AtomicOptions, edit};
 use crate::volumes::{VolumeOptions, Volumes};
 
 /// How long the program has after SIGTERM or SIGHUP, before it is killed.
@@ -60,6 +61,8 @@ pub(crate) struct ExecArgs {
     options: ImageOptions,
     #[command(flatten)]
     volumes: VolumeOptions,
+    #[command(flatten)]
+    atomic: AtomicOptions,
 }
 
 enum Event {
@@ -143,8 +146,19 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
     }
     let (events, queue) = unbounded();
     let for_signals = events.clone();
-    let has_come = signals::relay(move |signal| drop(for_signals.send(Event::Signal(signal))))?;
-    let suite = Volumes::start(args.options.config(&args.image)?, &args.volumes)?;
+    signals::relay(move |signal| drop(for_signals.send(Event::Signal(signal))))?;
+    let work = |suite| run_on(suite, args, plan, inside, (events, queue));
+    edit(args.options.config(&args.image)?, &args.volumes, &args.atomic, work)
+}
+
+/// Mounts the volumes, runs the program, and stops them. Returns the program's status.
+fn run_on(
+    suite: Volumes,
+    args: &ExecArgs,
+    plan: &Plan,
+    inside: &mut Inside,
+    (events, queue): (Sender<Event>, Receiver<Event>),
+) -> Result<u8> {
     let volume = describe_volume(&suite)?;
     inside.order(&Order::Mount { is_read_only: volume.read_only.is_some() });
     let mount = Mount::new(inside.report()?.1.pop().ok_or(Errno::EPROTO)?.into(), None);
@@ -172,7 +186,7 @@ fn supervise(args: &ExecArgs, plan: &Plan, inside: &mut Inside) -> Result<u8> {
         }
         args.socket.as_ref().map_or(Ok(()), |socket| suite.listen(socket))?;
         listen(&suite, inside, events)?;
-        if has_come() {
+        if signals::has_come() {
             return Err(Error::new(
                 Errno::EINTR,
                 "stopped by a signal before the program had started",

@@ -1,0 +1,98 @@
+//! Running a shell, a program or a library's session on an image's volumes, with or without a layer.
+
+use std::sync::Arc;
+
+use keelfs_base::{Errno, Error, Result, printable};
+use keelfs_image::{Image, Part};
+use keelfs_sandbox::Sandbox;
+use keelfs_supervisor::Config;
+use transfer::Monitor;
+
+use super::{AtomicOptions, Mode, Staging, verify};
+use crate::process::streams::complain;
+use crate::process::{log, signals};
+use crate::volumes::{Tree, VolumeOptions, Volumes};
+
+/// Starts the volumes for `work`, which stops them and returns an exit status. With a layer, that
+/// decides whether the changes are kept.
+pub fn edit(
+    mut config: Config,
+    volumes: &VolumeOptions,
+    options: &AtomicOptions,
+    work: impl FnOnce(Volumes) -> Result<u8>,
+) -> Result<u8> {
+    let Some(mode) = options.mode(&config.image)? else {
+        return work(Volumes::start(config, volumes)?);
+    };
+    let staging = Staging::begin(&mut config, mode, &Sandbox::OwnProgram)?;
+    let suite = Volumes::start(config.clone(), volumes)?;
+    let tree = suite.tree()?;
+    let monitor = Monitor::new().progress_bar(true).cancel_when(signals::has_come);
+    let outcome = work(suite).and_then(|status| match status == 0 && signals::has_come() {
+        true => Err(Error::new(Errno::EINTR, "stopped by a signal")),
+        false => Ok(status),
+    });
+    log::flush();
+    let views = Views::new(&config, &staging)?;
+    if matches!(staging.mode, Mode::DryRun) {
+        let would_keep = |status: &u8| !signals::has_come() && (*status == 0 || !options.atomic);
+        if outcome.as_ref().is_ok_and(would_keep) {
+            views.print_differences(&tree, monitor)?;
+        }
+        return outcome;
+    }
+
+    let unchanged = match &options.staging.output {
+        Some(output) => format!("{} was not written", printable(output)),
+        None => format!("{} is unchanged", printable(&config.image)),
+    };
+    let verified = outcome.and_then(|status| match status {
+        0 => verify::refuse_new_problems(&views, &tree.extents, &monitor).map(|()| status),
+        _ => Ok(status),
+    });
+    drop((config, views));
+    match verified {
+        Ok(0) => staging.commit(&tree.extents, &monitor).map(|()| 0),
+        Ok(status) => {
+            complain(unchanged);
+            Ok(status)
+        }
+        Err(error) => Err(Error::new(error.errno(), format_args!("{error}; {unchanged}"))),
+    }
+}
+
+/// The image without the layer and with it, for reading.
+pub(super) struct Views {
+    pub old: Config,
+    pub new: Config,
+}
+
+impl Views {
+    fn new(config: &Config, staging: &Staging) -> Result<Self> {
+        let view = |image: &Arc<Image>| {
+            // The work's own servers have given every warning already.
+            let log = slog::Logger::root(slog::Discard, slog::o!());
+            let mut view = Config {
+                within: Some(Arc::clone(image)),
+                cache_bytes: config.cache_bytes,
+                ..Config::new(&config.image, log)
+            };
+            view.options.read_only = true;
+            view
+        };
+        Ok(Self {
+            old: view(staging.image.base().ok_or(Errno::EINVAL)?),
+            new: view(&staging.image),
+        })
+    }
+
+    fn print_differences(self, tree: &Tree, monitor: Monitor) -> Result<()> {
+        let start = |view: Config| {
+            let part = Part::Offset(tree.extents[0].offset);
+            let suite = Volumes::start(Config { part, ..view }, &tree.mounts)?;
+            Result::Ok((suite.session()?, suite))
+        };
+        let (old, new) = (start(self.old)?, start(self.new)?);
+        crate::diff::print(&crate::diff::between(&old.0, &new.0, monitor)?)
+    }
+}
