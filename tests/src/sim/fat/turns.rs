@@ -121,12 +121,14 @@ fn their_step(
         _ => {
             // It can leave a directory that it moves with its old `..`.
             let from = model.pick(rng, |it| fits(&it.path) && it.file.is_some())?.path;
-            // To a short name, it carries over the flags for the old name's case. A very long one
-            // can make it abort, even on a volume that only mtools has written.
-            let is_long = |path: &String| {
-                path.rsplit('/').next().is_some_and(|it| (13..100).contains(&it.len()))
+            // To a short name, it carries over the flags for the old name's case. Within one
+            // directory a longer name can make it abort, even on a volume that only mtools has written.
+            let is_safe = |to: &String| {
+                to.rsplit_once('/')
+                    .zip(from.rsplit_once('/'))
+                    .is_some_and(|(new, old)| new.1.len() > 12 && new.0 != old.0)
             };
-            let to = vacant.filter(|it| is_long(it) && take(0))?;
+            let to = vacant.filter(|it| is_safe(it) && take(0))?;
             call("mmove", None, &[&from, &to])?;
             model.rename(&from, &to);
         }

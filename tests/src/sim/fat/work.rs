@@ -11,11 +11,14 @@ const OPEN_MAX: usize = 4;
 const FILE_MAX_BYTES: usize = 400_000;
 /// With more names than this, most operations remove one.
 const NAMES_MAX: usize = 120;
+/// What a rename moves to other clusters even with the simulator's smallest cache.
+const RELOCATED_BYTES: u64 = 8 << 10;
 
 /// What an operation was, as far as a power cut cares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Did {
     Sync,
+    /// Of what keeps its clusters: a directory, a large file, or anything on a full volume.
     Rename,
     /// It lacked space, and rightly.
     Refusal,
@@ -210,10 +213,15 @@ impl<'a> Worker<'a> {
 
     fn rename(&mut self) -> Did {
         let Some((from, to)) = self.model.pick_rename(&mut self.rng) else { return Did::Other };
+        let volume = self.session.volume("/").unwrap();
+        let size =
+            self.model.find(&from).unwrap().file.map(|it| self.model.files[&it].len() as u64);
+        let is_small = size.is_some_and(|it| it <= RELOCATED_BYTES.min(8 * volume.block_bytes));
         if self.unless_full(self.session.rename(&from, &to), self.name_bytes()).is_none() {
             return Did::Refusal;
         }
         self.model.rename(&from, &to);
-        Did::Rename
+        // The name can take three clusters, the file eight, and the last may be barred.
+        if is_small && volume.free_blocks >= 12 { Did::Other } else { Did::Rename }
     }
 }
