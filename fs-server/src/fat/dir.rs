@@ -262,12 +262,17 @@ impl Fat {
         self.store(&directory)
     }
 
-    fn choose_short_name(&mut self, directory: &File, name: Name<'_>) -> Result<ShortName> {
+    fn choose_short_name(
+        &mut self,
+        directory: &File,
+        name: Name<'_>,
+        avoided: Option<ShortName>,
+    ) -> Result<ShortName> {
         // It is free: the name was looked up, and that finds short names too.
         if let Some(short) = name.as_short() {
             return Ok(short);
         }
-        for alias in name.aliases() {
+        for alias in name.aliases().filter(|it| Some(*it) != avoided) {
             let key = alias.key();
             let would_wait = !self.is_reproducible && self.pending.is_gone(directory.ino, &key);
             if !would_wait && !self.index(directory)?.has_key(&key) {
@@ -278,19 +283,27 @@ impl Fat {
     }
 
     /// Gives a nameless file a name that is absent. `old` is what it had in this directory.
-    fn attach(&mut self, directory: Ino, name: &[u8], ino: Ino, old: Option<Extent>) -> Result<()> {
+    fn attach(
+        &mut self,
+        directory: Ino,
+        name: &[u8],
+        ino: Ino,
+        old: Option<(Extent, ShortName)>,
+    ) -> Result<()> {
         let (name, mut directory) = (Name::new(name)?, self.load(directory)?);
-        let short = self.choose_short_name(&directory, name)?;
-        let slots = self.load(ino)?.entry.with_name(name, short);
-        let (len, index) = (slots.len() as u32, self.index(&directory)?);
+        let (old, old_short) = old.unzip();
+        let (len, index) = (name.slots() as u32, self.index(&directory)?);
         // Within one sector, a rename is atomic. Pieces of the old name in the sector before go later,
         // and must not run into the new one meanwhile.
         let beside =
             |old: Extent| index.room_in(old.entry() / SECTOR_SLOTS, len, old.is_split().into());
-        let extent = match old.and_then(beside) {
-            Some(extent) => extent,
-            None => self.make_room(&mut directory, len, old)?,
+        let (extent, avoided) = match old.and_then(beside) {
+            Some(extent) => (extent, None),
+            // A power cut may leave both entries.
+            None => (self.make_room(&mut directory, len, old)?, old_short),
         };
+        let short = self.choose_short_name(&directory, name, avoided)?;
+        let slots = self.load(ino)?.entry.with_name(name, short);
         let keys = [fold_case(name.text()), short.key()];
         self.fill_room(&directory, extent, &keys, &slots)?;
         self.settle(directory, ino, name.text(), keys, extent)
@@ -381,7 +394,7 @@ impl Fat {
         (directory, name): (Ino, &[u8]),
         replaces: bool,
     ) -> Result<()> {
-        let Removed { ino, extent, keys, .. } = self.detach(old_directory, old_name)?;
+        let Removed { ino, extent, keys, listed, .. } = self.detach(old_directory, old_name)?;
         let old_offset =
             self.load(old_directory).and_then(|it| self.slot_offset(&it, extent.entry()))?;
         let mut replaced = None;
@@ -390,7 +403,8 @@ impl Fat {
             replaced = Some(victim.ino);
             self.attach_in_place_of(victim, ino)?;
         } else {
-            self.attach(directory, name, ino, Some(extent).filter(|_| directory == old_directory))?;
+            let old = (directory == old_directory).then(|| (extent, listed.entry.short_name()));
+            self.attach(directory, name, ino, old)?;
         }
         // A power cut may leave both names. That does no harm if each has clusters of its own.
         let (file, sector) = (self.load(ino)?, |offset| offset / ATOMIC_BYTES as u64);

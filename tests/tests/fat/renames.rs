@@ -30,6 +30,9 @@ fn cuts_of(shape: usize, from: &'static str, to: &'static str) -> Vec<(String, V
     let renamed = world.with_session(move |session| {
         session.create_dir_all("/p/d").and(session.create_dir("/q")).unwrap();
         session.write("/p/new", [1; 3000]).and(session.write("/q/config", [2; 100])).unwrap();
+        // These fill the root's first sector.
+        session.write("/a long name 1", [3; 100]).unwrap();
+        (0..11).for_each(|number| session.write(format!("/{number}"), "").unwrap());
         session.sync().unwrap();
         is_renaming.set(true);
         session.rename(from, to).and_then(|()| session.sync()).unwrap();
@@ -74,4 +77,13 @@ fn a_directory_with_one_name_has_the_right_parent() {
     seen.sort();
     seen.dedup();
     assert_eq!(seen, [[false, true], [true, false], [true, true]]);
+}
+
+#[test]
+#[ignore = "needs fsck.vfat and mtools"]
+fn the_two_names_have_different_short_names() {
+    let names = ["/a long name 1", "/a long name that takes more slots"];
+    let cuts = cuts_of(0, names[0], names[1]);
+    assert!(cuts.iter().any(|(_, view)| names.iter().all(|name| view.contains_key(*name))));
+    cuts.iter().for_each(|(said, _)| assert!(!said.contains("Duplicate"), "{said}"));
 }

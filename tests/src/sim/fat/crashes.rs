@@ -45,6 +45,10 @@ const HARMLESS: &[&str] = &[
     "Leaving filesystem unchanged",
 ];
 
+/// What it says of a short name that is there in both its spellings.
+const DUPLICATE: &[&str] =
+    &["Duplicate directory entry", "First    Size", "Second   Size", "Auto-renaming", "Renamed to"];
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub operations: u64,
@@ -154,10 +158,12 @@ fn live(start: Platter, settings: Settings, rng: Rng, power_cuts: usize) -> (Pla
 fn judge_cut(platter: Platter, image: &Path, moments: &[(Model, Did)]) -> bool {
     let complaints = fsck_complaints(image);
     let is_path = |line: &str| line.starts_with('/');
-    let is_harmless = |line: &&String| is_path(line) || HARMLESS.iter().any(|it| line.contains(it));
+    let has_done = |what| moments.iter().any(|(_, did)| *did == what);
+    let allowed = [HARMLESS, if has_done(Did::Respelling) { DUPLICATE } else { &[] }].concat();
+    let is_harmless = |line: &&String| is_path(line) || allowed.iter().any(|it| line.contains(it));
     let harm: Vec<_> = complaints.iter().filter(|line| !is_harmless(line)).collect();
     let is_torn = |line: &String| line.contains("share clusters");
-    let has_renamed = moments.iter().any(|(_, did)| *did == Did::Rename);
+    let has_renamed = has_done(Did::Rename) || has_done(Did::Respelling);
     let is_torn = has_renamed && complaints.iter().any(is_torn);
     assert!(harm.is_empty() || is_torn, "fsck.vfat: {complaints:#?}");
 

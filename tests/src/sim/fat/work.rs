@@ -20,6 +20,8 @@ pub enum Did {
     Sync,
     /// Of what keeps its clusters: a directory, a large file, or anything on a full volume.
     Rename,
+    /// A rename that gives a short name mixed case, and so may need a place in another sector.
+    Respelling,
     /// It lacked space, and rightly.
     Refusal,
     Other,
@@ -221,6 +223,9 @@ impl<'a> Worker<'a> {
             return Did::Refusal;
         }
         self.model.rename(&from, &to);
+        if from.eq_ignore_ascii_case(&to) && to.rsplit('/').next().unwrap().starts_with("Mixed") {
+            return Did::Respelling;
+        }
         // The name can take three clusters, the file eight, and the last may be barred.
         if is_small && volume.free_blocks >= 12 { Did::Other } else { Did::Rename }
     }
