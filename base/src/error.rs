@@ -87,6 +87,19 @@ impl Error {
     pub fn is_corruption(&self) -> bool {
         self.errno() == Errno::EUCLEAN
     }
+
+    /// Whether something on the disk is corrupt or cannot be read. Other things may still be sound.
+    pub fn is_damage(&self) -> bool {
+        matches!(self.errno(), Errno::EUCLEAN | Errno::EIO)
+    }
+}
+
+/// `None` for [damage](Error::is_damage).
+pub fn unless_damaged<T>(result: std::result::Result<T, impl Into<Error>>) -> Result<Option<T>> {
+    match result.map_err(Into::into) {
+        Err(error) if error.is_damage() => Ok(None),
+        result => result.map(Some),
+    }
 }
 
 /// [`Error::about`], for whatever can become an [`Error`].

@@ -14,7 +14,7 @@ mod unpoisoned;
 
 pub use blocks::{BlockNo, MAPPED_START_BYTES, Run};
 pub use codec::{decode, encode, malformed};
-pub use error::{Errno, Error, Result, about, errno_of};
+pub use error::{Errno, Error, Result, about, errno_of, unless_damaged};
 pub use stat::{Credentials, DeviceId, Ino, Kind, Stat, Summary, Timestamp, VolumeStat};
 pub use text::{Printable, fold_case, printable, spelled};
 pub use unpoisoned::{locked, unpoisoned};

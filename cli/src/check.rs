@@ -113,7 +113,7 @@ pub(crate) fn require_sound(
 }
 
 /// The check is one request, so another thread waits for it.
-fn watch(job: &Job, services: &Services) -> Result<Findings, Error> {
+pub(crate) fn watch(job: &Job, services: &Services) -> Result<Findings, Error> {
     let (session, channel) =
         (services.session.clone(), services.session.connection().further_channel()?);
     let (sender, finished) = mpsc::channel();

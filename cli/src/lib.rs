@@ -17,6 +17,7 @@
 //! | Make a whole disk, with its table, loaders and partitions | [`Build`] |
 //! | Unpack, compress or flash a disk, or change its format | [`Convert`] |
 //! | Check one | [`Check`] |
+//! | Get the files out of a damaged one | [`Rescue`] |
 //! | Grow or shrink one | [`Resize`] |
 //! | See what one holds | [`Info`] |
 //! | Erase what was deleted from one, and make it sparse | [`Trim`] |
@@ -43,6 +44,7 @@ mod diff;
 mod info;
 mod mkfs;
 mod process;
+mod rescue;
 mod resize;
 mod services;
 mod setters;
@@ -59,6 +61,7 @@ pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 use keelfs_sandbox::job::{self, Entry};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
+pub use rescue::{Rescue, RescueReport};
 pub use resize::{NewSize, Resize, Resized};
 pub use transfer::{self, Diff, Monitor, Progress, Transfer};
 pub use trim::{Trim, Trimmed};
@@ -72,6 +75,7 @@ pub fn main() -> ExitCode {
         Entry::of::<convert::SurveyJob>(),
         Entry::of::<staging::PlanRedo>(),
         Entry::of::<info::ReadVolumes>(),
+        Entry::of::<rescue::RescueJob>(),
         Entry::of::<resize::ResizeJob>(),
     ]);
     if let Err(error) = keelfs_supervisor::enter() {

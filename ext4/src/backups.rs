@@ -4,6 +4,7 @@
 //! Its counts, its flags, its state and the checksums of the bitmaps are those of long ago.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use keelfs_base::{BlockNo, Result};
 use keelfs_image::Disk;
@@ -133,8 +134,11 @@ pub fn descriptor_copies(layout: &Layout, group: u32) -> Vec<BlockNo> {
         |holder: u32| layout.group_run(holder).start + u64::from(layout.has_superblock(holder));
     let mut copies: Vec<BlockNo> = if index < layout.classic_descriptor_blocks() {
         // The groups behind these have their own descriptors in that place.
-        let holders = (layout.classic_descriptor_blocks() * u64::from(per_block)) as u32;
-        let holders = (1..holders.min(layout.groups)).filter(|it| layout.has_superblock(*it));
+        let end = (layout.classic_descriptor_blocks() * u64::from(per_block)) as u32;
+        let holders = (1..10).chain(SPARSE_GROUPS.map(|it| it as u32)).chain(layout.backup_groups);
+        let holders = holders.filter(|it| (1..end.min(layout.groups)).contains(it));
+        let holders =
+            BTreeSet::from_iter(holders.filter(|it| layout.has_superblock(*it))).into_iter();
         holders.take(COPIES_MAX).map(|holder| after_superblock(holder) + index).collect()
     } else {
         let holders = [first + 1, first + per_block - 1].into_iter();

@@ -48,7 +48,8 @@ pub struct Layout {
     hash_is_unsigned: bool,
     reserved_descriptor_blocks: u64,
     first_meta_group: u64,
-    backup_groups: [u32; 2],
+    /// With `sparse_super2`, the only groups that have a backup.
+    pub backup_groups: [u32; 2],
     is_hurd: bool,
 }
 

@@ -9,6 +9,7 @@
 //! | [`check`], [`finding`] | Checking a whole volume, and what can be wrong with one |
 //! | [`unused`] | What a copy of a clean volume can do without |
 //! | [`jbd2`] | The journal's superblock and records, and the scan of its log |
+//! | [`rescue`] | Getting the files out of a damaged volume |
 //! | [`mkfs`], [`resize`] | Making a volume on a `Disk`, and changing its size |
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
@@ -28,6 +29,7 @@ pub mod mkfs;
 pub mod raw;
 pub mod reader;
 pub mod redo_marks;
+pub mod rescue;
 pub mod resize;
 mod run_set;
 pub mod unused;

@@ -35,6 +35,16 @@ fn is_named(tag: u16) -> bool {
     matches!(tag, USER | GROUP)
 }
 
+/// An attribute's value on an ext disk, as Linux's system calls give it. `None` for a malformed ACL.
+pub fn value_for_linux(name: &[u8], value: Vec<u8>) -> Option<Vec<u8>> {
+    match name {
+        ACCESS_NAME | DEFAULT_NAME => {
+            Some(Acl::decode(&value, Encoding::Ext)?.encode(Encoding::Linux))
+        }
+        _ => Some(value),
+    }
+}
+
 /// A valid list. An empty one stands for no list.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Acl(Vec<Entry>);

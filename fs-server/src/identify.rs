@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::Options;
 use crate::ext::{Ext, ExtOpening};
 use crate::fat::{Fat, FatOpening};
-use crate::opening::{Opening, truncation};
+use crate::opening::{Opening, RESCUE_ADVICE, advise_rescue, truncation};
 use crate::volume::Volume;
 use crate::xv6::Xv6;
 
@@ -190,7 +190,8 @@ impl Opening<Format> {
         let disk_bytes = link.disk_bytes()?;
         let mut read_head = |len: usize| link.read_raw(0, disk_bytes.min(len as u64) as usize);
         // Our own formats show in the first few sectors, and a bad one further on must not matter.
-        let mut head = read_head(superblock::OFFSET as usize + superblock::BYTES)?;
+        let mut head =
+            read_head(superblock::OFFSET as usize + superblock::BYTES).map_err(advise_rescue)?;
         match identify(&head) {
             Identity::Unknown => head = read_head(IDENTIFY_BYTES)?,
             Identity::Fat => head = read_head(IDENTIFY_BYTES).unwrap_or(head),
@@ -211,7 +212,9 @@ impl Opening<Format> {
                 "the file is empty; make an image with `keelfs mkfs`".to_owned()
             }
             _ => {
-                "this is not an ext2, ext3, ext4, FAT or xv6 image: it has no superblock".to_owned()
+                format!(
+                    "this is not an ext2, ext3, ext4, FAT or xv6 image: it has no superblock; if it once had, {RESCUE_ADVICE}"
+                )
             }
         };
         Err(Error::new(Errno::EINVAL, what))

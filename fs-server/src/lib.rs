@@ -27,6 +27,7 @@ mod unused;
 mod volume;
 mod xv6;
 
+pub use acl::value_for_linux;
 pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, summarize};
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;

@@ -6,6 +6,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::Options;
 
+pub(crate) const RESCUE_ADVICE: &str = "`keelfs rescue IMAGE DIR` copies out what is left";
+
+/// For what keeps a whole volume from being used. Any error but damage stays as it is.
+pub(crate) fn advise_rescue(error: Error) -> Error {
+    match error.is_damage() {
+        true => Error::new(error.errno(), format_args!("{error}; {RESCUE_ADVICE}")),
+        false => error,
+    }
+}
+
 /// What there is of a truncated volume may be read, and never written.
 pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -> Result<()> {
     if has_bytes >= needs_bytes || options.read_only {

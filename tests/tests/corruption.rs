@@ -39,6 +39,13 @@ fn damaged_journals_give_errors() {
 }
 
 #[test]
+fn a_rescue_of_damaged_images_reports_problems() {
+    assert!((0..8).all(|choice| !hostile::rescued_image(&[choice])));
+    let rounds = keelfs_tests::damage::seeds(0..600).end;
+    assert!(noticed(rounds, hostile::rescued_image) > 100);
+}
+
+#[test]
 fn damaged_vm_disks_give_errors() {
     assert!((0..5).chain([6]).all(|choice| !hostile::damaged_vm_disk(&[choice])));
     assert!(noticed(500, hostile::damaged_vm_disk) > 100);

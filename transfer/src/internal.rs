@@ -3,9 +3,11 @@
 pub use crate::accounts::{Accounts, Database};
 pub use crate::archive::is_archive;
 pub use crate::contents::ImageContents;
-pub use crate::entry::{Body, Entry, Metadata, Xattr};
+pub use crate::entry::{Body, Entry, Metadata, Reader, Xattr, copy};
+pub use crate::host::HostWriter;
 pub use crate::job::Job;
 pub use crate::mounts::{Accepts, MountPoint};
+pub use crate::path::{confine, join, split_last};
 pub use crate::rules::{
     Kept, inherit, keep, may_be_short_name, may_do_without, short_name_is_taken,
 };

@@ -37,6 +37,8 @@ impl<T, E: Into<Error>> Named<T> for Result<T, E> {
 pub struct Incomplete {
     /// How many there were.
     pub failures: u64,
+    /// What was copied.
+    pub progress: Progress,
 }
 
 impl fmt::Display for Incomplete {
@@ -205,7 +207,9 @@ impl<'a> Job<'a> {
         self.show_progress();
         match self.failures.get() {
             0 => Ok(self.progress.get()),
-            failures => Err(io::Error::other(Incomplete { failures })),
+            failures => {
+                Err(io::Error::other(Incomplete { failures, progress: self.progress.get() }))
+            }
         }
     }
 }

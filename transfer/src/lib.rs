@@ -49,6 +49,7 @@ mod entry;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
+#[allow(missing_docs)]
 mod host;
 mod image;
 #[doc(hidden)]
@@ -59,6 +60,7 @@ mod listing;
 mod monitor;
 #[allow(missing_docs)]
 mod mounts;
+#[allow(missing_docs)]
 mod path;
 #[allow(missing_docs)]
 mod rules;

@@ -208,9 +208,9 @@ impl<'a> Transfer<'a> {
             let mut queue = self.queue()?;
             let stat = self.stat(&mut queue, path, false)?;
             let (base, top) = destination(bytes(host), false, bytes(path), false)?;
-            let Some(old) = read(job, &mut queue, path, stat, top).without_data().next()? else {
-                return Ok(());
-            };
+            let old = read(job, &mut queue, path, stat, top).without_data().next()?;
+            // Attributes that could not be read would be lost.
+            let Some(old) = old.filter(|_| job.failures() == 0) else { return Ok(()) };
             let mut reader = HostReader::new(job, host, top);
             (reader.follows_symlinks, reader.metadata_override) = (true, Some(old.metadata));
             self.write(

@@ -10,6 +10,7 @@ mod info;
 mod man;
 mod mkfs;
 mod mount;
+mod rescue;
 mod resize;
 mod serve;
 mod shell;
@@ -78,6 +79,8 @@ enum Subcommand {
     Convert(convert::ConvertArgs),
     /// Check the whole image, and change nothing
     Check(check::CheckArgs),
+    /// Copy all that can be found in a damaged image into a directory
+    Rescue(rescue::RescueArgs),
     /// Grow or shrink a volume, and its partition and its file with it
     Resize(resize::ResizeArgs),
     /// Show the partitions, what each holds, and the volume's identity, use and state
@@ -132,6 +135,7 @@ fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Build(args) => build::build(args),
         Subcommand::Convert(args) => convert::convert(args),
         Subcommand::Check(args) => check::check(args),
+        Subcommand::Rescue(args) => rescue::rescue(args),
         Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),
         Subcommand::Diff(args) => Ok(diff::diff(args)),

@@ -3,8 +3,10 @@
 mod area;
 mod offline;
 pub mod records;
+mod replay;
 pub mod scan;
 pub mod superblock;
 
 pub use area::{Area, find_journal};
 pub use offline::{JournalHeader, SingleTransaction};
+pub use replay::{LoggedCopies, read_logged};

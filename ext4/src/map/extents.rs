@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use keelfs_base::BlockNo;
 
-use super::{Owned, ReadNode, Visit};
+use super::{Owned, Walk};
 use crate::finding::{BlockDamage, InodeDamage, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
-use crate::raw::extent::{Extent, Node};
+use crate::raw::extent::{Extent, MAX_DEPTH, Node};
 
 /// One more than the last block that an extent may cover.
 pub const LIMIT: u64 = u32::MAX as u64;
@@ -59,31 +59,30 @@ pub fn child_bounds(node: &Node, position: usize, bounds: &Range<u64>) -> Range<
     node.entry(position).first..end
 }
 
-pub(super) fn walk(
-    layout: &Layout,
-    inode: &Inode,
-    read: &mut ReadNode,
-    visit: &mut Visit,
-) -> Result<()> {
-    fn descend(
-        (layout, inode): (&Layout, &Inode),
-        node: Node,
-        bounds: Range<u64>,
-        read: &mut ReadNode,
-        visit: &mut Visit,
-    ) -> Result<()> {
+pub(super) fn walk(walk: &mut Walk) -> Result<()> {
+    fn descend(walk: &mut Walk, node: Node, bounds: Range<u64>) -> Result<()> {
+        let Walk { layout, inode, .. } = *walk;
         for (position, entry) in node.entries().enumerate() {
-            if node.depth == 0 {
-                visit(Owned::Data(entry))?;
+            // Only a damaged node has such an entry.
+            if !entry.is_valid(layout.blocks) {
                 continue;
             }
-            visit(Owned::Node(entry.run.start))?;
-            let (bytes, bounds) = (read(entry.run.start)?, child_bounds(&node, position, &bounds));
-            verify(layout, inode, entry.run.start, &bytes)?;
-            let below = child(inode, &bytes, node.depth - 1, &bounds)?;
-            descend((layout, inode), below, bounds, read, visit)?;
+            if node.depth == 0 {
+                (walk.visit)(Owned::Data(entry))?;
+                continue;
+            }
+            (walk.visit)(Owned::Node(entry.run.start))?;
+            let bytes = (walk.read)(entry.run.start);
+            let Some(bytes) = walk.pass(bytes)? else { continue };
+            let (depth, bounds) = (node.depth - 1, child_bounds(&node, position, &bounds));
+            let below = verify(layout, inode, entry.run.start, &bytes)
+                .and_then(|()| child(inode, &bytes, depth, &bounds));
+            let below = walk.pass(below)?.unwrap_or_else(|| Node::salvage(&bytes, depth));
+            descend(walk, below, bounds)?;
         }
         Ok(())
     }
-    descend((layout, inode), root(layout, inode)?, 0..1 << 32, read, visit)
+    let Walk { layout, inode, .. } = *walk;
+    let root = walk.pass(root(layout, inode))?;
+    descend(walk, root.unwrap_or_else(|| Node::salvage(&inode.raw.body, MAX_DEPTH)), 0..1 << 32)
 }

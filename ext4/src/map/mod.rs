@@ -7,7 +7,7 @@ pub mod pointers;
 
 use keelfs_base::{BlockNo, Run};
 
-use crate::finding::{InodeDamage, Result};
+use crate::finding::{InodeDamage, ReadError, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
 use crate::raw::extent::Extent;
@@ -43,12 +43,43 @@ pub enum Owned {
 pub type ReadBlock<'a> = dyn FnMut(BlockNo) -> keelfs_base::Result<Vec<u8>> + 'a;
 type ReadNode<'a> = dyn FnMut(BlockNo) -> Result<Vec<u8>> + 'a;
 pub type Visit<'a> = dyn FnMut(Owned) -> Result<()> + 'a;
+/// Hears of damage in a map. Unless it fails, the walk goes on with what still makes sense.
+pub type Damaged<'a> = dyn FnMut(ReadError) -> Result<()> + 'a;
+
+/// What each level of a walk needs.
+struct Walk<'a> {
+    layout: &'a Layout,
+    inode: &'a Inode,
+    read: &'a mut ReadNode<'a>,
+    visit: &'a mut Visit<'a>,
+    damaged: &'a mut Damaged<'a>,
+}
+
+impl Walk<'_> {
+    /// Turns damage that may be passed into `None`.
+    #[inline]
+    fn pass<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        result.map(Some).or_else(|error| (self.damaged)(error).map(|()| None))
+    }
+}
 
 /// Verifies a whole map, and visits what it owns in the order of the file.
 pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Visit) -> Result<()> {
+    walk_past_damage(layout, inode, read, visit, &mut Err)
+}
+
+/// Like [`walk`]. After damage, all that it visits still lies in the volume, but extents may be
+/// out of order and overlap.
+pub fn walk_past_damage(
+    layout: &Layout,
+    inode: &Inode,
+    read: &mut ReadBlock,
+    visit: &mut Visit,
+    damaged: &mut Damaged,
+) -> Result<()> {
     // A damaged map can name the same node again and again.
     let mut nodes = 0;
-    let mut bounded = |block| {
+    let read = &mut |block| {
         nodes += 1;
         if nodes > layout.blocks {
             Err(inode.damaged(InodeDamage::EndlessMap))
@@ -56,9 +87,10 @@ pub fn walk(layout: &Layout, inode: &Inode, read: &mut ReadBlock, visit: &mut Vi
             Ok(read(block)?)
         }
     };
+    let walk = &mut Walk { layout, inode, read, visit, damaged };
     match (inode.has_map(), inode.raw.has(FLAG_EXTENTS)) {
         (false, _) => Ok(()),
-        (true, true) => extents::walk(layout, inode, &mut bounded, visit),
-        (true, false) => pointers::walk(layout, inode, &mut bounded, visit),
+        (true, true) => extents::walk(walk),
+        (true, false) => pointers::walk(walk),
     }
 }

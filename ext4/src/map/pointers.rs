@@ -3,7 +3,7 @@
 
 use keelfs_base::{BlockNo, Run};
 
-use super::{Owned, ReadNode, Visit};
+use super::{Owned, Walk};
 use crate::finding::{InodeDamage, Result};
 use crate::inode::Inode;
 use crate::layout::Layout;
@@ -94,38 +94,30 @@ pub fn checked(layout: &Layout, inode: &Inode, run: Run) -> Result<Run> {
     Ok(run)
 }
 
-pub(super) fn walk(
-    layout: &Layout,
-    inode: &Inode,
-    read: &mut ReadNode,
-    visit: &mut Visit,
-) -> Result<()> {
-    #[inline]
-    pub fn descend(
-        (layout, inode): (&Layout, &Inode),
-        table: Table,
-        bytes: &[u8],
-        read: &mut ReadNode,
-        visit: &mut Visit,
-    ) -> Result<()> {
+pub(super) fn walk(walk: &mut Walk) -> Result<()> {
+    fn descend(walk: &mut Walk, table: Table, bytes: &[u8]) -> Result<()> {
+        let Walk { layout, inode, .. } = *walk;
         let mut position = 0;
         while position < table.slots {
             let len = if table.span == 1 { table.run_length(bytes, position) } else { 1 };
-            if let Some(block) = table.pointer(bytes, position) {
-                let run = checked(layout, inode, Run::new(block, len))?;
+            if let Some(block) = table.pointer(bytes, position)
+                && let Some(run) = walk.pass(checked(layout, inode, Run::new(block, len)))?
+            {
                 if table.span == 1 {
                     let first = table.first + position as u64;
-                    visit(Owned::Data(Extent { first, run, unwritten: false }))?;
+                    (walk.visit)(Owned::Data(Extent { first, run, unwritten: false }))?;
                 } else {
-                    visit(Owned::Node(block))?;
-                    let below = table.below(layout, position, block);
-                    descend((layout, inode), below, &read(block)?, read, visit)?;
+                    (walk.visit)(Owned::Node(block))?;
+                    let below = (walk.read)(block);
+                    if let Some(below) = walk.pass(below)? {
+                        descend(walk, table.below(layout, position, block), &below)?;
+                    }
                 }
             }
             position += len as usize;
         }
         Ok(())
     }
-    let mut tables = roots(layout).into_iter();
-    tables.try_for_each(|table| descend((layout, inode), table, &inode.raw.body, read, visit))
+    let Walk { layout, inode, .. } = *walk;
+    roots(layout).into_iter().try_for_each(|table| descend(walk, table, &inode.raw.body))
 }

@@ -83,6 +83,30 @@ pub fn entries(area: &[u8]) -> impl Iterator<Item = Entry<'_>> {
     records(area).map(|record| record.entry).filter(|entry| entry.ino.0 != 0)
 }
 
+/// The possible entries in an area that may be damaged. With each, whether the chain of records
+/// broke before it: it may then be one that was deleted.
+pub fn salvage(area: &[u8], inodes: u32) -> impl Iterator<Item = (Entry<'_>, bool)> {
+    let (mut offset, mut is_broken) = (0, false);
+    std::iter::from_fn(move || {
+        while offset < area.len() {
+            let record = records(&area[offset..]).next().filter(|it| it.len.is_multiple_of(4));
+            let is_possible = |entry: Entry| {
+                let has_kind = !is_broken || usize::from(area[offset + 7]) <= KINDS.len();
+                (1..=inodes).contains(&entry.ino.0) && entry.has_plain_name() && has_kind
+            };
+            match record {
+                Some(Record { len, entry, .. }) if is_possible(entry) => {
+                    offset += len;
+                    return Some((entry, is_broken));
+                }
+                Some(Record { len, .. }) if !is_broken => offset += len,
+                _ => (offset, is_broken) = (offset + 4, true),
+            }
+        }
+        None
+    })
+}
+
 /// Whether the records are aligned, and end where the area does.
 pub fn is_filled_exactly(area: &[u8]) -> bool {
     let sound = records(area).take_while(|it| it.len.is_multiple_of(4) && it.len >= 12);

@@ -34,6 +34,13 @@ impl Extent {
         self.first + self.run.len
     }
 
+    /// Whether it has blocks, and they lie in a file and in a volume of `blocks`.
+    #[inline]
+    pub fn is_valid(self, blocks: u64) -> bool {
+        let Self { run, .. } = self;
+        self.end() <= 1 << 32 && run.len > 0 && run.start.0 > 0 && run.end().0 <= blocks
+    }
+
     /// The part that covers the file's blocks `first..end`, if there is one.
     pub fn slice(self, first: u64, end: u64) -> Option<Self> {
         let (first, end) = (first.max(self.first), end.min(self.end()));
@@ -78,6 +85,15 @@ impl<'a> Node<'a> {
         is_valid.then_some(Self { bytes, len, depth })
     }
 
+    /// A damaged node, with whatever of its header is possible. Its entries may be anything.
+    pub fn salvage(bytes: &'a [u8], depth_max: u16) -> Self {
+        let (len, depth, all) =
+            (usize::from(get_u16(bytes, 2)), get_u16(bytes, 6), capacity(bytes.len()));
+        let len = if (1..=all).contains(&len) { len } else { all };
+        // Nearly every node is a leaf.
+        Self { bytes, len, depth: if depth <= depth_max { depth } else { 0 } }
+    }
+
     #[inline]
     pub fn entry(&self, index: usize) -> Extent {
         let entry = &self.bytes[HEADER_BYTES + index * ENTRY_BYTES..][..ENTRY_BYTES];
@@ -109,9 +125,7 @@ impl<'a> Node<'a> {
     pub fn entries_are_valid(self, blocks: u64) -> bool {
         let mut end = 0;
         self.entries().all(|entry| {
-            let follows = std::mem::replace(&mut end, entry.end()) <= entry.first;
-            let run = entry.run;
-            follows && end <= 1 << 32 && run.len > 0 && run.start.0 > 0 && run.end().0 <= blocks
+            std::mem::replace(&mut end, entry.end()) <= entry.first && entry.is_valid(blocks)
         })
     }
 

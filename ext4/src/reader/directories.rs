@@ -1,6 +1,6 @@
 //! A directory's blocks: its leaves, and the nodes of its index.
 
-use keelfs_base::BlockNo;
+use keelfs_base::{BlockNo, unless_damaged};
 use rustc_hash::FxHashSet;
 
 use super::{BlockReader, Reader, Role};
@@ -72,6 +72,32 @@ impl<B: BlockReader> Reader<B> {
                 }
             }
             index += blocks;
+        }
+        Ok(None)
+    }
+
+    /// Like [`Self::scan_leaves`], but it passes over the leaves that are damaged or unreadable, and
+    /// ends at damage in the map.
+    pub fn scan_sound_leaves<T>(
+        &mut self,
+        directory: &Inode,
+        first: u64,
+        mut visit: impl FnMut(u64, &[u8]) -> Option<T>,
+    ) -> keelfs_base::Result<Option<T>> {
+        // The root of an index holds no name. Its other nodes look like empty or damaged leaves.
+        let mut index = first.max(directory.raw.has(FLAG_INDEXED).into());
+        while index < self.directory_blocks(directory) {
+            match unless_damaged(self.mapping(directory, index))? {
+                None => break,
+                Some(Mapping::Written(run)) => {
+                    let area = unless_damaged(self.leaf(directory, run.start))?;
+                    if let Some(result) = area.and_then(|area| visit(index, area)) {
+                        return Ok(Some(result));
+                    }
+                    index += 1;
+                }
+                Some(other) => index += other.blocks(),
+            }
         }
         Ok(None)
     }

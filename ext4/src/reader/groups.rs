@@ -3,23 +3,34 @@
 use keelfs_base::{BlockNo, Ino, Run};
 
 use super::{BlockReader, Reader, Role};
-use crate::finding::{Bitmap, Finding, Result};
+use crate::finding::{Bitmap, Finding, ReadError, Result};
 use crate::groups::{check_descriptor, tables};
 use crate::raw::bitmap;
 use crate::raw::group::{Group, INODES_UNINITIALISED};
 
 impl<B: BlockReader> Reader<B> {
+    /// Damage to another descriptor in the same block does not matter.
     #[inline]
     pub fn group(&mut self, number: u32) -> Result<Group> {
         let layout = &self.layout;
         let (block, offset) = layout.descriptor_place(number);
-        let first = number - (offset / layout.descriptor_bytes) as u32;
-        let bytes =
-            self.cache.read_verified(block, Role::Descriptors.key(first.into()), |bytes| {
-                let mut slots = (first..layout.groups).zip(bytes.chunks(layout.descriptor_bytes));
-                slots.try_for_each(|(number, slot)| check_descriptor(layout, number, slot))
-            })?;
-        Ok(Group::decode(&bytes[offset..offset + layout.descriptor_bytes], layout.protection))
+        let (first, own) = (
+            number - (offset / layout.descriptor_bytes) as u32,
+            offset..offset + layout.descriptor_bytes,
+        );
+        let whole = self.cache.read_verified(block, Role::Descriptors.key(first.into()), |bytes| {
+            let mut slots = (first..layout.groups).zip(bytes.chunks(layout.descriptor_bytes));
+            slots.try_for_each(|(number, slot)| check_descriptor(layout, number, slot))
+        });
+        match whole {
+            Ok(bytes) => Ok(Group::decode(&bytes[own], layout.protection)),
+            Err(ReadError::Damaged(_)) => {
+                let slot = &self.cache.read(block)?[own];
+                check_descriptor(layout, number, slot)
+                    .map(|()| Group::decode(slot, layout.protection))
+            }
+            Err(failure) => Err(failure),
+        }
     }
 
     #[inline]

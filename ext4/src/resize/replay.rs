@@ -1,24 +1,19 @@
 //! Reading a volume as the replay of its log will leave it, so that a resize can be refused before
 //! anything has been written.
 
-use std::collections::BTreeMap;
-
-use keelfs_base::{BlockNo, Error, Result};
+use keelfs_base::{BlockNo, Result};
 
 use super::disk::SharedDisk;
-use crate::jbd2::records::{MAGIC, Tag};
-use crate::jbd2::scan::{LogDisk, scan};
-use crate::jbd2::superblock::{SUPERBLOCK_BYTES, Superblock as JournalSuperblock};
-use crate::jbd2::{Area, find_journal};
+use crate::jbd2::records::MAGIC;
+use crate::jbd2::scan::LogDisk;
+use crate::jbd2::{LoggedCopies, find_journal, read_logged};
 use crate::layout::Layout;
 use crate::raw::features::Features;
 use crate::raw::resize_marks;
 use crate::raw::superblock::Superblock;
 
-/// The newest logged copy of each block, by the offset of its home.
-#[derive(Default)]
 pub struct Replay {
-    copies: BTreeMap<u64, (Tag, BlockNo)>,
+    copies: LoggedCopies,
     block_bytes: u64,
 }
 
@@ -35,7 +30,7 @@ impl Replay {
     /// `home` is the superblock as it is on the disk.
     pub fn new(disk: &SharedDisk, home: &Superblock) -> Result<Self> {
         let (layout, disk) = (Layout::new(home)?, &mut Buffered(disk, Vec::new()));
-        let (block_bytes, mut copies) = (layout.block_bytes, BTreeMap::new());
+        let (block_bytes, mut copies) = (layout.block_bytes, LoggedCopies::new());
         let offset = |block: BlockNo| block.0.saturating_mul(block_bytes as u64);
         let runs = match resize_marks::borrowed_log(home) {
             Some(runs) => runs,
@@ -44,27 +39,16 @@ impl Replay {
                 Ok(disk.read_now(offset(block), block_bytes)?.to_vec())
             })?,
         };
-        let Some(first) = runs.first() else { return Ok(Self::default()) };
-        if runs.iter().any(|run| offset(run.end()) > i64::MAX as u64) {
-            return Err(Error::corrupt("the journal lies outside the volume"));
-        }
-        let area = Area::new(&runs, block_bytes);
-        let head = disk.read_now(offset(first.start), SUPERBLOCK_BYTES)?;
-        let superblock = JournalSuperblock::parse(head, block_bytes, area.blocks())?;
-        if superblock.start() != 0 {
-            scan(&area, &superblock, disk, &mut |transaction| {
-                copies.extend(transaction.copies.into_iter().map(|it| (offset(it.0.home), it)));
-                transaction.revoked.into_iter().for_each(|home| _ = copies.remove(&offset(home)));
-            })?;
-        }
+        read_logged(&runs, block_bytes, disk, &mut copies)?;
         Ok(Self { copies, block_bytes: block_bytes as u64 })
     }
 
     pub fn read(&self, disk: &SharedDisk, offset: u64, into: &mut [u8]) -> Result<()> {
         disk.read(offset, into)?;
         let end = offset + into.len() as u64;
-        let first = offset - offset.checked_rem(self.block_bytes).unwrap_or(0);
-        for (&home, (tag, at)) in self.copies.range(first..end) {
+        let blocks = BlockNo(offset / self.block_bytes)..BlockNo(end.div_ceil(self.block_bytes));
+        for (home, (tag, at)) in self.copies.range(blocks) {
+            let home = home.0 * self.block_bytes;
             let mut copy = vec![0; self.block_bytes as usize];
             disk.read(at.0 * self.block_bytes, &mut copy)?;
             if tag.escaped {

@@ -25,6 +25,7 @@ mod xattrs;
 
 use std::ops::{Deref, DerefMut};
 
+use keelfs_base::Error;
 use keelfs_block_server::Cache;
 use keelfs_ext4::reader::Reader;
 
@@ -44,6 +45,10 @@ pub struct Ext {
     has_journal_error: bool,
     /// It was opened with that or with the mark of errors, so its orphans cannot be trusted.
     had_errors: bool,
+    /// Why a volume that is only read, and needs no replay, was opened without its journal.
+    journal_damage: Option<Error>,
+    /// It is never written, so a request can do without what only a change would need.
+    is_read_only: bool,
     /// The disk ends before the volume does. It is then only read.
     is_truncated: bool,
     /// The free blocks that only [metadata](block_alloc::Purpose::Metadata) may take.

@@ -17,7 +17,7 @@ use zerocopy::IntoBytes;
 use super::Ext;
 use super::orphans::Orphans;
 use crate::Options;
-use crate::opening::{Opening, check_length};
+use crate::opening::{Opening, RESCUE_ADVICE, advise_rescue, check_length};
 use crate::volume::{Step, VolumeState};
 
 #[derive(Serialize, Deserialize)]
@@ -27,6 +27,7 @@ pub struct ExtOpening {
     journal: Vec<Run>,
     has_journal_error: bool,
     is_truncated: bool,
+    journal_damage: Option<Error>,
 }
 
 const HALF_APPLIED: &str = "only a part of a change has been applied to the volume; put its redo \
@@ -89,15 +90,27 @@ impl Ext {
         options: Options,
     ) -> Result<Opening<ExtOpening>> {
         let home = Superblock::parse(head, superblock::OFFSET as usize)?;
-        let before = checked_layout(&home, disk_bytes, options)?;
-        let whole = Self::examine_with(link, &home, &before, disk_bytes, options, true);
+        let before = checked_layout(&home, disk_bytes, options).map_err(advise_rescue)?;
+        let error = match Self::examine_with(link, &home, &before, disk_bytes, options, true) {
+            Err(error) if error.is_damage() || error.errno() == Errno::EOPNOTSUPP => error,
+            whole => return whole,
+        };
         let is_truncated =
             options.is_cut_off || disk_bytes / (before.block_bytes as u64) < before.blocks;
-        if !is_truncated || whole.as_ref().err().is_none_or(|it| it.errno() != Errno::EIO) {
-            return whole;
+        let is_cut_off = is_truncated && error.errno() == Errno::EIO;
+        let is_needed =
+            before.has(Features::NEEDS_RECOVERY) || resize_marks::borrowed_log(&home).is_some();
+        if !is_cut_off && (is_needed || !options.read_only) {
+            let other = if is_needed { "" } else { "--read-only needs no journal, and " };
+            return Err(Error::new(error.errno(), format_args!("{error}; {other}{RESCUE_ADVICE}")));
         }
         let mut opening = Self::examine_with(link, &home, &before, disk_bytes, options, false)?;
-        if before.has(Features::NEEDS_RECOVERY) {
+        if !is_cut_off {
+            opening
+                .warnings
+                .push(format!("reading without the journal, which needs no replay: {error}"));
+            opening.format.journal_damage = Some(error);
+        } else if before.has(Features::NEEDS_RECOVERY) {
             let text = "the journal is cut off and cannot be replayed, so the latest changes are \
                         missing or half made";
             opening.warnings.push(text.to_owned());
@@ -161,7 +174,13 @@ impl Ext {
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
         let is_truncated =
             options.is_cut_off || disk_bytes / (before.block_bytes as u64) < geometry.blocks;
-        let format = ExtOpening { superblock, journal, has_journal_error, is_truncated };
+        let format = ExtOpening {
+            superblock,
+            journal,
+            has_journal_error,
+            is_truncated,
+            journal_damage: None,
+        };
         Ok(Opening { disk_bytes, geometry, format, warnings })
     }
 
@@ -181,6 +200,8 @@ impl Ext {
             plants_shared_block: options.plants_shared_block,
             has_journal_error: opening.has_journal_error,
             had_errors: opening.has_journal_error || superblock.state.get() & STATE_ERRORS != 0,
+            journal_damage: opening.journal_damage.clone(),
+            is_read_only: geometry.read_only,
             is_truncated: opening.is_truncated,
             // Like mke2fs, let the files of a new image have every block.
             metadata_reserve: if options.building { 0 } else { layout.metadata_reserve() },

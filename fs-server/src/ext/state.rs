@@ -11,6 +11,7 @@ use keelfs_ext4::reader::OrphanRecords;
 use zerocopy::IntoBytes;
 
 use super::Ext;
+use crate::opening::advise_rescue;
 use crate::volume::Volume;
 
 impl Ext {
@@ -120,9 +121,16 @@ impl Ext {
     }
 
     pub(super) fn volume_stat(&mut self, freeing_bytes: u64) -> Result<VolumeStat> {
-        self.count_free()?;
-        let label = self.superblock()?.label;
-        let (layout, state) = (&self.layout, self.state);
+        let (counted, superblock, mut state) = (self.count_free(), self.superblock()?, self.state);
+        match counted {
+            // No file needs the descriptors of the other groups, so the hints will do.
+            Err(error) if self.is_read_only && error.is_damage() => {
+                state.free_blocks = superblock.free_blocks().min(self.layout.blocks);
+                state.free_inodes = superblock.free_inodes.get().min(self.layout.inodes).into();
+            }
+            counted => counted.map_err(advise_rescue)?,
+        }
+        let (layout, label) = (&self.layout, superblock.label);
         // Like Linux, leave out what can never hold a file.
         let tables = u64::from(layout.groups) * (layout.inode_table_blocks() + 2);
         let overhead = (0..layout.groups).map(|group| layout.overhead(group).len).sum::<u64>()

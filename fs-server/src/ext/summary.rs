@@ -40,6 +40,7 @@ fn summarize(superblock: &Superblock) -> Summary {
 
 impl Ext {
     pub(super) fn summary(&mut self) -> Result<Summary> {
+        self.journal_damage.clone().map_or(Ok(()), Err)?;
         let mut summary = summarize(&self.opened_superblock()?);
         self.count_free()?;
         (summary.free_blocks, summary.free_inodes) =

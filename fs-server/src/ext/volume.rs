@@ -1,6 +1,6 @@
 //! [`Ext`] as a [`Volume`].
 
-use keelfs_base::{BlockNo, Ino, Kind, Result, Run, Stat, Summary, VolumeStat};
+use keelfs_base::{BlockNo, Ino, Kind, Result, Run, Stat, Summary, VolumeStat, unless_damaged};
 use keelfs_block_server::Cache;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::resize_marks::borrowed_log;
@@ -61,7 +61,7 @@ impl Volume for Ext {
     }
 
     fn check(&mut self) -> Result<CheckReport> {
-        self.check_volume()
+        self.journal_damage.clone().map_or_else(|| self.check_volume(), Err)
     }
 
     fn scrub(&mut self, cursor: ScrubCursor) -> Result<Option<ScrubCursor>> {
@@ -91,7 +91,18 @@ impl Volume for Ext {
     }
 
     fn is_in_use(&mut self, ino: Ino) -> Result<bool> {
-        Ok(self.layout.is_visible(ino) && self.is_allocated(ino)?)
+        if !self.layout.is_visible(ino) {
+            return Ok(false);
+        }
+        if !self.is_read_only {
+            return Ok(self.is_allocated(ino)?);
+        }
+        // Only a change needs the bitmap to be right.
+        Ok(match unless_damaged(self.is_allocated(ino))? {
+            Some(true) => true,
+            Some(false) => unless_damaged(self.load(ino))?.is_some_and(|it| it.raw.links != 0),
+            None => self.load(ino)?.raw.links != 0,
+        })
     }
 
     fn stat(&mut self, ino: Ino) -> Result<Stat> {
@@ -136,7 +147,12 @@ impl Volume for Ext {
     }
 
     fn read_dir(&mut self, directory: Ino, cookie: u64) -> Result<Vec<DirEntry>> {
-        self.list_entries(directory, cookie)
+        match self.list_entries(directory, cookie) {
+            Err(error) if self.is_read_only && error.is_damage() => {
+                self.list_sound_entries(directory, cookie, error)
+            }
+            listed => listed,
+        }
     }
 
     fn add_entry(&mut self, directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Result<()> {

@@ -4,14 +4,13 @@
 use keelfs_base::{Errno, Error, Ino, Result, Run};
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::raw::features::Features;
-use keelfs_ext4::raw::inode::{self, Time};
+use keelfs_ext4::raw::inode::Time;
 use keelfs_ext4::raw::xattr::{self, INDEX_ACL_ACCESS, INDEX_ACL_DEFAULT, Xattr};
-use keelfs_wire::file::XATTR_MAX_BYTES;
 
 use super::Ext;
 use super::block_alloc::Purpose;
 use super::xattr_places::{Placement, Rooms};
-use crate::acl::{Acl, Encoding};
+use crate::acl::{Acl, Encoding, value_for_linux};
 
 fn is_acl(xattr: &Xattr) -> bool {
     matches!(xattr.index, INDEX_ACL_ACCESS | INDEX_ACL_DEFAULT)
@@ -42,24 +41,10 @@ impl Ext {
         let inode = self.load(ino)?;
         let mut visible = Vec::new();
         let Placement { own, block } = self.all_xattrs(&inode)?;
-        for mut xattr in own.into_iter().chain(block) {
+        for xattr in own.into_iter().chain(block) {
             let Some(name) = xattr.name() else { continue };
-            if let Some((holder, len)) = xattr.value_inode {
-                let holder = self.load(holder)?;
-                if !holder.raw.has(inode::FLAG_XATTR_VALUE) || len as usize > XATTR_MAX_BYTES {
-                    return Err(
-                        inode.corrupt("has an attribute whose value is missing or too long")
-                    );
-                }
-                xattr.value = self.read_start(&holder, len as usize)?;
-            }
-            if is_acl(&xattr) {
-                let acl = Acl::decode(&xattr.value, Encoding::Ext);
-                xattr.value = acl
-                    .ok_or_else(|| inode.corrupt("has a malformed ACL"))?
-                    .encode(Encoding::Linux);
-            }
-            visible.push((name, xattr.value));
+            let value = value_for_linux(&name, self.xattr_value(&inode, xattr)?);
+            visible.push((name, value.ok_or_else(|| inode.corrupt("has a malformed ACL"))?));
         }
         Ok(visible)
     }

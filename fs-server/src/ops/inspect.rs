@@ -40,7 +40,11 @@ impl Call<'_> {
         let mut room = self.buffer(into)?.len().saturating_sub(ENTRY_MAX_BYTES);
         let (mut entries, mut finished) = (Vec::new(), directory.links == 0);
         'batches: while !finished {
-            let batch = self.engine.volume.read_dir(directory.ino, cookie)?;
+            let batch = match self.engine.volume.read_dir(directory.ino, cookie) {
+                // The next request meets it again.
+                Err(error) if error.is_damage() && !entries.is_empty() => break,
+                batch => batch?,
+            };
             finished = batch.is_empty();
             for mut entry in batch {
                 let Some(rest) = room.checked_sub(entry_bytes + entry.name.len()) else {

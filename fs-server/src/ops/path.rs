@@ -5,6 +5,7 @@ use keelfs_wire::file::{Node, PATH_MAX_BYTES, Place};
 
 use super::Call;
 use super::access::EXECUTE;
+use crate::opening::advise_rescue;
 
 /// As on Linux: the most symlinks that one path may lead through.
 const MAX_SYMLINKS: u32 = 40;
@@ -46,9 +47,9 @@ impl Call<'_> {
     pub(super) fn node(&mut self, node: Node) -> Result<Stat> {
         let volume = &mut self.engine.volume;
         match node {
-            Node::Root => match volume.stat(volume.root())? {
+            Node::Root => match volume.stat(volume.root()).map_err(advise_rescue)? {
                 root if root.kind == Kind::Directory && root.links > 0 => Ok(root),
-                _ => Err(Error::corrupt("the root is not a directory")),
+                _ => Err(advise_rescue(Error::corrupt("the root is not a directory"))),
             },
             Node::Handle(handle) => {
                 volume.stat(self.engine.sessions.file(self.client, handle)?.ino)

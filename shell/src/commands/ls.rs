@@ -103,8 +103,12 @@ impl Lister<'_> {
 
     fn list(&mut self, call: &mut Call, directory: &Place, has_title: bool) -> Outcome<Vec<Item>> {
         let arguments = self.arguments;
-        let mut entries =
-            files::entries(&directory.session, &directory.relative).about(&directory.path)?;
+        let (mut entries, listed) =
+            files::readable_entries(&directory.session, &directory.relative);
+        match listed.about(&directory.path) {
+            listed if entries.is_empty() => listed?,
+            listed => _ = call.attempt(listed)?,
+        }
         match arguments.last_of(&["-a", "-A"]) {
             Some("-a") => {
                 entries.extend([".", ".."].map(|name| (name.into(), FileType::Directory)))

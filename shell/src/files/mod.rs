@@ -87,19 +87,32 @@ pub fn resolved(session: &Session, path: &Path) -> io::Result<PathBuf> {
 
 /// A directory's names in byte order. None of them can lead out of the directory.
 pub fn entries(session: &Session, directory: &Path) -> io::Result<Vec<(OsString, FileType)>> {
+    let (entries, outcome) = readable_entries(session, directory);
+    outcome.map(|()| entries)
+}
+
+/// Like [`entries`], but damage costs only the names that it hides.
+pub fn readable_entries(
+    session: &Session,
+    directory: &Path,
+) -> (Vec<(OsString, FileType)>, io::Result<()>) {
     let mut entries = Vec::new();
-    for entry in session.read_dir(directory)? {
-        session.interrupter().check()?;
-        let entry = entry?;
-        let name = entry.file_name().as_bytes();
-        if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-            let what = format_args!("an entry is named {:?}", Printable(name));
-            return Err(Error::corrupt(what).into());
+    let mut list = || {
+        for entry in session.read_dir(directory)? {
+            session.interrupter().check()?;
+            let entry = entry?;
+            let name = entry.file_name().as_bytes();
+            if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+                let what = format_args!("an entry is named {:?}", Printable(name));
+                return Err(Error::corrupt(what).into());
+            }
+            entries.push((entry.file_name().to_owned(), entry.file_type()));
         }
-        entries.push((entry.file_name().to_owned(), entry.file_type()));
-    }
+        Ok(())
+    };
+    let outcome = list();
     entries.sort_unstable_by(|left, right| left.0.cmp(&right.0));
-    Ok(entries)
+    (entries, outcome)
 }
 
 /// What last names that differ only in case have in common.

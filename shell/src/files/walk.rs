@@ -183,9 +183,11 @@ impl Walk {
 }
 
 fn list(call: &mut Call, directory: &Place, filter: Option<&Filter>) -> Outcome<Listing> {
-    let entries = super::entries(&directory.session, &directory.relative).about(&directory.path);
-    let entries = call.attempt(entries)?.unwrap_or_default().into_iter();
-    let kept = entries.filter(|(name, file_type)| filter.is_none_or(|keep| keep(name, *file_type)));
+    let (entries, listed) = super::readable_entries(&directory.session, &directory.relative);
+    call.attempt(listed.about(&directory.path))?;
+    let kept = entries
+        .into_iter()
+        .filter(|(name, file_type)| filter.is_none_or(|keep| keep(name, *file_type)));
     let names = Vec::from_iter(kept.map(|(name, _)| name)).into_iter();
     Ok(Listing { inside: directory.entered(), names })
 }

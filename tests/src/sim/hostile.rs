@@ -1,18 +1,20 @@
 //! Hostile input, for the fuzzers and for the seeded corruption test. Each function turns any
 //! bytes into damage, and runs the servers on it. Errors are fine; a panic or a hang is not.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::LazyLock;
 
 use keelfs_base::decode;
 use keelfs_client::Transport;
+use keelfs_ext4::rescue::{Contents, Entry, Event, Rescuer, Sink};
 use keelfs_image::{Access, Extent, Image, Need, Part, Room, VmSurvey};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Envelope, RING, Reply};
 use keelfs_wire::wait::Poller;
 use libfs::{OpenOptions, Session};
 
-use super::disk::Platter;
+use super::disk::{Platter, SimDisk};
 use super::fat::images::{SHAPES, made_by_us};
 use super::images::PROFILES;
 use super::world::{Settings, World};
@@ -193,6 +195,70 @@ pub fn damaged_image(input: &[u8]) -> bool {
 /// Damage in a log that needs replay.
 pub fn damaged_journal(input: &[u8]) -> bool {
     run_damaged(&SUBJECTS.1, input)
+}
+
+/// Holds a rescue to what its writer relies on.
+#[derive(Default)]
+struct Rescued {
+    /// Whether each path is a directory's.
+    paths: HashMap<Vec<u8>, bool>,
+    promised_bytes: u64,
+    due_bytes: u64,
+    has_problem: bool,
+}
+
+impl Sink for Rescued {
+    fn event(&mut self, event: Event) -> keelfs_base::Result<()> {
+        assert_eq!(self.due_bytes, 0);
+        let Entry { path, stat, contents, .. } = match event {
+            Event::Entry(entry) => entry,
+            other => {
+                self.has_problem |= matches!(other, Event::Problem(..));
+                return Ok(());
+            }
+        };
+        let mut names = path.rsplitn(2, |byte| *byte == b'/');
+        let (name, parent) = (names.next().unwrap(), names.next());
+        assert!(path.is_empty() || !matches!(name, b"" | b"." | b"..") && !name.contains(&0));
+        assert!(parent.is_none_or(|parent| self.paths[parent]));
+        match contents {
+            Contents::Runs(runs) => {
+                assert!(
+                    runs.iter().flat_map(|it| [it.start, it.end]).chain([stat.size]).is_sorted()
+                );
+                self.due_bytes = runs.iter().map(|it| it.end - it.start).sum();
+                self.promised_bytes += self.due_bytes;
+            }
+            Contents::HardLink(target) => assert!(!self.paths[&target]),
+            Contents::None | Contents::Symlink(_) => {}
+        }
+        let is_new = self.paths.insert(path.clone(), stat.kind.is_dir()).is_none();
+        assert!(is_new || path == b"lost+found");
+        Ok(())
+    }
+
+    fn data(&mut self, bytes: &[u8]) -> keelfs_base::Result<()> {
+        self.due_bytes = self.due_bytes.checked_sub(bytes.len() as u64).unwrap();
+        Ok(())
+    }
+}
+
+/// A rescue of an ext image that is clean or has a log to replay, and may be cut short. Returns
+/// whether it reported a problem.
+pub fn rescued_image(input: &[u8]) -> bool {
+    let [choice, patches @ ..] = input else { return false };
+    let subjects = if choice & 4 == 0 { &SUBJECTS.0 } else { &SUBJECTS.1 };
+    let mut platter = subjects[usize::from(choice & 3)].damaged(patches);
+    if choice & 0xe0 == 0xe0 {
+        platter.resize(platter.size() >> (1 + (choice >> 3 & 3)));
+    }
+    let (disk_bytes, mut disk) = (platter.size() as u64, SimDisk::new(platter));
+    let Ok(Some(rescuer)) = Rescuer::open(&mut disk, &|_| Ok(())) else { return true };
+    let mut rescued = Rescued::default();
+    rescuer.run(&mut rescued).unwrap();
+    assert!(rescued.due_bytes == 0 && rescued.promised_bytes < 70 * disk_bytes);
+    assert_eq!(disk.drive.borrow().unflushed_writes(), 0);
+    rescued.has_problem
 }
 
 /// Damage in a FAT of each width, which is clean or has its dirty flag set.

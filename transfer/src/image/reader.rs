@@ -90,6 +90,8 @@ pub struct ImageReader<'a> {
     current: Option<Vec<u8>>,
     /// A chunk that has arrived and has not been handed out.
     arrived: Option<Buffer>,
+    /// The damage that has cost the entry being described its attributes, or some of its names.
+    losses: Vec<Error>,
 }
 
 impl<'a> ImageReader<'a> {
@@ -117,6 +119,7 @@ impl<'a> ImageReader<'a> {
             awaited: VecDeque::new(),
             current: None,
             arrived: None,
+            losses: Vec::new(),
         }
     }
 
@@ -237,7 +240,9 @@ impl<'a> ImageReader<'a> {
                 };
                 (join(&level.path, &name), stat)
             };
-            match stat.and_then(|stat| self.describe(&path, &stat)) {
+            let described = stat.and_then(|stat| self.describe(&path, &stat));
+            std::mem::take(&mut self.losses).into_iter().try_for_each(|it| self.fail(&path, it))?;
+            match described {
                 Ok((body, metadata)) => return Ok(Some(Entry { path, body, metadata })),
                 Err(failure) => self.fail(&path, failure)?,
             }
@@ -258,7 +263,12 @@ impl<'a> ImageReader<'a> {
         }
         let at = At::itself(Base::Inode(ino));
         if stat.has_xattrs {
-            metadata.xattrs = self.xattrs(at)?;
+            match self.xattrs(at) {
+                Err(failure) if failure.is_damage() => {
+                    self.losses.push(failure.about("its attributes are left out"))
+                }
+                xattrs => metadata.xattrs = xattrs?,
+            }
         }
         let body = match stat.kind {
             Kind::Directory => {
@@ -313,9 +323,13 @@ impl<'a> ImageReader<'a> {
             return Err(Error::corrupt(format_args!("directory {ino} has more than one name")));
         }
         let mut names = Listing::new();
-        self.queue.list(Base::Inode(ino), |name, stat| {
+        let listed = self.queue.list(Base::Inode(ino), |name, stat| {
             names.push(name, stat.filter(|_| names.len() < LISTED_STATS_MAX).map(Box::new))
-        })?;
+        });
+        match listed {
+            Err(failure) if failure.is_damage() && names.len() > 0 => self.losses.push(failure),
+            listed => listed?,
+        }
         self.levels.push(Level { ino, path: path.to_vec(), names: names.sorted() });
         Ok(())
     }

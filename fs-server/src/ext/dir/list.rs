@@ -3,11 +3,12 @@
 //! A split moves entries between blocks, so a directory that is a tree or may become one is
 //! listed in the order of its hashes. Any other is listed by position.
 //!
-//! Where damage would hide a name from the listing, it fails.
+//! Where damage would hide a name from the listing, it fails. On a read-only volume it first gives
+//! the names in the sound blocks.
 
 use std::ops::Range;
 
-use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result};
+use keelfs_base::{BlockNo, Error, Ino, Kind, Printable, Result, unless_damaged};
 use keelfs_ext4::checksum::crc32c;
 use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::Mapping;
@@ -21,6 +22,8 @@ use crate::ext::Ext;
 
 /// Lower cookies mean the start, and are left to clients for `.` and `..`.
 const FIRST_COOKIE: u64 = 3;
+/// Without its index, a tree is read whole for each batch. So a batch is large.
+const UNINDEXED_BATCH_ENTRIES: usize = 4096;
 const ALL_HASHES: Range<u64> = 0..1 << 32;
 
 struct Listed {
@@ -43,6 +46,16 @@ impl Batch {
             let Entry { name, ino, kind } = entry;
             self.entries.push(Listed { cookie, name: name.to_vec(), ino, kind });
         }
+    }
+
+    fn offer_by_position(&mut self, area: &[u8], start: u64) {
+        dirent::records(area)
+            .for_each(|record| self.offer(record.entry, start + record.offset as u64));
+    }
+
+    fn keep_first(&mut self, count: usize) {
+        self.entries.sort_unstable_by_key(|entry| entry.cookie);
+        self.entries.truncate(count);
     }
 
     /// The key is 31 bits of the directory's hash, and 31 of a CRC to break its ties. Returns an
@@ -68,7 +81,8 @@ impl Ext {
         let mut batch = Batch { after: cookie, entries: Vec::new() };
         let is_small = !directory.raw.has(FLAG_INDEXED) && self.directory_blocks(&directory) <= 1;
         if self.has_usable_index(&directory) {
-            self.list_tree(&directory, &mut batch)?;
+            let hash = (cookie.saturating_sub(FIRST_COOKIE) >> 30).min(u32::MAX.into()) as u32 & !1;
+            self.list_tree(&directory, hash, &mut batch)?;
         } else if directory.is_inline() {
             let (data, hasher) = (self.inline_directory(&directory)?, self.future_hasher()?);
             // Moving to a block packs the entries, so only hashes survive it.
@@ -84,19 +98,76 @@ impl Ext {
                 &directory,
                 cookie.saturating_sub(FIRST_COOKIE) / block_bytes,
                 |index, _, area| {
-                    for record in dirent::records(area) {
-                        batch.offer(record.entry, index * block_bytes + record.offset as u64);
-                    }
+                    batch.offer_by_position(area, index * block_bytes);
                     (!batch.entries.is_empty()).then_some(())
                 },
             )?;
         }
         if batch.entries.is_empty() && !directory.is_inline() {
             self.check_all_listed(&directory)?;
+            if self.is_read_only && cookie >= FIRST_COOKIE && !is_small {
+                self.check_leaves(&directory)?;
+            }
         }
+        self.complete(batch)
+    }
+
+    /// For a listing that has met `damage`, which is its error once there are no more names. The
+    /// cookies are those that the sound directory had, if its index still says which hash it uses.
+    pub(in crate::ext) fn list_sound_entries(
+        &mut self,
+        ino: Ino,
+        cookie: u64,
+        damage: Error,
+    ) -> Result<Vec<DirEntry>> {
+        let directory = self.load_directory(ino)?;
+        let is_tree = self.has_usable_index(&directory);
+        if directory.is_inline() || !is_tree && self.directory_blocks(&directory) <= 1 {
+            return Err(damage);
+        }
+        let (mut batch, block_bytes) =
+            (Batch { after: cookie, entries: Vec::new() }, self.block_bytes());
+        let hasher = if is_tree { unless_damaged(self.tree_hasher(&directory))? } else { None };
+        let first =
+            if hasher.is_some() { 0 } else { cookie.saturating_sub(FIRST_COOKIE) / block_bytes };
+        self.scan_sound_leaves(&directory, first, |index, area| {
+            let Some(hasher) = hasher else {
+                batch.offer_by_position(area, index * block_bytes);
+                return (!batch.entries.is_empty()).then_some(());
+            };
+            batch.offer_by_hash(area, hasher, ALL_HASHES);
+            if batch.entries.len() > 2 * UNINDEXED_BATCH_ENTRIES {
+                batch.keep_first(UNINDEXED_BATCH_ENTRIES);
+            }
+            None
+        })?;
+        batch.keep_first(UNINDEXED_BATCH_ENTRIES);
+        if batch.entries.is_empty() { Err(damage) } else { self.complete(batch) }
+    }
+
+    /// A listing keeps nothing but its cookie. So at its end it must look again for the damage
+    /// that it may have passed.
+    fn check_leaves(&mut self, directory: &Inode) -> Result<()> {
+        if self.has_usable_index(directory) {
+            return self.list_tree(
+                directory,
+                0,
+                &mut Batch { after: u64::MAX, entries: Vec::new() },
+            );
+        }
+        Ok(self.scan_leaves(directory, 0, |_, _, _| None::<()>).map(drop)?)
+    }
+
+    fn complete(&mut self, mut batch: Batch) -> Result<Vec<DirEntry>> {
         batch.entries.sort_unstable_by_key(|entry| entry.cookie);
         let complete = |Listed { cookie, name, ino, kind }| {
-            let kind = kind.map_or_else(|| self.load(ino).map(|inode| inode.kind), Ok)?;
+            let kind = match kind
+                .map_or_else(|| self.load(ino).map(|it| it.kind).map_err(Error::from), Ok)
+            {
+                // Whoever uses the name gets the error.
+                Err(error) if self.is_read_only && error.is_damage() => Kind::File,
+                kind => kind?,
+            };
             Ok(DirEntry { name, ino, kind, cookie, stat: None })
         };
         batch.entries.into_iter().map(complete).collect()
@@ -150,10 +221,9 @@ impl Ext {
         self.layout.hasher(self.layout.default_hash).or_else(|_| self.layout.hasher(0))
     }
 
-    fn list_tree(&mut self, directory: &Inode, batch: &mut Batch) -> Result<()> {
+    /// Starts at the leaf that `hash` leads to.
+    fn list_tree(&mut self, directory: &Inode, hash: u32, batch: &mut Batch) -> Result<()> {
         let hasher = self.tree_hasher(directory)?;
-        let hash =
-            (batch.after.saturating_sub(FIRST_COOKIE) >> 30).min(u32::MAX.into()) as u32 & !1;
         let mut cursor = self.descend(directory, hash)?;
         loop {
             let hashes = self.hashes_at(directory, &cursor)?;

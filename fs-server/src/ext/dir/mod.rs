@@ -128,9 +128,15 @@ impl Ext {
         let directory = self.load_directory(ino)?;
         let found = match name {
             b".." => Some(self.parent(&directory)?),
-            _ => match self.find(&directory, name)? {
-                None if directory.raw.has(FLAG_CASEFOLD) => self.find_ignoring_case(ino, name)?,
-                found => found.map(|found| found.ino),
+            _ => match self.find(&directory, name) {
+                Ok(None) if directory.raw.has(FLAG_CASEFOLD) => {
+                    self.find_ignoring_case(ino, name)?
+                }
+                Err(error) if self.is_read_only && error.is_damage() && !directory.is_inline() => {
+                    let search = |_, area: &[u8]| dirent::find(area, name).map(|it| it.entry.ino);
+                    Some(self.scan_sound_leaves(&directory, 0, search)?.ok_or(error)?)
+                }
+                found => found?.map(|found| found.ino),
             },
         };
         match found {
