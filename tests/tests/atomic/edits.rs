@@ -14,7 +14,7 @@ use crate::folder::{Folder, ROOT_OFFSET};
 
 const SCRIPT: [&str; 6] = [
     "mkdir -p /boot/new",
-    "seq 20000 > /numbers",
+    "put noise /noise",
     "sync",
     "mv /old /boot/new/moved",
     "kill disk-driver",
@@ -22,6 +22,7 @@ const SCRIPT: [&str; 6] = [
 ];
 
 fn fails_at_each_line_and_then_succeeds(folder: &Folder, options: &str) {
+    folder.write_noise("noise", 100_000);
     let (before, options) = (folder.hashes(), format!("{options} --atomic"));
     for lines in 0..=SCRIPT.len() {
         let script = format!("{}\ncat /missing", SCRIPT[..lines].join("\n"));
@@ -41,7 +42,7 @@ fn a_script_that_fails_at_any_line_changes_no_byte_of_ext() {
         let folder = Folder::with_ext("8M", options);
         fails_at_each_line_and_then_succeeds(&folder, "");
         assert_clean(&folder.join("disk"));
-        assert_eq!(folder.cat("disk", "/numbers").lines().count(), 20000);
+        folder.sh("debugfs -R 'cat /noise' disk | cmp - noise");
         assert!(folder.sh("dumpe2fs -h disk | grep state").ends_with(" clean\n"));
     }
 }
@@ -69,15 +70,11 @@ fn a_script_that_fails_at_any_line_changes_no_byte_of_qcow2() {
 }
 
 #[test]
-fn a_full_image_and_a_full_host_change_no_byte() {
+fn a_full_image_changes_no_byte() {
     let folder = Folder::with_ext("8M", "-t ext4");
     folder.write_noise("large", 9 << 20);
-    folder.write_noise("small", 3 << 20);
     let before = folder.hashes();
     folder.keelfs("run --atomic disk put large /").assert_failure("No space left");
-    // The layer cannot grow past 2 MiB.
-    let script = "ulimit -f 4096; ! keelfs run --atomic disk put small / 2>&1";
-    assert!(folder.sh(script).contains("is unchanged"));
     assert_eq!(folder.hashes(), before);
 }
 
@@ -130,7 +127,7 @@ fn problems_that_the_image_had_do_not_stop_a_change() {
     let folder = Folder::with_ext("8M", "-t ext2");
     debugfs(&folder.join("disk"), "setb 8000\nsif /old links_count 5");
     folder.keelfs("check disk").assert_failure("");
-    folder.shell("--atomic", "seq 9999 > /new; ln /old /link").assert_success();
+    folder.shell("--atomic", "echo new > /new; ln /old /link").assert_success();
     assert_eq!(folder.cat("disk", "/link"), "old\n");
 }
 

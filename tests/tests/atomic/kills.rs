@@ -43,8 +43,8 @@ pub fn card_with_tree(large_bytes: usize) -> Folder {
 
 /// Whether both volumes have the new files. They must else both have the old ones.
 pub fn has_new_files(folder: &Folder, options: &str) -> bool {
-    let script = "cat /boot/old; if [ -e /old ]; then cat /old; ls /new /boot/1 2>/dev/null || true
-        else cmp /new/large host:tree/large; cmp /new/29 host:tree/29; cmp /boot/1 host:tree/1; fi";
+    let script = "cat /boot/old; [ -e /old ] && [ ! -e /new ] && [ ! -e /boot/1 ] && cat /old && exit
+        [ ! -e /old ]; cmp /new/large host:tree/large; cmp /new/29 host:tree/29; cmp /boot/1 host:tree/1";
     let seen = folder.shell(&format!("--fstab {options}"), script).assert_success().stdout;
     assert!(seen == "new\n" || seen == "old\nold\n", "{seen:?}");
     seen == "new\n"

@@ -23,9 +23,8 @@ fn a_package_can_be_tried_and_installed_as_a_whole() {
     for line in ["A /boot/kernel", "A /opt", "A /opt/app", "A /var/lib/dpkg/info/app.list"] {
         assert!(listed.lines().any(|it| it == line), "{listed}");
     }
-    folder
-        .keelfs(&format!("exec disk --atomic {install} /none.deb"))
-        .assert_failure("is unchanged");
+    let failed = folder.keelfs(&format!("exec disk --atomic {install} /none.deb"));
+    assert!(failed.code == Some(2) && failed.stderr.contains("is unchanged"), "{failed:?}");
     // A program that takes a signal calmly has still been interrupted.
     let script = "trap 'exit 0' TERM; rm old; echo > \"$0\"; while sleep 0.01; do :; done";
     folder.sh(&format!(
