@@ -67,7 +67,7 @@ impl FileDisk {
             return Ok(());
         }
         self.dirty_bytes = 0;
-        sync_range(&self.file, dirty, libc::SYNC_FILE_RANGE_WRITE)
+        start_write_back(&self.file, dirty)
     }
 }
 
@@ -129,6 +129,10 @@ impl Disk for FileDisk {
             found => found.map_or(offset, |start| start as u64),
         }
     }
+}
+
+pub(crate) fn start_write_back(file: &File, range: Range<u64>) -> io::Result<()> {
+    sync_range(file, range, libc::SYNC_FILE_RANGE_WRITE)
 }
 
 /// Fails if write-back has failed since `file` was opened. Linux tells each open file

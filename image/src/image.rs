@@ -9,10 +9,10 @@ use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use backend::{Backend, open_again};
-use keelfs_base::{Errno, Result, printable};
+use keelfs_base::{Errno, Result, locked, printable};
 use keelfs_sandbox::Sandbox;
 
 use crate::access::Access;
@@ -44,8 +44,8 @@ pub struct Image {
     /// A virtual machine's disk lacks some of its clusters.
     is_truncated: bool,
     unwritable: Option<&'static str>,
-    /// What opening it did about a change that was cut short.
-    news: Option<&'static str>,
+    /// What opening it did about a change that was cut short. It is told once.
+    news: Mutex<Option<&'static str>>,
 }
 
 impl Image {
@@ -166,7 +166,7 @@ impl Image {
             is_cut_off: false,
             is_truncated: false,
             unwritable: None,
-            news: None,
+            news: Mutex::default(),
         })
     }
 
@@ -176,7 +176,7 @@ impl Image {
         let read_only = read_only || self.read_only;
         let backend = self.backend.sibling(name, read_only)?;
         let (layout, sandbox) = (self.layout.clone(), self.sandbox.clone());
-        Ok(Self { backend, layout, sandbox, read_only, news: None, ..*self })
+        Ok(Self { backend, layout, sandbox, read_only, news: Mutex::default(), ..*self })
     }
 
     /// Makes another part of the image the volume. No driver may be running.
@@ -240,7 +240,7 @@ impl Image {
     /// Tells `listener` what is wrong with the table that the volume was found by, and from now on
     /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
-        self.news.into_iter().for_each(&listener);
+        locked(&self.news).take().into_iter().for_each(&listener);
         if let Some(trouble) = self.layout.trouble.as_ref().filter(|_| self.volume.offset > 0) {
             listener(&format!("warning: {trouble}"));
         }

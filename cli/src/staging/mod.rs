@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub(crate) use args::{AtomicOptions, StagingOptions};
 pub(crate) use edit::edit;
-use keelfs_base::{Result, printable};
+use keelfs_base::{Error, Result, printable};
 use keelfs_image::{Extent, Image, Part, temporary_file};
 use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::Config;
@@ -105,14 +105,18 @@ impl Staging {
 
     fn apply(&self, volumes: &[Extent], monitor: &Monitor) -> Result<()> {
         let image = &self.image;
-        if image.changed_bytes(image.volume())? == 0 {
-            return Ok(());
-        }
-        let plan = plan::for_volumes(image, volumes, &self.sandbox)?;
-        let prepared = image.prepare_layer(&self.name, &plan)?;
         let job = Job::new(monitor, Stage::Applying);
-        job.estimate(|| Some(prepared.total_bytes));
-        job.count_bytes(0)?;
+        let prepare = || {
+            if image.changed_bytes(image.volume())? == 0 {
+                return Ok(None);
+            }
+            let plan = plan::for_volumes(image, volumes, &self.sandbox)?;
+            let prepared = image.prepare_layer(&self.name, &plan)?;
+            job.estimate(|| Some(prepared.total_bytes));
+            job.count_bytes(0).map(|()| Some(prepared))
+        };
+        let unchanged = |it: Error| Error::new(it.errno(), format_args!("{it}; it is unchanged"));
+        let Some(prepared) = prepare().map_err(unchanged)? else { return Ok(()) };
         // From here on, finishing is the quickest way to a whole image.
         image.apply_layer(prepared, &|bytes| drop(job.count_bytes(bytes)))?;
         drop(job.conclude(Ok(())));

@@ -32,7 +32,7 @@ impl Image {
         let base = Arc::new(self);
         let backend = Backend::layered(Arc::clone(&base), Layer::create(folder)?)?;
         let whole = WholeDisk { relayed: true, ..base.whole };
-        let (read_only, unwritable, news) = (false, None, None);
+        let (read_only, unwritable, news) = (false, None, None.into());
         Ok(Self { backend, whole, layout, sandbox, read_only, unwritable, news, ..*base })
     }
 
@@ -163,7 +163,7 @@ impl Image {
                 false => "finished a change that was cut short",
             };
             recovery.finish(&mut disk)?;
-            return Ok(Self { news: Some(news), ..self });
+            return Ok(Self { news: Some(news).into(), ..self });
         }
         drop(disk);
         if recovery.is_void() {
@@ -174,6 +174,6 @@ impl Image {
         recovery.play(&mut image.disk()?)?;
         let news = "warning: a change was cut short; this is the image as it will be once a \
                     keelfs that may write has opened it";
-        Ok(Self { read_only: true, unwritable, news: Some(news), ..image })
+        Ok(Self { read_only: true, unwritable, news: Some(news).into(), ..image })
     }
 }

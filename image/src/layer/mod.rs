@@ -82,6 +82,11 @@ impl Layer {
         self.data.clone().read_at(offset, into)
     }
 
+    /// Gives the space of a layer that will not be read again back to the host.
+    pub(crate) fn free(&self) {
+        let _ = self.data.file().set_len(0);
+    }
+
     /// Fails if the host has lost a write to it. What was read from it may then be wrong.
     pub(crate) fn check_write_back(&self) -> io::Result<()> {
         check_write_back(self.data.file(), ANY_BYTES)?;

@@ -94,8 +94,12 @@ enum Step {
     Unmark,
 }
 
+fn cannot_write(error: io::Error) -> Error {
+    explain("cannot write it", error)
+}
+
 fn run_from(step: Step, redo: &RedoFile, disk: &mut dyn Disk, progress: Progress) -> Result<()> {
-    let written = |outcome: io::Result<()>| outcome.map_err(|it| explain("cannot write it", it));
+    let written = |outcome: io::Result<()>| outcome.map_err(cannot_write);
     let marks = redo.marks();
     if step <= Step::Mark {
         for mark in marks {

@@ -11,9 +11,10 @@ use super::record::{
     END_BYTES, EXPECT_BYTES, MarkRecord, RECORD_MAX_BYTES, Record, RedoFile, Sector, Writer,
     checksum,
 };
-use super::{Plan, Progress, Step, path_for, remove, run_from};
+use super::{Plan, Progress, Step, cannot_write, path_for, remove, run_from};
 use crate::disk::{Disk, explain, pieces};
 use crate::extent::Extent;
+use crate::file::start_write_back;
 use crate::layer::{Change, Layer};
 use crate::replace::Replacement;
 use crate::table::SECTOR_BYTES;
@@ -123,18 +124,43 @@ impl<'a> Prepared<'a> {
         // Step 2 adds its checksums, and by then it is too late to run out of space.
         writer.flush().map_err(cannot_store)?;
         let (end, rest) = (writer.written_bytes, early_pieces * EXPECT_BYTES + END_BYTES);
+        start_write_back(file.file(), 0..end).map_err(cannot_store)?;
         match fallocate(file.file(), FallocateFlags::FALLOC_FL_KEEP_SIZE, end as i64, rest as i64) {
             Err(errno @ (Errno::ENOSPC | Errno::EDQUOT)) => Err(cannot_store(errno.into())),
             _ => Ok(Self { layer, routes, file, path, writer, total_bytes }),
         }
     }
 
-    /// Steps 2 to 7. If it fails with the redo file in place, the error says so.
-    pub fn apply(self, disk: &mut dyn Disk, progress: Progress) -> Result<()> {
-        let Self { layer, routes, mut file, path, mut writer, .. } = self;
-        let mut buffer = Vec::new();
-        let cannot_write = |error| explain("cannot write it", error);
-        for_each_piece((layer, &routes), disk.size(), |extent, change, route| {
+    /// Steps 2 to 7, which use the layer up. An error says what is left.
+    pub fn apply(mut self, disk: &mut dyn Disk, progress: Progress) -> Result<()> {
+        let with =
+            |left: &str, error: Error| Error::new(error.errno(), format_args!("{error}; {left}"));
+        let still_old = |error| with("its files are unchanged", error);
+        self.copy_early(disk, progress).map_err(still_old)?;
+        let Self { layer, mut file, path, writer, .. } = self;
+        std::thread::scope(|scope| {
+            // The host takes a while to free that much, and can do so while it flushes.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, || layer.free());
+            let name_redo = || {
+                writer.finish().map_err(cannot_store)?;
+                let redo = RedoFile::open(file.file().try_clone()?)?;
+                // Whatever the old sectors' checksums were taken from must be durable too.
+                disk.flush().map_err(cannot_write)?;
+                file.commit_new_durably().map_err(|error| cannot_store(error.into()))?;
+                Result::Ok(redo)
+            };
+            let redo = name_redo().map_err(still_old)?;
+            let finished = run_from(Step::Mark, &redo, disk, progress);
+            finished.and_then(|()| Ok(remove(&path)?)).map_err(|error| {
+                let advice = "from which the next keelfs that opens the image settles the change";
+                with(&format!("keep {}, {advice}", printable(&path)), error)
+            })
+        })
+    }
+
+    fn copy_early(&mut self, disk: &mut dyn Disk, progress: Progress) -> Result<()> {
+        let (Self { layer, routes, writer, .. }, mut buffer) = (self, Vec::new());
+        for_each_piece((layer, routes), disk.size(), |extent, change, route| {
             let Extent { offset, len } = extent;
             match (route, change) {
                 (None | Some(Route::Mark), _) => Ok(()),
@@ -150,18 +176,6 @@ impl<'a> Prepared<'a> {
                 }
             }
         })?;
-        layer.check_write_back().map_err(cannot_read_layer)?;
-        writer.finish().map_err(cannot_store)?;
-        // Whatever the old sectors' checksums were taken from must be durable too.
-        disk.flush().map_err(cannot_write)?;
-        let redo = RedoFile::open(file.file().try_clone()?)?;
-        file.commit_new_durably().map_err(|error| cannot_store(error.into()))?;
-        let finished =
-            run_from(Step::Mark, &redo, disk, progress).and_then(|()| Ok(remove(&path)?));
-        finished.map_err(|error| {
-            let advice = "the next keelfs that opens the image settles the change";
-            let cause = format_args!("{error}; keep {}, from which {advice}", printable(&path));
-            Error::new(error.errno(), cause)
-        })
+        layer.check_write_back().map_err(cannot_read_layer)
     }
 }
