@@ -44,12 +44,20 @@ impl From<ReadError> for Error {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Finding {
+    #[error("the superblock has {0}")]
+    Superblock(&'static str),
     #[error("the descriptor of group {0} {1}")]
     Descriptor(u32, DescriptorDamage),
     #[error("two tables share block {0}")]
     TablesOverlap(BlockNo),
     #[error("a table of group {group} lies outside the group")]
     TableOutsideGroup { group: u32 },
+    #[error("block {0} holds one of the volume's tables, and is on the list of bad blocks")]
+    TableOnBadBlock(BlockNo),
+    #[error("group {group} is marked as partly unwritten, which needs uninit_bg or metadata_csum")]
+    StrayGroupMarks { group: u32 },
+    #[error("the resize inode does not list the blocks that are kept for more descriptors")]
+    ResizeInode,
     #[error("block {0} cannot be the mmp block")]
     MmpBlock(BlockNo),
     #[error("the last group is marked as having no block bitmap")]
@@ -82,8 +90,70 @@ pub enum Finding {
     #[error("directory {0} is its own ancestor")]
     DirectoryLoop(Ino),
     /// The number of a block or an inode that the volume lacks, in the words of whoever refused it.
-    #[error("{}", .0.to_string().trim_start_matches("the image is corrupt: "))]
+    #[error("{}", cause(.0))]
     OutOfRange(Error),
+
+    // Only `repair` looks for the rest. They keep a volume from opening, or are no damage.
+    #[error("{}", cause(.0))]
+    UnusableSuperblock(Error),
+    #[error("{}", cause(.0))]
+    Truncated(Error),
+    #[error("the journal cannot be used: {}", cause(.0))]
+    Journal(Error),
+    #[error("the journal has not been replayed")]
+    NeedsRecovery,
+    #[error("files that were being deleted or truncated are unfinished")]
+    Orphans,
+    #[error("the volume is marked as not clean, or as having errors")]
+    NotClean,
+    #[error("the superblock counts {blocks} free blocks and {inodes} free inodes, which is wrong")]
+    FreeCounts { blocks: u64, inodes: u64 },
+    #[error("there is no directory /lost+found")]
+    NoLostAndFound,
+    /// Why what could be mended in general cannot be here.
+    #[error("{}", cause(.0))]
+    Obstacle(Error),
+}
+
+fn cause(error: &Error) -> String {
+    error.to_string().trim_start_matches("the image is corrupt: ").to_owned()
+}
+
+impl Finding {
+    /// The word that `check --json` gives. Each is a contract.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Superblock(_) | Self::UnusableSuperblock(_) | Self::MmpBlock(_) => "superblock",
+            Self::Descriptor(..)
+            | Self::TablesOverlap(_)
+            | Self::TableOutsideGroup { .. }
+            | Self::StrayGroupMarks { .. }
+            | Self::LastGroupUninitialised
+            | Self::ResizeInode => "descriptor",
+            Self::TableOnBadBlock(_) => "bad-block",
+            Self::BitmapChecksum { .. }
+            | Self::BitmapPadding { .. }
+            | Self::MarkedFree(..)
+            | Self::MarkedUsed(..) => "bitmap",
+            Self::GroupCount { .. } | Self::FreeCounts { .. } => "count",
+            Self::Inode(_, damage) => damage.kind(),
+            Self::XattrBlockUsers { .. } | Self::XattrInodeUsers { .. } => "link-count",
+            Self::Entry { damage: EntryDamage::WrongKind, .. } => "file-type",
+            Self::Entry { damage: EntryDamage::WrongLeaf, .. } | Self::UnknownHash { .. } => {
+                "index"
+            }
+            Self::Entry { .. } => "entry",
+            Self::NoRoot
+            | Self::WrongDotDot { .. }
+            | Self::DirectoryLoop(_)
+            | Self::NoLostAndFound => "directory",
+            Self::Truncated(_) => "truncated",
+            Self::Journal(_) | Self::NeedsRecovery => "journal",
+            Self::Orphans => "orphan",
+            Self::NotClean => "not-clean",
+            Self::OutOfRange(_) | Self::Obstacle(_) => "other",
+        }
+    }
 }
 
 /// "block 7 is" or "blocks 7 to 9 are".
@@ -121,6 +191,16 @@ pub enum InodeDamage {
     LargeDirectory,
     #[error("has the flags of a directory, and is none")]
     DirectoryFlags,
+    #[error("has the flags of a regular file, and is none")]
+    FileFlags,
+    #[error("has the extent flag, and no block map")]
+    ExtentsWithoutMap,
+    #[error("has an extent tree, and lacks the extent flag")]
+    UnflaggedExtents,
+    #[error("has a stray value in {0}")]
+    Stray(Field),
+    #[error("is reserved, and holds what it should not")]
+    Reserved,
     #[error("uses {}, which the volume lacks", .0.names())]
     MissingFeature(Features),
     #[error("counts {stated} sectors, and owns {actual}")]
@@ -143,14 +223,14 @@ pub enum InodeDamage {
     ExtentRoot,
     #[error("has a misplaced extent block")]
     MisplacedExtentBlock,
+    #[error("has an extent block {0} that does not start where its parent says")]
+    ExtentBlockStart(BlockNo),
     #[error("has {1} in extent block {0}")]
     ExtentBlock(BlockNo, BlockDamage),
     #[error("points past the volume, to block {0}")]
     PointsOutside(BlockNo),
     #[error("claims block {0}, which is in use already")]
     SharedBlock(BlockNo),
-    #[error("reserves the wrong block {0}")]
-    WrongReserve(BlockNo),
     #[error("has malformed extended attributes")]
     Xattrs,
     #[error("has {1} in attribute block {0}")]
@@ -159,6 +239,8 @@ pub enum InodeDamage {
     ImpossibleXattrBlock(BlockNo),
     #[error("has an attribute with a wrong hash")]
     XattrHash,
+    #[error("keeps the value of an attribute in inode {0}, which cannot hold one")]
+    NoValueInode(Ino),
     #[error("has inline data, but no attribute for it")]
     NoInlineXattr,
     #[error("is encrypted, but does not say how")]
@@ -171,6 +253,8 @@ pub enum InodeDamage {
     DirectoryBlock(BlockNo, BlockDamage),
     #[error("has malformed directory entries")]
     Entries,
+    #[error("has malformed directory entries: a file type is unknown")]
+    UnknownKinds,
     #[error("is a directory with a wrong `.` or `..`")]
     Dots,
     #[error("has a wrong checksum or table in index block {0}")]
@@ -187,6 +271,56 @@ pub enum InodeDamage {
     LeafForIndex { index: u32 },
 }
 
+impl InodeDamage {
+    fn kind(self) -> &'static str {
+        use InodeDamage::*;
+        match self {
+            NoOrphan | MalformedOrphanFile => "orphan",
+            Sectors { .. } | Stray(Field::SectorsHigh) => "block-count",
+            NoName => "no-name",
+            Links { .. } | NeverDeleted => "link-count",
+            UnknownKinds => "file-type",
+            SharedBlock(_) => "shared-block",
+            EndlessMap | ExtentRoot | MisplacedExtentBlock | ExtentBlockStart(_)
+            | ExtentBlock(..) | PointsOutside(_) => "block-map",
+            Xattrs | XattrBlock(..) | ImpossibleXattrBlock(_) | XattrHash | NoValueInode(_) => {
+                "attribute"
+            }
+            DirectoryHole | MissingDirectoryBlock { .. } | DirectoryBlock(..) | Entries | Dots => {
+                "directory"
+            }
+            _ if self.is_in_index() => "index",
+            _ => "inode",
+        }
+    }
+
+    pub fn is_in_index(self) -> bool {
+        use InodeDamage::*;
+        matches!(
+            self,
+            IndexBlock(_)
+                | IndexTooDeep
+                | IndexOmits { .. }
+                | IndexOutOfOrder { .. }
+                | IndexArrivesTwice { .. }
+                | LeafForIndex { .. }
+        )
+    }
+}
+
+/// A field of an inode that only some volumes use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Field {
+    #[error("the high half of its size")]
+    SizeHigh,
+    #[error("the high half of its block count")]
+    SectorsHigh,
+    #[error("the high half of its attribute block")]
+    XattrBlockHigh,
+    #[error("its fragment address")]
+    Fragment,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BlockDamage {
     #[error("a wrong checksum")]
@@ -198,7 +332,7 @@ pub enum BlockDamage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum EntryDamage {
     #[error("leads to an inode that is not in use")]
-    FreeInode,
+    FreeInode(Ino),
     #[error("leads to an inode that no name may lead to")]
     HiddenInode,
     #[error("is a second name for a directory")]
@@ -221,6 +355,10 @@ pub enum DescriptorDamage {
     PointsOutside,
     #[error("has an impossible count")]
     ImpossibleCount,
+    #[error("counts inodes as never used that are in use")]
+    HidesInodes,
+    #[error("differs from its backup")]
+    DiffersFromBackup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

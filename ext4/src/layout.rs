@@ -167,6 +167,10 @@ impl Layout {
         self.features.contains(feature)
     }
 
+    pub fn is_hurd(&self) -> bool {
+        self.is_hurd
+    }
+
     pub fn read_only_reason(&self) -> Option<String> {
         let features = self.features.unwritable();
         if !features.is_empty() {

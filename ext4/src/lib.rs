@@ -8,6 +8,7 @@
 //! | [`reader`] | Reading and verifying any structure, from any source of blocks |
 //! | [`check`], [`finding`] | Checking a whole volume, and what can be wrong with one |
 //! | [`unused`] | What a copy of a clean volume can do without |
+//! | [`repair`] | Mending those findings that can be mended without loss |
 //! | [`jbd2`] | The journal's superblock and records, and the scan of its log |
 //! | [`rescue`] | Getting the files out of a damaged volume |
 //! | [`mkfs`], [`resize`] | Making a volume on a `Disk`, and changing its size |
@@ -29,7 +30,9 @@ pub mod mkfs;
 pub mod raw;
 pub mod reader;
 pub mod redo_marks;
+pub mod repair;
 pub mod rescue;
 pub mod resize;
+mod resize_inode;
 mod run_set;
 pub mod unused;

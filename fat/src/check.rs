@@ -5,7 +5,7 @@
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use keelfs_base::{Printable, Result};
+use keelfs_base::{Error, Printable, Result};
 
 use crate::Read;
 use crate::directory::{Listed, Reader, SLOTS_MAX};
@@ -13,7 +13,7 @@ use crate::entry::{DIRECTORY, Role, SLOT_BYTES, Slot};
 use crate::geometry::Geometry;
 use crate::name::ShortName;
 use crate::summary::{is_dirty, recorded_free};
-use crate::table::{Cluster, Link};
+use crate::table::{Cluster, ClusterSet, Link};
 
 /// How many findings are kept. The rest are only counted.
 const FINDINGS_MAX: usize = 1000;
@@ -44,6 +44,11 @@ pub enum Finding {
         path: String,
         flaw: Flaw,
     },
+    // Only `repair` looks for the rest.
+    NoFreeCount,
+    Truncated(Error),
+    /// Why what could be mended in general cannot be here.
+    Obstacle(&'static str),
 }
 
 /// What is wrong with a file or a directory.
@@ -78,6 +83,25 @@ pub enum Flaw {
 }
 
 impl Finding {
+    /// The word that `check --json` gives. Each is a contract.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Dirty => "not-clean",
+            Self::WrongFreeCount { .. } | Self::NoFreeCount => "count",
+            Self::TableDiffers { .. } => "table",
+            Self::LostClusters { .. } => "lost-clusters",
+            Self::File { flaw, .. } => match flaw {
+                Flaw::SpareClusters { .. } => "lost-clusters",
+                Flaw::MissingClusters { .. } | Flaw::BrokenChain { .. } => "block-map",
+                Flaw::SharedCluster { .. } => "shared-block",
+                Flaw::DuplicateName | Flaw::InvalidShortName => "entry",
+                _ => "directory",
+            },
+            Self::Truncated(_) => "truncated",
+            Self::Obstacle(_) => "other",
+        }
+    }
+
     /// Whether changing the volume could now harm a file.
     pub fn endangers_files(&self) -> bool {
         use Flaw::{BrokenChain, SharedCluster};
@@ -97,6 +121,9 @@ impl fmt::Display for Finding {
             }
             Self::LostClusters { count } => write!(f, "{count} clusters are in use but in no file"),
             Self::File { path, flaw } => write!(f, "{} {flaw}", Printable(path.as_bytes())),
+            Self::NoFreeCount => write!(f, "the count of free clusters is missing"),
+            Self::Truncated(error) => error.fmt(f),
+            Self::Obstacle(why) => f.write_str(why),
         }
     }
 }
@@ -131,6 +158,21 @@ pub struct Report {
     /// With the directories and the root.
     pub files: u64,
     pub used_clusters: u32,
+    // The rest is for `repair`, and takes in what was omitted.
+    pub(crate) owned: ClusterSet,
+    pub(crate) lost_clusters: u32,
+    pub(crate) overlong: Vec<Overlong>,
+    /// Whether a file or a directory has any flaw but spare clusters.
+    pub(crate) has_damaged_files: bool,
+}
+
+/// A file with [`Flaw::SpareClusters`], and where its entry lies.
+#[derive(Clone, Debug)]
+pub(crate) struct Overlong {
+    pub entry: Slot,
+    /// `None` for the root.
+    pub directory: Option<Cluster>,
+    pub slot: usize,
 }
 
 /// `nameless` starts the chains of files that are open, and have no entry.
@@ -139,9 +181,12 @@ pub fn check(geometry: &Geometry, read: Read<'_>, nameless: &[Cluster]) -> Resul
         geometry,
         read,
         pages: HashMap::new(),
-        owned: vec![0; geometry.cluster_numbers().end.div_ceil(64) as usize],
         directories: vec![Directory { parent: 0, name: String::new(), first: None, clusters: 0 }],
-        report: Report { files: 1, ..Report::default() },
+        report: Report {
+            files: 1,
+            owned: ClusterSet::new(geometry.cluster_numbers().end),
+            ..Report::default()
+        },
     };
     if let Some(root) = geometry.root_cluster {
         checker.directories[0].clusters = checker.claim(root, 0, "")?.0;
@@ -173,7 +218,6 @@ struct Checker<'a, 'r> {
     geometry: &'a Geometry,
     read: Read<'r>,
     pages: HashMap<u32, Vec<u8>>,
-    owned: Vec<u64>,
     directories: Vec<Directory>,
     report: Report,
 }
@@ -191,6 +235,7 @@ impl Checker<'_, '_> {
 
     /// The empty `name` stands for the directory itself.
     fn note_flaw(&mut self, mut directory: usize, name: &str, flaw: Flaw) {
+        self.report.has_damaged_files |= !matches!(flaw, Flaw::SpareClusters { .. });
         let mut names: Vec<&str> = Some(name).filter(|it| !it.is_empty()).into_iter().collect();
         while directory > 0 && names.len() < PATH_MAX_NAMES {
             names.push(&self.directories[directory].name);
@@ -223,10 +268,6 @@ impl Checker<'_, '_> {
         Ok(width.link(cluster, &self.pages[&page][at..]))
     }
 
-    fn is_owned(&self, cluster: Cluster) -> bool {
-        self.owned[cluster.0 as usize / 64] >> (cluster.0 % 64) & 1 != 0
-    }
-
     /// Marks a chain as owned. Returns how many clusters it got, and whether that is all of it.
     fn claim(&mut self, mut at: Cluster, directory: usize, name: &str) -> Result<(u64, bool)> {
         let mut count = 0;
@@ -235,10 +276,10 @@ impl Checker<'_, '_> {
             if matches!(link, Link::Free | Link::Bad) {
                 break Flaw::BrokenChain { at };
             }
-            if self.is_owned(at) {
+            if self.report.owned.contains(at) {
                 break Flaw::SharedCluster { at };
             }
-            self.owned[at.0 as usize / 64] |= 1 << (at.0 % 64);
+            self.report.owned.insert(at);
             count += 1;
             let Link::Next(next) = link else { return Ok((count, true)) };
             at = next;
@@ -281,7 +322,8 @@ impl Checker<'_, '_> {
         }
         let (mut reader, mut shorts, mut names) =
             (Reader::default(), HashSet::new(), HashSet::new());
-        for listed in Slot::all(&bytes).filter_map(|slot| reader.take(slot)) {
+        let slots = Slot::all(&bytes).enumerate();
+        for (at, listed) in slots.filter_map(|(at, slot)| Some((at, reader.take(slot)?))) {
             let short = listed.entry.short_name();
             // Linux ignores the case of ASCII only, and so makes names that Windows would not.
             if !shorts.insert(short) || !names.insert(listed.name.to_ascii_uppercase()) {
@@ -290,7 +332,7 @@ impl Checker<'_, '_> {
             if !short.is_valid() {
                 self.note_flaw(index, &listed.name, Flaw::InvalidShortName);
             }
-            self.check_file(index, listed)?;
+            self.check_file(index, at, listed)?;
         }
         if let count @ 1.. = reader.finish() {
             self.note_flaw(index, "", Flaw::StrayPieces { count });
@@ -298,7 +340,12 @@ impl Checker<'_, '_> {
         Ok(())
     }
 
-    fn check_file(&mut self, parent: usize, Listed { name, entry, .. }: Listed) -> Result<()> {
+    fn check_file(
+        &mut self,
+        parent: usize,
+        slot: usize,
+        Listed { name, entry, .. }: Listed,
+    ) -> Result<()> {
         self.report.files += 1;
         let first = entry.cluster(self.geometry.width);
         let (clusters, is_whole) =
@@ -311,6 +358,10 @@ impl Checker<'_, '_> {
             false if clusters > needed => Some(Flaw::SpareClusters { count: clusters - needed }),
             false => Some(Flaw::MissingClusters { count: needed - clusters }),
         };
+        if let Some(Flaw::SpareClusters { .. }) = flaw {
+            let directory = self.directories[parent].first;
+            self.report.overlong.push(Overlong { entry, directory, slot });
+        }
         flaw.into_iter().for_each(|flaw| self.note_flaw(parent, &name, flaw));
         if entry.has(DIRECTORY) && clusters > 0 {
             self.directories.push(Directory { parent, name, first, clusters });
@@ -332,8 +383,9 @@ impl Checker<'_, '_> {
             for (cluster, at) in entries() {
                 let link = width.link(cluster, &active[at..]);
                 self.report.used_clusters += u32::from(link != Link::Free);
-                lost +=
-                    u32::from(!matches!(link, Link::Free | Link::Bad) && !self.is_owned(cluster));
+                lost += u32::from(
+                    !matches!(link, Link::Free | Link::Bad) && !self.report.owned.contains(cluster),
+                );
             }
             // With mirroring off, the others are stale by design.
             for table in (1..geometry.tables).filter(|_| geometry.active_table == 0) {
@@ -349,6 +401,7 @@ impl Checker<'_, '_> {
         for (table, entries) in (0..).zip(differing).filter(|(_, entries)| *entries > 0) {
             self.note(Finding::TableDiffers { table, entries });
         }
+        self.report.lost_clusters = lost;
         if lost > 0 {
             self.note(Finding::LostClusters { count: lost });
         }

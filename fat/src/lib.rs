@@ -11,6 +11,7 @@
 //! | `redo_marks` | How a volume shows that a change is being applied |
 //! | `summary`, `check` | What a volume says of itself, and what is wrong with it |
 //! | `unused` | The free clusters of a clean volume |
+//! | `repair` | Mending what can be mended without loss |
 //! | `measure`, `plan`, `format` | From a tree to a size, to a geometry, to an empty volume |
 //!
 //! This crate is internal. It changes in any release; programs use `keelfs`.
@@ -28,6 +29,7 @@ pub mod name;
 pub mod order;
 mod plan;
 pub mod redo_marks;
+pub mod repair;
 pub mod summary;
 mod table;
 mod time;

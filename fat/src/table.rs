@@ -19,6 +19,29 @@ impl fmt::Display for Cluster {
     }
 }
 
+/// One bit for each cluster.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ClusterSet(Vec<u64>);
+
+impl ClusterSet {
+    /// For the numbers below `end`.
+    pub fn new(end: u32) -> Self {
+        Self(vec![0; end.div_ceil(64) as usize])
+    }
+
+    pub fn contains(&self, cluster: Cluster) -> bool {
+        self.0[cluster.0 as usize / 64] >> (cluster.0 % 64) & 1 != 0
+    }
+
+    pub fn insert(&mut self, cluster: Cluster) {
+        self.0[cluster.0 as usize / 64] |= 1 << (cluster.0 % 64);
+    }
+
+    pub fn remove(&mut self, cluster: Cluster) {
+        self.0[cluster.0 as usize / 64] &= !(1 << (cluster.0 % 64));
+    }
+}
+
 /// What the table says of a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {

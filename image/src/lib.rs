@@ -18,6 +18,7 @@
 
 mod access;
 mod disk;
+mod draft;
 mod extent;
 mod file;
 #[cfg(any(test, feature = "fixtures"))]
@@ -47,6 +48,7 @@ mod vm;
 
 pub use access::Access;
 pub use disk::{Disk, explain, total_bytes};
+pub use draft::Draft;
 pub use extent::{ExactSize, Extent};
 pub use file::FileDisk;
 pub use grant::{Grant, WholeDisk};

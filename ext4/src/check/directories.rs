@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use keelfs_base::Ino;
+use keelfs_base::{Ino, Kind};
 use rustc_hash::FxHashSet;
 
 use super::Checker;
@@ -77,8 +77,11 @@ impl<B: BlockReader> Checker<'_, B> {
     /// Returns the blocks that the tree reaches.
     fn check_tree(&mut self, directory: &Inode) -> Result<FxHashSet<u32>> {
         let levels_below = self.reader.levels_below(directory)?;
-        let root = self.reader.directory_block(directory, 0)?;
-        let root = self.reader.cache.read(root)?.to_vec();
+        let place = self.reader.directory_block(directory, 0)?;
+        let root = self.reader.cache.read(place)?.to_vec();
+        if !index::has_plain_header(&root) {
+            return Err(directory.damaged(InodeDamage::IndexBlock(place)));
+        }
         self.check_area(directory, &root, true)?;
         let is_folded = directory.raw.has(FLAG_CASEFOLD);
         let hasher = (!is_folded).then(|| self.reader.tree_hasher(directory)).transpose()?;
@@ -139,21 +142,25 @@ impl<B: BlockReader> Checker<'_, B> {
     }
 
     fn check_area(&mut self, directory: &Inode, area: &[u8], has_dots: bool) -> Result<()> {
-        if !dirent::is_filled_exactly(area) || !dirent::has_known_kinds(area) {
+        if !dirent::is_filled_exactly(area) {
             return Err(directory.damaged(InodeDamage::Entries));
         }
-        let mut entries = dirent::records(area).map(|record| record.entry);
+        if !dirent::has_known_kinds(area) {
+            self.problem(Finding::Inode(directory.ino, InodeDamage::UnknownKinds));
+        }
         if has_dots {
-            match [entries.next(), entries.next()] {
-                [
-                    Some(Entry { name: b".", ino, .. }),
-                    Some(dot_dot @ Entry { name: b"..", .. }),
-                ] if ino == directory.ino => {
-                    self.count_dots(ino, dot_dot.ino);
+            let dots = dirent::dots(area).map(|dots| dots.map(|it| it.entry));
+            let Some([dot, dot_dot]) = dots.filter(|[dot, _]| dot.ino == directory.ino) else {
+                return Err(directory.damaged(InodeDamage::Dots));
+            };
+            self.count_dots(dot.ino, dot_dot.ino);
+            for entry in [dot, dot_dot] {
+                if self.has_wrong_kind(entry, Kind::Directory) {
+                    self.entry_problem(directory, entry.name, EntryDamage::WrongKind);
                 }
-                _ => return Err(directory.damaged(InodeDamage::Dots)),
             }
         }
+        let entries = dirent::records(area).skip(if has_dots { 2 } else { 0 }).map(|it| it.entry);
         let mut names = Vec::new();
         for entry in entries.filter(|entry| entry.ino.0 != 0) {
             names.push(entry.name);
@@ -177,7 +184,7 @@ impl<B: BlockReader> Checker<'_, B> {
     /// Returns what is wrong with the entry.
     fn count_entry(&mut self, directory: &Inode, entry: Entry<'_>) -> Option<EntryDamage> {
         let kind = match self.inodes.add_name(entry.ino) {
-            InodeState::Free => return Some(EntryDamage::FreeInode),
+            InodeState::Free => return Some(EntryDamage::FreeInode(entry.ino)),
             InodeState::Hidden => return Some(EntryDamage::HiddenInode),
             InodeState::Damaged => return None,
             InodeState::Used(kind) => kind,
@@ -192,8 +199,11 @@ impl<B: BlockReader> Checker<'_, B> {
         if !is_name || entry.is_dot_or_dot_dot() {
             return Some(EntryDamage::ImpossibleName);
         }
-        let expected = self.layout.has(Features::FILETYPE).then_some(kind);
-        (entry.kind.is_some() && entry.kind != expected).then_some(EntryDamage::WrongKind)
+        self.has_wrong_kind(entry, kind).then_some(EntryDamage::WrongKind)
+    }
+
+    fn has_wrong_kind(&self, entry: Entry<'_>, kind: Kind) -> bool {
+        entry.kind.is_some() && entry.kind != self.layout.has(Features::FILETYPE).then_some(kind)
     }
 
     fn entry_problem(&mut self, directory: &Inode, name: &[u8], damage: EntryDamage) {

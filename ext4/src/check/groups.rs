@@ -7,9 +7,10 @@ use crate::finding::{Bitmap, Count, Finding, ReadError, Result};
 use crate::groups::{check_descriptor, tables};
 use crate::raw::bitmap;
 use crate::raw::features::Features;
-use crate::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
+use crate::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED, has_stray_marks};
 use crate::raw::superblock::STATE_CLEAN;
 use crate::reader::BlockReader;
+use crate::run_set::RunSet;
 
 impl<B: BlockReader> Checker<'_, B> {
     /// Claims the volume's own tables. Returns false if they cannot be found.
@@ -20,8 +21,15 @@ impl<B: BlockReader> Checker<'_, B> {
             let (block, offset) = self.layout.descriptor_place(number);
             let slot = offset..offset + self.layout.descriptor_bytes;
             let bytes = self.reader.cache.read(block).map_err(ReadError::from);
-            let checked = bytes.and_then(|it| check_descriptor(&self.layout, number, &it[slot]));
-            are_sound &= self.note(checked)?.is_some();
+            let checked = bytes.map(|bytes| &bytes[slot]).and_then(|slot| {
+                check_descriptor(&self.layout, number, slot)?;
+                Ok(has_stray_marks(slot, self.layout.protection))
+            });
+            match self.note(checked)? {
+                None => are_sound = false,
+                Some(true) => self.problem(Finding::StrayGroupMarks { group: number }),
+                Some(false) => {}
+            }
         }
         let zones = if are_sound { self.reader.system_zones().map(drop) } else { Ok(()) };
         if self.note(zones)?.is_none() || !are_sound {
@@ -41,13 +49,28 @@ impl<B: BlockReader> Checker<'_, B> {
             }
         }
         if self.layout.has(Features::MMP) {
-            let block = BlockNo(self.reader.superblock()?.mmp_block.get());
+            let block = BlockNo(self.superblock.mmp_block.get());
             let clusters = self.claims.clusters(Run::new(block, 1));
-            if block.0 >= self.layout.blocks || self.claims.claim(clusters).is_some() {
+            let is_inside = (self.layout.first_data_block..self.layout.blocks).contains(&block.0);
+            if !is_inside || self.claims.claim(clusters).is_some() {
                 self.problem(Finding::MmpBlock(block));
             }
         }
         Ok(true)
+    }
+
+    /// A bad block may lie where a backup would, or among those that are kept for descriptors.
+    pub(super) fn check_bad_blocks(&mut self, bad: &RunSet) -> Result<()> {
+        for number in 0..self.layout.groups {
+            let first = [self.layout.superblock_place().0, self.layout.descriptor_place(number).0];
+            let group = self.reader.group(number)?;
+            let runs = first.map(|block| Run::new(block, 1));
+            let mut runs = runs.into_iter().chain(tables(&self.layout, &group));
+            if let Some(run) = runs.find_map(|run| bad.within(run).next()) {
+                return Err(Finding::TableOnBadBlock(run.start).into());
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn check_bitmaps(&mut self) -> Result<Totals> {

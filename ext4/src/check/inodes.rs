@@ -2,30 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_base::{Ino, Kind, Run};
+use keelfs_base::{BlockNo, Ino, Kind, Run};
+use rustc_hash::FxHashMap;
 
-use super::Checker;
 use super::links::{DirectoryInfo, InodeState, Record};
+use super::{Checker, fields};
 use crate::finding::{Finding, InodeDamage, ReadError, Result};
 use crate::inode::Inode;
-use crate::map::{Owned, walk};
+use crate::map::{Mapping, Owned, pointers, walk};
 use crate::raw::features::Features;
 use crate::raw::inode::{self, BAD_BLOCKS, ROOT, RawInode};
+use crate::raw::superblock::Superblock;
+use crate::raw::{extent, get_u32, orphan_file};
 use crate::reader::{BlockReader, OrphanRecords};
-
-/// Its blocks are those kept for more descriptors, which their groups have claimed already.
-const RESIZE: Ino = Ino(7);
+use crate::resize_inode::{RESIZE_INDEX_POINTER, RESIZE_INODE, Reserve};
+use crate::run_set::RunSet;
 
 /// A table is asked for in pieces of this size, two ahead of the one that is being checked.
 const TABLE_PIECE_BYTES: usize = 256 << 10;
-
-/// Flags that only some volumes allow.
-const FLAG_FEATURES: [(u32, Features); 4] = [
-    (inode::FLAG_EXTENTS, Features::EXTENT),
-    (inode::FLAG_INDEXED, Features::DIR_INDEX),
-    (inode::FLAG_CASEFOLD, Features::CASEFOLD),
-    (inode::FLAG_XATTR_VALUE, Features::EA_INODE),
-];
 
 /// What a block map holds.
 #[derive(Default)]
@@ -35,6 +29,28 @@ struct MapTotals {
     /// One more than the last block of the file that is mapped, and that is written.
     mapped_end: u64,
     written_end: u64,
+    /// Only for the list of bad blocks.
+    runs: RunSet,
+}
+
+/// Where each node of an extent tree that is still to be read should start. A lookup works without
+/// their agreement, but Linux refuses the node.
+#[derive(Default)]
+struct ChildStarts {
+    due: FxHashMap<BlockNo, u64>,
+    wrong: Option<BlockNo>,
+}
+
+impl ChildStarts {
+    fn enter(&mut self, block: BlockNo, bytes: &[u8]) {
+        let Some(node) = extent::Node::parse(bytes) else { return };
+        if self.due.remove(&block).is_some_and(|due| node.len > 0 && due != node.entry(0).first) {
+            self.wrong.get_or_insert(block);
+        }
+        if node.depth > 0 {
+            self.due.extend(node.entries().map(|child| (child.run.start, child.first)));
+        }
+    }
 }
 
 impl<B: BlockReader> Checker<'_, B> {
@@ -66,7 +82,42 @@ impl<B: BlockReader> Checker<'_, B> {
                 self.inodes.enter(ino, record);
             }
         }
+        let is_idle = self.layout.has(Features::ORPHAN_FILE)
+            && !self.superblock.features().contains(Features::ORPHAN_PRESENT);
+        if is_idle && !self.misses_owners {
+            let checked = self.check_idle_orphan_file();
+            self.note(checked)?;
+        }
         Ok(())
+    }
+
+    /// Linux reads it at each mount, also when the superblock says that it lists nothing.
+    fn check_idle_orphan_file(&mut self) -> Result<()> {
+        let file = self.reader.load(Ino(self.superblock.orphan_file_inode.get()))?;
+        let malformed = || file.damaged(InodeDamage::MalformedOrphanFile);
+        let blocks = file.raw.size() / self.reader.block_bytes();
+        if file.kind != Kind::File || blocks > orphan_file::MAX_BLOCKS {
+            return Err(malformed());
+        }
+        for index in 0..blocks {
+            let Mapping::Written(run) = self.reader.mapping(&file, index)? else {
+                return Err(malformed());
+            };
+            let bytes = self.reader.cache.read(run.start)?;
+            if !orphan_file::is_valid(bytes, run.start, file.seed(&self.layout))
+                || orphan_file::entries(bytes).next().is_some()
+            {
+                return Err(malformed());
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a time of deletion is really the number of the next orphan.
+    fn is_orphan_link(&self, deleted: u32) -> bool {
+        let is_low = |time: u32| (1..self.layout.inodes).contains(&time);
+        let Superblock { written_at, mounted_at, made_at, .. } = self.superblock;
+        is_low(deleted) && ![written_at, mounted_at, made_at].iter().any(|it| is_low(it.get()))
     }
 
     fn check_slot(&mut self, ino: Ino) -> Result<Record> {
@@ -75,8 +126,9 @@ impl<B: BlockReader> Checker<'_, B> {
         let idle = if is_reserved { InodeState::Hidden } else { InodeState::Free };
         let idle = Record { state: idle, ..Record::default() };
         let slot = self.reader.slot(ino)?;
+        let is_resize = ino == RESIZE_INODE && self.layout.has(Features::RESIZE_INODE);
         if slot.iter().fold(0, |all, byte| all | byte) == 0 {
-            return Ok(idle);
+            return if is_resize { Err(Finding::ResizeInode.into()) } else { Ok(idle) };
         }
         if self.layout.seed.is_some_and(|seed| !inode::checksum_is_valid(slot, seed, ino)) {
             return Err(bad(InodeDamage::Checksum));
@@ -85,12 +137,21 @@ impl<B: BlockReader> Checker<'_, B> {
         let raw = RawInode::decode(&slot[..inode::BASE_BYTES])
             .ok_or_else(|| bad(InodeDamage::LargerThanSlot))?;
         let is_orphan = self.orphans.contains(&ino);
+        if is_reserved && fields::is_misused(&self.layout, &self.superblock, ino, &raw) {
+            return Err(bad(InodeDamage::Reserved));
+        }
         if ino == BAD_BLOCKS {
             let owner = Inode::bad_blocks(&self.layout, slot);
-            return self.claim_map(&owner).map(|_| idle);
+            let totals = self.claim_map(&owner)?;
+            if totals.data_blocks > 0 {
+                let checked = self.check_bad_blocks(&totals.runs);
+                self.note(checked)?;
+            }
+            return Ok(idle);
         }
         if raw.links == 0 && !is_orphan {
-            if raw.mode != 0 && raw.deleted == 0 && !is_reserved {
+            let is_unfinished = raw.mode != 0 && raw.deleted == 0;
+            if !is_reserved && (is_unfinished || self.is_orphan_link(raw.deleted.get())) {
                 self.problem(Finding::Inode(ino, InodeDamage::NeverDeleted));
             }
             return Ok(idle);
@@ -100,8 +161,8 @@ impl<B: BlockReader> Checker<'_, B> {
         if raw.deleted != 0 && !is_orphan {
             self.problem(Finding::Inode(ino, InodeDamage::DeletionTime));
         }
-        if inode.kind == Kind::Directory && raw.size_high != inode.raw.size_high {
-            self.problem(Finding::Inode(ino, InodeDamage::LargeDirectory));
+        for damage in fields::flaws(&self.layout, &inode, &raw) {
+            self.problem(Finding::Inode(ino, damage));
         }
         let is_readable = self.check_contents(&inode, is_orphan)?;
         let is_value = inode.raw.has(inode::FLAG_XATTR_VALUE);
@@ -122,20 +183,13 @@ impl<B: BlockReader> Checker<'_, B> {
 
     /// Returns whether its size and its map are sound, so that its contents can be read.
     fn check_contents(&mut self, inode: &Inode, is_orphan: bool) -> Result<bool> {
-        let (ino, layout) = (inode.ino, &self.layout);
-        let lacks =
-            |(flag, feature): &(u32, Features)| inode.raw.has(*flag) && !layout.has(*feature);
-        if let Some((_, feature)) = FLAG_FEATURES.into_iter().find(lacks) {
-            self.problem(Finding::Inode(ino, InodeDamage::MissingFeature(feature)));
-        }
-        if inode.raw.has(inode::FLAG_INDEXED | inode::FLAG_CASEFOLD)
-            && inode.kind != Kind::Directory
-        {
-            self.problem(Finding::Inode(ino, InodeDamage::DirectoryFlags));
-        }
+        let ino = inode.ino;
         let xattr_clusters = self.check_xattrs(inode);
         let xattr_clusters = self.note(xattr_clusters)?;
-        let totals = self.claim_map(inode);
+        let totals = match ino {
+            RESIZE_INODE => self.claim_reserve(inode),
+            _ => self.claim_map(inode),
+        };
         let totals = self.note(totals)?;
         self.misses_owners |= totals.is_none() || xattr_clusters.is_none();
         let Some(totals) = totals else { return Ok(false) };
@@ -156,7 +210,11 @@ impl<B: BlockReader> Checker<'_, B> {
         let is_right = match inode.kind {
             Kind::Symlink => return self.check_symlink(inode, totals),
             Kind::File if inode.is_inline() || inode.raw.has(inode::FLAG_VERITY) => true,
-            Kind::File => totals.written_end <= size / block_bytes + 1,
+            Kind::File => {
+                let [.., last] = pointers::roots(&self.layout);
+                totals.written_end <= size / block_bytes + 1
+                    && (inode.raw.has(inode::FLAG_EXTENTS) || size <= last.end() * block_bytes)
+            }
             Kind::Directory if inode.is_inline() => {
                 size == self.reader.inline_data(inode)?.len() as u64
             }
@@ -192,17 +250,34 @@ impl<B: BlockReader> Checker<'_, B> {
         }
     }
 
+    /// The resize inode. Its groups have claimed all its blocks already, except for the index.
+    fn claim_reserve(&mut self, inode: &Inode) -> Result<MapTotals> {
+        let reserve = Reserve::new(&self.layout, &self.superblock);
+        let mut body = inode.raw.body;
+        let index = BlockNo(get_u32(&body, RESIZE_INDEX_POINTER).into());
+        body[RESIZE_INDEX_POINTER..][..4].fill(0);
+        if !(1..self.layout.blocks).contains(&index.0) || body != [0; inode::BODY_BYTES] {
+            return Err(Finding::ResizeInode.into());
+        }
+        if self.claims.claim(self.claims.clusters(Run::new(index, 1))).is_some() {
+            return Err(inode.damaged(InodeDamage::SharedBlock(index)));
+        }
+        self.reader.cache.prefetch(reserve.run)?;
+        let lists = reserve.blocks().map(|block| (block, reserve.list(block)));
+        for (block, expected) in [(index, reserve.index())].into_iter().chain(lists) {
+            if self.reader.cache.read(block)? != expected {
+                return Err(Finding::ResizeInode.into());
+            }
+            self.reader.cache.evict(Run::new(block, 1));
+        }
+        Ok(MapTotals { clusters: reserve.owned_blocks(), ..MapTotals::default() })
+    }
+
     /// Stops at the first block that has another owner.
     fn claim_map(&mut self, inode: &Inode) -> Result<MapTotals> {
         let Self { reader, layout, claims, heartbeat, read_ahead, .. } = self;
         let may_share = inode.ino == BAD_BLOCKS
             || layout.has(Features::SHARED_BLOCKS) && inode.kind == Kind::File;
-        let is_reserve = |run: Run| {
-            let overhead = layout.overhead(layout.group_of(run.start));
-            // mke2fs counts from the superblock, which bigalloc can leave one block into group 0.
-            let shift = layout.superblock_place().0.0 - layout.first_data_block;
-            run.start > overhead.start && run.end() <= overhead.end() + shift
-        };
         let (mut totals, mut last_cluster) = (MapTotals::default(), None);
         let mut visit = |owned| {
             heartbeat();
@@ -217,11 +292,8 @@ impl<B: BlockReader> Checker<'_, B> {
                     (extent.run, true)
                 }
             };
-            if inode.ino == RESIZE && totals.clusters > 0 {
-                totals.clusters += run.len;
-                let is_sound = is_reserve(run) && totals.clusters <= layout.blocks;
-                let stray = || inode.damaged(InodeDamage::WrongReserve(run.start));
-                return is_sound.then_some(()).ok_or_else(stray);
+            if is_data && inode.ino == BAD_BLOCKS {
+                totals.runs.insert(run);
             }
             let mut clusters = claims.clusters(run);
             // With bigalloc, one extent can begin in the cluster where another ended.
@@ -238,14 +310,25 @@ impl<B: BlockReader> Checker<'_, B> {
             }
             Ok(())
         };
+        let mut starts = ChildStarts::default();
+        let has_extents = inode.has_map() && inode.raw.has(inode::FLAG_EXTENTS);
+        if has_extents {
+            starts.enter(BlockNo(0), &inode.raw.body);
+        }
         let mut read = |block| {
             let node = reader.cache.read(block)?.to_vec();
+            if has_extents {
+                starts.enter(block, &node);
+            }
             if inode.kind != Kind::Directory {
                 reader.cache.evict(Run::new(block, 1));
             }
             Ok(node)
         };
         walk(layout, inode, &mut read, &mut visit)?;
+        if let Some(block) = starts.wrong {
+            self.problem(Finding::Inode(inode.ino, InodeDamage::ExtentBlockStart(block)));
+        }
         Ok(totals)
     }
 }

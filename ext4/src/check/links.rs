@@ -62,6 +62,13 @@ impl InodeUsage {
         })
     }
 
+    pub fn state(&self, ino: Ino) -> InodeState {
+        let index = ino.0.wrapping_sub(1);
+        let group = self.groups.get((index / self.per_group) as usize);
+        let record = group.and_then(|group| group.get((index % self.per_group) as usize));
+        record.map_or(InodeState::Free, |record| record.state)
+    }
+
     /// How many inodes of a group are in use, and how many of those are directories.
     pub fn counts(&self, group: u32) -> (usize, usize) {
         let states = || self.groups[group as usize].iter().map(|record| record.state);

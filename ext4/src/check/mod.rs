@@ -2,8 +2,8 @@
 //!
 //! | Pass | Reads | Finds out |
 //! |---|---|---|
-//! | [`groups`] | The descriptors | Where the tables lie |
-//! | [`inodes`], [`xattrs`] | Every inode, block map and attribute block | Who owns each block |
+//! | [`superblock`], [`groups`] | The superblock and the descriptors | Where the tables lie |
+//! | [`inodes`], [`fields`], [`xattrs`] | Every inode, block map and attribute block | Who owns each block |
 //! | [`directories`] | Every directory block | The names of each inode |
 //! | [`links`] | Nothing | Whether link counts are right, and every directory can be reached |
 //! | [`groups`] | The bitmaps | Whether they and the counts say the same |
@@ -13,10 +13,12 @@
 
 mod claims;
 mod directories;
+mod fields;
 mod groups;
 mod inodes;
 mod links;
 mod read_ahead;
+mod superblock;
 mod xattrs;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,8 +27,10 @@ use keelfs_base::Ino;
 
 use crate::finding::{Finding, ReadError, Result};
 use crate::layout::Layout;
+use crate::raw::superblock::Superblock;
 use crate::reader::{BlockReader, OrphanRecords, Reader};
-use claims::Claims;
+pub(crate) use claims::Claims;
+pub(crate) use links::InodeState;
 use links::{DirectoryInfo, InodeUsage};
 use read_ahead::ReadAhead;
 use xattrs::Sharing;
@@ -40,9 +44,20 @@ pub struct Totals {
     pub wrong_hints: Option<(u64, u64)>,
 }
 
+/// What the passes have learnt, from which `repair` works.
+pub(crate) struct Usage {
+    pub totals: Totals,
+    pub claims: Claims,
+    pub inodes: InodeUsage,
+    pub directories: BTreeMap<Ino, DirectoryInfo>,
+    /// Whether every block map was read to its end.
+    pub knows_owners: bool,
+}
+
 struct Checker<'a, B> {
     reader: &'a mut Reader<B>,
     layout: Layout,
+    superblock: Superblock,
     heartbeat: &'a dyn Fn(),
     report: &'a mut dyn FnMut(Finding),
     is_sound: bool,
@@ -65,8 +80,19 @@ pub fn check<B: BlockReader>(
     heartbeat: &dyn Fn(),
     report: &mut dyn FnMut(Finding),
 ) -> keelfs_base::Result<Totals> {
+    Ok(survey(reader, orphans, heartbeat, report)?.map(|it| it.totals).unwrap_or_default())
+}
+
+/// Like [`check`]. `None` if the descriptors are too damaged to go on.
+pub(crate) fn survey<B: BlockReader>(
+    reader: &mut Reader<B>,
+    orphans: OrphanRecords,
+    heartbeat: &dyn Fn(),
+    report: &mut dyn FnMut(Finding),
+) -> keelfs_base::Result<Option<Usage>> {
     let mut checker = Checker {
         layout: reader.layout.clone(),
+        superblock: reader.superblock()?,
         heartbeat,
         report,
         is_sound: true,
@@ -80,14 +106,19 @@ pub fn check<B: BlockReader>(
         misses_names: false,
         reader,
     };
+    for flaw in superblock::flaws(&checker.superblock, &checker.layout) {
+        checker.problem(Finding::Superblock(flaw));
+    }
     if !checker.check_descriptors()? {
-        return Ok(Totals::default());
+        return Ok(None);
     }
     checker.check_inodes(orphans)?;
     checker.check_shared_xattrs();
     checker.check_directories()?;
     checker.check_links();
-    Ok(checker.check_bitmaps()?)
+    let totals = checker.check_bitmaps()?;
+    let Checker { claims, inodes, directories, misses_owners, .. } = checker;
+    Ok(Some(Usage { totals, claims, inodes, directories, knows_owners: !misses_owners }))
 }
 
 impl<B> Checker<'_, B> {

@@ -2,6 +2,7 @@
 
 use keelfs_base::{BlockNo, Error, Ino, Result, Run};
 
+use super::superblock::MIN_BLOCKS;
 use crate::groups;
 use crate::inode::Inode;
 use crate::layout::Layout;
@@ -11,8 +12,6 @@ use crate::raw::superblock::Superblock;
 
 /// Bounds the description of a journal that block-server has to keep.
 const JOURNAL_MAX_RUNS: usize = 32 << 10;
-/// jbd2's own minimum.
-const JOURNAL_MIN_BLOCKS: u64 = 1024;
 
 pub struct Area {
     /// Each run on the disk, after its position in the journal.
@@ -93,7 +92,7 @@ pub fn find_journal(
         }
         Ok(())
     })?;
-    if blocks < JOURNAL_MIN_BLOCKS {
+    if blocks < MIN_BLOCKS {
         return Err(Error::corrupt("the journal is too small"));
     }
     Ok(runs)

@@ -6,6 +6,8 @@ use super::records::{Checksums, Codec, MAGIC, UUID_BYTES, checksum_without, get,
 use crate::checksum::crc32c;
 
 pub const SUPERBLOCK_BYTES: usize = 1024;
+/// jbd2's own minimum for a journal.
+pub const MIN_BLOCKS: u64 = 1024;
 const SUPERBLOCK_V1: u32 = 3;
 const SUPERBLOCK_V2: u32 = 4;
 
@@ -104,6 +106,21 @@ impl Superblock {
         if is_consistent { Ok(this) } else { Err(bad("does not fit the journal")) }
     }
 
+    /// Also refuses what keelfs could do without, and Linux or e2fsck could not.
+    pub fn verified(self) -> Result<Self> {
+        let kinds = [
+            self.get(Self::COMPAT) & COMPAT_CHECKSUM_V1 != 0,
+            self.has(INCOMPAT_CHECKSUM_V2),
+            self.has(INCOMPAT_CHECKSUM_V3),
+        ];
+        let is_sound = kinds.iter().filter(|it| **it).count() <= 1
+            && (!self.has_checksums() || self.0[Self::CHECKSUM_TYPE] == CHECKSUM_TYPE_CRC32C)
+            && self.get(Self::USERS) <= 1
+            && u64::from(self.end()) >= MIN_BLOCKS;
+        let bad = || Error::corrupt("the journal's superblock contradicts itself");
+        is_sound.then_some(self).ok_or_else(bad)
+    }
+
     fn get(&self, at: usize) -> u32 {
         get(&self.0, at)
     }
@@ -184,6 +201,11 @@ impl Superblock {
 
     pub fn errno(&self) -> i32 {
         self.get(Self::ERRNO) as i32
+    }
+
+    /// [`Self::set_tail`] must follow.
+    pub fn clear_errno(&mut self) {
+        put(&mut self.0, Self::ERRNO, 0);
     }
 
     /// Where the oldest transaction lies, or zero if the log is empty.

@@ -9,10 +9,9 @@ use crate::layout::Layout;
 use crate::map;
 use crate::raw::dirent::{self, Entry};
 use crate::raw::features::Features;
-use crate::raw::inode::{ROOT, Time};
+use crate::raw::inode::{JOURNAL, ROOT, Time};
 use crate::raw::superblock::Superblock;
 
-const JOURNAL: Ino = Ino(8);
 /// jbd2's own minimum, and more than keelfs uses between two checkpoints.
 const JOURNAL_MIN_BLOCKS: u64 = 1024;
 const JOURNAL_MAX_BLOCKS: u64 = 32 << 10;

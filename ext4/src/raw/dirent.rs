@@ -118,6 +118,21 @@ pub fn has_known_kinds(area: &[u8]) -> bool {
     records(area).all(|it| it.entry.ino.0 == 0 || usize::from(area[it.offset + 7]) <= KINDS.len())
 }
 
+/// Changes the file type of the record at `offset`.
+pub fn set_kind(area: &mut [u8], offset: usize, kind: Option<Kind>) {
+    area[offset + 7] = KINDS.iter().position(|it| Some(*it) == kind).map_or(0, |it| it as u8 + 1);
+}
+
+/// Whether a first block starts with `.` and `..`, each followed by a NUL. Gives both records.
+pub fn dots(area: &[u8]) -> Option<[Record<'_>; 2]> {
+    let mut records = records(area);
+    let dots = [records.next()?, records.next()?];
+    let is_ended =
+        |it: &Record<'_>| area.get(it.offset + HEADER_BYTES + it.entry.name.len()) == Some(&0);
+    let names = dots.map(|it| it.entry.name);
+    (names == [&b"."[..], b".."] && dots.iter().all(is_ended)).then_some(dots)
+}
+
 /// Whether the records fill the area, and each has a possible name and inode.
 pub fn is_well_formed(area: &[u8], inodes: u32) -> bool {
     is_filled_exactly(area) && entries(area).all(|it| it.ino.0 <= inodes && it.has_plain_name())
@@ -138,9 +153,8 @@ pub fn write(area: &mut [u8], offset: usize, len: usize, entry: Entry<'_>) {
     put_u32(record, 0, entry.ino.0);
     put_u16(record, 4, len.min(u16::MAX.into()) as u16);
     record[6] = entry.name.len() as u8;
-    record[7] =
-        KINDS.iter().position(|kind| Some(*kind) == entry.kind).map_or(0, |it| it as u8 + 1);
     record[HEADER_BYTES..][..entry.name.len()].copy_from_slice(entry.name);
+    set_kind(record, 0, entry.kind);
 }
 
 /// Where there is room in an area: a record, of which `used` bytes must stay.

@@ -118,3 +118,11 @@ fn checksum(slot: &[u8], number: u32, protection: Protection) -> Option<u16> {
 pub fn checksum_is_valid(slot: &[u8], number: u32, protection: Protection) -> bool {
     checksum(slot, number, protection).is_none_or(|sum| sum == get_u16(slot, CHECKSUM))
 }
+
+/// Whether it says that something is unwritten, which only a protected descriptor may.
+pub fn has_stray_marks(slot: &[u8], protection: Protection) -> bool {
+    let marks = Group::decode(slot, Protection::Crc16([0; 16]));
+    matches!(protection, Protection::None)
+        && (marks.flags & (INODES_UNINITIALISED | BLOCKS_UNINITIALISED) != 0
+            || marks.unused_inodes != 0)
+}

@@ -37,6 +37,12 @@ pub fn is_root(block: &[u8]) -> bool {
         && Node::parse(block, true, None).is_some()
 }
 
+/// Whether a root has zeros where they are due, and asks for nothing that Linux lacks.
+pub fn has_plain_header(root: &[u8]) -> bool {
+    const INCOMPATIBLE: u8 = 1;
+    get_u32(root, ROOT_INFO) == 0 && root[ROOT_INFO + 7] & INCOMPATIBLE == 0
+}
+
 /// Whether a block other than the first is an index node and not a leaf.
 pub fn is_inner_node(block: &[u8]) -> bool {
     dirent::records(block).next().is_some_and(|it| it.entry.ino.0 == 0 && it.len == block.len())

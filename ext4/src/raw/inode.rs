@@ -9,6 +9,8 @@ use super::{Seed, get_u16, get_u32, put_u16, put_u32};
 /// Its blocks are the disk's bad ones.
 pub const BAD_BLOCKS: Ino = Ino(1);
 pub const ROOT: Ino = Ino(2);
+/// Unless the journal is a file with a name, as on some old volumes.
+pub const JOURNAL: Ino = Ino(8);
 pub const BASE_BYTES: usize = 128;
 /// The size of all the optional fields.
 pub const EXTRA_BYTES: usize = 32;

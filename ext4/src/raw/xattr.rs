@@ -81,6 +81,12 @@ impl Xattr {
         self.value.chunks(4).fold(hash, |hash, bytes| hash.rotate_left(16) ^ word(bytes))
     }
 
+    /// Whether `stored` is its hash, if its value lies in an inode that gives `value_hash`.
+    pub fn has_hash(&self, stored: u32, value_hash: Option<u32>) -> bool {
+        let whole = |hash: u32| value_hash.map_or(hash, |value| hash.rotate_left(16) ^ value);
+        stored == whole(self.hash(u32::from)) || stored == whole(self.hash(|it| it as i8 as u32))
+    }
+
     pub fn bytes(&self) -> usize {
         self.entry_bytes() + self.value.len().next_multiple_of(4)
     }
@@ -162,25 +168,49 @@ pub fn wipe_block_slack(block: &mut [u8]) {
     wipe_slack(block, BLOCK_HEADER_BYTES);
 }
 
-/// `xattrs` were decoded from `table`. The hash of a value in another inode is not judged.
-fn hashes_match(table: &[u8], xattrs: &[Xattr], may_be_zero: bool) -> bool {
+/// The hash that is stored with each of `xattrs`, which were decoded from `table`.
+fn stored_hashes(table: &[u8], xattrs: &[Xattr]) -> Vec<u32> {
     let mut at = 0;
-    xattrs.iter().all(|xattr| {
-        let stored = get_u32(table, at + ENTRY_HASH);
+    let next = |xattr: &Xattr| {
         at += xattr.entry_bytes();
-        xattr.value_inode.is_some()
-            || may_be_zero && stored == 0
-            || stored == xattr.hash(u32::from)
-            || stored == xattr.hash(|byte| byte as i8 as u32)
-    })
+        get_u32(table, at - xattr.entry_bytes() + ENTRY_HASH)
+    };
+    xattrs.iter().map(next).collect()
 }
 
-pub fn inode_hashes_match(spare: &[u8], xattrs: &[Xattr]) -> bool {
-    hashes_match(spare.get(INODE_HEADER_BYTES..).unwrap_or_default(), xattrs, true)
+/// Whether the table at `at` and the values of `xattrs`, which were decoded from it, lie apart.
+fn is_disjoint(area: &[u8], mut at: usize, xattrs: &[Xattr]) -> bool {
+    let mut values = Vec::new();
+    for xattr in xattrs {
+        let start = usize::from(get_u16(area, at + 2));
+        // Even an empty value must lie inside.
+        if xattr.value_inode.is_none() && start > area.len() {
+            return false;
+        }
+        values.push((start, start + xattr.value.len().next_multiple_of(4)));
+        at += xattr.entry_bytes();
+    }
+    values.retain(|(start, end)| start < end);
+    values.sort_unstable();
+    let mut free = at + END_BYTES;
+    values.into_iter().all(|(start, end)| std::mem::replace(&mut free, end) <= start)
+        && (xattrs.is_empty() || free <= area.len())
 }
 
-pub fn block_hashes_match(block: &[u8], xattrs: &[Xattr]) -> bool {
-    hashes_match(&block[BLOCK_HEADER_BYTES..], xattrs, false)
+pub fn inode_is_disjoint(spare: &[u8], xattrs: &[Xattr]) -> bool {
+    is_disjoint(spare.get(INODE_HEADER_BYTES..).unwrap_or_default(), 0, xattrs)
+}
+
+pub fn block_is_disjoint(block: &[u8], xattrs: &[Xattr]) -> bool {
+    is_disjoint(block, BLOCK_HEADER_BYTES, xattrs)
+}
+
+pub fn inode_hashes(spare: &[u8], xattrs: &[Xattr]) -> Vec<u32> {
+    stored_hashes(spare.get(INODE_HEADER_BYTES..).unwrap_or_default(), xattrs)
+}
+
+pub fn block_hashes(block: &[u8], xattrs: &[Xattr]) -> Vec<u32> {
+    stored_hashes(&block[BLOCK_HEADER_BYTES..], xattrs)
 }
 
 /// `spare` is what follows an inode's fields.

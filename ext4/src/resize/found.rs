@@ -17,12 +17,8 @@ use crate::raw::group::{BLOCKS_UNINITIALISED, Group, INODES_UNINITIALISED};
 use crate::raw::inode::BAD_BLOCKS;
 use crate::raw::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use crate::raw::{bitmap, get_u32, resize_marks};
+use crate::resize_inode::{RESIZE_INDEX_POINTER, RESIZE_INODE};
 use crate::run_set::{RunSet, run_of};
-
-/// Its blocks are those kept for more descriptors.
-pub const RESIZE_INODE: Ino = Ino(7);
-/// Where in its body it points to the one block that lists them.
-pub const RESIZE_INDEX_POINTER: usize = 13 * 4;
 
 /// All that a block map owns.
 #[derive(Default)]

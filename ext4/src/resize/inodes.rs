@@ -1,8 +1,8 @@
 //! The inode tables of a pass, and each inode whose blocks or number change.
 
-use keelfs_base::{BlockNo, Error, Ino, Kind, Result, Run};
+use keelfs_base::{Error, Ino, Kind, Result, Run};
 
-use super::found::{BlockMap, RESIZE_INDEX_POINTER, RESIZE_INODE};
+use super::found::BlockMap;
 use super::output::Route;
 use super::pass::Pass;
 use crate::inode::Inode;
@@ -11,6 +11,7 @@ use crate::raw::extent::Extent;
 use crate::raw::features::Features;
 use crate::raw::inode::{self, BAD_BLOCKS, RawInode};
 use crate::raw::{bitmap, put_u32, xattr};
+use crate::resize_inode::{RESIZE_INDEX_POINTER, RESIZE_INODE, Reserve};
 use crate::run_set::run_of;
 
 /// How much of a table is in memory at once. More would cost fresh pages from the host each time.
@@ -209,28 +210,19 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// Its index lists the blocks that are kept for more descriptors, and each of those its
-    /// copies in the other groups.
     fn write_resize_inode(&mut self, inode: &mut Inode) -> Result<()> {
         let layout = self.layout;
         let index = match self.found.resize_index {
             Some(block) => self.places.translate_block(block),
             None => self.places.allocate_block()?,
         };
-        let backups: Vec<_> = (1..layout.groups).filter(|it| layout.has_superblock(*it)).collect();
-        let reserved = u64::from(self.superblock.reserved_descriptor_blocks.get());
-        let (mut pointers, mut list) = (vec![0; layout.block_bytes], vec![0; layout.block_bytes]);
-        for position in (0..reserved).map(|done| layout.descriptor_blocks() + done) {
-            let BlockNo(block) = layout.superblock_place().0 + 1 + position;
-            put_u32(&mut pointers, position as usize * 4 % layout.block_bytes, block as u32);
-            for (field, group) in list.chunks_mut(4).zip(&backups) {
-                put_u32(field, 0, (block + u64::from(*group) * layout.blocks_per_group) as u32);
-            }
-            self.output.put(BlockNo(block), &list)?;
+        let reserve = Reserve::new(layout, &self.superblock);
+        for block in reserve.blocks() {
+            self.output.put(block, &reserve.list(block))?;
         }
-        self.output.put(index, &pointers)?;
+        self.output.put(index, &reserve.index())?;
         put_u32(&mut inode.raw.body, RESIZE_INDEX_POINTER, index.0 as u32);
         (inode.raw.sectors_low, inode.raw.sectors_high) = (0.into(), 0.into());
-        inode.add_blocks(layout, (1 + reserved * (1 + backups.len() as u64)) as i64)
+        inode.add_blocks(layout, reserve.owned_blocks() as i64)
     }
 }

@@ -14,7 +14,7 @@ use crate::fixtures::{Folder, digest};
 
 /// What debugfs does, and what `check` must say. `BLOCK` is the first block of `file`, and `ACL`
 /// its attribute block. debugfs keeps the checksums right, unless it zaps.
-const DAMAGE: [(&str, &str); 41] = [
+const DAMAGE: [(&str, &str); 49] = [
     ("freeb BLOCK", "in use, but marked as free"),
     ("setb 8000 3", "blocks 8000 to 8002 are marked as in use"),
     ("freei file", "in use, but marked as free"),
@@ -49,6 +49,14 @@ const DAMAGE: [(&str, &str); 41] = [
     ("sif file block[5] 99999", "malformed extent tree"),
     ("sif other block[5] BLOCK", "in use already"),
     ("sif other block[5] 2", "claims block 2"),
+    ("sif symlink flags 0x80000", "extent flag, and no block map"),
+    ("sif symlink size_hi 1", "high half of its size"),
+    ("sif file faddr 1", "fragment address"),
+    ("sif fifo flags 0x10", "flags of a regular file"),
+    ("sif <6> mode 0100644", "is reserved"),
+    ("zap_block -p 1 5", "resize inode"),
+    ("ssv r_blocks_count 7000", "half of the blocks reserved"),
+    ("sif <1> block[0] 2\nsif <1> blocks 2", "list of bad blocks"),
     ("sif symlink size 3", "symlink"),
     ("sif other file_acl ACL\nsif other blocks 4", "in use already"),
     ("sif other file_acl BLOCK", "attribute block"),
@@ -114,6 +122,55 @@ fn assert_found<'a>(options: &str, cases: impl Iterator<Item = &'a (&'a str, &'a
 #[test]
 fn damage_is_found_on_an_image_with_checksums() {
     assert_found("-t ext4", DAMAGE.iter().chain(&DAMAGE_TO_CHECKSUMS));
+}
+
+#[test]
+fn fields_of_features_that_the_volume_lacks_are_found() {
+    let cases = [
+        ("set_bg 0 flags 1", "marked as partly unwritten"),
+        ("set_bg 0 itable_unused 5", "marked as partly unwritten"),
+        ("sif file blocks_hi 1", "high half of its block count"),
+        ("sif file file_acl_hi 1", "high half of its attribute block"),
+        ("sif islands size 0x1000\nsif islands size_hi 64", "size of"),
+    ];
+    assert_found("-t ext3", cases.iter());
+}
+
+#[test]
+fn a_quota_inode_that_is_not_needed_may_be_empty() {
+    let folder = Folder::default();
+    folder.mke2fs("4M", "-t ext4 -O quota");
+    folder.sh("tune2fs -Q ^grpquota image");
+    folder.assert_clean();
+}
+
+#[test]
+fn an_extent_index_must_start_where_its_child_does() {
+    let folder = Folder::default();
+    folder.sh("mkdir tree; for n in 1 2 3 4 5 6; do echo x | dd of=tree/file bs=8K seek=$n; done");
+    folder.mke2fs("4M", "-t ext4 -b 1024 -d tree");
+    folder.assert_clean();
+    debugfs(&folder.image(), "sif file block[3] 1");
+    assert!(!e2fsck_complaints(&folder.image()).is_empty());
+    let said = folder.keelfs("check image").assert_failure("1 problem").stdout;
+    assert!(said.contains("does not start where its parent says"), "{said}");
+}
+
+#[test]
+fn value_inodes_are_judged_in_their_present_form_and_in_the_older_one() {
+    let folder = Folder::default();
+    folder.sh("mkdir tree; touch tree/file; seq 2000 | head -c 1000 > value");
+    folder.mke2fs("4M", "-t ext4 -b 1024 -O ea_inode -d tree");
+    // debugfs does not count the value among the file's blocks, and e2fsck does.
+    folder
+        .sh("debugfs -w -R 'ea_set -f value file user.big' image; e2fsck -fy image || test $? = 1");
+    folder.assert_clean();
+    debugfs(&folder.image(), "sif <13> atime @77");
+    assert!(!e2fsck_complaints(&folder.image()).is_empty());
+    assert!(folder.keelfs("check image").assert_failure("corrupt").stdout.contains("wrong hash"));
+    // It names its owner, has neither a hash nor a count, and is not charged to the owner.
+    debugfs(&folder.image(), "sif <13> ctime @77\nsif <13> mtime @12\nsif file blocks 0");
+    folder.assert_clean();
 }
 
 #[test]
