@@ -18,6 +18,7 @@
 //! | Unpack, compress or flash a disk, or change its format | [`Convert`] |
 //! | Check one | [`Check`] |
 //! | Get the files out of a damaged one | [`Rescue`] |
+//! | Mend what can be mended without loss | [`Repair`] |
 //! | Grow or shrink one | [`Resize`] |
 //! | See what one holds | [`Info`] |
 //! | Erase what was deleted from one, and make it sparse | [`Trim`] |
@@ -44,6 +45,7 @@ mod diff;
 mod info;
 mod mkfs;
 mod process;
+mod repair;
 mod rescue;
 mod resize;
 mod services;
@@ -61,6 +63,7 @@ pub use info::{ImageInfo, Info, PartitionInfo, VolumeInfo};
 use keelfs_sandbox::job::{self, Entry};
 pub use libfs::{self, Session};
 pub use mkfs::{Format, Free, Mkfs};
+pub use repair::{Problem, Repair, RepairReport};
 pub use rescue::{Rescue, RescueReport};
 pub use resize::{NewSize, Resize, Resized};
 pub use transfer::{self, Diff, Monitor, Progress, Transfer};
@@ -76,6 +79,7 @@ pub fn main() -> ExitCode {
         Entry::of::<staging::PlanRedo>(),
         Entry::of::<info::ReadVolumes>(),
         Entry::of::<rescue::RescueJob>(),
+        Entry::of::<repair::RepairJob>(),
         Entry::of::<resize::ResizeJob>(),
     ]);
     if let Err(error) = keelfs_supervisor::enter() {

@@ -14,6 +14,7 @@ use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
 use crate::check::require_sound;
+use crate::repair::suggest;
 use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
 
@@ -64,7 +65,13 @@ impl<'a> Trim<'a> {
 
     /// An image in which a [`Check`](crate::Check) finds a problem is refused, unchanged. After
     /// any other failure the files are whole, and some deleted contents may remain.
-    pub fn run(mut self) -> io::Result<Trimmed> {
+    pub fn run(self) -> io::Result<Trimmed> {
+        let (config, program, monitor) =
+            (self.config.clone(), self.program.clone(), self.monitor.clone());
+        self.check_and_trim().map_err(|error| suggest(error, &config, program.as_deref(), &monitor))
+    }
+
+    fn check_and_trim(mut self) -> io::Result<Trimmed> {
         let name = self.config.image.clone();
         let named = |error| io::Error::from(about(printable(&name), error));
         self.config.options.epoch = crate::args::epoch()?;

@@ -34,6 +34,12 @@ fn damaged_fat_gives_errors() {
 }
 
 #[test]
+fn damaged_volumes_are_mended_or_left_alone() {
+    let rounds = keelfs_tests::damage::seeds(0..300).end;
+    assert!(noticed(rounds, hostile::repaired) > 50);
+}
+
+#[test]
 fn damaged_journals_give_errors() {
     assert!(noticed(400, hostile::damaged_journal) > 60);
 }

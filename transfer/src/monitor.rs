@@ -31,6 +31,8 @@ pub enum Stage {
     Scrubbing,
     /// Discarding an image's free blocks. The bytes are a place in the volume.
     Trimming,
+    /// Mending an image. The bytes are those read and written.
+    Repairing,
     /// Comparing two trees. The bytes are those that were read of both.
     Comparing,
     /// Unpacking a compressed or sparse disk. The bytes are those of its file.
@@ -157,6 +159,7 @@ impl<'a> StageMonitor<'a> {
             Stage::Resizing => "resizing".to_owned(),
             Stage::Applying => "applying".to_owned(),
             Stage::Scrubbing => "scrubbing".to_owned(),
+            Stage::Repairing => "repairing".to_owned(),
             Stage::Trimming => "trimming".to_owned(),
             Stage::Unpacking => "unpacking".to_owned(),
             Stage::Converting => "converting".to_owned(),

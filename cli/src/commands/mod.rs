@@ -10,6 +10,7 @@ mod info;
 mod man;
 mod mkfs;
 mod mount;
+mod repair;
 mod rescue;
 mod resize;
 mod serve;
@@ -81,6 +82,8 @@ enum Subcommand {
     Check(check::CheckArgs),
     /// Copy all that can be found in a damaged image into a directory
     Rescue(rescue::RescueArgs),
+    /// Mend what can be mended without loss, or else change nothing
+    Repair(repair::RepairArgs),
     /// Grow or shrink a volume, and its partition and its file with it
     Resize(resize::ResizeArgs),
     /// Show the partitions, what each holds, and the volume's identity, use and state
@@ -136,6 +139,7 @@ fn dispatch(command: Option<Subcommand>) -> Result<ExitCode> {
         Subcommand::Convert(args) => convert::convert(args),
         Subcommand::Check(args) => check::check(args),
         Subcommand::Rescue(args) => rescue::rescue(args),
+        Subcommand::Repair(args) => repair::repair(args),
         Subcommand::Resize(args) => resize::resize(args),
         Subcommand::Info(args) => info::info(args),
         Subcommand::Diff(args) => Ok(diff::diff(args)),

@@ -20,6 +20,7 @@ pub(crate) use work::ResizeJob;
 
 use crate::Free;
 use crate::check::require_sound;
+use crate::repair::suggest;
 use crate::services::{Services, can_share_image, sandbox};
 use crate::setters::{program_setter, volume_setters};
 use crate::staging::{Mode, Staging};
@@ -105,6 +106,13 @@ impl<'a> Resize<'a> {
 
     /// With a `mode` the image stays as it is. Only the `keelfs` program can give one.
     pub(crate) fn run_as(self, mode: Option<Mode>) -> io::Result<Resized> {
+        let (config, program, monitor) =
+            (self.config.clone(), self.program.clone(), self.monitor.clone());
+        let resized = self.check_and_resize(mode);
+        resized.map_err(|error| suggest(error, &config, program.as_deref(), &monitor))
+    }
+
+    fn check_and_resize(self, mode: Option<Mode>) -> io::Result<Resized> {
         let Self { mut config, size, is_forced, program, monitor } = self;
         let (name, program, epoch) =
             (config.image.clone(), program.as_deref(), crate::args::epoch()?);

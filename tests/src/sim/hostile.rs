@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use keelfs_base::decode;
+use keelfs_base::{Timestamp, decode};
 use keelfs_client::Transport;
 use keelfs_ext4::rescue::{Contents, Entry, Event, Rescuer, Sink};
-use keelfs_image::{Access, Extent, Image, Need, Part, Room, VmSurvey};
+use keelfs_image::{Access, Draft, Extent, Image, Need, Part, Room, VmSurvey};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Envelope, RING, Reply};
 use keelfs_wire::wait::Poller;
@@ -112,6 +112,9 @@ fn filled(empty: Platter) -> (Platter, Platter) {
     (world.stop().unwrap(), dirty.unwrap())
 }
 
+/// They come before those of xv6.
+const EXT_SUBJECTS: usize = 4;
+
 /// Clean subjects and dirty ones. Most have no checksums, which would stop damage at the door.
 static SUBJECTS: LazyLock<(Vec<Subject>, Vec<Subject>)> = LazyLock::new(|| {
     let scratch = Scratch::new();
@@ -121,7 +124,7 @@ static SUBJECTS: LazyLock<(Vec<Subject>, Vec<Subject>)> = LazyLock::new(|| {
         let fixed = format!("-b 1024 -N 64 -g 2048 -d {}", scratch.join("tree").display());
         Platter::load(&scratch.mke2fs("image", "3M", &format!("{fixed} {options}")))
     };
-    let options = [
+    let options: [_; EXT_SUBJECTS] = [
         "-t ext4 -O orphan_file",
         "-t ext4 -O ^metadata_csum,^resize_inode,inline_data,orphan_file",
         "-t ext4 -O ^metadata_csum,^resize_inode,^64bit,meta_bg,uninit_bg",
@@ -261,13 +264,52 @@ pub fn rescued_image(input: &[u8]) -> bool {
     rescued.has_problem
 }
 
+static FAT_VOLUMES: LazyLock<Vec<Subject>> = LazyLock::new(|| {
+    let both = SHAPES.into_iter().flat_map(|shape| <[_; 2]>::from(filled(made_by_us(shape))));
+    both.map(|platter| Subject::new(platter, &[])).collect()
+});
+
 /// Damage in a FAT of each width, which is clean or has its dirty flag set.
 pub fn damaged_fat(input: &[u8]) -> bool {
-    static VOLUMES: LazyLock<Vec<Subject>> = LazyLock::new(|| {
-        let both = SHAPES.into_iter().flat_map(|shape| <[_; 2]>::from(filled(made_by_us(shape))));
-        both.map(|platter| Subject::new(platter, &[])).collect()
-    });
-    run_damaged(&VOLUMES, input)
+    run_damaged(&FAT_VOLUMES, input)
+}
+
+/// Repairs any of those ext and FAT volumes. A refusal must leave no change, and after a repair the
+/// servers and a second repair must find nothing. Returns whether something was mended.
+pub fn repaired(input: &[u8]) -> bool {
+    let [choice, patches @ ..] = input else { return false };
+    let (is_fat, index) = (choice % 4 == 3, usize::from(choice / 4));
+    let subject = match choice % 4 {
+        3 => &FAT_VOLUMES[index % FAT_VOLUMES.len()],
+        2 => &SUBJECTS.1[index % EXT_SUBJECTS],
+        _ => &SUBJECTS.0[index % EXT_SUBJECTS],
+    };
+    let disk = SimDisk::new(subject.damaged(patches));
+    // How many problems were mended, unless it refused.
+    let repair = || {
+        let (mut draft, now) = (Draft::new(disk.clone()), Timestamp::from_seconds(1_700_000_000));
+        let counts = match is_fat {
+            true => keelfs_fat::repair::repair(&mut draft, now, &|_| Ok(()))
+                .map(|it| (it.mendable.len(), it.unmendable.len())),
+            false => keelfs_ext4::repair::repair(&mut draft, now, &|_| Ok(()))
+                .map(|it| (it.mendable.len(), it.unmendable.len())),
+        };
+        let mended = counts.ok().and_then(|(mended, refused)| (refused == 0).then_some(mended));
+        assert!(mended.unwrap_or(0) > 0 || draft.changed_bytes() == 0, "it changed the volume");
+        draft.apply(&|_| Ok(())).unwrap();
+        mended
+    };
+    if repair().unwrap_or(0) == 0 {
+        return false;
+    }
+    assert_eq!(repair(), Some(0), "a second repair had work");
+    let mut settings = Settings::calm();
+    settings.options.read_only = true;
+    let mut world = World::boot(disk.drive.borrow().current.clone(), settings);
+    let report = world.with_session(keelfs_client::admin::check);
+    // The damage may have left a volume that is sound, and has the signature of something else.
+    report.into_iter().for_each(|report| assert_eq!(report.unwrap().problems, [""; 0]));
+    true
 }
 
 /// Damage in an MBR with logical partitions, or in a GPT.

@@ -6,6 +6,7 @@ mod files;
 mod making;
 mod random;
 mod renames;
+mod repair;
 
 use std::path::Path;
 

@@ -21,6 +21,7 @@ mod placement;
 mod read_only;
 mod read_only_damage;
 mod refusals;
+mod repair;
 mod reproducible;
 mod rescue;
 mod rescue_compared;

@@ -1,0 +1,141 @@
+//! `keelfs repair` on FAT, judged by fsck.vfat and mtools.
+
+use std::fs;
+
+use keelfs_fat::boot::BootSector;
+use keelfs_fat::{Cluster, Geometry, Link};
+use keelfs_tests::Scratch;
+use keelfs_tests::sim::fat::judges::{assert_sound, seen_by_mtools};
+
+use crate::sh;
+
+/// A volume's bytes, with the files `A`, `B` and `D/C`.
+#[derive(Clone)]
+struct Volume {
+    bytes: Vec<u8>,
+    geometry: Geometry,
+}
+
+impl Volume {
+    fn new(scratch: &Scratch, width: u32) -> Self {
+        let kib = [(12, 1000), (16, 4000), (32, 34_000)].iter().find(|it| it.0 == width).unwrap().1;
+        let script = format!(
+            "rm -f image; mkfs.vfat -C -F {width} -s 1 image {kib}; seq 1000 > A; seq 2000 > B
+             mcopy -i image A B ::; mmd -i image D; mcopy -i image A ::D/C"
+        );
+        sh(scratch, &script).assert_success();
+        let bytes = fs::read(scratch.join("image")).unwrap();
+        Self { geometry: Geometry::of(&BootSector::recognize(&bytes).unwrap()).unwrap(), bytes }
+    }
+
+    fn link(&mut self, tables: &[u32], cluster: u32, link: Link) {
+        let Geometry { width, .. } = self.geometry;
+        for table in tables {
+            let at = self.geometry.table_offset(*table) + width.offset(Cluster(cluster));
+            width.set_link(Cluster(cluster), &mut self.bytes[at as usize..], link);
+        }
+    }
+
+    fn entry(&mut self, name: u8) -> &mut [u8] {
+        let short = [&[name][..], b"          "].concat();
+        self.bytes.chunks_mut(32).find(|slot| slot.starts_with(&short)).unwrap()
+    }
+
+    fn first_cluster(&mut self, name: u8) -> u32 {
+        self.entry(name)[26].into()
+    }
+
+    fn wipe_table(&mut self, table: u32) {
+        self.bytes[self.geometry.table_offset(table) as usize..][..512].fill(0);
+    }
+
+    fn damaged(&self, scratch: &Scratch, damage: Damage) -> Vec<u8> {
+        let mut volume = self.clone();
+        damage(&mut volume);
+        fs::write(scratch.join("image"), &volume.bytes).unwrap();
+        volume.bytes
+    }
+}
+
+type Damage = fn(&mut Volume);
+
+#[test]
+fn tables_flags_counts_and_empty_lost_clusters_are_mended() {
+    let damages: [Damage; 5] = [
+        |it| it.wipe_table(0),
+        |it| it.wipe_table(1),
+        |it| it.link(&[0, 1], 500, Link::End),
+        |it| {
+            it.link(&[0], 500, Link::Next(Cluster(500)));
+            it.link(&[1], 600, Link::End);
+        },
+        |it| {
+            let mut sector = BootSector::recognize(&it.bytes).unwrap();
+            sector.set_dirty(true);
+            it.bytes[..512].copy_from_slice(&sector.0);
+            it.link(&[0, 1], 1, Link::Next(Cluster(0x7ff)));
+            it.geometry.info_offset.inspect(|at| it.bytes[*at as usize + 488] ^= 1);
+        },
+    ];
+    let (scratch, image) = (Scratch::new(), "image");
+    for width in [12, 16, 32] {
+        let volume = Volume::new(&scratch, width);
+        let files = seen_by_mtools(&scratch.join(image));
+        for (number, damage) in damages.into_iter().enumerate() {
+            volume.damaged(&scratch, damage);
+            let said = sh(&scratch, "$K repair image").assert_success().stdout;
+            assert!(said.starts_with("mended: "), "{width}, {number}: {said}");
+            assert_sound(&scratch.join(image));
+            assert!(seen_by_mtools(&scratch.join(image)) == files, "{width}, {number}");
+        }
+    }
+}
+
+#[test]
+fn lost_clusters_that_hold_something_are_saved() {
+    let scratch = Scratch::new();
+    for width in [12, 32] {
+        Volume::new(&scratch, width).damaged(&scratch, |it| {
+            it.entry(b'A')[0] = 0xe5;
+            it.entry(b'B')[28..].copy_from_slice(&1024u32.to_le_bytes());
+            it.entry(b'C')[28..].fill(0);
+        });
+        let said = sh(&scratch, "$K check image --json").assert_failure("problems").stdout;
+        assert!(said.contains("lost-clusters") && !said.contains("false"), "{said}");
+        sh(&scratch, "$K trim image").assert_failure("`keelfs repair image`, or run fsck.vfat");
+        assert!(sh(&scratch, "$K repair image").assert_success().stdout.contains("/FOUND.000"));
+        assert_sound(&scratch.join("image"));
+        let script = "show() { mtype -i image ::FOUND.000/FILE000$1.CHK; }
+                      show 0 | cmp -n $(wc -c < A) - A; show 2 | cmp -n $(wc -c < A) - A
+                      (mtype -i image ::B; show 1) | cmp -n $(wc -c < B) - B";
+        sh(&scratch, script).assert_success();
+    }
+}
+
+#[test]
+fn damaged_files_and_two_sound_tables_are_refused() {
+    let damages: [Damage; 3] = [
+        |it| it.entry(b'A')[26] = it.first_cluster(b'B') as u8,
+        |it| [0, 1].into_iter().for_each(|table| it.wipe_table(table)),
+        // In the second table, the two files have each other's second cluster.
+        |it| {
+            let (a, b) = (it.first_cluster(b'A'), it.first_cluster(b'B'));
+            for (from, to) in [(a, b + 1), (b + 1, a + 2), (b, a + 1), (a + 1, b + 2)] {
+                it.link(&[1], from, Link::Next(Cluster(to)));
+            }
+        },
+    ];
+    let scratch = Scratch::new();
+    let volume = Volume::new(&scratch, 16);
+    for damage in damages {
+        let before = volume.damaged(&scratch, damage);
+        sh(&scratch, "$K repair image").assert_failure("\n  fsck.vfat image\n");
+        assert!(fs::read(scratch.join("image")).unwrap() == before);
+    }
+    volume.damaged(&scratch, damages[0]);
+    let script = "head -c 4096 /dev/zero | cat - image > disk
+                  $K repair disk --offset 4096 2>&1 | sed '1,/what is damaged:/d; s/fsck.vfat/! & -a/' | sh -e
+                  tail -c +4097 disk > image";
+    sh(&scratch, script).assert_success();
+    assert_sound(&scratch.join("image"));
+}
