@@ -67,7 +67,7 @@ impl Source {
 
 /// Opens an unfinished file of ours to read. Errors do not name it.
 pub fn open_scratch(file: &Replacement, as_raw: bool, sandbox: &Sandbox) -> Result<Image> {
-    let access = Access { read_only: true, allow_backing: false, as_raw, is_unlocked: true };
+    let access = Access { read_only: true, as_raw, is_unlocked: true, ..Access::default() };
     let path = file.path();
     Image::open::<ServedFormats>(&path, access, WHOLE, sandbox).map_err(|error| {
         let (cause, prefix) = (error.to_string(), format!("{}: ", printable(&path)));

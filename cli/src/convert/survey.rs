@@ -197,6 +197,7 @@ mod tests {
         let len = |index: u64| if index.is_multiple_of(4) { 16384 } else { 4096 };
         let all = (0..2 * RANGES_MAX as u64).map(|it| it << 16..(it << 16) + len(it));
         all.clone().for_each(|range| ranges.push(range));
+        // The last one may yet grow.
         ranges.list.pop();
         assert!(ranges.list.into_iter().eq(all.step_by(4)));
     }
