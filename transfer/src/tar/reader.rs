@@ -6,6 +6,7 @@
 use std::io::BufRead;
 
 use keelfs_base::{Credentials, DeviceId, Error, Kind, Timestamp};
+use keelfs_image::Packing;
 use nix::errno::Errno;
 use tar::Header;
 
@@ -90,6 +91,10 @@ impl<'a> TarReader<'a> {
         let read = self.input.fill(header.as_mut_bytes());
         let is_first = !std::mem::replace(&mut self.has_started, true);
         match read {
+            Ok(()) if is_first && self.is_disk(header.as_bytes())? => Err(Error::invalid(
+                "not a tar archive, but a disk image: `keelfs convert FILE disk.img` unpacks it, \
+                 and image:disk.img is a source",
+            )),
             Ok(()) if header.as_bytes() == &[0; BLOCK_BYTES] => Ok(None),
             Ok(()) if has_valid_checksum(header.as_bytes()) => Ok(Some(header)),
             Ok(()) if is_first => Err(Error::new(Errno::EINVAL, "not a tar archive")),
@@ -99,6 +104,18 @@ impl<'a> TarReader<'a> {
             }
             Err(failure) => Err(failure),
         }
+    }
+
+    /// An ext volume starts with zeros, and would pass for an empty archive.
+    fn is_disk(&mut self, first: &[u8; BLOCK_BYTES]) -> Result<bool, Error> {
+        const EXT_MAGIC_END: usize = 1082 - BLOCK_BYTES;
+        if *first == [0; BLOCK_BYTES] {
+            let next = self.input.peek(EXT_MAGIC_END)?;
+            return Ok(next.len() == EXT_MAGIC_END && next.ends_with(&[0x53, 0xef]));
+        }
+        let is_packed =
+            matches!(Packing::of(first), Some(Packing::AndroidSparse | Packing::DynamicVhd));
+        Ok((is_packed || first.ends_with(&[0x55, 0xaa])) && !has_valid_checksum(first))
     }
 
     fn read_member(&mut self) -> Result<Option<Member>, Error> {

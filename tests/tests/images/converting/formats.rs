@@ -87,7 +87,7 @@ fn long_holes_and_an_odd_size_come_through() {
     folder.sh("truncate -s 5000000512 image");
     convert(&folder, "image out.simg");
     convert(&folder, "out.simg back");
-    folder.sh("qemu-img compare -s image back || qemu-img compare image back
+    folder.sh("qemu-img compare image back
         test $(wc -c < back) = 5000000512");
 }
 
@@ -128,5 +128,11 @@ fn every_command_names_the_convert_that_unpacks_an_image() {
     ] {
         folder.keelfs(command).assert_failure("unpack it with `keelfs convert ");
     }
+    folder.sh("gzip -k image");
+    for command in ["mkfs new --from packed", "mkfs new --from image.gz"] {
+        folder.keelfs(command).assert_failure("`keelfs convert FILE disk.img` unpacks it");
+    }
+    let compared = folder.keelfs("diff image image.gz");
+    assert!(compared.code == Some(2) && compared.stderr.contains("keelfs convert"), "{compared:?}");
     assert!(folder.keelfs("info packed").stdout.contains("keelfs convert"));
 }
