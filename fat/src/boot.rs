@@ -86,6 +86,8 @@ impl BootSector {
     /// The signature of an extended part that ends with the serial number, and of a whole one.
     const SHORT: u8 = 0x28;
     const WHOLE: u8 = 0x29;
+    /// The dirty flag, which fsck.vfat clears, and a bit that nobody else uses.
+    const HALF_CHANGED: u8 = 0x81;
 
     /// `None` unless `head` starts with the boot sector of a FAT. Old ones lack some of the three
     /// signatures. wipefs erases all three, and leaves the geometry under the next file system.
@@ -158,8 +160,22 @@ impl BootSector {
     }
 
     pub fn set_dirty(&mut self, is_dirty: bool) {
+        self.set_flags(is_dirty.into());
+    }
+
+    /// Whether only a part of an all-or-nothing change may have been applied to the volume.
+    pub fn is_half_changed(&self) -> bool {
+        let flags = self.extension(&[Self::SHORT, Self::WHOLE]).map(|it| self.0[it + Self::FLAGS]);
+        flags.is_some_and(|it| it & Self::HALF_CHANGED == Self::HALF_CHANGED)
+    }
+
+    pub(crate) fn set_half_changed(&mut self) {
+        self.set_flags(Self::HALF_CHANGED);
+    }
+
+    fn set_flags(&mut self, flags: u8) {
         if let Some(start) = self.extension(&[Self::SHORT, Self::WHOLE]) {
-            self.0[start + Self::FLAGS] = self.0[start + Self::FLAGS] & !1 | u8::from(is_dirty);
+            self.0[start + Self::FLAGS] = self.0[start + Self::FLAGS] & !Self::HALF_CHANGED | flags;
         }
     }
 

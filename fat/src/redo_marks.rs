@@ -1,4 +1,5 @@
-//! How a volume shows that only a part of a change may have been applied to it: by its dirty flag.
+//! How a volume shows that only a part of a change may have been applied to it: by its dirty flag,
+//! and another bit beside it.
 
 use keelfs_base::Result;
 use keelfs_image::redo::{Mark, Plan};
@@ -13,7 +14,7 @@ pub fn plan(new: &mut dyn Disk) -> Result<Plan> {
     let mut sector = BootSector([0; boot::BYTES]);
     new.read_with_retries(0, &mut sector.0)?;
     let geometry = Geometry::of(&sector)?;
-    sector.set_dirty(true);
+    sector.set_half_changed();
     let table =
         Extent { offset: geometry.table_offset(geometry.active_table), len: geometry.table_bytes };
     Ok(Plan {

@@ -25,6 +25,15 @@ pub(crate) fn check_length(has_bytes: u64, needs_bytes: u64, options: Options) -
     Err(Error::new(error.errno(), format_args!("{error}; --read-only reads what is there")))
 }
 
+/// A volume with the mark of an unfinished all-or-nothing change may be read, with this warning.
+pub(crate) fn half_changed(checker: &str, options: Options) -> Result<String> {
+    let text = format!(
+        "only a part of a change has been applied to the volume; put its redo file, \
+         IMAGE.keelfs-redo, back beside the image, or run {checker}"
+    );
+    if options.read_only { Ok(text) } else { Err(Error::new(Errno::EUCLEAN, text)) }
+}
+
 /// How the volume or its partition is cut short, if it is.
 pub(crate) fn truncation(has_bytes: u64, needs_bytes: u64, options: Options) -> Option<Error> {
     let cause = "the image is truncated: its tables lead past its end";

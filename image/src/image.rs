@@ -25,6 +25,7 @@ use crate::locate::{Holds, Part, Probe};
 use crate::lock::open_locked;
 use crate::map::Storage;
 use crate::nbd::{Address, Endpoint, NbdDisk};
+use crate::redo;
 use crate::slice::Slice;
 use crate::table::SECTOR_BYTES;
 use crate::table::mbr::may_have_table;
@@ -44,6 +45,8 @@ pub struct Image {
     /// A virtual machine's disk lacks some of its clusters.
     is_truncated: bool,
     unwritable: Option<&'static str>,
+    /// How to open it again to write, if its server only reads.
+    deferred: Option<Access>,
     /// What opening it did about a change that was cut short. It is told once.
     news: Mutex<Option<&'static str>>,
 }
@@ -116,10 +119,21 @@ impl Image {
     }
 
     fn open_local(name: &Path, access: Access, sandbox: Option<&Sandbox>) -> Result<Self> {
-        let mut locked = match access.is_unlocked {
+        let locked = match access.is_unlocked {
             true => File::options().read(true).write(!access.read_only).open(name)?,
             false => open_locked(name, access.read_only)?,
         };
+        // A change that was cut short is finished at once.
+        let defers_writing = access.defers_writing && redo::find(name).is_none();
+        Self::from_locked(locked, name, Access { defers_writing, ..access }, sandbox)
+    }
+
+    fn from_locked(
+        mut locked: File,
+        name: &Path,
+        access: Access,
+        sandbox: Option<&Sandbox>,
+    ) -> Result<Self> {
         let file_bytes = locked.seek(SeekFrom::End(0))?;
         let job = ReadVm { file_bytes };
         let form = match sandbox {
@@ -137,7 +151,9 @@ impl Image {
                 let is_truncated = disk.is_truncated();
                 let relay = Backend::relay_to(disk)?;
                 let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
-                Ok(Self { unwritable, is_truncated, ..image })
+                let deferred =
+                    access.defers_writing.then_some(Access { defers_writing: false, ..access });
+                Ok(Self { unwritable, is_truncated, deferred, ..image })
             }
             FileForm::Raw { footer_bytes } => {
                 let size = file_bytes.checked_sub(footer_bytes).ok_or(Errno::EPROTO)?;
@@ -166,6 +182,7 @@ impl Image {
             is_cut_off: false,
             is_truncated: false,
             unwritable: None,
+            deferred: None,
             news: Mutex::default(),
         })
     }

@@ -205,7 +205,7 @@ impl Launch {
         let is_interactive = matches!(self.input, Input::Terminal);
         let config = Config { stop_request: self.stop_request.clone(), ..config };
         let status = edit(config, volumes, atomic, |suite| {
-            if is_interactive && (atomic.atomic || atomic.staging.output.is_some()) {
+            if is_interactive && atomic.keeps_only_success() {
                 complain("`exit 0` keeps the changes, and `exit 1` drops them");
             }
             let session = crate::services::connect(&suite, &self.options)?;

@@ -26,6 +26,11 @@ pub fn has_come() -> bool {
     HAS_COME.load(Relaxed)
 }
 
+/// For a request to end that has come by another way than a signal to this process.
+pub fn note_interruption() {
+    HAS_COME.store(true, Relaxed);
+}
+
 /// From now on, SIGINT ends only the command that is running.
 pub fn become_interactive() {
     IS_INTERACTIVE.store(true, Relaxed);
@@ -39,7 +44,7 @@ pub fn become_a_client() {
 
 fn receive(is_final: bool, handle: &dyn Fn()) {
     if is_final {
-        HAS_COME.store(true, Relaxed);
+        note_interruption();
         streams::stop_waiting();
     }
     hurry(if is_final { Hurry::ForGood } else { Hurry::ThisOnce });
@@ -106,7 +111,7 @@ pub fn relay(pass_on: impl Fn(Signal) + Send + 'static) -> Result<()> {
                 pass_on(signal);
                 continue;
             }
-            HAS_COME.store(true, Relaxed);
+            note_interruption();
             let is_key = matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
             receive(!is_key, &|| match (
                 is_key && found.ssi_code == libc::SI_KERNEL,

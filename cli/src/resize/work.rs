@@ -111,6 +111,14 @@ impl Job for ResizeJob {
             }
             return Ok(None);
         }
+        // With an output, --force may have been given only to replace that.
+        if self.is_forced && !self.disk.is_direct() {
+            let careful = Work { room: Room::new(&map, extent, false)?, ..work };
+            let unforced = careful.plan(&mut whole, &volume, self.disk.file_bytes().is_some());
+            if !unforced.is_ok_and(|it| it.refit.file_bytes == target.refit.file_bytes) {
+                parent.warn("--force gives up data that no partition holds");
+            }
+        }
         if let Some(reason) = &target.refit.keeps_length {
             parent.warn(format!("the file keeps its length, since {reason}; --force cuts it off"));
         }

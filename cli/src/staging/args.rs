@@ -43,6 +43,10 @@ pub(crate) struct AtomicOptions {
 }
 
 impl AtomicOptions {
+    pub fn keeps_only_success(&self) -> bool {
+        self.atomic || self.staging.output.is_some()
+    }
+
     pub(super) fn mode(&self, image: &Path) -> Result<Option<Mode>> {
         Ok(self.staging.mode(image)?.or(self.atomic.then_some(Mode::Atomic)))
     }

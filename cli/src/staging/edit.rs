@@ -29,23 +29,24 @@ pub fn edit(
     let tree = suite.tree()?;
     let monitor = Monitor::new().progress_bar(true).cancel_when(signals::has_come);
     let outcome = work(suite).and_then(|status| match status == 0 && signals::has_come() {
-        true => Err(Error::new(Errno::EINTR, "stopped by a signal")),
+        true => Err(Error::new(Errno::EINTR, "interrupted")),
         false => Ok(status),
     });
     log::flush();
+    let unchanged = match &options.staging.output {
+        Some(output) => format!("{} was not written", printable(output)),
+        None => format!("{} is unchanged", printable(&config.image)),
+    };
+    let explain = |error: Error| Error::new(error.errno(), format_args!("{error}; {unchanged}"));
     let views = Views::new(&config, &staging)?;
     if matches!(staging.mode, Mode::DryRun) {
         let would_keep = |status: &u8| !signals::has_come() && (*status == 0 || !options.atomic);
         if outcome.as_ref().is_ok_and(would_keep) {
             views.print_differences(&tree, monitor)?;
         }
-        return outcome;
+        return outcome.map_err(explain);
     }
 
-    let unchanged = match &options.staging.output {
-        Some(output) => format!("{} was not written", printable(output)),
-        None => format!("{} is unchanged", printable(&config.image)),
-    };
     let verified = outcome.and_then(|status| match status {
         0 => verify::refuse_new_problems(&views, &tree.extents, &monitor).map(|()| status),
         _ => Ok(status),
@@ -54,10 +55,10 @@ pub fn edit(
     match verified {
         Ok(0) => staging.commit(&tree.extents, &monitor).map(|()| 0),
         Ok(status) => {
-            complain(unchanged);
+            complain(&unchanged);
             Ok(status)
         }
-        Err(error) => Err(Error::new(error.errno(), format_args!("{error}; {unchanged}"))),
+        Err(error) => Err(explain(error)),
     }
 }
 

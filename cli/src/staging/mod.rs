@@ -54,11 +54,13 @@ impl Staging {
     /// the image for writing.
     pub fn begin(config: &mut Config, mode: Mode, sandbox: &Sandbox) -> Result<Self> {
         let (name, is_atomic) = (config.image.clone(), matches!(mode, Mode::Atomic));
-        let mut whole = Config { part: Part::Offset(0), ..config.clone() };
+        let mut whole =
+            Config { part: Part::Offset(0), defers_writing: is_atomic, ..config.clone() };
         whole.options.read_only = !is_atomic;
         let image = whole.open_image(sandbox)?;
         let folder = match &mode {
             Mode::Output(target) => target.folder().map(Path::to_owned),
+            Mode::DryRun if std::env::var_os("TMPDIR").is_some_and(|it| !it.is_empty()) => None,
             _ => folder_of_file(&name),
         };
         let add_layer = || {
@@ -118,7 +120,7 @@ impl Staging {
         let unchanged = |it: Error| Error::new(it.errno(), format_args!("{it}; it is unchanged"));
         let Some(prepared) = prepare().map_err(unchanged)? else { return Ok(()) };
         // From here on, finishing is the quickest way to a whole image.
-        image.apply_layer(prepared, &|bytes| drop(job.count_bytes(bytes)))?;
+        image.apply_layer(&self.name, prepared, &|bytes| drop(job.count_bytes(bytes)))?;
         drop(job.conclude(Ok(())));
         Ok(())
     }

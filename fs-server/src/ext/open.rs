@@ -17,7 +17,7 @@ use zerocopy::IntoBytes;
 use super::Ext;
 use super::orphans::Orphans;
 use crate::Options;
-use crate::opening::{Opening, RESCUE_ADVICE, advise_rescue, check_length};
+use crate::opening::{Opening, RESCUE_ADVICE, advise_rescue, check_length, half_changed};
 use crate::volume::{Step, VolumeState};
 
 #[derive(Serialize, Deserialize)]
@@ -30,14 +30,8 @@ pub struct ExtOpening {
     journal_damage: Option<Error>,
 }
 
-const HALF_APPLIED: &str = "only a part of a change has been applied to the volume; put its redo \
-    file, IMAGE.keelfs-redo, back beside the image, or run e2fsck";
-
 fn checked_layout(superblock: &Superblock, disk_bytes: u64, options: Options) -> Result<Layout> {
     let layout = Layout::new(superblock)?;
-    if redo_marks::is_marked(superblock) && !options.read_only {
-        return Err(Error::new(Errno::EUCLEAN, HALF_APPLIED));
-    }
     let needs_bytes = layout.blocks.saturating_mul(layout.block_bytes as u64);
     check_length(disk_bytes, needs_bytes, options).map(|()| layout)
 }
@@ -56,9 +50,6 @@ pub fn carry_marks(home: &Superblock, logged: &mut Superblock) {
 fn warnings(superblock: &Superblock, journal_errno: i32) -> Vec<String> {
     let (state, errors) = (superblock.state.get(), superblock.errors);
     let mut warnings = Vec::new();
-    if redo_marks::is_marked(superblock) {
-        return vec![HALF_APPLIED.to_owned()];
-    }
     if state & STATE_CLEAN == 0 && resize_marks::borrowed_log(superblock).is_none() {
         warnings.push("the image was not closed cleanly, and is marked not clean".to_owned());
     }
@@ -91,6 +82,9 @@ impl Ext {
     ) -> Result<Opening<ExtOpening>> {
         let home = Superblock::parse(head, superblock::OFFSET as usize)?;
         let before = checked_layout(&home, disk_bytes, options).map_err(advise_rescue)?;
+        if redo_marks::is_marked(&home) {
+            half_changed("e2fsck", options)?;
+        }
         let error = match Self::examine_with(link, &home, &before, disk_bytes, options, true) {
             Err(error) if error.is_damage() || error.errno() == Errno::EOPNOTSUPP => error,
             whole => return whole,
@@ -170,7 +164,10 @@ impl Ext {
             geometry.read_only |= after.read_only_reason().is_some();
             geometry.replay_override = Some((place, block));
         }
-        let warnings = warnings(&superblock, survey.errno);
+        let warnings = match redo_marks::is_marked(&superblock) {
+            true => vec![half_changed("e2fsck", options)?],
+            false => warnings(&superblock, survey.errno),
+        };
         let (superblock, has_journal_error) = (superblock.as_bytes().to_vec(), survey.errno != 0);
         let is_truncated =
             options.is_cut_off || disk_bytes / (before.block_bytes as u64) < geometry.blocks;

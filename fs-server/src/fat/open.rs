@@ -12,7 +12,7 @@ use super::inodes::Inodes;
 use super::pending::Pending;
 use super::{Derived, Fat};
 use crate::Options;
-use crate::opening::{Opening, check_length};
+use crate::opening::{Opening, check_length, half_changed};
 use crate::volume::VolumeState;
 
 /// A larger block would only make each small change cost more.
@@ -55,7 +55,9 @@ impl Fat {
         };
         let is_dirty = summary::is_dirty(&fat, read)?;
         let mut warnings = Vec::new();
-        if is_dirty == Some(true) {
+        if BootSector::recognize(head).is_some_and(|it| it.is_half_changed()) {
+            warnings.push(half_changed("fsck.vfat", options)?);
+        } else if is_dirty == Some(true) {
             warnings.push("the volume was not closed cleanly; fsck.vfat would mend it".to_owned());
         }
         let mut read_only_reason = (fat.active_table > 0)

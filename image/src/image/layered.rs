@@ -17,6 +17,7 @@ use crate::grant::WholeDisk;
 use crate::layer::{Change, Layer};
 use crate::locate::Part;
 use crate::map::Storage;
+use crate::nbd::deadline::Unhurried;
 use crate::redo::{self, Plan, Prepared};
 use crate::replace::Replacement;
 use crate::table::SECTOR_BYTES;
@@ -110,9 +111,21 @@ impl Image {
         Ok(prepared)
     }
 
-    pub fn apply_layer(&self, prepared: Prepared, progress: redo::Progress) -> Result<()> {
-        let (_, base) = self.layer()?;
-        prepared.apply(&mut base.backend.handle(base.size())?, progress)
+    /// A signal does not stop it.
+    pub fn apply_layer(
+        &self,
+        name: &Path,
+        prepared: Prepared,
+        progress: redo::Progress,
+    ) -> Result<()> {
+        let ((_, base), _unhurried) = (self.layer()?, Unhurried::new());
+        let writer = match (&base.backend, base.deferred) {
+            (Backend::Vm { locked, .. }, Some(access)) => {
+                &Self::from_locked(locked.try_clone()?, name, access, base.sandbox.as_ref())?
+            }
+            _ => base,
+        };
+        prepared.apply(&mut writer.backend.handle(base.size())?, progress)
     }
 
     /// Makes sure, as far as the host allows, that it has room for what the layer adds.

@@ -2,12 +2,12 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Error, Result, printable};
 
-/// A file of this length that takes this much space has no holes.
+/// A file with one byte this far in has no holes if it takes this much space.
 const PROBE_BYTES: u64 = 1 << 20;
 
 /// An empty, sparse file without a name. It goes into the first of these that can hold one:
@@ -31,7 +31,7 @@ pub fn temporary_file(folder: Option<&Path>) -> Result<File> {
 fn create_sparse(place: &Path) -> io::Result<File> {
     // Not the file itself: ext4 writes out at its close a file that was once cut to nothing.
     let probe = tempfile::tempfile_in(place)?;
-    probe.set_len(PROBE_BYTES)?;
+    probe.write_all_at(&[1], PROBE_BYTES)?;
     if probe.metadata()?.blocks() * 512 >= PROBE_BYTES {
         return Err(io::Error::other("its files cannot have holes"));
     }

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use keelfs_base::locked;
@@ -21,6 +22,23 @@ pub enum Hurry {
 }
 
 static ASKED: Mutex<Option<(Instant, Hurry)>> = Mutex::new(None);
+static UNHURRIED: AtomicUsize = AtomicUsize::new(0);
+
+/// While one exists, [`hurry`] has no effect. It is for work that must not be left half done.
+pub(crate) struct Unhurried(());
+
+impl Unhurried {
+    pub fn new() -> Self {
+        UNHURRIED.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for Unhurried {
+    fn drop(&mut self) {
+        UNHURRIED.fetch_sub(1, Relaxed);
+    }
+}
 
 /// Makes every NBD connection give up on a server that stays silent for a few more seconds.
 pub fn hurry(how: Hurry) {
@@ -35,7 +53,7 @@ pub fn hurry(how: Hurry) {
 
 /// Fails once a silence that began at `silent_since` is not to be waited out.
 pub(crate) fn check(silent_since: Instant) -> io::Result<()> {
-    let asked = *locked(&ASKED);
+    let asked = locked(&ASKED).filter(|_| UNHURRIED.load(Relaxed) == 0);
     match asked {
         Some((since, Hurry::ThisOnce)) if silent_since > since + GRACE => Ok(()),
         Some((since, _)) if since.max(silent_since).elapsed() > GRACE => {

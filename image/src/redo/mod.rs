@@ -86,6 +86,11 @@ pub fn path_for(image: &Path) -> io::Result<PathBuf> {
     Ok(path.into())
 }
 
+/// The redo file of this image, if it has one.
+pub fn find(image: &Path) -> Option<PathBuf> {
+    path_for(image).ok().filter(|it| it.symlink_metadata().is_ok())
+}
+
 /// The first of the steps from 4 to 6 that is still to be done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
@@ -107,15 +112,22 @@ fn run_from(step: Step, redo: &RedoFile, disk: &mut dyn Disk, progress: Progress
         }
     }
     if step <= Step::Play {
-        redo.for_each(|record| match record {
-            Record::Write { offset, bytes, .. } => {
-                progress(bytes.len() as u64);
-                written(disk.write_at(offset, bytes))
-            }
-            Record::Zero(extent) => written(disk.zero(extent.offset, extent.len)),
-            Record::Discard(extent) => written(disk.discard(extent.offset, extent.len)),
-            Record::Mark(_) | Record::Expect { .. } => Ok(()),
+        let mut has_zeros = false;
+        redo.for_each(|record| {
+            has_zeros |= matches!(record, Record::Zero(_) | Record::Discard(_));
+            let Record::Write { offset, bytes, .. } = record else { return Ok(()) };
+            progress(bytes.len() as u64);
+            written(disk.write_at(offset, bytes))
         })?;
+        // These have no checksums of what they replace, so they must not be the first sign of work.
+        if has_zeros {
+            written(disk.flush())?;
+            redo.for_each(|record| match record {
+                Record::Zero(extent) => written(disk.zero(extent.offset, extent.len)),
+                Record::Discard(extent) => written(disk.discard(extent.offset, extent.len)),
+                _ => Ok(()),
+            })?;
+        }
     }
     // After a kill, the last run's writes may still be in the host's cache.
     written(disk.flush())?;

@@ -8,7 +8,7 @@ use keelfs_base::{Errno, Error, Result, printable};
 use nix::unistd::geteuid;
 
 use super::record::{Record, RedoFile, Sector, checksum};
-use super::{Step, path_for, remove, run_from};
+use super::{Step, find, remove, run_from};
 use crate::disk::Disk;
 use crate::table::SECTOR_BYTES;
 
@@ -22,9 +22,7 @@ pub struct Recovery {
 
 /// Looks for the redo file of the image at `image`, and holds it against `disk`. It writes nothing.
 pub fn recover(image: &Path, disk: &mut dyn Disk) -> Result<Option<Recovery>> {
-    let Some(path) = path_for(image).ok().filter(|it| it.symlink_metadata().is_ok()) else {
-        return Ok(None);
-    };
+    let Some(path) = find(image) else { return Ok(None) };
     let mut examine = || {
         let redo = RedoFile::open(open_trusted(&path, image)?)?;
         Result::Ok((next_step(&redo, disk)?, redo))
@@ -103,8 +101,8 @@ fn next_step(redo: &RedoFile, disk: &mut dyn Disk) -> Result<Option<Step>> {
     };
     let is_marked = all(|_, marked, _| marked);
     match () {
-        // Where marking changes nothing, as on xv6, it cannot be told that nothing was begun.
-        () if is_all_old && !is_marked && all(|old, _, _| old) => Ok(None),
+        // If no mark and no write changes anything, some of the zeros may have been written.
+        () if is_all_old && all(|old, _, _| old) && !(is_marked && is_all_new) => Ok(None),
         () if !is_as_expected => Err(changed()),
         () if is_marked => Ok(Some(Step::Play)),
         () if is_all_old && all(|old, marked, _| old || marked) => Ok(Some(Step::Mark)),

@@ -102,6 +102,7 @@ impl VmDisk {
             None => (path.canonicalize()?, PathBuf::from("/")),
         };
         let options = header.qemu_options(&path, locked.metadata()?.is_file(), access);
+        let access = Access { read_only: access.read_only || access.defers_writing, ..access };
         let server = Server::new(header.format, locked.try_clone()?, options, directory, access)?;
         let server = Arc::new(server);
         server.start().map_err(Error::from)?;
@@ -162,7 +163,10 @@ impl Header {
         let mut text = format!("driver={driver},file.driver={protocol},");
         if !access.read_only {
             // Our own lock keeps every QEMU out, and would keep this one out too.
-            text += "file.locking=off,discard=unmap,file.discard=unmap,";
+            text += "file.locking=off,";
+        }
+        if !access.read_only && !access.defers_writing {
+            text += "discard=unmap,file.discard=unmap,";
         }
         if self.reference.is_none() && matches!(self.format, VmFormat::Qcow2 | VmFormat::Vmdk) {
             text += "backing=,";

@@ -52,6 +52,8 @@ pub struct Config {
     pub opened: Option<Arc<Image>>,
     /// An open disk, such as one with a layer, in which to find the volume. `image` is then only its name.
     pub within: Option<Arc<Image>>,
+    /// See [`Access::defers_writing`].
+    pub defers_writing: bool,
     /// The image is an unfinished file, whose other partitions have suites of their own.
     pub is_unlocked: bool,
     /// The size of the buffer cache.
@@ -79,6 +81,7 @@ impl Config {
             allow_backing: false,
             opened: None,
             within: None,
+            defers_writing: false,
             is_unlocked: false,
             cache_bytes: Limits::DEFAULT_CACHE_BYTES,
             options: Options::default(),
@@ -92,8 +95,15 @@ impl Config {
 
     /// Opens and locks the image, as a start does unless it is [`Self::opened`].
     pub fn open_image(&self, sandbox: &Sandbox) -> Result<Image> {
-        let Self { allow_backing, is_unlocked, options: Options { read_only, .. }, .. } = *self;
-        let access = Access { read_only, allow_backing, as_raw: is_unlocked, is_unlocked };
+        let Self {
+            allow_backing,
+            defers_writing,
+            is_unlocked,
+            options: Options { read_only, .. },
+            ..
+        } = *self;
+        let access =
+            Access { read_only, defers_writing, allow_backing, as_raw: is_unlocked, is_unlocked };
         let image = match &self.within {
             None => Image::open::<ServedFormats>(&self.image, access, self.part, sandbox)?,
             Some(disk) => {

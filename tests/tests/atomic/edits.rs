@@ -62,7 +62,7 @@ fn a_script_that_fails_at_any_line_changes_no_byte_of_fat_or_a_card() {
 #[test]
 fn a_script_that_fails_at_any_line_changes_no_byte_of_qcow2() {
     let folder = Folder::with_ext("8M", "-t ext4");
-    folder.sh("qemu-img convert -O qcow2 disk vm; mv vm disk");
+    folder.sh("qemu-img convert -O qcow2 disk vm; mv vm disk; qemu-img bitmap --add disk changes");
     fails_at_each_line_and_then_succeeds(&folder, "");
     folder.sh("qemu-img check disk; qemu-img convert -O raw disk raw");
     assert_clean(&folder.join("raw"));

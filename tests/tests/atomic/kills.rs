@@ -1,7 +1,8 @@
 //! SIGKILL of the whole command. `KEELFS_KILLS=500` makes a long run of it.
 
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::Stdio;
+use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use keelfs_tests::assert_clean;
@@ -13,12 +14,18 @@ use crate::folder::{Folder, ROOT_OFFSET};
 pub const REDO: &str = "disk.keelfs-redo";
 const SCRIPT: &str = "set -e; put tree /new; rm /old; echo new > /boot/old; put tree/1 /boot/1";
 
-/// Starts the script, and kills it `delay` after its start, or after its redo file got its name.
-/// Returns whether it was still running.
+/// [`kill`] for a script that changes both volumes of a card.
 pub fn kill_edit(folder: &Folder, awaits_redo: bool, delay: Duration) -> bool {
     let mut command = folder.command("shell disk --fstab --atomic -c");
-    let mut child = command.arg(SCRIPT).stderr(Stdio::null()).process_group(0).spawn().unwrap();
-    while awaits_redo && !folder.join(REDO).exists() {
+    command.arg(SCRIPT);
+    kill(command, awaits_redo.then_some(&folder.join(REDO)), delay)
+}
+
+/// Starts `command`, and kills it `delay` after its start, or after `awaited` has appeared.
+/// Returns whether it was still running.
+pub fn kill(mut command: Command, awaited: Option<&Path>, delay: Duration) -> bool {
+    let mut child = command.stderr(Stdio::null()).process_group(0).spawn().unwrap();
+    while awaited.is_some_and(|it| !it.exists()) {
         if let Some(status) = child.try_wait().unwrap() {
             assert!(status.success());
             return false;

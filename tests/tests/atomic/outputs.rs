@@ -31,7 +31,9 @@ fn an_output_is_sparse_and_is_written_only_on_success() {
     folder.shell("--output disk --force", "rm /old").assert_failure("the source too");
     assert_eq!(folder.hashes(), before);
 
+    folder.sh("chmod 600 disk");
     folder.shell("--output copy", "echo new > /old").assert_success();
+    assert_eq!(folder.join("copy").metadata().unwrap().mode() & 0o777, 0o600);
     assert_clean(&folder.join("copy"));
     assert!(folder.join("copy").metadata().unwrap().blocks() * 512 < 16 << 20);
     folder.shell("--output copy", "rm /old").assert_failure("--force");
@@ -78,5 +80,10 @@ fn a_resize_can_be_tried_and_its_output_can_be_a_smaller_vm_disk() {
         let read = folder.keelfs("run --fstab --read-only raw cat /old /boot/old");
         assert_eq!(read.assert_success().stdout, "old\nold\n");
     }
-    assert!(before.iter().all(|it| folder.hashes().contains(it)));
+    let after = folder.hashes();
+    assert!(before.iter().all(|it| after.contains(it)));
+
+    folder.sh("echo signature >> disk");
+    let forced = folder.keelfs("resize disk min --output raw --force").assert_success();
+    assert!(forced.stderr.contains("gives up data"), "{forced:?}");
 }

@@ -1,8 +1,8 @@
 //! What needs root: `exec` on a layer, a device, another user, and a host that is full.
 
-use keelfs_tests::assert_clean;
 use keelfs_tests::judges::LoopDevice;
 use keelfs_tests::suite::copy_keelfs_to;
+use keelfs_tests::{assert_clean, run};
 
 use crate::folder::{Folder, ROOT_OFFSET};
 
@@ -37,6 +37,26 @@ fn a_package_can_be_tried_and_installed_as_a_whole() {
     folder.keelfs(&format!("exec disk --atomic {install}")).assert_success();
     assert_clean(&folder.join(format!("disk?offset={ROOT_OFFSET}")));
     assert_eq!(folder.shell("--fstab", "cat /boot/kernel /opt/app").stdout, "kernel\napp\n");
+}
+
+#[test]
+#[ignore = "needs FUSE"]
+fn ctrl_c_and_a_stop_are_failures_whatever_the_program_makes_of_them() {
+    let folder = Folder::with_ext("8M", "-t ext4");
+    folder.sh(r#"cat > program <<'END'
+trap 'exit 0' INT TERM; rm old; echo ready; while sleep 0.01; do :; done
+END
+        cp disk pristine; mkfifo keys screen
+        line="\"$KEELFS\" exec disk --atomic --socket socket -- sh \"$PWD/program\""
+        for stop in "printf \\003" "keelfs stop --socket socket"; do
+            SHELL=/bin/sh script -qec "exec env --default-signal $line" /dev/null < keys > screen &
+            exec 3> keys 4< screen; read ready <&4; $stop >&3; cat <&4 > said
+            if wait $!; then exit 1; fi
+            exec 3>&-; grep -q 'is unchanged' said; cmp disk pristine
+        done"#);
+    let exec = |script| run(folder.command("exec disk --atomic -- sh -c").arg(script));
+    assert!(exec("sleep 100 &").assert_success().stderr.contains("left processes running"));
+    assert_eq!(exec("sleep 0 & wait").assert_success().stderr, "");
 }
 
 #[test]

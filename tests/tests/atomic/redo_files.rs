@@ -6,7 +6,7 @@ use std::time::Duration;
 use keelfs_tests::{Scratch, assert_clean};
 
 use crate::folder::{Folder, ROOT_OFFSET};
-use crate::kills::{REDO, card_with_tree, has_new_files, kill_edit};
+use crate::kills::{REDO, card_with_tree, has_new_files, kill, kill_edit};
 
 /// A card whose volumes are marked, with copies of it and its redo file that `restore` puts back.
 fn half_changed() -> Folder {
@@ -55,7 +55,11 @@ fn only_an_untouched_image_with_a_whole_redo_file_is_finished() {
         assert_eq!(folder.hashes(), before, "{meddling}");
     }
 
+    folder.shell("--partition 1", "touch /x").assert_failure("put its redo file");
     restore();
+    let spec = "table = 'mbr'\n[[partition]]\ntype = 'linux'\nfile = 'disk'\n";
+    fs::write(folder.join("spec.toml"), spec).unwrap();
+    folder.keelfs("build spec.toml --output built").assert_failure("was cut short");
     folder.sh("mkdir other; ln -s ../disk other/link");
     let finished = folder.keelfs("run other/link true").assert_success();
     assert!(finished.stderr.contains("finished a change that was cut short"), "{finished:?}");
@@ -67,6 +71,21 @@ fn only_an_untouched_image_with_a_whole_redo_file_is_finished() {
         restore();
         folder.sh(&format!("{replacing}; keelfs shell disk -c '[ ! -e /new ]'; [ ! -e {REDO} ]"));
     }
+}
+
+#[test]
+fn a_backup_is_left_alone_where_no_mark_shows_that_the_change_has_begun() {
+    let folder = Folder(Scratch::new());
+    folder.sh(
+        "keelfs mkfs disk --type xv6; keelfs shell disk -c 'echo old > /old'; cp disk pristine",
+    );
+    let is_cut_short = (0..1000).any(|_| {
+        folder.sh("cp pristine disk");
+        kill(folder.command("run --atomic disk rm /old"), Some(&folder.join(REDO)), Duration::ZERO);
+        folder.join(REDO).exists()
+    });
+    assert!(is_cut_short);
+    assert_eq!(folder.sh("cp pristine disk; keelfs run disk cat /old"), "old\n");
 }
 
 /// CRC-64/NVME, bit by bit.

@@ -179,6 +179,9 @@ impl Input {
             // Opening a named pipe would wait for a writer.
             match path.metadata()? {
                 found if !found.is_file() => Err(Error::invalid("it is not a regular file")),
+                _ if keelfs_image::redo::find(&path).is_some() => Err(Error::invalid(
+                    "a change to it was cut short; `keelfs run IMAGE true` finishes that",
+                )),
                 found if found.len() == 0 => Err(Error::invalid("it is empty")),
                 found if found.len() > DiskLayout::SIZE_MAX => {
                     Err(Error::invalid("it is too large"))

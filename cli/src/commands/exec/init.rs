@@ -84,7 +84,7 @@ fn supervise(
         while let Some((_, status)) = std::iter::from_fn(reap).find(|it| it.0 == program) {
             let signalled = || status.signal().map(|number| i32::from(SIGNALLED) + number);
             match status.code().or_else(signalled) {
-                Some(status) => return Ok(status as u8),
+                Some(status) => return Ok(report_end(supervisor, status as u8)),
                 None if plan.takes_terminal => {
                     socket::send(supervisor, &Result::Ok(Report::Stopped), &[])?
                 }
@@ -100,6 +100,24 @@ fn supervise(
             }
         }
     }
+}
+
+/// Tells the supervisor what the program's status does not.
+fn report_end(supervisor: &UnixStream, status: u8) -> u8 {
+    // The terminal's signals come to the program's whole group, and are still pending here.
+    let keys = SignalFd::with_flags(&(Signal::SIGINT | Signal::SIGQUIT), SfdFlags::SFD_NONBLOCK);
+    let key = keys.and_then(|keys| keys.read_signal()).ok().flatten();
+    while reap().is_some() {}
+    // In a namespace of processes, -1 is all the others in it. This sends them nothing.
+    let has_others = kill(Pid::from_raw(-1), None) != Err(Errno::ESRCH);
+    let reports = [
+        key.is_some_and(|it| it.ssi_code == libc::SI_KERNEL).then_some(Report::Interrupted),
+        has_others.then_some(Report::LeftProcesses),
+    ];
+    for report in reports.into_iter().flatten() {
+        let _ = socket::send(supervisor, &Result::Ok(report), &[]);
+    }
+    status
 }
 
 /// A child that has ended or stopped. nix's `waitpid` loses the number of a real-time signal.

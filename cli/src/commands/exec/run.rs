@@ -25,6 +25,7 @@ use super::{ids, init, shim};
 use crate::args::ImageOptions;
 use crate::commands::mount::serving::{Ended, Mount, describe_volume};
 use crate::process::signals;
+use crate::process::streams::complain;
 use crate::staging::{AtomicOptions, edit};
 use crate::volumes::{VolumeOptions, Volumes};
 
@@ -193,7 +194,7 @@ fn run_on(
             ));
         }
         inside.order(&Order::Run);
-        attend(plan, inside, &queue)
+        attend(plan, inside, &queue, args.atomic.keeps_only_success())
     };
     let ran = run();
     let Ended { served, has_lost_pages, .. } = mount.end_with(&suite, inner);
@@ -230,7 +231,12 @@ fn listen(suite: &Suite, inside: &Inside, events: Sender<Event>) -> Result<()> {
 
 /// Returns when everything inside has ended, or has been told to and may be waiting for a mount
 /// that no longer answers.
-fn attend(plan: &Plan, inside: &Inside, queue: &Receiver<Event>) -> Result<()> {
+fn attend(
+    plan: &Plan,
+    inside: &Inside,
+    queue: &Receiver<Event>,
+    is_all_or_nothing: bool,
+) -> Result<()> {
     let (mut group, mut outcome) = (None, Ok(()));
     let (mut deadline, mut is_killed) = (None::<Instant>, false);
     // We may have to take the terminal back from the background.
@@ -243,6 +249,10 @@ fn attend(plan: &Plan, inside: &Inside, queue: &Receiver<Event>) -> Result<()> {
         match event {
             Ok(Event::Report(Ok(Report::Started(init)))) => group = Some(Pid::from_raw(init)),
             Ok(Event::Report(Ok(Report::Stopped))) => group.into_iter().for_each(stop_with),
+            Ok(Event::Report(Ok(Report::Interrupted))) => signals::note_interruption(),
+            Ok(Event::Report(Ok(Report::LeftProcesses))) if is_all_or_nothing => complain(
+                "warning: the program left processes running, which were ended with their work unfinished",
+            ),
             Ok(Event::Report(report)) => outcome = report.map(drop),
             Ok(Event::Signal(signal)) => {
                 inside.order(&Order::Signal(signal as i32));
@@ -251,6 +261,7 @@ fn attend(plan: &Plan, inside: &Inside, queue: &Receiver<Event>) -> Result<()> {
                 }
             }
             Ok(Event::AskedToStop) => {
+                signals::note_interruption();
                 inside.order(&Order::Signal(libc::SIGTERM));
                 deadline.get_or_insert(Instant::now() + GRACE);
             }
