@@ -47,7 +47,7 @@ pub struct Image {
     unwritable: Option<&'static str>,
     /// How to open it again to write, if its server only reads.
     deferred: Option<Access>,
-    /// What opening it did about a change that was cut short. It is told once.
+    /// What opening it did about a change that was cut short.
     news: Mutex<Option<&'static str>>,
 }
 
@@ -254,10 +254,15 @@ impl Image {
         }
     }
 
+    /// What opening it did about a change that was cut short. Only the first call gets that.
+    pub fn take_news(&self) -> Option<&'static str> {
+        locked(&self.news).take()
+    }
+
     /// Tells `listener` what is wrong with the table that the volume was found by, and from now on
     /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
-        locked(&self.news).take().into_iter().for_each(&listener);
+        self.take_news().into_iter().for_each(&listener);
         if let Some(trouble) = self.layout.trouble.as_ref().filter(|_| self.volume.offset > 0) {
             listener(&format!("warning: {trouble}"));
         }

@@ -62,7 +62,7 @@ pub use lock::open_locked;
 pub use map::{DiskMap, Storage};
 pub use nbd::{Hurry, hurry};
 pub use packing::Packing;
-pub use refit::{Need, Refit, Room};
+pub use refit::{DISK_GRAIN_BYTES, Need, Refit, Room};
 pub use replace::{ModeFrom, Replacement, replace_with};
 pub use shared::Shared;
 pub use slice::Slice;

@@ -13,8 +13,8 @@ use crate::map::{DiskMap, Owner, Region, Storage};
 use crate::table::gpt::{Gpt, Place};
 use crate::table::{Patch, Table};
 
-/// A partitioned disk that is cut ends on one of these, as cloud providers and flashers expect.
-const DISK_GRAIN_BYTES: u64 = 1 << 20;
+/// A disk that is cut ends on one of these, as cloud providers and flashers expect.
+pub const DISK_GRAIN_BYTES: u64 = 1 << 20;
 
 /// A volume's place on its disk.
 pub struct Room<'a> {

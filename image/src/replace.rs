@@ -185,6 +185,13 @@ impl Replacement {
             .then_some("is a new file, and only root could give it its old owner and group")
     }
 
+    /// Takes from the mode that it will have whatever `most` lacks.
+    pub fn limit_mode(&mut self, most: u32) -> Result<()> {
+        let mode = self.final_mode.unwrap_or(self.file.metadata()?.mode() & 0o7777);
+        self.final_mode = Some(mode & most);
+        Ok(())
+    }
+
     /// Gives it its name, in place of what has that. It syncs nothing.
     pub fn commit(&mut self) -> Result<()> {
         self.set_final_mode()?;

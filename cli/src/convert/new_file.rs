@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Result, about, printable};
@@ -13,6 +14,8 @@ pub struct NewFile {
     /// What was there, locked against other users.
     pub old: Option<File>,
     pub new: Replacement,
+    /// The most that a file may allow which replaces none.
+    mode_max: u32,
 }
 
 impl NewFile {
@@ -33,9 +36,15 @@ impl NewFile {
                 Some(file) => Replacement::of_locked(name, file),
                 None => Replacement::new(name, ModeFrom::OldFile),
             }?;
-            Ok(Self { name: name.to_owned(), old, new })
+            Ok(Self { name: name.to_owned(), old, new, mode_max: 0o777 })
         };
         open().map_err(|error| about(printable(name), error))
+    }
+
+    /// As with `cp`, a copy allows the group and others no more than its source, if that is a file.
+    pub fn no_more_open_than(self, source: &Path) -> Self {
+        let source = source.metadata().ok().filter(|it| it.is_file());
+        Self { mode_max: source.map_or(self.mode_max, |it| it.mode() | 0o700), ..self }
     }
 
     pub fn file(&self) -> &File {
@@ -55,7 +64,7 @@ impl NewFile {
     pub fn commit(&mut self, job: &Job) -> Result<()> {
         let committed = match self.old {
             Some(_) => self.new.commit_durably(),
-            None => self.new.commit_new_durably(),
+            None => self.new.limit_mode(self.mode_max).and_then(|()| self.new.commit_new_durably()),
         };
         committed.map_err(|error| self.named(error))?;
         if let Some(warning) = self.new.warning() {

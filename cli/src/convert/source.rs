@@ -54,6 +54,9 @@ impl Source {
                 (open_scratch(&raw, false, sandbox).map_err(named)?, Some(raw))
             }
         };
+        if let Some(news) = image.take_news() {
+            Job::new(monitor, Stage::Converting).tell(news);
+        }
         if image.is_cut_off() {
             let cause = "the image is truncated: its tables lead past its end";
             return Err(named(Error::invalid(cause)));

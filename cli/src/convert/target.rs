@@ -95,7 +95,7 @@ impl Target {
         encoding.check_converter().map_err(|error| about(printable(name), error))?;
         let false_ending = promised.err().filter(|it| !it.may_be_raw()).map(|it| it.ending());
         let (epoch, sandbox) = (crate::args::epoch()?, sandbox.clone());
-        let file = NewFile::open(name, overwrites)?;
+        let file = NewFile::open(name, overwrites)?.no_more_open_than(source);
         Ok(Self(Place::File(FileTarget { file, encoding, false_ending, epoch, sandbox }.into())))
     }
 
@@ -109,6 +109,10 @@ impl Target {
             job.check_interrupt().and_then(|()| self.commit(&job))
         };
         write().map_err(|failure| self.explain(&job, failure))
+    }
+
+    pub fn is_vm_disk(&self) -> bool {
+        matches!(&self.0, Place::File(target) if matches!(target.encoding, Encoding::Vm(_)))
     }
 
     /// The one that the new file goes into. A device has none.

@@ -132,7 +132,7 @@ impl<'a> Repair<'a> {
         let sandbox = &sandbox(program.as_deref());
         let open = |name: PathBuf| Target::open(&name, overwrites, &config.image, sandbox);
         let target = output.filter(|_| !is_dry_run).map(open).transpose()?;
-        let is_cut_short = redo::path_for(&config.image).is_ok_and(|path| path.exists());
+        let is_cut_short = redo::find(&config.image).is_some();
         if is_cut_short && !is_dry_run && target.is_none() {
             // Only opening it for writing finishes that change, which may be an earlier repair.
             config.open_image(sandbox)?;

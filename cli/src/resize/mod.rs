@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keelfs_base::{Errno, Error, about, printable};
+use keelfs_image::DISK_GRAIN_BYTES;
 use keelfs_supervisor::Config;
 use parent::Resizing;
 use transfer::internal::Job;
@@ -145,9 +146,17 @@ impl<'a> Resize<'a> {
         drop(job);
 
         if let Some(mut staging) = staging {
+            // A bare volume in a raw file is no disk, and its file ends with it.
+            let bytes = match done.bytes < done.old_bytes && staging.copies_vm_disk() {
+                true => done.file_bytes.next_multiple_of(DISK_GRAIN_BYTES),
+                false => done.file_bytes,
+            };
             match rebuilt {
-                Some(disk) => staging.replace_with(disk)?,
-                None => staging.pass_for_file(&mut config, Some(done.file_bytes))?,
+                Some(disk) => {
+                    disk.set_len(bytes)?;
+                    staging.replace_with(disk)?;
+                }
+                None => staging.pass_for_file(&mut config, Some(bytes))?,
             }
             staging.commit(&[], &monitor)?;
         }

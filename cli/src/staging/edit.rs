@@ -1,17 +1,15 @@
 //! Running a shell, a program or a library's session on an image's volumes, with or without a layer.
 
-use std::sync::Arc;
-
 use keelfs_base::{Errno, Error, Result, printable};
-use keelfs_image::{Image, Part};
 use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::Config;
 use transfer::Monitor;
 
+use super::views::Views;
 use super::{AtomicOptions, Mode, Staging, verify};
 use crate::process::streams::complain;
 use crate::process::{log, signals};
-use crate::volumes::{Tree, VolumeOptions, Volumes};
+use crate::volumes::{VolumeOptions, Volumes};
 
 /// Starts the volumes for `work`, which stops them and returns an exit status. With a layer, that
 /// decides whether the changes are kept.
@@ -38,7 +36,7 @@ pub fn edit(
         None => format!("{} is unchanged", printable(&config.image)),
     };
     let explain = |error: Error| Error::new(error.errno(), format_args!("{error}; {unchanged}"));
-    let views = Views::new(&config, &staging)?;
+    let views = Views::new(&config, &staging.image)?;
     if matches!(staging.mode, Mode::DryRun) {
         let would_keep = |status: &u8| !signals::has_come() && (*status == 0 || !options.atomic);
         if outcome.as_ref().is_ok_and(would_keep) {
@@ -59,41 +57,5 @@ pub fn edit(
             Ok(status)
         }
         Err(error) => Err(explain(error)),
-    }
-}
-
-/// The image without the layer and with it, for reading.
-pub(super) struct Views {
-    pub old: Config,
-    pub new: Config,
-}
-
-impl Views {
-    fn new(config: &Config, staging: &Staging) -> Result<Self> {
-        let view = |image: &Arc<Image>| {
-            // The work's own servers have given every warning already.
-            let log = slog::Logger::root(slog::Discard, slog::o!());
-            let mut view = Config {
-                within: Some(Arc::clone(image)),
-                cache_bytes: config.cache_bytes,
-                ..Config::new(&config.image, log)
-            };
-            view.options.read_only = true;
-            view
-        };
-        Ok(Self {
-            old: view(staging.image.base().ok_or(Errno::EINVAL)?),
-            new: view(&staging.image),
-        })
-    }
-
-    fn print_differences(self, tree: &Tree, monitor: Monitor) -> Result<()> {
-        let start = |view: Config| {
-            let part = Part::Offset(tree.extents[0].offset);
-            let suite = Volumes::start(Config { part, ..view }, &tree.mounts)?;
-            Result::Ok((suite.session()?, suite))
-        };
-        let (old, new) = (start(self.old)?, start(self.new)?);
-        crate::diff::print(&crate::diff::between(&old.0, &new.0, monitor)?)
     }
 }

@@ -6,12 +6,14 @@
 //! | `args` | The options |
 //! | `edit` | Running a shell or a program on a layer, and judging by its status |
 //! | `verify` | Refusing a result that has a problem which the image did not have |
+//! | `views` | Reading the image without the layer and with it, and comparing the two |
 //! | `plan` | What the formats know about applying a layer, found in a confined child |
 
 mod args;
 mod edit;
 mod plan;
 mod verify;
+mod views;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -81,6 +83,11 @@ impl Staging {
         self.image = Arc::new(self.image.sibling(&self.name, false)?.into_file_of(bytes));
         config.within = Some(Arc::clone(&self.image));
         Ok(())
+    }
+
+    /// Whether the output is a virtual machine's disk, or is made of one.
+    pub fn copies_vm_disk(&self) -> bool {
+        matches!(&self.mode, Mode::Output(to) if to.is_vm_disk() || self.image.vm_format().is_some())
     }
 
     /// For a resize that builds the disk anew. [`Self::replace_with`] takes the result.

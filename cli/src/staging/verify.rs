@@ -5,7 +5,7 @@ use keelfs_image::{Extent, Part};
 use keelfs_supervisor::{Config, StopRequest};
 use transfer::Monitor;
 
-use super::edit::Views;
+use super::views::Views;
 use crate::{Check, CheckReport};
 
 /// Looks at each of `volumes` that has changed.

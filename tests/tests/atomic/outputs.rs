@@ -83,6 +83,11 @@ fn a_resize_can_be_tried_and_its_output_can_be_a_smaller_vm_disk() {
     let after = folder.hashes();
     assert!(before.iter().all(|it| after.contains(it)));
 
+    folder.sh("keelfs mkfs bare --size 30M; keelfs resize bare min --output bare.qcow2
+        qemu-img convert -O raw bare.qcow2 raw");
+    assert_eq!(folder.join("raw").metadata().unwrap().len() % (1 << 20), 0);
+    assert_clean(&folder.join("raw"));
+
     folder.sh("echo signature >> disk");
     let forced = folder.keelfs("resize disk min --output raw --force").assert_success();
     assert!(forced.stderr.contains("gives up data"), "{forced:?}");
