@@ -15,7 +15,8 @@ fn half_changed() -> Folder {
     for trial in 0..1000 {
         folder.sh(&format!("cp pristine disk; rm -f {REDO}"));
         kill_edit(&folder, true, Duration::from_micros(300 << (trial % 8)));
-        if folder.sh(&state).ends_with("not clean with errors\n") {
+        let fat_flags = fs::read(folder.join("disk")).unwrap()[(1 << 20) + 37];
+        if folder.sh(&state).ends_with("not clean with errors\n") && fat_flags & 1 != 0 {
             folder.sh(&format!("cp disk marked; cp {REDO} redo"));
             return folder;
         }

@@ -75,7 +75,7 @@ fn supervise(
             return Ok(status);
         }
     };
-    let program = started.program;
+    let (program, mut was_told_to_end) = (started.program, false);
     loop {
         let mut sources =
             [deaths.as_fd(), supervisor.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -84,7 +84,7 @@ fn supervise(
         while let Some((_, status)) = std::iter::from_fn(reap).find(|it| it.0 == program) {
             let signalled = || status.signal().map(|number| i32::from(SIGNALLED) + number);
             match status.code().or_else(signalled) {
-                Some(status) => return Ok(report_end(supervisor, status as u8)),
+                Some(status) => return Ok(report_end(supervisor, status as u8, was_told_to_end)),
                 None if plan.takes_terminal => {
                     socket::send(supervisor, &Result::Ok(Report::Stopped), &[])?
                 }
@@ -94,6 +94,7 @@ fn supervise(
         if sources[1].any() == Some(true) {
             match socket::receive(supervisor) {
                 Ok((Order::Signal(number), _)) if number != libc::SIGKILL => {
+                    was_told_to_end |= number == libc::SIGTERM;
                     let _ = kill(program, Signal::try_from(number)?);
                 }
                 _ => return Ok(SIGNALLED + Signal::SIGKILL as u8),
@@ -103,7 +104,7 @@ fn supervise(
 }
 
 /// Tells the supervisor what the program's status does not.
-fn report_end(supervisor: &UnixStream, status: u8) -> u8 {
+fn report_end(supervisor: &UnixStream, status: u8, was_told_to_end: bool) -> u8 {
     // The terminal's signals come to the program's whole group, and are still pending here.
     let keys = SignalFd::with_flags(&(Signal::SIGINT | Signal::SIGQUIT), SfdFlags::SFD_NONBLOCK);
     let key = keys.and_then(|keys| keys.read_signal()).ok().flatten();
@@ -111,7 +112,8 @@ fn report_end(supervisor: &UnixStream, status: u8) -> u8 {
     // In a namespace of processes, -1 is all the others in it. This sends them nothing.
     let has_others = kill(Pid::from_raw(-1), None) != Err(Errno::ESRCH);
     let reports = [
-        key.is_some_and(|it| it.ssi_code == libc::SI_KERNEL).then_some(Report::Interrupted),
+        (was_told_to_end || key.is_some_and(|it| it.ssi_code == libc::SI_KERNEL))
+            .then_some(Report::Interrupted),
         has_others.then_some(Report::LeftProcesses),
     ];
     for report in reports.into_iter().flatten() {

@@ -44,7 +44,7 @@ pub(super) enum Report {
     Started(i32),
     /// The program has been stopped while it had the terminal.
     Stopped,
-    /// The program has ended after Ctrl-C or Ctrl-\ on the terminal that it had.
+    /// The program has ended after a SIGTERM of ours, or Ctrl-C or Ctrl-\ on the terminal that it had.
     Interrupted,
     /// It has ended before some of the processes that it started.
     LeftProcesses,

@@ -261,7 +261,6 @@ fn attend(
                 }
             }
             Ok(Event::AskedToStop) => {
-                signals::note_interruption();
                 inside.order(&Order::Signal(libc::SIGTERM));
                 deadline.get_or_insert(Instant::now() + GRACE);
             }
