@@ -23,6 +23,13 @@ fn overwrite(folder: &Folder, offset: u64, bytes: &[u8]) {
     File::options().write(true).open(folder.image()).unwrap().write_all_at(bytes, offset).unwrap();
 }
 
+/// One partition, of 9 MiB at 1 MiB.
+fn write_table(folder: &Folder) {
+    for (at, word) in [(450, 0x83u32), (454, 2048), (458, 9 << 11), (508, 0xaa55_0000)] {
+        overwrite(folder, at, &word.to_le_bytes());
+    }
+}
+
 /// The offset of one of a file's blocks.
 fn place(folder: &Folder, file: &str, index: u64) -> u64 {
     folder.sh(&format!("debugfs -R 'bmap {file} {index}' image")).trim().parse::<u64>().unwrap()
@@ -191,7 +198,9 @@ fn both_files_that_claim_a_block_are_listed() {
 #[test]
 fn a_bad_sector_costs_only_its_own_bytes() {
     let folder = with_files("-t ext4");
-    let bad = [0, 1024, place(&folder, "d/large", 50) + 512];
+    let bad = [1024, place(&folder, "d/large", 50) + 512].map(|offset| offset + (1 << 20));
+    folder.sh("mv image volume; truncate -s 1M image; cat volume >> image");
+    write_table(&folder);
     let export =
         Export::serve(&folder.image(), move |command| !bad.iter().any(|it| command.reads(*it)));
     folder.keelfs(&format!("rescue {} out", export.uri.display())).assert_failure(
@@ -221,9 +230,7 @@ fn a_partition_is_found_without_its_superblock_or_its_table() {
     rescue(&folder).assert_failure("try --offset 1M");
     assert!(!folder.join("out").exists());
     folder.keelfs("rescue image out --offset 1M").assert_success();
-    for (at, word) in [(450, 0x83u32), (454, 2048), (458, 9 << 11), (508, 0xaa55_0000)] {
-        overwrite(&folder, at, &word.to_le_bytes());
-    }
+    write_table(&folder);
     overwrite(&folder, 1 << 20, &[0; 2048]);
     folder.sh("qemu-img convert -O qcow2 image disk; mv disk image");
     rescue(&folder).assert_success();

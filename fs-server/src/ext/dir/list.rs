@@ -104,10 +104,10 @@ impl Ext {
             )?;
         }
         if batch.entries.is_empty() && !directory.is_inline() {
-            self.check_all_listed(&directory)?;
             if self.is_read_only && cookie >= FIRST_COOKIE && !is_small {
                 self.check_leaves(&directory)?;
             }
+            self.check_all_listed(&directory)?;
         }
         self.complete(batch)
     }
