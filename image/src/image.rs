@@ -44,6 +44,7 @@ pub struct Image {
     is_cut_off: bool,
     /// A virtual machine's disk lacks some of its clusters.
     is_truncated: bool,
+    doubted_from: Option<u64>,
     unwritable: Option<&'static str>,
     /// How to open it again to write, if its server only reads.
     deferred: Option<Access>,
@@ -148,12 +149,12 @@ impl Image {
                 let unwritable = survey.unwritable();
                 let disk = VmDisk::open(survey, &locked, name, access)?;
                 let (size, server) = (disk.size(), Arc::clone(&disk.server));
-                let is_truncated = disk.is_truncated();
+                let (is_truncated, doubted_from) = (disk.is_truncated(), disk.doubted_from());
                 let relay = Backend::relay_to(disk)?;
                 let image = Self::new(Backend::Vm { relay, server, locked }, size, 0, access)?;
                 let deferred =
                     access.defers_writing.then_some(Access { defers_writing: false, ..access });
-                Ok(Self { unwritable, is_truncated, deferred, ..image })
+                Ok(Self { unwritable, is_truncated, doubted_from, deferred, ..image })
             }
             FileForm::Raw { footer_bytes } => {
                 let size = file_bytes.checked_sub(footer_bytes).ok_or(Errno::EPROTO)?;
@@ -181,6 +182,7 @@ impl Image {
             volume: Extent::between(0, bytes),
             is_cut_off: false,
             is_truncated: false,
+            doubted_from: None,
             unwritable: None,
             deferred: None,
             news: Mutex::default(),
@@ -219,6 +221,12 @@ impl Image {
     /// Whether the volume's partition runs past the end of the image, or a VM disk's tables do.
     pub fn is_cut_off(&self) -> bool {
         self.is_cut_off || self.is_truncated
+    }
+
+    /// If the file of a VM's disk ends inside a cluster, the rest of that reads as zeros from this
+    /// byte of the disk on. A sound qcow2 file can end so.
+    pub fn doubted_from(&self) -> Option<u64> {
+        self.doubted_from
     }
 
     /// Why an image that is open for reading could not be opened for writing, if its form says so.

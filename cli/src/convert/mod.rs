@@ -27,15 +27,18 @@ pub(crate) use encode::{VmIdentity, write_sparse, write_stream, write_vm_disk};
 pub use format::DiskFormat;
 pub(crate) use format::Encoding;
 use keelfs_base::{Error, Result, about, printable};
+use keelfs_image::{Image, VmFormat};
 pub(crate) use map::BlockMap;
 pub(crate) use new_file::NewFile;
 use source::Source;
 pub(crate) use source::open_scratch;
+use survey::Survey;
 pub(crate) use survey::{SurveyJob, survey};
 pub(crate) use target::Target;
 use transfer::internal::Job;
 use transfer::{Monitor, Stage};
 
+use crate::mkfs::Promise;
 use crate::services::sandbox;
 use crate::setters::program_setter;
 
@@ -144,11 +147,14 @@ impl<'a> Convert<'a> {
         let mut target =
             Target::open_as(&self.target, self.format, self.overwrites, &self.source, &sandbox)?;
         let mut bmap = self.bmap.as_deref().map(|name| self.open_bmap(name)).transpose()?;
-        let job = Job::new(&self.monitor, Stage::Converting);
+        let (job, replaces) = (Job::new(&self.monitor, Stage::Converting), self.target.is_file());
         let filled = self.fill(&mut target, bmap.as_ref());
         let converted = filled.and_then(|converted| target.commit(&job).map(|()| converted));
         let converted = converted.map_err(|failure| target.explain(&job, failure))?;
         bmap.iter_mut().try_for_each(|file| file.commit(&job))?;
+        if replaces && bmap.is_none() {
+            self.warn_of_old_bmap(&job);
+        }
         Ok(converted)
     }
 
@@ -158,6 +164,37 @@ impl<'a> Convert<'a> {
             return Err(about(printable(name), Error::invalid(cause)));
         }
         NewFile::open(name, self.overwrites)
+    }
+
+    /// Refuses what looks like a bad download, and warns of lesser doubts.
+    fn refuse_if_spoilt(&self, image: &Image, was_packed: bool, found: &Survey) -> Result<()> {
+        let (job, name) = (Job::new(&self.monitor, Stage::Checking), printable(&self.source));
+        let is_raw = !was_packed && image.vm_format().is_none();
+        let promise = Promise::of(&self.source).filter(|it| !it.may_be_raw());
+        let false_name = promise.filter(|_| is_raw && found.is_unknown).map(|it| {
+            format!("its name says .{}, and it is neither that nor a raw disk", it.ending())
+        });
+        let mut cut = image.doubted_from().map(|offset| {
+            format!(
+                "it seems truncated: the file ends inside the cluster with the disk's byte {offset}"
+            )
+        });
+        let cut_qcow2 = cut.take_if(|_| image.vm_format() == Some(VmFormat::Qcow2));
+        if let Some(cause) = found.truncation.clone().or(cut).or(false_name) {
+            let cause = format_args!("{cause}; --all copies what is there");
+            return Err(about(name, Error::invalid(cause)));
+        }
+        found.remarks.iter().chain(&cut_qcow2).for_each(|remark| job.warn(name.0, remark));
+        Ok(())
+    }
+
+    /// bmaptool would find it by the target's name, with or without its last ending.
+    fn warn_of_old_bmap(&self, job: &Job) {
+        let names = [self.target.with_added_extension("bmap"), self.target.with_extension("bmap")];
+        for name in names.iter().filter(|it| it.is_file()) {
+            let warning = "this map is of an earlier disk; --bmap writes a new one";
+            job.warn(name.as_os_str().as_encoded_bytes(), warning);
+        }
     }
 
     fn fill(&self, target: &mut Target, bmap_file: Option<&NewFile>) -> Result<Converted> {
@@ -171,12 +208,7 @@ impl<'a> Convert<'a> {
             true => BlockMap::everything(bytes),
             false => {
                 let found = survey(&image, sandbox, monitor)?;
-                if let Some(cause) = &found.truncation {
-                    let cause = format_args!("{cause}; --all copies what is there");
-                    return Err(about(printable(&self.source), Error::invalid(cause)));
-                }
-                let (job, name) = (Job::new(monitor, Stage::Checking), printable(&self.source));
-                found.remarks.iter().for_each(|remark| job.warn(name.0, remark));
+                self.refuse_if_spoilt(&image, unpacked.is_some(), &found)?;
                 BlockMap::new(bytes, &found)
             }
         };

@@ -34,10 +34,12 @@ pub struct Survey {
     pub zeroed_tables: Ranges,
     /// Where a card's old bytes would pass for a table, a loader or a file system.
     pub edges: Vec<Range<u64>>,
-    /// Why a volume is kept whole.
+    /// Why a volume is kept whole, and what is wrong with the table.
     pub remarks: Vec<String>,
     /// What shows that the disk has lost its end.
     pub truncation: Option<String>,
+    /// It starts with no table, and with no file system that has a name.
+    pub is_unknown: bool,
 }
 
 /// With too many, it forgets the shortest.
@@ -91,9 +93,11 @@ impl Job for SurveyJob {
             let needed = summarize(&head, bytes).map(|it| it.blocks * u64::from(it.block_bytes));
             let lacking = needed.filter(|needed| *needed > bytes);
             survey.truncation = lacking.map(|needed| Error::truncated(bytes, needed).to_string());
+            survey.is_unknown = map.table_name().is_none() && identify(&head) == Identity::Unknown;
             survey.add_volume(disk, "its volume", 0..bytes, parent)?;
             return Ok(survey);
         }
+        survey.remarks.extend(map.trouble().map(str::to_owned));
         let (mut partitions, mut next) = (Vec::from_iter(partitions), 0);
         partitions.sort_by_key(|it| it.extent.offset);
         for partition in partitions {

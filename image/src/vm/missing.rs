@@ -24,9 +24,13 @@ const QCOW2_HAS_WIDE_ENTRIES: u64 = 1 << 4;
 const VDI_FIRST_SPECIAL: u64 = 0xffff_fffe;
 const SECTOR_BYTES: u64 = 512;
 
-/// Ranges of the disk, in order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Missing(Vec<Range<u64>>);
+pub(super) struct Missing {
+    /// Of the disk, in order.
+    ranges: Vec<Range<u64>>,
+    /// If the file only ends inside a cluster: the first byte of the disk that is not in it.
+    pub doubted_from: Option<u64>,
+}
 
 /// Entries side by side in the file, each for a span of the disk.
 #[derive(Clone, Copy)]
@@ -61,23 +65,27 @@ impl Missing {
             VmFormat::Vdi => scan.vdi(&head)?,
             VmFormat::Vmdk | VmFormat::Vhdx | VmFormat::FixedVhd => {}
         }
-        Ok(if scan.lacks_a_whole_piece { scan.missing } else { Self::default() })
+        if scan.lacks_a_whole_piece {
+            return Ok(scan.missing);
+        }
+        let doubted_from = scan.missing.ranges.first().map(|range| range.start);
+        Ok(Self { ranges: Vec::new(), doubted_from })
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.ranges.is_empty()
     }
 
     pub(super) fn overlaps(&self, offset: u64, len: u64) -> bool {
-        let next = self.0.get(self.0.partition_point(|range| range.end <= offset));
+        let next = self.ranges.get(self.ranges.partition_point(|range| range.end <= offset));
         next.is_some_and(|range| range.start < offset + len)
     }
 
     fn add(&mut self, start: u64, len: u64) {
-        let (end, is_full) = (start.saturating_add(len), self.0.len() == RANGES_MAX);
-        match self.0.last_mut() {
+        let (end, is_full) = (start.saturating_add(len), self.ranges.len() == RANGES_MAX);
+        match self.ranges.last_mut() {
             Some(last) if last.end == start || is_full => last.end = end,
-            _ => self.0.push(start..end),
+            _ => self.ranges.push(start..end),
         }
     }
 }

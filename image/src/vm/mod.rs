@@ -112,6 +112,10 @@ impl VmDisk {
         Ok(Self { _exit_notice, disk, has_zero_marks: header.has_zero_marks, missing, server })
     }
 
+    pub(crate) fn doubted_from(&self) -> Option<u64> {
+        self.missing.doubted_from.filter(|offset| *offset < self.size())
+    }
+
     pub(crate) fn is_truncated(&self) -> bool {
         !self.missing.is_empty()
     }

@@ -57,6 +57,7 @@ fn what_is_no_whole_disk_is_refused_with_what_to_do() {
     for (make, cause) in [
         ("head -c 20M image > bad", "partition 3 ends at 26214400 bytes"),
         ("mke2fs -q bad 4M; truncate -s 3M bad", "--all copies what is there"),
+        ("qemu-img convert -O vdi tree/noise bad; truncate -s -900K bad", "seems truncated"),
         (": > bad", "it is empty"),
         ("tar cz a.img > bad", "tar archive"),
         ("printf '\\004\\042\\115\\030....' > bad", "lz4 -dc"),
@@ -158,4 +159,23 @@ fn a_program_follows_each_stage_and_can_cancel_in_each() {
     assert!(reports.borrow().iter().map(|it| it.stage).eq(stages));
     folder.sh("gzip -dc < out > image");
     folder.assert_clean();
+}
+
+#[test]
+#[ignore = "needs sfdisk and zip"]
+fn a_bad_download_is_refused_and_a_doubtful_one_is_named() {
+    let folder = Folder::default();
+    fs::write(folder.join("disk"), noise(1, 1 << 18)).unwrap();
+    folder.sh("seq 9999 > page.img.xz; qemu-img convert -O qcow2 disk cut.qcow2; truncate -s -40K cut.qcow2
+        truncate -s 8M short; printf 'label: gpt\\n,4096\\n' | sfdisk -q short; truncate -s 6M short
+        cp disk a.img; echo attributes > ._a.img; zip -q mac.zip a.img ._a.img");
+    folder.keelfs("convert page.img.xz out").assert_failure("its name says .xz");
+    convert(&folder, "page.img.xz out --all");
+    convert(&folder, "mac.zip out --force --bmap out.bmap");
+    for (source, warning) in
+        [("cut.qcow2", "seems truncated"), ("short", "GPT"), ("disk", "earlier disk")]
+    {
+        let said = folder.keelfs(&format!("convert {source} out --force")).assert_success().stderr;
+        assert!(said.contains(warning), "{said}");
+    }
 }

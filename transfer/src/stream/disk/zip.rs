@@ -116,9 +116,10 @@ impl Entry {
         Ok(Self { name, flags, method, checksum, bytes, packed_bytes, offset })
     }
 
-    /// macOS adds the attributes of each file under its name, in a folder of their own.
+    /// macOS adds the attributes of each file as `._NAME`, often in a folder of their own.
     fn is_file(&self) -> bool {
-        !self.name.ends_with(b"/") && !self.name.starts_with(b"__MACOSX/")
+        let last = self.name.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+        !last.is_empty() && !last.starts_with(b"._") && !self.name.starts_with(b"__MACOSX/")
     }
 
     fn has_image_ending(&self) -> bool {
