@@ -62,8 +62,9 @@ pub fn child_bounds(node: &Node, position: usize, bounds: &Range<u64>) -> Range<
 pub(super) fn walk(walk: &mut Walk) -> Result<()> {
     fn descend(walk: &mut Walk, node: Node, bounds: Range<u64>) -> Result<()> {
         let Walk { layout, inode, .. } = *walk;
-        for (position, entry) in node.entries().enumerate() {
-            // Only a damaged node has such an entry.
+        for (position, mut entry) in node.entries().enumerate() {
+            // Only a damaged node has an entry that these two change.
+            entry.run.len = entry.run.len.min(layout.blocks.saturating_sub(entry.run.start.0));
             if !entry.is_valid(layout.blocks) {
                 continue;
             }

@@ -138,11 +138,15 @@ impl Rescuer<'_> {
             doubts.note(verdict, inode.damaged(InodeDamage::Sectors { stated, actual }));
         }
         extents.sort_by_key(|extent| extent.first);
-        let mut end = 0;
-        let disjoint = extents
-            .into_iter()
-            .filter_map(|extent| extent.slice(end, u64::MAX).inspect(|it| end = it.end()));
-        disjoint.collect()
+        extents.dedup_by(|next, extent| {
+            // A length that has grown must not hide the extents behind it.
+            let is_repeated = next.first == extent.first;
+            if !is_repeated {
+                extent.run.len = extent.run.len.min(next.first - extent.first);
+            }
+            is_repeated
+        });
+        extents
     }
 
     /// All that the inode has room for.

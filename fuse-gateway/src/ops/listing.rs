@@ -1,6 +1,6 @@
 //! Listing a directory, with the attributes of its entries.
 
-use keelfs_base::{Errno, Kind, Result, Stat, decode};
+use keelfs_base::{Errno, Kind, Result, decode};
 use keelfs_wire::file::{DirEntry, Reply, Request};
 use zerocopy::IntoBytes;
 
@@ -47,7 +47,11 @@ impl Job<'_> {
         }
         if offset < DOTS {
             let at = self.child(self.ino, b"..").await?;
-            let Stat { ino, .. } = into_stat(self.call(Request::Stat { at }).await)?;
+            let ino = match into_stat(self.call(Request::Stat { at }).await) {
+                // A damaged first block must not hide the names in the others.
+                Err(error) if error.is_corruption() => self.ino,
+                parent => parent?.ino,
+            };
             page.add(b"..", self.config.node(ino), Kind::Directory, DOTS, EntryOut::default());
         }
         let Some(cookie) = self.offsets.cookie(if offset > DOTS { offset } else { 0 }) else {
@@ -61,8 +65,14 @@ impl Job<'_> {
             return Err(Errno::EPROTO.into());
         };
         let entries: Vec<DirEntry> = decode(buffer.bytes())?;
-        let following =
-            entries.iter().skip(1).map(|next| next.cookie).chain(finished.then_some(u64::MAX));
+        // The last entry of a page waits for the next page, which shows what follows it. An only
+        // one cannot, since an empty page would end the listing: it comes just before damage.
+        let last = match &entries[..] {
+            _ if finished => Some(u64::MAX),
+            [only] => Some(only.cookie),
+            _ => None,
+        };
+        let following = entries.iter().skip(1).map(|next| next.cookie).chain(last);
         for (entry, next) in entries.iter().zip(following) {
             if !page.has_room_for(&entry.name) {
                 break;

@@ -1,6 +1,6 @@
 //! With `--read-only`, damage costs only the files that it touches.
 
-use keelfs_tests::debugfs;
+use keelfs_tests::{debugfs, run};
 
 use crate::fixtures::{Folder, assert_same_contents};
 
@@ -96,4 +96,18 @@ fn what_stops_a_start_is_named_with_the_way_out() {
             assert!(said.contains(cause) || said.contains("inode 2"), "{said}");
         }
     }
+}
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_mount_lists_the_names_behind_a_bad_first_block() {
+    let folder = with_many_names("");
+    damage(&folder, "zap_block -f d 0");
+    let listed = run(folder.command("exec --read-only image -- ls d").env("LC_ALL", "C"));
+    let expected = folder.keelfs("run --read-only image ls d").stdout;
+    assert!(
+        listed.stderr.contains("Structure needs cleaning") && expected.lines().count() > 250,
+        "{listed:?}"
+    );
+    assert_eq!(listed.stdout, expected);
 }

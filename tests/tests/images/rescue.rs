@@ -189,6 +189,19 @@ fn extents_are_read_on_a_volume_that_has_lost_the_feature() {
 }
 
 #[test]
+fn an_extent_that_has_grown_costs_no_byte() {
+    let folder = with_files("-t ext4");
+    let sparse = File::create(folder.join("tree/sparse")).unwrap();
+    sparse.write_all_at(&noise(4, 4096), 0).unwrap();
+    sparse.write_all_at(&noise(5, 4096), 1 << 20).unwrap();
+    folder.mke2fs("9M", "-t ext4 -b 1024 -d tree");
+    // The length of the first extent, which now leads out of the volume.
+    debugfs(&folder.image(), "sif top block[4] 0x4001\nsif sparse block[4] 0x4004");
+    rescue(&folder).assert_failure("out/top: doubtful: ").assert_failure("out/sparse: doubtful: ");
+    folder.sh("cmp tree/top out/top; cmp -n 4096 tree/sparse out/sparse; cmp -i 1M tree/sparse out/sparse");
+}
+
+#[test]
 fn both_files_that_claim_a_block_are_listed() {
     let folder = with_files("-t ext2");
     debugfs(&folder.image(), &format!("sif d/1 block[0] {}", place(&folder, "top", 0) >> 10));
