@@ -106,6 +106,7 @@ impl<B: BlockReader> Checker<'_, B> {
             let bytes = self.reader.cache.read(run.start)?;
             if !orphan_file::is_valid(bytes, run.start, file.seed(&self.layout))
                 || orphan_file::entries(bytes).next().is_some()
+                || self.layout.seed.is_none() && get_u32(bytes, bytes.len() - 4) != 0
             {
                 return Err(malformed());
             }

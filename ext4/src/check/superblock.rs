@@ -31,6 +31,7 @@ pub fn flaws(sb: &Superblock, layout: &Layout) -> impl Iterator<Item = &'static 
     let quotas = [sb.user_quota_inode, sb.group_quota_inode, sb.project_quota_inode];
     let inodes_fit = (has(Features::QUOTA)
         || quotas.iter().all(|it| matches!(it.get(), 0 | 3 | 4)))
+        && quotas.iter().all(|it| it.get() <= layout.inodes)
         && has(Features::ORPHAN_FILE) == (sb.orphan_file_inode != 0);
     let rules = [
         (clusters_fit, "clusters that do not fit its blocks"),

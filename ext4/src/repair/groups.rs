@@ -8,6 +8,7 @@ use crate::finding::{Finding, Result};
 use crate::inode::Inode;
 use crate::raw::features::Features;
 use crate::raw::group::{BLOCKS_UNINITIALISED, INODES_UNINITIALISED, Protection, has_stray_marks};
+use crate::raw::inode::{BASE_BYTES, RawInode};
 use crate::raw::{bitmap, get_u32, put_u32};
 use crate::resize_inode::{RESIZE_INDEX_POINTER, RESIZE_INODE, Reserve};
 
@@ -52,8 +53,12 @@ impl Volume<'_> {
     }
 
     fn is_live(&mut self, ino: Ino) -> Result<bool> {
-        let slot = self.reader.slot(ino)?.to_vec();
-        Ok(Inode::decode(&self.reader.layout, ino, &slot).is_ok_and(|inode| inode.raw.links != 0))
+        let slot = self.reader.slot(ino)?;
+        if RawInode::decode(&slot[..BASE_BYTES]).is_none_or(|raw| raw.links == 0) {
+            return Ok(false);
+        }
+        let slot = slot.to_vec();
+        Ok(Inode::decode(&self.reader.layout, ino, &slot).is_ok())
     }
 
     /// Says that a group's first `inodes` have been written, and no others.
@@ -70,13 +75,14 @@ impl Volume<'_> {
     fn live_inodes(&mut self, number: u32) -> Result<u32> {
         let (per_group, first) =
             (self.reader.layout.inodes_per_group, self.reader.layout.first_inode);
-        for count in (1..=per_group).rev() {
+        let mut live = 0;
+        for count in 1..=per_group {
             let ino = Ino(number * per_group + count);
             if ino.0 < first || self.is_live(ino)? {
-                return Ok(count);
+                live = count;
             }
         }
-        Ok(0)
+        Ok(live)
     }
 
     /// For a descriptor that no longer says how much of its table has been written. The rest may

@@ -79,6 +79,10 @@ fn restore_superblock(
     let cause = match Layout::new(&primary) {
         Ok(layout) if trust == Trust::Primary || layout.seed.is_some() => return Ok(false),
         Ok(_) => None,
+        // There is no later revision, so this one is damage.
+        Err(_) if trust == Trust::Backup && primary.revision > 1 && primary.seed().is_none() => {
+            None
+        }
         // A checksum has vouched for whatever else is refused.
         Err(error) if !error.is_corruption() && primary.seed().is_some() => {
             return Err(error.into());
@@ -95,7 +99,9 @@ fn restore_superblock(
         }
         (None, _) => return Ok(false),
         // A feature that keelfs lacks is no damage, even if only this copy has it.
-        (Some(cause), _) if !cause.is_corruption() => return Err(cause.into()),
+        (Some(cause), _) if !cause.is_corruption() => {
+            return Err(Finding::UnusableSuperblock(cause).into());
+        }
         (Some(cause), None) => return Err(Finding::UnusableSuperblock(cause).into()),
         (Some(cause), Some(mut backup)) => {
             report.note(Finding::UnusableSuperblock(cause), true);

@@ -136,13 +136,14 @@ fn what_loses_nothing_is_mended_on_ext3() {
 #[test]
 fn a_superblock_without_a_checksum_yields_to_its_backup_only_if_it_is_wrong() {
     let folder = sound_image("-t ext3");
-    for damage in ["clusters_per_group 1024", "feature_compat 0xbc", "first_ino 15"] {
+    for damage in ["clusters_per_group 1024", "feature_compat 0xbc", "first_ino 15", "rev_level 5"]
+    {
         // debugfs writes only the first superblock.
         inflict(&folder, &format!("ssv volume_name kept\nssv {damage}"));
         let said = folder.keelfs("repair image").assert_success().stdout;
         assert!(said.contains("backup"), "{damage}: {said}");
         folder.assert_clean();
-        assert_eq!(folder.superblock("Filesystem volume name"), "kept");
+        assert_eq!(folder.superblock("Filesystem volume name"), "kept", "{damage}");
     }
     inflict(&folder, "ssv max_mnt_count 7\nsetb 8000");
     folder.keelfs("repair image").assert_success();
@@ -296,7 +297,8 @@ fn readable_files(image: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
         if !found.is_symlink() {
             fs::set_permissions(&path, fs::Permissions::from_mode(0o700)).unwrap();
         }
-        if found.is_dir() {
+        // A damaged `..` is a loop to debugfs.
+        if found.is_dir() && path.components().count() < copy.path().components().count() + 8 {
             unvisited.extend(fs::read_dir(&path).unwrap().map(|it| it.unwrap().path()));
         } else if found.is_file() {
             files.insert(path.strip_prefix(copy.path()).unwrap().into(), fs::read(&path).unwrap());
@@ -325,11 +327,21 @@ fn a_damaged_card_is_mended_whole_or_not_touched() {
                 fs::write(&original, before).unwrap();
                 let (old, new) = (readable_files(&original), readable_files(&image));
                 // What a wrong descriptor makes debugfs read is no file.
-                let is_restored =
-                    |path| new.get(path).is_some_and(|it| case.sound.files.get(path) == Some(it));
-                let changed = old
-                    .iter()
-                    .filter(|(path, bytes)| new.get(*path) != Some(bytes) && !is_restored(*path));
+                let is_restored = |path: &Path| {
+                    let mut below =
+                        case.sound.files.iter().filter(|it| it.0.starts_with(path)).peekable();
+                    below.peek().is_some()
+                        && below.all(|(name, bytes)| new.get(name) == Some(bytes))
+                };
+                // Nor is a path that leads through a damaged `..`, and on to a file that is there.
+                let is_detour = |path: &Path, bytes| {
+                    new.iter()
+                        .any(|(end, same)| path != end && path.ends_with(end) && same == bytes)
+                        && !case.sound.files.contains_key(path)
+                };
+                let changed = old.iter().filter(|(path, bytes)| {
+                    new.get(*path) != Some(bytes) && !is_restored(path) && !is_detour(path, *bytes)
+                });
                 wrong.extend(changed.map(|(path, _)| format!("{path:?} has changed")));
                 wrong.extend(
                     (new.len() < case.sound.files.len() / 2).then(|| "files are gone".into()),
