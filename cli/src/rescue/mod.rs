@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Printable, Result, about, printable};
 use keelfs_client::HostFiles;
-use keelfs_image::{Image, Part};
+use keelfs_image::{Disk, Image, Part};
 use keelfs_sandbox::Sandbox;
 use keelfs_supervisor::{Config, ServedFormats};
 use stream::{Shared, Stream, StreamReader};
@@ -100,8 +100,11 @@ impl<'a> Rescue<'a> {
         check_empty(&self.directory).map_err(in_directory)?;
         let image = self.open(&sandbox)?;
         let report = match self.rescue_ext(&image, &sandbox)? {
-            Some(report) => report,
-            None => self.copy_other(image)?,
+            Ok(report) => report,
+            Err(Outcome::FatBackup(offset)) => {
+                self.copy_other(self.restore_boot_sector(image, offset)?)?
+            }
+            Err(_) => self.copy_other(image)?,
         };
         let synced = File::open(&self.directory).and_then(|it| Ok(nix::unistd::syncfs(it)?));
         match synced {
@@ -140,8 +143,12 @@ impl<'a> Rescue<'a> {
         Ok(image)
     }
 
-    /// `None` for another format that the servers can read.
-    fn rescue_ext(&self, image: &Image, sandbox: &Sandbox) -> io::Result<Option<RescueReport>> {
+    /// The inner error is for another format, which the servers can read.
+    fn rescue_ext(
+        &self,
+        image: &Image,
+        sandbox: &Sandbox,
+    ) -> io::Result<std::result::Result<RescueReport, Outcome>> {
         let job = RescueJob { disk: image.whole(), volume: image.volume() };
         let (ours, theirs) = UnixStream::pair()?;
         let (descriptors, shared) = (vec![image.descriptor()?, theirs.into()], Shared::default());
@@ -157,8 +164,8 @@ impl<'a> Rescue<'a> {
         match (written, outcome.map_err(|error| about(printable(&self.config.image), error))) {
             (Err(error), _) if !stream::is_cut_short(&error) => Err(error.into()),
             (_, Err(error)) | (Err(error), Ok(Outcome::Sent)) => Err(error.into()),
-            (_, Ok(Outcome::OtherFormat)) => Ok(None),
-            (Ok(report), Ok(Outcome::Sent)) => Ok(Some(report)),
+            (Ok(report), Ok(Outcome::Sent)) => Ok(Ok(report)),
+            (_, Ok(other)) => Ok(Err(other)),
         }
     }
 
@@ -180,6 +187,24 @@ impl<'a> Rescue<'a> {
     fn make_directory(&self) -> Result<()> {
         fs::create_dir_all(&self.directory)
             .map_err(|error| about(printable(&self.directory), error))
+    }
+
+    /// The image under a layer, in which the sector at `offset` is also the volume's first.
+    fn restore_boot_sector(&self, image: Image, offset: u64) -> Result<Image> {
+        let (name, start) = (printable(&self.config.image), image.volume_offset());
+        if !crate::services::can_share_image() {
+            let cause = "this is FAT32 without its boot sector; the `keelfs rescue` command uses the backup";
+            return Err(about(name, Error::unsupported(cause)));
+        }
+        let (mut image, mut sector) = (image.with_layer(None)?, [0; keelfs_fat::boot::BYTES]);
+        let mut disk = image.whole().open(image.descriptor()?)?;
+        disk.read_with_retries(start.saturating_add(offset), &mut sector)?;
+        disk.write_at(start, &sector)?;
+        drop(disk);
+        image.choose::<ServedFormats>(Part::Offset(start))?;
+        let note = format!("{name}: the boot sector is damaged; using its backup");
+        Job::new(&self.monitor, Stage::Measuring).tell(&note);
+        Ok(image)
     }
 
     /// FAT and xv6 get what `--read-only` can read. Only a check shows whether that is all.

@@ -6,7 +6,9 @@ use keelfs_base::{Errno, Error, Result, encode, spelled};
 use keelfs_ext4::layout::Layout;
 use keelfs_ext4::raw::superblock::{self, Superblock};
 use keelfs_ext4::rescue::{Event, Rescuer, Sink};
-use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, value_for_linux};
+use keelfs_fat::Geometry;
+use keelfs_fat::boot::BootSector;
+use keelfs_fs_server::{Foreign, IDENTIFY_BYTES, Identity, identify, value_for_linux};
 use keelfs_image::{Disk, Extent, Slice, WholeDisk};
 use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Job, Parent};
@@ -36,6 +38,8 @@ pub enum Outcome {
     Sent,
     /// FAT or xv6. Nothing was sent.
     OtherFormat,
+    /// FAT32 that has lost its boot sector, of which a copy lies at this offset. Nothing was sent.
+    FatBackup(u64),
 }
 
 impl Job for RescueJob {
@@ -47,7 +51,13 @@ impl Job for RescueJob {
     fn run(self, descriptors: Vec<OwnedFd>, parent: &Parent<Self>) -> Result<Outcome> {
         let [disk, socket] = <[_; 2]>::try_from(descriptors).map_err(|_| Errno::EBADF)?;
         let mut disk = Slice::new(self.disk.open(disk)?, self.volume);
-        let identity = identify(&read_head(&mut disk));
+        let head = read_head(&mut disk);
+        let identity = identify(&head);
+        if matches!(identity, Identity::Unknown | Identity::Foreign(Foreign { name: "FAT", .. }))
+            && let Some(offset) = find_fat_backup(&head)
+        {
+            return Ok(Outcome::FatBackup(offset));
+        }
         match identity {
             Identity::Fat | Identity::Xv6 => return Ok(Outcome::OtherFormat),
             Identity::Foreign(it) => {
@@ -94,6 +104,14 @@ impl RescueJob {
             "it starts with no ext2, ext3 or ext4 superblock, and has no backup of one{advice}"
         )))
     }
+}
+
+/// It is the sixth sector after the first, whatever their size.
+fn find_fat_backup(head: &[u8]) -> Option<u64> {
+    [512, 1024, 2048, 4096].map(|sector_bytes| 6 * sector_bytes).into_iter().find(|offset| {
+        let sector = head.get(*offset as usize..).and_then(BootSector::recognize);
+        sector.is_some_and(|it| Geometry::of(&it).is_ok_and(|it| it.backup_offset == Some(*offset)))
+    })
 }
 
 /// As much as can be read.

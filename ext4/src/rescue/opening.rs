@@ -23,8 +23,12 @@ const SAMPLED_GROUPS: u32 = 64;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Origin {
     First,
-    /// Of this group. It says nothing of the volume's state.
-    Backup(u32),
+    /// It says nothing of the volume's state. It is confirmed if what is left of the first
+    /// superblock or descriptor belongs with it.
+    Backup {
+        group: u32,
+        is_confirmed: bool,
+    },
     /// The first, with its checksum and its magic number put right.
     Forced,
 }
@@ -62,42 +66,43 @@ fn candidates(disk: &mut dyn Disk, progress: Progress) -> Result<Vec<Candidate>>
     {
         return first.map(|first| vec![first]);
     }
-    let mut backups = find_superblocks(disk, &|| progress(0))?;
-    if first.is_ok() {
-        backups.retain(|it| {
-            it.superblock.uuid == stated.uuid || it.superblock.made_at == stated.made_at
-        });
-    }
-    let backups = backups.into_iter().map(|it| Candidate {
-        superblock: it.superblock,
-        layout: it.layout,
-        origin: Origin::Backup(it.group),
+    let has_magic = stated.magic == superblock::MAGIC;
+    let first = first.or_else(|error| {
+        if !error.is_corruption() {
+            return Err(error);
+        }
+        stated.magic = superblock::MAGIC.into();
+        stated.set_features(stated.features() & Features::all());
+        stated.checksum = stated.expected_checksum().into();
+        Candidate::new(stated.clone(), Origin::Forced).map_err(|_| error)
     });
-    let mut backups: Vec<_> = backups.collect();
+    let backups = find_superblocks(disk, &|| progress(0))?.into_iter().filter_map(|it| {
+        // An earlier file system on the same disk may have left it.
+        let is_related =
+            it.superblock.uuid == stated.uuid || it.superblock.made_at == stated.made_at;
+        let origin = Origin::Backup { group: it.group, is_confirmed: is_related && has_magic };
+        (is_related || first.is_err()).then_some(Candidate {
+            superblock: it.superblock,
+            layout: it.layout,
+            origin,
+        })
+    });
+    let mut all: Vec<_> = backups.collect();
     match first {
-        Ok(first) => backups.insert(0, first),
-        Err(_) if !backups.is_empty() => {}
+        Ok(first) => all.insert(0, first),
+        Err(_) if !all.is_empty() || !has_magic => {}
         Err(error) if !error.is_corruption() => return Err(error),
         Err(error) => {
-            let has_magic = stated.magic == superblock::MAGIC;
-            stated.magic = superblock::MAGIC.into();
-            stated.set_features(stated.features() & Features::all());
-            stated.checksum = stated.expected_checksum().into();
-            match Candidate::new(stated, Origin::Forced) {
-                Err(_) if has_magic => {
-                    return Err(Error::new(error.errno(), format_args!("{error}, and no backup")));
-                }
-                forced => backups.extend(forced),
-            }
+            return Err(Error::new(error.errno(), format_args!("{error}, and no backup")));
         }
     }
-    Ok(backups)
+    Ok(all)
 }
 
 /// Without a checksum a superblock can be valid and wrong. So each is tried on the volume.
 fn choose(mut source: Source, candidates: Vec<Candidate>) -> (Source, Option<Candidate>) {
     let mut best: Option<(_, Candidate)> = None;
-    for candidate in candidates {
+    for mut candidate in candidates {
         let layout = &candidate.layout;
         source.reset(layout.block_bytes, LoggedCopies::new());
         let covered_bytes = (layout.blocks * layout.block_bytes as u64).min(source.disk_bytes());
@@ -105,7 +110,10 @@ fn choose(mut source: Source, candidates: Vec<Candidate>) -> (Source, Option<Can
         let has_root = reader.load(ROOT).is_ok_and(|root| root.kind.is_dir());
         let sampled = 0..layout.groups.min(SAMPLED_GROUPS);
         let damaged = sampled.filter(|number| reader.group(*number).is_err()).count();
-        let merit = (has_root, Reverse(damaged), covered_bytes);
+        let merit = (has_root, Reverse(damaged), candidate.origin != Origin::Forced, covered_bytes);
+        if let Origin::Backup { is_confirmed, .. } = &mut candidate.origin {
+            *is_confirmed |= reader.group(0).is_ok();
+        }
         if best.as_ref().is_none_or(|(best, _)| merit > *best) {
             best = Some((merit, candidate));
         }
@@ -116,11 +124,9 @@ fn choose(mut source: Source, candidates: Vec<Candidate>) -> (Source, Option<Can
 
 /// After an error, `logged` has the transactions before it.
 fn read_journal(source: &mut Source, chosen: &Candidate, logged: &mut LoggedCopies) -> Result<()> {
-    let Candidate { superblock, layout, origin } = chosen;
+    let Candidate { superblock, layout, .. } = chosen;
     let runs = match borrowed_log(superblock) {
         Some(runs) => runs,
-        // Where the superblock is not to be believed, the journal itself says whether it is empty.
-        None if *origin == Origin::First && !layout.has(Features::NEEDS_RECOVERY) => return Ok(()),
         None if layout.has(Features::HAS_JOURNAL) && superblock.journal_inode == 0 => {
             return Err(Error::unsupported("it is external"));
         }
@@ -159,18 +165,36 @@ impl<'a> Rescuer<'a> {
                         .into(),
                 )
             }),
-            Origin::Backup(group) => Some(Event::Note(format!(
-                "the superblock is damaged; using the backup in group {group}"
-            ))),
+            Origin::Backup { group, is_confirmed } => {
+                let text = format!("the superblock is damaged; using the backup in group {group}");
+                let doubt =
+                    "nothing shows that it is not that of an earlier file system on this disk";
+                Some(if is_confirmed {
+                    Event::Note(text)
+                } else {
+                    problem(format!("{text}, but {doubt}"))
+                })
+            }
             Origin::Forced => Some(problem(
-                "the superblock is damaged and has no backup; using it as it is".into(),
+                "the superblock is damaged, and no backup does better; using it as it is".into(),
             )),
         });
 
         source.reset(block_bytes, LoggedCopies::new());
         let mut notes = descriptors::mend(&mut source, &chosen.layout, chosen.groups_per_flex())?;
         let mut logged = LoggedCopies::new();
-        let journal = read_journal(&mut source, &chosen, &mut logged);
+        let mut journal = read_journal(&mut source, &chosen, &mut logged);
+        // Where the superblock is not to be believed, only the journal says whether it is empty.
+        if origin == Origin::First
+            && !chosen.layout.has(Features::NEEDS_RECOVERY)
+            && borrowed_log(&chosen.superblock).is_none()
+        {
+            journal = Ok(());
+            if !std::mem::take(&mut logged).is_empty() {
+                let text = "the journal holds changes that the superblock does not know of; they are left out, as Linux would";
+                remarks.push(problem(text.into()));
+            }
+        }
         if let Err(error) = &journal {
             let cause = error.to_string();
             let cause =

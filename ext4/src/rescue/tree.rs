@@ -29,6 +29,7 @@ pub struct Survey {
     pub total_bytes: u64,
     named_twice: FxHashSet<Ino>,
     nameless: Option<Vec<Ino>>,
+    adopts: bool,
 }
 
 pub fn survey(volume: &mut Rescuer) -> Result<Survey> {
@@ -97,7 +98,7 @@ impl<'w, 'a, 's> Walk<'w, 'a, 's> {
             walk.adopt(ino)?;
         }
         walk.volume.poll()?;
-        Ok(Survey { nameless: Some(nameless), ..walk.survey })
+        Ok(Survey { nameless: Some(nameless), adopts: walk.has_lost_and_found, ..walk.survey })
     }
 
     /// Puts an inode into lost+found, unless it has been reached meanwhile.
@@ -299,6 +300,10 @@ impl<'w, 'a, 's> Walk<'w, 'a, 's> {
         if loaded.is_damaged {
             stat.permissions =
                 stat.permissions & 0o777 | if stat.kind.is_dir() { 0o700 } else { 0o600 };
+        }
+        // Its own mode must not keep out the files that will be added to it.
+        if self.survey.adopts && self.path == LOST_AND_FOUND {
+            stat.permissions |= 0o700;
         }
         stat
     }

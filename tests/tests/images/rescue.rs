@@ -82,18 +82,47 @@ fn no_layout_raises_a_doubt() {
 }
 
 #[test]
-fn lost_tables_cost_nothing() {
+fn lost_tables_cost_no_file() {
     for options in ["-t ext4", "-t ext3", "-t ext4 -g 2048 -O meta_bg,^resize_inode"] {
         let folder = with_files(options);
         overwrite(&folder, 0, &noise(2, 3072));
         folder.keelfs("run --read-only image ls").assert_failure("keelfs rescue");
-        let said = rescue(&folder).assert_success().stderr;
+        let said = rescue(&folder)
+            .assert_failure("an earlier file system")
+            .assert_failure("1 problem")
+            .stderr;
         assert!(
             said.contains("using the backup in group") && said.contains("found by the backups"),
             "{said}"
         );
         assert_has_all(&folder);
     }
+}
+
+#[test]
+fn the_backup_of_an_earlier_file_system_is_not_preferred() {
+    let folder = with_files("");
+    folder.sh("rm image; mke2fs -qF -t ext4 -b 1024 image 64M; debugfs -w -R 'ssv mkfs_time 20200101' image
+               E2FSPROGS_FAKE_TIME=1700000000 mke2fs -qF -t ext4 -b 4096 -E nodiscard,lazy_itable_init=1 -d tree image");
+    assert_eq!(
+        folder.sh(
+            "dumpe2fs -h -o superblock=57345 -o blocksize=1024 image | grep -c 'Block size: *1024'"
+        ),
+        "1\n"
+    );
+    overwrite(&folder, 1024 + 130, b"X");
+    rescue(&folder).assert_failure("using it as it is");
+    assert_has_all(&folder);
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn a_closed_lost_and_found_takes_a_user_s_nameless_files() {
+    let folder = with_files("-t ext4");
+    debugfs(&folder.image(), "unlink top\nsif lost+found mode 040500");
+    keelfs_tests::suite::copy_keelfs_to(&folder.join("keelfs"));
+    let rescue = "setpriv --reuid 65534 --regid 65534 --clear-groups ./keelfs rescue image out";
+    assert_eq!(folder.sh(&format!("chmod 777 .; {rescue} >&2 || cat out/lost+found/*")), "top\n");
 }
 
 #[test]
@@ -120,6 +149,10 @@ fn a_journal_is_replayed_if_it_can_be() {
     overwrite(&folder, 1024, &[0; 1024]);
     rescue(&folder).assert_success();
     assert_eq!(folder.sh("cat out/logged; cp dirty image"), "new\n");
+
+    debugfs(&folder.image(), "feature -needs_recovery");
+    rescue(&folder).assert_failure("the journal holds changes");
+    folder.sh("cp dirty image");
 
     overwrite(&folder, journal, &[0; 512]);
     folder
@@ -297,6 +330,10 @@ fn fat_gives_what_can_be_read_and_other_formats_are_named() {
     fs::write(folder.image(), bytes).unwrap();
     rescue(&folder).assert_failure("fsck.vfat");
     folder.sh("cmp tree/d/large out/d/large");
+    folder.keelfs("mkfs image --force --type fat32 --size 40M --from tree").assert_success();
+    overwrite(&folder, 0, &[0; 512]);
+    assert!(rescue(&folder).assert_success().stderr.contains("using its backup"));
+    assert_has_all(&folder);
     overwrite(&folder, 0, b"XFSB");
     rescue(&folder).assert_failure("xfs");
 }
