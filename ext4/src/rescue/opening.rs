@@ -105,12 +105,11 @@ fn choose(mut source: Source, candidates: Vec<Candidate>) -> (Source, Option<Can
     for mut candidate in candidates {
         let layout = &candidate.layout;
         source.reset(layout.block_bytes, LoggedCopies::new());
-        let covered_bytes = (layout.blocks * layout.block_bytes as u64).min(source.disk_bytes());
         let mut reader = Reader::new(source, layout.clone(), Vec::new());
         let has_root = reader.load(ROOT).is_ok_and(|root| root.kind.is_dir());
         let sampled = 0..layout.groups.min(SAMPLED_GROUPS);
         let damaged = sampled.filter(|number| reader.group(*number).is_err()).count();
-        let merit = (has_root, Reverse(damaged), candidate.origin != Origin::Forced, covered_bytes);
+        let merit = (has_root, Reverse(damaged), candidate.origin != Origin::Forced);
         if let Origin::Backup { is_confirmed, .. } = &mut candidate.origin {
             *is_confirmed |= reader.group(0).is_ok();
         }

@@ -126,6 +126,17 @@ fn a_closed_lost_and_found_takes_a_user_s_nameless_files() {
 }
 
 #[test]
+fn the_backups_that_a_shrink_leaves_behind_are_not_preferred() {
+    let folder = with_files("");
+    folder.mke2fs("80M", "-t ext2 -b 1024 -d tree");
+    folder.sh(
+        "cp image small; resize2fs small 20M; dd if=small of=image bs=1M count=20 conv=notrunc",
+    );
+    assert_eq!(rescue(&folder).assert_success().stderr, "");
+    assert_has_all(&folder);
+}
+
+#[test]
 fn a_volume_of_one_group_needs_no_backup() {
     let folder = with_files("");
     for options in ["-t ext4", "-t ext2"] {
