@@ -82,6 +82,15 @@ pub fn find_superblocks(
     if found.is_empty() {
         found = search(disk, progress)?;
     }
+    // Shrinking leaves the copies behind the new end as they were, and they may be the majority.
+    let is_cut_off = |it: &Backup| {
+        found.iter().any(|other| {
+            other.superblock.uuid == it.superblock.uuid
+                && other.layout.groups <= it.group
+                && other.superblock.written_at >= it.superblock.written_at
+        })
+    };
+    let found: Vec<Backup> = found.iter().filter(|it| !is_cut_off(it)).cloned().collect();
     // Without checksums a copy can be wrong and still valid, so the majority comes first.
     let agreeing = |one: &Backup| found.iter().filter(|other| agree(one, other)).count();
     let votes: Vec<usize> = found.iter().map(agreeing).collect();

@@ -160,7 +160,6 @@ pub struct Report {
     pub used_clusters: u32,
     // The rest is for `repair`, and takes in what was omitted.
     pub(crate) owned: ClusterSet,
-    pub(crate) lost_clusters: u32,
     pub(crate) overlong: Vec<Overlong>,
     /// Whether a file or a directory has any flaw but spare clusters.
     pub(crate) has_damaged_files: bool,
@@ -401,7 +400,6 @@ impl Checker<'_, '_> {
         for (table, entries) in (0..).zip(differing).filter(|(_, entries)| *entries > 0) {
             self.note(Finding::TableDiffers { table, entries });
         }
-        self.report.lost_clusters = lost;
         if lost > 0 {
             self.note(Finding::LostClusters { count: lost });
         }

@@ -155,6 +155,7 @@ impl Volume<'_> {
         }
         let (mut table, mut owned) = (table, found.owned);
         found.overlong.iter().try_for_each(|it| self.cut(&mut table, &mut owned, it))?;
+        self.take_over_chains(&mut table)?;
         let chains = self.collect_lost(&mut table, owned)?;
         if !chains.is_empty() {
             report.found_in = self.save(&mut table, &chains)?;
@@ -189,20 +190,17 @@ impl Volume<'_> {
                 sound.push((number, found));
             }
         }
-        // One that accounts for every cluster beats one that merely harms no file.
-        let flaws = |it: &check::Report| (!it.overlong.is_empty(), it.lost_clusters > 0);
-        sound.sort_by_key(|(_, found)| flaws(found));
-        let mut sound = sound.into_iter();
-        let Some((number, found)) = sound.next() else { return self.check(first).map(Err) };
-        let table = self.read_table(number)?;
-        for (rival, _) in sound.filter(|(_, other)| flaws(other) == flaws(&found)) {
-            let rival = self.read_table(rival)?;
-            let differs =
-                |it: &Cluster| found.owned.contains(*it) && rival.link(*it) != table.link(*it);
-            if self.clusters().any(|it| differs(&it)) {
-                return self.check(first).map(Err);
+        let mut chosen = None;
+        for (index, candidate) in sound.iter().enumerate() {
+            if self.covers(candidate, &sound)? {
+                chosen = Some(index);
+                break;
             }
         }
+        let Some((number, found)) = chosen.map(|index| sound.swap_remove(index)) else {
+            return self.check(first).map(Err);
+        };
+        let table = self.read_table(number)?;
         let mut differences = Vec::new();
         for other in mirrors.filter(|other| !is_mirrored && *other != number) {
             let copy = self.read_table(other)?;
@@ -216,6 +214,42 @@ impl Volume<'_> {
             }
         }
         Ok(Ok((table, found, differences)))
+    }
+
+    /// Whether a sound table gives the files all that the others give them, in the same order. A
+    /// stale one can be sound too, if a directory has grown since.
+    fn covers(
+        &mut self,
+        (number, found): &(u32, check::Report),
+        sound: &[(u32, check::Report)],
+    ) -> Result<bool> {
+        for (other, theirs) in sound.iter().filter(|(other, _)| other != number) {
+            let (table, rival) = (self.read_table(*number)?, self.read_table(*other)?);
+            let is_kept = |it: Cluster| {
+                found.owned.contains(it) && [table.link(it), Link::End].contains(&rival.link(it))
+            };
+            if !self.clusters().filter(|it| theirs.owned.contains(*it)).all(is_kept) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Makes lost clusters of those that only another copy of the table has in use.
+    fn take_over_chains(&mut self, table: &mut Table) -> Result<()> {
+        for number in self.mirrors() {
+            let copy = self.read_table(number)?;
+            for cluster in self.clusters() {
+                match (table.link(cluster), copy.link(cluster)) {
+                    (Link::Free, Link::End) => table.set(cluster, Link::End),
+                    (Link::Free, Link::Next(next)) if self.geometry.has(next) => {
+                        table.set(cluster, Link::Next(next));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Where each slot of a directory lies. `None` is the root.

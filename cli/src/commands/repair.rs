@@ -69,14 +69,14 @@ pub(super) fn repair(args: RepairArgs) -> Result<ExitCode> {
         print(format_args!("and {} more", report.omitted))?;
     }
     if !is_sound {
-        let fsck: String = report.fsck.iter().map(|command| format!("\n  {command}")).collect();
         return Err(Error::new(
             Errno::EUCLEAN,
             format_args!(
                 "{}: it cannot be mended without loss, so nothing was changed. Copy the files \
-                 out first:\n  {}\nThen this mends it, and may delete what is damaged:{fsck}",
+                 out first:\n  {}\n{}",
                 printable(&args.image),
                 rescue_command(&config),
+                report.fsck,
             ),
         ));
     }

@@ -69,8 +69,8 @@ pub struct RepairReport {
     pub(crate) is_fat: bool,
     /// The directory that holds what was saved from lost clusters.
     pub(crate) found_in: Option<String>,
-    /// The commands that run the format's own checker on the volume.
-    pub(crate) fsck: Vec<String>,
+    /// How to run the format's own checker on the volume.
+    pub(crate) fsck: String,
 }
 
 impl RepairReport {
@@ -142,7 +142,12 @@ impl<'a> Repair<'a> {
             return Ok(report);
         }
         let mode = target.map_or(Mode::Atomic, |target| Mode::Output(Box::new(target)));
-        let staging = Staging::begin(&mut config, mode, sandbox)?;
+        let staging = Staging::begin(&mut config, mode, sandbox).map_err(|error| {
+            Error::new(
+                error.errno(),
+                error.to_string().replace("try --read-only", "try --output FILE"),
+            )
+        })?;
         let image = config.open_image(sandbox)?;
         let (report, volume) = (mend(&config, &image, true, sandbox, &monitor)?, image.volume());
         drop(image);
@@ -180,14 +185,14 @@ fn mend(
         stage.count_bytes(0)?;
         sandbox.run(&job, vec![image.descriptor()?], &mut Watcher(&stage))
     };
-    let Diagnosis { is_fat, mendable, unmendable, omitted, found_in } =
-        run().map_err(|error| error.about(printable(&config.image)))?;
+    let found = run().map_err(|error| error.about(printable(&config.image)))?;
     stage.conclude(Ok(()))?;
+    let fsck = advice::fsck(config, image, &found);
+    let Diagnosis { is_fat, mendable, unmendable, omitted, found_in, .. } = found;
     let problems =
         [(mendable, true), (unmendable, false)].into_iter().flat_map(|(lines, is_repairable)| {
             lines.into_iter().map(move |(kind, message)| Problem { kind, message, is_repairable })
         });
-    let fsck = advice::fsck(config, image, is_fat);
     Ok(RepairReport { problems: problems.collect(), omitted, is_fat, found_in, fsck })
 }
 

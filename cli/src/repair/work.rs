@@ -4,7 +4,8 @@
 use std::os::fd::OwnedFd;
 
 use keelfs_base::{Errno, Error, Result, Timestamp};
-use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify};
+use keelfs_fat::{Geometry, boot::BootSector};
+use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
 use keelfs_image::{Disk, Draft, Extent, Slice, WholeDisk};
 use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Job, Parent};
@@ -20,8 +21,10 @@ pub struct RepairJob {
     pub now: Timestamp,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Diagnosis {
+    /// The size that the volume gives itself, if it can be read.
+    pub stated_bytes: Option<u64>,
     pub is_fat: bool,
     /// The kind and the message of each.
     pub mendable: Vec<(String, String)>,
@@ -43,7 +46,18 @@ impl Job for RepairJob {
         let progress = &|bytes| parent.progress(bytes);
         let mut head = vec![0; draft.size().min(IDENTIFY_BYTES as u64) as usize];
         draft.read_at(0, &mut head)?;
+        let summary = summarize(&head, draft.size());
+        let stated_bytes = summary.map(|it| it.blocks.saturating_mul(it.block_bytes.into()));
+        let backup = backup_boot_sector(&head);
         let diagnosis = match identify(&head) {
+            Identity::Unknown if backup.is_some() => {
+                backup.iter().try_for_each(|sector| draft.write_at(0, &sector.0))?;
+                let mut found = mend_fat(&mut draft, self.now, progress)?;
+                let line =
+                    ("superblock".into(), "the boot sector is lost, and has a backup".into());
+                found.mendable.insert(0, line);
+                found
+            }
             Identity::Fat => mend_fat(&mut draft, self.now, progress)?,
             // Without its superblock, nothing says that it is ext.
             Identity::Ext | Identity::Unknown => mend_ext(&mut draft, self.now, progress)?,
@@ -55,8 +69,17 @@ impl Job for RepairJob {
         if self.writes && draft.changed_bytes() > 0 {
             draft.apply(progress)?;
         }
-        Ok(diagnosis)
+        Ok(Diagnosis { stated_bytes, ..diagnosis })
     }
+}
+
+/// FAT32 keeps one in its sector 6.
+fn backup_boot_sector(head: &[u8]) -> Option<BootSector> {
+    [512, 1024, 2048, 4096].into_iter().find_map(|sector_bytes| {
+        let sector = BootSector::recognize(head.get(6 * sector_bytes..)?)?;
+        (Geometry::of(&sector).ok()?.backup_offset == Some(6 * sector_bytes as u64))
+            .then_some(sector)
+    })
 }
 
 type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
@@ -69,7 +92,7 @@ fn mend_ext(draft: &mut Draft<impl Disk>, now: Timestamp, progress: Progress) ->
     let report = keelfs_ext4::repair::repair(draft, now, progress)?;
     let [mendable, unmendable] = [&report.mendable, &report.unmendable]
         .map(|findings| lines(findings, keelfs_ext4::finding::Finding::kind));
-    Ok(Diagnosis { is_fat: false, mendable, unmendable, omitted: report.omitted, found_in: None })
+    Ok(Diagnosis { mendable, unmendable, omitted: report.omitted, ..Diagnosis::default() })
 }
 
 fn mend_fat(draft: &mut Draft<impl Disk>, now: Timestamp, progress: Progress) -> Result<Diagnosis> {
@@ -77,5 +100,5 @@ fn mend_fat(draft: &mut Draft<impl Disk>, now: Timestamp, progress: Progress) ->
     let [mendable, unmendable] = [&report.mendable, &report.unmendable]
         .map(|findings| lines(findings, keelfs_fat::check::Finding::kind));
     let (omitted, found_in) = (report.omitted, report.found_in);
-    Ok(Diagnosis { is_fat: true, mendable, unmendable, omitted, found_in })
+    Ok(Diagnosis { is_fat: true, mendable, unmendable, omitted, found_in, stated_bytes: None })
 }

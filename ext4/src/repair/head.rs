@@ -9,9 +9,10 @@ use keelfs_base::{Error, Ino, Timestamp};
 use keelfs_image::Disk;
 use zerocopy::IntoBytes;
 
+use super::overlay::is_overlaid;
 use super::volume::{Blocks, Progress, Volume};
 use super::{Report, obstacle};
-use crate::backups::{descriptor_copies, find_superblocks};
+use crate::backups::{Backup, descriptor_copies, find_superblocks};
 use crate::finding::{DescriptorDamage, Finding, ReadError, Result};
 use crate::groups::{check_descriptor, check_places, tables};
 use crate::layout::Layout;
@@ -89,7 +90,26 @@ fn restore_superblock(
         }
         Err(error) => Some(error),
     };
-    let backups = find_superblocks(disk, &|| progress(0))?;
+    let mut backups = find_superblocks(disk, &|| progress(0))?;
+    // An earlier file system may have left them, where this one has none.
+    backups.retain(|Backup { superblock: backup, .. }| {
+        primary.magic != superblock::MAGIC
+            || primary.uuid == backup.uuid
+            || (primary.made_at, primary.hash_seed) == (backup.made_at, backup.hash_seed)
+    });
+    if let (Some(cause), Some(first)) = (&cause, backups.first()) {
+        let doubt = if backups.iter().any(|it| it.layout.blocks != first.layout.blocks) {
+            Some("the backups of the superblock disagree on the volume's size")
+        } else if primary.magic != superblock::MAGIC && is_overlaid(disk, first)? {
+            Some("something else has been written over the volume that the backups describe")
+        } else {
+            None
+        };
+        if let Some(doubt) = doubt {
+            report.note(Finding::UnusableSuperblock(cause.clone()), false);
+            return Err(obstacle(doubt));
+        }
+    }
     let backup = backups.into_iter().next().map(|it| it.superblock);
     let is_lost = cause.is_some();
     let mut restored = match (cause, backup) {

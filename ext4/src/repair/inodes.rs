@@ -34,11 +34,13 @@ impl Volume<'_> {
         self.edit_block(block, |bytes| xattr::set_references(bytes, users as u32, block, seed))
     }
 
-    /// Whether fewer of its blocks are mapped than its size has room for.
-    pub fn has_holes(&mut self, ino: Ino) -> Result<bool> {
+    /// Whether blocks that it counts and lacks could have filled its holes, or held its attributes.
+    pub fn may_have_lost(&mut self, ino: Ino, sectors: u64) -> Result<bool> {
         let inode = self.reader.load(ino)?;
         let blocks = inode.raw.size().div_ceil(self.reader.block_bytes());
-        Ok(inode.has_map() && self.block_map(&inode)?.data_blocks() < blocks)
+        let is_one_block = sectors * 512 == self.reader.block_bytes();
+        Ok(is_one_block && inode.raw.xattr_block().is_none()
+            || inode.has_map() && self.block_map(&inode)?.data_blocks() < blocks)
     }
 
     fn mark_deleted(&mut self, ino: Ino) -> Result<()> {

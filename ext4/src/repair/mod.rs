@@ -13,8 +13,11 @@ mod groups;
 mod head;
 mod inodes;
 mod journal;
+mod overlay;
 mod volume;
 mod work;
+
+use std::time::SystemTime;
 
 use keelfs_base::{Error, Result, Timestamp};
 use keelfs_image::{Disk, Draft};
@@ -33,6 +36,9 @@ use work::Work;
 const LISTED_MAX: usize = 200;
 /// One mend can uncover the need for another, but only a few times over.
 const ROUNDS_MAX: usize = 16;
+
+/// Its own block, and what the root may grow by.
+const LOST_AND_FOUND_ROOM_BLOCKS: u64 = 4;
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -106,6 +112,8 @@ fn mend(
     if !unknown.is_empty() {
         return Err(obstacle(format_args!("keelfs does not know the feature {}", unknown.names())));
     }
+    // `now` may be a fixed time for reproducible builds.
+    let present = now.seconds.max(Timestamp::from(SystemTime::now()).seconds);
     // What is found after that follows from the repair itself.
     let mut was_sound = false;
     for _ in 0..ROUNDS_MAX {
@@ -127,7 +135,7 @@ fn mend(
                 if found.state.get() & (STATE_CLEAN | STATE_ERRORS) != STATE_CLEAN {
                     report.note(Finding::NotClean, true);
                 }
-                if i64::from(found.written_at.max(found.mounted_at).get()) > now.seconds {
+                if i64::from(found.written_at.max(found.mounted_at).get()) > present {
                     report.note(Finding::Superblock("a time that lies in the future"), true);
                 }
                 return if report.mendable.is_empty() { Ok(()) } else { volume.mark_clean(&usage) };
@@ -150,7 +158,12 @@ impl Volume<'_> {
             report.note(Finding::Orphans, true);
         }
         let lacks_journal = self.make_journal(&mut space)?;
-        let lacks_directory = self.lost_and_found()?.is_none();
+        // Only e2fsck misses it, so its absence is no reason to refuse.
+        let layout = &self.reader.layout;
+        let is_possible = layout.read_only_reason().is_none()
+            && usage.totals.used_inodes < layout.inodes.into()
+            && usage.totals.used_blocks + LOST_AND_FOUND_ROOM_BLOCKS <= layout.blocks;
+        let lacks_directory = is_possible && self.lost_and_found()?.is_none();
         if lacks_directory {
             report.note(Finding::NoLostAndFound, true);
             self.make_lost_and_found(usage, &mut space)?;

@@ -103,7 +103,8 @@ impl Work {
                 self.suspects.insert(ROOT);
                 return false;
             }
-            Finding::XattrBlockUsers { block, actual, .. } => {
+            Finding::XattrBlockUsers { block, stated, actual } => {
+                self.has_leaks |= stated > actual;
                 self.xattr_users.insert(block, actual);
             }
             Finding::MarkedUsed(Bitmap::Inodes, ref inodes) if self.has_checksums => {
@@ -201,9 +202,9 @@ impl Work {
                 obstacles.push(finding.clone());
             }
         }
-        // Its map may have lost those blocks, and then the count is all that still says so.
+        // It may have lost those blocks, and then the count is all that still says so.
         for (&ino, &(stated, actual)) in &self.sectors {
-            if self.has_leaks && stated > actual && volume.has_holes(ino)? {
+            if self.has_leaks && stated > actual && volume.may_have_lost(ino, stated - actual)? {
                 obstacles.push(Finding::Inode(ino, InodeDamage::Sectors { stated, actual }));
             }
         }

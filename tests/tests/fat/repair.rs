@@ -134,8 +134,46 @@ fn damaged_files_and_two_sound_tables_are_refused() {
     }
     volume.damaged(&scratch, damages[0]);
     let script = "head -c 4096 /dev/zero | cat - image > disk
-                  $K repair disk --offset 4096 2>&1 | sed '1,/what is damaged:/d; s/fsck.vfat/! & -a/' | sh -e
+                  $K repair disk --offset 4096 2>&1 | sed '1,/what is damaged:/d; s/fsck.vfat/& -a/' | sh -e
                   tail -c +4097 disk > image";
     sh(&scratch, script).assert_success();
     assert_sound(&scratch.join("image"));
+}
+
+#[test]
+fn a_stale_table_costs_no_file_and_no_lost_chain() {
+    let scratch = Scratch::new();
+    for stale in [0, 1] {
+        let old = Volume::new(&scratch, 16);
+        sh(&scratch, "for n in $(seq 20); do mcopy -i image A ::D/$n; done").assert_success();
+        let mut new = Volume { bytes: fs::read(scratch.join("image")).unwrap(), ..old };
+        let mut files = seen_by_mtools(&scratch.join("image"));
+        new.link(&[1 - stale], 900, Link::End);
+        new.bytes[old.geometry.cluster_offset(Cluster(900)) as usize] = 7;
+        let start = old.geometry.table_offset(stale) as usize;
+        let table = start..start + old.geometry.table_bytes as usize;
+        new.bytes[table.clone()].copy_from_slice(&old.bytes[table]);
+        // The directory had room for these, and the stale table would not be sound with them.
+        let directory = old.geometry.cluster_offset(Cluster(new.first_cluster(b'D')));
+        for slot in new.bytes[directory as usize..][3 * 32..512].chunks_mut(32) {
+            files.remove(&format!("/D/{}", String::from_utf8_lossy(&slot[..8]).trim()));
+            slot[0] = 0xe5;
+        }
+        new.damaged(&scratch, |_| {});
+        sh(&scratch, "$K repair image").assert_success();
+        assert_sound(&scratch.join("image"));
+        let mut found = seen_by_mtools(&scratch.join("image"));
+        assert!(found.values().flatten().any(|bytes| bytes.first() == Some(&7)));
+        found.retain(|path, _| !path.starts_with("/FOUND.000"));
+        assert!(found == files, "{:?}", found.keys());
+    }
+}
+
+#[test]
+fn a_lost_boot_sector_comes_from_its_backup() {
+    let scratch = Scratch::new();
+    let volume = Volume::new(&scratch, 32);
+    volume.damaged(&scratch, |it| it.bytes[..512].fill(0));
+    sh(&scratch, "$K repair image").assert_success();
+    assert!(fs::read(scratch.join("image")).unwrap() == volume.bytes);
 }

@@ -49,7 +49,8 @@ const MENDED: [(&str, &str); 29] = [
     ("ssv state 2\nssv error_count 3\nsetb 8000", "not-clean"),
 ];
 
-const REFUSED: [(&str, &str); 8] = [
+const REFUSED: [(&str, &str); 9] = [
+    ("ea_set file user.long LONG\nsif file file_acl 0", "block-count"),
     ("clri file", "entry"),
     ("sif other file_acl BLOCK\nsetb 8000", "attribute"),
     ("zap_block -f many -p 85 2", "directory"),
@@ -163,6 +164,52 @@ fn a_journal_whose_map_leads_into_a_file_is_not_erased_there() {
 }
 
 #[test]
+fn backups_of_an_earlier_volume_or_an_earlier_size_are_not_used() {
+    let folder = Folder::default();
+    let zero = |sector| format!("dd if=/dev/zero of=image seek={sector} count=1 conv=notrunc");
+    for later in [
+        format!("seq 999 > file; mkfs.vfat image; mcopy -i image file ::; {}", zero(0)),
+        "mke2fs -qF -t ext4 -b 4096 -E nodiscard image; printf X | dd of=image bs=1 seek=1154 conv=notrunc".into(),
+    ] {
+        folder.mke2fs("64M", "-t ext4 -b 1024");
+        folder.sh(&later);
+        let before = digest(&folder.image());
+        folder.keelfs("repair image").assert_failure("nothing was changed");
+        assert_eq!(digest(&folder.image()), before);
+    }
+    folder.mke2fs("80M", "-t ext2 -b 1024");
+    folder.sh(&format!(
+        "cp image small; resize2fs small 20M; dd if=small of=image bs=1M conv=notrunc; {}",
+        zero(2)
+    ));
+    folder.keelfs("repair image").assert_success();
+    assert_eq!(folder.superblock("Block count"), "20480");
+}
+
+#[test]
+fn a_volume_that_overruns_its_room_is_checked_in_a_copy() {
+    let folder = Folder::default();
+    folder.mke2fs("8M", "-t ext2");
+    folder.sh("head -c 4096 /dev/zero | cat - image | head -c 4M > disk; cp disk before");
+    let said = folder.keelfs("repair disk --offset 4096").assert_failure("a copy, disk-volume.raw");
+    let (_, commands) = said.stderr.split_once("what is damaged:").unwrap();
+    folder.sh(&format!(
+        "e2fsck() {{ command e2fsck -y \"$@\" || test $? = 1; }}{commands} cmp disk before"
+    ));
+    assert_clean(&folder.join("disk-volume.raw"));
+}
+
+#[test]
+fn a_sound_volume_passes_without_room_for_lost_and_found_and_with_a_fixed_time() {
+    let folder = Folder::default();
+    folder.mke2fs("200K", "-t ext2 -N 16");
+    let script: String = (0..6).map(|number| format!("\nmknod {number} p")).collect();
+    debugfs(&folder.image(), &format!("rmdir lost+found{script}"));
+    let outcome = run(folder.command("repair image").env("SOURCE_DATE_EPOCH", "1000000"));
+    assert_eq!(outcome.assert_success().stdout, "image: clean, with nothing to mend\n");
+}
+
+#[test]
 fn anything_else_is_refused_and_unchanged() {
     let folder = sound_image("-t ext4 -O ^metadata_csum");
     for (damage, kind) in REFUSED {
@@ -172,7 +219,8 @@ fn anything_else_is_refused_and_unchanged() {
         assert!(found.iter().any(is_obstacle), "{damage}: {found:#?}");
         let outcome = folder.keelfs("repair image").assert_failure("keelfs rescue image rescued");
         assert!(outcome.stdout.contains("cannot mend: "), "{outcome:?}");
-        assert!(outcome.stderr.ends_with("  e2fsck -f image\n"), "{outcome:?}");
+        let subject = if kind == "truncated" { "image-volume.raw" } else { "image" };
+        assert!(outcome.stderr.ends_with(&format!("  e2fsck -f {subject}\n")), "{outcome:?}");
         assert_eq!(digest(&folder.image()), before, "{damage}");
     }
 }
@@ -247,13 +295,15 @@ fn a_partition_of_a_qcow2_file_is_mended_or_gets_commands_that_work() {
                    qemu-img convert -O qcow2 disk \"it's.qcow2\"",
         );
     };
-    let assert_mended = || {
-        folder.sh("qemu-img convert -O raw \"it's.qcow2\" after; cmp -n 2M disk after; cmp -i 10M disk after");
+    let assert_mended = |name: &str| {
+        folder.sh(&format!(
+            "qemu-img convert -O raw \"{name}\" after; cmp -n 2M disk after; cmp -i 10M disk after"
+        ));
         assert_clean(&folder.join("after?offset=2097152"));
     };
     pack("!dd if=/dev/zero of=image bs=1K count=3 conv=notrunc");
     folder.keelfs("repair it's.qcow2 --partition 2").assert_success();
-    assert_mended();
+    assert_mended("it's.qcow2");
 
     pack("clri file");
     let before = digest(&folder.join("it's.qcow2"));
@@ -265,7 +315,11 @@ fn a_partition_of_a_qcow2_file_is_mended_or_gets_commands_that_work() {
     folder.sh(&format!(
         "keelfs() {{ {program:?} \"$@\"; }}; e2fsck() {{ command e2fsck -y \"$@\" || test $? = 1; }}{commands}"
     ));
-    assert_mended();
+    assert_mended("it's-mended.raw");
+    assert_eq!(digest(&folder.join("it's.qcow2")), before);
+    // A copy that is there already stops all of it.
+    let again = format!("keelfs() {{ {program:?} \"$@\"; }}; e2fsck() {{ echo ran; }}{commands}");
+    assert_eq!(folder.sh(&format!("({again}) || true")), "");
 }
 
 #[test]
