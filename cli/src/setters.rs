@@ -39,4 +39,16 @@ macro_rules! program_setter {
     };
 }
 
-pub(crate) use {program_setter, volume_setters};
+/// For a builder with a `monitor`.
+macro_rules! monitor_setter {
+    () => {
+        /// Sets who hears of progress and warnings, and may cancel.
+        #[must_use]
+        pub fn monitor(mut self, monitor: transfer::Monitor<'a>) -> Self {
+            self.monitor = monitor;
+            self
+        }
+    };
+}
+
+pub(crate) use {monitor_setter, program_setter, volume_setters};

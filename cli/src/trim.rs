@@ -16,7 +16,7 @@ use transfer::{Monitor, Stage};
 use crate::check::require_sound;
 use crate::repair::suggest;
 use crate::services::{Services, can_share_image, sandbox};
-use crate::setters::{program_setter, volume_setters};
+use crate::setters::{monitor_setter, program_setter, volume_setters};
 
 /// A device that has to write the zeros takes a few seconds for this much.
 const DISCARD_STEP_BYTES: u64 = 256 << 20;
@@ -56,12 +56,7 @@ impl<'a> Trim<'a> {
     volume_setters!();
     program_setter!();
 
-    /// Sets who hears of the progress, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// An image in which a [`Check`](crate::Check) finds a problem is refused, unchanged. After
     /// any other failure the files are whole, and some deleted contents may remain.

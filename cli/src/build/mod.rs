@@ -25,7 +25,7 @@ use write::Writer;
 use crate::convert::{Encoding, VmIdentity};
 use crate::mkfs::{SourceServers, with_limit};
 use crate::services::sandbox;
-use crate::setters::program_setter;
+use crate::setters::{monitor_setter, program_setter};
 
 /// Makes a partitioned disk from a TOML file that describes it, as `keelfs build` does.
 ///
@@ -85,12 +85,7 @@ impl<'a> Build<'a> {
 
     program_setter!();
 
-    /// Sets who hears of progress and warnings, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// Makes it. `Ok` means that it is whole and durable.
     pub fn run(mut self) -> io::Result<()> {

@@ -40,7 +40,7 @@ use transfer::{Monitor, Stage};
 
 use crate::mkfs::Promise;
 use crate::services::sandbox;
-use crate::setters::program_setter;
+use crate::setters::{monitor_setter, program_setter};
 
 /// Copies a whole disk into another format or to a device, as `keelfs convert` does. The free
 /// blocks of its clean ext and FAT volumes are left out.
@@ -132,12 +132,7 @@ impl<'a> Convert<'a> {
 
     program_setter!();
 
-    /// Sets who hears of progress and warnings, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// Copies it. `Ok` means that the target is whole and durable, and that a device has been read
     /// back.

@@ -12,7 +12,7 @@ use transfer::{DeviceTableFormat, Monitor};
 
 use super::plan::{self, Family, Measure, MkfsOptions, Room};
 use super::sources::Sources;
-use crate::setters::program_setter;
+use crate::setters::{monitor_setter, program_setter};
 
 /// The format of a file system.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -301,12 +301,7 @@ impl<'a> Mkfs<'a> {
 
     program_setter!();
 
-    /// Sets who hears of progress and warnings, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// `None` is the whole image.
     pub(super) fn part(&self) -> Option<Part> {

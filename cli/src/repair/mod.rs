@@ -22,7 +22,7 @@ pub(crate) use work::RepairJob;
 
 use crate::convert::Target;
 use crate::services::sandbox;
-use crate::setters::{program_setter, volume_setters};
+use crate::setters::{monitor_setter, program_setter, volume_setters};
 use crate::staging::{Mode, Staging};
 
 /// Mends what can be mended without loss in an ext or FAT volume, as `keelfs repair` does. If
@@ -118,12 +118,7 @@ impl<'a> Repair<'a> {
         self
     }
 
-    /// Sets who hears of the progress, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// Problems in the image are in the report. An error means that it could not be read, or that
     /// the result could not be written.

@@ -23,7 +23,7 @@ use crate::Free;
 use crate::check::require_sound;
 use crate::repair::suggest;
 use crate::services::{Services, can_share_image, sandbox};
-use crate::setters::{program_setter, volume_setters};
+use crate::setters::{monitor_setter, program_setter, volume_setters};
 use crate::staging::{Mode, Staging};
 
 /// The size that a [`Resize`] gives the volume.
@@ -93,12 +93,7 @@ impl<'a> Resize<'a> {
         self
     }
 
-    /// Sets who hears of the progress, and may cancel.
-    #[must_use]
-    pub fn monitor(mut self, monitor: Monitor<'a>) -> Self {
-        self.monitor = monitor;
-        self
-    }
+    monitor_setter!();
 
     /// What cannot be done is refused before the volume changes, with a size that would work.
     pub fn run(self) -> io::Result<Resized> {

@@ -1,6 +1,8 @@
 //! Telling which size of sector an MBR counts in. The table does not say, and an image of a
 //! disk with 4096-byte sectors is a file like any other.
 
+use std::ops::Range;
+
 use keelfs_base::{Errno, Error, Result};
 
 use super::mbr::{Mbr, Record};
@@ -12,9 +14,12 @@ use crate::disk::Disk;
 const MARGIN_BYTES: u64 = 1 << 20;
 /// Reaches the last of the signatures.
 const HEAD_BYTES: u64 = 68 << 10;
+const EXT_MAGIC: (usize, &[u8]) = (1080, &[0x53, 0xef]);
+/// The number of the group that an ext superblock is in. A backup starts no partition.
+const EXT_GROUP: Range<usize> = 1114..1116;
 /// Where the usual contents of a partition announce themselves.
 const SIGNATURES: [(usize, &[u8]); 9] = [
-    (1080, &[0x53, 0xef]),
+    EXT_MAGIC,
     (1024, &[0x40, 0x30, 0x20, 0x10]),
     (510, &[0x55, 0xaa]),
     (0, b"XFSB"),
@@ -59,7 +64,8 @@ impl Reading {
                 continue;
             }
             let has = |&(at, bytes): &(usize, &[u8])| head.get(at..at + bytes.len()) == Some(bytes);
-            evidence.signatures += usize::from(SIGNATURES.iter().any(has));
+            let is_backup = has(&EXT_MAGIC) && head.get(EXT_GROUP) != Some(&[0, 0]);
+            evidence.signatures += usize::from(SIGNATURES.iter().any(has) && !is_backup);
             evidence.has_data |= head.iter().any(|byte| *byte != 0);
         }
         evidence

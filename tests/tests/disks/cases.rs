@@ -147,6 +147,20 @@ fn an_offset_tells_which_sectors_a_blank_mbr_counts() {
 
 #[test]
 #[ignore = "needs sfdisk"]
+fn a_backup_superblock_does_not_tell_which_sectors_an_mbr_counts() {
+    let scratch = Scratch::new();
+    // With sectors of 4096 bytes, partition 1 would start at the backup in group 3 of partition 2.
+    sh(
+        &scratch,
+        r"truncate -s 16M disk; printf '2048,2048\n4096,16384\n' | sfdisk -q disk
+        mke2fs -qF -b 1024 -g 2048 -E offset=2097152 disk 8M
+        dd if=/dev/zero of=disk bs=1K seek=2049 count=1 conv=notrunc
+        keelfs repair disk --partition 2; e2fsck -fn 'disk?offset=2097152'",
+    );
+}
+
+#[test]
+#[ignore = "needs sfdisk"]
 fn a_volume_behind_the_partitions_leaves_room_for_a_lost_backup() {
     let scratch = partitioned("gpt");
     scribble(&scratch, 32 * MIB - 512, &[0; 512]);

@@ -69,7 +69,11 @@ fn the_last_partition_and_the_file_follow() {
             folder.keelfs(&format!("resize image {size}")).assert_success();
             let len = assert_sound(&folder, &identities, index);
             assert!(expected.map_or(len < 16 * MIB, |expected| len == expected), "{size}: {len}");
-            assert_eq!(folder.image().metadata().unwrap().len(), start + len + tail);
+            let grain = if size == "min" { MIB } else { 1 };
+            assert_eq!(
+                folder.image().metadata().unwrap().len(),
+                (start + len + tail).next_multiple_of(grain)
+            );
         }
         folder.sh("truncate -s 300M image");
         folder.keelfs("resize image max").assert_success();
@@ -99,7 +103,8 @@ fn a_partition_in_the_middle_keeps_to_its_gap() {
 #[test]
 #[ignore = "needs sfdisk"]
 fn only_a_forced_shrinking_cuts_off_data_behind_the_last_partition() {
-    for (label, tail) in [("dos", 0), ("gpt", 33 * 512)] {
+    // The backup of a GPT takes the disk to its next whole MiB.
+    for (label, tail) in [("dos", 0), ("gpt", MIB)] {
         let folder = disk("100M", &format!("label: {label}\n1M,7M\n8M,32M\n"), 2);
         let image = || File::options().read(true).write(true).open(folder.image()).unwrap();
         let (identities, _) = table(&folder);
