@@ -151,6 +151,14 @@ pub struct Stat {
     pub append_only: bool,
 }
 
+impl Stat {
+    /// For the reply to a truncation: whether blocks may still be being freed. A request that names
+    /// the inode is then answered when they have been.
+    pub fn may_be_shrinking(&self) -> bool {
+        self.sectors.saturating_mul(512) > self.size
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeStat {
     /// "ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "xv6" or "xv6-x86".

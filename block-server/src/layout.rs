@@ -27,8 +27,10 @@ pub const SAVED_SCAN_LEN: usize = 168;
 pub const GEOMETRY: Span = Span::new(4096, (1 << 20) - 4096);
 /// fs-server: the runs freed by the open transaction, as three words each: sequence number, start,
 /// length.
-pub const FREED: Span = Span::new(1 << 20, 1 << 20);
+pub const FREED: Span = Span::new(1 << 20, 768 << 10);
 pub const FREED_RECORD_BYTES: usize = 24;
+/// block-server: a bit for each block that [may be in the log](crate::logged).
+pub const LOGGED: Span = Span::new(FREED.end(), 256 << 10);
 /// block-server: buffers for the log's own blocks.
 pub const STAGING: Span = Span::new(2 << 20, 2 << 20);
 

@@ -14,6 +14,7 @@ mod disk;
 mod frame_records;
 mod layout;
 mod log;
+mod logged;
 mod ordered;
 mod overlay;
 mod queue;

@@ -14,9 +14,9 @@ use keelfs_wire::{Counter, Failpoint, Notice, Service, Span};
 use crate::disk::DiskClient;
 use crate::layout::{Frames, STAGING};
 use crate::log::{self, Log};
-use crate::ordered;
 use crate::overlay::{Overlay, unescape};
 use crate::view::View;
+use crate::{logged, ordered};
 
 /// Bounds a transaction's list, and the memory that it pins.
 const TRANSACTION_MAX_BLOCKS: u64 = 8192;
@@ -119,6 +119,7 @@ impl Store {
                 "the journal holds block {block}, which is past the end of the volume"
             )));
         }
+        overlay.copies.keys().for_each(|block| logged::note(disk.memory.region(), *block));
         let mut replay = Replay {
             transactions: overlay.transactions,
             blocks: overlay.copies.len(),
@@ -213,9 +214,9 @@ impl Store {
         let blocks = transaction.blocks.iter().map(checked).collect::<Result<Vec<_>>>()?;
         // A freed block may soon hold file data, which its old copy must not be replayed over.
         let overlay = self.view.overlay.borrow();
-        let logged = |run: &Run| overlay.copies.range(run.start..run.end());
+        let in_log = |run: &Run| overlay.copies.range(run.start..run.end());
         let mut revoked: Vec<_> =
-            transaction.freed.iter().flat_map(logged).map(|(&block, _)| block).collect();
+            transaction.freed.iter().flat_map(in_log).map(|(&block, _)| block).collect();
         drop(overlay);
         let (revokes, mut owes_checkpoint) = (revoked.len(), false);
         let fits = |log: &dyn Log, spare| log.has_room(blocks.len() + spare, revokes);
@@ -244,6 +245,7 @@ impl Store {
         disk.flush()?;
         disk.context.failpoint(Failpoint::AfterCommitRecord);
         log.note_durable(&committed);
+        blocks.iter().for_each(|(block, _)| logged::note(disk.memory.region(), *block));
         self.view.overlay.borrow_mut().add(committed);
         self.committed = transaction.sequence;
         if owes_checkpoint {
@@ -298,6 +300,7 @@ impl Store {
         disk.flush()?;
         log.mark_empty(disk)?;
         disk.flush()?;
+        logged::forget(disk.memory.region(), overlay.copies.keys());
         drop(overlay);
         self.view.overlay.take();
         disk.context.control_page.count(Counter::Checkpoints, 1);

@@ -13,7 +13,9 @@ use std::time::Duration;
 
 use keelfs_base::{Credentials, Errno, Error, Stat, VolumeStat, errno_of};
 use keelfs_wire::admin::{MountTable, VolumeId};
-use keelfs_wire::file::{self, Creation, Node, OpenFlags, Place, Position, Reply, Request};
+use keelfs_wire::file::{
+    self, Attributes, Creation, Node, OpenFlags, Place, Position, Reply, Request,
+};
 use keelfs_wire::{Span, admin};
 
 use crate::channel::Channel;
@@ -272,6 +274,24 @@ impl Connection {
         }
     }
 
+    pub fn set_attributes(&self, at: Place<'_>, attributes: Attributes) -> io::Result<()> {
+        let reply = self.call(Request::SetAttributes { at, attributes })?;
+        if attributes.size.is_some() {
+            self.await_truncation(reply);
+        }
+        Ok(())
+    }
+
+    /// Brings the reply to a truncation up to date, once the file has given up all its blocks.
+    fn await_truncation(&self, reply: Reply) -> Reply {
+        match reply {
+            Reply::Stat(stat) if stat.may_be_shrinking() => {
+                self.stat(Node::Inode(stat.ino).into()).map_or(reply, Reply::Stat)
+            }
+            _ => reply,
+        }
+    }
+
     pub fn volume(&self) -> io::Result<VolumeStat> {
         match self.call(Request::StatVolume)? {
             Reply::Volume(volume) => Ok(volume),
@@ -379,7 +399,11 @@ impl Connection {
         let mut shared = locked(&self.shared);
         let number = shared.allocate_handle()?;
         let reply = shared.call(Request::Open { at, handle: number, flags, create });
-        let reply = reply.inspect_err(|_| shared.free_handles.push(number))?;
+        let mut reply = reply.inspect_err(|_| shared.free_handles.push(number))?;
+        drop(shared);
+        if flags.contains(OpenFlags::TRUNCATE) {
+            reply = self.await_truncation(reply);
+        }
         let awaited = AtomicBool::new(matches!(reply, Reply::Pipe(..)));
         Ok((Arc::new(Handle { connection: self.clone(), number, awaited }), reply))
     }

@@ -29,5 +29,5 @@ pub use host_files::HostFiles;
 pub use keelfs_base::locked;
 pub use keelfs_wire::file::{PATH_MAX_BYTES, PIPE_ATOMIC_BYTES, XATTR_MAX_BYTES};
 pub use services::COMMIT_LINE;
-pub use session::{Connect, Connected};
+pub use session::{Connect, Connected, ListsMetadata};
 pub use transport::{SocketTransport, Transport};

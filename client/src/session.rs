@@ -34,6 +34,20 @@ impl Connected for Connection {
     }
 }
 
+/// For keelfs's own crates: a session that walks trees.
+pub trait ListsMetadata {
+    type Entry;
+    type Metadata;
+
+    /// Lists a directory. An entry comes with its metadata where that needs no further request.
+    fn read_dir_with_metadata(
+        &self,
+        path: &Path,
+    ) -> io::Result<impl Iterator<Item = io::Result<Listed<Self>>>>;
+}
+
+type Listed<S> = (<S as ListsMetadata>::Entry, Option<Box<<S as ListsMetadata>::Metadata>>);
+
 /// For keelfs's own crates: the options of a session.
 pub trait Connect {
     type Session: Connected;

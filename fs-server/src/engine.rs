@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 
 use keelfs_base::{Credentials, Errno, Error, Ino, Result, Timestamp};
 use keelfs_block_server::{Awaited, Interruption, Link};
-use keelfs_wire::file::{ClientId, Reply};
+use keelfs_wire::file::{ClientId, Forecast, Reply};
 use keelfs_wire::{Context, Failpoint, Notice, Region, Service, Ticket};
 use serde::{Deserialize, Serialize};
 
@@ -76,11 +76,19 @@ pub enum Need {
     Orphans,
 }
 
+/// What a parked step waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blocker {
+    Cache(Awaited),
+    /// The end of this file's truncation.
+    Trim(Ino),
+}
+
 /// A step that was allowed to be parked.
 pub enum Stepped<T> {
     Done(T),
     /// Nothing has happened. It should run again when the wait is over.
-    Parked(Awaited),
+    Parked(Blocker),
 }
 
 /// What has been parked this often waits for the disk instead: the cache may be too small to hold
@@ -98,6 +106,8 @@ pub struct Engine {
     pub disk_bytes: u64,
     /// The time of the step being built.
     pub now: Timestamp,
+    /// That of the request being served, if it is written behind.
+    pub forecast: Option<Forecast>,
     /// The state as the step being built will leave it.
     pub next: State,
     pub answer: Option<SavedReply>,
@@ -146,6 +156,7 @@ impl Engine {
             options,
             disk_bytes: opening.disk_bytes,
             now: Timestamp::default(),
+            forecast: None,
             next: state,
             answer: None,
             withheld: None,
@@ -239,7 +250,9 @@ impl Engine {
             let lacks_space = built.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC);
             let lacks_log = built.is_ok() && cache.has_drafts() && !cache.drafts_fit(COMMIT_BLOCKS);
             let need = match (cache.take_interruption(), asked) {
-                (Some(Interruption::Miss(block)), _) => return self.park(Awaited::Block(block)),
+                (Some(Interruption::Miss(block)), _) => {
+                    return self.park(Blocker::Cache(Awaited::Block(block)));
+                }
                 (Some(Interruption::CommitIsDue), _) if may_park => Need::NewTransaction,
                 (Some(Interruption::WantsNewTransaction), _) => Need::NewTransaction,
                 // Its further reads would pass the commit, and slow it down.
@@ -250,20 +263,32 @@ impl Engine {
                 _ if lacks_space && std::mem::take(&mut may_find_space) => Need::Orphans,
                 _ => return self.conclude(built).map(Stepped::Done),
             };
-            if need == Need::NewTransaction && cannot_close(self) {
-                return self.park(Awaited::Commit);
+            match need {
+                Need::NewTransaction if cannot_close(self) => {
+                    return self.park(Blocker::Cache(Awaited::Commit));
+                }
+                Need::Trim(ino) if may_park && self.pending_orphans.contains(ino) => {
+                    return self.park(Blocker::Trim(ino));
+                }
+                _ => self.abandon(),
             }
-            self.abandon();
             self.meet(need)?;
         }
         let cause = "the operation is too large for the journal or the cache; raise --cache";
         Err(Error::new(Errno::ENOMEM, cause))
     }
 
-    fn park<T>(&mut self, awaited: Awaited) -> Result<Stepped<T>> {
+    fn park<T>(&mut self, blocker: Blocker) -> Result<Stepped<T>> {
         self.abandon();
         self.answer = None;
-        Ok(Stepped::Parked(awaited))
+        Ok(Stepped::Parked(blocker))
+    }
+
+    pub fn is_blocked_by(&mut self, blocker: Blocker) -> bool {
+        match blocker {
+            Blocker::Cache(awaited) => self.volume.cache().is_awaiting(awaited),
+            Blocker::Trim(ino) => self.pending_orphans.contains(ino),
+        }
     }
 
     fn meet(&mut self, need: Need) -> Result<()> {
@@ -291,9 +316,11 @@ impl Engine {
 
     fn begin(&mut self, caller: Credentials) {
         self.context.host.kill_point();
-        self.now =
-            self.options.epoch.map_or_else(|| self.context.host.now(), Timestamp::from_seconds);
-        self.volume.begin_step(Step { now: self.now, caller });
+        let given = self.options.epoch.map(Timestamp::from_seconds);
+        let given = given.or(self.forecast.map(|it| it.now));
+        self.now = given.unwrap_or_else(|| self.context.host.now());
+        let inode = self.forecast.and_then(|it| it.inode);
+        self.volume.begin_step(Step { now: self.now, caller, inode });
         self.answer = None;
     }
 

@@ -5,9 +5,14 @@
 //! kill there is at most one request in doubt, and the last intent settles it: if that holds
 //! its answer, the successor delivers it, and otherwise the request runs again.
 //!
-//! A request that would wait for a slow disk is *parked* before it has had any effect. It stays
-//! in its ring, and runs again when the wait is over. Other clients are served meanwhile.
+//! A request that would wait for a slow disk, or for a long truncation of its file, is *parked*
+//! before it has had any effect. It stays in its ring, and runs again when the wait is over. Other
+//! clients are served meanwhile.
+//!
+//! Nobody waits for a request that is *written behind*. While only such come, the server naps
+//! between batches and does not poll. It runs them all before it shuts down.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use keelfs_base::{Credentials, Result};
@@ -17,22 +22,26 @@ use keelfs_wire::file::{BlockingPolicy, ClientId, Envelope, RING, Reply, Request
 use keelfs_wire::{Context, Counter, Notice, Region, Ring, Server, Service, Ticket};
 
 use crate::Options;
-use crate::engine::{Engine, PARKS_MAX, Partial, SavedReply, Stepped};
+use crate::engine::{Blocker, Engine, PARKS_MAX, Partial, SavedReply, Stepped};
 use crate::ops::{self, Call, Outcome};
 
 /// How many requests a client gets before the next has its turn.
 const TURN_REQUESTS: usize = 16;
+/// After so many requests in a row that are written behind, the next is expected to be one too.
+const BEHIND_STREAK_REQUESTS: u32 = 32;
+/// The longest that such a request waits in its ring.
+const NAP_TIME: Duration = Duration::from_millis(2);
 
 struct Client {
     id: ClientId,
     ring: Ring,
     /// Its oldest request is a sync, which waits for this sequence number to be durable.
     syncing: Option<u64>,
-    parked: Option<Awaited>,
+    parked: Option<Blocker>,
     /// How often its oldest request has been parked.
     parks: u32,
     /// What the requests that it was told to repeat later are waiting for.
-    deferred: Vec<Awaited>,
+    deferred: Vec<Blocker>,
 }
 
 impl Client {
@@ -54,6 +63,10 @@ pub struct FsServer {
     seen_from_below: u64,
     has_reported_failure: bool,
     commit_in: Option<Duration>,
+    /// How many requests have been written behind since one was waited for.
+    behind_streak: u32,
+    /// Whether one has been since the last sleep.
+    has_run_behind: Cell<bool>,
     request: Vec<u8>,
     reply: Vec<u8>,
 }
@@ -79,6 +92,8 @@ impl FsServer {
             block_ring,
             has_reported_failure,
             commit_in: None,
+            behind_streak: 0,
+            has_run_behind: Cell::new(false),
             request: Vec::new(),
             reply: Vec::new(),
         };
@@ -130,6 +145,7 @@ impl FsServer {
 
     /// Closes every file and leaves a clean image. A successor may be asked to do it again.
     pub fn shutdown(&mut self) -> Result<()> {
+        self.run_what_is_behind();
         self.clients.clear();
         self.close_abandoned();
         self.engine.finish_backlog();
@@ -139,6 +155,20 @@ impl FsServer {
         let result = self.engine.finish(false);
         self.engine.volume.cache().report_counters();
         result
+    }
+
+    /// The gateway looks at the control page between a submission and its answer, so it writes
+    /// nothing behind that this does not find.
+    fn run_what_is_behind(&mut self) {
+        self.engine.context.control_page.announce_closing();
+        self.clients.retain(|client| client.ring.has_client_bell());
+        for index in 0..self.clients.len() {
+            for _ in 0..RING.slots {
+                (self.clients[index].parked, self.clients[index].parks) = (None, PARKS_MAX);
+                let Some(ticket) = self.clients[index].next_request() else { break };
+                self.serve(index, ticket);
+            }
+        }
     }
 
     fn close_abandoned(&mut self) {
@@ -183,11 +213,24 @@ impl FsServer {
         let is_alone = self.clients.len() == 1;
         let (client, engine) = (&mut self.clients[index], &mut self.engine);
         let control_page = &engine.context.control_page;
-        let read = control_page
-            .begin_request(Service::FsServer, RequestKey::new(client.id.0, ticket))
-            .and_then(|()| client.ring.request_and_rest(ticket, &mut self.request));
-        let is_nonblocking = matches!(read, Ok((_, Some(BlockingPolicy::NoWait))));
-        let envelope: Result<Envelope> = read.map(|(envelope, _)| envelope);
+        let key = RequestKey::new(client.id.0, ticket);
+        let begun = control_page.begin_request(Service::FsServer, key);
+        let read = client.ring.request_and_rest(ticket, &mut self.request);
+        let policy = read.as_ref().ok().and_then(|(_, policy)| *policy);
+        let envelope: Result<Envelope> = begun.and(read).map(|(envelope, _)| envelope);
+        let is_nonblocking = policy == Some(BlockingPolicy::NoWait);
+        let forecast = match policy {
+            Some(BlockingPolicy::WriteBehind(it)) if client.ring.has_client_bell() => Some(it),
+            _ => None,
+        };
+        match (forecast, &envelope) {
+            (Some(_), _) => {
+                self.behind_streak = self.behind_streak.saturating_add(1);
+                self.has_run_behind.set(true);
+            }
+            (None, Ok(Envelope { request: Request::Close { .. }, .. })) => {}
+            (None, _) => self.behind_streak = 0,
+        }
         if let (Ok(envelope), 0) = (&envelope, client.parks)
             && !client.ring.is_observer()
         {
@@ -197,9 +240,15 @@ impl FsServer {
             client.syncing = Some(engine.volume.cache().last_change());
         } else {
             let may_park = client.parks < PARKS_MAX && (is_nonblocking || !is_alone);
-            match run(engine, client, ticket, envelope, may_park) {
+            engine.forecast = forecast;
+            let outcome = run(engine, client, ticket, envelope, may_park);
+            if let (Some(_), Err(error)) = (engine.forecast.take(), &outcome) {
+                let subject = "a change that the mount had acknowledged could not be made";
+                engine.read_only_on_error(Err(error.clone().about(subject)));
+            }
+            match outcome {
                 Ok(Stepped::Done(reply)) => self.answer(index, ticket, Ok(reply)),
-                Ok(Stepped::Parked(awaited)) => self.park(index, ticket, awaited, is_nonblocking),
+                Ok(Stepped::Parked(blocker)) => self.park(index, ticket, blocker, is_nonblocking),
                 Err(error) => self.answer(index, ticket, Err(error)),
             }
         }
@@ -222,14 +271,14 @@ impl FsServer {
         self.engine.volume.cache().start_write_back();
     }
 
-    fn park(&mut self, index: usize, ticket: Ticket, awaited: Awaited, is_nonblocking: bool) {
+    fn park(&mut self, index: usize, ticket: Ticket, blocker: Blocker, is_nonblocking: bool) {
         let client = &mut self.clients[index];
         if !is_nonblocking || client.deferred.len() == RING.slots {
-            (client.parked, client.parks) = (Some(awaited), client.parks + 1);
+            (client.parked, client.parks) = (Some(blocker), client.parks + 1);
             return;
         }
-        if !client.deferred.contains(&awaited) {
-            client.deferred.push(awaited);
+        if !client.deferred.contains(&blocker) {
+            client.deferred.push(blocker);
         }
         let reply = Reply::WouldBlock { events: client.ring.events() };
         self.complete(index, ticket, &Ok(reply));
@@ -237,11 +286,11 @@ impl FsServer {
 
     /// Lets the requests go on whose wait is over.
     fn unpark(&mut self) -> bool {
-        let (cache, mut has_worked) = (self.engine.volume.cache(), false);
+        let (engine, mut has_worked) = (&mut self.engine, false);
         for client in &mut self.clients {
-            has_worked |= client.parked.take_if(|it| !cache.is_awaiting(*it)).is_some();
+            has_worked |= client.parked.take_if(|it| !engine.is_blocked_by(*it)).is_some();
             let before = client.deferred.len();
-            client.deferred.retain(|it| cache.is_awaiting(*it));
+            client.deferred.retain(|it| engine.is_blocked_by(*it));
             if client.deferred.len() < before {
                 client.ring.raise_event();
             }
@@ -319,7 +368,7 @@ fn run(
         let may_park = may_park && partial.is_none() && !is_volume_wide(&request);
         let is_write = matches!(request, Request::Write { .. });
         if may_park && is_write && engine.volume.cache().is_awaiting(Awaited::Writes) {
-            return Ok(Stepped::Parked(Awaited::Writes));
+            return Ok(Stepped::Parked(Blocker::Cache(Awaited::Writes)));
         }
         let outcome = engine.step_or_park(caller, may_park, |engine| {
             let (done_bytes, end) = partial.map_or((0, 0), |it| (it.done_bytes, it.end));
@@ -338,7 +387,7 @@ fn run(
             Ok(())
         });
         match (outcome, engine.answer.take(), request, partial) {
-            (Ok(Stepped::Parked(awaited)), ..) => return Ok(Stepped::Parked(awaited)),
+            (Ok(Stepped::Parked(blocker)), ..) => return Ok(Stepped::Parked(blocker)),
             (Ok(_), Some(answer), ..) => return Ok(Stepped::Done(answer.reply)),
             (Ok(_), None, ..) => engine.volume.cache().start_write_back(),
             (
@@ -346,7 +395,7 @@ fn run(
                 _,
                 Request::Write { .. },
                 Some(Partial { done_bytes: len @ 1.., end, .. }),
-            ) => {
+            ) if engine.forecast.is_none() => {
                 return Ok(Stepped::Done(Reply::Written { len, end }));
             }
             (Err(error), ..) => return Err(error),
@@ -376,7 +425,15 @@ impl Server for FsServer {
             || self.block_ring.answers() != self.seen_from_below
     }
 
+    fn is_awaited(&self) -> bool {
+        self.behind_streak < BEHIND_STREAK_REQUESTS
+    }
+
     fn prepare_to_sleep(&self) -> Option<Duration> {
+        if self.has_run_behind.take() && !self.is_awaited() {
+            self.clients.iter().for_each(|client| client.ring.announce_server_nap());
+            return Some(NAP_TIME);
+        }
         self.clients.iter().for_each(|client| client.ring.announce_server_sleep());
         self.commit_in
     }

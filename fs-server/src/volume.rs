@@ -11,7 +11,7 @@ use keelfs_base::{
     BlockNo, Credentials, Ino, Kind, Result, Run, Stat, Summary, Timestamp, VolumeStat,
 };
 use keelfs_block_server::Cache;
-use keelfs_wire::file::{CheckReport, Content, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::file::{CheckReport, Content, DirEntry, Lease, Location, ScrubCursor, SeekTarget};
 use keelfs_wire::{Region, Span};
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +43,8 @@ pub struct Step {
     pub now: Timestamp,
     /// Decides whether reserved blocks may be used.
     pub caller: Credentials,
+    /// The number and the generation that a new inode must have. They come from a [`Lease`].
+    pub inode: Option<(Ino, u32)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -213,6 +215,10 @@ pub trait Volume {
     fn set_flags(&mut self, ino: Ino, flags: u32) -> Result<()>;
     /// Sets the change time. Returns the new count.
     fn change_links(&mut self, ino: Ino, change: LinkChange) -> Result<u32>;
+    /// What the format can guarantee for a file or a directory, with up to `inodes` numbers.
+    fn lease(&mut self, _: Stat, _inodes: u32) -> Result<Option<Lease>> {
+        Ok(None)
+    }
     fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>>;
 
     /// `name` may be `..`, but not `.`.
@@ -240,6 +246,10 @@ pub trait Volume {
     }
     /// Fills `into`, which the caller has cut at the end of the file.
     fn read(&mut self, ino: Ino, offset: u64, into: Buffer<'_>) -> Result<()>;
+    /// Where a prefix of the range, which lies inside the file, can be read from the disk.
+    fn locate(&mut self, _: Ino, _offset: u64, _len: u64) -> Result<Option<Location>> {
+        Ok(None)
+    }
     /// Writes a prefix of `from`, which is not empty, and sets the times. Returns its length.
     /// Zero means that the step only prepared the ground, and that it should be called again.
     fn write(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize>;
@@ -252,6 +262,10 @@ pub trait Volume {
     fn set_size(&mut self, ino: Ino, size: u64) -> Result<Progress>;
     /// Goes on with an unfinished [`Self::set_size`].
     fn trim(&mut self, ino: Ino) -> Result<Progress>;
+    /// Whether a file that awaits that is among the [`Self::orphans`], so that the work can wait.
+    fn records_truncations(&self) -> bool {
+        false
+    }
     /// Whether the file has blocks past its end whose old bytes would show if it grew.
     fn needs_trim(&mut self, ino: Ino) -> Result<bool>;
     /// Reserves space for a prefix of the range. Returns its length. Zero is as for a write.

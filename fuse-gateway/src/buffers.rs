@@ -74,6 +74,13 @@ impl Buffer {
         self.pool.window.bytes(self.pool.locate(self.span))
     }
 
+    #[allow(unsafe_code)]
+    pub fn fill<T>(&mut self, fill: impl FnOnce(&mut [u8]) -> T) -> T {
+        // SAFETY: it borrows only this buffer's bytes, which `&mut self` keeps from everyone else.
+        let mut window = unsafe { Window::new(self.pool.window.region().clone()) };
+        fill(window.bytes_mut(self.pool.locate(self.span)))
+    }
+
     pub fn shorten(&mut self, len: usize) {
         self.span.len = self.span.len.min(len);
         let mut used = self.pool.used.borrow_mut();

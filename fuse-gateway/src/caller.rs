@@ -24,12 +24,6 @@ impl Caller {
         self.read("syscall").split(' ').nth(2) == Some(&format!("{:#x}", libc::F_OFD_SETLKW))
     }
 
-    /// The core that it last ran on, which is the 39th field. The second, its name, can hold
-    /// anything.
-    pub fn core(self) -> Option<usize> {
-        self.read("stat").rsplit_once(") ")?.1.split(' ').nth(36)?.parse().ok()
-    }
-
     fn read(self, name: &str) -> String {
         let bytes = std::fs::read(format!("/proc/{}/{name}", self.thread)).unwrap_or_default();
         String::from_utf8_lossy(&bytes).into_owned()

@@ -43,6 +43,17 @@ impl MountConfig {
     pub(crate) fn evicts_changed_files(&self) -> bool {
         self.writeback && self.is_shared
     }
+
+    /// Whether a change may be [answered before it is made](crate::leases).
+    pub(crate) fn writes_behind(&self) -> bool {
+        !self.is_shared && !self.writeback && !self.syncs_directories
+    }
+
+    /// Whether new files [bypass the kernel's cache](crate::ops) if they are only written. Linux
+    /// has written back and dropped the pages under such a write since before it could resend.
+    pub(crate) fn bypasses_cache(&self) -> bool {
+        self.kernel_resends && !self.writeback
+    }
 }
 
 /// FUSE's root is number 1, so the two swap places. Every other inode keeps its number.

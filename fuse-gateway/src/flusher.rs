@@ -1,7 +1,7 @@
 //! The worker that makes the kernel write pages back and drop them, while a request waits for that.
 //!
 //! The notifier cannot do it: it may be waiting for the lock of a directory, whose holder waits for
-//! that very request. This one waits only for reads and writes. So no write may wait for it. A
+//! that very request. This one waits only for reads and writes. So no write of pages may wait for it. A
 //! successor needs nothing of it, since the request is sent again.
 
 use std::collections::VecDeque;

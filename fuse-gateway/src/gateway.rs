@@ -12,19 +12,23 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
-use keelfs_wire::Span;
+use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat, Timestamp};
 use keelfs_wire::file::{
-    Envelope, Handle, Lock, MAX_HANDLES, Node, OpenFlags, Place, Reply, Request,
+    BlockingPolicy, Envelope, Forecast, Handle, Lock, MAX_HANDLES, Node, OpenFlags, Place, Reply,
+    Request,
 };
 use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{ControlPage, Span};
 
 use crate::buffers::{Buffer, FOR_ANSWERS, Pool};
 use crate::caller::Caller;
 use crate::config::MountConfig;
 use crate::flusher::Flusher;
+use crate::image_file::HostCache;
 use crate::kernel::connection::Connection;
-use crate::link::{Call, Deferred, Link};
+use crate::leases::Leases;
+use crate::link::{Call, Link};
+use crate::locations::{Locations, Version};
 use crate::state::handles::{self, Handles, OpenFile, OwnedHandle, Use};
 use crate::state::inodes::{Inodes, Known};
 use crate::state::notifications::{CACHED_NAMES, Entry, INVALIDATIONS, invalidate_all};
@@ -45,15 +49,11 @@ const CALLS_AT_ONCE: usize = 2;
 /// A call that has been deferred this often stays in the ring, and holds up those behind it.
 const OFFERS_MAX: u32 = 256;
 
-/// A read, and the state of the ring: any call since that is no read, or any change by another
-/// client, makes it a different one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Expected {
-    pub handle: Handle,
+/// A write that bypasses the kernel's cache, until it is answered.
+pub struct UncachedWrite {
+    pub ino: Ino,
     pub offset: u64,
-    pub len: usize,
-    pub other_calls: u64,
-    pub events: u32,
+    pub bytes: Vec<u8>,
 }
 
 /// Counts what a task on [`Volatile::for_events`] may be waiting for.
@@ -81,9 +81,9 @@ pub struct Volatile {
     in_use: RefCell<Vec<(TaskId, Ino)>>,
     /// How many pins are all that keeps an inode.
     unlinked: Cell<usize>,
-    pub other_calls: Cell<u64>,
-    /// The read that would continue the last one, and its call if it is in flight already.
-    pub next_read: Cell<Option<(Expected, Option<Deferred>)>>,
+    other_calls: Cell<u64>,
+    pub locations: RefCell<Locations>,
+    pub uncached_writes: RefCell<Vec<Rc<UncachedWrite>>>,
     pub lock_waiters: RefCell<Vec<LockWaiter>>,
     /// The requests that the kernel has asked to have interrupted.
     pub interrupted: RefCell<Vec<u64>>,
@@ -104,6 +104,10 @@ pub struct Gateway {
     pub config: MountConfig,
     pub device: Arc<dyn Connection>,
     pub state: RecoveryState,
+    pub control_page: ControlPage,
+    pub host_cache: Option<Box<dyn HostCache>>,
+    pub clock: Box<dyn Fn() -> Timestamp>,
+    pub leases: RefCell<Leases>,
     pub link: Link,
     /// A sync holds up the calls behind it, so it has a ring of its own.
     pub sync_link: Link,
@@ -140,22 +144,50 @@ impl Gateway {
         record: Option<Record>,
     ) -> Result<Call<'_>> {
         self.count(&request);
-        self.link.submit(&self.scheduler, &Envelope { caller, request }, record)
+        self.link.submit(&self.scheduler, &Envelope { caller, request }, None, record)
+    }
+
+    /// Comes after [`Self::room`]. `buffer` is the one that the request names.
+    pub fn submit_forecast(
+        &self,
+        request: Request<'_>,
+        forecast: Forecast,
+        buffer: Option<Buffer>,
+    ) -> Result<()> {
+        self.state.kill_point();
+        self.volatile.other_calls.update(|count| count + 1);
+        self.link.write_behind(request, forecast, buffer)
     }
 
     fn count(&self, request: &Request<'_>) {
+        use Request::{
+            Access, GetFlags, GetXattr, Lease, ListXattrs, Locate, MarkAccessed, Open, Read,
+            ReadDir, ReadLink, Seek, Stat, StatVolume,
+        };
         self.state.kill_point();
-        let is_other = !matches!(request, Request::Read { .. });
-        self.volatile.other_calls.update(|count| count + u64::from(is_other));
+        match request {
+            Read { .. } | Locate { .. } => return,
+            Open { create: None, .. } | Stat { .. } | Access { .. } | ReadLink { .. } => {}
+            ReadDir { .. } | Seek { .. } | GetXattr { .. } | ListXattrs { .. } => {}
+            StatVolume | GetFlags { .. } | Lease { .. } | MarkAccessed { .. } => {}
+            _ => self.leases.borrow_mut().revoke(),
+        }
+        self.volatile.other_calls.update(|count| count + 1);
+    }
+
+    pub fn version(&self) -> Version {
+        let (other_calls, events) = (self.volatile.other_calls.get(), self.link.ring.events());
+        Version { other_calls, events, commits: self.control_page.commits() }
     }
 
     /// Like [`Self::submit`], for a call that fs-server may defer, unless it often has.
-    pub fn offer(&self, request: Request<'_>, offers_before: u32) -> Result<Call<'_>> {
+    fn offer(&self, request: Request<'_>, offers_before: u32) -> Result<Call<'_>> {
         if offers_before >= OFFERS_MAX {
             return self.submit(request);
         }
         self.count(&request);
-        self.link.offer(&self.scheduler, &Envelope { caller: Credentials::default(), request })
+        let envelope = Envelope { caller: Credentials::default(), request };
+        self.link.submit(&self.scheduler, &envelope, Some(BlockingPolicy::NoWait), None)
     }
 
     #[inline]
@@ -196,16 +228,8 @@ impl Gateway {
         }
     }
 
-    /// Waits for a buffer, and for room in the ring.
-    pub async fn buffer(&self, len: usize) -> Buffer {
-        let take = || {
-            let take = || self.pool.take(FOR_ANSWERS, len);
-            // A read that was only a guess gives way.
-            let buffer =
-                take().or_else(|| self.volatile.next_read.take().map(drop).and_then(|()| take()));
-            buffer.filter(|_| self.link.has_room_for(CALLS_AT_ONCE))
-        };
-        self.scheduler.until(&self.volatile.for_room, take).await
+    pub fn try_buffer(&self, len: usize) -> Option<Buffer> {
+        self.pool.take(FOR_ANSWERS, len)
     }
 
     /// For a request that fills a buffer. Returns the part that was filled.
@@ -214,26 +238,16 @@ impl Gateway {
         max_bytes: usize,
         request: impl Fn(Span) -> Request<'r>,
     ) -> Result<(Buffer, Reply)> {
-        let buffer = self.buffer(max_bytes).await;
-        self.follow_up(self.offer(request(buffer.span), 0)?.with(buffer), max_bytes, request).await
-    }
-
-    /// The rest of a [`Self::fetch`] whose first call has been made.
-    pub async fn follow_up<'g, 'r>(
-        &'g self,
-        mut call: Call<'g>,
-        max_bytes: usize,
-        request: impl Fn(Span) -> Request<'r>,
-    ) -> Result<(Buffer, Reply)> {
+        let take = || self.try_buffer(max_bytes).filter(|_| self.link.has_room_for(CALLS_AT_ONCE));
         let mut offers = 0;
         loop {
+            let buffer = self.scheduler.until(&self.volatile.for_room, take).await;
+            let call = self.offer(request(buffer.span), offers)?.with(buffer);
             let (buffer, reply) = call.filled().await?;
             let Reply::WouldBlock { events } = reply else { return Ok((buffer, reply)) };
             drop(buffer);
             self.await_event(events).await;
             offers += 1;
-            let buffer = self.buffer(max_bytes).await;
-            call = self.offer(request(buffer.span), offers)?.with(buffer);
         }
     }
 
@@ -257,11 +271,12 @@ impl Gateway {
             syncs_begun.set(wanted);
             self.volatile.has_changes.set(false);
             // Dead gateways may each have left a sync in the ring.
-            let has_room = || self.sync_link.has_room_for(1).then_some(());
-            self.scheduler.until(&self.volatile.for_room, has_room).await;
+            let has_caught_up = self.link.mark_behind();
+            let is_ready = || (has_caught_up() && self.sync_link.has_room_for(1)).then_some(());
+            self.scheduler.until(&self.volatile.for_room, is_ready).await;
             let envelope = Envelope { caller: Credentials::default(), request: Request::Sync };
-            let outcome =
-                async { self.sync_link.submit(&self.scheduler, &envelope, None)?.await }.await;
+            let call = self.sync_link.submit(&self.scheduler, &envelope, None, None);
+            let outcome = async { call?.await }.await;
             last_sync.replace((wanted, outcome.err()));
             self.scheduler.wake_all(for_sync);
         }

@@ -1,8 +1,8 @@
 //! One request of the kernel, from its arrival to its answer.
 //!
 //! An operation may be cut off anywhere, and then runs again from its start. So it keeps three
-//! rules. It makes its one call that must not be repeated through [`Job::once`]. Every other call
-//! is harmless if repeated. And it counts lookups and open files only after its last `await`, in
+//! rules. It makes its one call that must not be repeated through [`Job::once`], or
+//! [`Job::submit_behind`]. Every other call is harmless if repeated. And it counts lookups and open files only after its last `await`, in
 //! the step that replies, which [`Job::perform`] enforces.
 //!
 //! The record of that call may name a handle, which a successor takes over. So the handle must
@@ -15,7 +15,7 @@ use std::pin::Pin;
 
 use keelfs_base::{Credentials, Errno, Error, Ino, Kind, Result, Stat};
 use keelfs_wire::Span;
-use keelfs_wire::file::{Handle, Reply, Request};
+use keelfs_wire::file::{Forecast, Handle, Reply, Request};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::buffers::Buffer;
@@ -31,7 +31,7 @@ pub struct Message {
     /// What follows the header, but for the bytes of a write.
     pub body: Vec<u8>,
     /// Keeps the message where fs-server can reach it, and says where the body begins there.
-    pub in_ring: Option<(Buffer, usize)>,
+    pub in_ring: RefCell<Option<(Buffer, usize)>>,
 }
 
 pub enum Answer {
@@ -106,6 +106,8 @@ pub struct Job<'g> {
     assignment: Cell<Assignment>,
     /// It has counted something that the kernel will know only from the reply.
     has_counted: Cell<bool>,
+    /// The attributes in the answer are a forecast, and may lack a time, a size or sectors.
+    pub has_inexact_attributes: Cell<bool>,
 }
 
 impl Deref for Job<'_> {
@@ -132,6 +134,7 @@ impl<'g> Job<'g> {
             handle: RefCell::new(handle.map(|handle| gateway.handles.adopt(handle))),
             assignment: Cell::new(Assignment::Closed),
             has_counted: Cell::new(false),
+            has_inexact_attributes: Cell::new(false),
         }
     }
 
@@ -177,9 +180,15 @@ impl<'g> Job<'g> {
 
     /// Bytes of the body, as a request may name them.
     pub fn in_ring(&self, offset: usize, len: usize) -> Result<Span> {
-        let (buffer, body) = self.message.in_ring.as_ref().ok_or(Errno::EPROTO)?;
+        let in_ring = self.message.in_ring.borrow();
+        let (buffer, body) = in_ring.as_ref().ok_or(Errno::EPROTO)?;
         let span = Span::new(body + offset, len).within(buffer.span.len)?;
         Ok(Span::new(buffer.span.offset + span.offset, len))
+    }
+
+    /// The buffer that holds those bytes.
+    pub fn take_buffer(&self) -> Option<Buffer> {
+        self.message.in_ring.take().map(|(buffer, _)| buffer)
     }
 
     /// Makes a call that changes the request's own inode.
@@ -206,7 +215,10 @@ impl<'g> Job<'g> {
     ) -> impl Future<Output = Result<Reply>> + use<'_, 'g> {
         let call = match &self.recovered {
             Some(recovered) => Err(recovered.outcome.clone()),
-            None => self.record_and_submit(caller, &subject, request).map_err(Err),
+            None => {
+                let submit = |record| self.submit_as(caller, request, Some(record));
+                self.record_and_submit(&subject, submit).map_err(Err)
+            }
         };
         let syncs = self.config.syncs_directories && !subject.name.is_empty();
         self.volatile.has_changes.set(true);
@@ -222,16 +234,33 @@ impl<'g> Job<'g> {
         }
     }
 
-    fn record_and_submit(
+    /// [`Self::submit_once`] for a call that is written behind. No `await` may follow: a successor
+    /// finds the outcome in the ring, and only until its slot is used again.
+    pub fn submit_behind(
         &self,
-        caller: Credentials,
-        subject: &Subject<&[u8]>,
+        subject: Subject<&[u8]>,
         request: Request<'_>,
-    ) -> Result<crate::link::Call<'_>> {
+        forecast: Forecast,
+    ) -> Result<()> {
+        self.has_counted.set(true);
+        self.volatile.has_changes.set(true);
+        let submit = |_| self.submit_forecast(request, forecast, self.take_buffer());
+        self.record_and_submit(&subject, submit)?;
+        if self.control_page.is_closing() { Err(Errno::ENOTCONN.into()) } else { Ok(()) }
+    }
+
+    fn record_and_submit<T>(
+        &self,
+        subject: &Subject<&[u8]>,
+        submit: impl FnOnce(Record) -> Result<T>,
+    ) -> Result<T> {
         let handle = self.handle.borrow().as_ref().map(|owned| owned.handle);
         let record =
             self.records.begin(self.unique(), self.link.ring.submitted(), subject, handle)?;
-        let call = self.submit_as(caller, request, Some(record));
+        if !subject.name.is_empty() {
+            self.leases.borrow_mut().listings.add_name(subject.ino, subject.name);
+        }
+        let call = submit(record);
         match call {
             Ok(_) => self.record.set(Some(record)),
             Err(_) => self.records.cancel(record),
@@ -264,9 +293,13 @@ impl<'g> Job<'g> {
         }
     }
 
-    /// For how many seconds the kernel may trust the attributes in the answer.
-    pub fn lifetime(&self) -> u64 {
+    /// For how many seconds the kernel may trust the answer.
+    fn lifetime(&self) -> u64 {
         if self.is_repeated() { 0 } else { LONG_LIFETIME_SECONDS }
+    }
+
+    pub fn attribute_lifetime(&self) -> u64 {
+        if self.has_inexact_attributes.get() { 0 } else { self.lifetime() }
     }
 
     /// Whether the kernel could hold the only data of this file. tar would take it for one hole.
@@ -297,7 +330,7 @@ impl<'g> Job<'g> {
             // The kernel made its root before it could ask.
             generation: if stat.ino == self.config.root { 0 } else { stat.generation.into() },
             name_seconds: name_seconds.min(self.lifetime()),
-            attribute_seconds: self.lifetime(),
+            attribute_seconds: self.attribute_lifetime(),
             attributes: convert::attributes(node, &self.shown(*stat)),
             ..EntryOut::default()
         })

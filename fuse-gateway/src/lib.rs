@@ -15,18 +15,18 @@
 //! | Part | Job |
 //! |---|---|
 //! | `process` | Linux's threads and waiting |
-//! | `serve`, `receiver`, `idle_commit`, `affinity` | The loop |
+//! | `serve`, `receiver`, `idle_commit` | The loop |
 //! | `takeover`, `host` | A gateway's start, and what the supervisor asks of it |
 //! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
 //! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
 //! | `job`, `gateway` | One request, and what all requests share |
+//! | `leases`, `locations`, `image_file` | What lets it change and read without waiting for fs-server |
 //! | `link`, `buffers`, `tasks` | Calls to fs-server, their bytes, and waiting for them |
 //! | `flusher`, `system` | Having the kernel write pages back; what the simulator replaces |
 //! | `state/` | What outlives a gateway |
 //! | `mounting/` | Making a mount, and removing that one and no other |
 //! | `kernel/`, `config` | The device, its messages, and what was agreed over it |
 
-mod affinity;
 mod buffers;
 mod caller;
 mod config;
@@ -34,9 +34,12 @@ mod flusher;
 mod gateway;
 mod host;
 mod idle_commit;
+mod image_file;
 mod job;
 mod kernel;
+mod leases;
 mod link;
+mod locations;
 pub mod mounting;
 mod notifier;
 mod ops;
@@ -51,6 +54,7 @@ mod watcher;
 
 pub use config::{AccessTimes, MountConfig};
 pub use host::{Command, Ending, Host};
+pub use image_file::{HostCache, ImageFile};
 pub use kernel::device::Device;
 pub use process::serve;
 pub use state::recovery::RecoveryState;

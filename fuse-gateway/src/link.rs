@@ -7,13 +7,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use keelfs_base::{Credentials, Errno, Result};
-use keelfs_wire::file::{BlockingPolicy, Envelope, Reply, Request};
+use keelfs_wire::file::{BlockingPolicy, Envelope, Forecast, RING, Reply, Request};
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Ring, RingClient};
+use keelfs_wire::{Ring, RingClient, Ticket};
 
 use crate::buffers::Buffer;
 use crate::state::records::{Record, Records};
 use crate::tasks::{Scheduler, TaskId};
+
+/// fs-server is woken for this much that is written behind, or for half a ring.
+const BATCH_BYTES: usize = 256 << 10;
 
 /// What a call and its place in the ring share.
 #[derive(Default)]
@@ -28,6 +31,14 @@ struct InFlight {
     /// `None` if nobody wants the reply.
     slot: Option<Rc<Slot>>,
     record: Option<Record>,
+    /// The bytes of a call that is written behind.
+    buffer: Option<Buffer>,
+}
+
+impl InFlight {
+    fn bytes(&self) -> usize {
+        self.buffer.as_ref().map_or(0, |buffer| buffer.span.len)
+    }
 }
 
 /// A request that has been submitted. It runs whether or not it is awaited.
@@ -49,15 +60,12 @@ impl Call<'_> {
         let len = match reply {
             Reply::Length(len) | Reply::Entries { len, .. } | Reply::Changes { len, .. } => len,
             Reply::WouldBlock { .. } => 0,
+            Reply::Located(_) => u64::MAX,
             _ => return Err(Errno::EPROTO.into()),
         };
         let mut buffer = self.slot.buffer.take().ok_or(Errno::EPROTO)?;
-        buffer.shorten(len as usize);
+        buffer.shorten(len.try_into().unwrap_or(usize::MAX));
         Ok((buffer, reply))
-    }
-
-    pub fn set_aside(self) -> Deferred {
-        Deferred(self.slot)
     }
 }
 
@@ -70,28 +78,23 @@ impl Future for Call<'_> {
     }
 }
 
-/// A call that any later task may take up.
-pub struct Deferred(Rc<Slot>);
-
-impl Deferred {
-    pub fn resume(self, scheduler: &Scheduler) -> Call<'_> {
-        Call { slot: self.0, scheduler }
-    }
-}
-
 pub struct Link {
     pub ring: Ring,
     server: Arc<Doorbell>,
     client: RefCell<RingClient<InFlight>>,
     /// How many of the requests in flight have a slot.
     awaited: Cell<usize>,
+    /// The ticket after the last call that was written behind.
+    behind_end: Cell<Ticket>,
+    behind_bytes: Cell<usize>,
 }
 
 impl Link {
     /// Nobody wants the replies that a predecessor is still owed.
     pub fn new(ring: Ring, server: Arc<Doorbell>) -> Self {
         let client = RefCell::new(RingClient::take_over(ring.clone()));
-        Self { ring, server, client, awaited: Cell::new(0) }
+        let (awaited, behind_bytes) = Default::default();
+        Self { ring, server, client, awaited, behind_end: Cell::new(Ticket(0)), behind_bytes }
     }
 
     #[inline]
@@ -103,39 +106,67 @@ impl Link {
         &self,
         envelope: &Envelope<'_>,
         policy: Option<BlockingPolicy>,
-        slot: Option<Rc<Slot>>,
-        record: Option<Record>,
+        in_flight: InFlight,
     ) -> Result<()> {
-        let is_awaited = slot.is_some();
-        self.client.borrow_mut().submit_envelope(envelope, policy, InFlight { slot, record })?;
-        if self.ring.take_server_sleep() {
+        let (is_awaited, bytes) = (in_flight.slot.is_some(), in_flight.bytes());
+        self.client.borrow_mut().submit_envelope(envelope, policy, in_flight)?;
+        self.awaited.update(|count| count + usize::from(is_awaited));
+        self.behind_bytes.update(|sum| sum + bytes);
+        let is_batch = !self.has_room_for(RING.slots / 2) || self.behind_bytes.get() > BATCH_BYTES;
+        if is_awaited || is_batch {
+            self.wake_server();
+        } else if self.ring.take_long_server_sleep() {
             self.server.ring();
         }
-        self.awaited.set(self.awaited.get() + usize::from(is_awaited));
         Ok(())
     }
 
+    /// Ends its nap too.
+    #[inline]
+    pub fn wake_server(&self) {
+        if self.ring.take_server_sleep() {
+            self.server.ring();
+        }
+    }
+
+    /// With [`BlockingPolicy::NoWait`], others may pass the call, and its reply can be
+    /// [`Reply::WouldBlock`].
     pub fn submit<'a>(
         &self,
         scheduler: &'a Scheduler,
         envelope: &Envelope<'_>,
+        policy: Option<BlockingPolicy>,
         record: Option<Record>,
     ) -> Result<Call<'a>> {
         let slot = Rc::<Slot>::default();
-        self.push(envelope, None, Some(Rc::clone(&slot)), record).map(|()| Call { slot, scheduler })
-    }
-
-    /// For a call that the others may pass. Its reply can be [`Reply::WouldBlock`].
-    pub fn offer<'a>(&self, scheduler: &'a Scheduler, envelope: &Envelope<'_>) -> Result<Call<'a>> {
-        let slot = Rc::<Slot>::default();
-        let pushed =
-            self.push(envelope, Some(BlockingPolicy::NoWait), Some(Rc::clone(&slot)), None);
-        pushed.map(|()| Call { slot, scheduler })
+        let in_flight = InFlight { slot: Some(Rc::clone(&slot)), record, buffer: None };
+        self.push(envelope, policy, in_flight).map(|()| Call { slot, scheduler })
     }
 
     /// For a request whose reply does not matter. Says whether there was room.
     pub fn post(&self, request: Request<'_>) -> bool {
-        self.push(&Envelope { caller: Credentials::default(), request }, None, None, None).is_ok()
+        let envelope = Envelope { caller: Credentials::default(), request };
+        self.push(&envelope, None, InFlight::default()).is_ok()
+    }
+
+    /// `buffer` is the one that the request names.
+    pub fn write_behind(
+        &self,
+        request: Request<'_>,
+        forecast: Forecast,
+        buffer: Option<Buffer>,
+    ) -> Result<()> {
+        let envelope = Envelope { caller: Credentials::default(), request };
+        let policy = Some(BlockingPolicy::WriteBehind(forecast));
+        self.push(&envelope, policy, InFlight { buffer, ..InFlight::default() })?;
+        self.behind_end.set(self.ring.submitted());
+        Ok(())
+    }
+
+    /// Returns a test of whether all that has been written behind so far has been made.
+    pub fn mark_behind(&self) -> impl Fn() -> bool {
+        let end = self.behind_end.get();
+        move || self.ring.completed() >= end
     }
 
     #[inline]
@@ -152,7 +183,9 @@ impl Link {
     #[inline]
     pub fn collect(&self, scheduler: &Scheduler, records: &Records) -> bool {
         let oldest = self.has_reply().then(|| self.client.borrow_mut().take_oldest()).flatten();
-        let Some((ticket, InFlight { slot, record })) = oldest else { return false };
+        let Some((ticket, oldest)) = oldest else { return false };
+        self.behind_bytes.update(|sum| sum - oldest.bytes());
+        let InFlight { slot, record, .. } = oldest;
         if let Some(slot) = slot {
             let outcome = self.client.borrow_mut().reply(ticket);
             record.into_iter().for_each(|record| records.save(record, &outcome));

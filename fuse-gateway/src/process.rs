@@ -11,9 +11,9 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use keelfs_base::Result;
+use keelfs_base::{Result, Timestamp};
 use keelfs_wire::wait::{Doorbell, Poller};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sched::{CloneFlags, unshare};
@@ -62,6 +62,10 @@ struct Linux {
 impl System for Linux {
     fn now(&self) -> Instant {
         Instant::now()
+    }
+
+    fn clock(&self) -> Box<dyn Fn() -> Timestamp> {
+        Box::new(|| SystemTime::now().into())
     }
 
     fn poll(&self, is_reply_due: bool, is_ready: &mut dyn FnMut() -> bool) -> bool {

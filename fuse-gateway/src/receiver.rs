@@ -79,13 +79,13 @@ impl<'g> Receiver<'g> {
         let copied =
             if header.opcode == opcode::WRITE { WRITE_HEADER_BYTES - HEADER_BYTES } else { len };
         let mut message =
-            Message { header, body: body[..copied.min(body.len())].to_vec(), in_ring: None };
+            Message { header, body: body[..copied.min(body.len())].to_vec(), in_ring: None.into() };
         if let opcode::WRITE | opcode::SETXATTR = header.opcode
             && let Some(mut buffer) = self.buffer.take()
         {
             self.gateway.state.store(RECEIVE_OFFSET, 0);
             buffer.shorten(MESSAGE_OFFSET + len);
-            message.in_ring = Some((buffer, MESSAGE_OFFSET + HEADER_BYTES));
+            *message.in_ring.get_mut() = Some((buffer, MESSAGE_OFFSET + HEADER_BYTES));
         }
         Ok(Arrival::Request(message))
     }

@@ -11,7 +11,6 @@ use std::time::Duration;
 use keelfs_base::{Errno, Error, Result};
 use keelfs_wire::file::{Node, Request};
 
-use crate::affinity::Affinity;
 use crate::gateway::{Events, Gateway, into_stat};
 use crate::host::{Command, Ending, Host};
 use crate::idle_commit::IdleCommit;
@@ -57,8 +56,6 @@ pub fn serve_on(
         receiver,
         tasks: Vec::new(),
         vacant: Vec::new(),
-
-        affinity: Affinity::new(),
         events: gateway.events(),
         requests_since_drain: 0,
         idle_commit: IdleCommit::new(system.now()),
@@ -85,7 +82,6 @@ struct Loop<'g> {
     receiver: Receiver<'g>,
     tasks: Vec<Option<Task<'g>>>,
     vacant: Vec<TaskId>,
-    affinity: Affinity,
     /// As they were when those who wait for them were last woken.
     events: Events,
     requests_since_drain: u32,
@@ -133,7 +129,8 @@ impl<'g> Loop<'g> {
                 Ok(arrival) => self.accept(arrival),
                 Err(Errno::ENODEV) => {
                     // Whoever unmounted may look at the image at once.
-                    gateway.sync_link.post(Request::Sync);
+                    gateway.link.post(Request::Sync);
+                    gateway.link.wake_server();
                     return Ok(Ending::Unmounted);
                 }
                 Err(errno) => return Err(errno.into()),
@@ -219,7 +216,6 @@ impl<'g> Loop<'g> {
         }
         self.idle_commit.note(message.header.opcode);
         let job = Job::new(gateway, message);
-        self.affinity.note(&job);
         self.spawn(Some(unique), async move {
             let answer = match gateway.state.is_poisoned(job.unique()) {
                 false => job.perform(pin!(ops::run(&job))).await,
@@ -291,8 +287,11 @@ impl<'g> Loop<'g> {
         if may_read && (!volatile.for_drain.is_empty() || records.has_unclaimed()) {
             return receiver.receive().map(Some);
         }
-        let needs_replies =
-            link.is_awaited() || !volatile.for_room.is_empty() || handles.has_released();
+        let lacks_room = !volatile.for_room.is_empty() || is_ready && !may_read;
+        let needs_replies = link.is_awaited() || lacks_room || handles.has_released();
+        if needs_replies {
+            link.wake_server();
+        }
         let has_news = || {
             needs_replies && link.has_reply()
                 || sync_link.has_reply()
@@ -313,7 +312,13 @@ impl<'g> Loop<'g> {
         }
         if !is_due && volatile.has_changes.get() && self.idle_commit.is_time_to_commit(system.now())
         {
-            volatile.has_changes.set(!sync_link.post(Request::Sync));
+            // A failure is on the control page, where the next change or sync finds it.
+            let gateway = self.gateway;
+            self.spawn(None, async {
+                let _ = gateway.sync().await;
+                Ok(Answer::EMPTY)
+            });
+            return Ok(None);
         }
         if needs_replies {
             link.ring.announce_client_sleep();

@@ -5,12 +5,16 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use keelfs_base::Timestamp;
 use keelfs_wire::wait::Doorbell;
 
 use crate::kernel::connection::Connection;
 
 pub trait System {
     fn now(&self) -> Instant;
+
+    /// Tells the time of day, as fs-server's does.
+    fn clock(&self) -> Box<dyn Fn() -> Timestamp>;
 
     /// Tries `is_ready` for a bounded time. If this returns false, the caller should sleep.
     fn poll(&self, is_reply_due: bool, is_ready: &mut dyn FnMut() -> bool) -> bool;

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use keelfs_base::Result;
-use keelfs_wire::Ring;
 use keelfs_wire::wait::Doorbell;
+use keelfs_wire::{ControlPage, Ring};
 
 use crate::buffers::Pool;
 use crate::config::MountConfig;
 use crate::flusher::Flusher;
 use crate::gateway::{Gateway, Volatile};
 use crate::host::{Command, Host};
+use crate::image_file::HostCache;
 use crate::kernel::connection::Connection;
 use crate::link::Link;
 use crate::state::handles::Handles;
@@ -26,6 +27,8 @@ pub struct Resources<C> {
     pub device: Arc<C>,
     pub config: MountConfig,
     pub state: RecoveryState,
+    pub control_page: ControlPage,
+    pub host_cache: Option<Box<dyn HostCache>>,
     pub ring: Ring,
     pub sync_ring: Ring,
     /// What fs-server sleeps on, and what it rings for both rings.
@@ -40,7 +43,8 @@ pub fn take_over(
     resources: Resources<impl Connection + 'static>,
     host: &dyn Host,
 ) -> Result<Gateway> {
-    let Resources { device, config, state, ring, sync_ring, server_bell, own_bell } = resources;
+    let Resources { device, config, state, control_page, host_cache, .. } = resources;
+    let Resources { ring, sync_ring, server_bell, own_bell, .. } = resources;
     let pool = Pool::new(&ring)?;
     // A predecessor may have died between a call and its wake.
     server_bell.ring();
@@ -63,6 +67,10 @@ pub fn take_over(
         notifier: Arc::new(Doorbell::create()?),
         flusher: Flusher::new(own_bell)?,
         volatile: Volatile::default(),
+        leases: Default::default(),
+        clock: system.clock(),
+        control_page,
+        host_cache,
         config,
         device,
         state,

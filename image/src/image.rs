@@ -315,6 +315,14 @@ impl Image {
         }
     }
 
+    /// A descriptor that cannot write, if a file or a device holds the disk's bytes as they are.
+    pub fn reader(&self) -> Option<&File> {
+        match &self.backend {
+            Backend::File { witness, .. } => Some(witness),
+            _ => None,
+        }
+    }
+
     /// Fails if the host has lost a write. Ask when a driver has died, for it may have been
     /// told so and had no time to pass it on.
     pub fn check_write_back(&self) -> Result<()> {

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::FileType;
+use crate::{FileType, Metadata};
 
 /// One name in a directory.
 #[derive(Clone, Debug)]
@@ -13,11 +13,12 @@ pub struct DirEntry {
     name: OsString,
     file_type: FileType,
     ino: u64,
+    pub(crate) metadata: Option<Box<Metadata>>,
 }
 
 impl DirEntry {
     pub(crate) fn new(name: OsString, file_type: FileType, ino: u64) -> Self {
-        Self { directory: None, name, file_type, ino }
+        Self { directory: None, name, file_type, ino, metadata: None }
     }
 
     pub(crate) fn within(self, directory: Arc<Path>) -> Self {

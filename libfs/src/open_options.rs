@@ -28,6 +28,7 @@ pub struct OpenOptions {
     pub(crate) directory: bool,
     pub(crate) nonblocking: bool,
     pub(crate) unnamed: bool,
+    pub(crate) lists_metadata: bool,
     mode: Option<u32>,
 }
 

@@ -17,7 +17,7 @@ use keelfs_disk_driver::Injection;
 use keelfs_fs_server::Options;
 use keelfs_fuse_gateway::MountConfig;
 use keelfs_fuse_gateway::mounting::MountPoint;
-use keelfs_image::Grant;
+use keelfs_image::{Extent, Grant};
 use keelfs_wire::file::ClientId;
 use keelfs_wire::{Failpoint, Notice, Region, Service};
 use serde::de::DeserializeOwned;
@@ -111,9 +111,9 @@ pub enum Role {
     BlockServer,
     /// Descriptors: the block ring, the sessions, and those of each client.
     FsServer { options: Options, clients: Vec<Attachment> },
-    /// Its only descriptors: the FUSE device, the recovery state, its two rings, fs-server's doorbell and
-    /// its own.
-    Gateway { config: MountConfig, mount_point: Option<MountPoint> },
+    /// Its only descriptors: the FUSE device, the recovery state, the control page, its two rings,
+    /// fs-server's doorbell, its own, and the image if it is told where the `volume` lies.
+    Gateway { config: MountConfig, mount_point: Option<MountPoint>, volume: Option<Extent> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

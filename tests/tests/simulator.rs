@@ -32,6 +32,22 @@ fn a_mount_survives_kills_of_its_gateway() {
     let tally = sum((0..16).map(gateway::run));
     assert!(tally.gateway_kills > 3000 && tally.resent_requests > 1500, "{tally:?}");
     assert!(tally.kills > 300 && tally.client_deaths > 10, "{tally:?}");
+    assert!(tally.written_behind > 300 && tally.direct_reads > 30, "{tally:?}");
+}
+
+#[test]
+fn the_gateway_never_passes_on_another_file_s_bytes() {
+    gateway::scenes::blocks_are_reused_during_a_read();
+}
+
+#[test]
+fn an_answer_that_proves_wrong_is_as_loud_as_a_failed_flush() {
+    gateway::scenes::an_answered_write_fails();
+}
+
+#[test]
+fn a_stop_loses_no_write_that_has_been_answered() {
+    gateway::scenes::the_suite_stops_behind_the_answers();
 }
 
 #[test]

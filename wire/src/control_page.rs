@@ -1,5 +1,5 @@
-//! The control page: words that the supervisor and all three servers share. It holds the counters,
-//! the failpoints, the trace, and the reason why the volume turned read-only.
+//! The control page: words that the supervisor, all three servers and the gateway share. It holds
+//! the counters, the failpoints, the trace, and the reason why the volume turned read-only.
 //!
 //! No word here is a lock, so a writer may die at any point.
 
@@ -112,6 +112,7 @@ const FAILPOINTS: usize = POISONED + 3 * LINE;
 const TRACING: usize = FAILPOINTS + LINE;
 const TRACE_COUNT: usize = TRACING + 8;
 const FAILED_BY: usize = TRACING + 16;
+const CLOSING: usize = TRACING + 24;
 const COUNTERS: usize = TRACING + LINE;
 const FAILURES: usize = 4096;
 const FAILURE_BYTES: usize = 1024;
@@ -157,6 +158,24 @@ impl ControlPage {
 
     pub fn counter(&self, counter: Counter) -> u64 {
         self.0.word(COUNTERS + counter as usize * 8).load(Relaxed)
+    }
+
+    /// A block that is freed goes to no other use before this has moved. What was read from the
+    /// disk before the call is ordered before it.
+    #[inline]
+    pub fn commits(&self) -> u64 {
+        std::sync::atomic::fence(SeqCst);
+        self.counter(Counter::Commits)
+    }
+
+    /// fs-server: it serves no request that is submitted after this.
+    pub fn announce_closing(&self) {
+        self.0.word(CLOSING).store(1, SeqCst);
+    }
+
+    #[inline]
+    pub fn is_closing(&self) -> bool {
+        self.0.word(CLOSING).load(SeqCst) != 0
     }
 
     /// Server: names the request that a crash would now be blamed on. Fails if the supervisor

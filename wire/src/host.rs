@@ -46,6 +46,11 @@ pub trait Server {
     /// Whether a ring holds something for [`Self::poll`]. Cheap enough to spin on.
     fn has_work(&self) -> bool;
 
+    /// Whether a client is likely to be waiting soon, so that polling pays.
+    fn is_awaited(&self) -> bool {
+        true
+    }
+
     /// Called before the last look at [`Self::has_work`] ahead of a sleep. Returns how long
     /// the sleep may last if nobody wakes the server.
     fn prepare_to_sleep(&self) -> Option<Duration> {

@@ -19,7 +19,7 @@ fn between(earlier: Timestamp, later: Timestamp) -> Duration {
 
 impl Cache {
     /// The slow path of a read: a miss, or a block that has not been used since it arrived.
-    pub(super) fn fetch_first_use(&mut self, wanted: Run) -> Result<FrameNo> {
+    pub(super) fn fetch_first_use(&mut self, wanted: Run, is_metadata: bool) -> Result<FrameNo> {
         let block = wanted.start;
         self.check_bounds(block)?;
         self.link.context.host.kill_point();
@@ -38,6 +38,9 @@ impl Cache {
             self.link.context.control_page.count(Counter::CacheMisses, 1);
             let (run, streamed) = self.read_ahead.on_miss(wanted);
             self.start_loading(run, streamed, 1)?;
+            if is_metadata && !streamed {
+                self.start_loading(self.read_ahead.around(block), false, 0)?;
+            }
         }
         self.check_parking(block)?;
         self.blocking.note_first_use();

@@ -38,6 +38,8 @@ use table::{Entry, SCAN_BATCH_FRAMES, State, Table, USES_TO_KEEP, Visibility};
 const MIN_FRAMES: usize = 8;
 /// The most that one read or write to block-server moves.
 const TRANSFER_MAX_BYTES: usize = 512 << 10;
+/// Freeing so many takes a millisecond or two, for which other clients wait.
+const STEP_FREES_MAX_RUNS: usize = 256;
 
 /// Says what a block has been checked to be, so that its checksum is verified once and not on
 /// every use. It must not be zero.
@@ -262,7 +264,7 @@ impl Cache {
     /// must leave room for a few blocks more.
     pub fn step_has_room(&self) -> bool {
         self.logged_drafts < self.step_blocks()
-            && self.freed.draft().len() < 1024
+            && self.freed.draft().len() < STEP_FREES_MAX_RUNS
             && (self.is_reproducible || !self.blocking.should_end_step())
     }
 
@@ -341,7 +343,7 @@ impl Cache {
                 self.hits += 1;
                 frame
             }
-            _ => self.fetch_first_use(run)?,
+            _ => self.fetch_first_use(run, uses == USES_TO_KEEP)?,
         };
         let entry = &mut self.table[frame];
         entry.uses = (entry.uses + uses).min(USES_TO_KEEP);

@@ -8,6 +8,7 @@ const STREAMS: usize = 4;
 /// A miss this far past a stream's end still continues it.
 const GAP_MAX_BLOCKS: u64 = 32;
 const WINDOW_MIN_BLOCKS: u64 = 8;
+const AROUND_BLOCKS: u64 = 16;
 /// How many windows are kept in flight ahead of the reader.
 const WINDOWS_AHEAD: u64 = 2;
 
@@ -47,6 +48,13 @@ impl ReadAhead {
         self.streams[..=index.unwrap_or(STREAMS - 1)].rotate_right(1);
         self.streams[0] = Stream { end: run.end().0, window, used: 0 };
         (run, index.is_some())
+    }
+
+    /// What else to read for a miss of metadata. A directory lists its inodes in no order, but they
+    /// lie together, and so do the blocks of directories.
+    pub fn around(&self, block: BlockNo) -> Run {
+        let len = AROUND_BLOCKS.min(self.window_max / 8).max(1);
+        Run::new(BlockNo(block.0 - block.0 % len), len)
     }
 
     /// What to read next, now that a block that was read ahead has been used.

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
-use keelfs_base::{BlockNo, Result, Timestamp};
+use keelfs_base::{BlockNo, Result, Run, Timestamp};
 use keelfs_wire::block::{Request, Transaction};
 use keelfs_wire::{Counter, Service};
 
@@ -12,6 +12,7 @@ use super::table::{State, Visibility};
 use super::{Awaited, Cache, Draft};
 use crate::frame_records::Route;
 use crate::layout::{OPENED_AT, PUBLISHED};
+use crate::logged;
 
 /// A transaction is closed at this age, which leaves a second to commit it within five.
 const CLOSE_AFTER: Duration = Duration::from_secs(4);
@@ -181,6 +182,18 @@ impl Cache {
     /// Whether no change to this block is still on its way to being durable.
     pub fn is_settled(&self, block: BlockNo) -> bool {
         self.table.find(block).is_none_or(|frame| self.table[frame].state == State::Clean)
+    }
+
+    /// The first blocks of `run` whose homes hold their newest contents.
+    pub fn at_home(&self, run: Run) -> Run {
+        let is_home = |block: &BlockNo| {
+            let is_unchanged =
+                |frame| matches!(self.table[frame].state, State::Clean | State::Loading);
+            self.table.find(*block).is_none_or(is_unchanged)
+                && !logged::may_hold(self.memory.region(), *block)
+        };
+        let blocks = (run.start.0..run.end().0.min(self.blocks)).map(BlockNo);
+        Run::new(run.start, blocks.take_while(is_home).count() as u64)
     }
 
     /// Writes all committed blocks home and zeroes the log.

@@ -1,7 +1,9 @@
 //! Deleting and trimming orphans, between requests.
 //!
 //! A deletion that takes long goes into the *backlog*, and on by one step between other requests.
-//! Its space counts as free at once, and a step that needs it finishes the backlog first.
+//! Its space counts as free at once, and a step that needs it finishes the backlog first. So does
+//! the truncation of a file that has a name. Until that ends the file keeps its name and its
+//! contents, and whoever has it open waits.
 //!
 //! An orphan whose blocks cannot be read is *stuck*. It stays recorded on the disk and the
 //! volume goes on. It is tried again when space runs out, at shutdown, and at the next start.
@@ -9,10 +11,9 @@
 use std::collections::VecDeque;
 
 use keelfs_base::{Credentials, Error, Ino, Result};
-use keelfs_block_server::Awaited;
 use keelfs_wire::Notice;
 
-use super::{Engine, Need, PARKS_MAX, Stepped};
+use super::{Blocker, Engine, Need, PARKS_MAX, Stepped};
 use crate::volume::Progress;
 
 /// A deletion gets so many steps before the next request.
@@ -24,7 +25,7 @@ const BACKLOG_MAX_FILES: usize = 256;
 #[derive(Default)]
 pub struct PendingOrphans {
     files: VecDeque<Ino>,
-    awaited: Option<Awaited>,
+    blocker: Option<Blocker>,
     /// How often the present step has been parked.
     parks: u32,
 }
@@ -33,6 +34,11 @@ impl PendingOrphans {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.files.is_empty()
+    }
+
+    #[inline]
+    pub fn contains(&self, ino: Ino) -> bool {
+        self.files.contains(&ino)
     }
 
     pub fn files(&self) -> Vec<Ino> {
@@ -55,7 +61,7 @@ impl Engine {
         let may_defer = self.options.epoch.is_none()
             && self.pending_orphans.files.len() < BACKLOG_MAX_FILES
             && self.check_writable().is_ok()
-            && self.is_dead(ino) == Ok(true);
+            && self.is_found_by_successor(ino) == Ok(true);
         if !may_defer {
             return self.reclaim_inode(ino);
         }
@@ -66,7 +72,7 @@ impl Engine {
                 Stepped::Parked(_) => break,
             }
         }
-        if !self.pending_orphans.files.contains(&ino) {
+        if !self.pending_orphans.contains(ino) {
             self.pending_orphans.files.push_back(ino);
         }
         self.own_step(|engine| {
@@ -77,6 +83,16 @@ impl Engine {
 
     fn is_dead(&mut self, ino: Ino) -> Result<bool> {
         Ok(self.sessions.opens(ino) == 0 && self.volume.stat(ino)?.links == 0)
+    }
+
+    /// An open file without a name is an orphan anyway, and nothing says that it is half trimmed.
+    fn is_found_by_successor(&mut self, ino: Ino) -> Result<bool> {
+        Ok(self.is_dead(ino)?
+            || self.volume.records_truncations() && !self.is_unlinked_and_open(ino)?)
+    }
+
+    fn is_unlinked_and_open(&mut self, ino: Ino) -> Result<bool> {
+        Ok(self.sessions.opens(ino) > 0 && self.volume.stat(ino)?.links == 0)
     }
 
     /// In as many steps as that takes.
@@ -91,7 +107,7 @@ impl Engine {
             self.pending_orphans.files.clear();
             return Ok(Stepped::Done(Progress::Finished));
         }
-        let is_deferred = self.pending_orphans.files.contains(&ino);
+        let is_deferred = self.pending_orphans.contains(ino);
         let stepped = self.step_or_park(Credentials::default(), may_park, |engine| {
             engine.begin_change()?;
             let progress = match engine.is_dead(ino)? {
@@ -117,12 +133,12 @@ impl Engine {
     #[inline]
     pub fn work_on_backlog(&mut self) -> bool {
         let Some(&ino) = self.pending_orphans.files.front() else { return false };
-        if self.pending_orphans.awaited.is_some_and(|it| self.volume.cache().is_awaiting(it)) {
+        if self.pending_orphans.blocker.is_some_and(|it| self.is_blocked_by(it)) {
             return false;
         }
-        (self.pending_orphans.awaited, self.pending_orphans.parks) =
+        (self.pending_orphans.blocker, self.pending_orphans.parks) =
             match self.reclaim_step(ino, self.pending_orphans.parks < PARKS_MAX) {
-                Ok(Stepped::Parked(awaited)) => (Some(awaited), self.pending_orphans.parks + 1),
+                Ok(Stepped::Parked(blocker)) => (Some(blocker), self.pending_orphans.parks + 1),
                 _ => (None, 0),
             };
         true
@@ -134,16 +150,18 @@ impl Engine {
         }
     }
 
-    /// Reclaims every orphan that is recorded on the disk and that no client has open.
+    /// Reclaims every orphan that is recorded on the disk, but for unlinked files that are open.
     pub fn reclaim_orphans(&mut self, may_defer: bool) {
         if self.check_writable().is_err() {
             return;
         }
         let orphans = self.list_orphans().inspect_err(|error| self.set_aside(None, error));
         for ino in orphans.unwrap_or_default() {
-            if self.sessions.opens(ino) == 0 {
-                let _ =
-                    if may_defer { self.reclaim_or_defer(ino) } else { self.reclaim_inode(ino) };
+            match self.is_unlinked_and_open(ino) {
+                Ok(true) => {}
+                Ok(false) if may_defer => _ = self.reclaim_or_defer(ino),
+                Ok(false) => _ = self.reclaim_inode(ino),
+                Err(error) => self.set_aside(Some(ino), &error),
             }
         }
     }
@@ -173,6 +191,12 @@ impl Engine {
             };
             self.context.host.notice(Notice::Warning(format!("{what}: {error}")));
         }
+    }
+
+    /// A step calls this before it uses an open file, or changes a file's contents or its names.
+    #[inline]
+    pub fn await_truncation(&mut self, ino: Ino) -> Result<()> {
+        if self.pending_orphans.contains(ino) { self.wait_for(Need::Trim(ino)) } else { Ok(()) }
     }
 
     /// A step calls this before a file grows, or stops being an orphan. If it is half trimmed,

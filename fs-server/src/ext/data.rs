@@ -7,7 +7,7 @@ use keelfs_ext4::inode::Inode;
 use keelfs_ext4::map::Mapping;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::inode::{FLAG_EXTENTS, FLAG_VERITY};
-use keelfs_wire::file::SeekTarget;
+use keelfs_wire::file::{Location, SeekTarget};
 
 use super::Ext;
 use super::block_alloc::Purpose;
@@ -56,6 +56,28 @@ impl Ext {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn locate_bytes(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        len: u64,
+    ) -> Result<Option<Location>> {
+        let (inode, block_bytes) = (self.load_readable(ino)?, self.block_bytes());
+        if inode.is_inline() || len == 0 {
+            return Ok(None);
+        }
+        let Mapping::Written(run) = self.mapping(&inode, offset / block_bytes)? else {
+            return Ok(None);
+        };
+        let within = offset % block_bytes;
+        let blocks = run.len.min((within + len).div_ceil(block_bytes));
+        let run = self.cache.at_home(Run::new(run.start, blocks));
+        Ok((run.len > 0).then(|| Location {
+            volume_offset: run.start.0 * block_bytes + within,
+            len: len.min(run.len * block_bytes - within),
+        }))
     }
 
     /// Writes to one run of blocks.

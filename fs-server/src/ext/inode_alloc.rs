@@ -2,6 +2,8 @@
 //! that is in use, and has to be initialised, as small as it can be. Lone ones in crowded groups
 //! wait until inodes run short, since each costs a block of the table to read and to log.
 
+use std::ops::Range;
+
 use keelfs_base::{Errno, Error, Ino, Kind, Result};
 use keelfs_ext4::finding::Bitmap;
 use keelfs_ext4::inode::Inode;
@@ -18,17 +20,49 @@ const SHORT_DIVISOR: u64 = 4;
 impl Ext {
     /// Marks an inode as in use and clears its slot. Returns it with its next generation.
     pub(super) fn allocate_inode(&mut self, kind: Kind) -> Result<(Ino, u32)> {
-        let mut ino = self.lowest_free_inode(self.state.inode_cursor as u32)?;
+        let (ino, generation) = match self.step.inode {
+            Some((ino, generation)) => (ino, Some(generation)),
+            None => (self.next_free_inode()?, None),
+        };
+        let used_before = self.used_slots(ino)?;
+        self.mark_inode(ino, kind, true)?;
+        let next = self.clear_slot(ino, used_before)?.wrapping_add(1);
+        Ok((ino, generation.unwrap_or(next)))
+    }
+
+    fn next_free_inode(&mut self) -> Result<Ino> {
+        let ino = self.lowest_free_inode(self.state.inode_cursor as u32)?;
         self.state.inode_cursor = (ino.0 - 1).into();
         if self.is_lone(ino)?
             && let Some(number) = self.roomy_group()?
         {
-            ino = self.lowest_free_inode(number * self.layout.inodes_per_group)?;
+            return self.lowest_free_inode(number * self.layout.inodes_per_group);
         }
+        Ok(ino)
+    }
+
+    /// The next free inode and those that follow it, with a generation above all of theirs.
+    pub(super) fn next_free_inodes(&mut self, wanted: u32) -> Result<(Range<u32>, u32)> {
+        let first = self.next_free_inode()?;
+        let ((number, index), used) = (self.layout.inode_group(first)?, self.used_slots(first)?);
+        let (group, limit) =
+            (self.group(number)?, self.layout.inodes_per_group.min(index + wanted));
+        let bits = self.bitmap(number, &group, Bitmap::Inodes)?;
+        let end = bitmap::find(bits, index as usize..limit as usize, true);
+        let (end, mut highest) = (end.map_or(limit, |end| end as u32), 0);
+        let (table, inode_bytes) = (self.inode_table(number)?, self.layout.inode_bytes);
+        for index in index..end.min(used) {
+            let (block, offset) = self.layout.inode_place(table, index);
+            let old = RawInode::decode(&self.cache.read(block)?[offset..offset + inode_bytes]);
+            highest = highest.max(old.map_or(0, |old| old.generation.get()));
+        }
+        Ok((first.0..first.0.saturating_add(end - index), highest.wrapping_add(1)))
+    }
+
+    /// How many slots of the table that holds `ino` have ever been written.
+    fn used_slots(&mut self, ino: Ino) -> Result<u32> {
         let group = self.initialised_group(self.layout.inode_group(ino)?.0, Bitmap::Inodes)?;
-        let used_before = self.layout.inodes_per_group - group.unused_inodes;
-        self.mark_inode(ino, kind, true)?;
-        Ok((ino, self.clear_slot(ino, used_before)?.wrapping_add(1)))
+        Ok(self.layout.inodes_per_group - group.unused_inodes)
     }
 
     /// Leaves out the first `skipped` inodes.

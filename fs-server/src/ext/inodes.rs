@@ -11,7 +11,7 @@ use keelfs_wire::file::Content;
 use super::{Ext, flags};
 use crate::volume::{LinkChange, NewInode, Update};
 
-const LINKS_MAX: u16 = 65_000;
+pub const LINKS_MAX: u16 = 65_000;
 
 impl Ext {
     /// Loads an inode for the sake of its contents, which encryption would hide.

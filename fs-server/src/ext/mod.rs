@@ -12,6 +12,7 @@ mod groups;
 mod inline;
 mod inode_alloc;
 mod inodes;
+mod lease;
 mod map;
 mod open;
 mod orphans;

@@ -5,7 +5,7 @@ use keelfs_block_server::Cache;
 use keelfs_ext4::raw::features::Features;
 use keelfs_ext4::raw::resize_marks::borrowed_log;
 use keelfs_ext4::raw::{dirent, inode};
-use keelfs_wire::file::{CheckReport, DirEntry, ScrubCursor, SeekTarget};
+use keelfs_wire::file::{CheckReport, DirEntry, Lease, Location, ScrubCursor, SeekTarget};
 
 use super::Ext;
 use crate::volume::{Buffer, LinkChange, NewInode, Progress, Step, Update, Volume, VolumeState};
@@ -137,6 +137,10 @@ impl Volume for Ext {
         self.adjust_links(ino, change)
     }
 
+    fn lease(&mut self, stat: Stat, inodes: u32) -> Result<Option<Lease>> {
+        self.grant_lease(stat, inodes)
+    }
+
     fn read_link(&mut self, ino: Ino) -> Result<Vec<u8>> {
         let link = self.load_readable(ino)?;
         Ok(self.symlink_target(&link)?)
@@ -175,6 +179,10 @@ impl Volume for Ext {
         self.read_file(ino, offset, into)
     }
 
+    fn locate(&mut self, ino: Ino, offset: u64, len: u64) -> Result<Option<Location>> {
+        self.locate_bytes(ino, offset, len)
+    }
+
     fn write(&mut self, ino: Ino, offset: u64, from: Buffer<'_>) -> Result<usize> {
         self.write_file(ino, offset, from)
     }
@@ -187,6 +195,10 @@ impl Volume for Ext {
         let inode = self.load(ino)?;
         self.check_not_hidden(&inode)?;
         self.trim_inode(inode)
+    }
+
+    fn records_truncations(&self) -> bool {
+        true
     }
 
     fn needs_trim(&mut self, ino: Ino) -> Result<bool> {

@@ -10,7 +10,7 @@ use super::{Call, Outcome};
 use crate::acl::{self, Encoding};
 use crate::volume::{Progress, Update};
 
-const CAPABILITY_NAME: &[u8] = b"security.capability";
+pub const CAPABILITY_NAME: &[u8] = b"security.capability";
 
 impl Call<'_> {
     pub(super) fn set_attributes(

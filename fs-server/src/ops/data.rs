@@ -10,6 +10,8 @@ use crate::volume::Progress;
 
 /// Offsets are signed in every interface that clients have.
 const OFFSET_MAX: u64 = i64::MAX as u64;
+/// Each block that is located is looked for in the cache.
+const REACH_MAX_BYTES: u32 = 64 << 20;
 
 pub fn check_regular(stat: &Stat) -> Result<()> {
     match stat.kind {
@@ -42,6 +44,24 @@ impl Call<'_> {
         let into = self.buffer(into)?.take(available);
         self.engine.volume.read(stat.ino, offset.min(stat.size), into)?;
         Ok(into.len())
+    }
+
+    pub(super) fn locate(
+        &mut self,
+        file: Node,
+        offset: u64,
+        into: Span,
+        reach_bytes: u32,
+    ) -> Result<Reply> {
+        let stat = self.usable(file, READ)?;
+        check_regular(&stat)?;
+        let available = stat.size.saturating_sub(offset);
+        let needed = available.min(self.buffer(into)?.len() as u64);
+        let reach = available.min(reach_bytes.min(REACH_MAX_BYTES).into()).max(needed);
+        match self.engine.volume.locate(stat.ino, offset.min(stat.size), reach)? {
+            Some(location) if (1..=location.len).contains(&needed) => Ok(Reply::Located(location)),
+            _ => self.read(file, offset, into).map(|len| Reply::Length(len as u64)),
+        }
     }
 
     pub(super) fn write(&mut self, file: Node, position: Position, from: Span) -> Result<Outcome> {
@@ -137,6 +157,7 @@ impl Call<'_> {
 
     fn prepare_contents(&mut self, stat: &Stat, end: u64) -> Result<()> {
         self.engine.begin_change()?;
+        self.engine.await_truncation(stat.ino)?;
         if end > stat.size {
             self.engine.require_trimmed(stat.ino)?;
         }

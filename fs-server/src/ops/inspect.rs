@@ -1,6 +1,6 @@
 //! Requests that only look: at directories, symlinks and the volume as a whole.
 
-use keelfs_base::{Errno, Error, Ino, Kind, Result, VolumeStat};
+use keelfs_base::{Errno, Error, Ino, Kind, Result, Stat, VolumeStat};
 use keelfs_block_server::Link;
 use keelfs_wire::Span;
 use keelfs_wire::file::{Node, Place, Reply};
@@ -96,13 +96,15 @@ impl Call<'_> {
 
     pub(super) fn stat_volume(&mut self) -> Result<VolumeStat> {
         let (disk_bytes, read_only) = (self.engine.disk_bytes, self.engine.read_only_reason());
-        let (dead, mut freeing_bytes) = (self.engine.pending_orphans.files(), 0u64);
-        for ino in &dead {
-            let sectors = self.engine.volume.stat(*ino).map_or(0, |stat| stat.sectors);
-            freeing_bytes = freeing_bytes.saturating_add(sectors.saturating_mul(512));
+        let (mut freeing_inodes, mut freeing_bytes) = (0, 0u64);
+        for ino in self.engine.pending_orphans.files() {
+            if let Ok(Stat { links: 0, sectors, .. }) = self.engine.volume.stat(ino) {
+                freeing_inodes += 1;
+                freeing_bytes = freeing_bytes.saturating_add(sectors.saturating_mul(512));
+            }
         }
         let volume = self.engine.volume.describe(freeing_bytes)?;
-        let free_inodes = volume.free_inodes + dead.len() as u64;
+        let free_inodes = volume.free_inodes + freeing_inodes;
         Ok(VolumeStat { disk_bytes, read_only, free_inodes, ..volume })
     }
 

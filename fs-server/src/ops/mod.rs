@@ -7,6 +7,7 @@ mod create;
 mod data;
 mod flags;
 mod inspect;
+mod lease;
 mod names;
 mod path;
 mod upkeep;
@@ -102,6 +103,10 @@ impl<'a> Call<'a> {
                 self.read_dir(directory, cookie, with_stats, into)
             }
             Request::Read { file, offset, into } => length(self.read(file, offset, into)),
+            Request::Locate { file, offset, into, reach_bytes } => {
+                self.locate(file, offset, into, reach_bytes)
+            }
+            Request::Lease { at, inodes } => self.lease(at, inodes).map(Reply::Lease),
             Request::Seek { file, offset, target } => {
                 self.seek(file, offset, target).map(Reply::Length)
             }

@@ -121,6 +121,7 @@ impl Call<'_> {
     pub(super) fn drop_name(&mut self, directory: Ino, victim: &Stat) -> Result<()> {
         self.inode_changed(victim.ino);
         let engine = &mut *self.engine;
+        engine.await_truncation(victim.ino)?;
         if is_directory(victim) {
             engine.volume.change_links(directory, LinkChange::DropSubdirectory)?;
         }

@@ -45,6 +45,11 @@ pub fn check_path(path: &[u8]) -> Result<()> {
 
 impl Call<'_> {
     pub(super) fn node(&mut self, node: Node) -> Result<Stat> {
+        let stat = self.find_node(node)?;
+        self.engine.await_truncation(stat.ino).map(|()| stat)
+    }
+
+    fn find_node(&mut self, node: Node) -> Result<Stat> {
         let volume = &mut self.engine.volume;
         match node {
             Node::Root => match volume.stat(volume.root()).map_err(advise_rescue)? {

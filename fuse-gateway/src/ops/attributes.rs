@@ -38,12 +38,18 @@ impl Job<'_> {
         if sets_time && !self.config.writeback && self.may_be_mapped(self.ino) {
             self.flush_pages(self.ino, ALL_PAGES).await;
         }
-        let at = self.hold(self.ino).await?.into();
-        let outcome = self.once(Request::SetAttributes { at, attributes }).await;
+        let node = self.hold(self.ino).await?;
+        if !is_empty && let Some(stat) = self.change_behind(node, attributes).await? {
+            return Ok(stat);
+        }
+        let outcome = self.once(Request::SetAttributes { at: node.into(), attributes }).await;
         if is_empty {
             self.inodes.set_lost_capability(self.ino, false);
         }
-        let stat = into_stat(outcome)?;
+        let mut stat = into_stat(outcome)?;
+        if attributes.size.is_some() && stat.may_be_shrinking() {
+            stat = self.stat(self.ino).await.unwrap_or(stat);
+        }
         self.known(self.ino)?.refresh(&stat);
         Ok(stat)
     }

@@ -4,11 +4,14 @@
 //! files and copies ranges by itself.
 
 mod attributes;
+mod contents;
 mod controls;
 mod listing;
 mod locks;
 mod names;
 mod reading;
+mod uncached;
+mod write_behind;
 mod writing;
 
 use keelfs_base::{Errno, Result};
@@ -26,14 +29,14 @@ pub async fn run(job: &Job<'_>) -> Result<Answer> {
     let done = |()| Answer::EMPTY;
     let described = |stat| {
         let attributes = convert::attributes(node, &job.shown(stat));
-        Answer::of(&AttributesOut { valid_seconds: job.lifetime(), _rest: 0, attributes })
+        Answer::of(&AttributesOut { valid_seconds: job.attribute_lifetime(), _rest: 0, attributes })
     };
     match job.message.header.opcode {
         opcode::LOOKUP => job.look_up(fields.name()?).await,
         opcode::GETATTR => job.stat(job.ino).await.map(described),
         opcode::STATX => {
             let stat = job.shown(job.stat(job.ino).await?);
-            Ok(Answer::of(&convert::statx(node, &stat, job.lifetime())))
+            Ok(Answer::of(&convert::statx(node, &stat, job.attribute_lifetime())))
         }
         opcode::SETATTR => {
             let asked: SetAttributesIn = fields.next()?;

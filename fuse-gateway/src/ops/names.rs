@@ -1,7 +1,7 @@
 //! Operations that find, make and remove names.
 
 use keelfs_base::{Credentials, Errno, Ino, Kind, Result, Stat};
-use keelfs_wire::file::{Content, Creation, Node, OpenFlags, Place, RenameMode, Request};
+use keelfs_wire::file::{Content, Creation, Forecast, Node, OpenFlags, Place, RenameMode, Request};
 
 use crate::gateway::into_stat;
 use crate::job::{Answer, Assignment, Job};
@@ -28,7 +28,12 @@ impl Job<'_> {
         } else {
             self.child(self.ino, name).await?
         };
-        match self.open(at, OpenFlags::empty()).await {
+        let is_absent = self.leases.borrow().listings.lacks(self.ino, name);
+        let found = match is_absent {
+            true => Err(Errno::ENOENT.into()),
+            false => self.open(at, OpenFlags::empty()).await,
+        };
+        match found {
             Ok((_, stat)) if is_by_handle && stat.links == 0 => Err(Errno::ESTALE.into()),
             Ok((owned, stat)) => {
                 let entry = self.found(name, &stat)?;
@@ -61,8 +66,11 @@ impl Job<'_> {
         creation: Creation,
     ) -> Result<Answer> {
         let (at, subject) = self.new_child(name).await?;
-        let stat =
-            into_stat(self.once_as(ROOT, subject, Request::Make { at, content, creation }).await)?;
+        let make = Request::Make { at, content, creation };
+        let stat = match self.make_behind(name, (content, creation), make).await? {
+            Some(stat) => stat,
+            None => into_stat(self.once_as(ROOT, subject, make).await)?,
+        };
         Ok(Answer::of(&self.found(name, &self.catch_up(stat).await)?))
     }
 
@@ -80,18 +88,17 @@ impl Job<'_> {
     pub async fn make_directory(&self, name: &[u8], creation: Creation) -> Result<Answer> {
         let (at, subject) = self.new_child(name).await?;
         let owned = self.handles.take()?;
+        let make = Request::Make { at, content: Content::Directory, creation };
+        let (handle, flags) = (owned.handle, OpenFlags::empty());
+        let open = Request::Open { at, handle, flags, create: None };
+        if let Some(stat) = self.make_behind(name, (Content::Directory, creation), make).await? {
+            self.submit_forecast(open, Forecast { now: stat.changed, inode: None }, None)?;
+            let entry = self.found(name, &stat)?;
+            self.pin(stat.ino, owned);
+            return Ok(Answer::of(&entry));
+        }
         self.room().await;
-        let made = self.submit_once(
-            ROOT,
-            subject,
-            Request::Make { at, content: Content::Directory, creation },
-        );
-        let opened = self.submit(Request::Open {
-            at,
-            handle: owned.handle,
-            flags: OpenFlags::empty(),
-            create: None,
-        });
+        let (made, opened) = (self.submit_once(ROOT, subject, make), self.submit(open));
         let stat = into_stat(made.await)?;
         let opened = into_stat(opened?.await);
         let entry = self.found(name, &stat)?;

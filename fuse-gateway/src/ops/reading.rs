@@ -3,38 +3,30 @@
 use std::time::SystemTime;
 
 use keelfs_base::{Credentials, Errno, Kind, Result, Stat, Timestamp};
-use keelfs_wire::Span;
 use keelfs_wire::file::{
-    Creation, Handle, Node, OpenFlags, PATH_MAX_BYTES, Reply, Request, SeekTarget,
+    Content, Creation, Handle, Node, OpenFlags, PATH_MAX_BYTES, Reply, Request, SeekTarget,
 };
 use zerocopy::IntoBytes;
 
-use crate::buffers::{Buffer, FOR_ANSWERS};
 use crate::config::AccessTimes;
-use crate::gateway::{Expected, into_stat};
+use crate::gateway::into_stat;
 use crate::job::{Answer, Assignment, Job, handle};
 use crate::kernel::abi::{OPEN_BYPASSES_CACHE, OPEN_KEEPS_CACHE, OpenOut, SeekIn, TransferIn};
 use crate::kernel::device::TRANSFER_MAX_BYTES;
-use crate::link::Call;
 use crate::state::handles::{OpenFile, Use};
 
 /// As much as the kernel would read ahead at the start of a file.
 const PREFILL_MAX_BYTES: u64 = 128 << 10;
-/// A smaller read is not the kernel's read-ahead, and says nothing about the next.
-const SEQUENTIAL_MIN_BYTES: usize = 64 << 10;
 const DAY_SECONDS: i64 = 24 * 3600;
 
-fn opened(handle: Handle, flags: u32) -> OpenOut {
-    OpenOut { file: handle.0.into(), flags, _rest: 0 }
+fn opened(handle: Handle, file: OpenFile, flags: u32) -> OpenOut {
+    let bypasses = if file.is_uncached { OPEN_BYPASSES_CACHE } else { 0 };
+    OpenOut { file: handle.0.into(), flags: flags | bypasses, _rest: 0 }
 }
 
 /// Only then can a file be mapped to write.
-pub fn reads_and_writes(flags: i32) -> bool {
+fn reads_and_writes(flags: i32) -> bool {
     flags & libc::O_ACCMODE == libc::O_RDWR
-}
-
-fn read_at(handle: Handle, offset: u64) -> impl Fn(Span) -> Request<'static> {
-    move |into| Request::Read { file: Node::Handle(handle), offset, into }
 }
 
 impl Job<'_> {
@@ -51,6 +43,7 @@ impl Job<'_> {
 
     pub async fn open_file(&self, flags: i32) -> Result<Answer> {
         let (owned, stat) = self.open_known(self.ino, self.open_flags(flags)).await?;
+        self.known(self.ino)?.may_be_cached = true;
         // We hear of a read only if the kernel has no cache to serve it from.
         let must_see_read = flags & libc::O_NOATIME == 0
             && flags & libc::O_ACCMODE != libc::O_WRONLY
@@ -63,26 +56,25 @@ impl Job<'_> {
             && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY
             && (1..=PREFILL_MAX_BYTES).contains(&stat.size)
         {
-            let whole = self.fetch(stat.size as usize, read_at(owned.handle, 0)).await;
+            let whole = self.read_contents(owned.handle, 0, stat.size as usize).await;
             // With another open, the kernel could hold a page locked while it waits for us.
-            if let (Ok((buffer, _)), 0) = (whole, self.known(self.ino)?.opens) {
+            if let (Ok(buffer), 0) = (whole, self.known(self.ino)?.opens) {
                 self.device.store(self.message.header.node, buffer.bytes());
             }
         }
         self.known(self.ino)?.wants_access_time |= must_see_read;
         // The kernel does not know that a file is append-only. But it refuses a shared mapping
         // of one that bypasses its cache.
-        let bypasses_cache = reads_and_writes(flags) && stat.append_only;
-        let is_mappable = reads_and_writes(flags) && !bypasses_cache;
-        let handle =
-            self.announce_open(owned, OpenFile { ino: self.ino, has_locked: false, is_mappable });
+        let is_uncached = reads_and_writes(flags) && stat.append_only;
+        let is_mappable = reads_and_writes(flags) && !is_uncached;
+        let file = OpenFile { ino: self.ino, has_locked: false, is_mappable, is_uncached };
+        let handle = self.announce_open(owned, file);
         if flags & libc::O_ACCMODE != libc::O_RDONLY && self.may_hide_data(&stat) {
             self.drop_attributes();
         }
         // The notifier drops cached pages when they change.
         let keeps = if must_see_read { 0 } else { OPEN_KEEPS_CACHE };
-        let bypasses = if bypasses_cache { OPEN_BYPASSES_CACHE } else { 0 };
-        Ok(Answer::of(&opened(handle, keeps | bypasses)))
+        Ok(Answer::of(&opened(handle, file, keeps)))
     }
 
     /// Without a name, this is `O_TMPFILE`.
@@ -96,8 +88,11 @@ impl Job<'_> {
             flags: self.open_flags(flags) | kind,
             create: Some(creation),
         };
-
-        let stat = match into_stat(self.once_as(Credentials::default(), subject, open).await) {
+        let made = match self.make_behind(name, (Content::File, creation), open).await? {
+            Some(stat) => Ok(stat),
+            None => into_stat(self.once_as(Credentials::default(), subject, open).await),
+        };
+        let stat = match made {
             // Another client was first. The kernel must look again, and check permissions.
             Err(error) if error.errno() == Errno::EEXIST && flags & libc::O_EXCL == 0 => {
                 self.assign_recorded_handle(Assignment::NeverOpened);
@@ -105,18 +100,25 @@ impl Job<'_> {
             }
             made => self.catch_up(made?).await,
         };
+        let is_unheard_of = self.inodes.generation(stat.ino) != Some(stat.generation);
         let mut entry = match name.is_empty() {
             true => self.announce_unnamed(&stat).await?,
             false => self.found(name, &stat)?,
         };
-        self.known(stat.ino)?.is_prefilled = true;
+        let is_uncached = flags & libc::O_ACCMODE == libc::O_WRONLY && self.config.bypasses_cache();
+        let mut known = self.known(stat.ino)?;
+        known.is_prefilled = true;
+        // With another client, it can have been opened under a second name by now.
+        known.may_be_cached = !is_uncached || !is_unheard_of;
+        drop(known);
         if self.may_hide_data(&stat) {
             entry.attributes.sectors = 1;
         }
-        let file =
-            OpenFile { ino: stat.ino, has_locked: false, is_mappable: reads_and_writes(flags) };
+        let is_mappable = reads_and_writes(flags);
+        let file = OpenFile { ino: stat.ino, has_locked: false, is_mappable, is_uncached };
         self.assign_recorded_handle(Assignment::File(file));
-        Ok(Answer::Bytes([entry.as_bytes(), opened(handle, OPEN_KEEPS_CACHE).as_bytes()].concat()))
+        let opened = opened(handle, file, OPEN_KEEPS_CACHE);
+        Ok(Answer::Bytes([entry.as_bytes(), opened.as_bytes()].concat()))
     }
 
     /// The close also drops the locks of the open file description.
@@ -135,34 +137,14 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// In a run of reads, fs-server fills the next buffer while the kernel takes this one.
     pub async fn read(&self, TransferIn { file, offset, len, .. }: TransferIn) -> Result<Answer> {
-        let (handle, len, volatile) =
-            (handle(file), TRANSFER_MAX_BYTES.min(len as usize), &self.volatile);
         if self.config.access_times != AccessTimes::Never
             && std::mem::take(&mut self.known(self.ino)?.wants_access_time)
         {
             self.note_access().await;
         }
-        let here = |offset| {
-            let (other_calls, events) = (volatile.other_calls.get(), self.link.ring.events());
-            Expected { handle, offset, len, other_calls, events }
-        };
-        let expected = volatile.next_read.take().filter(|(expected, _)| *expected == here(offset));
-        let is_sequential = expected.is_some() && len >= SEQUENTIAL_MIN_BYTES;
-        let call = match expected {
-            Some((_, Some(guess))) => guess.resume(&self.scheduler),
-            _ => self.start_read(handle, offset, self.buffer(len).await)?,
-        };
-        let next = here(offset.saturating_add(len as u64));
-        let buffer = is_sequential.then(|| self.pool.take(FOR_ANSWERS, len)).flatten();
-        let guess = buffer.and_then(|buffer| self.start_read(handle, next.offset, buffer).ok());
-        volatile.next_read.set(Some((next, guess.map(Call::set_aside))));
-        Ok(Answer::Data(self.follow_up(call, len, read_at(handle, offset)).await?.0))
-    }
-
-    fn start_read(&self, handle: Handle, offset: u64, buffer: Buffer) -> Result<Call<'_>> {
-        Ok(self.offer(read_at(handle, offset)(buffer.span), 0)?.with(buffer))
+        let len = TRANSFER_MAX_BYTES.min(len as usize);
+        self.read_contents(handle(file), offset, len).await.map(Answer::Data)
     }
 
     pub async fn read_link(&self) -> Result<Answer> {

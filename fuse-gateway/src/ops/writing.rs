@@ -4,10 +4,9 @@ use keelfs_base::{Credentials, Errno, Result};
 use keelfs_wire::Span;
 use keelfs_wire::file::{Change, Handle, Node, Position, Reply, Request, SpaceMode};
 
-use super::reading::reads_and_writes;
 use crate::job::{Answer, Job, handle};
 use crate::kernel::abi::{SpaceIn, TransferIn, WRITE_DROPS_SET_ID, WRITE_IS_FROM_CACHE};
-use crate::state::handles::{OpenFile, Use};
+use crate::state::handles::Use;
 use crate::state::records::Subject;
 use crate::state::recovery::HAS_LOST_PAGES;
 use crate::watcher;
@@ -18,32 +17,29 @@ impl Job<'_> {
     pub async fn write(&self, asked: TransferIn) -> Result<Answer> {
         let TransferIn { file, offset, len, how, open_flags, .. } = asked;
         let from = self.in_ring(size_of::<TransferIn>(), len as usize)?;
-        let bypasses_cache = reads_and_writes(open_flags)
-            && matches!(
-                self.handles.get(handle(file)),
-                Use::File(OpenFile { is_mappable: false, .. })
-            );
-        let write = async {
-            self.await_freed_space().await;
-            if how & WRITE_IS_FROM_CACHE != 0 {
-                return self.write_pages(handle(file), offset, from).await;
-            }
-            if how & WRITE_DROPS_SET_ID != 0 {
-                self.drop_set_id().await?;
-            }
-            let at = |position| Request::Write { file: Node::Handle(handle(file)), position, from };
-            let position = match (open_flags & libc::O_APPEND != 0, self.config.writeback) {
-                (true, false) if self.is_append(offset).await? => Position::End,
-                // Only the kernel knows the end of a file whose writes it caches. This one has
-                // overtaken some, and an append-only file must take it all the same.
-                (true, true) if bypasses_cache && self.stat(self.ino).await?.size < offset => {
-                    return self.once(at(Position::Writeback(offset))).await;
-                }
-                _ => Position::At(offset),
-            };
-            self.change_contents(at(position)).await
+        let bypasses_cache = how & WRITE_IS_FROM_CACHE == 0
+            && matches!(self.handles.get(handle(file)), Use::File(file) if file.is_uncached);
+        // For a cached write, the kernel asks for that itself.
+        let must_sync = bypasses_cache && open_flags & libc::O_DSYNC != 0;
+        let may_be_behind = || {
+            how & WRITE_IS_FROM_CACHE == 0
+                && !must_sync
+                && !(bypasses_cache && self.may_be_cached(self.ino))
         };
-        let (written, end) = match write.await {
+        let (at, appends) = (Position::At(offset), open_flags & libc::O_APPEND != 0);
+        let request = Request::Write { file: Node::Handle(handle(file)), position: at, from };
+        if let Some(stat) =
+            self.write_behind((offset, from.len), appends, request, may_be_behind).await?
+        {
+            self.known(self.ino)?.end = Some(stat.size);
+            return Ok(Answer::of(&[len, 0]));
+        }
+        let write = self.write_and_wait(asked, from, bypasses_cache);
+        let outcome = match bypasses_cache && !self.config.writeback {
+            true => self.write_uncached(offset, from, write).await,
+            false => write.await,
+        };
+        let (written, end) = match outcome {
             Ok(Reply::Written { len, end }) => (Ok(len as u32), Some(end)),
             other => (other.and(Err(Errno::EPROTO.into())), None),
         };
@@ -56,14 +52,48 @@ impl Job<'_> {
         if written != Ok(len) || end != Some(offset + u64::from(len)) {
             // The kernel has put the bytes in its cache already, at the place that it had in mind.
             self.invalidate_contents();
-        } else if bypasses_cache {
+        } else if bypasses_cache && self.config.writeback {
             // An older kernel leaves the file's last page in its cache as it was.
             self.invalidate(self.ino, b"");
         } else if self.config.writeback {
             // The kernel does not expect its count of blocks to change now.
             self.drop_attributes();
         }
+        if must_sync && written.is_ok() {
+            self.sync().await?;
+        }
         Ok(Answer::of(&[written?, 0]))
+    }
+
+    async fn write_and_wait(
+        &self,
+        TransferIn { file, offset, how, open_flags, .. }: TransferIn,
+        from: Span,
+        bypasses_cache: bool,
+    ) -> Result<Reply> {
+        self.await_freed_space().await;
+        if how & WRITE_IS_FROM_CACHE != 0 {
+            return self.write_pages(handle(file), offset, from).await;
+        }
+        if how & WRITE_DROPS_SET_ID != 0 {
+            self.drop_set_id().await?;
+        }
+        let at = |position| Request::Write { file: Node::Handle(handle(file)), position, from };
+        let position = match (open_flags & libc::O_APPEND != 0, self.config.writeback) {
+            (true, false) if self.is_append(offset).await? => Position::End,
+            // Only the kernel knows the end of a file whose writes it caches. This one has
+            // overtaken some, and an append-only file must take it all the same.
+            (true, true) if bypasses_cache && self.stat(self.ino).await?.size < offset => {
+                return self.once(at(Position::Writeback(offset))).await;
+            }
+            // A page with the old bytes may have been written back since the first time.
+            _ if bypasses_cache && self.is_repeated() && self.may_be_mapped(self.ino) => {
+                self.room().await;
+                return self.submit_as(self.allocator(), at(Position::At(offset)), None)?.await;
+            }
+            _ => Position::At(offset),
+        };
+        self.change_contents(at(position)).await
     }
 
     /// The kernel takes any count for success here, so a short write goes on until it meets its
@@ -83,6 +113,8 @@ impl Job<'_> {
             position: Position::Writeback(offset + done as u64),
             from: Span::new(from.offset + done, from.len - done),
         };
+        self.room().await;
+        self.apply_uncached_writes(offset, from);
         let (mut outcome, mut done) = (self.change_contents(rest(0)).await, 0);
         let mut whole = Ok(Reply::Written { len: from.len as u64, end: offset + from.len as u64 });
         loop {

@@ -17,6 +17,8 @@ pub struct OpenFile {
     pub has_locked: bool,
     /// A program can store into the file through a mapping of it.
     pub is_mappable: bool,
+    /// Its reads and writes do not go through the kernel's cache.
+    pub is_uncached: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,21 +38,25 @@ pub enum Use {
 impl Use {
     fn encode(self) -> u64 {
         let (kind, ino, flags) = match self {
-            Self::Free => (0, Ino(0), [false; 2]),
-            Self::Unassigned => (1, Ino(0), [false; 2]),
-            Self::File(file) => (2, file.ino, [file.has_locked, file.is_mappable]),
-            Self::Pin { ino, is_unlinked } => (3, ino, [is_unlinked, false]),
+            Self::Free => (0, Ino(0), [false; 3]),
+            Self::Unassigned => (1, Ino(0), [false; 3]),
+            Self::File(file) => {
+                (2, file.ino, [file.has_locked, file.is_mappable, file.is_uncached])
+            }
+            Self::Pin { ino, is_unlinked } => (3, ino, [is_unlinked, false, false]),
         };
-        u64::from(ino.0) << 32 | u64::from(flags[1]) << 3 | u64::from(flags[0]) << 2 | kind
+        let [first, second, third] = flags.map(u64::from);
+        u64::from(ino.0) << 32 | third << 4 | second << 3 | first << 2 | kind
     }
 
     fn decode(word: u64) -> Self {
-        let (ino, flags) = (Ino((word >> 32) as u32), [word & 4 != 0, word & 8 != 0]);
+        let ino = Ino((word >> 32) as u32);
+        let [first, is_mappable, is_uncached] = [4, 8, 16].map(|bit| word & bit != 0);
         match word & 3 {
             0 => Self::Free,
             1 => Self::Unassigned,
-            2 => Self::File(OpenFile { ino, has_locked: flags[0], is_mappable: flags[1] }),
-            _ => Self::Pin { ino, is_unlinked: flags[0] },
+            2 => Self::File(OpenFile { ino, has_locked: first, is_mappable, is_uncached }),
+            _ => Self::Pin { ino, is_unlinked: first },
         }
     }
 }

@@ -25,6 +25,8 @@ pub struct Known {
     pub pin: Option<Handle>,
     /// It is too late to put its first bytes in the kernel's cache.
     pub is_prefilled: bool,
+    /// False for a new file until it is opened through the kernel's cache.
+    pub may_be_cached: bool,
     pub may_have_xattrs: bool,
     pub may_have_set_id: bool,
     pub may_be_immutable: bool,
@@ -42,6 +44,7 @@ impl Default for Known {
             mappers: 0,
             pin: None,
             is_prefilled: true,
+            may_be_cached: true,
             may_have_xattrs: true,
             may_have_set_id: true,
             may_be_immutable: true,

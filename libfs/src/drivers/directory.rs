@@ -12,10 +12,12 @@ use keelfs_wire::file::{self, Reply, Request};
 
 use super::regular_file::control_inode;
 use crate::driver::{Call, Control, Driver, Opening, SeekTo};
-use crate::{DirEntry, FileType};
+use crate::{DirEntry, FileType, Metadata};
 
 /// About a thousand entries: few round trips, and none so long that other clients notice.
 const BATCH_BYTES: usize = 32 << 10;
+/// About as many with their attributes.
+const BATCH_WITH_METADATA_BYTES: usize = 192 << 10;
 
 pub(crate) struct Directory;
 
@@ -23,27 +25,28 @@ pub(crate) struct State {
     handle: Arc<Handle>,
     /// Where the listing goes on. `None` after its end.
     cookie: Mutex<Option<u64>>,
+    with_stats: bool,
 }
 
 impl State {
     fn next_entries(&self, entries: &mut Vec<DirEntry>) -> io::Result<u64> {
         let mut next = locked(&self.cookie);
         let Some(cookie) = *next else { return Ok(0) };
-        let directory = self.handle.node();
+        let (directory, with_stats) = (self.handle.node(), self.with_stats);
         let (batch, finished) = self.handle.connection.fetch(
-            BATCH_BYTES,
-            |into| Request::ReadDir { directory, cookie, with_stats: false, into },
+            if with_stats { BATCH_WITH_METADATA_BYTES } else { BATCH_BYTES },
+            |into| Request::ReadDir { directory, cookie, with_stats, into },
             |bytes, reply| (decode(bytes), matches!(reply, Reply::Entries { finished: true, .. })),
         )?;
         let batch: Vec<file::DirEntry> = batch?;
         *next = batch.last().filter(|_| !finished).map(|last| last.cookie);
+        let connection = &self.handle.connection;
         entries.extend(batch.into_iter().map(|entry| {
-            let file_type = FileType::from_kind(entry.kind);
-            DirEntry::new(
-                OsString::from_vec(entry.name),
-                file_type,
-                join_inode(self.handle.connection.volume, entry.ino),
-            )
+            let (name, volume) = (OsString::from_vec(entry.name), connection.volume);
+            let mut listed =
+                DirEntry::new(name, FileType::from_kind(entry.kind), join_inode(volume, entry.ino));
+            listed.metadata = entry.stat.map(|stat| Box::new(Metadata::of_image(volume, &stat)));
+            listed
         }));
         Ok(0)
     }
@@ -53,7 +56,8 @@ impl Driver for Directory {
     type State = State;
 
     fn open(&self, opening: &Opening<'_>, _: &Call<'_>) -> io::Result<State> {
-        Ok(State { handle: opening.origin.handle()?, cookie: Mutex::new(Some(0)) })
+        let (handle, with_stats) = (opening.origin.handle()?, opening.options.lists_metadata);
+        Ok(State { handle, cookie: Mutex::new(Some(0)), with_stats })
     }
 
     fn read(&self, _: &State, _: &mut [u8], _: &Call<'_>) -> io::Result<usize> {

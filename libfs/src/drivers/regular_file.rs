@@ -83,7 +83,7 @@ impl Driver for RegularFile {
             Control::SetLen(len) => {
                 let attributes = Attributes { size: Some(valid(len)?), ..Attributes::default() };
                 let at = file.handle.node().into();
-                file.handle.connection.call(Request::SetAttributes { at, attributes }).map(|_| 0)
+                file.handle.connection.set_attributes(at, attributes).map(|()| 0)
             }
             other => control_inode(&file.handle, other, call),
         }

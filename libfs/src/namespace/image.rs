@@ -202,9 +202,7 @@ impl Namespace for ImagePlace<'_> {
     }
 
     fn set_attributes(&self, attributes: Attributes) -> io::Result<()> {
-        self.on_volume(Last::File, |it, at| {
-            it.call(Request::SetAttributes { at, attributes }).map(drop)
-        })
+        self.on_volume(Last::File, |it, at| it.set_attributes(at, attributes))
     }
 
     fn xattr(&self, name: &OsStr) -> io::Result<Option<Vec<u8>>> {

@@ -5,13 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{DeviceId, Errno};
+use keelfs_client::ListsMetadata;
 use keelfs_wire::file::{Content, RenameMode};
 
 use super::check_path;
 use crate::error::{explained, has_errno};
 use crate::namespace::Location;
 use crate::target::Name;
-use crate::{DeviceNumber, FileType, OpenOptions, ReadDir, Session, Target};
+use crate::{DeviceNumber, DirEntry, FileType, Metadata, OpenOptions, ReadDir, Session, Target};
 
 /// # Directories and names
 impl Session {
@@ -162,5 +163,26 @@ impl Session {
             }
         }
         Ok(())
+    }
+}
+
+impl ListsMetadata for Session {
+    type Entry = DirEntry;
+    type Metadata = Metadata;
+
+    fn read_dir_with_metadata(
+        &self,
+        path: &Path,
+    ) -> io::Result<impl Iterator<Item = io::Result<(DirEntry, Option<Box<Metadata>>)>>> {
+        let mut options = OpenOptions::new();
+        options.lists_metadata = true;
+        let entries = ReadDir::new(options.read(true).directory(true).open(self, path)?, path);
+        // A listing shows the directory that a mount covers.
+        let has_mounts = !self.0.connection.mounts.is_empty();
+        let split = move |mut entry: DirEntry| {
+            let metadata = entry.metadata.take().filter(|it| !(has_mounts && it.is_dir()));
+            (entry, metadata)
+        };
+        Ok(entries.map(move |entry| entry.map(split)))
     }
 }

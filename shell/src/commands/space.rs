@@ -64,7 +64,7 @@ fn du(call: &mut Call, arguments: &Arguments) -> Outcome {
     // The grand total, then the sum so far of each directory that is open.
     let (mut sums, mut counted) = (vec![0u64], HashSet::new());
     for operand in operands {
-        let mut walk = Walk::new(&call.session, operand, follow);
+        let mut walk = Walk::new(&call.session, operand, follow).read_only();
         let mut device = None;
         while let Some(visit) = walk.next(call)? {
             let (entry, bytes) = match visit {

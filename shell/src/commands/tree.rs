@@ -27,11 +27,12 @@ fn tree(call: &mut Call, arguments: &Arguments) -> Outcome {
     let (shows_hidden, only_directories) = (arguments.has("-a"), arguments.has("-d"));
     let (mut directories, mut others) = (0u64, 0u64);
     for operand in arguments.operands_or(".") {
-        let mut walk =
-            Walk::new(&call.session, operand, Follow::Operands).filtered(move |name, file_type| {
+        let mut walk = Walk::new(&call.session, operand, Follow::Operands).read_only().filtered(
+            move |name, file_type| {
                 (shows_hidden || !name.as_encoded_bytes().starts_with(b"."))
                     && (!only_directories || file_type.is_dir())
-            });
+            },
+        );
         let mut trunks = Vec::new();
         while let Some(entry) = walk.next_entry(call)? {
             if let Some(level) = entry.depth.checked_sub(1) {

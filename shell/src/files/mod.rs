@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use keelfs_base::{Error, Printable};
 use keelfs_client::mounts::{is_in_image, split_inode};
-use libfs::{FileType, Metadata, Session};
+use libfs::{DirEntry, FileType, Metadata, Session};
 pub use transfer::internal::{Accounts, Database};
 
 pub use self::copy::Copier;
@@ -96,17 +96,27 @@ pub fn readable_entries(
     session: &Session,
     directory: &Path,
 ) -> (Vec<(OsString, FileType)>, io::Result<()>) {
+    let listing = session.read_dir(directory).map(|it| it.map(|entry| Ok((entry?, ()))));
+    let (entries, outcome) = sorted(session, listing);
+    (entries.into_iter().map(|(name, file_type, ())| (name, file_type)).collect(), outcome)
+}
+
+/// Checks and sorts a listing, in which each entry comes with a `T`.
+fn sorted<T>(
+    session: &Session,
+    listing: io::Result<impl Iterator<Item = io::Result<(DirEntry, T)>>>,
+) -> (Vec<(OsString, FileType, T)>, io::Result<()>) {
     let mut entries = Vec::new();
-    let mut list = || {
-        for entry in session.read_dir(directory)? {
+    let list = || {
+        for listed in listing? {
             session.interrupter().check()?;
-            let entry = entry?;
+            let (entry, extra) = listed?;
             let name = entry.file_name().as_bytes();
             if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
                 let what = format_args!("an entry is named {:?}", Printable(name));
                 return Err(Error::corrupt(what).into());
             }
-            entries.push((entry.file_name().to_owned(), entry.file_type()));
+            entries.push((entry.file_name().to_owned(), entry.file_type(), extra));
         }
         Ok(())
     };

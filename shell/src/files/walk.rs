@@ -4,13 +4,18 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
+use std::io;
 use std::path::Path;
 
-use libfs::{FileType, Metadata, Session};
+use keelfs_client::ListsMetadata;
+use libfs::{DirEntry, FileType, Metadata, Session};
 
 use super::Place;
 use crate::call::Call;
 use crate::outcome::{About, Outcome, failed, if_present};
+
+/// Past this, a walk keeps only the names of a listing, and asks for each entry when it gets there.
+const LISTED_METADATA_MAX: usize = (32 << 20) / size_of::<Metadata>();
 
 /// Which symlinks stand for their targets.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -102,7 +107,7 @@ struct Level {
 
 struct Listing {
     inside: Place,
-    names: std::vec::IntoIter<OsString>,
+    entries: std::vec::IntoIter<(OsString, FileType, Option<Box<Metadata>>)>,
 }
 
 type Filter = Box<dyn Fn(&OsStr, FileType) -> bool>;
@@ -113,12 +118,20 @@ pub struct Walk {
     filter: Option<Filter>,
     levels: Vec<Level>,
     loops: LoopCheck,
+    /// For how many more entries the metadata in a listing may be kept.
+    metadata_room: usize,
 }
 
 impl Walk {
     pub fn new(session: &Session, start: &Path, follow: Follow) -> Self {
         let (start, loops) = (Some(Place::new(session, start)), LoopCheck::new(follow));
-        Self { start, follow, filter: None, levels: Vec::new(), loops }
+        Self { start, follow, filter: None, levels: Vec::new(), loops, metadata_room: 0 }
+    }
+
+    /// Describes each entry as it was when its directory was listed, which saves a request. That
+    /// is for a walk whose user changes nothing.
+    pub fn read_only(self) -> Self {
+        Self { metadata_room: LISTED_METADATA_MAX, ..self }
     }
 
     /// Leaves out the entries that `keep` rejects.
@@ -135,21 +148,23 @@ impl Walk {
     pub fn next(&mut self, call: &mut Call) -> Outcome<Option<Visit>> {
         loop {
             call.shell.check_interrupt()?;
-            let (place, is_last) = match (self.start.take(), self.levels.last_mut()) {
-                (Some(start), _) => (start, true),
+            let (place, listed, is_last) = match (self.start.take(), self.levels.last_mut()) {
+                (Some(start), _) => (start, None, true),
                 (None, None) => return Ok(None),
                 (None, Some(Level { directory, listing })) => {
-                    let Listing { inside, names } = match listing {
+                    let (filter, room) = (self.filter.as_ref(), &mut self.metadata_room);
+                    let Listing { inside, entries } = match listing {
                         Some(listing) => listing,
-                        None => listing.insert(list(call, &directory.place, self.filter.as_ref())?),
+                        None => listing.insert(list(call, &directory.place, filter, room)?),
                     };
-                    match names.next() {
-                        Some(name) => (inside.child(name), names.len() == 0),
+                    match entries.next() {
+                        Some((name, _, listed)) => (inside.child(name), listed, entries.len() == 0),
                         None => return Ok(self.levels.pop().map(|it| Visit::Leave(it.directory))),
                     }
                 }
             };
-            let entry = self.enter(place, is_last);
+            self.metadata_room += usize::from(listed.is_some());
+            let entry = self.enter(place, listed.map(|it| *it), is_last);
             if let Some(entry) = call.attempt(entry)? {
                 return Ok(Some(Visit::Enter(entry)));
             }
@@ -167,9 +182,10 @@ impl Walk {
         }
     }
 
-    fn enter(&mut self, place: Place, is_last: bool) -> Outcome<Entry> {
+    fn enter(&mut self, place: Place, listed: Option<Metadata>, is_last: bool) -> Outcome<Entry> {
         let (depth, Place { path, session, relative, .. }) = (self.levels.len(), &place);
-        let mut metadata = session.symlink_metadata(relative).about(path)?;
+        let mut metadata =
+            listed.map_or_else(|| session.symlink_metadata(relative), Ok).about(path)?;
         if self.follow.applies_at(depth) && metadata.is_symlink() {
             metadata = if_present(session.metadata(relative)).about(path)?.unwrap_or(metadata);
         }
@@ -182,12 +198,25 @@ impl Walk {
     }
 }
 
-fn list(call: &mut Call, directory: &Place, filter: Option<&Filter>) -> Outcome<Listing> {
-    let (entries, listed) = super::readable_entries(&directory.session, &directory.relative);
-    call.attempt(listed.about(&directory.path))?;
-    let kept = entries
-        .into_iter()
-        .filter(|(name, file_type)| filter.is_none_or(|keep| keep(name, *file_type)));
-    let names = Vec::from_iter(kept.map(|(name, _)| name)).into_iter();
-    Ok(Listing { inside: directory.entered(), names })
+fn list(
+    call: &mut Call,
+    directory: &Place,
+    filter: Option<&Filter>,
+    metadata_room: &mut usize,
+) -> Outcome<Listing> {
+    let Place { path, session, relative, .. } = directory;
+    let is_kept = |it: &DirEntry| filter.is_none_or(|keep| keep(it.file_name(), it.file_type()));
+    let listing: io::Result<Box<dyn Iterator<Item = io::Result<_>>>> = match *metadata_room {
+        0 => session.read_dir(relative).map(|it| Box::new(it.map(|it| Ok((it?, None)))) as _),
+        _ => session.read_dir_with_metadata(relative).map(|it| Box::new(it) as _),
+    };
+    let mut keep = |(entry, metadata): (DirEntry, Option<Box<Metadata>>)| {
+        let metadata = is_kept(&entry).then_some(metadata)?.filter(|_| *metadata_room > 0);
+        *metadata_room -= usize::from(metadata.is_some());
+        Some((entry, metadata))
+    };
+    let listing = listing.map(|it| it.filter_map(move |it| it.map(&mut keep).transpose()));
+    let (entries, listed) = super::sorted(session, listing);
+    call.attempt(listed.about(path))?;
+    Ok(Listing { inside: directory.entered(), entries: entries.into_iter() })
 }

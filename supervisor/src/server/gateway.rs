@@ -10,9 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use ipc_channel::ipc::{IpcReceiver, IpcSender};
 use keelfs_base::Result;
 use keelfs_fuse_gateway::mounting::MountPoint;
-use keelfs_fuse_gateway::{Command, Device, Ending, Host, MountConfig, RecoveryState, Resources};
+use keelfs_fuse_gateway::{
+    Command, Device, Ending, Host, ImageFile, MountConfig, RecoveryState, Resources,
+};
+use keelfs_image::Extent;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Notice, file};
+use keelfs_wire::{ControlPage, Notice, file};
 use nix::sys::signal::{SigSet, Signal};
 
 use super::heartbeat;
@@ -69,6 +72,7 @@ pub(super) fn serve(
     link: Link,
     config: MountConfig,
     mount_point: Option<MountPoint>,
+    volume: Option<Extent>,
 ) -> Result<std::convert::Infallible> {
     let mut given = Descriptors::receive(&link.socket)?;
     nix::sys::prctl::set_pdeathsig(None)?;
@@ -77,10 +81,16 @@ pub(super) fn serve(
         device: Arc::clone(&device),
         config,
         state: RecoveryState::open(given.region()?),
+        control_page: ControlPage::open(given.region()?),
         ring: given.ring(file::RING)?,
         sync_ring: given.ring(file::RING)?,
         server_bell: Arc::new(given.next()?.into()),
         own_bell: Arc::new(given.next()?.into()),
+        host_cache: match volume {
+            Some(Extent { offset, len }) => ImageFile::new(given.next()?, offset, len),
+            None => None,
+        }
+        .map(|file| Box::new(file) as _),
     };
     let process = Process { commands: Arc::default(), reports: link.reports.clone() };
     let (commands, bell) = (Arc::clone(&process.commands), Arc::clone(&resources.own_bell));

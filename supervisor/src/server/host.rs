@@ -44,9 +44,14 @@ impl ProcessHost {
         super::link::last_report(&self.reports, report)
     }
 
-    /// Polls for a moment, and then sleeps once. `prepare` says for how long at most.
-    pub fn idle(&self, ready: impl Fn() -> bool, prepare: impl FnOnce() -> Option<Duration>) {
-        if !self.poller.borrow_mut().poll(&ready) {
+    /// Polls for a moment if that pays, and then sleeps once. `prepare` says for how long at most.
+    pub fn idle(
+        &self,
+        polls: bool,
+        ready: impl Fn() -> bool,
+        prepare: impl FnOnce() -> Option<Duration>,
+    ) {
+        if !polls || !self.poller.borrow_mut().poll(&ready) {
             self.sleep_unless(ready, prepare);
         }
     }

@@ -50,8 +50,8 @@ pub fn run(member: Member) -> Error {
     }));
     let Err(error) = match (member, role) {
         (Member::Server(service), role) => serve(service, link, role).map_err(Error::from),
-        (Member::Gateway, Role::Gateway { config, mount_point }) => {
-            gateway::serve(link, config, mount_point)
+        (Member::Gateway, Role::Gateway { config, mount_point, volume }) => {
+            gateway::serve(link, config, mount_point, volume)
         }
         (Member::Gateway, _) => Err(Errno::EPROTO.into()),
     };
@@ -141,7 +141,8 @@ fn main_loop<S: Server>(
             commands.try_iter().for_each(|command| run_command(&mut server, command));
         }
         if !server.poll() {
-            host.idle(|| server.has_work() || !commands.is_empty(), || server.prepare_to_sleep());
+            let has_work = || server.has_work() || !commands.is_empty();
+            host.idle(server.is_awaited(), has_work, || server.prepare_to_sleep());
         }
     }
 }

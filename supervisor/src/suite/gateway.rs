@@ -8,9 +8,10 @@ use keelfs_fuse_gateway::mounting::MountPoint;
 use keelfs_fuse_gateway::{Device, MountConfig, RecoveryState};
 use keelfs_wire::control_page::RequestKey;
 use keelfs_wire::wait::Doorbell;
-use keelfs_wire::{Ring, Ticket};
+use keelfs_wire::{Ring, Service, Ticket};
 
-use super::resources::shared;
+use super::Config;
+use super::resources::{Resources, shared};
 use crate::control::{Descriptor, Role};
 
 /// A mount that has been made, and has agreed its configuration with the kernel.
@@ -40,12 +41,19 @@ pub(super) struct Mount {
 
 impl Mount {
     /// What a new gateway starts with, in the order that [`Role`] gives.
-    pub fn share(&self, server_bell: Descriptor) -> (Role, Vec<Descriptor>) {
-        let Mounted { device, mount_point, config, state } = &self.mounted;
+    pub fn share(&self, suite: &Resources, config: &Config) -> Result<(Role, Vec<Descriptor>)> {
+        let Mounted { device, mount_point, config: agreed, state } = &self.mounted;
         let mut given = vec![Descriptor::Other(device.clone()), shared(state.region())];
+        given.push(shared(suite.control_page.region()));
         given.extend(self.rings.iter().map(|ring| shared(ring.region())));
-        given.extend([server_bell, Descriptor::Other(self.bell.clone())]);
-        (Role::Gateway { config: *config, mount_point: mount_point.clone() }, given)
+        given.extend([suite.doorbell(Service::FsServer), Descriptor::Other(self.bell.clone())]);
+        // Injected faults must meet every read.
+        let reader = suite.image.reader().filter(|_| config.injection.is_none());
+        let volume = reader.map(|_| suite.image.volume());
+        if let Some(reader) = reader {
+            given.push(Descriptor::Other(Arc::new(reader.try_clone()?)));
+        }
+        Ok((Role::Gateway { config: *agreed, mount_point: mount_point.clone(), volume }, given))
     }
 
     pub fn take_current_request(&mut self) -> Option<RequestKey> {

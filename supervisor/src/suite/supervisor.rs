@@ -174,10 +174,9 @@ impl Supervisor {
                 let shared = self.resources.share(service, &self.config).map_err(Error::from);
                 (shared, self.stopping && service == Service::FsServer)
             }
-            (Member::Gateway, Some(mount)) => (
-                Ok(mount.share(self.resources.doorbell(Service::FsServer))),
-                mount.finisher.is_some(),
-            ),
+            (Member::Gateway, Some(mount)) => {
+                (mount.share(&self.resources, &self.config), mount.finisher.is_some())
+            }
             (Member::Gateway, None) => return,
         };
         let events = self.events.clone();

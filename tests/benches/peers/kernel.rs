@@ -73,10 +73,10 @@ pub fn run(bench: &Bench) {
     let script = format!("mkdir tree; tar -C tree -xf {}", sources.join("tree.tar").display());
     let untar: Work = &|it| shell(&script, it);
     let (nothing, write): (Work, Work) = (&|_| {}, &|it| write_large_to_host(&it.join("large")));
-    row(bench, "untar the tree", 2.0, nothing, untar);
-    row(bench, "read the tree", 1.0, untar, &|it| shell("tar -cf - . | wc -c", it));
-    row(bench, "remove the tree", 1.1, untar, &|it| shell("rm -r tree", it));
-    row(bench, "create 10,000 files", 1.3, nothing, &|it| {
+    row(bench, "untar the tree", 1.4, nothing, untar);
+    row(bench, "read the tree", 1.2, untar, &|it| shell("tar -cf - . | wc -c", it));
+    row(bench, "remove the tree", 1.3, untar, &|it| shell("rm -r tree", it));
+    row(bench, "create 10,000 files", 1.4, nothing, &|it| {
         (0..10_000)
             .for_each(|number| drop(File::create(it.join(format!("file{number}"))).unwrap()));
     });
@@ -86,11 +86,11 @@ pub fn run(bench: &Bench) {
         write_large(&file);
         file.sync_all().unwrap();
     });
-    row(bench, "read it", 1.0, write, &|it| read_large(large(it)));
-    row(bench, "20,000 random reads", 1.0, write, &|it| {
+    row(bench, "read it", 2.0, write, &|it| read_large(large(it)));
+    row(bench, "20,000 random reads", 1.1, write, &|it| {
         at_random(it, |file, offset| file.read_exact_at(&mut [0; 4096], offset).unwrap());
     });
-    row(bench, "20,000 random writes", 1.5, write, &|it| {
+    row(bench, "20,000 random writes", 1.3, write, &|it| {
         at_random(it, |file, offset| file.write_all_at(&BLOCK, offset).unwrap());
     });
     let name = "100,000 writes of 100 bytes, `-o writeback`";

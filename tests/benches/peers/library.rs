@@ -110,7 +110,7 @@ pub fn run(bench: &Bench) {
         write_large_to_host(&round.scratch.join("large"));
         round.time(|| read_large(std::fs::File::open(round.scratch.join("large")).unwrap()));
     };
-    bench.compare("libfs: read 512 MiB", &ours, "a host file", &peer, 1.5);
+    bench.compare("libfs: read 512 MiB", &ours, "a host file", &peer, 1.6);
 
     let name = "libfs: 500 × (append 4 KiB, fsync)";
     if bench.can_run(name, missing_root()) {

@@ -10,6 +10,7 @@ mod containers;
 mod converting;
 mod disks;
 mod kernel;
+mod large;
 mod library;
 mod measure;
 mod mounts;
@@ -34,4 +35,5 @@ fn main() {
     kernel::run(&bench);
     slow_disk::run(&bench);
     scaling::run(&bench);
+    large::run(&bench);
 }

@@ -107,6 +107,11 @@ impl Round {
         self.seconds.set(part.as_secs_f64());
     }
 
+    /// Replaces the time with the CPU time.
+    pub fn report_cpu(&self) {
+        self.seconds.set(self.cpu_seconds.get());
+    }
+
     fn finish(self) -> Self {
         let image = self.scratch.join("image");
         if image.exists() {

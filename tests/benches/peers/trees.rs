@@ -1,10 +1,13 @@
 //! Building an image of a tree, and getting the tree back, without a mount.
 
+use keelfs_tests::suite::keelfs_path;
 use keelfs_tests::{keelfs, run as run_command, tool};
 
 use crate::measure::{Bench, Round, median, sync_file, timed};
+use crate::mounts::shell;
 
 pub const TREE: &str = "/usr/include";
+const PUTS: usize = 50;
 
 pub fn run(bench: &Bench) {
     let ours = |round: &Round| {
@@ -16,6 +19,26 @@ pub fn run(bench: &Bench) {
     };
     let peer = |round: &Round| round.time(|| sync_file(&round.image(&format!("-d {TREE}"))));
     bench.compare("`mkfs --from /usr/include`", &ours, "mke2fs -d, then sync", &peer, 0.67);
+    let peer = |round: &Round| {
+        shell(&format!("tar -cf tree.tar -C {TREE} ."), round.scratch.path());
+        round.time(|| shell("cp --reflink=never tree.tar copy; sync copy", round.scratch.path()));
+    };
+    bench.compare("`mkfs --from /usr/include`", &ours, "cp of its tar, then sync", &peer, 2.0);
+
+    let put = |round: &Round, command: &str| {
+        round.image("");
+        shell("echo hello > small", round.scratch.path());
+        let script = format!("for name in $(seq {PUTS}); do {command}; done");
+        round.time(|| shell(&script, round.scratch.path()));
+    };
+    let ours = format!("{} run image put small /$name", keelfs_path().display());
+    bench.compare(
+        &format!("{PUTS} small `put`s, each from start to exit"),
+        &|it| put(it, &ours),
+        "debugfs, then sync",
+        &|it| put(it, "PATH=$PATH:/sbin debugfs -w -R \"write small $name\" image; sync image"),
+        2.0,
+    );
 
     let extract = |round: &Round, is_ours: bool| {
         let (image, out) = (round.image(&format!("-d {TREE}")), round.scratch.join("out"));
@@ -36,7 +59,7 @@ pub fn run(bench: &Bench) {
         &|it| extract(it, true),
         "debugfs rdump",
         &|it| extract(it, false),
-        1.0,
+        0.6,
     );
 
     for (size, limit) in [("2G", 20.0), ("4T", 100.0)] {

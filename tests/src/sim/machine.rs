@@ -85,6 +85,12 @@ impl Machine {
         }
     }
 
+    pub(super) fn now(&self) -> Timestamp {
+        // Long enough ago that e2fsck finds no time in the future.
+        let start = std::time::UNIX_EPOCH + Duration::from_secs(1_700_000_000);
+        (start + self.clock.get()).into()
+    }
+
     fn door(&self, service: Service) -> &Arc<Door> {
         &self.doors[service as usize]
     }
@@ -228,9 +234,7 @@ struct Process {
 
 impl Host for Process {
     fn now(&self) -> Timestamp {
-        // Long enough ago that e2fsck finds no time in the future.
-        let start = std::time::UNIX_EPOCH + Duration::from_secs(1_700_000_000);
-        (start + self.machine.clock.get()).into()
+        self.machine.now()
     }
 
     fn wake(&self, service: Service) {

@@ -58,6 +58,10 @@ pub struct Tally {
     pub gateway_kills: u64,
     /// Requests that the kernel gave to a gateway after another had had them.
     pub resent_requests: u64,
+    /// Changes that the kernel had the answer to before fs-server had made them.
+    pub written_behind: u64,
+    /// The gateway's own reads of the disk.
+    pub direct_reads: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -74,5 +78,7 @@ impl std::ops::AddAssign for Tally {
         self.e2fsck_runs += other.e2fsck_runs;
         self.gateway_kills += other.gateway_kills;
         self.resent_requests += other.resent_requests;
+        self.written_behind += other.written_behind;
+        self.direct_reads += other.direct_reads;
     }
 }

@@ -8,6 +8,7 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
 
 use keelfs_tests::suite::wait_until;
@@ -272,5 +273,35 @@ fn a_listing_has_the_new_parent_of_a_directory_that_has_moved() {
                 volume.join("b/moved").exists() && is_true("b/moved")
             });
         }
+    });
+}
+
+#[test]
+#[ignore = "needs root for FUSE and a loop device"]
+fn readers_and_mappings_follow_a_new_file_that_is_only_written() {
+    on_ext4_and_on(&[DEFAULT], |volume| {
+        let path = volume.join("file");
+        let writer = File::create(&path).unwrap();
+        writer.write_all_at(&[0; 4096], 0).unwrap();
+        let (reader, is_done) = (File::open(&path).unwrap(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            // It keeps the page cached and dirty, with whatever else that holds.
+            scope.spawn(|| {
+                let mapping = Mapping::new(&open(&path)).unwrap();
+                while !is_done.load(Relaxed) {
+                    mapping.store(4000, b"mapped");
+                }
+            });
+            let is_seen = |round: &u32| {
+                let mut seen = [0; 4];
+                writer.write_all_at(&round.to_le_bytes(), 100).unwrap();
+                reader.read_exact_at(&mut seen, 100).unwrap();
+                seen == round.to_le_bytes()
+            };
+            let first_lost = (1..2000).find(|round| !is_seen(round));
+            is_done.store(true, Relaxed);
+            assert_eq!(first_lost, None);
+        });
+        assert_eq!(&std::fs::read(&path).unwrap()[4000..4006], b"mapped");
     });
 }

@@ -10,4 +10,5 @@ mod like_ext4;
 mod outcomes;
 mod rights;
 mod survival;
+mod write_behind;
 mod writeback;

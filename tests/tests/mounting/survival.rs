@@ -90,10 +90,10 @@ fn real_programs_lose_and_repeat_nothing() {
 }
 
 /// A process that stands still until this is dropped.
-struct Stopped(Pid);
+pub struct Stopped(Pid);
 
 impl Stopped {
-    fn new(process: Pid) -> Self {
+    pub fn new(process: Pid) -> Self {
         kill(process, Signal::SIGSTOP).unwrap();
         wait_until("it has stopped", || status_field(process, "State:") == "T");
         Self(process)

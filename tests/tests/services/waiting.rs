@@ -138,3 +138,32 @@ fn a_deletion_goes_on_behind_other_requests_and_its_space_counts_as_free() {
     assert_eq!(during, figures(shell(&image, "df")));
     assert_clean(&image);
 }
+
+#[test]
+fn a_truncation_holds_up_only_those_who_use_its_file_and_outlives_fs_server() {
+    let scratch = Scratch::new();
+    let (image, _) = with_files(&scratch);
+    let listed = debugfs(&image, "stat 0");
+    let map = last_number(listed.rsplit_once("(IND):").unwrap().1.split_once(',').unwrap().0);
+    let (export, gate) = gated(&image, move |command| command.reads(map * 1024));
+    let suite = Suite::serve(&export.uri, &[]);
+    let [cutter, grower, other] = [(); 3].map(|()| Session::attach(&suite.socket).unwrap());
+    let file = libfs::OpenOptions::new().write(true).open(&grower, "0").unwrap();
+    gate.is_shut.store(true, SeqCst);
+    std::thread::scope(|scope| {
+        let cut = scope.spawn(|| cutter.set_len("0", 0).unwrap());
+        gate.await_held(1);
+        wait_until("the size has changed", || other.metadata("0").unwrap().is_empty());
+        let grown = scope.spawn(|| file.set_len(2 << 20).unwrap());
+        assert_starts_rightly(&other, 1);
+        other.write("new", "contents").and_then(|()| other.sync()).unwrap();
+        assert!(!cut.is_finished() && !grown.is_finished());
+        nix::sys::signal::kill(suite.pid("fs-server"), nix::sys::signal::SIGKILL).unwrap();
+        gate.is_shut.store(false, SeqCst);
+    });
+    assert!(other.read("0").unwrap() == vec![0; 2 << 20], "old bytes have come back");
+    assert_eq!(other.metadata("0").unwrap().blocks(), 0);
+    drop((file, cutter, grower, other));
+    suite.stop();
+    assert_clean(&image);
+}

@@ -21,8 +21,8 @@ pub use arguments::{
     Attributes, Content, Creation, Handle, Lock, LockKind, Node, OpenFlags, Place, Position,
     RenameMode, ScrubCursor, SeekTarget, SetTime, SpaceMode, XattrMode,
 };
-pub use reply::{Change, CheckReport, DirEntry, PipePeers, Reply};
-pub use request::{BlockingPolicy, Envelope, Request};
+pub use reply::{Change, CheckReport, DirEntry, Lease, Location, PipePeers, Reply};
+pub use request::{BlockingPolicy, Envelope, Forecast, Request};
 
 /// A slot holds two paths. The odd size spreads the slots over the processor's cache sets.
 pub const RING: Shape =

@@ -1,5 +1,7 @@
 //! The replies, and the lists that they leave in the payload area.
 
+use std::ops::Range;
+
 use keelfs_base::{Ino, Kind, Stat, VolumeStat};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +38,44 @@ pub enum Reply {
     WouldBlock {
         events: u32,
     },
+    Lease(Lease),
+    Located(Location),
+}
+
+/// What is certain until the volume is changed in another way than by writing behind. It reserves
+/// nothing, so it is of use only to a volume's only writer.
+///
+/// The inode has no flag, mode bit or attribute that gives a change another outcome than the
+/// plain one, and passes none on. A new directory has one block.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    pub stat: Stat,
+    pub block_bytes: u32,
+    /// So many blocks of data can be written anywhere, wherever they come to lie.
+    pub blocks: u64,
+    /// So many names can be added, if it is a directory.
+    pub names: u32,
+    /// Free inodes for those, to be used in order. None has had `generation`.
+    pub inodes: Range<u32>,
+    pub generation: u32,
+}
+
+impl Lease {
+    /// A new name counts as so many blocks, with what its inode holds at first.
+    pub const NAME_BLOCKS: u64 = 8;
+    /// No format's limit is lower.
+    pub const FILE_MAX_BYTES: u64 = 16 << 30;
+    pub const SYMLINK_MAX_BYTES: usize = 1023;
+    /// So many names can be added to a new directory.
+    pub const NEW_DIRECTORY_NAMES: u32 = 1000;
+}
+
+/// Where bytes of a file lie in the volume. No other file gets that place before the next
+/// [commit](crate::ControlPage::commits).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Location {
+    pub volume_offset: u64,
+    pub len: u64,
 }
 
 /// A blocking open waits until the other side is present or its count of opens has moved.

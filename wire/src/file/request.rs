@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use keelfs_base::{Credentials, Errno, Result};
+use keelfs_base::{Credentials, Errno, Ino, Result, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::arguments::{
@@ -233,6 +233,20 @@ pub enum Request<'a> {
     Summarize {
         into: Span,
     },
+    /// Asks what may be [written behind](BlockingPolicy::WriteBehind) to a file or in a directory,
+    /// and for up to `inodes` numbers. `EOPNOTSUPP` if no outcome is certain there. `Lease`.
+    Lease {
+        at: Node,
+        inodes: u32,
+    },
+    /// `Read` for a client that can read the disk. If the bytes lie there in one piece, it is told
+    /// where, and how far that piece goes on, up to `reach_bytes`. `Located`, or `Length`.
+    Locate {
+        file: Node,
+        offset: u64,
+        into: Span,
+        reach_bytes: u32,
+    },
 }
 
 /// What goes in a ring's slot. Whoever may attach may claim any credentials: they protect
@@ -244,11 +258,23 @@ pub struct Envelope<'a> {
     pub request: Request<'a>,
 }
 
-/// Follows an [`Envelope`] in its slot, if the request must not hold up those behind it while the
-/// disk is read. It may be answered with [`WouldBlock`](super::Reply::WouldBlock).
+/// Follows an [`Envelope`] in its slot, unless the client simply waits for the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BlockingPolicy {
+    /// The request must not hold up those behind it while the disk is read. It may be answered with
+    /// [`WouldBlock`](super::Reply::WouldBlock).
     NoWait,
+    /// The gateway has a [`Lease`](super::Lease), and has told its program that the request
+    /// succeeded. If it fails, the volume turns read-only. No other client may say so.
+    WriteBehind(Forecast),
+}
+
+/// What the program has been told, and the request must make true.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Forecast {
+    pub now: Timestamp,
+    /// The number and the generation of the inode that it makes.
+    pub inode: Option<(Ino, u32)>,
 }
 
 impl<T> RingClient<T> {
@@ -283,14 +309,15 @@ impl Request<'_> {
             Read { into, .. } | ReadLink { into, .. } | ReadDir { into, .. } | ReadDisk { into, .. }
             | PathOf { into, .. } | GetXattr { into, .. } | ListXattrs { into, .. }
             | PipeRead { into, .. } | Changes { into, .. } | ListJournal { into } | Check { into }
-            | Summarize { into } => Some(into),
+            | Summarize { into } | Locate { into, .. } => Some(into),
             Write { from, .. } | PipeWrite { from, .. } | SetXattr { value: from, .. } => Some(from),
             Open { .. } | Close { .. } | Stat { .. } | Access { .. } | Make { .. } | Link { .. }
             | Unlink { .. } | RemoveDir { .. } | Rename { .. } | SetAttributes { .. }
             | SetSpace { .. } | Seek { .. } | RemoveXattr { .. } | SetLock { .. } | TestLock { .. }
             | PipePeers { .. } | Sync | StatVolume | LinkOver { .. } | MakeOver { .. }
             | RenameWithWhiteout { .. } | MarkAccessed { .. } | GetFlags { .. } | SetFlags { .. }
-            | SetLabel { .. } | DiscardFree { .. } | Scrub { .. } | EraseJournal => None,
+            | SetLabel { .. } | DiscardFree { .. } | Scrub { .. } | EraseJournal
+            | Lease { .. } => None,
         }
     }
 }
@@ -310,7 +337,7 @@ impl fmt::Display for Request<'_> {
             Self::Rename { from, to, .. } => write!(f, "rename {from:?} to {to:?}"),
             Self::SetAttributes { at, .. } => write!(f, "set attributes of {at:?}"),
             Self::ReadDir { directory, .. } => write!(f, "list {:?}", Place::from(directory)),
-            Self::Read { file, offset, into } => {
+            Self::Read { file, offset, into } | Self::Locate { file, offset, into, .. } => {
                 write!(f, "read {} bytes of {:?} at {offset}", into.len, Place::from(file))
             }
             Self::Write {

@@ -13,10 +13,25 @@ use crate::Ticket;
 use crate::sync::{AtomicU32, futex_wait, futex_wake_all};
 use crate::wait::Doorbell;
 
+/// The server's word, unless it is zero.
+const SLEEPS: u32 = 1;
+const NAPS: u32 = 2;
+
 impl Ring {
     /// Server: asks for the doorbell at the next submission. Look for work once more after it.
     pub fn announce_server_sleep(&self) {
-        self.region.half_word(SERVER_ASLEEP).store(1, SeqCst);
+        self.region.half_word(SERVER_ASLEEP).store(SLEEPS, SeqCst);
+    }
+
+    /// Server: the same for a sleep so short that only a client who waits need end it.
+    pub fn announce_server_nap(&self) {
+        self.region.half_word(SERVER_ASLEEP).store(NAPS, SeqCst);
+    }
+
+    /// Client: [`Self::take_server_sleep`] for a request that nobody waits for.
+    #[inline]
+    pub fn take_long_server_sleep(&self) -> bool {
+        self.region.half_word(SERVER_ASLEEP).load(SeqCst) == SLEEPS && self.take_server_sleep()
     }
 
     /// Client: whether the doorbell must be rung for what was just submitted.
@@ -30,6 +45,12 @@ impl Ring {
     #[must_use]
     pub fn with_client_bell(self, bell: Arc<Doorbell>) -> Self {
         Self { client_bell: Some(bell), ..self }
+    }
+
+    /// Server: only the supervisor's own gateway has one.
+    #[inline]
+    pub fn has_client_bell(&self) -> bool {
+        self.client_bell.is_some()
     }
 
     /// Client: asks for its bell at the next reply. Look once more after it.

@@ -41,6 +41,8 @@ pub struct Query<'a> {
     pub max_depth: usize,
     pub contents_first: bool,
     pub one_device: bool,
+    /// It has an action that may change the tree.
+    pub may_change: bool,
     /// The commands of `-exec ... +`.
     pub batched: Vec<&'a [&'a Path]>,
 }
@@ -62,6 +64,7 @@ impl<'a> Query<'a> {
             max_depth: usize::MAX,
             contents_first: false,
             one_device: false,
+            may_change: false,
             batched: Vec::new(),
         };
         let has = |name: &str| words.iter().any(|word| word.as_os_str() == name);
@@ -164,6 +167,7 @@ impl<'a> Parser<'a, '_> {
         self.has_action |=
             ["-print", "-print0", "-printf", "-exec", "-delete"].contains(&&name[..]);
         self.query.contents_first |= name == "-depth" || name == "-delete";
+        self.query.may_change |= name == "-exec" || name == "-delete";
         self.query.one_device |= name == "-xdev";
         Ok(Expression::Test(match &name[..] {
             "-true" | "-depth" | "-xdev" => holds(|_| true),

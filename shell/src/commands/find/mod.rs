@@ -73,6 +73,9 @@ fn find(call: &mut Call, arguments: &Arguments) -> Outcome {
 impl Finder<'_> {
     fn search(&mut self, call: &mut Call, follow: Follow) -> Outcome {
         let (query, mut walk) = (self.query, Walk::new(&call.session, self.start, follow));
+        if !query.may_change {
+            walk = walk.read_only();
+        }
         let mut device = None;
         while !self.quits
             && let Some(visit) = walk.next(call)?

@@ -63,6 +63,7 @@ impl Audit {
     /// The gateway's counts are the kernel's, and what the kernel has cached is true.
     pub fn check_kernel(&self, machine: &Machine, mount: &Mount) {
         settle(machine, mount);
+        assert_eq!(*mount.warnings.borrow(), [""; 0], "the gateway's warnings");
         let (cache, snapshot) = (&mount.kernel.cache, Snapshot::take(&mount.state));
         assert!(cache.files.borrow().is_empty() && snapshot.open_files.is_empty(), "{snapshot:?}");
         assert_eq!((snapshot.unassigned_handles, snapshot.changes_in_flight), (0, 0));

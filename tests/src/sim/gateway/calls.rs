@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use keelfs_base::Errno;
 use keelfs_fuse_gateway::testing::abi::{
-    AttributesOut, CreateIn, DirectoryEntry, EntryOut, FileLock, FlushIn, LockIn, MakeDirectoryIn,
-    MakeNodeIn, OpenOut, SetAttributesIn, TransferIn, opcode, valid,
+    Attributes, AttributesOut, CreateIn, DirectoryEntry, EntryOut, FileLock, FlushIn, LockIn,
+    MakeDirectoryIn, MakeNodeIn, OpenOut, SetAttributesIn, TransferIn, opcode, valid,
 };
 use zerocopy::IntoBytes;
 
@@ -134,8 +134,11 @@ impl Caller<'_> {
     }
 
     pub fn create(&self, at: At<'_>) -> Result<File> {
-        let flags = libc::O_RDWR | libc::O_EXCL;
-        let fields = CreateIn { flags, mode: 0o644, ..CreateIn::default() };
+        self.create_as(at, libc::O_RDWR)
+    }
+
+    pub fn create_as(&self, at: At<'_>, access: i32) -> Result<File> {
+        let fields = CreateIn { flags: access | libc::O_EXCL, mode: 0o666, umask: 0o22, _rest: 0 };
         self.make(opcode::CREATE, at, fields.as_bytes(), File::opened)
     }
 
@@ -215,6 +218,21 @@ impl Caller<'_> {
             cache.update(&held, &attributes, valid_seconds, version);
             let size = if cache.keeps_own_size(&held) { held.size.get() } else { attributes.size };
             (size, attributes.links)
+        })
+    }
+
+    /// The attributes that the gateway reports, without a look at the kernel's cache.
+    pub fn attributes(&self, inode: &Rc<Inode>) -> Result<Attributes> {
+        self.request(opcode::GETATTR, inode, &[], |_, it| parse::<AttributesOut>(it).0.attributes)
+    }
+
+    /// Returns those in the answer.
+    pub fn set_attributes(&self, inode: &Rc<Inode>, asked: SetAttributesIn) -> Result<Attributes> {
+        let (held, version) = (inode.clone(), self.kernel.cache.version());
+        self.request(opcode::SETATTR, inode, &[asked.as_bytes()], move |cache, reply| {
+            let AttributesOut { attributes, valid_seconds, .. } = parse(reply).0;
+            cache.update(&held, &attributes, valid_seconds, version);
+            attributes
         })
     }
 

@@ -13,6 +13,8 @@ use keelfs_fuse_gateway::testing::Connection;
 use keelfs_fuse_gateway::testing::abi::{
     INTERRUPTION, InHeader, OutHeader, RESENT, TransferIn, WRITE_IS_FROM_CACHE, notify, opcode,
 };
+use keelfs_wire::file::{BlockingPolicy, Envelope};
+use keelfs_wire::{Ring, Ticket};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::cache::{Cache, Inode};
@@ -21,6 +23,7 @@ use crate::sim::task::{Pause, block_until, pause};
 
 /// Linux lets no more requests pass a `FORGET` that waits.
 const PASSES_MAX: u32 = 8;
+const CHANGES: [u32; 4] = [opcode::CREATE, opcode::MKDIR, opcode::SETATTR, opcode::WRITE];
 
 /// What a reply does to the kernel's state. It happens in the instant of the reply.
 type OnReply = Box<dyn FnOnce(&Cache, Result<&[u8], Errno>)>;
@@ -35,6 +38,8 @@ pub struct Kernel {
     pub config: MountConfig,
     pub cache: Cache,
     pub tally: RefCell<Tally>,
+    /// The gateway's ring for calls, only to see what it writes behind.
+    calls: Ring,
     pending: RefCell<VecDeque<Request>>,
     /// Those that a gateway has read, by their number as it was delivered.
     processing: RefCell<BTreeMap<u64, Request>>,
@@ -48,10 +53,10 @@ pub fn parse<T: FromBytes>(bytes: &[u8]) -> (T, &[u8]) {
 }
 
 impl Kernel {
-    pub fn new(config: MountConfig, rng: Rng) -> Self {
+    pub fn new(config: MountConfig, calls: Ring, rng: Rng) -> Self {
         let (tally, pending, processing, last_unique, passes) = Default::default();
         let (cache, rng) = (Cache::new(config.writeback), RefCell::new(rng));
-        Self { config, cache, tally, pending, processing, last_unique, passes, rng }
+        Self { config, cache, tally, calls, pending, processing, last_unique, passes, rng }
     }
 
     /// Queues a request, and returns its number.
@@ -132,12 +137,22 @@ impl Kernel {
         Some(message)
     }
 
+    fn is_last_call_behind(&self) -> bool {
+        let (last, scratch) = (Ticket(self.calls.submitted().0.wrapping_sub(1)), &mut Vec::new());
+        let read = self.calls.request_and_rest::<Envelope, BlockingPolicy>(last, scratch);
+        !self.calls.is_drained() && matches!(read, Ok((_, Some(BlockingPolicy::WriteBehind(_)))))
+    }
+
     fn take_reply(&self, header: OutHeader, body: &[u8]) -> nix::Result<()> {
         let unique = header.unique & !INTERRUPTION;
         if unique != header.unique {
             return self.processing.borrow().get(&unique).map(drop).ok_or(Errno::ENOENT);
         }
         let request = self.processing.borrow_mut().remove(&unique);
+        let is_change = |it: &Request| CHANGES.contains(&it.header.opcode);
+        if request.as_ref().is_some_and(is_change) && self.is_last_call_behind() {
+            self.tally.borrow_mut().written_behind += 1;
+        }
         let reply = if header.error == 0 { Ok(body) } else { Err(Errno::from_raw(-header.error)) };
         (request.expect("a reply answers no request").on_reply)(&self.cache, reply);
         Ok(())

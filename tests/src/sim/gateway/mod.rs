@@ -8,6 +8,7 @@
 //! | `kernel`, `cache`, `calls` | The kernel: its queue, its inodes and names, and system calls |
 //! | `program` | Work in a directory of one's own, where a model predicts every answer |
 //! | `sharing` | Work beside a second client, in one directory and on one log |
+//! | `scenes` | Races that chance would hardly bring about |
 //! | `audit` | What must hold once all is quiet |
 
 mod audit;
@@ -16,6 +17,7 @@ mod calls;
 mod kernel;
 mod process;
 mod program;
+pub mod scenes;
 mod sharing;
 
 use std::cell::Cell;
@@ -56,7 +58,7 @@ pub fn run(seed: u64) -> Tally {
     let config = MountConfig {
         root: Ino(2),
         writeback: seed % 2 == 1,
-        is_shared: seed % 8 < 6,
+        is_shared: seed % 4 < 2 || seed % 8 == 3,
         syncs_directories: rng.u32(..8) == 0,
         kernel_resends: true,
         ..MountConfig::default()
@@ -80,7 +82,13 @@ pub fn run(seed: u64) -> Tally {
             busy.update(|count| count + 1);
             world.spawn_client(move |machine| {
                 match index < programs {
-                    true => program::work(&mount.kernel, &log, round * PROGRAMS_MAX + index, rng),
+                    true => program::work(
+                        machine,
+                        &mount.kernel,
+                        &log,
+                        round * PROGRAMS_MAX + index,
+                        rng,
+                    ),
                     false => sharing::work_as_second_client(machine, &log, rng),
                 }
                 busy.update(|count| count - 1);

@@ -7,8 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use keelfs_base::Timestamp;
 use keelfs_fuse_gateway::testing::{System, Worker, serve_on};
-use keelfs_fuse_gateway::{Command, Host, MountConfig, RecoveryState, Resources};
+use keelfs_fuse_gateway::{Command, Host, HostCache, MountConfig, RecoveryState, Resources};
+use keelfs_wire::Ring;
 use keelfs_wire::wait::Doorbell;
 
 use super::kernel::Kernel;
@@ -19,6 +21,7 @@ use crate::sim::world::steps_to_next_kill;
 
 /// More than any image of the simulator has.
 const INODES: u64 = 4096;
+const NAP_TIME: Duration = Duration::from_millis(2);
 /// No round takes this many turns of the gateway.
 const RUNAWAY_TURNS: u32 = 5_000_000;
 
@@ -26,6 +29,11 @@ const RUNAWAY_TURNS: u32 = 5_000_000;
 pub struct Mount {
     pub kernel: Arc<Kernel>,
     pub state: RecoveryState,
+    pub warnings: RefCell<Vec<String>>,
+    /// While this is set, the gateway's own read of the disk does not end.
+    pub is_read_held: Cell<bool>,
+    /// The count of calls for which fs-server's nap has been waited out.
+    napped_for: Cell<u64>,
     machine: Rc<Machine>,
     /// The ring for calls, and that for syncs.
     links: [Arc<SimTransport>; 2],
@@ -45,10 +53,14 @@ impl Mount {
     #[allow(clippy::arc_with_non_send_sync, reason = "here all threads are tasks of one")]
     pub fn new(machine: Rc<Machine>, config: MountConfig, rng: Rng) -> Self {
         let [server_bell, own_bell] = [(); 2].map(|()| Arc::new(Doorbell::create().unwrap()));
+        let links = [(); 2].map(|()| machine.attach_with_bell(Some(own_bell.clone())));
         Self {
-            kernel: Arc::new(Kernel::new(config, rng)),
+            kernel: Arc::new(Kernel::new(config, links[0].server_ring(), rng)),
+            warnings: RefCell::default(),
+            is_read_held: Cell::default(),
+            napped_for: Cell::default(),
             state: RecoveryState::create(INODES).unwrap(),
-            links: [(); 2].map(|()| machine.attach_with_bell(Some(own_bell.clone()))),
+            links,
             machine,
             server_bell,
             own_bell,
@@ -71,6 +83,11 @@ impl Mount {
         }
     }
 
+    /// The gateway's ring for calls.
+    pub fn calls(&self) -> Ring {
+        self.links[0].server_ring()
+    }
+
     pub fn stop_killing(&self) {
         self.is_killing.set(false);
     }
@@ -86,11 +103,13 @@ impl Mount {
         self.links[0].server_ring().submitted().0
     }
 
-    fn resources(&self) -> Resources<Kernel> {
+    fn resources(self: &Rc<Self>) -> Resources<Kernel> {
         Resources {
             device: self.kernel.clone(),
             config: self.kernel.config,
             state: self.state.clone().with_kill_points(|| pause(Pause::Preempted)),
+            control_page: self.machine.control_page.clone(),
+            host_cache: Some(Box::new(SimHostCache(self.clone()))),
             ring: self.links[0].server_ring(),
             sync_ring: self.links[1].server_ring(),
             server_bell: self.server_bell.clone(),
@@ -122,8 +141,8 @@ impl Mount {
                 self.links[0].ring_server();
             }
             let is_drained = self.links.iter().all(|link| link.server_ring().is_drained());
-            if !has_moved && is_drained && self.kernel.is_quiet() {
-                has_moved = !self.is_idle.replace(true);
+            if !has_moved && self.kernel.is_quiet() {
+                has_moved = if is_drained { !self.is_idle.replace(true) } else { self.end_nap() };
             }
             pause(if has_moved { Pause::Blocked } else { Pause::StillBlocked });
             if self.is_due_to_die(steps_to_live) || self.is_round_over.get() {
@@ -132,6 +151,14 @@ impl Mount {
             }
         }
         panic!("the gateway is running away");
+    }
+
+    /// Lets the time of one nap pass, once for the calls so far. More would hide a lost wake-up.
+    fn end_nap(&self) -> bool {
+        let calls = self.links[0].server_ring().submitted().0;
+        let is_first = self.napped_for.replace(calls) != calls;
+        self.machine.clock.update(|clock| if is_first { clock + NAP_TIME } else { clock });
+        is_first
     }
 
     fn is_due_to_die(&self, steps_to_live: u32) -> bool {
@@ -148,6 +175,22 @@ impl Mount {
         block_until(|| {
             take_ring(bell) || is_ready() || deadline.is_some_and(|at| at <= self.now())
         });
+    }
+}
+
+/// The disk as the host's cache shows it. It lacks some bytes, and a read takes time.
+struct SimHostCache(Rc<Mount>);
+
+impl HostCache for SimHostCache {
+    fn read(&self, offset: u64, into: &mut [u8]) -> bool {
+        let Mount { machine, kernel, .. } = &*self.0;
+        let reads = kernel.tally.borrow().direct_reads;
+        kernel.tally.borrow_mut().direct_reads += 1;
+        pause(Pause::Preempted);
+        block_until(|| !self.0.is_read_held.get());
+        machine.disk.drive.borrow().current.read(offset as usize, into);
+        pause(Pause::Preempted);
+        reads % 7 != 6
     }
 }
 
@@ -172,6 +215,11 @@ impl Process {
 impl System for Process {
     fn now(&self) -> Instant {
         self.mount.now()
+    }
+
+    fn clock(&self) -> Box<dyn Fn() -> Timestamp> {
+        let machine = self.mount.machine.clone();
+        Box::new(move || machine.now())
     }
 
     /// It looks once, so a wake-up that is lost stays lost.
@@ -213,6 +261,6 @@ impl Host for Process {
     fn finished(&self) {}
 
     fn warn(&self, cause: &str) {
-        panic!("the gateway warns: {cause}");
+        self.mount.warnings.borrow_mut().push(cause.to_owned());
     }
 }

@@ -7,12 +7,14 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use keelfs_base::Errno;
+use keelfs_fuse_gateway::testing::abi::{Attributes, SetAttributesIn, valid};
 
 use super::OPERATIONS_PER_ROUND;
 use super::cache::Inode;
 use super::calls::{At, Caller, File, Result};
 use super::kernel::Kernel;
 use super::sharing::{self, Log};
+use crate::sim::machine::Machine;
 
 const FILE_NAMES: [&str; 3] = ["a", "b", "c"];
 /// An empty directory, which comes, moves and goes.
@@ -44,6 +46,7 @@ struct Opened {
 }
 
 struct Program<'k> {
+    machine: &'k Machine,
     caller: Caller<'k>,
     rng: Rng,
     directories: Vec<Rc<Inode>>,
@@ -56,10 +59,10 @@ struct Program<'k> {
 }
 
 /// `number` differs from that of every other program of the run.
-pub fn work(kernel: &Kernel, log: &Log, number: usize, mut rng: Rng) {
+pub fn work(machine: &Machine, kernel: &Kernel, log: &Log, number: usize, mut rng: Rng) {
     let (directories, names, folder, open, held) = Default::default();
     let caller = Caller { kernel, dies_in: rng.choice(FATAL_OPCODES).filter(|_| rng.u32(..4) > 0) };
-    let mut program = Program { caller, rng, directories, names, folder, open, held };
+    let mut program = Program { machine, caller, rng, directories, names, folder, open, held };
     match program.live(log, number) {
         Ok(()) | Err(Errno::EINTR) => {}
         Err(errno) => panic!("program {number} got {errno}"),
@@ -96,6 +99,7 @@ impl Program<'_> {
                 6..=10 => self.use_open_file()?,
                 11 => self.use_folder()?,
                 12 => self.shrink_cache(),
+                13 if !kernel.config.writeback => self.unpack()?,
                 _ if kernel.config.is_shared => {
                     sharing::take_turn(&self.caller, log, &mut self.rng)?
                 }
@@ -234,6 +238,60 @@ impl Program<'_> {
             _ => self.check_file(&self.open[index].file, &self.open[index].model)?,
         }
         Ok(())
+    }
+
+    /// Makes files as `tar` does, in a run that needs no reply from fs-server. Then it holds the
+    /// answers against what was stored, and removes them.
+    fn unpack(&mut self) -> Result<()> {
+        let directory = expect(self.caller.make_directory(self.at((0, "unpacked"))))?;
+        let names = Vec::from_iter((0..self.rng.usize(1..12)).map(|number| number.to_string()));
+        let mut made = Vec::new();
+        for name in &names {
+            let file = expect(self.caller.create_as((&directory, name), libc::O_WRONLY))?;
+            let filled = self.fill(&file);
+            let inode = file.inode.clone();
+            self.caller.close(file);
+            made.push((inode, filled?));
+        }
+        for (name, (inode, (bytes, told))) in names.iter().zip(made) {
+            let file = expect(self.caller.open(&inode, libc::O_RDONLY))?;
+            let read = expect(self.caller.read(&file));
+            self.caller.close(file);
+            assert!(read? == bytes, "an unpacked file has wrong bytes");
+            let facts =
+                |it: Attributes| (it.size, it.mode, it.uid, it.gid, it.seconds, it.nanoseconds);
+            assert_eq!(facts(expect(self.caller.attributes(&inode))?), facts(told));
+            expect(self.caller.remove((&directory, name)))?;
+        }
+        expect(self.caller.remove(self.at((0, "unpacked"))))
+    }
+
+    /// Returns the bytes, and the attributes in the last answer.
+    fn fill(&mut self, file: &File) -> Result<(Vec<u8>, Attributes)> {
+        let mut contents = Vec::new();
+        for _ in 0..self.rng.usize(..4) {
+            let len = self.rng.usize(16..WRITE_MAX_BYTES);
+            let bytes = Vec::from_iter((0..len).map(|_| self.rng.u8(..sharing::BYTE)));
+            expect(self.caller.write(file, None, &bytes))?;
+            contents.extend(bytes);
+        }
+        if !contents.is_empty() && self.rng.u32(..12) == 0 {
+            expect(self.caller.sync(file))?;
+            // The smallest block has 1 KiB. A copy in the journal counts.
+            let last = &contents[((contents.len() - 1) & !1023).max(contents.len() - 16)..];
+            let durable = self.machine.disk.drive.borrow().cut(|_| false).to_vec();
+            assert!(memchr::memmem::find(&durable, last).is_some(), "fsync passed a write");
+        }
+        let (seconds, nanoseconds) = ([0, self.rng.i64(0..1 << 31), 0], [0, 7, 0]);
+        let (mode, uid, gid) = (self.rng.u32(..0o1000), self.rng.u32(..1 << 20), self.rng.u32(..9));
+        let values = SetAttributesIn { seconds, nanoseconds, mode, uid, gid, ..Default::default() };
+        let mut told = Attributes::default();
+        for valid in [valid::MODIFIED, valid::UID | valid::GID, valid::MODE] {
+            told = expect(
+                self.caller.set_attributes(&file.inode, SetAttributesIn { valid, ..values }),
+            )?;
+        }
+        Ok((contents, told))
     }
 
     fn use_folder(&mut self) -> Result<()> {
