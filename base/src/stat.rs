@@ -155,7 +155,7 @@ impl Stat {
     /// For the reply to a truncation: whether blocks may still be being freed. A request that names
     /// the inode is then answered when they have been.
     pub fn may_be_shrinking(&self) -> bool {
-        self.sectors.saturating_mul(512) > self.size
+        self.sectors > 0
     }
 }
 

@@ -415,6 +415,7 @@ impl Server for FsServer {
         }
         has_worked |= self.poll_commits();
         has_worked |= self.engine.work_on_backlog();
+        self.raise_events();
         has_worked |= self.unpark();
         self.report();
         has_worked

@@ -12,6 +12,7 @@ use std::collections::VecDeque;
 
 use keelfs_base::{Credentials, Error, Ino, Result};
 use keelfs_wire::Notice;
+use keelfs_wire::file::{Change, ClientId};
 
 use super::{Blocker, Engine, Need, PARKS_MAX, Stepped};
 use crate::volume::Progress;
@@ -20,6 +21,7 @@ use crate::volume::Progress;
 const PROMPT_STEPS: usize = 4;
 /// With this many in the backlog, the next deletion is waited for.
 const BACKLOG_MAX_FILES: usize = 256;
+const NO_CLIENT: ClientId = ClientId(0);
 
 /// A successor finds these files among the orphans on the disk.
 #[derive(Default)]
@@ -116,6 +118,9 @@ impl Engine {
             }?;
             if !is_deferred {
                 engine.next.reclaiming = (progress == Progress::Unfinished).then_some(ino);
+            } else if progress == Progress::Finished {
+                // A cache may have been given its count of blocks meanwhile.
+                engine.sessions.log_change(NO_CLIENT, || Change::Inode(ino));
             }
             Ok(progress)
         });

@@ -30,6 +30,7 @@ impl Ext {
         let is_plain = !inode.raw.has(SPECIAL_FLAGS)
             && !defaults.inherits_group
             && !defaults.has_narrow_ids
+            && defaults.directory_max_bytes.is_none()
             && blank.raw.has_time(Time::CREATED)
             && self.layout.blocks <= 1 << 32
             && !self.had_errors;

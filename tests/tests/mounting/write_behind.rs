@@ -40,7 +40,7 @@ fn after_a_power_cut(mount: &Mount, request: &str) -> String {
     let copy = mount.bench.0.join("copy");
     fs::copy(mount.bench.image(), &copy).unwrap();
     run(tool("e2fsck").args(["-y", "-E", "journal_only"]).arg(&copy));
-    debugfs(&copy, request)
+    debugfs(&copy, request).split_once('\n').unwrap().1.to_owned()
 }
 
 #[test]
@@ -124,4 +124,19 @@ fn tar_notices_no_death() {
     fs::write(mount.bench.0.join("stop"), "").unwrap();
     assert!(program.wait().unwrap().success());
     mount.unmount();
+}
+
+#[test]
+#[ignore = "needs root for FUSE, and acl"]
+fn what_the_image_decides_is_not_answered_ahead_of_it() {
+    let mut mount = Mount::new("16M", "");
+    let script = "touch first; umask 022; mkdir acl group sealed; chown :7 group; chmod g+s group
+        setfacl -d -m o::- acl; touch sealed/first; chattr +i sealed; fails touch sealed/second
+        touch acl/file group/file; stat -c '%a %g' acl/file group/file";
+    assert_eq!(mount.sh(script).assert_success().stdout, "640 0\n644 7\n");
+    mount.unmount();
+    run(tool("tune2fs").args(["-E", "mount_opts=max_dir_size_kb=4"]).arg(mount.bench.image()));
+    mount.mount("");
+    mount.sh("mkdir capped; cd capped; fails touch $(seq 1000); touch ../last").assert_success();
+    assert!(!mount.unmount().contains("read-only"));
 }

@@ -167,3 +167,18 @@ fn a_truncation_holds_up_only_those_who_use_its_file_and_outlives_fs_server() {
     suite.stop();
     assert_clean(&image);
 }
+
+#[test]
+fn a_truncation_returns_when_its_blocks_are_free_however_long_the_file_stays() {
+    let scratch = Scratch::new();
+    let image = scratch.mke2fs("image", "16M", "-t ext4 -b 1024");
+    let suite = Suite::serve(&image, &[]);
+    let session = Session::attach(&suite.socket).unwrap();
+    let (file, before) = (session.create("pieces").unwrap(), session.volume("/").unwrap());
+    (0..4000)
+        .for_each(|piece| assert_eq!(file.write_at(b"x", (1 << 30) + (piece << 11)).unwrap(), 1));
+    file.set_len(1 << 29).unwrap();
+    assert_eq!(session.volume("/").unwrap().free_blocks, before.free_blocks);
+    drop((file, session));
+    suite.stop();
+}
