@@ -170,6 +170,9 @@ impl Gateway {
             Open { create: None, .. } | Stat { .. } | Access { .. } | ReadLink { .. } => {}
             ReadDir { .. } | Seek { .. } | GetXattr { .. } | ListXattrs { .. } => {}
             StatVolume | GetFlags { .. } | Lease { .. } | MarkAccessed { .. } => {}
+            Request::Unlink { .. } | Request::RemoveDir { .. } => {
+                self.leases.borrow_mut().revoke_for_removal();
+            }
             _ => self.leases.borrow_mut().revoke(),
         }
         self.volatile.other_calls.update(|count| count + 1);

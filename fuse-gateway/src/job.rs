@@ -1,9 +1,9 @@
 //! One request of the kernel, from its arrival to its answer.
 //!
 //! An operation may be cut off anywhere, and then runs again from its start. So it keeps three
-//! rules. It makes its one call that must not be repeated through [`Job::once`], or
-//! [`Job::submit_behind`]. Every other call is harmless if repeated. And it counts lookups and open files only after its last `await`, in
-//! the step that replies, which [`Job::perform`] enforces.
+//! rules. It makes its one call that must not be repeated through [`Job::once`] or
+//! [`Job::submit_behind`]. Every other call is harmless if repeated. And it counts lookups and open
+//! files only after its last `await`, in the step that replies, which [`Job::perform`] enforces.
 //!
 //! The record of that call may name a handle, which a successor takes over. So the handle must
 //! stay open and unassigned for exactly as long as the record lives. An operation therefore gets
@@ -23,6 +23,7 @@ use crate::caller::Caller;
 use crate::gateway::{Gateway, LONG_LIFETIME_SECONDS};
 use crate::kernel::abi::{EntryOut, InHeader, RESENT};
 use crate::kernel::convert;
+use crate::leases::Moment;
 use crate::state::handles::{OpenFile, OwnedHandle};
 use crate::state::records::{Record, Recovered, Subject};
 
@@ -108,6 +109,7 @@ pub struct Job<'g> {
     has_counted: Cell<bool>,
     /// The attributes in the answer are a forecast, and may lack a time, a size or sectors.
     pub has_inexact_attributes: Cell<bool>,
+    began_at: Moment,
 }
 
 impl Deref for Job<'_> {
@@ -135,6 +137,7 @@ impl<'g> Job<'g> {
             assignment: Cell::new(Assignment::Closed),
             has_counted: Cell::new(false),
             has_inexact_attributes: Cell::new(false),
+            began_at: gateway.leases.borrow().now(),
         }
     }
 
@@ -258,7 +261,7 @@ impl<'g> Job<'g> {
         let record =
             self.records.begin(self.unique(), self.link.ring.submitted(), subject, handle)?;
         if !subject.name.is_empty() {
-            self.leases.borrow_mut().listings.add_name(subject.ino, subject.name);
+            self.leases.borrow_mut().note_changing(subject.ino, subject.name);
         }
         let call = submit(record);
         match call {
@@ -338,6 +341,9 @@ impl<'g> Job<'g> {
 
     /// The same for a name in the request's directory.
     pub fn found(&self, name: &[u8], stat: &Stat) -> Result<EntryOut> {
+        if self.config.writes_behind() && !self.is_repeated() {
+            self.leases.borrow_mut().note_found(self.ino, name, stat, self.began_at);
+        }
         self.announce(stat, self.cache_name(self.ino, name, Some(stat)))
     }
 

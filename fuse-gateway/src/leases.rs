@@ -7,20 +7,20 @@
 //!
 //! All of this may be forgotten at any moment, so a successor starts without it.
 
-use std::hash::BuildHasher;
 use std::ops::Range;
 
 use keelfs_base::{Ino, Kind, Stat, Timestamp};
 use keelfs_wire::file::{Attributes, Content, Creation, Lease, SetTime};
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
-/// With the next, these bound the memory to about 6 MiB.
+use crate::listings::{Listings, NAME_MAX_BYTES};
+
+/// With the next, this bounds the memory to about 12 MiB.
 const INODES_MAX: usize = 8 << 10;
-const NAMES_MAX: usize = 200_000;
+const REMOVABLE_MAX: usize = 28_000;
 /// After a lease that was of no use, so many calls go by before another is asked for.
 const BACKOFF_CALLS: u32 = 64;
 const FIRST_NUMBERS: u32 = 8;
-const NAME_MAX_BYTES: usize = 255;
 const SET_ID_BITS: u16 = 0o6000;
 
 struct Leased {
@@ -31,10 +31,11 @@ struct Leased {
 }
 
 /// What has happened up to some moment. A lease does not know of anything later.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Moment {
     revocations: u64,
-    allocations: u64,
+    /// Counts the calls that take space or remove a name.
+    written_behind: u64,
 }
 
 #[derive(Default)]
@@ -48,11 +49,49 @@ pub struct Leases {
     numbers_used: u32,
     now: Moment,
     backoff_calls: u32,
+    /// The only name of each of some files, with its number and its generation.
+    removable: FxHashMap<(Ino, Vec<u8>), (Ino, u32)>,
     pub listings: Listings,
 }
 
+/// A new inode, but for its generation, its owner and its times.
+fn new_stat(ino: Ino, content: Content<'_>, permissions: u16, block_bytes: u64) -> Stat {
+    let (permissions, links, size, sectors) = match content {
+        Content::Directory => (permissions & !SET_ID_BITS, 2, block_bytes, block_bytes / 512),
+        Content::Symlink(target) => (0o777, 1, target.len() as u64, 0),
+        _ => (permissions, 1, 0, 0),
+    };
+    let (generation, owner, device, accessed, modified, changed, created) = Default::default();
+    let (kind, [has_xattrs, immutable, append_only]) = (content.kind(), [false; 3]);
+    Stat {
+        ino,
+        generation,
+        kind,
+        permissions,
+        links,
+        owner,
+        size,
+        sectors,
+        device,
+        accessed,
+        modified,
+        changed,
+        created,
+        has_xattrs,
+        immutable,
+        append_only,
+    }
+}
+
 impl Leases {
+    /// Comes before any change that is not written behind.
     pub fn revoke(&mut self) {
+        self.removable = FxHashMap::default();
+        self.revoke_for_removal();
+    }
+
+    /// The same before a name is removed, which leaves the other names as they were.
+    pub fn revoke_for_removal(&mut self) {
         // Clearing a table takes as long as it is large.
         self.inodes = FxHashMap::default();
         (self.blocks, self.numbers, self.numbers_used) = (0, 0..0, 0);
@@ -75,10 +114,10 @@ impl Leases {
             return;
         }
         let Lease { stat, block_bytes, blocks, names, inodes, generation } = lease;
-        let is_current = asked_at.allocations == self.now.allocations;
+        let is_current = asked_at.written_behind == self.now.written_behind;
         if is_current {
             (self.blocks, self.block_bytes) = (blocks, block_bytes.into());
-            if stat.kind == Kind::Directory {
+            if !inodes.is_empty() {
                 (self.numbers, self.generation) = (inodes, generation);
             }
         }
@@ -97,7 +136,7 @@ impl Leases {
 
     fn allocate(&mut self, blocks: u64) -> Option<()> {
         self.blocks = self.blocks.checked_sub(blocks)?;
-        self.now.allocations += 1;
+        self.now.written_behind += 1;
         Some(())
     }
 
@@ -112,7 +151,7 @@ impl Leases {
         is_plain && is_new && (1..=NAME_MAX_BYTES).contains(&name.len())
     }
 
-    /// Like the next two, this returns what the call will leave if it is sure to succeed, and
+    /// Like [`Self::write`] and [`Self::change`], this returns what the call will leave if it is sure to succeed, and
     /// counts it as made.
     pub fn make(
         &mut self,
@@ -129,38 +168,58 @@ impl Leases {
         self.inodes.get_mut(&directory)?.names = names;
         let (ino, permissions) = (Ino(self.numbers.next()?), permissions & !(umask & 0o777));
         self.numbers_used += 1;
-        let (permissions, links, size) = match content {
-            Content::Directory => (permissions & !SET_ID_BITS, 2, self.block_bytes),
-            Content::Symlink(target) => (0o777, 1, target.len() as u64),
-            _ => (permissions, 1, 0),
-        };
         let stat = Stat {
-            ino,
             generation: self.generation,
-            kind: content.kind(),
-            permissions,
-            links,
             owner: owner.unwrap_or_default(),
-            size,
-            sectors: if content == Content::Directory { size / 512 } else { 0 },
-            device: Default::default(),
             accessed: now,
             modified: now,
             changed: now,
             created: Some(now),
-            has_xattrs: false,
-            immutable: false,
-            append_only: false,
+            ..new_stat(ino, content, permissions, self.block_bytes)
         };
         if stat.kind == Kind::Directory {
             self.listings.add_directory(ino, Some([].into_iter()));
         }
         self.inodes.remove(&ino);
-        if permissions & SET_ID_BITS == 0 {
+        if stat.permissions & SET_ID_BITS == 0 {
             self.inodes.insert(ino, Leased { stat, names: Lease::NEW_DIRECTORY_NAMES });
         }
         self.stay_small();
         Some(stat)
+    }
+
+    pub fn now(&self) -> Moment {
+        self.now
+    }
+
+    /// `stat` is what the name led to at some time since `asked_at`.
+    pub fn note_found(&mut self, directory: Ino, name: &[u8], stat: &Stat, asked_at: Moment) {
+        let is_plain = stat.kind != Kind::Directory && !stat.immutable && !stat.append_only;
+        if is_plain && stat.links == 1 && asked_at == self.now {
+            if self.removable.len() == REMOVABLE_MAX {
+                self.removable.clear();
+            }
+            self.removable.insert((directory, name.to_vec()), (stat.ino, stat.generation));
+        }
+    }
+
+    /// Comes before any call that adds or removes the name.
+    pub fn note_changing(&mut self, directory: Ino, name: &[u8]) {
+        self.removable.remove(&(directory, name.to_vec()));
+        self.listings.add_name(directory, name);
+    }
+
+    pub fn may_remove(&self, directory: Ino, name: &[u8]) -> bool {
+        self.removable.contains_key(&(directory, name.to_vec()))
+    }
+
+    /// Returns the number and the generation of the file that loses its only name.
+    pub fn remove(&mut self, directory: Ino, name: &[u8]) -> Option<(Ino, u32)> {
+        self.inodes.get(&directory)?;
+        let (ino, generation) = self.removable.remove(&(directory, name.to_vec()))?;
+        self.inodes.remove(&ino);
+        self.now.written_behind += 1;
+        Some((ino, generation))
     }
 
     /// An append must be at the end.
@@ -197,48 +256,36 @@ impl Leases {
     }
 }
 
-/// The names that some directories may hold. One that has been removed stays.
-#[derive(Default)]
-pub struct Listings {
-    /// Each has a serial number, unless it is too large to list.
-    directories: FxHashMap<Ino, Option<u64>>,
-    last_serial: u64,
-    /// The hash of each name, with its directory's serial number.
-    names: FxHashSet<u64>,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Listings {
-    pub fn knows_of(&self, directory: Ino) -> bool {
-        self.directories.contains_key(&directory)
+    const DIRECTORY: Ino = Ino(2);
+
+    fn lease(inodes: Range<u32>) -> Lease {
+        let stat = new_stat(DIRECTORY, Content::Directory, 0o755, 4096);
+        Lease { stat, block_bytes: 4096, blocks: 1000, names: 10, inodes, generation: 1 }
     }
 
-    fn hash(&self, directory: Ino, name: &[u8]) -> Option<u64> {
-        Some(FxBuildHasher.hash_one(((*self.directories.get(&directory)?)?, name)))
+    fn make(leases: &mut Leases) -> Option<u32> {
+        let creation = Creation { permissions: 0o666, umask: 0o22, owner: None };
+        let made = leases.make((DIRECTORY, b"new"), Content::File, creation, Timestamp::default());
+        made.map(|stat| stat.ino.0)
     }
 
-    /// Whether looking for the name is sure to find nothing.
-    pub fn lacks(&self, directory: Ino, name: &[u8]) -> bool {
-        name.len() <= NAME_MAX_BYTES
-            && !matches!(name, b"." | b"..")
-            && self.hash(directory, name).is_some_and(|hash| !self.names.contains(&hash))
-    }
+    #[test]
+    fn a_lease_gives_nothing_that_a_later_call_may_have_taken() {
+        let mut leases = Leases::default();
+        leases.listings.add_directory(DIRECTORY, Some([].into_iter()));
+        let before = leases.now();
+        leases.revoke();
+        leases.accept(lease(10..12), before);
+        assert_eq!(make(&mut leases), None);
 
-    pub fn add_directory<'n>(&mut self, ino: Ino, names: Option<impl Iterator<Item = &'n [u8]>>) {
-        self.stay_small();
-        self.last_serial += 1;
-        self.directories.insert(ino, names.is_some().then_some(self.last_serial));
-        names.into_iter().flatten().for_each(|name| self.add_name(ino, name));
-    }
-
-    /// Comes before any call that may add it.
-    pub fn add_name(&mut self, directory: Ino, name: &[u8]) {
-        self.names.extend(self.hash(directory, name));
-        self.stay_small();
-    }
-
-    fn stay_small(&mut self) {
-        if self.names.len() + self.directories.len() > NAMES_MAX {
-            *self = Self::default();
-        }
+        let before = leases.now();
+        leases.accept(lease(10..12), before);
+        assert_eq!(make(&mut leases), Some(10));
+        leases.accept(lease(10..12), before);
+        assert_eq!([make(&mut leases), make(&mut leases)], [Some(11), None]);
     }
 }

@@ -20,7 +20,7 @@
 //! | `ops/` | The operations, each an `async fn` that may be cut off at any `await` |
 //! | `watcher`, `notifier` | Hearing what other clients change, and telling the kernel |
 //! | `job`, `gateway` | One request, and what all requests share |
-//! | `leases`, `locations`, `image_file` | What lets it change and read without waiting for fs-server |
+//! | `leases`, `listings`, `locations`, `image_file` | What lets it change and read without waiting for fs-server |
 //! | `link`, `buffers`, `tasks` | Calls to fs-server, their bytes, and waiting for them |
 //! | `flusher`, `system` | Having the kernel write pages back; what the simulator replaces |
 //! | `state/` | What outlives a gateway |
@@ -39,6 +39,7 @@ mod job;
 mod kernel;
 mod leases;
 mod link;
+mod listings;
 mod locations;
 pub mod mounting;
 mod notifier;

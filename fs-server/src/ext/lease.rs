@@ -41,11 +41,13 @@ impl Ext {
             (self.block_bytes(), self.metadata_reserve + self.layout.reserved_blocks);
         let blocks = self.state.free_blocks.saturating_sub(kept) / BLOCKS_FOR_EACH_BLOCK;
         let (mut names, mut inodes_and_generation) = (0, (0..0, 0));
-        if stat.kind == Kind::Directory && self.state.free_inodes > 0 {
+        if stat.kind == Kind::Directory {
             // A name adds one leaf at most, and one link.
             let leaves = (block_bytes / LEAVES_DIVISOR).pow(2);
             let links = u32::from(LINKS_MAX).saturating_sub(stat.links);
             names = links.min(leaves.saturating_sub(stat.size / block_bytes) as u32);
+        }
+        if inodes > 0 && self.state.free_inodes > 0 {
             inodes_and_generation = self.next_free_inodes(inodes)?;
         }
         let (inodes, generation) = inodes_and_generation;

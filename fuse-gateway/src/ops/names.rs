@@ -128,6 +128,9 @@ impl Job<'_> {
 
     pub async fn remove(&self, name: &[u8], is_directory: bool) -> Result<()> {
         let at = self.child(self.ino, name).await?;
+        if !is_directory && self.unlink_behind(at).await? {
+            return Ok(());
+        }
         let request = if is_directory { Request::RemoveDir { at } } else { Request::Unlink { at } };
         self.displace(at, Subject::name(self.ino, name), request).await
     }

@@ -3,9 +3,11 @@
 //! Each gives `None` if it has done nothing, and the caller then makes the call and waits.
 
 use keelfs_base::{Errno, Kind, Result, Stat, Timestamp, decode};
-use keelfs_wire::file::{Attributes, Content, Creation, DirEntry, Forecast, Node, Reply, Request};
+use keelfs_wire::file::{
+    Attributes, Content, Creation, DirEntry, Forecast, Node, OpenFlags, Place, Reply, Request,
+};
 
-use crate::job::Job;
+use crate::job::{Assignment, Job};
 use crate::leases::Leases;
 use crate::state::records::Subject;
 
@@ -26,7 +28,7 @@ impl Job<'_> {
             return Ok(None);
         }
         let make = |leases: &mut Leases, now| leases.make((self.ino, name), content, creation, now);
-        let Some((stat, now)) = self.forecast_or_ask(make).await else { return Ok(None) };
+        let Some((stat, now)) = self.forecast_or_ask(true, make).await else { return Ok(None) };
         let forecast = Forecast { now, inode: Some((stat.ino, stat.generation)) };
         self.submit_behind(Subject::name(self.ino, name), request, forecast)?;
         self.has_inexact_attributes.set(stat.kind == Kind::Symlink);
@@ -48,9 +50,27 @@ impl Job<'_> {
         let write = |leases: &mut Leases, _| {
             is_allowed().then(|| leases.write(self.ino, bytes.clone(), appends))?
         };
-        let Some((stat, now)) = self.forecast_or_ask(write).await else { return Ok(None) };
+        let Some((stat, now)) = self.forecast_or_ask(false, write).await else { return Ok(None) };
         self.submit_behind(Subject::file(self.ino), request, Forecast { now, inode: None })?;
         Ok(Some(stat))
+    }
+
+    /// Says whether it has removed the name `at`. As [`Self::remove`] does, it pins the file.
+    pub async fn unlink_behind(&self, at: Place<'_>) -> Result<bool> {
+        if !self.leases.borrow().may_remove(self.ino, at.path) {
+            return Ok(false);
+        }
+        let handle = self.recorded_handle()?;
+        let remove = |leases: &mut Leases, _| leases.remove(self.ino, at.path);
+        let Some(((ino, generation), now)) = self.forecast_or_ask(false, remove).await else {
+            return Ok(false);
+        };
+        let forecast = Forecast { now, inode: None };
+        let open = Request::Open { at, handle, flags: OpenFlags::empty(), create: None };
+        self.submit_forecast(open, forecast, None)?;
+        self.assign_recorded_handle(Assignment::Pin { ino, generation, is_unlinked: true });
+        self.submit_behind(Subject::name(self.ino, at.path), Request::Unlink { at }, forecast)?;
+        Ok(true)
     }
 
     /// Asking for a lease would take as long as the change itself.
@@ -71,27 +91,33 @@ impl Job<'_> {
     }
 
     /// The call must be submitted before the next `await`.
-    async fn forecast(&self, outcome: &Outcome<'_>) -> Option<(Stat, Timestamp)> {
+    async fn forecast<T>(
+        &self,
+        outcome: impl Fn(&mut Leases, Timestamp) -> Option<T>,
+    ) -> Option<(T, Timestamp)> {
         self.room().await;
         let now = self.may_write_behind().then(|| (self.clock)())?;
-        outcome(&mut self.leases.borrow_mut(), now).map(|stat| (stat, now))
+        outcome(&mut self.leases.borrow_mut(), now).map(|outcome| (outcome, now))
     }
 
-    async fn forecast_or_ask(
+    /// `makes_name` says that it needs an inode's number, and the directory's names.
+    async fn forecast_or_ask<T>(
         &self,
-        outcome: impl Fn(&mut Leases, Timestamp) -> Option<Stat>,
-    ) -> Option<(Stat, Timestamp)> {
+        makes_name: bool,
+        outcome: impl Fn(&mut Leases, Timestamp) -> Option<T>,
+    ) -> Option<(T, Timestamp)> {
         let forecast = self.forecast(&outcome).await;
         if forecast.is_some() || !self.may_write_behind() {
             return forecast;
         }
         let (asked_at, inodes) = self.leases.borrow_mut().prepare_to_ask()?;
+        let inodes = if makes_name { inodes } else { 0 };
         if let Ok(at) = self.hold(self.ino).await
             && let Ok(Reply::Lease(lease)) = self.call(Request::Lease { at, inodes }).await
         {
             let stat = lease.stat;
             self.leases.borrow_mut().accept(lease, asked_at);
-            if stat.kind == Kind::Directory && !self.leases.borrow().listings.knows_of(stat.ino) {
+            if makes_name && !self.leases.borrow().listings.knows_of(stat.ino) {
                 let entries = self.list_whole(&stat).await.ok();
                 let names = entries.as_ref().map(|all| all.iter().map(|entry| &entry.name[..]));
                 self.leases.borrow_mut().listings.add_directory(stat.ino, names);
@@ -117,5 +143,3 @@ impl Job<'_> {
         }
     }
 }
-
-type Outcome<'a> = dyn Fn(&mut Leases, Timestamp) -> Option<Stat> + 'a;

@@ -87,7 +87,7 @@ impl Job<'_> {
                 return self.once(at(Position::Writeback(offset))).await;
             }
             // A page with the old bytes may have been written back since the first time.
-            _ if bypasses_cache && self.is_repeated() && self.may_be_mapped(self.ino) => {
+            (_, false) if bypasses_cache && self.is_repeated() && self.may_be_mapped(self.ino) => {
                 self.room().await;
                 return self.submit_as(self.allocator(), at(Position::At(offset)), None)?.await;
             }

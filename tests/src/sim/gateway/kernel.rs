@@ -23,7 +23,8 @@ use crate::sim::task::{Pause, block_until, pause};
 
 /// Linux lets no more requests pass a `FORGET` that waits.
 const PASSES_MAX: u32 = 8;
-const CHANGES: [u32; 4] = [opcode::CREATE, opcode::MKDIR, opcode::SETATTR, opcode::WRITE];
+const CHANGES: [u32; 5] =
+    [opcode::CREATE, opcode::UNLINK, opcode::MKDIR, opcode::SETATTR, opcode::WRITE];
 
 /// What a reply does to the kernel's state. It happens in the instant of the reply.
 type OnReply = Box<dyn FnOnce(&Cache, Result<&[u8], Errno>)>;

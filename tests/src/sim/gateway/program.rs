@@ -253,6 +253,8 @@ impl Program<'_> {
             self.caller.close(file);
             made.push((inode, filled?));
         }
+        // A listing tells the gateway what it may remove without waiting.
+        assert_eq!(expect(self.caller.list(&directory))?.len(), names.len());
         for (name, (inode, (bytes, told))) in names.iter().zip(made) {
             let file = expect(self.caller.open(&inode, libc::O_RDONLY))?;
             let read = expect(self.caller.read(&file));
