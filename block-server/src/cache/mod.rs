@@ -38,7 +38,7 @@ use table::{Entry, SCAN_BATCH_FRAMES, State, Table, USES_TO_KEEP, Visibility};
 const MIN_FRAMES: usize = 8;
 /// The most that one read or write to block-server moves.
 const TRANSFER_MAX_BYTES: usize = 512 << 10;
-/// Freeing so many takes a millisecond or two, for which other clients wait.
+/// Freeing so many takes about a millisecond, for which other clients wait.
 const STEP_FREES_MAX_RUNS: usize = 256;
 
 /// Says what a block has been checked to be, so that its checksum is verified once and not on
@@ -69,6 +69,8 @@ pub struct Cache {
     logged_drafts: usize,
     /// The logged drafts whose blocks are not in the open transaction yet.
     growth: usize,
+    /// How many runs the step has freed, before neighbours are joined.
+    frees: usize,
 
     /// The blocks of the open transaction.
     logged: Vec<BlockNo>,
@@ -124,6 +126,7 @@ impl Cache {
             drafts: Vec::new(),
             logged_drafts: 0,
             growth: 0,
+            frees: 0,
             // One transaction is open while another commits, and the rest of the cache works.
             capacity: log_capacity.min(frames.count / 3),
             published,
@@ -242,6 +245,7 @@ impl Cache {
     /// Notes that the step frees these blocks.
     pub fn free(&mut self, run: Run) {
         self.freed.add(run);
+        self.frees += 1;
     }
 
     /// What the step being built has freed.
@@ -264,7 +268,7 @@ impl Cache {
     /// must leave room for a few blocks more.
     pub fn step_has_room(&self) -> bool {
         self.logged_drafts < self.step_blocks()
-            && self.freed.draft().len() < STEP_FREES_MAX_RUNS
+            && self.frees < STEP_FREES_MAX_RUNS
             && (self.is_reproducible || !self.blocking.should_end_step())
     }
 

@@ -67,7 +67,7 @@ impl Cache {
             }
         }
         self.freed.abandon_draft();
-        (self.logged_drafts, self.growth) = (0, 0);
+        (self.logged_drafts, self.growth, self.frees) = (0, 0, 0);
     }
 
     /// Makes the step being built take effect, for this server and for any successor.
@@ -106,7 +106,7 @@ impl Cache {
         }
         let absorbed = self.logged_drafts - self.growth;
         self.link.context.control_page.count(Counter::AbsorbedWrites, absorbed as u64);
-        (self.logged_drafts, self.growth) = (0, 0);
+        (self.logged_drafts, self.growth, self.frees) = (0, 0, 0);
     }
 
     /// Starts writing new file data if enough has gathered. Call it between steps.
