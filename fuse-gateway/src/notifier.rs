@@ -90,7 +90,12 @@ impl Worker for Notifier {
         while INVALIDATIONS.pop(state, end, |it| invalidate(it.ino, it.name)) {}
         let (wanted, end) = (state.get(INVALIDATE_ALL_WANTED), CACHED_NAMES.end(state));
         if wanted != state.get(INVALIDATE_ALL_DONE) {
-            while CACHED_NAMES.pop(state, end, expire) {}
+            if config.evicts_changed_files() {
+                // An expired name still holds its file, which a later change must be able to evict.
+                CACHED_NAMES.peek(state, end, expire);
+            } else {
+                while CACHED_NAMES.pop(state, end, expire) {}
+            }
             inodes::all(state).for_each(|ino| invalidate(ino, b""));
             state.store(INVALIDATE_ALL_DONE, wanted);
         }

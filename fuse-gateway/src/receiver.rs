@@ -41,8 +41,9 @@ impl<'g> Receiver<'g> {
         let mut receiver = Self { gateway, window, buffer: None };
         if let offset @ 1.. = gateway.state.get(RECEIVE_OFFSET) as usize {
             receiver.forget(Span::new(offset, MESSAGE_MAX_BYTES));
-            gateway.state.store(RECEIVE_OFFSET, 0);
+            // In this order, or a successor would skip as many entries of the next list.
             gateway.state.store(FORGETS_DONE, 0);
+            gateway.state.store(RECEIVE_OFFSET, 0);
         }
         receiver
     }

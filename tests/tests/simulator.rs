@@ -35,6 +35,12 @@ fn a_mount_survives_kills_of_its_gateway() {
     assert!(tally.written_behind > 300 && tally.direct_reads > 30, "{tally:?}");
 }
 
+/// In 57 a file changes after all names have expired. In 257 two gateways in a row die in a `FORGET`.
+#[test]
+fn the_kernel_forgets_what_it_should_and_the_gateway_hears_of_it() {
+    assert!(sum([57, 257].into_iter().map(gateway::run)).gateway_kills > 100);
+}
+
 #[test]
 fn the_gateway_never_passes_on_another_file_s_bytes() {
     gateway::scenes::blocks_are_reused_during_a_read();
