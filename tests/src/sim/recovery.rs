@@ -2,6 +2,7 @@
 //! earlier than the last sync, and be consistent.
 
 use std::cell::RefCell;
+use std::path::Path;
 use std::rc::Rc;
 
 use fastrand::Rng;
@@ -164,6 +165,21 @@ impl Judge<'_> {
         assert_undamaged(Exhibit::new(platter).file.path());
     }
 
+    /// When e2fsck 1.47.0 finishes a truncate, it also frees the file's block of attributes, and
+    /// leaves that in the file's count.
+    fn has_dropped_attributes(&self, replay: &str, image: &Path, ours: &View) -> bool {
+        let is_one_block_over = |line: &String| {
+            let numbers = line.split([' ', ',', '.']).filter_map(|word| word.parse::<usize>().ok());
+            line.contains("i_blocks is")
+                && matches!(Vec::from_iter(numbers)[..], [ino, count, right]
+                    if count == right + self.profile.block_bytes / 512
+                        && replay.contains(&format!("Truncating orphaned inode {ino} ")))
+        };
+        replay.contains("Truncating orphaned")
+            && ours.values().any(|file| !file.inode.xattrs.is_empty())
+            && e2fsck_damage(image).first().is_some_and(is_one_block_over)
+    }
+
     /// Lets e2fsck replay the journal. It must find nothing to mend, and leave the same files.
     pub fn compare_with_e2fsck(&mut self, cut: &Cut, ours: &View) {
         let exhibit = Exhibit::new(&cut.platter);
@@ -185,6 +201,9 @@ impl Judge<'_> {
             {
                 return;
             }
+        }
+        if self.has_dropped_attributes(&replay.stdout, image, ours) {
+            return;
         }
         self.tally.e2fsck_runs += 1;
         let replay = replay.assert_success();
