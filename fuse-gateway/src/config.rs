@@ -39,9 +39,10 @@ pub struct MountConfig {
 }
 
 impl MountConfig {
-    /// Whether the kernel can learn of another client's change to a file only by forgetting it.
+    /// Whether the kernel can learn of a change to a file only by forgetting it. The change is
+    /// another client's, or that of a program that died together with a gateway.
     pub(crate) fn evicts_changed_files(&self) -> bool {
-        self.writeback && self.is_shared
+        self.writeback
     }
 
     /// Whether a change may be [answered before it is made](crate::leases).

@@ -432,7 +432,7 @@ impl Gateway {
             target.filter(|it| it.kind == Kind::File).inspect(|it| self.evict_if_outdated(it.ino));
             return 0;
         }
-        if !self.config.is_shared {
+        if !self.config.is_shared && !self.config.evicts_changed_files() {
             return LONG_LIFETIME_SECONDS;
         }
         let was_crowded = CACHED_NAMES.is_crowded(&self.state);

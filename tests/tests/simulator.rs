@@ -36,9 +36,10 @@ fn a_mount_survives_kills_of_its_gateway() {
 }
 
 /// In 57 a file changes after all names have expired. In 257 two gateways in a row die in a `FORGET`.
+/// In 511 a program dies with a gateway after its truncation.
 #[test]
 fn the_kernel_forgets_what_it_should_and_the_gateway_hears_of_it() {
-    assert!(sum([57, 257].into_iter().map(gateway::run)).gateway_kills > 100);
+    assert!(sum([57, 257, 511].into_iter().map(gateway::run)).gateway_kills > 100);
 }
 
 #[test]
