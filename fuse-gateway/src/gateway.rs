@@ -393,12 +393,14 @@ impl Gateway {
         pins.push_back((ino, handle));
         if pins.len() > PINS_MAX
             && let Some(oldest) = pins.iter().position(|it| !self.is_in_use(it.0))
-            && let Some((ino, handle)) = pins.remove(oldest)
-            && self.handles.get(handle) == (Use::Pin { ino, is_unlinked: false })
+            && let Some((ino, old)) = pins.remove(oldest)
+            // Both numbers are soon used again, so an entry that was closed can equal the new one.
+            && old != handle
+            && self.handles.get(old) == (Use::Pin { ino, is_unlinked: false })
             && let Some(mut known) = self.inodes.known(ino)
         {
             known.pin = None;
-            self.handles.release(handle);
+            self.handles.release(old);
         }
     }
 

@@ -55,3 +55,19 @@ fn a_file_without_a_name_lasts_as_long_as_any_descriptor_of_it() {
     wait_until("it is freed", || mount.free_inodes() == free - 1);
     mount.unmount();
 }
+
+#[test]
+#[ignore = "needs root for FUSE"]
+fn a_removed_file_stays_held_after_more_pins_than_the_gateway_keeps() {
+    let mut mount = Mount::new("16M", "");
+    let (path, mut only_path) = (mount.join("file"), File::options());
+    only_path.read(true).custom_flags(libc::O_PATH);
+    for round in 0..18_000 {
+        fs::write(&path, "x").unwrap();
+        let held = only_path.open(&path).unwrap();
+        fs::remove_file(&path).unwrap();
+        let read = fs::read(format!("/proc/self/fd/{}", held.as_raw_fd()));
+        assert_eq!(read.ok().as_deref(), Some(&b"x"[..]), "in round {round}");
+    }
+    mount.unmount();
+}
