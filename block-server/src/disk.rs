@@ -82,7 +82,7 @@ impl DiskClient {
 
     fn flush_before_first_change(&mut self) {
         if !self.has_flushed {
-            self.start_flush();
+            self.queue_flush();
         }
     }
 
@@ -93,7 +93,15 @@ impl DiskClient {
     }
 
     /// Queues a flush. A later change reaches the disk only once it has succeeded.
+    ///
+    /// fs-server's writes are answered first. A successor would repeat them, and the older of two
+    /// to one block must not land again once a commit counts on the newer.
     pub fn start_flush(&mut self) {
+        self.queue_flush();
+        self.wait_while(Requests::has_writes);
+    }
+
+    fn queue_flush(&mut self) {
         let owner = self.owner;
         self.queue().push(owner, Request::Flush);
         self.has_flushed = true;

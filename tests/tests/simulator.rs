@@ -83,6 +83,12 @@ fn every_short_sequence_recovers_to_a_prefix_at_every_flush() {
     assert!(tally.power_cuts > 5 * exhaustive::SEQUENCES as u64, "{tally:?}");
 }
 
+#[test]
+fn a_restart_writes_no_older_data_over_a_commit() {
+    let tally = sum((0..100).map(|seed| exhaustive::rewrite(&PROFILES[1], seed)));
+    assert!(tally.kills > 100 && tally.power_cuts > 1000, "{tally:?}");
+}
+
 /// Does a little work on a disk whose `nth` write or flush fails. Returns whether it got there.
 fn work_on_a_failing_disk(nth: u32) -> bool {
     let settings = Settings { seed: nth.into(), steps_per_kill: 50, ..Settings::calm() };

@@ -1,4 +1,4 @@
-//! Every sequence of up to three operations, with the power cut at every flush.
+//! Short sequences of operations, with the power cut at every flush or at every write.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -77,9 +77,32 @@ fn sequence(number: usize) -> Vec<&'static str> {
 pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally {
     let kinds = sequence(number);
     println!("sequence {number} on {}: {kinds:?}", profile.name);
-    let mut rng = Rng::with_seed(number as u64);
-    let mut world =
-        World::boot(profile.platter(), Settings { seed: number as u64, ..Settings::calm() });
+    let ops = (0..).zip(kinds).map(|(turn, kind)| vec![operation(kind, turn)]).collect();
+    let settings = Settings { seed: number as u64, ..Settings::calm() };
+    run_and_cut(profile, settings, ops, Access::Flush, with_e2fsck)
+}
+
+/// Overwrites new data that is already on its way to the disk, and syncs, while servers are killed.
+/// A successor that writes the older data again must not do so after the commit.
+pub fn rewrite(profile: &'static Profile, seed: u64) -> Tally {
+    println!("seed {seed} on {}", profile.name);
+    let cache_bytes = profile.cache_min_bytes();
+    let (start, len) = (4 * profile.block_bytes, cache_bytes / 16);
+    let ops = vec![vec![write(Some(start), 2, len), write(Some(start), 3, len), Op::Sync]];
+    let settings = Settings { seed, cache_bytes, steps_per_kill: 100, ..Settings::calm() };
+    run_and_cut(profile, settings, ops, Access::Write, false)
+}
+
+/// The operations of each batch are submitted together.
+fn run_and_cut(
+    profile: &'static Profile,
+    settings: Settings,
+    batches: Vec<Vec<Op>>,
+    cut_at: Access,
+    with_e2fsck: bool,
+) -> Tally {
+    let mut rng = Rng::with_seed(settings.seed);
+    let mut world = World::boot(profile.platter(), settings);
     let (referee, cuts) = (Referee::new(profile), Rc::new(RefCell::new(Vec::<Cut>::new())));
     Referee::watch(&referee, &world.machine);
 
@@ -88,7 +111,7 @@ pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally
         let mut client = Client::new(machine, shared.clone(), Credentials::default());
         client.perform(&[create("/a", 0), write(Some(0), 1, 3000), make_directory("/d"), Op::Sync]);
         machine.disk.watch(move |drive, access| {
-            if access == Access::Flush {
+            if access == cut_at {
                 let mut platters: Vec<Platter> = vec![drive.cut(|_| false), drive.cut(|_| true)];
                 platters.extend((0..SUBSETS).map(|_| drive.cut_at_random(&mut subsets)));
                 let mut found = found.borrow_mut();
@@ -103,7 +126,7 @@ pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally
             }
             Ok(())
         });
-        (0..).zip(kinds).for_each(|(turn, kind)| client.perform(&[operation(kind, turn)]));
+        batches.iter().for_each(|ops| client.perform(ops));
         client.die(&[], 0, false);
     });
     world.run_clients();
@@ -111,6 +134,7 @@ pub fn run(profile: &'static Profile, number: usize, with_e2fsck: bool) -> Tally
 
     let (referee, cuts) = (referee.borrow(), cuts.borrow());
     let mut tally = referee.tally;
+    tally += world.tally;
     let sampled = with_e2fsck.then(|| rng.usize(..cuts.len()));
     let mut judge = Judge { profile, history: &referee.history, rng: &mut rng, tally: &mut tally };
     for (index, cut) in cuts.iter().enumerate() {

@@ -92,8 +92,13 @@ impl History {
         let first = turns[0].last().map(|moment| Moment::new(moment.tree.clone(), None)).unwrap();
         let mut moments = turns[1..].iter().rev().flatten().chain([&first]);
         moments.find_map(|moment| moment.explain(seen, &[])).unwrap_or_else(|| {
-            let differences = differences(seen, &first.tree.view(&first.tree.paths()));
-            panic!("the image recovered to none of turns {earliest} to {latest}. Beside the first:\n{differences}")
+            let beside = |(turn, moments): (usize, &Vec<Moment>)| {
+                let tree = &moments.last().unwrap().tree;
+                (turn, differences(seen, &tree.view(&tree.paths())))
+            };
+            let all = (earliest..).zip(turns).map(beside);
+            let (turn, differences) = all.min_by_key(|(_, text)| text.len()).unwrap();
+            panic!("the image recovered to none of turns {earliest} to {latest}. Beside the nearest, {turn}:\n{differences}")
         })
     }
 }
