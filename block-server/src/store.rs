@@ -307,6 +307,15 @@ impl Store {
         Ok(())
     }
 
+    /// Checkpoints if many different blocks wait for that, so that the disk works while the next
+    /// transaction fills. A failed write is on the control page, and a failed read is tried again.
+    pub fn checkpoint_early(&mut self, disk: &mut DiskClient) {
+        let waiting = self.view.overlay.borrow().copies.len();
+        if self.log.as_ref().is_some_and(|log| log.is_worth_a_checkpoint(waiting)) {
+            let _ = self.checkpoint(disk);
+        }
+    }
+
     /// The last checkpoint before the volume is marked clean.
     pub fn close_log(&mut self, disk: &mut DiskClient) -> Result<()> {
         self.check_writable()?;
