@@ -147,6 +147,14 @@ impl<L: Workers> DiskDriver<L> {
         self.conclude(index, outcome.map_err(explained));
     }
 
+    /// No later flush would report the writes that it has lost.
+    fn fail_early_flush(&self, error: io::Error) {
+        let control_page = &self.context.control_page;
+        control_page.count(Counter::DiskErrors, 1);
+        let error = explain(format_args!("the disk failed to {}", Request::Flush), error);
+        control_page.fail(Some(Service::DiskDriver), &error);
+    }
+
     /// Freeing space must not need space, and a hole reads as zeros too.
     fn retry_as_hole(&mut self, index: usize) {
         self.jobs[index].is_started = false;
@@ -180,8 +188,11 @@ impl<L: Workers> DiskDriver<L> {
 impl<L: Workers> Server for DiskDriver<L> {
     fn poll(&mut self) -> bool {
         if let Some((ticket, outcome)) = self.workers.take_finished() {
-            let index = self.jobs.iter().position(|job| job.ticket == ticket);
-            index.into_iter().zip([outcome]).for_each(|(index, it)| self.finish(index, it));
+            match (self.jobs.iter().position(|job| Some(job.ticket) == ticket), outcome) {
+                (Some(index), outcome) => self.finish(index, outcome),
+                (None, Ok(())) => {}
+                (None, Err(error)) => self.fail_early_flush(error),
+            }
             return true;
         }
         let mut has_worked = false;
@@ -208,7 +219,9 @@ fn changes_disk(request: &Request) -> bool {
 mod tests {
     use std::rc::Rc;
 
+    use crossbeam_channel::Receiver;
     use keelfs_base::Timestamp;
+    use keelfs_image::Disk;
     use keelfs_wire::{ControlPage, Host, Notice, Region, Span, disk};
 
     use super::*;
@@ -285,6 +298,60 @@ mod tests {
                 assert_eq!(call(later), Err(error.clone()));
             }
             assert_eq!(call(read(0)), Ok(SIZE));
+        }
+    }
+
+    /// Its writes are lost, and each flush waits to be told its outcome.
+    #[derive(Clone)]
+    struct Gated(Receiver<io::Result<()>>);
+
+    impl Disk for Gated {
+        fn size(&self) -> u64 {
+            1 << 30
+        }
+        fn read(&mut self, _: u64, _: &mut [io::IoSliceMut<'_>]) -> io::Result<()> {
+            Ok(())
+        }
+        fn write(&mut self, _: u64, _: &mut [io::IoSlice<'_>]) -> io::Result<()> {
+            Ok(())
+        }
+        fn flush(&mut self) -> io::Result<()> {
+            self.0.recv().unwrap_or(Ok(()))
+        }
+        fn discard(&mut self, _: u64, _: u64) -> io::Result<()> {
+            Ok(())
+        }
+        fn zero(&mut self, _: u64, _: u64) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn writes_pass_an_early_flush_and_the_next_flush_shares_its_outcome() {
+        for early in [None, Some(Errno::EIO)] {
+            let control_page = ControlPage::create().unwrap();
+            let ring = Ring::create("ring", disk::RING).unwrap();
+            let context = Context { host: Rc::new(Alone), control_page: control_page.clone() };
+            let (outcomes, gate) = crossbeam_channel::unbounded();
+            let handle = || Box::new(Gated(gate.clone()));
+            let mut workers = Threads::new(handle(), Region::create("cache", 4096).unwrap());
+            workers.add(vec![handle(), handle(), handle()], std::sync::Arc::new(|| {}));
+            workers.allow_early_flushes();
+            let mut driver = DiskDriver::new(context, ring.clone(), workers);
+            let requests = [Request::Zero { offset: 0, len: 64 << 20 }, write(0), Request::Flush];
+            let [_, written, flushed] =
+                requests.map(|request| ring.submit(&request, &mut Vec::new()).unwrap());
+            while driver.poll() || !ring.is_answered(written) {}
+            assert!(!ring.is_answered(flushed));
+
+            outcomes.send(early.map_or(Ok(()), |errno| Err(errno.into()))).unwrap();
+            drop(outcomes);
+            while !ring.is_answered(flushed) {
+                driver.poll();
+            }
+            let reply = ring.reply::<u64>(flushed, &mut Vec::new());
+            assert_eq!(reply.err().map(|error| error.errno()), early);
+            assert_eq!(control_page.has_failed(), early.is_some());
         }
     }
 

@@ -2,6 +2,9 @@
 //!
 //! Handing a command to another thread costs more than a fast disk takes for it. So each kind of
 //! command runs on the driver's own thread until the disk has been slow at it.
+//!
+//! A disk with a large cache, such as a virtual one, may store nothing until it is flushed. So a long
+//! run of writes gets *early flushes*, which no write waits for and which vouch for nothing.
 
 use std::io;
 use std::sync::Arc;
@@ -21,6 +24,8 @@ const SLOW_STREAK_TRANSFERS: u32 = 16;
 const SLOW_STREAK_FLUSHES: u32 = 2;
 /// A flush after this much is taken to be slow.
 const SLOW_FLUSH_BYTES: u64 = 4 << 20;
+/// An early flush starts after this much, unless one is running.
+const EARLY_FLUSH_BYTES: u64 = 16 << 20;
 const STACK_BYTES: usize = 128 << 10;
 
 /// A disk that can work on several requests. The driver starts none that conflict.
@@ -35,7 +40,8 @@ pub trait Workers {
 
     fn has_finished(&self) -> bool;
 
-    fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)>;
+    /// An early flush has no ticket.
+    fn take_finished(&mut self) -> Option<(Option<Ticket>, io::Result<()>)>;
 }
 
 /// A window for [`perform`] alone.
@@ -65,13 +71,18 @@ pub fn perform(disk: &mut dyn Disk, cache: &mut Window, request: &Request) -> io
 type Channel<T> = (Sender<T>, Receiver<T>);
 
 struct Finished {
-    ticket: Ticket,
+    ticket: Option<Ticket>,
     effect: Effect,
     outcome: io::Result<()>,
     took: Duration,
 }
 
-fn run(disk: &mut dyn Disk, cache: &mut Window, ticket: Ticket, request: &Request) -> Finished {
+fn run(
+    disk: &mut dyn Disk,
+    cache: &mut Window,
+    ticket: Option<Ticket>,
+    request: &Request,
+) -> Finished {
     let start = Instant::now();
     let outcome = perform(disk, cache, request);
     Finished { ticket, effect: request.effect(), outcome, took: start.elapsed() }
@@ -93,7 +104,7 @@ fn kind(effect: &Effect) -> usize {
 pub struct Threads {
     own: Box<dyn Disk>,
     cache: Window,
-    jobs: Channel<(Ticket, Request)>,
+    jobs: Channel<(Option<Ticket>, Request)>,
     finished: Channel<Finished>,
     threads: usize,
     busy: usize,
@@ -101,7 +112,10 @@ pub struct Threads {
     changing: usize,
     /// For each kind of command, how many more go to other threads.
     slow_streaks: [u32; 3],
+    /// Written since a flush of either kind began.
     unflushed_bytes: u64,
+    may_flush_early: bool,
+    is_flushing_early: bool,
 }
 
 impl Threads {
@@ -116,6 +130,8 @@ impl Threads {
             changing: 0,
             slow_streaks: [0; 3],
             unflushed_bytes: 0,
+            may_flush_early: false,
+            is_flushing_early: false,
         }
     }
 
@@ -141,6 +157,11 @@ impl Threads {
         let _ = started.recv();
     }
 
+    /// For a disk whose writes do not wait for a flush.
+    pub fn allow_early_flushes(&mut self) {
+        self.may_flush_early = true;
+    }
+
     fn is_slow(&self, effect: &Effect) -> bool {
         let is_large = *effect == Effect::Flushes && self.unflushed_bytes >= SLOW_FLUSH_BYTES;
         self.threads > 0 && (self.slow_streaks[kind(effect)] > 0 || is_large)
@@ -161,6 +182,19 @@ impl Threads {
             Effect::Writes(bytes) => self.unflushed_bytes += bytes.end - bytes.start,
             Effect::Flushes => self.unflushed_bytes = 0,
         }
+        self.flush_early_if_due();
+    }
+
+    fn flush_early_if_due(&mut self) {
+        if self.unflushed_bytes >= EARLY_FLUSH_BYTES
+            && self.may_flush_early
+            && !self.is_flushing_early
+            && self.busy + 1 < self.threads
+            && self.jobs.0.send((None, Request::Flush)).is_ok()
+        {
+            (self.unflushed_bytes, self.is_flushing_early) = (0, true);
+            self.busy += 1;
+        }
     }
 }
 
@@ -171,18 +205,22 @@ impl Workers for Threads {
 
     /// A quarter of the threads take only reads, for which somebody is waiting.
     fn has_room(&self, effect: &Effect) -> bool {
+        // Only one of two flushes would hear of a lost write.
+        if *effect == Effect::Flushes && self.is_flushing_early {
+            return false;
+        }
         let has_share = !is_change(effect) || self.changing + self.threads / 4 < self.threads;
         !self.is_slow(effect) || self.busy < self.threads && has_share
     }
 
     fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
         let effect = request.effect();
-        if self.is_slow(&effect) && self.jobs.0.send((ticket, request.clone())).is_ok() {
+        if self.is_slow(&effect) && self.jobs.0.send((Some(ticket), request.clone())).is_ok() {
             self.busy += 1;
             self.changing += usize::from(is_change(&effect));
             return None;
         }
-        let finished = run(&mut *self.own, &mut self.cache, ticket, request);
+        let finished = run(&mut *self.own, &mut self.cache, Some(ticket), request);
         self.learn(&finished);
         Some(finished.outcome)
     }
@@ -191,11 +229,14 @@ impl Workers for Threads {
         self.busy > 0 && !self.finished.1.is_empty()
     }
 
-    fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)> {
+    fn take_finished(&mut self) -> Option<(Option<Ticket>, io::Result<()>)> {
         let finished = (self.busy > 0).then(|| self.finished.1.try_recv().ok())??;
         self.busy -= 1;
         self.changing -= usize::from(is_change(&finished.effect));
-        self.learn(&finished);
+        match finished.ticket {
+            Some(_) => self.learn(&finished),
+            None => self.is_flushing_early = false,
+        }
         Some((finished.ticket, finished.outcome))
     }
 }

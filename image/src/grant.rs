@@ -30,6 +30,11 @@ pub struct Grant {
 type Handle = Box<dyn Disk + Send>;
 
 impl Grant {
+    /// Whether writes go on while a flush runs. Over NBD they wait for it.
+    pub fn writes_beside_flushes(self) -> bool {
+        !self.relayed
+    }
+
     /// Takes the grant's descriptors. Returns a handle on the volume, and one for each worker.
     pub fn open(
         self,

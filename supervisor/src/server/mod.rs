@@ -81,6 +81,9 @@ fn serve(service: Service, link: Link, role: Role) -> io::Result<std::convert::I
                 others.clear();
             }
             let mut workers = Threads::new(wrap(disk, undo, injection, control_page), cache);
+            if grant.writes_beside_flushes() {
+                workers.allow_early_flushes();
+            }
             let bells = Arc::clone(&doorbells);
             workers.add(others, Arc::new(move || bells[service as usize].ring()));
             let commands = confine()?;

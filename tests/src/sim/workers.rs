@@ -78,7 +78,7 @@ impl Workers for SimWorkers {
         !self.in_flight.is_empty()
     }
 
-    fn take_finished(&mut self) -> Option<(Ticket, io::Result<()>)> {
+    fn take_finished(&mut self) -> Option<(Option<Ticket>, io::Result<()>)> {
         if self.in_flight.is_empty() || self.rng.u32(..self.sloth) != 0 {
             return None;
         }
@@ -92,7 +92,7 @@ impl Workers for SimWorkers {
         // A failure that a dead driver never heard of is the supervisor's to find.
         match outcome {
             Some(Ok(())) if self.rng.bool() => None,
-            _ => Some((self.in_flight.swap_remove(index).ticket, outcome.unwrap_or(Ok(())))),
+            _ => Some((Some(self.in_flight.swap_remove(index).ticket), outcome.unwrap_or(Ok(())))),
         }
     }
 }
