@@ -177,14 +177,13 @@ impl Threads {
         };
         let left = &mut self.slow_streaks[kind(effect)];
         *left = if *took > limit { slow_streak } else { left.saturating_sub(1) };
-        match effect {
-            Effect::Reads(_) => {}
-            Effect::Writes(bytes) => self.unflushed_bytes += bytes.end - bytes.start,
-            Effect::Flushes => self.unflushed_bytes = 0,
+        if let Effect::Writes(bytes) = effect {
+            self.unflushed_bytes += bytes.end - bytes.start;
+            self.flush_early_if_due();
         }
-        self.flush_early_if_due();
     }
 
+    /// Call it only when a write has ended, for then no flush of the driver's is running.
     fn flush_early_if_due(&mut self) {
         if self.unflushed_bytes >= EARLY_FLUSH_BYTES
             && self.may_flush_early
@@ -215,7 +214,11 @@ impl Workers for Threads {
 
     fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
         let effect = request.effect();
-        if self.is_slow(&effect) && self.jobs.0.send((Some(ticket), request.clone())).is_ok() {
+        let is_slow = self.is_slow(&effect);
+        if effect == Effect::Flushes {
+            self.unflushed_bytes = 0;
+        }
+        if is_slow && self.jobs.0.send((Some(ticket), request.clone())).is_ok() {
             self.busy += 1;
             self.changing += usize::from(is_change(&effect));
             return None;
@@ -245,6 +248,17 @@ impl Workers for Threads {
 mod tests {
     use super::*;
     use keelfs_image::fixtures::blank_disk;
+
+    #[test]
+    fn no_early_flush_begins_beside_another_flush() {
+        let mut workers =
+            Threads::new(Box::new(blank_disk(512)), Region::create("cache", 4096).unwrap());
+        workers.allow_early_flushes();
+        (workers.threads, workers.unflushed_bytes) = (8, 2 * EARLY_FLUSH_BYTES);
+        assert!(workers.start(Ticket(0), &Request::Flush).is_none());
+        workers.start(Ticket(1), &Request::Size).unwrap().unwrap();
+        assert_eq!(Vec::from_iter(workers.jobs.1.try_iter()), [(Some(Ticket(0)), Request::Flush)]);
+    }
 
     #[test]
     fn neither_reads_nor_writes_can_shut_the_other_out() {
