@@ -385,6 +385,10 @@ impl Supervisor {
         let outcome = outcome.and(self.resources.control_page.failure().map_or(Ok(()), Err));
         let name = printable(&self.config.image);
         let outcome = outcome.map_err(|error| match self.starter {
+            // Its file has no name yet that the user would know.
+            None if self.config.options.building => {
+                about("the new volume was not shut down cleanly", error)
+            }
             None if !self.config.options.read_only => {
                 about(format_args!("{name} was not shut down cleanly"), error)
             }
