@@ -140,7 +140,6 @@ impl BlockServer {
 
     fn run(&mut self, ticket: Ticket, request: Result<Request>) {
         self.reopen();
-        let is_commit = matches!(request, Ok(Request::Commit { .. }));
         match (request, &self.store) {
             (Ok(Request::Read { start, frames }), Ok(_)) => {
                 self.disk.requests.start_read(ticket, start, &frames);
@@ -157,14 +156,6 @@ impl BlockServer {
             }
         }
         self.disk.requests.finish_held();
-        let is_idle = !self.disk.requests.has_held();
-        if is_commit
-            && is_idle
-            && !self.disk.context.control_page.has_failed()
-            && let Ok(store) = &mut self.store
-        {
-            store.checkpoint_early(&mut self.disk);
-        }
     }
 }
 

@@ -218,7 +218,10 @@ impl Store {
         let mut revoked: Vec<_> =
             transaction.freed.iter().flat_map(in_log).map(|(&block, _)| block).collect();
         drop(overlay);
-        let (revokes, mut owes_checkpoint) = (revoked.len(), false);
+        // A full transaction gets a checkpoint at once, while the next one fills. That comes before
+        // the answer, so that the image is at rest once a sync has returned.
+        let is_full = blocks.len() as u64 * 8 >= self.transaction_capacity() * 7;
+        let (revokes, mut owes_checkpoint) = (revoked.len(), is_full);
         let fits = |log: &dyn Log, spare| log.has_room(blocks.len() + spare, revokes);
         if !self.log.as_deref().is_some_and(|log| fits(log, log.spare_blocks())) {
             let may_go_on = self.log.as_deref().is_some_and(|log| fits(log, 0));
@@ -305,15 +308,6 @@ impl Store {
         self.view.overlay.take();
         disk.context.control_page.count(Counter::Checkpoints, 1);
         Ok(())
-    }
-
-    /// Checkpoints if many different blocks wait for that, so that the disk works while the next
-    /// transaction fills. A failed write is on the control page, and a failed read is tried again.
-    pub fn checkpoint_early(&mut self, disk: &mut DiskClient) {
-        let waiting = self.view.overlay.borrow().copies.len();
-        if self.log.as_ref().is_some_and(|log| log.is_worth_a_checkpoint(waiting)) {
-            let _ = self.checkpoint(disk);
-        }
     }
 
     /// The last checkpoint before the volume is marked clean.

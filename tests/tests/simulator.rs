@@ -10,6 +10,7 @@ use keelfs_tests::sim::disk::{Access, Platter};
 use keelfs_tests::sim::images::PROFILES;
 use keelfs_tests::sim::world::{Settings, World};
 use keelfs_tests::sim::{Tally, applying, exhaustive, gateway, random};
+use keelfs_wire::Counter;
 
 fn sum(tallies: impl Iterator<Item = Tally>) -> Tally {
     let mut total = Tally::default();
@@ -133,6 +134,27 @@ fn work_on_a_failing_disk(nth: u32) -> bool {
 fn a_failure_of_any_write_or_flush_is_loud_and_loses_nothing_synced() {
     let failures = (1..500).take_while(|nth| work_on_a_failing_disk(*nth)).count();
     assert!(failures > 15, "only {failures} accesses were failed");
+}
+
+/// People copy an image after a sync, and a checkpoint during the copy would tear it.
+#[test]
+fn nothing_is_written_after_a_sync_has_returned() {
+    let checkpoints = (100..330).step_by(10).map(|directories| {
+        let mut world = World::boot(PROFILES[0].platter(), Settings::calm());
+        world.with_session(move |session| {
+            (0..directories).for_each(|number| session.create_dir(format!("/{number}")).unwrap());
+            session.sync().unwrap();
+        });
+        let checkpoints = world.machine.control_page.counter(Counter::Checkpoints);
+        world.machine.disk.watch(|_, access| {
+            assert_ne!(access, Access::Write);
+            Ok(())
+        });
+        let look = |session: &libfs::Session| (0..100).all(|_| session.exists("/0").unwrap());
+        assert_eq!(world.with_session(look), Some(true));
+        checkpoints
+    });
+    assert!(checkpoints.sum::<u64>() > 5);
 }
 
 #[test]

@@ -34,11 +34,6 @@ pub trait Log {
         0
     }
 
-    /// Whether so many different blocks should go home before the log is full.
-    fn is_worth_a_checkpoint(&self, _blocks: usize) -> bool {
-        false
-    }
-
     /// Writes all of a transaction but its commit record.
     fn write_body(
         &mut self,

@@ -27,8 +27,6 @@ use saved_scan::SavedScan;
 const LIVE_MAX_BYTES: usize = 64 << 20;
 /// A checkpoint is tried when only this part of the log would stay free.
 const SPARE_SHARE: u64 = 8;
-/// An idle server checkpoints once the newest copies alone fill this part of the log.
-const EARLY_SHARE: u64 = 10;
 
 impl LogDisk for DiskClient {
     fn read_now(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
@@ -269,10 +267,6 @@ impl Log for Journal {
 
     fn spare_blocks(&self) -> usize {
         (self.live_max_blocks() / SPARE_SHARE) as usize
-    }
-
-    fn is_worth_a_checkpoint(&self, blocks: usize) -> bool {
-        blocks as u64 >= self.live_max_blocks() / EARLY_SHARE
     }
 
     fn write_body(
