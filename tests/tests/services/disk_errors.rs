@@ -91,11 +91,12 @@ fn a_host_disk_that_fills_under_a_sparse_image_is_named() {
     fs::copy(&cramped, &image).unwrap();
     assert_recovers(&image);
 
+    // The host has room for the journal of so small a volume, but not for the file.
     fs::remove_file(&cramped).unwrap();
     let tree = Scratch::new();
     fs::write(tree.join("large"), vec![1; 8 << 20]).unwrap();
     let mut mkfs = keelfs_tests::keelfs();
-    mkfs.arg("mkfs").arg(&cramped).args(["--size", "64M", "--from"]).arg(tree.path());
+    mkfs.arg("mkfs").arg(&cramped).args(["--size", "16M", "--from"]).arg(tree.path());
     run(&mut mkfs).assert_failure("the new volume was not shut down cleanly");
 }
 
