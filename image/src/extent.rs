@@ -34,13 +34,14 @@ impl Extent {
     }
 }
 
-/// A number of bytes as a user would type it: in the largest unit that divides it.
+/// A size as a disk's TOML file takes it, where bytes have a unit too.
 #[derive(Clone, Copy, Debug)]
 pub struct ExactSize(pub u64);
 
 impl fmt::Display for ExactSize {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = if self.0 == 0 { 0 } else { (self.0.trailing_zeros() / 10).min(4) };
-        write!(f, "{}{}", self.0 >> (10 * power), ["B", "K", "M", "G", "T"][power as usize])
+        let text = keelfs_base::spelled(self.0);
+        let unit = if text.ends_with(char::is_numeric) { "B" } else { "" };
+        write!(f, "{text}{unit}")
     }
 }
