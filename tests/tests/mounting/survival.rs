@@ -98,6 +98,11 @@ impl Stopped {
         wait_until("it has stopped", || status_field(process, "State:") == "T");
         Self(process)
     }
+
+    /// A call that waits for a stopped server returns too, once the supervisor has replaced it.
+    pub fn resume(self) {
+        assert!(is_running(self.0), "something has waited for the stopped server");
+    }
 }
 
 impl Drop for Stopped {
@@ -230,7 +235,7 @@ fn an_fsync_holds_up_no_other_request() {
         let sync = spawn_blocked(scope, || file.sync_all());
         overtake_requests(&mount.join(""));
         assert!(!sync.is_finished());
-        drop(driver);
+        driver.resume();
         sync.join().unwrap().unwrap();
     });
     drop(file);

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
 use keelfs_tests::suite::wait_until;
@@ -51,16 +51,17 @@ fn changes_are_answered_while_fs_server_is_stopped_and_fsync_is_not() {
     let stopped = Stopped::new(Suite::of(&mount).find("fs-server").unwrap());
     fs::create_dir(mount.join("folder")).unwrap();
     let mut file = File::create(mount.join("folder/file")).unwrap();
-    let told = file.metadata().unwrap();
+    // `metadata` would ask for the time of birth, and so wait for fs-server.
+    let told = nix::sys::stat::fstat(&file).unwrap();
     file.write_all(b"behind").unwrap();
     std::thread::scope(|scope| {
         let sync = spawn_blocked(scope, || file.sync_all());
-        drop(stopped);
+        stopped.resume();
         sync.join().unwrap().unwrap();
     });
     assert_eq!(after_a_power_cut(&mount, "cat /folder/file"), "behind");
     let stored = after_a_power_cut(&mount, "stat /folder/file");
-    assert!(stored.contains(&format!("Inode: {} ", told.ino())), "{stored}");
+    assert!(stored.contains(&format!("Inode: {} ", told.st_ino)), "{stored}");
     drop(file);
     mount.unmount();
 }
