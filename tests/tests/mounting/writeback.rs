@@ -115,8 +115,9 @@ fn another_client_s_change_of_size_shows_once_the_file_is_closed() {
     shows("file", "much longer than before");
     mount.sh("mv file moved").assert_success();
     shows("moved", "less");
-    let held = open(mount.join("moved"));
-    session.write("moved", "longer while it is open").unwrap();
+    // The kernel may still be told to forget `moved`, even while it is being opened.
+    let held = open(mount.join("held"));
+    session.write("held", "longer while it is open").unwrap();
     // The kernel hears of changes in batches, and the second name's comes after the file's.
     for marker in ["first", "second"] {
         assert!(!mount.join(marker).exists());
@@ -124,9 +125,9 @@ fn another_client_s_change_of_size_shows_once_the_file_is_closed() {
         wait_until("the kernel has been told", || mount.join(marker).exists());
     }
     let link = format!("/proc/self/fd/{}", held.as_raw_fd());
-    assert_eq!(fs::read_link(link).unwrap(), mount.join("moved"));
+    assert_eq!(fs::read_link(link).unwrap(), mount.join("held"));
     drop(held);
-    wait_until("the size is new", || fs::metadata(mount.join("moved")).unwrap().len() == 23);
+    wait_until("the size is new", || fs::metadata(mount.join("held")).unwrap().len() == 23);
     drop(session);
     mount.unmount();
 }
