@@ -285,13 +285,17 @@ fn readers_and_mappings_follow_a_new_file_that_is_only_written() {
         writer.write_all_at(&[0; 4096], 0).unwrap();
         let (reader, is_done) = (File::open(&path).unwrap(), AtomicBool::new(false));
         std::thread::scope(|scope| {
+            let (announce, first_store) = std::sync::mpsc::channel();
             // It keeps the page cached and dirty, with whatever else that holds.
             scope.spawn(|| {
-                let mapping = Mapping::new(&open(&path)).unwrap();
+                let (mapping, announce) = (Mapping::new(&open(&path)).unwrap(), announce);
+                mapping.store(4000, b"mapped");
+                announce.send(()).unwrap();
                 while !is_done.load(Relaxed) {
                     mapping.store(4000, b"mapped");
                 }
             });
+            first_store.recv().unwrap();
             let is_seen = |round: &u32| {
                 let mut seen = [0; 4];
                 writer.write_all_at(&round.to_le_bytes(), 100).unwrap();
