@@ -13,6 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::fixtures::{Mount, Paused, lock, open, overtake_requests, spawn_blocked};
+use crate::stopped::{Stopped, StoppedServer};
 
 const SHARED: &str = "--socket socket";
 
@@ -89,33 +90,6 @@ fn real_programs_lose_and_repeat_nothing() {
     mount.unmount();
 }
 
-/// A process that stands still until this is dropped.
-pub struct Stopped(Pid);
-
-impl Stopped {
-    pub fn new(process: Pid) -> Self {
-        kill(process, Signal::SIGSTOP).unwrap();
-        wait_until("it has stopped", || status_field(process, "State:") == "T");
-        Self(process)
-    }
-
-    /// A call that waits for a stopped server returns too, once the supervisor has replaced it.
-    pub fn resume(self) {
-        assert!(is_running(self.0), "something has waited for the stopped server");
-    }
-}
-
-impl Drop for Stopped {
-    fn drop(&mut self) {
-        let _ = kill(self.0, Signal::SIGCONT);
-    }
-}
-
-fn status_field(process: Pid, name: &str) -> String {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    status.split_whitespace().skip_while(|word| *word != name).nth(1).unwrap().to_owned()
-}
-
 /// fs-server dies just after it has made the change, and the supervisor is kept from replacing it.
 /// So the gateway dies with the call in its ring, and not at a lookup that comes before it.
 #[test]
@@ -138,8 +112,7 @@ fn a_call_in_flight_is_answered_with_its_first_outcome() {
         mount.sh("keelfs shell --socket ../socket -c 'failpoint after-publish'").assert_success();
         let (gateway, fs_server, state) =
             (mount.gateway(), server(&mount, 2), mount.recovery_state());
-        let supervisor =
-            Stopped::new(Pid::from_raw(status_field(gateway, "PPid:").parse().unwrap()));
+        let supervisor = Stopped::supervisor_of(gateway);
         program.resume();
         wait_until("fs-server has made the change", || !is_running(fs_server));
         assert_eq!(Snapshot::take(&state).changes_in_flight, 1, "{call}");
@@ -229,7 +202,7 @@ fn an_fsync_holds_up_no_other_request() {
     let mut mount = Mount::new("32M", SHARED);
     let file = open(mount.join("file"));
     file.write_all_at(b"new", 0).unwrap();
-    let driver = Stopped::new(server(&mount, 0));
+    let driver = StoppedServer::new(server(&mount, 0));
     std::thread::scope(|scope| {
         file.write_all_at(b"newer", 0).unwrap();
         let sync = spawn_blocked(scope, || file.sync_all());
@@ -262,7 +235,7 @@ fn a_request_that_waits_does_not_reach_the_next_file_with_its_number() {
     assert!(!mount.join("new").exists());
     let number = [&top, &old].map(|it| fstat(it).unwrap())[1].st_ino;
     std::thread::scope(|scope| {
-        let _stopped = Stopped::new(server(&mount, 2));
+        let stopped = StoppedServer::new(server(&mount, 2));
         for _ in 0..300 {
             spawn_blocked(scope, || nix::sys::statfs::fstatfs(&top).map(drop).unwrap());
         }
@@ -274,6 +247,7 @@ fn a_request_that_waits_does_not_reach_the_next_file_with_its_number() {
         drop(file);
         // This close returns once the gateway has read the one before it.
         drop(other);
+        stopped.resume();
     });
     let new = mount.session().metadata("new").unwrap().permissions();
     assert_eq!((new, fstat(&old).unwrap().st_mode & 0o777), (0o400, 0o777));

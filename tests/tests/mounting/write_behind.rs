@@ -11,7 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::fixtures::{Mount, spawn_blocked};
-use crate::survival::Stopped;
+use crate::stopped::StoppedServer;
 
 /// Finds the processes of the mount's own suite, which has no socket to ask.
 struct Suite(String);
@@ -48,7 +48,7 @@ fn after_a_power_cut(mount: &Mount, request: &str) -> String {
 fn changes_are_answered_while_fs_server_is_stopped_and_fsync_is_not() {
     let mut mount = Mount::new("32M", "");
     fs::write(mount.join("first"), "takes the lease").unwrap();
-    let stopped = Stopped::new(Suite::of(&mount).find("fs-server").unwrap());
+    let stopped = StoppedServer::new(Suite::of(&mount).find("fs-server").unwrap());
     fs::create_dir(mount.join("folder")).unwrap();
     let mut file = File::create(mount.join("folder/file")).unwrap();
     // `metadata` would ask for the time of birth, and so wait for fs-server.
