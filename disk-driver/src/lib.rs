@@ -4,11 +4,13 @@
 //! This crate is internal. It changes in any release; programs use `keelfs`.
 
 mod driver;
+mod early_flush;
 mod faults;
 mod power_cut;
 mod workers;
 
 pub use driver::DiskDriver;
+pub use early_flush::EarlyFlushes;
 pub use faults::{Faulty, Injection};
 pub use power_cut::{UndoLog, Undoable};
 pub use workers::{Threads, Workers, perform};

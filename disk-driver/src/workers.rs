@@ -2,9 +2,6 @@
 //!
 //! Handing a command to another thread costs more than a fast disk takes for it. So each kind of
 //! command runs on the driver's own thread until the disk has been slow at it.
-//!
-//! A disk with a large cache, such as a virtual one, may store nothing until it is flushed. So a long
-//! run of writes gets *early flushes*, which no write waits for and which vouch for nothing.
 
 use std::io;
 use std::sync::Arc;
@@ -15,6 +12,8 @@ use keelfs_wire::disk::{Effect, Request};
 use keelfs_wire::{Region, Ticket, Window};
 
 use keelfs_image::Disk;
+
+use crate::early_flush::EarlyFlushes;
 
 /// A command is slow if it takes this long, and a nanosecond more for each byte.
 const SLOW_TRANSFER: Duration = Duration::from_micros(500);
@@ -112,10 +111,7 @@ pub struct Threads {
     changing: usize,
     /// For each kind of command, how many more go to other threads.
     slow_streaks: [u32; 3],
-    /// Written since a flush of either kind began.
-    unflushed_bytes: u64,
-    may_flush_early: bool,
-    is_flushing_early: bool,
+    early_flushes: EarlyFlushes,
 }
 
 impl Threads {
@@ -129,9 +125,7 @@ impl Threads {
             busy: 0,
             changing: 0,
             slow_streaks: [0; 3],
-            unflushed_bytes: 0,
-            may_flush_early: false,
-            is_flushing_early: false,
+            early_flushes: EarlyFlushes::default(),
         }
     }
 
@@ -159,11 +153,12 @@ impl Threads {
 
     /// For a disk whose writes do not wait for a flush.
     pub fn allow_early_flushes(&mut self) {
-        self.may_flush_early = true;
+        self.early_flushes = EarlyFlushes::every(EARLY_FLUSH_BYTES);
     }
 
     fn is_slow(&self, effect: &Effect) -> bool {
-        let is_large = *effect == Effect::Flushes && self.unflushed_bytes >= SLOW_FLUSH_BYTES;
+        let is_large =
+            *effect == Effect::Flushes && self.early_flushes.unflushed_bytes() >= SLOW_FLUSH_BYTES;
         self.threads > 0 && (self.slow_streaks[kind(effect)] > 0 || is_large)
     }
 
@@ -177,23 +172,12 @@ impl Threads {
         };
         let left = &mut self.slow_streaks[kind(effect)];
         *left = if *took > limit { slow_streak } else { left.saturating_sub(1) };
-        if let Effect::Writes(bytes) = effect {
-            self.unflushed_bytes += bytes.end - bytes.start;
-            self.flush_early_if_due();
-        }
-    }
-
-    /// Call it only when a write has ended, for then no flush of the driver's is running.
-    fn flush_early_if_due(&mut self) {
-        if self.unflushed_bytes >= EARLY_FLUSH_BYTES
-            && self.may_flush_early
-            && !self.is_flushing_early
-            && self.busy + 1 < self.threads
-            && self.jobs.0.send((None, Request::Flush)).is_ok()
-        {
-            (self.unflushed_bytes, self.is_flushing_early) = (0, true);
-            self.busy += 1;
-        }
+        self.early_flushes.request_ended(effect, || {
+            let is_sent =
+                self.busy + 1 < self.threads && self.jobs.0.send((None, Request::Flush)).is_ok();
+            self.busy += usize::from(is_sent);
+            is_sent
+        });
     }
 }
 
@@ -204,8 +188,7 @@ impl Workers for Threads {
 
     /// A quarter of the threads take only reads, for which somebody is waiting.
     fn has_room(&self, effect: &Effect) -> bool {
-        // Only one of two flushes would hear of a lost write.
-        if *effect == Effect::Flushes && self.is_flushing_early {
+        if self.early_flushes.holds_up(effect) {
             return false;
         }
         let has_share = !is_change(effect) || self.changing + self.threads / 4 < self.threads;
@@ -215,9 +198,7 @@ impl Workers for Threads {
     fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
         let effect = request.effect();
         let is_slow = self.is_slow(&effect);
-        if effect == Effect::Flushes {
-            self.unflushed_bytes = 0;
-        }
+        self.early_flushes.request_started(&effect);
         if is_slow && self.jobs.0.send((Some(ticket), request.clone())).is_ok() {
             self.busy += 1;
             self.changing += usize::from(is_change(&effect));
@@ -238,7 +219,7 @@ impl Workers for Threads {
         self.changing -= usize::from(is_change(&finished.effect));
         match finished.ticket {
             Some(_) => self.learn(&finished),
-            None => self.is_flushing_early = false,
+            None => self.early_flushes.flush_ended(),
         }
         Some((finished.ticket, finished.outcome))
     }
@@ -254,7 +235,8 @@ mod tests {
         let mut workers =
             Threads::new(Box::new(blank_disk(512)), Region::create("cache", 4096).unwrap());
         workers.allow_early_flushes();
-        (workers.threads, workers.unflushed_bytes) = (8, 2 * EARLY_FLUSH_BYTES);
+        workers.threads = 8;
+        workers.early_flushes.request_ended(&Effect::Writes(0..2 * EARLY_FLUSH_BYTES), || false);
         assert!(workers.start(Ticket(0), &Request::Flush).is_none());
         workers.start(Ticket(1), &Request::Size).unwrap().unwrap();
         assert_eq!(Vec::from_iter(workers.jobs.1.try_iter()), [(Some(Ticket(0)), Request::Flush)]);

@@ -24,7 +24,7 @@ fn random_work_survives_kills_and_power_cuts() {
     let tally = sum((0..8 * PROFILES.len() as u64).map(random::run));
     assert!(tally.client_deaths > 100 && tally.warm_boots > 10, "{tally:?}");
     assert!(tally.failed_reads > 500 && tally.refusals > 500, "{tally:?}");
-    assert!(tally.late_replies > 500, "{tally:?}");
+    assert!(tally.late_replies > 500 && tally.early_flushes > 500, "{tally:?}");
     assert!(tally.kills_in_recovery > 1000 && tally.power_cuts > 1000, "{tally:?}");
 }
 
@@ -91,8 +91,7 @@ fn a_restart_writes_no_older_data_over_a_commit() {
 }
 
 /// Does a little work on a disk whose `nth` write or flush fails. Returns whether it got there.
-fn work_on_a_failing_disk(nth: u32) -> bool {
-    let settings = Settings { seed: nth.into(), steps_per_kill: 50, ..Settings::calm() };
+fn work_on_a_failing_disk(nth: u32, settings: Settings) -> bool {
     let mut world = World::boot(PROFILES[0].platter(), settings);
     let accesses = Rc::new(Cell::new(0));
     let seen = accesses.clone();
@@ -132,8 +131,16 @@ fn work_on_a_failing_disk(nth: u32) -> bool {
 
 #[test]
 fn a_failure_of_any_write_or_flush_is_loud_and_loses_nothing_synced() {
-    let failures = (1..500).take_while(|nth| work_on_a_failing_disk(*nth)).count();
-    assert!(failures > 15, "only {failures} accesses were failed");
+    for (round, early_flush_bytes) in (0..).zip([None, Some(1), Some(1), Some(8192)]) {
+        let fails = |nth: &u32| {
+            let seed = round << 32 | u64::from(*nth);
+            let settings =
+                Settings { seed, steps_per_kill: 50, early_flush_bytes, ..Settings::calm() };
+            work_on_a_failing_disk(*nth, settings)
+        };
+        let failures = (1..500).take_while(fails).count();
+        assert!(failures > 15, "only {failures} accesses were failed");
+    }
 }
 
 /// People copy an image after a sync, and a checkpoint during the copy would tear it.

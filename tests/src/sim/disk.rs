@@ -1,7 +1,7 @@
 //! A disk with a volatile cache. Until a flush, a power cut may keep any of the sectors that
 //! were written, in any order.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::rc::Rc;
 
@@ -79,6 +79,8 @@ impl Drive {
 pub struct SimDisk {
     pub drive: Rc<RefCell<Drive>>,
     pub defects: Rc<RefCell<Defects>>,
+    /// How many the drivers have begun.
+    pub early_flushes: Rc<Cell<u64>>,
     watcher: Rc<RefCell<Watcher>>,
 }
 
@@ -87,6 +89,7 @@ impl SimDisk {
         Self {
             drive: Rc::new(RefCell::new(drive.into())),
             defects: Rc::default(),
+            early_flushes: Rc::default(),
             watcher: Rc::new(RefCell::new(Box::new(|_, _| Ok(())))),
         }
     }

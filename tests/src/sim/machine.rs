@@ -9,7 +9,7 @@ use std::time::Duration;
 use keelfs_base::{Result, Timestamp};
 use keelfs_block_server::BlockServer;
 use keelfs_client::Connect;
-use keelfs_disk_driver::DiskDriver;
+use keelfs_disk_driver::{DiskDriver, EarlyFlushes};
 use keelfs_fs_server::{FsServer, Options};
 use keelfs_wire::file::ClientId;
 use keelfs_wire::wait::Doorbell;
@@ -57,6 +57,7 @@ pub struct Machine {
     memory: Memory,
     limits: Limits,
     options: Options,
+    early_flush_bytes: Option<u64>,
     doors: [Arc<Door>; 3],
     clients: RefCell<Vec<Arc<SimTransport>>>,
     clients_made: Cell<u32>,
@@ -64,7 +65,12 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub(super) fn new(drive: Drive, cache_bytes: usize, options: Options) -> Self {
+    pub(super) fn new(
+        drive: Drive,
+        cache_bytes: usize,
+        options: Options,
+        early_flush_bytes: Option<u64>,
+    ) -> Self {
         Self {
             disk: SimDisk::new(drive),
             control_page: ControlPage::create().unwrap(),
@@ -77,6 +83,7 @@ impl Machine {
             memory: spares::take_memory(Limits { cache_bytes }),
             limits: Limits { cache_bytes },
             options,
+            early_flush_bytes,
             doors: Default::default(),
             clients: RefCell::default(),
             clients_made: Cell::default(),
@@ -136,7 +143,10 @@ impl Machine {
             Service::DiskDriver => {
                 let (disk, clock) = (self.disk.clone(), self.clock.clone());
                 let seed = self.disk_rng.borrow_mut().u64(..);
-                let workers = SimWorkers::new(disk, clock, self.control_page.clone(), cache, seed);
+                let mut workers =
+                    SimWorkers::new(disk, clock, self.control_page.clone(), cache, seed);
+                workers.early_flushes =
+                    self.early_flush_bytes.map(EarlyFlushes::every).unwrap_or_default();
                 let driver = DiskDriver::new(context, disk_ring, workers);
                 self.serve(service, driver, |_| None);
             }

@@ -49,6 +49,7 @@ pub struct Tally {
     pub late_replies: u64,
     /// Boots on a disk whose cache still held a dead suite's writes.
     pub warm_boots: u64,
+    pub early_flushes: u64,
     pub failed_reads: u64,
     /// Requests that were refused or cut short for lack of space, rightly.
     pub refusals: u64,
@@ -72,6 +73,7 @@ impl std::ops::AddAssign for Tally {
         self.client_deaths += other.client_deaths;
         self.late_replies += other.late_replies;
         self.warm_boots += other.warm_boots;
+        self.early_flushes += other.early_flushes;
         self.failed_reads += other.failed_reads;
         self.refusals += other.refusals;
         self.power_cuts += other.power_cuts;

@@ -23,6 +23,8 @@ const OPERATIONS_PER_CLIENT: usize = 160;
 const POWER_CUTS: usize = 24;
 /// After a warm boot, this many flushes are cut for certain, twice each.
 const FIRST_FLUSHES: u32 = 2;
+/// Little enough for one transaction to get several.
+const EARLY_FLUSH_BYTES: u64 = 16 << 10;
 
 /// Leaving one out narrows a failure down.
 #[derive(Clone, Copy, Debug)]
@@ -242,6 +244,8 @@ pub fn run_with(seed: u64, hazards: Hazards) -> Tally {
     let mut settings = Settings {
         cache_bytes: profile.cache_min_bytes() * [1, 1, 2, 16][rng.usize(..4)],
         steps_per_kill: [20, 50, 200, 3000][rng.usize(..4)],
+        // In one round of the profiles out of four, for they leave a power cut less to lose.
+        early_flush_bytes: (seed as usize / PROFILES.len() % 4 == 3).then_some(EARLY_FLUSH_BYTES),
         ..Settings::calm()
     };
     settings.options.epoch = (rng.u32(..5) == 0).then_some(1_600_000_000);

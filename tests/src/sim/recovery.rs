@@ -64,6 +64,7 @@ pub fn stop(world: &mut World) -> Drive {
         assert!(is_excused, "the suite ended with: {error}");
     }
     world.tally.failed_reads = disk.defects.borrow().failed_reads;
+    world.tally.early_flushes = disk.early_flushes.get();
     disk.drive.borrow().clone()
 }
 

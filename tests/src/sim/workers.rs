@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use keelfs_base::Errno;
-use keelfs_disk_driver::{Workers, perform};
+use keelfs_disk_driver::{EarlyFlushes, Workers, perform};
 use keelfs_image::Disk;
 use keelfs_wire::disk::{Effect, Request};
 use keelfs_wire::{ControlPage, Region, Ticket, Window};
@@ -19,9 +19,18 @@ use super::disk::SimDisk;
 const READ_TIME: Duration = Duration::from_micros(1001);
 
 struct Command {
-    ticket: Ticket,
+    /// An early flush has none.
+    ticket: Option<Ticket>,
+    effect: Effect,
     /// `None` once it has taken effect.
     request: Option<Request>,
+}
+
+fn begin(in_flight: &mut Vec<Command>, ticket: Option<Ticket>, request: Request) {
+    let effect = request.effect();
+    let is_flushing = in_flight.iter().any(|it| it.effect == Effect::Flushes);
+    assert!(effect != Effect::Flushes || !is_flushing, "only one of two flushes hears of an error");
+    in_flight.push(Command { ticket, effect, request: Some(request) });
 }
 
 pub struct SimWorkers {
@@ -35,6 +44,7 @@ pub struct SimWorkers {
     /// How often the driver looks, on average, before anything moves.
     sloth: u32,
     in_flight: Vec<Command>,
+    pub early_flushes: EarlyFlushes,
 }
 
 impl SimWorkers {
@@ -50,7 +60,8 @@ impl SimWorkers {
         let (workers, sloth) = ([0, 2, 16, 16][rng.usize(..4)], rng.u32(1..8));
         // SAFETY: it is only for `perform`, during which no other task of the simulator runs.
         let cache = unsafe { Window::new(cache) };
-        Self { clock, control_page, disk, cache, rng, workers, sloth, in_flight: Vec::new() }
+        let (in_flight, early_flushes) = Default::default();
+        Self { clock, control_page, disk, cache, rng, workers, sloth, in_flight, early_flushes }
     }
 }
 
@@ -59,8 +70,8 @@ impl Workers for SimWorkers {
         self.disk.size()
     }
 
-    fn has_room(&self, _: &Effect) -> bool {
-        self.in_flight.len() < self.workers.max(1)
+    fn has_room(&self, effect: &Effect) -> bool {
+        self.in_flight.len() < self.workers.max(1) && !self.early_flushes.holds_up(effect)
     }
 
     fn start(&mut self, ticket: Ticket, request: &Request) -> Option<io::Result<()>> {
@@ -70,7 +81,8 @@ impl Workers for SimWorkers {
         if matches!(request, Request::Read { .. }) && self.rng.u32(..4) == 0 {
             self.clock.update(|time| time + READ_TIME);
         }
-        self.in_flight.push(Command { ticket, request: Some(request.clone()) });
+        self.early_flushes.request_started(&request.effect());
+        begin(&mut self.in_flight, Some(ticket), request.clone());
         None
     }
 
@@ -83,16 +95,27 @@ impl Workers for SimWorkers {
             return None;
         }
         let index = self.rng.usize(..self.in_flight.len());
-        let request = self.in_flight[index].request.take();
-        let outcome = request.as_ref().map(|request| match request.effect() {
-            // It began before the failure, so it is not a write after one. This disk drops it.
-            Effect::Writes(_) if self.control_page.has_failed() => Err(Errno::EIO.into()),
-            _ => perform(&mut self.disk, &mut self.cache, request),
+        let Command { ticket, effect, request } = &mut self.in_flight[index];
+        // The driver did not ask for it after the failure. This disk drops it.
+        let is_dropped = self.control_page.has_failed()
+            && (matches!(effect, Effect::Writes(_)) || ticket.is_none());
+        let outcome = request.take().map(|request| match is_dropped {
+            true => Err(Errno::EIO.into()),
+            false => perform(&mut self.disk, &mut self.cache, &request),
         });
         // A failure that a dead driver never heard of is the supervisor's to find.
-        match outcome {
-            Some(Ok(())) if self.rng.bool() => None,
-            _ => Some((Some(self.in_flight.swap_remove(index).ticket), outcome.unwrap_or(Ok(())))),
+        if matches!(outcome, Some(Ok(()))) && self.rng.bool() {
+            return None;
         }
+        let Command { ticket, effect, .. } = self.in_flight.swap_remove(index);
+        match ticket {
+            Some(_) => self.early_flushes.request_ended(&effect, || {
+                self.disk.early_flushes.update(|count| count + 1);
+                begin(&mut self.in_flight, None, Request::Flush);
+                true
+            }),
+            None => self.early_flushes.flush_ended(),
+        }
+        Some((ticket, outcome.unwrap_or(Ok(()))))
     }
 }

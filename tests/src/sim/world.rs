@@ -30,11 +30,19 @@ pub struct Settings {
     pub options: Options,
     /// On average one step in this many kills a server. Zero is never.
     pub steps_per_kill: u32,
+    /// disk-driver flushes unasked after so many bytes.
+    pub early_flush_bytes: Option<u64>,
 }
 
 impl Settings {
     pub fn calm() -> Self {
-        Self { seed: 0, cache_bytes: 1 << 20, options: Options::default(), steps_per_kill: 0 }
+        Self {
+            seed: 0,
+            cache_bytes: 1 << 20,
+            options: Options::default(),
+            steps_per_kill: 0,
+            early_flush_bytes: None,
+        }
     }
 }
 
@@ -65,7 +73,8 @@ pub struct World {
 
 impl World {
     pub fn boot(drive: impl Into<Drive>, settings: Settings) -> Self {
-        let machine = Rc::new(Machine::new(drive.into(), settings.cache_bytes, settings.options));
+        let Settings { cache_bytes, options, early_flush_bytes, .. } = settings;
+        let machine = Rc::new(Machine::new(drive.into(), cache_bytes, options, early_flush_bytes));
         machine.disk_rng.borrow_mut().seed(settings.seed);
         let mut world = Self {
             servers: Service::ALL.map(|service| Self::spawn_server(&machine, service)),
