@@ -97,8 +97,11 @@ fn however_it_ends_nothing_is_left() {
         start 'echo kept > second'; kill -TERM $!; ends wait $!
         start true; kill -INT $!; ends wait $!
         start 'trap \"\" TERM'; kill -TERM $!; ends wait $!
-        start true; kill -KILL $(pgrep -P $! keelfs); ends wait $!
-        start true; kill -KILL $!; while [ -n \"$(left)\" ]; do :; done; keelfs run image touch after";
+        # With so much memory, dd takes long to die.
+        start 'dd if=/dev/zero bs=512M count=1 | { head -c 1 > seen; sleep 100; } & until [ -s seen ]; do sleep 0.01; done'
+        kill -KILL $(pgrep -P $! keelfs); ends wait $!
+        start true; kill -KILL $!; while [ -n \"$(left)\" ]; do :; done
+        flock --timeout 60 image true; keelfs run image touch after";
     let outcome = bench.as_nobody(IDS, script).assert_success();
     assert_eq!(outcome.stdout, "7 139 127 126 1 1 143 143 137 137 ", "{outcome:?}");
     assert_clean(&bench.image());

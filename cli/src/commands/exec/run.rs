@@ -16,7 +16,7 @@ use keelfs_base::{Errno, Error, Result, about, socket};
 use keelfs_fuse_gateway::MountConfig;
 use keelfs_supervisor::{Suite, check_socket};
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
-use nix::sys::wait::waitpid;
+use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 
 use super::binds::BindOptions;
@@ -88,6 +88,8 @@ pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
         binds: args.binds.binds()?,
         takes_terminal: io::stdout().is_terminal() && has_terminal(),
     };
+    // If the shim is killed, init becomes our child. Without that, it only ends a little after us.
+    let _ = nix::sys::prctl::set_child_subreaper(true);
     // SAFETY: the process has one thread.
     let outcome = match unsafe { nix::unistd::fork() } {
         Ok(ForkResult::Child) => {
@@ -96,7 +98,7 @@ pub(crate) fn exec(mut args: ExecArgs) -> Result<ExitCode> {
         }
         Ok(ForkResult::Parent { child }) => {
             drop(theirs);
-            let mut inside = Inside { socket: ours, shim: Some(child) };
+            let mut inside = Inside { socket: ours, shim: Some(child), init: None };
             let outcome = supervise(&args, &plan, &mut inside);
             inside.end();
             outcome
@@ -114,6 +116,8 @@ fn has_terminal() -> bool {
 struct Inside {
     socket: UnixStream,
     shim: Option<Pid>,
+    /// It also leads the program's process group, if that has the terminal.
+    init: Option<Pid>,
 }
 
 impl Inside {
@@ -137,6 +141,9 @@ impl Inside {
     fn end(&mut self) -> u8 {
         let _ = self.socket.shutdown(Shutdown::Write);
         let status = self.shim.take().and_then(|shim| waitpid(shim, None).ok());
+        if let (Some(WaitStatus::Signaled(..)), Some(init)) = (status, self.init) {
+            let _ = waitpid(init, None);
+        }
         status.and_then(init::status_of).unwrap_or(1)
     }
 }
@@ -233,11 +240,11 @@ fn listen(suite: &Suite, inside: &Inside, events: Sender<Event>) -> Result<()> {
 /// that no longer answers.
 fn attend(
     plan: &Plan,
-    inside: &Inside,
+    inside: &mut Inside,
     queue: &Receiver<Event>,
     is_all_or_nothing: bool,
 ) -> Result<()> {
-    let (mut group, mut outcome) = (None, Ok(()));
+    let mut outcome = Ok(());
     let (mut deadline, mut is_killed) = (None::<Instant>, false);
     // We may have to take the terminal back from the background.
     SigSet::from(Signal::SIGTTOU).thread_block()?;
@@ -247,8 +254,8 @@ fn attend(
             None => queue.recv().map_err(Into::into),
         };
         match event {
-            Ok(Event::Report(Ok(Report::Started(init)))) => group = Some(Pid::from_raw(init)),
-            Ok(Event::Report(Ok(Report::Stopped))) => group.into_iter().for_each(stop_with),
+            Ok(Event::Report(Ok(Report::Started(init)))) => inside.init = Some(Pid::from_raw(init)),
+            Ok(Event::Report(Ok(Report::Stopped))) => inside.init.into_iter().for_each(stop_with),
             Ok(Event::Report(Ok(Report::Interrupted))) => signals::note_interruption(),
             Ok(Event::Report(Ok(Report::LeftProcesses))) if is_all_or_nothing => complain(
                 "warning: the program left processes running, which were ended with their work unfinished",
@@ -273,8 +280,9 @@ fn attend(
     }
     // A shell inside may have passed it on, to a group that is gone too.
     if plan.takes_terminal
-        && tcgetpgrp(io::stdin())
-            .is_ok_and(|owner| Some(owner) == group || killpg(owner, None) == Err(Errno::ESRCH))
+        && tcgetpgrp(io::stdin()).is_ok_and(|owner| {
+            Some(owner) == inside.init || killpg(owner, None) == Err(Errno::ESRCH)
+        })
     {
         let _ = tcsetpgrp(io::stdin(), getpgrp());
     }
