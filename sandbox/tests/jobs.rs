@@ -68,39 +68,52 @@ enum Act {
     Send(Vec<u8>),
 }
 
-impl Job for Act {
-    const NAME: &'static str = "act";
+impl Act {
+    /// A busy machine can outlast the short limit, so only what tests that limit has it.
+    fn has_short_limit(&self) -> bool {
+        matches!(
+            self,
+            Self::Sleep | Self::IgnoreCancelling | Self::Spin | Self::Stop | Self::Send(_)
+        )
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Actor<const HAS_SHORT_LIMIT: bool>(Act);
+
+impl<const HAS_SHORT_LIMIT: bool> Job for Actor<HAS_SHORT_LIMIT> {
+    const NAME: &'static str = if HAS_SHORT_LIMIT { "short" } else { "act" };
     const PROFILE: Profile = Profile::Writer;
-    const SILENCE_MAX: Duration = Duration::from_millis(300);
+    const SILENCE_MAX: Duration = Duration::from_millis(if HAS_SHORT_LIMIT { 300 } else { 60_000 });
     type Output = Vec<u8>;
     type Request = u64;
 
     fn run(self, _: Vec<OwnedFd>, parent: &Parent<Self>) -> Result<Vec<u8>> {
-        match self {
-            Self::Work => {
+        match self.0 {
+            Act::Work => {
                 parent.estimate(3000);
                 parent.warn("mind \x1b[2J this");
                 assert_eq!(parent.ask(0).unwrap_err(), Error::invalid("too small"));
                 File::from(parent.ask_for_descriptor(4)?).write_all_at(b"made", 0)?;
                 (0..1000).try_for_each(|_| parent.progress(3))?;
             }
-            Self::Output(len) => return Ok(vec![7; len]),
-            Self::Fail(cause) => return Err(Error::new(Errno::ENOSPC, cause)),
-            Self::Sleep => std::thread::sleep(Self::SILENCE_MAX * 2),
-            Self::ReportForEver => loop {
+            Act::Output(len) => return Ok(vec![7; len]),
+            Act::Fail(cause) => return Err(Error::new(Errno::ENOSPC, cause)),
+            Act::Sleep => std::thread::sleep(Self::SILENCE_MAX * 2),
+            Act::ReportForEver => loop {
                 parent.progress(1)?;
             },
-            Self::IgnoreCancelling => loop {
+            Act::IgnoreCancelling => loop {
                 std::thread::park();
             },
-            Self::Panic => panic!("on purpose"),
-            Self::Abort => std::process::abort(),
-            Self::Exit => std::process::exit(0),
-            Self::Spin => loop {
+            Act::Panic => panic!("on purpose"),
+            Act::Abort => std::process::abort(),
+            Act::Exit => std::process::exit(0),
+            Act::Spin => loop {
                 std::hint::spin_loop();
             },
-            Self::Stop => raise(Signal::SIGSTOP)?,
-            Self::Send(bytes) => {
+            Act::Stop => raise(Signal::SIGSTOP)?,
+            Act::Send(bytes) => {
                 UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?).write_all(&bytes)?;
                 loop {
                     std::thread::park();
@@ -120,7 +133,7 @@ struct Record {
     cancels: bool,
 }
 
-impl Handler<Act> for Record {
+impl<const HAS_SHORT_LIMIT: bool> Handler<Actor<HAS_SHORT_LIMIT>> for Record {
     fn progress(&mut self, bytes: u64) -> Result<()> {
         self.bytes += bytes;
         if self.cancels { Err(Error::new(Errno::EINTR, "interrupted")) } else { Ok(()) }
@@ -143,7 +156,10 @@ impl Handler<Act> for Record {
 }
 
 fn act(what: Act, record: &mut Record) -> Result<Vec<u8>> {
-    let outcome = Sandbox::OwnProgram.run(&what, Vec::new(), record);
+    let outcome = match what.has_short_limit() {
+        true => Sandbox::OwnProgram.run(&Actor::<true>(what), Vec::new(), record),
+        false => Sandbox::OwnProgram.run(&Actor::<false>(what), Vec::new(), record),
+    };
     assert_eq!(nix::sys::wait::wait(), Err(Errno::ECHILD), "the child is left");
     outcome
 }
@@ -183,7 +199,8 @@ fn a_cancelled_child_ends_or_is_killed() {
     assert_eq!(act(Act::ReportForEver, record).unwrap_err().errno(), Errno::EINTR);
     assert_eq!(act(Act::Work, record).map_err(drop), Err(()));
     assert!(record.file.is_none(), "a request was granted after the cancellation");
-    let killed = Error::new(Errno::EINTR, "interrupted; the act job did not stop, and was killed");
+    let killed =
+        Error::new(Errno::EINTR, "interrupted; the short job did not stop, and was killed");
     assert_eq!(act(Act::IgnoreCancelling, record), Err(killed));
 }
 
@@ -199,21 +216,31 @@ fn every_bad_end_is_an_error_that_names_it() {
         (Act::Send(vec![1, 0, 0, 0, 99]), "sent nonsense"),
         (Act::Send(vec![0xff; 4]), "sent nonsense (the message is over 16 MiB)"),
     ] {
+        let start = if what.has_short_limit() { "the short job " } else { "the act job " };
         let error = act(what, &mut Record::default()).unwrap_err().to_string();
-        assert!(error.starts_with("the act job ") && error.contains(cause), "{cause}: {error}");
+        assert!(error.starts_with(start) && error.contains(cause), "{cause}: {error}");
     }
 }
 
 fn only_a_missing_program_leaves_the_job_to_a_thread() {
     let run = |program: &str| {
-        Sandbox::Installed(Some(program.into())).run(&Act::Output(2), Vec::new(), &mut ())
+        Sandbox::Installed(Some(program.into())).run(
+            &Actor::<false>(Act::Output(2)),
+            Vec::new(),
+            &mut (),
+        )
     };
     assert_eq!(run("/nowhere").unwrap(), [7, 7]);
     assert_eq!(run("false").unwrap_err().to_string(), "the act job did not start (exit status: 1)");
 }
 
 fn main() {
-    job::serve(&[Entry::of::<Act>(), Entry::of::<Probe<false>>(), Entry::of::<Probe<true>>()]);
+    job::serve(&[
+        Entry::of::<Actor<false>>(),
+        Entry::of::<Actor<true>>(),
+        Entry::of::<Probe<false>>(),
+        Entry::of::<Probe<true>>(),
+    ]);
     if std::env::args().any(|word| word == "--list" || word == "--ignored") {
         return;
     }

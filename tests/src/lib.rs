@@ -8,6 +8,7 @@ pub mod export;
 pub mod judges;
 pub mod scratch;
 pub mod sim;
+pub mod stopped;
 pub mod suite;
 pub mod tree;
 pub mod turns;

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use keelfs_tests::stopped::StoppedServer;
 use keelfs_tests::suite::{copy_keelfs_to, is_running, servers_of, shell, wait_until};
 use keelfs_tests::tree::{assert_same_tree, make_awkward_tree};
 use keelfs_tests::{LoopMount, Outcome, Scratch, assert_clean, debugfs, keelfs, run, tool};
@@ -241,14 +242,14 @@ fn changes_that_overflow_the_record_are_still_seen() {
     let mut mount = Mount::new(&[]);
     mount.host("mkdir d; echo one >d/file; echo gone >d/old; ! test -e d/new; cat d/*");
     let (here, there) = ("x".repeat(250), "y".repeat(250));
-    kill(mount.gateway(), Signal::SIGSTOP).unwrap();
-    mount.shell("echo two >/d/file; mv /d/old /d/new");
     let session = libfs::Session::attach(mount.scratch.join("socket")).unwrap();
+    let gateway = StoppedServer::new(mount.gateway());
+    session.write("d/file", "two\n").and(session.rename("d/old", "d/new")).unwrap();
     session.write(&here, b"").unwrap();
     for _ in 0..10_000 {
         session.rename(&here, &there).and(session.rename(&there, &here)).unwrap();
     }
-    kill(mount.gateway(), Signal::SIGCONT).unwrap();
+    gateway.resume();
     wait_until("the mount shows the changes", || {
         mount.host_as(0, "! test -e d/old && cat d/file d/new").stdout == "two\ngone\n"
     });

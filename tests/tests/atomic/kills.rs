@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use keelfs_tests::assert_clean;
+use keelfs_tests::suite::await_unlocked;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
@@ -21,8 +22,8 @@ pub fn kill_edit(folder: &Folder, awaits_redo: bool, delay: Duration) -> bool {
     kill(command, awaits_redo.then_some(&folder.join(REDO)), delay)
 }
 
-/// Starts `command`, and kills it `delay` after its start, or after `awaited` has appeared.
-/// Returns whether it was still running.
+/// Starts `command` on a folder's `disk`, and kills it `delay` after its start, or after `awaited`
+/// has appeared. Returns whether it was still running.
 pub fn kill(mut command: Command, awaited: Option<&Path>, delay: Duration) -> bool {
     let mut child = command.stderr(Stdio::null()).process_group(0).spawn().unwrap();
     while awaited.is_some_and(|it| !it.exists()) {
@@ -36,6 +37,7 @@ pub fn kill(mut command: Command, awaited: Option<&Path>, delay: Duration) -> bo
     killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL).unwrap();
     let status = child.wait().unwrap();
     assert!(status.success() || status.signal() == Some(libc::SIGKILL), "{status}");
+    await_unlocked(&command.get_current_dir().unwrap().join("disk"));
     !status.success()
 }
 

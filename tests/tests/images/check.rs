@@ -233,7 +233,15 @@ fn a_block_map_that_is_its_own_child_ends_the_walk() {
 
 #[test]
 fn random_damage_gets_a_verdict_and_kills_no_server() {
-    let folder = sound_image("-t ext4 -O ^metadata_csum,^has_journal,^resize_inode,inline_data");
+    const UUID: &str = "6b65656c-6673-4000-8000-000000000001";
+    let features = "^metadata_csum,^has_journal,^resize_inode,inline_data";
+    let folder = sound_image(&format!("-t ext4 -O {features} -U {UUID} -E hash_seed={UUID}"));
+    // The damage goes to bytes that are not zero, so no clock may decide which those are.
+    folder.sh("used=$(e2fsck -fn image | sed -n 's/^image: \\([0-9]*\\).* files.*/\\1/p')
+        { for inode in 1 2 $(seq 11 $used); do printf \"sif <$inode> %stime @1700000000\\n\" a c m cr; done
+          printf 'ssv %s @1700000000\\n' lastcheck mkfs_time
+        } | E2FSPROGS_FAKE_TIME=1700000000 debugfs -w -f - image");
+    folder.assert_clean();
     let sound = fs::read(folder.image()).unwrap();
     let targets: Vec<_> = (1024..200 << 10).filter(|at| sound[*at] != 0).collect();
     let (mut random, mut found) = (fastrand::Rng::with_seed(9), 0);

@@ -26,7 +26,9 @@ fn shrink(folder: &Folder, meanwhile: impl Fn(Pid)) -> std::io::Result<keelfs::R
         // Other tests have children too, so only this thread's count.
         let children = fs::read_to_string("/proc/thread-self/children").unwrap();
         for child in children.split_whitespace().map(|it| Pid::from_raw(it.parse().unwrap())) {
-            let is_copying = open_files(child).iter().any(|file| *file != image);
+            // Until it has closed them, it also has what it has inherited.
+            let is_copy = |file: &PathBuf| *file != image && file.parent() == image.parent();
+            let is_copying = open_files(child).iter().any(is_copy);
             let name = fs::read_to_string(format!("/proc/{child}/comm")).unwrap();
             if name == "resize\n" && is_copying && !was_called.replace(true) {
                 meanwhile(child);

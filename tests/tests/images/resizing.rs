@@ -6,6 +6,7 @@ use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
 use keelfs_tests::export::{Command, Export};
+use keelfs_tests::suite::await_unlocked;
 use keelfs_tests::{LoopMount, assert_clean, debugfs, run};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
@@ -233,6 +234,7 @@ fn a_kill_leaves_the_old_file_or_the_new_one_and_nothing_else() {
         std::thread::sleep(std::time::Duration::from_millis(delay_ms));
         child.kill().unwrap();
         let has_finished = child.wait().unwrap().success();
+        await_unlocked(&folder.image());
         assert_clean(&folder.image());
         folder.keelfs("resize link min").assert_success();
         assert!(volume_bytes(&folder) < 20 << 20 && fingerprint(&folder, "image") == files);
@@ -282,6 +284,7 @@ fn kill_while_it_copies(folder: &Folder) -> bool {
     let is_old = folder.image().metadata().unwrap().ino() == old.ino();
     child.kill().unwrap();
     child.wait().unwrap();
+    await_unlocked(&folder.image());
     has_data && is_old
 }
 

@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use keelfs::transfer::Stage;
 use keelfs_client::Connected;
+use keelfs_tests::stopped::StoppedServer;
 use keelfs_tests::suite::keelfs_path;
 use keelfs_tests::{LoopMount, debugfs};
 use keelfs_wire::file::{Reply, Request};
@@ -111,8 +112,9 @@ fn the_journal_is_erased_also_under_kills() {
         channel.submit(request).unwrap();
         suite.kill(victim);
         // A copy is a power cut.
-        folder
-            .sh(&format!("kill -STOP {0}; cp image cut; kill -CONT {0}", suite.pid("disk-driver")));
+        let driver = StoppedServer::new(suite.pid("disk-driver"));
+        folder.sh("cp image cut");
+        driver.resume();
         folder.sh("e2fsck -y -E journal_only cut");
         keelfs_tests::assert_clean(&folder.join("cut"));
         channel.next_reply().unwrap().unwrap()

@@ -175,6 +175,19 @@ pub fn open(path: impl AsRef<Path>) -> fs::File {
     fs::File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
+/// Runs a test whose descriptors no other test's child inherits. Such a child closes them at its
+/// `exec`, and at each close the kernel writes the file's dirty pages back.
+#[allow(unsafe_code)]
+pub fn with_own_descriptors(test: fn()) {
+    let thread = std::thread::spawn(move || {
+        let flags = libc::CLOSE_RANGE_UNSHARE;
+        // SAFETY: it closes only this new thread's copies, and `test` holds no descriptor.
+        assert_eq!(unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, flags) }, 0);
+        test();
+    });
+    thread.join().unwrap();
+}
+
 /// A shell that has run the first part of a script, and waits to run the second.
 pub struct Paused(pub Child);
 

@@ -9,7 +9,6 @@ mod fixtures;
 mod like_ext4;
 mod outcomes;
 mod rights;
-mod stopped;
 mod survival;
 mod write_behind;
 mod writeback;

@@ -7,13 +7,13 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use keelfs_fuse_gateway::testing::Snapshot;
+use keelfs_tests::stopped::{Stopped, StoppedServer};
 use keelfs_tests::suite::{is_running, wait_until};
 use keelfs_tests::{Scratch, assert_clean, keelfs, run};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::fixtures::{Mount, Paused, lock, open, overtake_requests, spawn_blocked};
-use crate::stopped::{Stopped, StoppedServer};
 
 const SHARED: &str = "--socket socket";
 
@@ -159,11 +159,11 @@ fn locks_and_waits_for_them_outlast_a_gateway_that_is_killed_or_hangs() {
 fn what_changes_while_there_is_no_gateway_is_seen() {
     let mut mount = Mount::new("32M", SHARED);
     mount.sh("echo one > file; touch old; cat file; fails test -e new").assert_success();
-    let gateway = mount.gateway();
-    let _stopped = Stopped::new(gateway);
-    let session = mount.session();
+    let (gateway, session) = (mount.gateway(), mount.session());
+    let stopped = StoppedServer::new(gateway);
     session.write("file", "two\n").and(session.rename("old", "new")).unwrap();
     kill(gateway, Signal::SIGKILL).unwrap();
+    drop(stopped);
     wait_until("the mount shows it", || mount.sh("test ! -e old; cat new file").stdout == "two\n");
     mount.unmount();
 }

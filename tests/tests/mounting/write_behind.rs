@@ -5,13 +5,13 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
+use keelfs_tests::stopped::StoppedServer;
 use keelfs_tests::suite::wait_until;
 use keelfs_tests::{debugfs, run, tool};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::fixtures::{Mount, spawn_blocked};
-use crate::stopped::StoppedServer;
 
 /// Finds the processes of the mount's own suite, which has no socket to ask.
 struct Suite(String);

@@ -10,52 +10,57 @@ use keelfs_tests::suite::wait_until;
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
-use crate::fixtures::{Mount, open};
+use crate::fixtures::{Mount, open, with_own_descriptors};
 
 const SHARED: &str = "-o writeback --socket socket";
 
 #[test]
 #[ignore = "needs root for FUSE"]
 fn cached_writes_outlive_the_gateway_and_arrive_at_fsync() {
-    let mut mount = Mount::new("32M", SHARED);
-    let (session, mut model) = (mount.session(), Vec::new());
-    let mut file = fs::File::options().append(true).create(true).open(mount.join("log")).unwrap();
-    file.write_all(b"first\n").unwrap();
-    assert_eq!(session.metadata("log").unwrap().len(), 0);
-    model.extend(b"first\n");
-    for line in 0..20_000 {
-        writeln!(model, "{line}").and_then(|()| writeln!(file, "{line}")).unwrap();
-        if line % 5000 == 0 {
-            mount.kill_gateway();
+    with_own_descriptors(|| {
+        let mut mount = Mount::new("32M", SHARED);
+        let (session, mut model) = (mount.session(), Vec::new());
+        let mut file =
+            fs::File::options().append(true).create(true).open(mount.join("log")).unwrap();
+        file.write_all(b"first\n").unwrap();
+        assert_eq!(session.metadata("log").unwrap().len(), 0);
+        model.extend(b"first\n");
+        for line in 0..20_000 {
+            writeln!(model, "{line}").and_then(|()| writeln!(file, "{line}")).unwrap();
+            if line % 5000 == 0 {
+                mount.kill_gateway();
+            }
         }
-    }
-    file.sync_all().unwrap();
-    assert!(session.read("log").unwrap() == model);
-    drop((file, session));
-    mount.unmount();
+        file.sync_all().unwrap();
+        assert!(session.read("log").unwrap() == model);
+        drop((file, session));
+        mount.unmount();
 
-    // The kernel must read the rest of this page through a file that was opened only to write.
-    mount.mount(SHARED);
-    mount.sh("printf F | dd of=log conv=notrunc").assert_success();
-    mount.unmount();
-    assert!(debugfs(&mount.bench.image(), "cat log").contains("\nFirst\n0\n1\n"));
+        // The kernel must read the rest of this page through a file that was opened only to write.
+        mount.mount(SHARED);
+        mount.sh("printf F | dd of=log conv=notrunc").assert_success();
+        mount.unmount();
+        assert!(debugfs(&mount.bench.image(), "cat log").contains("\nFirst\n0\n1\n"));
+    });
 }
 
 #[test]
 #[ignore = "needs root for FUSE"]
 fn a_full_image_is_reported_and_costs_only_the_pages_that_need_space() {
-    let mut mount = Mount::new("8M", "-o writeback");
-    let (holed, file) = (open(mount.join("holed")), open(mount.join("synced")));
-    holed.write_all_at(b"old", 4096).and_then(|()| holed.sync_all()).unwrap();
-    file.write_all_at(&vec![1; 8 << 20], 0).unwrap();
-    assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
-    holed.write_all_at(b"lost new", 4091).unwrap();
-    assert_eq!(holed.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
-    drop((holed, file));
-    mount.sh("head -c 100000 /dev/zero | dd of=closed").assert_failure("No space left");
-    mount.sh("rm synced closed; head -c 1M /dev/zero | dd of=fits conv=fsync").assert_success();
-    mount.unmount_when_idle().assert_failure("some gathered writes could not be stored");
-    assert!(debugfs(&mount.bench.image(), "cat holed").ends_with("\0new"));
+    with_own_descriptors(|| {
+        let mut mount = Mount::new("8M", "-o writeback");
+        let (holed, file) = (open(mount.join("holed")), open(mount.join("synced")));
+        holed.write_all_at(b"old", 4096).and_then(|()| holed.sync_all()).unwrap();
+        file.write_all_at(&vec![1; 8 << 20], 0).unwrap();
+        assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+        holed.write_all_at(b"lost new", 4091).unwrap();
+        assert_eq!(holed.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+        drop((holed, file));
+        mount.sh("head -c 100000 /dev/zero | dd of=closed").assert_failure("No space left");
+        mount.sh("rm synced closed; head -c 1M /dev/zero | dd of=fits conv=fsync").assert_success();
+        mount.unmount_when_idle().assert_failure("some gathered writes could not be stored");
+        assert!(debugfs(&mount.bench.image(), "cat holed").ends_with("\0new"));
+    });
 }
 
 #[test]
@@ -82,24 +87,26 @@ fn what_is_set_after_a_write_survives_its_pages() {
 #[test]
 #[ignore = "needs root for FUSE"]
 fn cached_bytes_are_no_hole() {
-    let mut mount = Mount::new("16M", "-o writeback");
-    let file = open(mount.join("sparse"));
-    file.write_all_at(b"data", 1 << 20).unwrap();
-    assert!(lseek(&file, 0, Whence::SeekData).unwrap() <= 1 << 20);
-    assert_eq!(lseek(&file, 1 << 20, Whence::SeekHole), Ok((1 << 20) + 4));
-    assert_eq!(lseek(&file, 2 << 20, Whence::SeekData), Err(Errno::ENXIO));
-    // `tar -S` takes a file without sectors for one hole.
-    let sectors = |name| fs::metadata(mount.join(name)).unwrap().blocks();
-    assert_eq!(sectors("sparse"), 1);
-    file.sync_all().unwrap();
-    assert_eq!(sectors("sparse"), 8);
-    drop(open(mount.join("empty")));
-    wait_until("an empty file has no sector", || sectors("empty") == 0);
-    let reopened = open(mount.join("empty"));
-    reopened.write_all_at(b"data", 0).unwrap();
-    assert_eq!(sectors("empty"), 1);
-    drop((file, reopened));
-    mount.unmount();
+    with_own_descriptors(|| {
+        let mut mount = Mount::new("16M", "-o writeback");
+        let file = open(mount.join("sparse"));
+        file.write_all_at(b"data", 1 << 20).unwrap();
+        assert!(lseek(&file, 0, Whence::SeekData).unwrap() <= 1 << 20);
+        assert_eq!(lseek(&file, 1 << 20, Whence::SeekHole), Ok((1 << 20) + 4));
+        assert_eq!(lseek(&file, 2 << 20, Whence::SeekData), Err(Errno::ENXIO));
+        // `tar -S` takes a file without sectors for one hole.
+        let sectors = |name| fs::metadata(mount.join(name)).unwrap().blocks();
+        assert_eq!(sectors("sparse"), 1);
+        file.sync_all().unwrap();
+        assert_eq!(sectors("sparse"), 8);
+        drop(open(mount.join("empty")));
+        wait_until("an empty file has no sector", || sectors("empty") == 0);
+        let reopened = open(mount.join("empty"));
+        reopened.write_all_at(b"data", 0).unwrap();
+        assert_eq!(sectors("empty"), 1);
+        drop((file, reopened));
+        mount.unmount();
+    });
 }
 
 #[test]

@@ -59,9 +59,10 @@ fn kills_while_the_servers_start_leave_nothing_that_stays() {
         has_any() { set -- /dev/shm/*; [ -e \"$1\" ]; }
         mkfifo never; exec 3<>never
         while [ $caught -lt 10 ]; do
-            rm -f s; $K serve a.img --socket s --exit-with-stdin <&3 &
+            rm -f s; setsid $K serve a.img --socket s --exit-with-stdin <&3 &
             until has_any || [ -S s ]; do :; done
             kill -KILL $!; wait $! || true
+            while pgrep --runstates D,R,S --session $! > /dev/null; do :; done
             if has_any; then caught=$((caught + 1)); fi
             $K run a.img ls > /dev/null; ls -A /dev/shm
         done";

@@ -156,7 +156,8 @@ fn nested_mounts_end_together_in_every_way() {
         start; echo b > mnt/srv/data/b; kill $!; wait $!; test $(count) = 0
         start; umount mnt/boot; echo c > mnt/srv/data/c; umount -R mnt; wait $!
         start; $KEELFS stop --socket socket; wait $!; test $(count) = 0
-        start; kill -9 $!; while test $(count) != 0; do sleep 0.01; done; $KEELFS run --fstab disk true"#;
+        start; kill -9 $!; while test $(count) != 0; do sleep 0.01; done
+        flock --timeout 60 disk true; $KEELFS run --fstab disk true"#;
     assert_eq!(unshared(&card, script).assert_success().stdout, "a\n");
     assert_eq!([card.names(BOOT, "/"), card.names(DATA, "/")], ["a", "b c"]);
     card.assert_clean(&[BOOT, ROOT, DATA]);

@@ -4,9 +4,10 @@ use std::sync::mpsc::{Sender, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use keelfs_tests::suite::{is_running, wait_until};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use crate::suite::{is_running, wait_until};
 
 /// Only a call that wrongly waits for a stopped server takes this long.
 const STOP_MAX: Duration = Duration::from_secs(120);
