@@ -8,6 +8,7 @@ mod disk_files;
 mod disk_tables;
 mod disk_trees;
 mod editing;
+mod extracting;
 mod host_files;
 mod layout;
 mod library;

@@ -3,6 +3,7 @@
 mod output;
 mod reader;
 mod target;
+mod write_behind;
 mod writer;
 
 pub use output::OutputFile;
