@@ -21,7 +21,7 @@ pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub const LABEL: &[u8] = b"security.selinux";
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Entry {
     /// Plain names joined by slashes. Empty for the destination directory itself.
     pub path: Vec<u8>,

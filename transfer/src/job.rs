@@ -64,7 +64,7 @@ pub struct Job<'a> {
     stage_monitor: StageMonitor<'a>,
     policy: Cell<ErrorPolicy>,
     failures: Cell<u64>,
-    /// How many of those came through [`Self::late`].
+    /// How many of those came through [`Self::fail_late`].
     late_failures: Cell<u64>,
     warned: RefCell<HashSet<String>>,
     /// The hashes of the paths whose entries may not have been made.
@@ -144,16 +144,11 @@ impl<'a> Job<'a> {
 
     /// Like [`Self::fail`], for the entry at `path`, which may not be the current one any more.
     pub fn fail_late(&self, path: &[u8], name: &[u8], failure: Error) -> Result<()> {
-        self.mark_failed(path);
-        self.late(|| self.fail(name, failure))
-    }
-
-    /// Does work on an entry that may not be the current one any more.
-    pub fn late(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let before = self.failures();
-        let outcome = work();
+        self.mark_failed(path);
+        self.fail(name, failure)?;
         self.late_failures.update(|late| late + self.failures() - before);
-        outcome
+        Ok(())
     }
 
     /// Those that were reported while their own entry was the current one.

@@ -3,7 +3,6 @@
 mod output;
 mod reader;
 mod target;
-mod write_behind;
 mod writer;
 
 pub use output::OutputFile;

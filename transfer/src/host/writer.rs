@@ -22,7 +22,6 @@ use xattr::FileExt as _;
 
 use super::output::OutputFile;
 use super::target::{Target, mode, path_through};
-use super::write_behind::{NewFile, Outcome, WriteBehind};
 use crate::entry::{Body, DEFAULT_ACL, Entry, Metadata, Reader, Writer};
 use crate::job::{Job, Named, Result};
 use crate::path::{components, join, split_last};
@@ -53,7 +52,6 @@ pub struct HostWriter<'a> {
     /// Directories that will be closed to their owner, children first. A later hard link may
     /// lead through them, so they get their modes last.
     to_close: Vec<(Vec<u8>, u16)>,
-    behind: WriteBehind,
 }
 
 impl<'a> HostWriter<'a> {
@@ -65,23 +63,20 @@ impl<'a> HostWriter<'a> {
             .or_else(|_| open(path, flags | OFlag::O_PATH, Mode::empty()));
         let directory = File::from(directory.named(base)?);
         let has_default_acl = has_default_acl(&directory);
-        let me = Credentials { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() };
         Ok(Self {
             writes_through: false,
             served,
             job,
             base,
-            me,
+            me: Credentials { uid: unistd::geteuid().as_raw(), gid: unistd::getegid().as_raw() },
             levels: vec![Level { directory: Some(directory), has_default_acl, entry: None }],
             to_close: Vec::new(),
-            behind: WriteBehind::new(me.is_root()),
         })
     }
 
-    /// Also after a failure, no file is left waiting, and no directory with its provisional mode.
+    /// Also after a failure, no directory is left with its provisional mode.
     pub fn close(mut self) -> Result<()> {
-        let last_files = self.behind.finish();
-        let outcome = self.conclude(last_files).and(self.leave_to(1)).and(self.finish(0));
+        let outcome = self.leave_to(1).and(self.finish(0));
         for (path, permissions) in std::mem::take(&mut self.to_close) {
             let closed = self.walk_to(&path, OFlag::O_RDONLY);
             let closed = closed.and_then(|directory| stat::fchmod(directory, mode(permissions)));
@@ -132,19 +127,17 @@ impl<'a> HostWriter<'a> {
         directory.map_or(Ok(()), |directory| self.apply(&Target::Open(directory), &entry).map(drop))
     }
 
-    fn make(&mut self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
+    fn make(&self, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
         let Some((parent, inherits_acl)) = self.parent() else { return Ok(()) };
         let name = &split_last(&entry.path).1.to_vec()[..];
         match &entry.body {
             Body::File { .. } if self.writes_through => self.write_through(entry, reader),
             Body::File { .. } => {
                 let flags = OFlag::O_WRONLY | OFlag::O_CLOEXEC | OFlag::O_CREAT | OFlag::O_EXCL;
-                match openat(parent, name, flags, self.first_mode(&entry.metadata)).map(File::from)
-                {
-                    Ok(file) if !inherits_acl && self.behind.takes(&file, entry) => {
-                        self.write_behind(file, entry.clone(), reader)
+                match openat(parent, name, flags, self.first_mode(&entry.metadata)) {
+                    Ok(file) => {
+                        self.write_file(&file.into(), entry, inherits_acl, reader).map(drop)
                     }
-                    Ok(file) => self.write_file(&file, entry, inherits_acl, reader).map(drop),
                     Err(Errno::EEXIST) => self.replace_file(entry, reader),
                     Err(errno) => self.fail(&entry.path, errno),
                 }
@@ -247,44 +240,6 @@ impl<'a> HostWriter<'a> {
         output.finish()
     }
 
-    fn write_behind(&mut self, file: File, entry: Entry, reader: &mut dyn Reader) -> Result<()> {
-        let mut spare = Vec::new();
-        let Some(bytes) = reader.borrow_chunk(0..entry.body.data_bytes(), &mut spare)? else {
-            return Ok(());
-        };
-        let new = NewFile { file, entry, bytes: bytes.to_vec() };
-        if !reader.confirm()? {
-            return self.write_bytes(&new.file, &new.entry, 0, &new.bytes).map(drop);
-        }
-        self.behind.push(new);
-        Ok(())
-    }
-
-    /// Counts what was written behind, and writes again what has failed there.
-    fn conclude(&self, Outcome { written_bytes, failed }: Outcome) -> Result<()> {
-        let mut outcome = Ok(());
-        for NewFile { file, entry, bytes } in failed {
-            let rewritten = self.job.late(|| match self.write_bytes(&file, &entry, 0, &bytes)? {
-                true => self.apply(&Target::Open(&file), &entry).map(drop),
-                false => Ok(()),
-            });
-            // Only one error stops the transfer, and each of these files has its name already.
-            if rewritten.is_err() {
-                self.job.warn(&join(self.base, &entry.path), "its copy is incomplete");
-            }
-            outcome = outcome.and(rewritten);
-        }
-        outcome.and(self.job.count_bytes(written_bytes))
-    }
-
-    /// Says whether it could.
-    fn write_bytes(&self, file: &File, entry: &Entry, offset: u64, bytes: &[u8]) -> Result<bool> {
-        match file.write_all_at(bytes, offset) {
-            Ok(()) => self.job.count_bytes(bytes.len() as u64).map(|()| true),
-            Err(error) => self.fail(&entry.path, error).map(|()| false),
-        }
-    }
-
     /// Says whether the file has all its data and metadata.
     fn write_file(
         &self,
@@ -299,9 +254,10 @@ impl<'a> HostWriter<'a> {
             let Some(bytes) = reader.borrow_chunk(chunk.clone(), &mut spare)? else {
                 return Ok(false);
             };
-            if !self.write_bytes(file, entry, chunk.start, bytes)? {
-                return Ok(false);
+            if let Err(error) = file.write_all_at(bytes, chunk.start) {
+                return self.fail(&entry.path, error).map(|()| false);
             }
+            self.job.count_bytes(bytes.len() as u64)?;
             end = chunk.end;
         }
         if !reader.confirm()? {
@@ -351,8 +307,7 @@ impl Writer for HostWriter<'_> {
             Body::Directory => self.enter(entry)?,
             _ => self.make(&entry, reader)?,
         }
-        let earlier_files = self.behind.poll();
-        self.conclude(earlier_files)
+        Ok(())
     }
 }
 
