@@ -384,12 +384,13 @@ impl Supervisor {
         let status = self.status();
         let outcome = outcome.and(self.resources.control_page.failure().map_or(Ok(()), Err));
         let name = printable(&self.config.image);
+        let is_on_layer = self.config.within.as_ref().is_some_and(|it| it.base().is_some());
         let outcome = outcome.map_err(|error| match self.starter {
             // Its file has no name yet that the user would know.
             None if self.config.options.building => {
                 about("the new volume was not shut down cleanly", error)
             }
-            None if !self.config.options.read_only => {
+            None if !self.config.options.read_only && !is_on_layer => {
                 about(format_args!("{name} was not shut down cleanly"), error)
             }
             _ => about(name, error),

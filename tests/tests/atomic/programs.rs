@@ -102,6 +102,7 @@ fn a_host_that_runs_out_of_space_at_any_step_changes_no_byte() {
                     debugfs -R 'cat /noise' host/disk | cmp - noise; echo applied
                 else
                     grep -q 'host disk is full' log; cmp disk host/disk; echo refused
+                    if grep 'not shut down cleanly' log; then exit 1; fi
                 fi
                 [ "$(ls -A host)" = disk ]; umount host
             done"#
