@@ -20,6 +20,8 @@ use crate::{logged, ordered};
 
 /// Bounds a transaction's list, and the memory that it pins.
 const TRANSACTION_MAX_BLOCKS: u64 = 8192;
+/// A transaction counts as full with this much of its capacity, for it seldom reaches all of it.
+const FULL_EIGHTHS: u64 = 7;
 
 /// What recovery found.
 #[derive(Default)]
@@ -218,9 +220,9 @@ impl Store {
         let mut revoked: Vec<_> =
             transaction.freed.iter().flat_map(in_log).map(|(&block, _)| block).collect();
         drop(overlay);
-        // A full transaction gets a checkpoint at once, while the next one fills. That comes before
-        // the answer, so that the image is at rest once a sync has returned.
-        let is_full = blocks.len() as u64 * 8 >= self.transaction_capacity() * 7;
+        // A full transaction gets a checkpoint at once, so that the disk works while fs-server fills
+        // the next. The commit is answered after it, so the image is at rest once a sync has returned.
+        let is_full = blocks.len() as u64 * 8 >= self.transaction_capacity() * FULL_EIGHTHS;
         let (revokes, mut owes_checkpoint) = (revoked.len(), is_full);
         let fits = |log: &dyn Log, spare| log.has_room(blocks.len() + spare, revokes);
         if !self.log.as_deref().is_some_and(|log| fits(log, log.spare_blocks())) {
