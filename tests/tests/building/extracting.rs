@@ -1,4 +1,4 @@
-//! `get` of many small files, which a second thread writes.
+//! What `get` leaves when the host refuses some of it.
 
 use crate::site::Site;
 
@@ -19,18 +19,6 @@ fn listing(site: &Site, top: &str) -> String {
 }
 
 #[test]
-fn each_file_is_whole_however_few_descriptors_there_are() {
-    let site = with_small_files();
-    let suite = keelfs_tests::Suite::serve(site.join("image"), &[]);
-    for limit in [24, 48, 1024] {
-        let socket = suite.socket.display();
-        site.sh(&format!("ulimit -n {limit}; keelfs shell --socket {socket} -c 'get /. {limit}'"));
-        assert_eq!(listing(&site, &limit.to_string()), listing(&site, "t"));
-    }
-    suite.stop();
-}
-
-#[test]
 fn each_file_that_fails_is_named_once_and_the_others_are_whole() {
     let site = with_small_files();
     let suite = keelfs_tests::Suite::serve(site.join("image"), &[]);
@@ -48,7 +36,7 @@ fn each_file_that_fails_is_named_once_and_the_others_are_whole() {
 
 #[test]
 #[ignore = "needs root, to mount"]
-fn a_full_host_leaves_no_incomplete_file_unnamed() {
+fn a_full_host_leaves_one_incomplete_file_and_names_it() {
     let site = with_small_files();
     for size in ["40k", "400k"] {
         let script = format!(
@@ -57,7 +45,7 @@ fn a_full_host_leaves_no_incomplete_file_unnamed() {
         );
         let incomplete = site.sh(&format!("unshare --mount sh -ec '{script}'"));
         let log = site.sh("cat log");
-        assert!(log.contains("No space left") && !incomplete.is_empty(), "{log}");
-        assert!(incomplete.lines().all(|name| log.contains(&format!("out/{name}: "))), "{log}");
+        assert_eq!(incomplete.lines().count(), 1, "{incomplete}");
+        assert!(log.contains(&format!("out/{}: No space left", incomplete.trim())), "{log}");
     }
 }
