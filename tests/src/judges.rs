@@ -4,6 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::suite::wait_until;
 use crate::{Outcome, run};
 
 /// A system program. It is also looked for in `sbin`, which an ordinary user's PATH lacks.
@@ -74,8 +75,34 @@ fn unmount(command: &mut Command) -> Outcome {
     run(command)
 }
 
+/// A loop device's hold on its file. Dropping it waits for the end of that hold, which another test
+/// can delay: with a copy of the mount in a namespace, or by looking at the device.
+struct Attachment {
+    attribute: PathBuf,
+    file: Vec<u8>,
+}
+
+impl Attachment {
+    fn of(device: &Path) -> Self {
+        let name = device.file_name().unwrap();
+        let attribute = Path::new("/sys/block").join(name).join("loop/backing_file");
+        Self { file: std::fs::read(&attribute).unwrap(), attribute }
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        let is_held = || std::fs::read(&self.attribute).is_ok_and(|file| file == self.file);
+        wait_until("the loop device is free", || std::thread::panicking() || !is_held());
+    }
+}
+
 /// An image mounted by Linux until this is dropped. Needs root.
-pub struct LoopMount(tempfile::TempDir);
+pub struct LoopMount {
+    // It is dropped first, for removing it unmounts the copies in other namespaces.
+    directory: tempfile::TempDir,
+    _attachment: Attachment,
+}
 
 impl LoopMount {
     /// `options` are those of `mount -o`, such as "ro" or "rw".
@@ -87,11 +114,13 @@ impl LoopMount {
             .arg(image)
             .arg(directory.path()))
         .assert_success();
-        Self(directory)
+        let source = run(tool("findmnt").args(["-no", "SOURCE"]).arg(directory.path()));
+        let device = source.assert_success().stdout;
+        Self { directory, _attachment: Attachment::of(Path::new(device.trim())) }
     }
 
     pub fn path(&self) -> &Path {
-        self.0.path()
+        self.directory.path()
     }
 
     pub fn join(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -120,6 +149,7 @@ impl LoopDevice {
 
 impl Drop for LoopDevice {
     fn drop(&mut self) {
+        let _attachment = Attachment::of(&self.0);
         run(tool("losetup").arg("--detach").arg(&self.0));
     }
 }

@@ -324,8 +324,11 @@ pub fn damaged_partitions(input: &[u8]) -> bool {
             let (image, script) = (scratch.join("image"), scratch.join("script"));
             std::fs::write(&image, vec![0; 512 << 10]).unwrap();
             std::fs::write(&script, table).unwrap();
-            run(tool("sfdisk").arg(&image).stdin(std::fs::File::open(script).unwrap()))
-                .assert_success();
+            run(tool("sfdisk")
+                .arg("--no-tell-kernel")
+                .arg(&image)
+                .stdin(std::fs::File::open(script).unwrap()))
+            .assert_success();
             Subject::new(Platter::load(&image), &[])
         })
     });

@@ -31,7 +31,7 @@ fn refused(scratch: &Scratch, script: &str, cause: &str) -> String {
 /// 32 MiB, with a volume from 1 MiB to 9.
 fn partitioned(label: &str) -> Scratch {
     let scratch = Scratch::new();
-    let table = format!("printf 'label: {label}\\n1M,8M\\n' | sfdisk -q disk");
+    let table = format!("printf 'label: {label}\\n1M,8M\\n' | sfdisk -q --no-tell-kernel disk");
     sh(&scratch, &format!("truncate -s 32M disk; {table}; keelfs mkfs disk --partition 1 --force"));
     scratch
 }
@@ -120,7 +120,7 @@ fn info_gives_the_ids_that_util_linux_gives() {
 fn a_volume_at_the_start_of_a_disk_does_not_grow_over_a_partition_behind_it() {
     let scratch = Scratch::new();
     sh(&scratch, "keelfs mkfs disk --size 8M; truncate -s 16M disk");
-    sh(&scratch, "echo 12M,2M,c | sfdisk -q --wipe never disk");
+    sh(&scratch, "echo 12M,2M,c | sfdisk -q --no-tell-kernel --wipe never disk");
     assert_eq!(refused(&scratch, "keelfs resize disk 20M", "partition 1 is in the way"), "12M");
     sh(&scratch, "keelfs resize disk min; test $(stat -c %s disk) = 16777216");
 }
@@ -152,7 +152,7 @@ fn a_backup_superblock_does_not_tell_which_sectors_an_mbr_counts() {
     // With sectors of 4096 bytes, partition 1 would start at the backup in group 3 of partition 2.
     sh(
         &scratch,
-        r"truncate -s 16M disk; printf '2048,2048\n4096,16384\n' | sfdisk -q disk
+        r"truncate -s 16M disk; printf '2048,2048\n4096,16384\n' | sfdisk -q --no-tell-kernel disk
         mke2fs -qF -b 1024 -g 2048 -E offset=2097152 disk 8M
         dd if=/dev/zero of=disk bs=1K seek=2049 count=1 conv=notrunc
         keelfs repair disk --partition 2; e2fsck -fn 'disk?offset=2097152'",

@@ -62,7 +62,7 @@ fn what_fat_cannot_hold_is_an_error_that_names_it() {
 fn a_partition_is_filled_and_nothing_else_changes() {
     let scratch = Scratch::new();
     let script = "head -c 42M /dev/zero | tr '\\0' Z > disk
-        printf '2048,70001,c\\n75000,8000,83\\n' | sfdisk -q disk; cp disk before
+        printf '2048,70001,c\\n75000,8000,83\\n' | sfdisk -q --no-tell-kernel disk; cp disk before
         $K mkfs disk --partition 1 --force --type fat32 --from tree --uuid 1234-abcd --label ESP
         $K shell --partition 1 disk -c 'echo alone > /ssh'
         $K shell --partition 1 disk -c 'cat /dev/zero > /filler' 2> /dev/null || true

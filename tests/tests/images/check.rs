@@ -10,7 +10,7 @@ use keelfs_ext4::raw::superblock::Superblock;
 use keelfs_ext4::reader::{BlockReader, OrphanRecords, Reader};
 use keelfs_tests::{debugfs, e2fsck_complaints};
 
-use crate::fixtures::{Folder, digest};
+use crate::fixtures::{FIXED_IDS, Folder, digest};
 
 /// What debugfs does, and what `check` must say. `BLOCK` is the first block of `file`, and `ACL`
 /// its attribute block. debugfs keeps the checksums right, unless it zaps.
@@ -92,7 +92,7 @@ fn sound_image(options: &str) -> Folder {
         "cd tree; mv files/many .; head -c 5000 files/large > file; echo x > other; rm -r files
          mkdir -p a/b; mkfifo fifo; ln -s target symlink; truncate -s 100K islands",
     );
-    folder.mke2fs("8M", &format!("-b 1024 -N 1024 -d tree {options}"));
+    folder.mke2fs("8M", &format!("-b 1024 -N 1024 -d tree {FIXED_IDS} {options}"));
     debugfs(&folder.image(), &format!("ea_set file user.large {}", "v".repeat(200)));
     folder.index_directories();
     folder.assert_clean();
@@ -233,9 +233,7 @@ fn a_block_map_that_is_its_own_child_ends_the_walk() {
 
 #[test]
 fn random_damage_gets_a_verdict_and_kills_no_server() {
-    const UUID: &str = "6b65656c-6673-4000-8000-000000000001";
-    let features = "^metadata_csum,^has_journal,^resize_inode,inline_data";
-    let folder = sound_image(&format!("-t ext4 -O {features} -U {UUID} -E hash_seed={UUID}"));
+    let folder = sound_image("-t ext4 -O ^metadata_csum,^has_journal,^resize_inode,inline_data");
     // The damage goes to bytes that are not zero, so no clock may decide which those are.
     folder.sh("used=$(e2fsck -fn image | sed -n 's/^image: \\([0-9]*\\).* files.*/\\1/p')
         { for inode in 1 2 $(seq 11 $used); do printf \"sif <$inode> %stime @1700000000\\n\" a c m cr; done

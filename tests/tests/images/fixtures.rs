@@ -17,6 +17,10 @@ const GRAIN_BYTES: usize = 4096;
 #[derive(Default)]
 pub struct Folder(Scratch);
 
+/// For mke2fs, where a test needs the same checksums and hashes each time.
+pub const FIXED_IDS: &str =
+    "-U 6b65656c-6673-4000-8000-000000000001 -E hash_seed=6b65656c-6673-4000-8000-000000000002";
+
 impl Folder {
     /// With [`make_tree`] at `tree`.
     pub fn with_tree() -> Self {

@@ -132,7 +132,7 @@ fn each_partition_is_named_and_one_can_be_chosen() {
         let logical = if label == "dos" { ",,5\n" } else { "" };
         folder.sh(&format!(
             "truncate -s 80M image
-             printf 'label: {label}\n1M,8M\n10M,8M,{lvm}\n20M,8M\n{}30M,8M\n40M,8M\n' | sfdisk -q image
+             printf 'label: {label}\n1M,8M\n10M,8M,{lvm}\n20M,8M\n{}30M,8M\n40M,8M\n' | sfdisk -q --no-tell-kernel image
              mkfs.vfat --offset 2048 image 8192",
             logical.replace(",,", "29M,,")
         ));

@@ -19,10 +19,13 @@ pub fn cut_power_after(folder: &Folder, script: &str) {
 
 /// Overwrites bytes in a block of the journal, on a volume with blocks of 1 KiB.
 fn patch_journal(folder: &Folder, index: u64, offset: u64, bytes: &[u8]) {
-    let said = debugfs(&folder.image(), &format!("bmap <8> {index}"));
-    let block: u64 = said.lines().last().unwrap().parse().unwrap();
     let image = File::options().write(true).open(folder.image()).unwrap();
-    image.write_all_at(bytes, block * 1024 + offset).unwrap();
+    image.write_all_at(bytes, journal_block_offset(folder, index) + offset).unwrap();
+}
+
+fn journal_block_offset(folder: &Folder, index: u64) -> u64 {
+    let said = debugfs(&folder.image(), &format!("bmap <8> {index}"));
+    said.lines().last().unwrap().parse::<u64>().unwrap() * 1024
 }
 
 #[test]
@@ -121,12 +124,10 @@ fn a_damaged_last_commit_record_is_refused_and_left_for_e2fsck() {
         cut_power_after(&folder, "echo 1 > a; sync; echo 2 > b; sync");
         let log = debugfs(&folder.image(), "logdump");
         let line = log.lines().rfind(|line| line.contains("commit block")).unwrap();
-        patch_journal(
-            &folder,
-            line.rsplit(' ').next().unwrap().parse().unwrap(),
-            offset,
-            b"\x01\x02",
-        );
+        let (index, mut old) = (line.rsplit(' ').next().unwrap().parse().unwrap(), [0; 2]);
+        let place = journal_block_offset(&folder, index) + offset;
+        File::open(folder.image()).unwrap().read_exact_at(&mut old, place).unwrap();
+        patch_journal(&folder, index, offset, &old.map(|byte| !byte));
         let before = digest(&folder.image());
         folder.keelfs("run image ls").assert_failure("has a wrong checksum; run e2fsck");
         folder.keelfs("check image").assert_failure("has a wrong checksum; run e2fsck");

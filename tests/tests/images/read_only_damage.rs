@@ -2,13 +2,13 @@
 
 use keelfs_tests::{debugfs, run};
 
-use crate::fixtures::{Folder, assert_same_contents};
+use crate::fixtures::{FIXED_IDS, Folder, assert_same_contents};
 
 /// 300 names fill 12 blocks. The image is also at `sound`.
 fn with_many_names(options: &str) -> Folder {
     let folder = Folder::default();
     folder.sh("mkdir -p tree/d; cd tree/d; for n in $(seq 100 399); do echo $n > a-name-of-quite-some-length-$n; done");
-    folder.mke2fs("8M", &format!("-t ext4 -b 1024 -g 2048 -N 2048 -d tree {options}"));
+    folder.mke2fs("8M", &format!("-t ext4 -b 1024 -g 2048 -N 2048 -d tree {FIXED_IDS} {options}"));
     folder.sh("cp image sound");
     folder
 }

@@ -290,7 +290,7 @@ fn a_partition_of_a_qcow2_file_is_mended_or_gets_commands_that_work() {
     let pack = |damage| {
         inflict(&folder, damage);
         folder.sh(
-            "rm -f disk; truncate -s 12M disk; printf '64,2048\n4096,16384\n' | sfdisk -q disk
+            "rm -f disk; truncate -s 12M disk; printf '64,2048\n4096,16384\n' | sfdisk -q --no-tell-kernel disk
                    dd if=image of=disk bs=1M seek=2 conv=notrunc
                    qemu-img convert -O qcow2 disk \"it's.qcow2\"",
         );

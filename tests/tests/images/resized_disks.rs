@@ -14,7 +14,7 @@ const MIB: u64 = 1 << 20;
 fn disk(size: &str, table: &str, number: u32) -> Folder {
     let folder = Folder::with_tree();
     std::fs::write(folder.join("table"), table).unwrap();
-    folder.sh(&format!("truncate -s {size} image; sfdisk -q image < table"));
+    folder.sh(&format!("truncate -s {size} image; sfdisk -q --no-tell-kernel image < table"));
     let image = File::options().write(true).open(folder.image()).unwrap();
     image.write_all_at(&noise(1, 7 << 20), MIB).unwrap();
     folder.keelfs(&format!("mkfs image --force --partition {number} --from tree")).assert_success();

@@ -239,12 +239,10 @@ fn a_qcow2_that_is_edited_under_kills_of_each_server_is_sound() {
         });
         for _ in 0..8 {
             ["disk-driver", "block-server", "fs-server"].iter().for_each(|name| suite.kill(name));
-            let mut victim = None;
-            wait_until("qemu-nbd runs", || {
-                victim = qemu_nbd(&suite);
-                victim.is_some() || writer.is_finished()
+            wait_until("a qemu-nbd is killed", || {
+                qemu_nbd(&suite).is_some_and(|victim| kill(victim, Signal::SIGKILL).is_ok())
+                    || writer.is_finished()
             });
-            victim.into_iter().for_each(|victim| kill(victim, Signal::SIGKILL).unwrap());
         }
         is_over.store(true, SeqCst);
         writer.join().unwrap()

@@ -167,7 +167,7 @@ fn a_bad_download_is_refused_and_a_doubtful_one_is_named() {
     let folder = Folder::default();
     fs::write(folder.join("disk"), noise(1, 1 << 18)).unwrap();
     folder.sh("seq 9999 > page.img.xz; qemu-img convert -O qcow2 disk cut.qcow2; truncate -s -40K cut.qcow2
-        truncate -s 8M short; printf 'label: gpt\\n,4096\\n' | sfdisk -q short; truncate -s 6M short
+        truncate -s 8M short; printf 'label: gpt\\n,4096\\n' | sfdisk -q --no-tell-kernel short; truncate -s 6M short
         cp disk a.img; echo attributes > ._a.img; zip -q mac.zip a.img ._a.img");
     folder.keelfs("convert page.img.xz out").assert_failure("its name says .xz");
     convert(&folder, "page.img.xz out --all");

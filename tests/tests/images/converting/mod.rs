@@ -24,7 +24,7 @@ fn used_card() -> Folder {
         yes '{OLD}' | head -c 4M > boot; yes '{OLD}' | head -c 18M > root
         mkfs.vfat boot; mcopy -i boot tree/* ::
         mke2fs -qF -t ext4 -b 4096 -E nodiscard,lazy_itable_init -d tree root
-        truncate -s 26M image; printf 'label: gpt\\n2048,8192\\n,36864\\n,4096\\n' | sfdisk -q image
+        truncate -s 26M image; printf 'label: gpt\\n2048,8192\\n,36864\\n,4096\\n' | sfdisk -q --no-tell-kernel image
         put() {{ dd of=image bs=64K seek=$1 conv=notrunc status=none; }}
         echo loader | put 1; put 16 < boot; put 80 < root; put 368 < other; rm boot root"
     ));
