@@ -62,6 +62,11 @@ pub fn debugfs(image: &Path, commands: &str) -> String {
     run(tool("debugfs").args(["-w", "-f"]).arg(script.path()).arg(image)).assert_success().stdout
 }
 
+/// After a kill: a child that is in the middle of a flush holds the image until that ends.
+pub fn await_unlocked(image: &Path) {
+    run(tool("flock").args(["--timeout", "60"]).arg(image).arg("true")).assert_success();
+}
+
 /// Runs an unmounting command, again while the mount is busy. A child that another test has
 /// just forked holds copies of this process's files until it calls `exec`.
 fn unmount(command: &mut Command) -> Outcome {

@@ -166,11 +166,6 @@ impl Drop for Suite {
     }
 }
 
-/// After a kill: a child that is in the middle of a flush holds the image until that ends.
-pub fn await_unlocked(image: &Path) {
-    run(crate::tool("flock").args(["--timeout", "60"]).arg(image).arg("true")).assert_success();
-}
-
 /// Whether any thread of the process still runs. A zombie does not.
 pub fn is_running(pid: Pid) -> bool {
     let threads = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();

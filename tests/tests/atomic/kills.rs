@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use keelfs_tests::assert_clean;
-use keelfs_tests::suite::await_unlocked;
+use keelfs_tests::judges::await_unlocked;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 

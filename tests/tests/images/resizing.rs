@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
 use keelfs_tests::export::{Command, Export};
-use keelfs_tests::suite::await_unlocked;
+use keelfs_tests::judges::await_unlocked;
 use keelfs_tests::{LoopMount, assert_clean, debugfs, run};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
