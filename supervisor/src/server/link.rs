@@ -70,7 +70,7 @@ pub fn last_report(reports: &IpcSender<Report>, report: Report) -> ! {
 }
 
 pub fn connect_to_supervisor(member: Member, blocked: SigSet) -> io::Result<(Link, Role)> {
-    // If the supervisor is dead already, the first message fails instead.
+    // If the supervisor is dying already, one of the two messages below fails instead.
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     prctl::set_name(&CString::new(member.name())?)?;
     blocked.thread_set_mask()?;
@@ -84,7 +84,10 @@ pub fn connect_to_supervisor(member: Member, blocked: SigSet) -> io::Result<(Lin
             .map_or_else(|| Error::new(Errno::EIO, error), |code| Errno::from_raw(code).into())
     });
     socket::send(&socket, &name, &[])?;
-    let first = endpoint?.0.accept().map_err(control::io_error)?;
+    let endpoint = endpoint?.0;
+    // The supervisor says that it has connected, for `accept` would not notice its death.
+    socket::receive::<()>(&socket)?;
+    let first = endpoint.accept().map_err(control::io_error)?;
     // Until now, stdout was the way to the endpoint's folder.
     nix::unistd::dup2_stdout(io::stderr())?;
     // The user's folder may be on a file system that they want to unmount.

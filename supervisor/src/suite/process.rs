@@ -148,6 +148,7 @@ fn connect(
         None => error.errno().into(),
     })?;
     let orders = IpcSender::<Order>::connect(folder.find(name.as_ref())?.display().to_string())?;
+    socket::send(&socket, &(), &[])?;
     // If a delivery fails, the channel closes, and a server that is still alive exits.
     thread::Builder::new().name("orders".into()).spawn(move || {
         queue.iter().try_for_each(|(order, descriptors)| {

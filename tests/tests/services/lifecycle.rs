@@ -111,6 +111,20 @@ fn a_full_image_is_an_error_and_stays_clean() {
     assert_eq!(run_on(&image, &[], &["cat", "first"]).assert_success().stdout, "kept\n");
 }
 
+/// A supervisor's socket can outlast the moment at which its death would have killed the server.
+#[test]
+fn a_server_ends_if_its_supervisor_hangs_up_before_connecting() {
+    let scratch = Scratch::new();
+    let (ours, theirs) = std::os::unix::net::UnixStream::pair().unwrap();
+    let mut command = keelfs();
+    command.args(["--server", "disk-driver"]).env("TMPDIR", scratch.path());
+    let mut server = command.stdin(std::os::fd::OwnedFd::from(theirs)).spawn().unwrap();
+    drop(command);
+    keelfs_base::socket::receive::<keelfs_base::Result<String>>(&ours).unwrap().0.unwrap();
+    drop(ours);
+    wait_until("the server ends", || server.try_wait().unwrap().is_some());
+}
+
 #[test]
 fn the_lock_outlives_a_driver_but_not_the_suite() {
     let (_scratch, image) = fresh_image();
