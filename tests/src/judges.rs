@@ -82,12 +82,17 @@ fn unmount(command: &mut Command) -> Outcome {
 
 /// A loop device's hold on its file. Dropping it waits for the end of that hold, which another test
 /// can delay: with a copy of the mount in a namespace, or by looking at the device.
-struct Attachment {
+pub(crate) struct Attachment {
     attribute: PathBuf,
     file: Vec<u8>,
 }
 
 impl Attachment {
+    pub(crate) fn of_mount(point: &Path) -> Self {
+        let source = run(tool("findmnt").args(["-no", "SOURCE"]).arg(point)).assert_success();
+        Self::of(Path::new(source.stdout.trim()))
+    }
+
     fn of(device: &Path) -> Self {
         let name = device.file_name().unwrap();
         let attribute = Path::new("/sys/block").join(name).join("loop/backing_file");
@@ -119,9 +124,7 @@ impl LoopMount {
             .arg(image)
             .arg(directory.path()))
         .assert_success();
-        let source = run(tool("findmnt").args(["-no", "SOURCE"]).arg(directory.path()));
-        let device = source.assert_success().stdout;
-        Self { directory, _attachment: Attachment::of(Path::new(device.trim())) }
+        Self { _attachment: Attachment::of_mount(directory.path()), directory }
     }
 
     pub fn path(&self) -> &Path {

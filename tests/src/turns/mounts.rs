@@ -8,6 +8,7 @@ use std::process::Child;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount, umount2};
 
+use crate::judges::Attachment;
 use crate::suite::wait_until;
 use crate::{Scratch, keelfs, run, tool};
 
@@ -83,6 +84,7 @@ impl Mounted {
 
     /// Returns once the image is free.
     pub fn unmount(mut self) {
+        let attachment = (self.side == Side::Linux).then(|| Attachment::of_mount(&self.point));
         // A child that another test has just forked may hold one of our files for a moment.
         wait_until("the mount is idle", || match umount(&self.point) {
             Err(Errno::EBUSY) => false,
@@ -92,13 +94,7 @@ impl Mounted {
         if let Some(mut supervisor) = self.supervisor.take() {
             assert!(supervisor.wait().unwrap().success(), "{}", self.log());
         }
-        let backs_a_loop = |device: fs::DirEntry| {
-            let file = fs::read_to_string(device.path().join("loop/backing_file"));
-            file.is_ok_and(|file| Path::new(file.trim_end()) == self.image)
-        };
-        wait_until("the loop device has gone", || {
-            !fs::read_dir("/sys/block").unwrap().flatten().any(backs_a_loop)
-        });
+        drop(attachment);
     }
 }
 
