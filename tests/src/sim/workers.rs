@@ -96,7 +96,7 @@ impl Workers for SimWorkers {
         }
         let index = self.rng.usize(..self.in_flight.len());
         let Command { ticket, effect, request } = &mut self.in_flight[index];
-        // The driver did not ask for it after the failure. This disk drops it.
+        // A write or an early flush that was under way is no access after a failure. This disk drops it.
         let is_dropped = self.control_page.has_failed()
             && (matches!(effect, Effect::Writes(_)) || ticket.is_none());
         let outcome = request.take().map(|request| match is_dropped {

@@ -30,7 +30,7 @@ pub struct Settings {
     pub options: Options,
     /// On average one step in this many kills a server. Zero is never.
     pub steps_per_kill: u32,
-    /// disk-driver flushes unasked after so many bytes.
+    /// disk-driver makes an early flush after so many bytes.
     pub early_flush_bytes: Option<u64>,
 }
 
