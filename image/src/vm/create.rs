@@ -118,8 +118,10 @@ fn identify_vmdk(file: &File, name: &[u8], id: Guid) -> Result<()> {
     let [offset, len] = [28, 36].map(|at| little_endian(&head[at..at + 4]) * SECTOR_BYTES);
     let old = read(file, offset, len)?;
     let name = String::from_utf8_lossy(name).replace(|it: char| it == '"' || it.is_control(), "_");
+    // QEMU changes the id in place. Where it gets shorter, old text stays behind the first NUL.
+    let old_text = old.split(|byte| *byte == 0).next().unwrap_or_default();
     let mut text = String::new();
-    for line in String::from_utf8_lossy(&old).trim_end_matches('\0').lines() {
+    for line in String::from_utf8_lossy(old_text).lines() {
         text += &match line.split_once(" SPARSE ") {
             Some((extent, _)) => format!("{extent} SPARSE \"{name}\"\n"),
             None if line.starts_with("CID=") => format!("CID={:08x}\n", little_endian(&id.0[..4])),
@@ -212,4 +214,28 @@ pub fn append_vhd_footer(raw: &File, id: Guid, now: i64) -> Result<()> {
     let sum = !footer.iter().map(|byte| u32::from(*byte)).sum::<u32>();
     footer[64..68].copy_from_slice(&sum.to_be_bytes());
     Ok(raw.write_all_at(&footer, bytes)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vmdk_is_the_same_whatever_id_qemu_gave_it_and_left_behind_the_text() {
+        let identified = |descriptor: &str| {
+            let mut bytes = [0; 2 * SECTOR_BYTES as usize];
+            // The descriptor is sector 1 alone.
+            (bytes[28], bytes[36]) = (1, 1);
+            bytes[SECTOR_BYTES as usize..][..descriptor.len()]
+                .copy_from_slice(descriptor.as_bytes());
+            let file = tempfile::tempfile().unwrap();
+            file.write_all_at(&bytes, 0).unwrap();
+            identify_vmdk(&file, b"vm.vmdk", Guid([7; 16])).unwrap();
+            String::from_utf8(read(&file, SECTOR_BYTES, SECTOR_BYTES).unwrap()).unwrap()
+        };
+        for (id, stale) in [("89abcdef", ""), ("abcdef", "\0\n"), ("def", "\0\"1\"\n")] {
+            let text = identified(&format!("CID={id}\nRW 8 SPARSE \"1\"\n{stale}"));
+            assert_eq!(text.trim_end_matches('\0'), "CID=07070707\nRW 8 SPARSE \"vm.vmdk\"\n");
+        }
+    }
 }
