@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use keelfs_base::{BlockNo, Errno, Error, Result, Run};
 use keelfs_wire::block::{FrameNo, Geometry, MAX_FRAMES};
-use keelfs_wire::{Context, Counter, Region, Window};
+use keelfs_wire::{Context, Counter, Limits, Memory, Region, Window};
 
 use crate::frame_records::Route;
 use crate::layout::{DURABLE, Frames, PUBLISHED};
@@ -64,6 +64,8 @@ pub struct Cache {
     read_ahead: ReadAhead,
     /// The most frames in one transfer.
     transfer_frames: usize,
+    step_blocks: usize,
+    step_data_blocks: usize,
 
     drafts: Vec<Draft>,
     logged_drafts: usize,
@@ -107,8 +109,18 @@ impl Cache {
                 queue.push(entry.block);
             }
         }
-        let transfer_frames =
-            (TRANSFER_MAX_BYTES / frames.block_bytes).min(frames.count / 16).clamp(1, MAX_FRAMES);
+        let transfer_of = |count: usize| {
+            (TRANSFER_MAX_BYTES / frames.block_bytes).min(count / 16).clamp(1, MAX_FRAMES)
+        };
+        // One transaction is open while another commits, and the rest of the cache works.
+        let capacity_of = |count: usize| log_capacity.min(count / 3);
+        // Where steps end decides where blocks go, so a reproducible volume's are the smallest cache's.
+        let smallest = Memory::cache_overhead_bytes() + Limits::MIN_CACHE_BYTES;
+        let step_frames = match geometry.reproducible {
+            true => Frames::new(smallest, frames.block_bytes).count.min(frames.count),
+            false => frames.count,
+        };
+        let transfer_frames = transfer_of(frames.count);
         // SAFETY: the other servers write only frames that are `Loading`, which nobody borrows, and
         // only drafts, which no request names, are borrowed to write. A volume has one fs-server.
         let memory = unsafe { Window::new(region.clone()) };
@@ -123,12 +135,13 @@ impl Cache {
             freed: Freed::recover(region, published, durable, || host.kill_point()),
             read_ahead: ReadAhead::new(transfer_frames as u64),
             transfer_frames,
+            step_blocks: (capacity_of(step_frames) / 3).clamp(1, MAX_FRAMES),
+            step_data_blocks: transfer_of(step_frames),
             drafts: Vec::new(),
             logged_drafts: 0,
             growth: 0,
             frees: 0,
-            // One transaction is open while another commits, and the rest of the cache works.
-            capacity: log_capacity.min(frames.count / 3),
+            capacity: capacity_of(frames.count),
             published,
             last_change: if logged.is_empty() && direct.is_empty() { durable } else { published },
             closed: durable,
@@ -274,12 +287,12 @@ impl Cache {
 
     /// The most blocks that one step may [`Self::modify`] in a loop.
     pub fn step_blocks(&self) -> usize {
-        (self.capacity / 3).clamp(1, MAX_FRAMES)
+        self.step_blocks
     }
 
     /// The most blocks that one step may [`Self::create_data`].
     pub fn step_data_blocks(&self) -> usize {
-        self.transfer_frames
+        self.step_data_blocks
     }
 
     fn route_for_change(&self, block: BlockNo) -> Route {

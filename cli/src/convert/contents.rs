@@ -82,7 +82,8 @@ impl Contents<'_> {
         if let len @ 1.. = (hole_end - start).min(ZEROS_STEP_BYTES) {
             return sink(start, Run::Zeros(len)).map(|()| len);
         }
-        let end = end.min(start + STEP_BYTES);
+        // A sparse file shows where runs end, so that must not depend on the source's holes.
+        let end = end.min(start - start % STEP_BYTES + STEP_BYTES);
         let bytes = &mut buffer[..(end - start) as usize];
         self.disk
             .read_with_retries(start, bytes)

@@ -142,8 +142,11 @@ fn identify_vdi(file: &File, id: Guid) -> Result<()> {
     Ok(file.write_all_at([id.stored(); 2].as_flattened(), IDS_OFFSET)?)
 }
 
-/// There are ids in both headers, in the log and among the metadata.
+/// There are ids in both headers, in the log and among the metadata. The creator, which is optional,
+/// is QEMU's version.
 fn identify_vhdx(file: &File, id: Guid) -> Result<()> {
+    const CREATOR_OFFSET: u64 = 8;
+    const CREATOR_BYTES: usize = 512;
     const HEADER_OFFSETS: [u64; 2] = [64 << 10, 128 << 10];
     const HEADER_BYTES: u64 = 4 << 10;
     const REGIONS_OFFSET: u64 = 192 << 10;
@@ -158,6 +161,7 @@ fn identify_vhdx(file: &File, id: Guid) -> Result<()> {
         let offset = entry.map(|entry| little_endian(&entry[16..][..offset_bytes]));
         offset.ok_or_else(|| unexpected(VmFormat::Vhdx))
     };
+    file.write_all_at(&[0; CREATOR_BYTES], CREATOR_OFFSET)?;
     let metadata = find(REGIONS_OFFSET, 16, METADATA_REGION, 8)?;
     file.write_all_at(&id.stored(), metadata + find(metadata, 32, DISK_ID_ITEM, 4)?)?;
 

@@ -76,3 +76,46 @@ fn killing_servers_changes_no_byte_of_a_build_or_an_import() {
         folder.assert_reads_as("tree");
     }
 }
+
+#[test]
+fn the_size_of_the_cache_moves_no_block() {
+    let folder = Folder::default();
+    // The large files cross backups of the superblock, and the sparse one needs a node in its map.
+    folder.sh("mkdir tree; for n in $(seq 12); do yes $n | head -c 1000000 > tree/$n; done
+        for n in $(seq 6); do truncate -s ${n}M tree/0; head -c 300K tree/1 >> tree/0; done");
+    for kind in ["ext4", "ext2"] {
+        let digests = ["1M", "2M", "128M"].map(|cache| {
+            let options = format!("--size 32M --block-size 1024 --type {kind} --cache {cache}");
+            run(&mut dated(&folder, &format!("mkfs image --force --from tree {options}")))
+                .assert_success();
+            digest(&folder.image())
+        });
+        assert!(digests.iter().all(|it| *it == digests[0]), "{kind}: {digests:?}");
+        folder.assert_clean();
+    }
+}
+
+#[test]
+fn reserved_space_is_a_hole_whether_or_not_the_host_has_it_cached() {
+    let folder = Folder::default();
+    folder.sh("mkdir tree; truncate -s 16M tree/f; fallocate -l 8M tree/f
+        for at in 0 4; do echo unsynced | dd of=tree/f bs=1M seek=$at conv=notrunc; done");
+    let preparations = ["cksum tree/f", "sync tree/f; dd if=tree/f iflag=nocache count=0"];
+    let [cached, uncached] = preparations.map(|script| {
+        folder.sh(script);
+        run(&mut dated(&folder, "mkfs image --force --from tree")).assert_success();
+        folder.sh("debugfs -R 'cat f' image | cmp - tree/f");
+        digest(&folder.image())
+    });
+    assert_eq!(cached, uncached);
+}
+
+#[test]
+fn an_android_sparse_file_is_the_same_with_holes_or_zeros_in_its_source() {
+    let folder = Folder::default();
+    folder.sh("truncate -s 300K holes; yes | head -c 3M >> holes; cp --sparse=never holes zeros");
+    for name in ["holes", "zeros"] {
+        folder.keelfs(&format!("convert {name} {name}.simg")).assert_success();
+    }
+    folder.sh("cmp holes.simg zeros.simg");
+}

@@ -1,5 +1,6 @@
 //! Trees of the host.
 
+mod holes;
 mod output;
 mod reader;
 mod target;

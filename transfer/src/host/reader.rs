@@ -14,9 +14,9 @@ use nix::dir::{Dir, Type};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat};
 use nix::sys::stat::{FileStat, Mode, fstat, fstatat, major, minor};
-use nix::unistd::{Whence, lseek};
 use xattr::FileExt as _;
 
+use super::holes;
 use super::target::path_through;
 use crate::entry::{self, Body, Entry, HardLinks, Metadata, Reader, Xattr};
 use crate::job::{Job, Result, xattr_failure};
@@ -139,13 +139,9 @@ impl<'a> HostReader<'a> {
 
     fn start_file(&mut self, mut file: File, stat: &FileStat) -> Result<Body, Error> {
         let size = stat.st_size as u64;
-        let seek = |offset, to_hole| {
-            let whence = if to_hole { Whence::SeekHole } else { Whence::SeekData };
-            Ok(lseek(&file, offset as i64, whence)? as u64)
-        };
         // A file system that cannot find holes can still be read.
         let has_holes = (stat.st_blocks as u64).saturating_mul(512) < size;
-        let runs = has_holes.then(|| entry::find_runs(size, seek).ok()).flatten();
+        let runs = has_holes.then(|| holes::find_runs(&file, size)).flatten();
         let runs = runs.unwrap_or_else(|| entry::without_holes(size));
         if size == 0
             || stat.st_blocks == 0 && size <= PAGE_MAX_BYTES && runs == entry::without_holes(size)
