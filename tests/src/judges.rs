@@ -4,6 +4,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use nix::time::{ClockId, clock_gettime};
+
 use crate::suite::wait_until;
 use crate::{Outcome, run};
 
@@ -20,6 +22,10 @@ pub fn tool(name: &str) -> Command {
 /// Every line of `e2fsck -fn` that a healthy image would not cause. It can complain and
 /// still exit 0, so the exit status alone is not enough.
 pub fn e2fsck_complaints(image: &Path) -> Vec<String> {
+    // e2fsck reads the coarse clock, by which the last few milliseconds are "in the future".
+    let second = |clock| clock_gettime(clock).unwrap().tv_sec();
+    let now = second(ClockId::CLOCK_REALTIME);
+    wait_until("the coarse clock catches up", || second(ClockId::CLOCK_REALTIME_COARSE) >= now);
     let outcome = run(tool("e2fsck").arg("-fn").arg(image));
     let routine = |line: &str| {
         line.is_empty()

@@ -221,6 +221,9 @@ fn choose_options(rng: &mut Rng) -> (String, usize) {
         options += " -g 1024";
     }
     options += &format!(" -E nodiscard,lazy_itable_init={}", rng.u32(..2));
+    // The hashes decide how many blocks a directory takes, and so which call finds the volume full.
+    let id = format!("6b65656c-6673-4000-8000-{:012x}", rng.get_seed() >> 16);
+    options += &format!(",hash_seed={id} -U {id}");
     // A journal has 1024 blocks at least, and half of the volume at most.
     (options, (1024 * block_kib + spare_kib).max(if kind == "ext2" { 0 } else { 2300 * block_kib }))
 }
