@@ -69,5 +69,5 @@ pub use slice::Slice;
 pub use table::gpt::GptEntry;
 pub use table::mbr::MbrEntry;
 pub use table::{Guid, Partition, kind_name, kind_words};
-pub use unwritten::unwritten_extents;
+pub use unwritten::{lacks_extents, unwritten_extents};
 pub use vm::{VmFormat, VmSurvey, append_vhd_footer, convert_to_vm_disk, unpack_vhd};

@@ -38,7 +38,22 @@ struct Request {
 }
 
 /// Those in `range`, in order. A host without FIEMAP has none that a block map would show.
-pub fn unwritten_extents(file: &File, mut range: Range<u64>) -> io::Result<Vec<Range<u64>>> {
+pub fn unwritten_extents(file: &File, range: Range<u64>) -> io::Result<Vec<Range<u64>>> {
+    Ok(extents_with(EXTENT_UNWRITTEN, file, range)?.unwrap_or_default())
+}
+
+/// Whether some of the first `size` bytes are neither written nor reserved, if the host can tell.
+pub fn lacks_extents(file: &File, size: u64) -> io::Result<bool> {
+    let bytes = |all: Vec<Range<u64>>| all.iter().map(|it| it.end.saturating_sub(it.start)).sum();
+    Ok(extents_with(0, file, 0..size)?.map_or(size, bytes) < size)
+}
+
+/// Those that have all of `flags`. `None` on a host without FIEMAP.
+fn extents_with(
+    flags: u32,
+    file: &File,
+    mut range: Range<u64>,
+) -> io::Result<Option<Vec<Range<u64>>>> {
     let mut found = Vec::new();
     while !range.is_empty() {
         let (start, len) = (range.start, range.end - range.start);
@@ -48,16 +63,16 @@ pub fn unwritten_extents(file: &File, mut range: Range<u64>) -> io::Result<Vec<R
         // SAFETY: `request` has the kernel's layout, and room for the `capacity` that it states.
         let status = unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP as _, &raw mut request) };
         match Errno::result(status) {
-            Err(Errno::EOPNOTSUPP | Errno::ENOTTY) => break,
+            Err(Errno::EOPNOTSUPP | Errno::ENOTTY) => return Ok(None),
             outcome => outcome?,
         };
         let extents = &request.extents[..BATCH_EXTENTS.min(request.mapped_extents as usize)];
         let cut = |it: &Extent| it.logical.max(start)..(it.logical + it.len).min(range.end);
-        found.extend(extents.iter().filter(|it| it.flags & EXTENT_UNWRITTEN != 0).map(cut));
+        found.extend(extents.iter().filter(|it| it.flags & flags == flags).map(cut));
         match extents.get(BATCH_EXTENTS - 1).map(cut) {
             Some(last) if last.end > start => range.start = last.end,
             _ => break,
         }
     }
-    Ok(found)
+    Ok(Some(found))
 }

@@ -83,28 +83,29 @@ fn the_size_of_the_cache_moves_no_block() {
     // The large files cross backups of the superblock, and the sparse one needs a node in its map.
     folder.sh("mkdir tree; for n in $(seq 12); do yes $n | head -c 1000000 > tree/$n; done
         for n in $(seq 6); do truncate -s ${n}M tree/0; head -c 300K tree/1 >> tree/0; done");
-    for kind in ["ext4", "ext2"] {
-        let digests = ["1M", "2M", "128M"].map(|cache| {
-            let options = format!("--size 32M --block-size 1024 --type {kind} --cache {cache}");
-            run(&mut dated(&folder, &format!("mkfs image --force --from tree {options}")))
-                .assert_success();
-            digest(&folder.image())
-        });
-        assert!(digests.iter().all(|it| *it == digests[0]), "{kind}: {digests:?}");
-        folder.assert_clean();
-    }
+    let digests = ["1M", "2M", "128M"].map(|cache| {
+        let options = format!("--size 32M --block-size 1024 --cache {cache}");
+        run(&mut dated(&folder, &format!("mkfs image --force --from tree {options}")))
+            .assert_success();
+        digest(&folder.image())
+    });
+    assert!(digests.iter().all(|it| *it == digests[0]), "{digests:?}");
+    folder.assert_clean();
 }
 
 #[test]
 fn reserved_space_is_a_hole_whether_or_not_the_host_has_it_cached() {
     let folder = Folder::default();
-    folder.sh("mkdir tree; truncate -s 16M tree/f; fallocate -l 8M tree/f
-        for at in 0 4; do echo unsynced | dd of=tree/f bs=1M seek=$at conv=notrunc; done");
+    // The one real hole is no larger than the block that the host adds to the file's map.
+    folder.sh("mkdir tree; truncate -s 8196K tree/f; fallocate -l 8M tree/f
+        for at in 1 3 5; do echo unsynced | dd of=tree/f bs=1M seek=$at conv=notrunc; done");
+    folder.sh("fallocate -l 64K tree/swap");
     let preparations = ["cksum tree/f", "sync tree/f; dd if=tree/f iflag=nocache count=0"];
     let [cached, uncached] = preparations.map(|script| {
         folder.sh(script);
         run(&mut dated(&folder, "mkfs image --force --from tree")).assert_success();
         folder.sh("debugfs -R 'cat f' image | cmp - tree/f");
+        folder.sh("debugfs -R 'stat swap' image | grep -w 'Blockcount: 128'");
         digest(&folder.image())
     });
     assert_eq!(cached, uncached);

@@ -139,8 +139,8 @@ impl<'a> HostReader<'a> {
 
     fn start_file(&mut self, mut file: File, stat: &FileStat) -> Result<Body, Error> {
         let size = stat.st_size as u64;
+        let has_holes = holes::has_holes(&file, stat);
         // A file system that cannot find holes can still be read.
-        let has_holes = (stat.st_blocks as u64).saturating_mul(512) < size;
         let runs = has_holes.then(|| holes::find_runs(&file, size)).flatten();
         let runs = runs.unwrap_or_else(|| entry::without_holes(size));
         if size == 0
