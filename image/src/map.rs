@@ -149,6 +149,12 @@ impl DiskMap {
         gpt.trouble.as_deref()
     }
 
+    /// Where the chain of logical partitions goes on past the disk's end.
+    pub fn lost_record(&self) -> Option<u64> {
+        let Table::Mbr(mbr) = self.table()? else { return None };
+        mbr.linked_records().find(|offset| offset + SECTOR_BYTES > self.bytes)
+    }
+
     /// The largest sectors that a volume at `offset` has to allow for: the device's, the table's,
     /// or those with which a table that is in doubt has a partition there.
     pub fn sector_bytes_at(&self, offset: u64) -> u64 {

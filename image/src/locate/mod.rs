@@ -75,7 +75,8 @@ pub(crate) fn locate(
         Part::Automatic => {
             let whole_holds = examine(disk, whole, probe)?;
             let table = match map.partitions() {
-                Err(_) if matches!(whole_holds, Holds::Volume | Holds::BootVolume) => &[],
+                // Not so for FAT: partitioning tools keep an earlier volume's boot sector.
+                Err(_) if whole_holds == Holds::Volume => &[],
                 table => table?,
             };
             // mtools and mkfs.fat can give a volume a table that lists the volume itself.

@@ -323,6 +323,12 @@ impl Mbr {
         })
     }
 
+    /// The offsets of the records that the chains lead to, whether or not they could be read.
+    pub(crate) fn linked_records(&self) -> impl Iterator<Item = u64> {
+        let links = self.entries.iter().filter(|it| !matches!(it.role, Role::Partition(_)));
+        links.map(|link| link.start * self.sector_bytes)
+    }
+
     /// No partition can end after this.
     pub(crate) fn max_end(&self) -> u64 {
         (1 << 32) * self.sector_bytes

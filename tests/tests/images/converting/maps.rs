@@ -175,3 +175,21 @@ fn a_dirty_fat_and_partitions_that_overlap_are_copied_whole() {
     assert!(warning.contains("partition 1 is copied whole: it overlaps"), "{warning}");
     folder.sh("cmp image out");
 }
+
+#[test]
+#[ignore = "needs dosfstools and sfdisk"]
+fn an_earlier_volume_under_a_table_in_doubt_frees_nothing() {
+    let folder = Folder::default();
+    fs::write(folder.join("payload"), noise(1, 300_000)).unwrap();
+    for make in ["mke2fs -q -t ext2 -N 64", "mkfs.vfat"] {
+        folder.sh(&format!(
+            "rm -f image out; truncate -s 64M image; {make} image
+            echo 1024,4M,da | sfdisk -q --no-tell-kernel --wipe never image
+            dd if=payload of=image bs=1M seek=2 conv=notrunc"
+        ));
+        let warning = folder.keelfs("convert image out").assert_success().stderr;
+        assert!(warning.contains("copied whole: its MBR may count"), "{warning}");
+        folder.sh("cmp image out");
+    }
+    folder.keelfs("run image touch new").assert_failure("its MBR may count");
+}
