@@ -45,6 +45,9 @@ pub fn repair<D: Disk>(draft: &mut Draft<D>, now: Timestamp, progress: Progress)
         size if size < geometry.data_end() => {
             Ok(Some(Finding::Truncated(Error::truncated(size, geometry.data_end()))))
         }
+        _ if sector.is_half_changed() => Ok(Some(Finding::Obstacle(
+            "a change was cut short, and only its redo file can finish it",
+        ))),
         _ => {
             let media = sector.get(boot::MEDIA);
             Volume { disk: draft, geometry, media, progress, now }.mend(&mut report)

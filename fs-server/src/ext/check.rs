@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use keelfs_base::Result;
 use keelfs_ext4::check::{Totals, check};
+use keelfs_ext4::redo_marks;
 use keelfs_wire::Notice;
 use keelfs_wire::file::CheckReport;
 
@@ -16,6 +17,9 @@ impl Ext {
     pub(super) fn check_volume(&mut self) -> Result<CheckReport> {
         let (host, orphans) = (Rc::clone(&self.cache.context().host), self.trusted_orphans());
         let (mut problems, mut omitted) = (Vec::new(), 0);
+        if redo_marks::is_marked(&self.superblock()?) {
+            problems.push("only a part of a change has been applied".to_owned());
+        }
         let Totals { used_blocks, used_inodes, wrong_hints } =
             check(&mut self.reader, orphans, &|| host.kill_point(), &mut |finding| match problems
                 .len()

@@ -57,6 +57,13 @@ fn only_an_untouched_image_with_a_whole_redo_file_is_finished() {
     }
 
     folder.shell("--partition 1", "touch /x").assert_failure("put its redo file");
+    let before = folder.hashes();
+    for number in [1, 2] {
+        folder.keelfs(&format!("check disk --partition {number}")).assert_failure("found");
+        let refused = folder.keelfs(&format!("repair disk --partition {number}"));
+        assert!(refused.code == Some(1) && refused.stdout.contains("cut short"), "{refused:?}");
+    }
+    assert_eq!(folder.hashes(), before);
     restore();
     let spec = "table = 'mbr'\n[[partition]]\ntype = 'linux'\nfile = 'disk'\n";
     fs::write(folder.join("spec.toml"), spec).unwrap();
