@@ -9,7 +9,11 @@ use keelfs_wire::admin::HostFile;
 use nix::sys::stat::{major, makedev, minor};
 
 #[derive(Clone, Debug, Default)]
-pub struct HostFiles(Vec<HostFile>);
+pub struct HostFiles {
+    image: Vec<HostFile>,
+    /// What a VM's disk names, such as a backing file. A copy may read these like any file.
+    named: Vec<HostFile>,
+}
 
 fn sysfs(device: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(device), minor(device)).into()
@@ -28,8 +32,9 @@ fn disk_of(device: u64) -> Option<u64> {
 
 impl HostFiles {
     /// With the file behind a loop device.
-    pub(crate) fn new(files: Vec<HostFile>) -> Self {
-        let mut all = Self(files.clone());
+    pub(crate) fn new(mut files: Vec<HostFile>) -> Self {
+        let named = files.split_off(files.len().min(1));
+        let mut all = Self { image: files.clone(), named };
         for file in files {
             let HostFile::Device(device) = file else { continue };
             let path = sysfs(disk_of(device).unwrap_or(device)).join("loop/backing_file");
@@ -46,11 +51,15 @@ impl HostFiles {
     }
 
     pub fn add(&mut self, file: &Metadata) {
-        self.0.push(HostFile::of(file));
+        self.image.push(HostFile::of(file));
+    }
+
+    pub fn is_image(&self, dev: u64, ino: u64) -> bool {
+        self.image.contains(&HostFile::File { dev, ino })
     }
 
     pub fn has_file(&self, dev: u64, ino: u64) -> bool {
-        self.0.contains(&HostFile::File { dev, ino })
+        self.is_image(dev, ino) || self.named.contains(&HostFile::File { dev, ino })
     }
 
     /// Whether writing to `file` would write to the image.
@@ -59,7 +68,7 @@ impl HostFiles {
             return self.has_file(file.dev(), file.ino());
         }
         let other = file.rdev();
-        self.0.iter().any(|known| {
+        self.image.iter().chain(&self.named).any(|known| {
             matches!(*known, HostFile::Device(ours)
                 if ours == other || disk_of(ours) == Some(other) || disk_of(other) == Some(ours))
         })

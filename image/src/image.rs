@@ -287,6 +287,15 @@ impl Image {
         }
     }
 
+    /// [`Self::host_file`], and the other files that a VM's disk lies in.
+    pub fn host_files(&self) -> Vec<std::fs::Metadata> {
+        let others = match self.backend.bottom() {
+            Backend::Vm { server, .. } => server.files(),
+            _ => &[],
+        };
+        self.host_file().into_iter().chain(others.iter().cloned()).collect()
+    }
+
     /// Access for one driver. An NBD image serves it once every earlier one has gone.
     pub fn grant(&self) -> io::Result<(Grant, Vec<OwnedFd>)> {
         self.backend.grant(self.size(), self.volume)

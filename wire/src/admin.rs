@@ -63,7 +63,7 @@ pub enum Reply {
         lines: Vec<String>,
         omitted: u64,
     },
-    /// What holds the image. An NBD export has nothing.
+    /// What holds the image, and then the files that a VM's disk names. An NBD export has nothing.
     HostFiles(Vec<HostFile>),
     Mounts(MountTable),
 }

@@ -4,9 +4,9 @@
 //! image's lock until it has written its tables. Its socket is removed as soon as it is connected.
 
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
@@ -63,6 +63,7 @@ pub(crate) struct Server {
     read_only: bool,
     record: Arc<Record>,
     current: Mutex<Option<Process>>,
+    files: OnceLock<Vec<Metadata>>,
 }
 
 impl Server {
@@ -80,8 +81,13 @@ impl Server {
                 format.name()
             ))
         })?;
-        let (record, current) = Default::default();
-        Ok(Self { format, program, locked, options, directory, read_only, record, current })
+        let (record, current, files) = Default::default();
+        Ok(Self { format, program, locked, options, directory, read_only, record, current, files })
+    }
+
+    /// The backing files, data files and extents of the whole chain. None without /proc.
+    pub(crate) fn files(&self) -> &[Metadata] {
+        self.files.get().map_or(&[], Vec::as_slice)
     }
 
     /// Sets who is told of each death.
@@ -127,6 +133,7 @@ impl Server {
                 }
             }
         }
+        self.files.get_or_init(|| opened_files(locked(&process.child).id(), &ready));
         is_serving.store(true, SeqCst);
         process.connection = Some(UnixStream::connect(socket)?);
         Ok(())
@@ -164,6 +171,20 @@ impl Server {
         command.args(["check", "-q", "-r", "leaks", "--image-opts"]).arg(&self.options);
         command.stderr(Stdio::null()).status().map(drop)
     }
+}
+
+/// The files and block devices that a server has open, but for its pid file and what it has inherited.
+fn opened_files(pid: u32, pid_file: &Path) -> Vec<Metadata> {
+    let opened = |number: OsString| {
+        let file = Path::new(&format!("/proc/{pid}/fd")).join(&number).metadata().ok()?;
+        let is_same = |other: &Path| {
+            other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (file.dev(), file.ino()))
+        };
+        let is_other = is_same(pid_file) || is_same(&Path::new("/proc/self/fd").join(number));
+        (!is_other && (file.is_file() || file.file_type().is_block_device())).then_some(file)
+    };
+    let numbers = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    numbers.filter_map(|entry| opened(entry.file_name())).collect()
 }
 
 impl std::fmt::Debug for Server {

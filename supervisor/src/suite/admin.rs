@@ -51,8 +51,8 @@ impl Supervisor {
                 Ok(Reply::Done)
             }
             Request::HostFiles => {
-                let file = self.resources.image.host_file();
-                Ok(Reply::HostFiles(file.iter().map(HostFile::of).collect()))
+                let files = self.resources.image.host_files();
+                Ok(Reply::HostFiles(files.iter().map(HostFile::of).collect()))
             }
             Request::Mounts => Ok(Reply::Mounts(self.volumes.table.clone())),
             Request::Connect(volume) => {

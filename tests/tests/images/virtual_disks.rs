@@ -120,6 +120,30 @@ fn another_file_is_opened_only_if_the_user_allows_it() {
 }
 
 #[test]
+fn nothing_writes_over_a_file_that_the_disk_names() {
+    let folder = with_qcow2();
+    folder.sh("qemu-img create -f qcow2 -b image -F raw middle");
+    for (make, named) in [
+        ("create -f qcow2 -b middle -F qcow2 top", "image"),
+        ("convert -O qcow2 -o data_file=data image top", "data"),
+        ("convert -O vmdk -o subformat=monolithicFlat image top", "top-flat"),
+    ] {
+        folder.sh(&format!("rm -f top; qemu-img {make}"));
+        let before = digest(&folder.join(named));
+        let shell = |line| run(folder.command("shell --dry-run --allow-backing top -c").arg(line));
+        for line in [format!("touch f; get f {named}"), format!("echo > host:{named}")] {
+            shell(line).assert_failure("it is the image itself");
+        }
+        assert_eq!(digest(&folder.join(named)), before);
+        shell("touch f; get f other".to_owned()).assert_success();
+    }
+    folder.sh("rm top; qemu-img create -f qcow2 -b middle -F qcow2 top");
+    folder.keelfs("run --allow-backing top put middle copy").assert_success();
+    folder.keelfs("run --allow-backing top get copy copy").assert_success();
+    folder.sh("cmp middle copy");
+}
+
+#[test]
 fn a_sparse_vmdk_that_only_wraps_a_descriptor_and_a_differencing_disk_are_refused() {
     let folder = with_qcow2();
     let patch = |format: &str, edit: &dyn Fn(&mut Vec<u8>)| {

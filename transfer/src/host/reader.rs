@@ -89,7 +89,7 @@ impl<'a> HostReader<'a> {
         let parent = self.levels.last().map_or(AT_FDCWD, |level| level.directory.as_fd());
         let (stat, kind, file) = inspect(parent, name, is_regular, self.follows_symlinks)?;
         let identity = (stat.st_dev, stat.st_ino);
-        if self.excluded.has_file(stat.st_dev, stat.st_ino) {
+        if self.excluded.is_image(stat.st_dev, stat.st_ino) {
             self.job.warn(&self.host_path(), "left out: it is the image itself");
             return Ok(None);
         }
