@@ -84,7 +84,8 @@ fn is_noise(pointers: &[u8], blocks: u64) -> bool {
 
 impl Rescuer<'_> {
     /// The written extents that can be found. They are in order, and do not overlap in the file.
-    pub(super) fn extents(&mut self, inode: &Inode, doubts: &mut Doubts) -> Vec<Extent> {
+    /// With them, whether the map holds as many blocks as the inode counts.
+    pub(super) fn extents(&mut self, inode: &Inode, doubts: &mut Doubts) -> (Vec<Extent>, bool) {
         let (layout, source) = (&self.reader.layout, &mut self.reader.cache);
         let found = RefCell::new(Found {
             claims: &mut self.claims,
@@ -146,7 +147,7 @@ impl Rescuer<'_> {
             }
             is_repeated
         });
-        extents
+        (extents, stated == actual)
     }
 
     /// All that the inode has room for.
@@ -157,18 +158,15 @@ impl Rescuer<'_> {
         })
     }
 
+    /// Whether a file's size agrees with written blocks that reach to `end`.
+    pub(super) fn size_covers(&self, inode: &Inode, end: u64) -> bool {
+        end <= inode.raw.size().next_multiple_of(PAGE_BYTES.max(self.reader.block_bytes()))
+            || inode.raw.has(FLAG_VERITY)
+    }
+
     /// The parts of a file's bytes that its extents hold.
-    pub(super) fn runs(
-        &self,
-        inode: &Inode,
-        extents: &[Extent],
-        doubts: &mut Doubts,
-    ) -> Vec<Range<u64>> {
-        let (size, block_bytes) = (inode.raw.size(), self.reader.block_bytes());
-        let end = extents.last().map_or(0, |last| last.end() * block_bytes);
-        if end > size.next_multiple_of(PAGE_BYTES.max(block_bytes)) && !inode.raw.has(FLAG_VERITY) {
-            doubts.note(Verdict::Doubtful, inode.damaged(InodeDamage::Size(size)));
-        }
+    pub(super) fn runs(&self, size: u64, extents: &[Extent]) -> Vec<Range<u64>> {
+        let block_bytes = self.reader.block_bytes();
         let runs =
             extents.iter().map(|it| it.first * block_bytes..size.min(it.end() * block_bytes));
         let mut runs: Vec<_> = runs.filter(|run| !run.is_empty()).collect();

@@ -54,7 +54,7 @@ impl Rescuer<'_> {
                 }
             }
         }
-        let extents = self.extents(directory, doubts);
+        let (extents, _) = self.extents(directory, doubts);
         for extent in &extents {
             for (index, block) in
                 (0..extent.run.len).map(|it| (extent.first + it, extent.run.start + it))

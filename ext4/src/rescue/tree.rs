@@ -7,6 +7,7 @@ use super::directories::Name;
 use super::doubts::{Doubts, Verdict};
 use super::inodes::Loaded;
 use super::{Contents, Entry, Event, Rescuer, Sink};
+use crate::finding::InodeDamage;
 use crate::inode::Inode;
 use crate::raw::features::Features;
 use crate::raw::inode::{FLAG_ENCRYPTED, ROOT};
@@ -269,12 +270,19 @@ impl<'w, 'a, 's> Walk<'w, 'a, 's> {
 
     fn copy_file(&mut self, mut loaded: Loaded, doubts: &mut Doubts) -> Result<()> {
         let (inode, mut inline) = (&mut loaded.inode, Vec::new());
-        let extents = self.volume.extents(inode, doubts);
+        let (extents, is_count_right) = self.volume.extents(inode, doubts);
+        let end = extents.last().map_or(0, |last| last.end()) * self.volume.reader.block_bytes();
         if !loaded.has_size {
-            let blocks = extents.last().map_or(0, |last| last.end());
-            inode.raw.set_size(blocks * self.volume.reader.block_bytes());
+            inode.raw.set_size(end);
+        } else if !self.volume.size_covers(inode, end) {
+            doubts.note(Verdict::Doubtful, inode.damaged(InodeDamage::Size(inode.raw.size())));
+            // The count of blocks tells whether the size or the map is wrong.
+            if is_count_right {
+                inode.raw.set_size(end);
+            }
         }
-        let (size, mut runs) = (inode.raw.size(), self.volume.runs(inode, &extents, doubts));
+        let size = inode.raw.size();
+        let mut runs = self.volume.runs(size, &extents);
         if inode.is_inline() && size > 0 {
             inline = self.volume.inline_data(inode, doubts);
             inline.truncate(size.min(inline.len() as u64) as usize);

@@ -246,6 +246,16 @@ fn an_extent_that_has_grown_costs_no_byte() {
 }
 
 #[test]
+fn a_size_that_has_shrunk_costs_no_byte() {
+    for kind in ["ext4", "ext2"] {
+        let folder = with_files(&format!("-t {kind}"));
+        debugfs(&folder.image(), "sif d/large size 100");
+        rescue(&folder).assert_failure("out/d/large: doubtful: ");
+        folder.sh("cmp -n 100000 tree/d/large out/d/large");
+    }
+}
+
+#[test]
 fn both_files_that_claim_a_block_are_listed() {
     let folder = with_files("-t ext2");
     debugfs(&folder.image(), &format!("sif d/1 block[0] {}", place(&folder, "top", 0) >> 10));
