@@ -118,6 +118,10 @@ fn an_archive_is_the_tree_that_it_unpacks_to() {
     assert_lines(&site, "image sorted.tar.zst --times", "");
     site.sh("k touch lost+found/#12; head -c 10240 /dev/zero > empty.tar");
     assert_lines(&site, "image odd.tar", "D /lost+found, D /lost+found/#12");
+    site.sh(
+        "keelfs mkfs second --size 4M; keelfs shell second -c 'rmdir lost+found; touch lost+found'",
+    );
+    assert_lines(&site, "empty.tar second", "A /lost+found");
     site.write("one.tar", tar("a/b = 1"));
     assert_lines(&site, "empty.tar one.tar", "A /a, A /a/b");
     site.sh("mkdir -p tree/a; printf 1 > tree/a/b; chmod 755 tree/a/b

@@ -11,6 +11,7 @@ use std::io;
 
 pub use report::{Aspect, Change, DiffReport, Difference};
 
+use crate::entry::Body;
 use crate::job::{Job, Result};
 use crate::source_kind::SourceContext;
 use crate::{Monitor, Source, Stage, path};
@@ -132,7 +133,9 @@ fn merge(
                 differences.push(path, change, aspects)?;
             }
         } else if is_known_to_be_absent(job, path) {
-            differences.push(path, change, Vec::new())?;
+            let item = if change == Change::Added { &next_new } else { &next_old };
+            let is_directory = item.as_ref().is_some_and(|it| matches!(it.body, Body::Directory));
+            differences.push_unmatched(path, change, is_directory)?;
         }
         if change != Change::Added {
             next_old = old.next()?;

@@ -107,6 +107,8 @@ impl fmt::Display for Aspect {
 pub struct Differences {
     found: Vec<Difference>,
     bytes: usize,
+    /// Where `found` has a directory named `lost+found` that only one side has.
+    lost_and_found: Vec<usize>,
 }
 
 impl Differences {
@@ -120,13 +122,26 @@ impl Differences {
         Ok(())
     }
 
+    /// For an entry that only one side has.
+    pub fn push_unmatched(
+        &mut self,
+        path: &[u8],
+        change: Change,
+        is_directory: bool,
+    ) -> Result<()> {
+        if is_directory && path.rsplit(|byte| *byte == b'/').next() == Some(b"lost+found") {
+            self.lost_and_found.push(self.found.len());
+        }
+        self.push(path, change, Vec::new())
+    }
+
     /// Every ext volume is made with one, so it tells nothing beside a tree that is no volume.
     pub fn forget_empty_lost_and_found(&mut self, change: Change) {
-        let mut rest = std::mem::take(&mut self.found).into_iter().peekable();
-        while let Some(this) = rest.next() {
+        let mut rest = std::mem::take(&mut self.found).into_iter().enumerate().peekable();
+        while let Some((index, this)) = rest.next() {
             let is_forgotten = this.change == change
-                && this.path.ends_with("lost+found")
-                && !rest.peek().is_some_and(|next| next.path.starts_with(&this.path));
+                && self.lost_and_found.binary_search(&index).is_ok()
+                && !rest.peek().is_some_and(|(_, next)| next.path.starts_with(&this.path));
             self.found.extend((!is_forgotten).then_some(this));
         }
     }
