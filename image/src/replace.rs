@@ -185,8 +185,9 @@ impl Replacement {
             .then_some("is a new file, and only root could give it its old owner and group")
     }
 
-    /// Takes from the mode that it will have whatever `most` lacks.
-    pub fn limit_mode(&mut self, most: u32) -> Result<()> {
+    /// Takes from the mode that it will have whatever could let in a user whom `model` shuts out.
+    pub fn limit_access(&mut self, model: &Path) -> Result<()> {
+        let most = access::mode_max(model, &self.file);
         let mode = self.final_mode.unwrap_or(self.file.metadata()?.mode() & 0o7777);
         self.final_mode = Some(mode & most);
         Ok(())

@@ -146,7 +146,10 @@ impl<'a> Convert<'a> {
         let filled = self.fill(&mut target, bmap.as_ref());
         let converted = filled.and_then(|converted| target.commit(&job).map(|()| converted));
         let converted = converted.map_err(|failure| target.explain(&job, failure))?;
-        bmap.iter_mut().try_for_each(|file| file.commit(&job))?;
+        bmap.iter_mut().try_for_each(|file| file.commit(&job)).map_err(|failure| {
+            let target = printable(&self.target);
+            Error::new(failure.errno(), format_args!("{failure}; {target} has the new disk"))
+        })?;
         if replaces && bmap.is_none() {
             self.warn_of_old_bmap(&job);
         }

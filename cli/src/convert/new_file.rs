@@ -1,8 +1,8 @@
 //! A file that gets its name only when it is whole. Each error starts with that name.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Result, about, printable};
@@ -14,8 +14,8 @@ pub struct NewFile {
     /// What was there, locked against other users.
     pub old: Option<File>,
     pub new: Replacement,
-    /// The most that a file may allow which replaces none.
-    mode_max: u32,
+    /// A file which replaces none is open to no more users than this one.
+    source: Option<PathBuf>,
 }
 
 impl NewFile {
@@ -28,23 +28,27 @@ impl NewFile {
             if name.metadata().is_ok_and(|old| !old.is_file()) {
                 return Err(Error::invalid("it is not a regular file"));
             }
-            if name.symlink_metadata().is_ok() && !overwrites {
-                return Err(Error::new(Errno::EEXIST, "it exists already; --force overwrites it"));
+            match name.symlink_metadata() {
+                Ok(_) if !overwrites => {
+                    let cause = "it exists already; --force overwrites it";
+                    return Err(Error::new(Errno::EEXIST, cause));
+                }
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+                _ => {}
             }
             let old = name.exists().then(|| open_locked(name, false)).transpose()?;
             let new = match &old {
                 Some(file) => Replacement::of_locked(name, file),
                 None => Replacement::new(name, ModeFrom::OldFile),
             }?;
-            Ok(Self { name: name.to_owned(), old, new, mode_max: 0o777 })
+            Ok(Self { name: name.to_owned(), old, new, source: None })
         };
         open().map_err(|error| about(printable(name), error))
     }
 
     /// As with `cp`, a copy allows the group and others no more than its source, if that is a file.
     pub fn no_more_open_than(self, source: &Path) -> Self {
-        let source = source.metadata().ok().filter(|it| it.is_file());
-        Self { mode_max: source.map_or(self.mode_max, |it| it.mode() | 0o700), ..self }
+        Self { source: source.is_file().then(|| source.to_owned()), ..self }
     }
 
     pub fn file(&self) -> &File {
@@ -64,7 +68,8 @@ impl NewFile {
     pub fn commit(&mut self, job: &Job) -> Result<()> {
         let committed = match self.old {
             Some(_) => self.new.commit_durably(),
-            None => self.new.limit_mode(self.mode_max).and_then(|()| self.new.commit_new_durably()),
+            None => (self.source.iter().try_for_each(|source| self.new.limit_access(source)))
+                .and_then(|()| self.new.commit_new_durably()),
         };
         committed.map_err(|error| self.named(error))?;
         if let Some(warning) = self.new.warning() {

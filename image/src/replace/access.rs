@@ -95,6 +95,20 @@ pub fn copy_mode(old: &Path, new: &File, kept: KeptOwners) -> Result<u32> {
     Ok(mode)
 }
 
+/// The widest mode with which `new` lets in nobody but its owner whom `model` shuts out.
+pub fn mode_max(model: &Path, new: &File) -> u32 {
+    const PRIVATE: u32 = 0o700;
+    let (Ok(old), Ok(now)) = (model.metadata(), new.metadata()) else { return PRIVATE };
+    let is_acl = |value: io::Result<Option<Vec<u8>>>| matches!(value, Ok(Some(_)));
+    if is_acl(xattr::get_deref(model, POSIX_ACL)) {
+        return PRIVATE;
+    }
+    // Otherwise the same user may be of the group for one file, and among the others for the other.
+    let has_same_classes = old.gid() == now.gid() && !is_acl(new.get_xattr(POSIX_ACL));
+    let for_both = old.mode() >> 3 & old.mode() & 7;
+    PRIVATE | if has_same_classes { old.mode() } else { for_both << 3 | for_both }
+}
+
 /// A file system without modes shows the same for every file, and is not asked to change it.
 pub fn set_mode(file: &File, mode: u32) -> Result<()> {
     if file.metadata()?.mode() & 0o7777 == mode {

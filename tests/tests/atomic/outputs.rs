@@ -92,3 +92,22 @@ fn a_resize_can_be_tried_and_its_output_can_be_a_smaller_vm_disk() {
     let forced = folder.keelfs("resize disk min --output raw --force").assert_success();
     assert!(forced.stderr.contains("gives up data"), "{forced:?}");
 }
+
+#[test]
+#[ignore = "needs root and setfacl"]
+fn a_new_output_lets_in_nobody_whom_the_image_shuts_out() {
+    let folder = Folder::with_ext("8M", "-t ext4");
+    for (setup, mode) in [
+        ("chmod 640 disk", "640"),
+        ("chmod 600 disk; setfacl -m u:1234:rw disk", "600"),
+        ("chmod 640 disk; chgrp 4242 disk", "600"),
+        ("chmod 644 disk; chgrp 4242 disk", "644"),
+        ("chmod 640 disk; setfacl -d -m u:1234:r out", "600"),
+    ] {
+        let script = format!(
+            "umask 022; rm -rf out; mkdir out; setfacl -b disk; chgrp $(id -g) disk; {setup}
+            keelfs run --output out/copy disk true; stat -c %a out/copy"
+        );
+        assert_eq!(folder.sh(&script).trim(), mode, "{setup}");
+    }
+}

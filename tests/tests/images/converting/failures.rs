@@ -91,6 +91,7 @@ fn a_target_that_cannot_be_written_is_refused_before_any_work() {
         ("image missing/new", "missing/new: No such file"),
         ("missing new", "missing: No such file"),
         ("image -", "stdout"),
+        (&format!("image old --force --bmap {}", "n".repeat(256)), "File name too long"),
     ] {
         folder.keelfs(&format!("convert {words}")).assert_failure(cause);
     }
@@ -177,5 +178,19 @@ fn a_bad_download_is_refused_and_a_doubtful_one_is_named() {
     {
         let said = folder.keelfs(&format!("convert {source} out --force")).assert_success().stderr;
         assert!(said.contains(warning), "{said}");
+    }
+}
+
+#[test]
+#[ignore = "needs sfdisk"]
+fn a_cut_that_no_partition_reaches_past_is_found() {
+    let folder = Folder::default();
+    folder.sh("truncate -s 24M chain; mke2fs -qF -t ext4 -E offset=1048576 volume 20M
+        printf '2048,4M\\n10240,,5\\n12288,6M\\n26624\\n' | sfdisk -q --no-tell-kernel chain
+        head -c 5M chain > first; head -c 12M chain > second
+        truncate -s 12M volume; echo 2048 | sfdisk -q --no-tell-kernel volume");
+    convert(&folder, "chain whole");
+    for source in ["first", "second", "volume"] {
+        folder.keelfs(&format!("convert {source} out")).assert_failure("truncated");
     }
 }
