@@ -5,6 +5,8 @@ use crate::name::{NAME_MAX_BYTES, SLOT_UNITS};
 
 /// Other systems count a directory's slots in 16 bits.
 pub const SLOTS_MAX: u32 = 1 << 16;
+/// What an error calls one that has reached that limit, which no larger volume would lift.
+pub const ANY_DIRECTORY: &str = "a directory on FAT";
 /// The most slots that one name takes.
 pub const NAME_SLOTS_MAX: usize = 21;
 

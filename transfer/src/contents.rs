@@ -11,10 +11,10 @@ use std::path::Path;
 use keelfs_base::Kind;
 use libfs::Session;
 
-use crate::entry::{Body, Entry, LABEL};
+use crate::entry::{Body, Entry, LABEL, without_holes};
 use crate::image::warn_if_root_is_closed;
 use crate::job::{ErrorPolicy, Job, Named, Result};
-use crate::mounts::{MountPoint, MountTable, Place, Volumes};
+use crate::mounts::{Accepts, MountPoint, MountTable, Place, Volumes};
 use crate::path::join;
 use crate::source_kind::SourceContext;
 use crate::split::{SplitWriter, needs_copy};
@@ -177,8 +177,9 @@ fn scan(
     is_overlay: bool,
     show: &mut dyn FnMut(Place, &mut Entry),
 ) -> Result<()> {
-    // The hard links that will be copies, by the paths of their targets in the source.
-    let (mut copies, mut outcome) = (HashMap::<_, Vec<Place>>::new(), Ok(()));
+    // The hard links that will be copies, by the paths of their targets in the source. With each,
+    // whether the volume that it is read from keeps holes.
+    let (mut copies, mut outcome) = (HashMap::<_, Vec<(Place, bool)>>::new(), Ok(()));
     source.kind.scan(job, context, &mut |mut entry| {
         let path = join(top, &entry.path);
         let places = match mounts.route(job, &path, &entry.body, is_overlay) {
@@ -190,14 +191,20 @@ fn scan(
         };
         for place in places.into_iter().flatten() {
             if let Body::HardLink(target) = &entry.body
-                && mounts
-                    .locate(&join(top, target), false)
-                    .is_ok_and(|it| needs_copy(mounts, &it, &place))
+                && let Ok(original) = mounts.locate(&join(top, target), false)
+                && needs_copy(mounts, &original, &place)
             {
-                copies.entry(target.clone()).or_default().push(place);
-            } else {
-                show(place, &mut entry);
+                let [has_holes, has_links] = [&original, &place]
+                    .map(|it| mounts.points[it.volume].accepts == Accepts::Anything);
+                let earlier = copies.entry(target.clone()).or_default();
+                // Further names on that volume are links to the copy.
+                if !(has_holes && has_links && earlier.iter().any(|it| it.0.volume == place.volume))
+                {
+                    earlier.push((place, has_holes));
+                    continue;
+                }
             }
+            show(place, &mut entry);
         }
     })?;
     if outcome.is_err() || copies.is_empty() {
@@ -206,7 +213,12 @@ fn scan(
     // A link does not say how large its file is. Reading again is rare, and remembers no more.
     job.with_policy(ErrorPolicy::Ignore, || {
         source.kind.scan(job, context, &mut |mut entry| {
-            copies.remove(&entry.path).into_iter().flatten().for_each(|it| show(it, &mut entry));
+            for (place, has_holes) in copies.remove(&entry.path).into_iter().flatten() {
+                if let (Body::File { size, runs }, false) = (&mut entry.body, has_holes) {
+                    *runs = without_holes(*size);
+                }
+                show(place, &mut entry);
+            }
         })
     })
 }

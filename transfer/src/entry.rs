@@ -84,6 +84,15 @@ impl Metadata {
         }
     }
 
+    /// The numbers, and the names if it has any.
+    pub fn take_owner_of(&mut self, other: &Self) {
+        self.owner = other.owner;
+        if let Some(theirs) = &other.names {
+            let names = self.names.get_or_insert_default();
+            (names.user, names.group) = (theirs.user.clone(), theirs.group.clone());
+        }
+    }
+
     /// About how much memory it takes.
     pub fn footprint_bytes(&self) -> usize {
         let names = self.names.iter().flat_map(|names| [&names.user, &names.group]).flatten();

@@ -138,12 +138,33 @@ impl<'a> MountTable<'a> {
         }
         self.note(job, path, &resolved, body);
         let place = self.place_among(self.points.len(), if stays { path } else { &resolved });
+        self.refuse_other_case(&place)?;
         let covered = place.path.is_empty().then(|| self.covered_by(place.volume)).flatten();
         match self.points[place.volume].accepts {
             Accepts::Nothing if leads_to_mount => Ok([None, covered]),
             Accepts::Nothing => Err(self.has_no_volume(place.volume)),
             _ => Ok([Some(place), covered]),
         }
+    }
+
+    /// FAT ignores case, so a mount would hide what is put under another spelling of its point.
+    fn refuse_other_case(&self, place: &Place) -> Result<()> {
+        if self.points[place.volume].accepts != Accepts::PlainFiles {
+            return Ok(());
+        }
+        let fold = |path: &[u8]| String::from_utf8_lossy(path).to_uppercase().into_bytes();
+        for (volume, point) in self.points.iter().enumerate() {
+            if let Some(covered) = self.covered_by(volume)
+                && covered.volume == place.volume
+                && below(&fold(&place.path), &fold(&covered.path)).is_some()
+            {
+                return Err(Error::invalid(format_args!(
+                    "the partition with mount = \"/{}\" would hide it; spell both in the same case",
+                    keelfs_base::Printable(&point.path)
+                )));
+            }
+        }
+        Ok(())
     }
 
     fn note(&mut self, job: &Job, path: &[u8], resolved: &[u8], body: &Body) {

@@ -144,6 +144,7 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
         }
         let [has_metadata, has_links] =
             [target.volume, link.volume].map(|it| mounts.points[it].accepts == Accepts::Anything);
+        let has_lost_owner = mounts.points[target.volume].root_owned;
         let original = join(&join(b"/", &mounts.points[target.volume].path), &target.path);
         let stat = match self.stat(&target)? {
             Ok(stat) if !stat.kind.is_dir() => stat,
@@ -158,11 +159,16 @@ impl<'a, 'v> SplitWriter<'a, 'v> {
             let body = Body::HardLink(earlier);
             return self.add_at(link.volume, Entry { path: link.path, body, metadata }, reader);
         }
+        let writer = self.writers[target.volume].as_ref();
+        let mut awaited = writer.and_then(|it| it.awaited_metadata(&stat));
         let mut queue = self.take_queue(target.volume)?;
         let mut copier = ImageReader::new(self.job, &mut queue, &original, stat, &link.path);
         while let Some(mut copy) = copier.next()? {
+            copy.metadata = awaited.take().unwrap_or(copy.metadata);
             if !has_metadata {
                 copy.metadata = metadata.clone();
+            } else if has_lost_owner {
+                copy.metadata.take_owner_of(&metadata);
             }
             self.add_at(link.volume, copy, &mut copier)?;
         }

@@ -177,7 +177,9 @@ fn new_table(spec: &Spec, layout: &DiskLayout, volumes: &[Option<Plan>], ids: &I
                 gpt.push(GptEntry { kind, id, name: partition.name.clone(), is_bootable });
             }
             Kind::Code(kind) => mbr.push(MbrEntry { kind, is_bootable }),
-            Kind::Fat => mbr.push(MbrEntry { kind: fat_code(volume.as_ref()), is_bootable }),
+            Kind::Fat(code) => {
+                mbr.push(MbrEntry { kind: volume.as_ref().map_or(code, fat_code), is_bootable })
+            }
         }
     }
     match (spec.id, spec.scheme.value) {
@@ -189,10 +191,10 @@ fn new_table(spec: &Spec, layout: &DiskLayout, volumes: &[Option<Plan>], ids: &I
 }
 
 /// FAT16 and FAT32 get the codes that say "by sector number", which is what boot ROMs look for.
-fn fat_code(volume: Option<&Plan>) -> u8 {
+fn fat_code(volume: &Plan) -> u8 {
     match volume {
-        Some(Plan::Fat(plan)) if plan.geometry().width == Width::Fat12 => 0x01,
-        Some(Plan::Fat(plan)) if plan.geometry().width == Width::Fat16 => 0x0e,
+        Plan::Fat(plan) if plan.geometry().width == Width::Fat12 => 0x01,
+        Plan::Fat(plan) if plan.geometry().width == Width::Fat16 => 0x0e,
         _ => 0x0c,
     }
 }

@@ -5,6 +5,7 @@
 use std::io;
 
 use keelfs_base::{Errno, Error, Result, about, printable};
+use keelfs_fat::directory::ANY_DIRECTORY;
 use keelfs_fs_server::Options;
 use keelfs_image::{Disk, Interruptible, Part, explain};
 use keelfs_supervisor::Config;
@@ -32,6 +33,11 @@ pub struct Writer<'a> {
     pub plan: &'a DiskPlan,
 }
 
+/// Whether a larger volume would help.
+fn would_fit_in_more(error: &Error) -> bool {
+    error.errno() == Errno::ENOSPC && !error.to_string().contains(ANY_DIRECTORY)
+}
+
 impl Writer<'_> {
     pub fn write(&self, output: &mut Output, trees: &mut [Tree<'_>]) -> Result<()> {
         let job = Job::new(&self.build.monitor, Stage::Copying);
@@ -49,15 +55,10 @@ impl Writer<'_> {
     fn format(&self, disk: &mut dyn Disk) -> io::Result<()> {
         let extents = self.plan.layout.partitions.iter().map(|(_, extent)| *extent);
         disk.zero(0, extents.clone().fold(HEAD_BYTES, |end, it| end.min(it.offset)))?;
-        for ((extent, volume), partition) in
-            extents.zip(&self.plan.volumes).zip(&self.spec.partitions)
-        {
-            match (volume, &partition.contents) {
-                (Some(volume), _) => {
-                    volume.write(&mut keelfs_image::Slice::new(&mut *disk, extent))?
-                }
-                (None, Contents::Blank) => disk.zero(extent.offset, extent.len.min(HEAD_BYTES))?,
-                (None, _) => {}
+        for (extent, volume) in extents.zip(&self.plan.volumes) {
+            match volume {
+                Some(volume) => volume.write(&mut keelfs_image::Slice::new(&mut *disk, extent))?,
+                None => disk.zero(extent.offset, extent.len.min(HEAD_BYTES))?,
             }
         }
         Ok(())
@@ -94,7 +95,7 @@ impl Writer<'_> {
             suites.into_iter().flatten().map(Services::stop).fold(Ok(()), io::Result::and);
         let failed = tree.contents.failed_volume().and_then(|volume| tree.partitions[volume]);
         match (filled, failed) {
-            (Err(error), Some(index)) if error.errno() == Errno::ENOSPC => {
+            (Err(error), Some(index)) if would_fit_in_more(&error) => {
                 let len = self.plan.layout.partitions[index].1.len;
                 Err(too_small(&self.spec.partitions[index], &self.shares[index], len))
             }

@@ -1,7 +1,7 @@
 //! Directories: finding, listing, adding, removing and moving names.
 
 use keelfs_base::{Errno, Error, Ino, Result, fold_case};
-use keelfs_fat::directory::{Listed, NAME_SLOTS_MAX, Reader, SLOTS_MAX};
+use keelfs_fat::directory::{ANY_DIRECTORY, Listed, NAME_SLOTS_MAX, Reader, SLOTS_MAX};
 use keelfs_fat::entry::{Role, SLOT_BYTES, Slot};
 use keelfs_fat::name::{Name, ShortName};
 use keelfs_fat::{ATOMIC_BYTES, Cluster};
@@ -249,8 +249,7 @@ impl Fat {
 }
 
 fn full(is_fixed_root: bool, slots: u32) -> Error {
-    let what =
-        if is_fixed_root { "the root directory of this volume" } else { "a directory on FAT" };
+    let what = if is_fixed_root { "the root directory of this volume" } else { ANY_DIRECTORY };
     let cause = format_args!("No space left on device: {what} has only {slots} slots for names");
     Error::new(Errno::ENOSPC, cause)
 }

@@ -245,3 +245,16 @@ fn the_format_follows_the_type() {
         site.sh("rm image");
     }
 }
+
+#[test]
+fn ready_made_contents_keep_their_type_s_code_and_have_a_mapped_start() {
+    let site = Site::new();
+    site.sh("truncate -s 4M data; echo x >> data");
+    for (kind, code) in [("fat12", "01"), ("fat16", "0e"), ("fat32", "0c")] {
+        site.build(&format!("table = 'mbr'; [[partition]]; type = '{kind}'; file = 'data'"))
+            .assert_success();
+        assert_eq!(site.sh("od -An -tx1 -j450 -N1 image").trim(), code);
+    }
+    // The first MiB of the disk, and that of the partition.
+    assert!(site.sh("du -k image | cut -f1").trim().parse::<u32>().unwrap() >= 2048);
+}

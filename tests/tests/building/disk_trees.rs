@@ -102,6 +102,34 @@ fn a_hard_link_across_partitions_is_a_copy_for_which_there_is_room() {
 }
 
 #[test]
+fn a_copy_for_a_hard_link_has_the_owner_that_the_source_gives() {
+    let site = Site::new();
+    site.sh("mkdir -p tree/etc tree/usr; echo ann:x:77:77::/: > tree/etc/passwd
+        echo 1 > tree/a; chmod 4700 tree/a; ln tree/a tree/usr/a
+        for owner in ann:0 :77; do tar --sort=name --owner=$owner -C tree -cf $owner.tar . --force-local; done");
+    let root_owned = TWO.replacen("size", "root-owned = true; size", 1);
+    for (source, partitions) in [("ann:0", TWO), ("ann:0", &root_owned), (":77", &root_owned)] {
+        site.build(&format!("from = '{source}.tar'; {partitions}")).assert_success();
+        assert_has(&stat(&site, USR, "a"), &["User: 77", "Mode: 04700"]);
+    }
+}
+
+#[test]
+fn copies_for_hard_links_are_measured_as_they_are_made() {
+    let site = Site::new();
+    site.sh("mkdir -p tree/boot tree/usr; yes | head -c 3M > tree/boot/a
+        for n in $(seq 20); do ln tree/boot/a tree/usr/$n; done");
+    site.build(&format!("from = 'tree'; {TWO}; size = '16M'")).assert_success();
+    assert_has(&stat(&site, USR, "1"), &["Links: 20"]);
+    site.sh(
+        "rm tree/usr/*; echo x > tree/boot/a; truncate -s 20M tree/boot/a; ln tree/boot/a tree/usr",
+    );
+    let boot = "[[partition]]; mount = '/boot'; format = 'fat'";
+    site.build(&format!("from = 'tree'; [[partition]]; mount = '/'; {boot}")).assert_success();
+    assert_has(&stat(&site, ROOT, "usr/a"), &["Size: 20971520"]);
+}
+
+#[test]
 fn a_hard_link_across_partitions_gets_what_its_target_holds_by_then() {
     let site = Site::new();
     // Replacing a file twice lets its first inode be used again.
@@ -156,6 +184,13 @@ fn fstab_is_written_only_when_asked_for_and_keeps_other_lines() {
                PARTUUID=00c0ffee-02 /usr ext4 ro 0 2\n# old\ntmpfs /tmp tmpfs defaults 0 0\n";
     assert_eq!(site.debugfs_at(ROOT, "cat etc/fstab"), new);
     assert_eq!(names(&site, ROOT, "/"), "etc/ my data/ usr/");
+
+    site.write("tree/etc/fstab", "tmpfs /var tmpfs rw");
+    site.build(&format!("write-fstab = true; {disk}; {}", TWO.replace("/usr", "/var/log")))
+        .assert_success();
+    let new = "PARTUUID=00c0ffee-01 / ext4 defaults 0 1\ntmpfs /var tmpfs rw\n\
+               PARTUUID=00c0ffee-02 /var/log ext4 defaults 0 2\n";
+    assert_eq!(site.debugfs_at(ROOT, "cat etc/fstab"), new);
 }
 
 #[test]
@@ -166,6 +201,14 @@ fn an_entry_that_has_no_place_is_named() {
     site.write("in.tar", tar("boot/, boot/efi/x, boot/y"));
     let spec = "from = 'in.tar'; [[partition]]; mount = '/boot/efi'";
     site.build(spec).assert_failure("/boot/y: no partition that is made here holds it");
+    site.write("in.tar", tar("EFI/x"));
+    let fat = "from = 'in.tar'; [[partition]]; mount = '/'; format = 'fat'";
+    site.build(&format!("{fat}; [[partition]]; mount = '/efi'"))
+        .assert_failure("/EFI/x: the partition with mount = \"/efi\" would hide it");
+    site.sh(
+        "mkdir full; (cd full; seq -f %0250g 3200 | xargs touch); tar -cf in.tar full; rm -r full",
+    );
+    site.build(fat).assert_failure("a directory on FAT has only 65536 slots");
     site.write("in.tar", tar("usr/x"));
     let spec = format!("from = 'in.tar'; {TWO}; file = 'in.tar'");
     site.build(&spec).assert_failure("/usr/x: no partition that is made here holds it");

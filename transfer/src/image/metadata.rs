@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 
-use keelfs_base::{Credentials, Error, Ino, Kind, Printable};
+use keelfs_base::{Credentials, Error, Ino, Kind, Printable, Stat};
 use keelfs_client::XATTR_MAX_BYTES;
 use keelfs_client::queue::{At, Base, Changes, Operation, Slot};
 use nix::errno::Errno;
@@ -73,6 +73,12 @@ impl MetadataWriter {
         let generation = stat.generation;
         self.waiting.insert(stat.ino, Waiting { generation, is_symlink, name, metadata });
         Ok(())
+    }
+
+    /// What the source said of a file, if the image has only a part of that so far.
+    pub fn awaited(&self, file: &Stat) -> Option<&Metadata> {
+        let waiting = self.waiting.get(&file.ino)?;
+        (waiting.generation == file.generation).then_some(&waiting.metadata)
     }
 
     /// A later entry has described this directory anew.

@@ -95,6 +95,11 @@ impl<'a> ImageWriter<'a> {
         self.cursor.pipeline.drained().map(drop)
     }
 
+    /// The metadata of a file whose owner or ACL is given by name, and so is not set yet.
+    pub fn awaited_metadata(&self, file: &Stat) -> Option<Metadata> {
+        self.cursor.metadata_writer.awaited(file).cloned()
+    }
+
     /// Looks up the names that entries gave in place of numbers. Says whether a source set the
     /// mode of the image's root.
     pub fn close(self) -> Result<bool> {

@@ -41,24 +41,33 @@ fn update(session: &Session, path: &Path, lines: &[FstabLine]) -> io::Result<()>
     session.write(path, merge(&old, lines))
 }
 
-/// The new lines come first, each after the one that it is mounted on. Of the old ones, those for
-/// other mount points stay.
+/// The new lines come first, but each after those that it is mounted below. Of the old ones, those
+/// for other mount points stay.
 fn merge(old: &[u8], lines: &[FstabLine]) -> Vec<u8> {
     let mut lines: Vec<_> = lines.iter().map(|line| (escape(&line.path), line)).collect();
     lines.sort_by(|one, other| one.0.cmp(&other.0));
-    let mut text = Vec::new();
+    let is_kept =
+        |line: &&[u8]| lines.iter().all(|(ours, _)| Some(Path::new(ours)) != mount_point(line));
+    let mut merged: Vec<_> =
+        old.split_inclusive(|byte| *byte == b'\n').filter(is_kept).map(Vec::from).collect();
+    let mut first_old = 0;
     for (path, FstabLine { device, format, options, pass, .. }) in &lines {
-        text.extend(format!("{device} {path} {format} {options} 0 {pass}\n").bytes());
-    }
-    for line in old.split_inclusive(|byte| *byte == b'\n') {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let is_entry = fields.next().is_some_and(|first| !first.starts_with(b"#"));
-        let path = fields.next().filter(|_| is_entry).map(|it| Path::new(OsStr::from_bytes(it)));
-        if lines.iter().all(|(ours, _)| Some(Path::new(ours)) != path) {
-            text.extend(line);
+        let is_above =
+            |line: &Vec<u8>| mount_point(line).is_some_and(|it| Path::new(path).starts_with(it));
+        let at = merged.iter().rposition(is_above).map_or(0, |above| above + 1).max(first_old);
+        first_old += usize::from(at == first_old);
+        if let Some(before) = merged[..at].last_mut().filter(|it| !it.ends_with(b"\n")) {
+            before.push(b'\n');
         }
+        merged.insert(at, format!("{device} {path} {format} {options} 0 {pass}\n").into_bytes());
     }
-    text
+    merged.concat()
+}
+
+fn mount_point(line: &[u8]) -> Option<&Path> {
+    let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+    let is_entry = fields.next().is_some_and(|first| !first.starts_with(b"#"));
+    fields.next().filter(|_| is_entry).map(|it| Path::new(OsStr::from_bytes(it)))
 }
 
 fn escape(path: &str) -> String {

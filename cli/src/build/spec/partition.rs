@@ -31,8 +31,8 @@ const VOLUME_KEYS: [&str; 9] = [
 pub enum Kind {
     Code(u8),
     Guid(Guid),
-    /// In an MBR: the code that goes with the volume's width.
-    Fat,
+    /// In an MBR: the code that goes with the volume's width, or this one if none is made.
+    Fat(u8),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -122,8 +122,10 @@ impl PartitionSpec {
 
 fn named_kind(word: &str, scheme: Scheme) -> Option<Kind> {
     let word = match (word, scheme) {
-        ("fat", Scheme::Mbr) => return Some(Kind::Fat),
-        ("fat", Scheme::Gpt) => "basic-data",
+        ("fat12", Scheme::Mbr) => return Some(Kind::Fat(0x01)),
+        ("fat16", Scheme::Mbr) => return Some(Kind::Fat(0x0e)),
+        ("fat" | "fat32", Scheme::Mbr) => return Some(Kind::Fat(0x0c)),
+        ("fat" | "fat12" | "fat16" | "fat32", Scheme::Gpt) => "basic-data",
         ("efi" | "uefi", _) => "esp",
         _ => word,
     };
@@ -133,10 +135,9 @@ fn named_kind(word: &str, scheme: Scheme) -> Option<Kind> {
 
 fn read_kind(value: &DeValue<'_>, scheme: Scheme) -> Parsed<Kind> {
     let word = values::word(value)?.to_lowercase();
-    let word = if matches!(&word[..], "fat12" | "fat16" | "fat32") { "fat" } else { &word };
     let code = values::hexadecimal(value, 2)?.map(|code| code as u8);
     let guid = values::guid(value).ok();
-    match (named_kind(word, scheme), scheme, code, guid) {
+    match (named_kind(&word, scheme), scheme, code, guid) {
         (Some(kind), ..) => return Ok(kind),
         (_, Scheme::Mbr, Some(code), _) if MbrEntry::is_reserved(code) => {
             let cause =
