@@ -194,13 +194,12 @@ fn scan(
                 && let Ok(original) = mounts.locate(&join(top, target), false)
                 && needs_copy(mounts, &original, &place)
             {
-                let [has_holes, has_links] = [&original, &place]
-                    .map(|it| mounts.points[it.volume].accepts == Accepts::Anything);
+                let [from, to] = [&original, &place].map(|it| &mounts.points[it.volume]);
                 let earlier = copies.entry(target.clone()).or_default();
-                // Further names on that volume are links to the copy.
-                if !(has_holes && has_links && earlier.iter().any(|it| it.0.volume == place.volume))
-                {
-                    earlier.push((place, has_holes));
+                // Further names on that volume are links to the copy, if both files can be known again.
+                let is_shared = from.has_generations && to.has_generations;
+                if !(is_shared && earlier.iter().any(|it| it.0.volume == place.volume)) {
+                    earlier.push((place, from.accepts == Accepts::Anything));
                     continue;
                 }
             }

@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use keelfs_base::Error;
+use keelfs_base::{Error, fold_case};
 use libfs::Session;
 use nix::errno::Errno;
 
@@ -35,11 +35,13 @@ pub struct MountPoint {
     pub path: Vec<u8>,
     pub accepts: Accepts,
     pub root_owned: bool,
+    /// A file can be told from an earlier one with its inode's number.
+    pub has_generations: bool,
 }
 
 impl MountPoint {
     pub fn root(root_owned: bool) -> Self {
-        Self { path: Vec::new(), accepts: Accepts::Anything, root_owned }
+        Self { path: Vec::new(), accepts: Accepts::Anything, root_owned, has_generations: true }
     }
 }
 
@@ -152,7 +154,7 @@ impl<'a> MountTable<'a> {
         if self.points[place.volume].accepts != Accepts::PlainFiles {
             return Ok(());
         }
-        let fold = |path: &[u8]| String::from_utf8_lossy(path).to_uppercase().into_bytes();
+        let fold = |path: &[u8]| fold_case(&String::from_utf8_lossy(path)).into_bytes();
         for (volume, point) in self.points.iter().enumerate() {
             if let Some(covered) = self.covered_by(volume)
                 && covered.volume == place.volume

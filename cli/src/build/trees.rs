@@ -29,12 +29,14 @@ pub struct Share {
 }
 
 fn mount_point(partition: &PartitionSpec, path: &str) -> MountPoint {
-    let accepts = match partition.volume().map(|options| options.family) {
+    let family = partition.volume().map(|options| options.family);
+    let accepts = match family {
         None => Accepts::Nothing,
         Some(Family::Fat(_)) => Accepts::PlainFiles,
         Some(_) => Accepts::Anything,
     };
-    MountPoint { path: path.into(), accepts, root_owned: partition.root_owned }
+    let has_generations = matches!(family, Some(Family::Ext(_)));
+    MountPoint { path: path.into(), accepts, root_owned: partition.root_owned, has_generations }
 }
 
 impl<'a> Tree<'a> {

@@ -78,8 +78,14 @@ impl Job for SurveyJob {
     fn run(self, mut descriptors: Vec<OwnedFd>, parent: &Parent<Self>) -> Result<Survey> {
         let disk = &mut *self.disk.open(descriptors.pop().ok_or(Errno::EBADF)?)?;
         let (map, bytes) = (self.disk.read_map(disk), disk.size());
-        let head = read_head(disk, 0..bytes)?;
+        let mut head = vec![0; bytes.min(IDENTIFY_BYTES as u64) as usize];
+        disk.read_with_retries(0, &mut head)?;
         let mut survey = Survey::default();
+        if map.partitions().map_or(true, <[_]>::is_empty) {
+            let needed = summarize(&head, bytes).map(|it| it.blocks * u64::from(it.block_bytes));
+            let lacking = needed.filter(|needed| *needed > bytes);
+            survey.truncation = lacking.map(|needed| Error::truncated(bytes, needed).to_string());
+        }
         let partitions = match (map.partitions(), identify(&head)) {
             (Ok([_, ..]), Identity::Ext) => {
                 return Ok(survey.in_doubt("it is both a file system and partitioned", bytes));
@@ -88,11 +94,11 @@ impl Job for SurveyJob {
             (Err(error), _) => return Ok(survey.in_doubt(error, bytes)),
             (Ok(partitions), _) => partitions,
         };
-        survey.truncation = map.lost_record().map(|offset| {
-            format!(
-                "the image is truncated: its table goes on at {offset} bytes, and it has {bytes}"
-            )
-        });
+        if let Some(offset) = map.lost_record() {
+            survey.truncation = Some(format!(
+                "the image is truncated: its table goes on at {offset} bytes, the image ends at {bytes}"
+            ));
+        }
         if partitions.is_empty() {
             survey.is_unknown = map.table_name().is_none() && identify(&head) == Identity::Unknown;
             survey.add_volume(disk, "its volume", 0..bytes, parent)?;
@@ -123,12 +129,6 @@ impl Job for SurveyJob {
     }
 }
 
-fn read_head(disk: &mut dyn Disk, Range { start, end }: Range<u64>) -> Result<Vec<u8>> {
-    let mut head = vec![0; (end - start).min(IDENTIFY_BYTES as u64) as usize];
-    disk.read_with_retries(start, &mut head)?;
-    Ok(head)
-}
-
 impl Survey {
     fn in_doubt(mut self, why: impl std::fmt::Display, bytes: u64) -> Self {
         self.remarks.push(format!("the disk is copied whole: {why}"));
@@ -153,12 +153,6 @@ impl Survey {
         Range { start, end }: Range<u64>,
         parent: &Parent<SurveyJob>,
     ) -> Result<()> {
-        let summary = read_head(disk, start..end).ok().and_then(|it| summarize(&it, end - start));
-        let needed = summary.map_or(0, |it| it.blocks.saturating_mul(it.block_bytes.into()));
-        if needed > disk.size() - start {
-            let error = Error::truncated(disk.size(), needed.saturating_add(start));
-            self.truncation = Some(error.to_string());
-        }
         let read = &mut |offset, into: &mut [u8]| {
             parent.progress(into.len() as u64)?;
             Ok(disk.read_with_retries(start + offset, into)?)

@@ -164,6 +164,12 @@ impl Rescuer<'_> {
             || inode.raw.has(FLAG_VERITY)
     }
 
+    /// Whether the size is too small wherever the blocks belong, and no truncation can be under way.
+    pub(super) fn has_shrunk(&self, inode: &Inode, extents: &[Extent]) -> bool {
+        let blocks: u64 = extents.iter().map(|it| it.run.len).sum();
+        !self.size_covers(inode, blocks * self.reader.block_bytes()) && !self.may_have_orphans
+    }
+
     /// The parts of a file's bytes that its extents hold.
     pub(super) fn runs(&self, size: u64, extents: &[Extent]) -> Vec<Range<u64>> {
         let block_bytes = self.reader.block_bytes();

@@ -86,6 +86,7 @@ pub struct Rescuer<'a> {
     claims: Claims,
     /// The descriptors may be behind the inode tables.
     may_be_unclean: bool,
+    may_have_orphans: bool,
     written_at: Timestamp,
     /// What opening the volume has found.
     remarks: Vec<Event>,

@@ -227,6 +227,8 @@ impl<'a> Rescuer<'a> {
             lenient,
             claims: Claims::default(),
             may_be_unclean: origin != Origin::First || is_unclean || journal.is_err(),
+            may_have_orphans: superblock.last_orphan != 0
+                || superblock.features().contains(Features::ORPHAN_PRESENT),
             written_at: Timestamp::from_seconds(superblock.written_at.get().into()),
             remarks,
         };

@@ -276,8 +276,7 @@ impl<'w, 'a, 's> Walk<'w, 'a, 's> {
             inode.raw.set_size(end);
         } else if !self.volume.size_covers(inode, end) {
             doubts.note(Verdict::Doubtful, inode.damaged(InodeDamage::Size(inode.raw.size())));
-            // The count of blocks tells whether the size or the map is wrong.
-            if is_count_right {
+            if is_count_right && self.volume.has_shrunk(inode, &extents) {
                 inode.raw.set_size(end);
             }
         }

@@ -99,14 +99,22 @@ pub fn copy_mode(old: &Path, new: &File, kept: KeptOwners) -> Result<u32> {
 pub fn mode_max(model: &Path, new: &File) -> u32 {
     const PRIVATE: u32 = 0o700;
     let (Ok(old), Ok(now)) = (model.metadata(), new.metadata()) else { return PRIVATE };
-    let is_acl = |value: io::Result<Option<Vec<u8>>>| matches!(value, Ok(Some(_)));
-    if is_acl(xattr::get_deref(model, POSIX_ACL)) {
-        return PRIVATE;
+    let [theirs, ours] =
+        [xattr::get_deref(model, POSIX_ACL), new.get_xattr(POSIX_ACL)].map(|acl| {
+            let acl = acl.ok().flatten().unwrap_or_default();
+            let entries =
+                acl.get(ACL_HEADER_BYTES..).unwrap_or_default().as_chunks::<ACL_ENTRY_BYTES>().0;
+            let is_beside_mode =
+                |it: &&[u8; _]| ![TAG_USER_OWNER, TAG_MASK, TAG_OTHER].contains(&it[0]);
+            Vec::from_iter(entries.iter().filter(is_beside_mode).copied())
+        });
+    if old.gid() == now.gid() && theirs == ours {
+        return PRIVATE | old.mode();
     }
-    // Otherwise the same user may be of the group for one file, and among the others for the other.
-    let has_same_classes = old.gid() == now.gid() && !is_acl(new.get_xattr(POSIX_ACL));
-    let for_both = old.mode() >> 3 & old.mode() & 7;
-    PRIVATE | if has_same_classes { old.mode() } else { for_both << 3 | for_both }
+    // A user may be in any class of the one file, and in any of the other.
+    let for_all =
+        theirs.iter().fold(old.mode() >> 3 & old.mode() & 7, |all, it| all & u32::from(it[2]));
+    PRIVATE | for_all << 3 | for_all
 }
 
 /// A file system without modes shows the same for every file, and is not asked to change it.

@@ -100,6 +100,9 @@ fn a_new_output_lets_in_nobody_whom_the_image_shuts_out() {
     for (setup, mode) in [
         ("chmod 640 disk", "640"),
         ("chmod 600 disk; setfacl -m u:1234:rw disk", "600"),
+        ("chmod 644 disk; setfacl -m u:1234:rw disk", "644"),
+        ("chmod 644 disk; setfacl -m u:1234:- disk", "600"),
+        ("acl=u::rw,g::-,g:50:rw,o::-; setfacl -d --set $acl out; setfacl --set $acl disk", "660"),
         ("chmod 640 disk; chgrp 4242 disk", "600"),
         ("chmod 644 disk; chgrp 4242 disk", "644"),
         ("chmod 640 disk; setfacl -d -m u:1234:r out", "600"),

@@ -121,6 +121,8 @@ fn copies_for_hard_links_are_measured_as_they_are_made() {
         for n in $(seq 20); do ln tree/boot/a tree/usr/$n; done");
     site.build(&format!("from = 'tree'; {TWO}; size = '16M'")).assert_success();
     assert_has(&stat(&site, USR, "1"), &["Links: 20"]);
+    site.sh("truncate -s 200K tree/boot/a");
+    site.build(&format!("from = 'tree'; {TWO}; format = 'xv6'")).assert_success();
     site.sh(
         "rm tree/usr/*; echo x > tree/boot/a; truncate -s 20M tree/boot/a; ln tree/boot/a tree/usr",
     );

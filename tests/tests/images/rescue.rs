@@ -256,6 +256,18 @@ fn a_size_that_has_shrunk_costs_no_byte() {
 }
 
 #[test]
+fn neither_an_unfinished_truncation_nor_a_misplaced_extent_lengthens_a_file() {
+    let folder = with_files("-t ext4");
+    debugfs(&folder.image(), "sif top block[3] 0x80000000");
+    rescue(&folder).assert_failure("out/top: doubtful: ");
+    assert_eq!(folder.sh("wc -c < out/top"), "4\n");
+    let large = ino(&folder, "d/large");
+    debugfs(&folder.image(), &format!("sif d/large size 100\nssv last_orphan {large}"));
+    rescue(&folder);
+    folder.sh("head -c 100 tree/d/large | cmp - out/d/large");
+}
+
+#[test]
 fn both_files_that_claim_a_block_are_listed() {
     let folder = with_files("-t ext2");
     debugfs(&folder.image(), &format!("sif d/1 block[0] {}", place(&folder, "top", 0) >> 10));

@@ -190,7 +190,10 @@ fn a_cut_that_no_partition_reaches_past_is_found() {
         head -c 5M chain > first; head -c 12M chain > second
         truncate -s 12M volume; echo 2048 | sfdisk -q --no-tell-kernel volume");
     convert(&folder, "chain whole");
-    for source in ["first", "second", "volume"] {
+    for source in ["first", "second"] {
         folder.keelfs(&format!("convert {source} out")).assert_failure("truncated");
     }
+    // All that the table lists is there, and the superblock may be a leftover.
+    let warning = folder.keelfs("convert volume out").assert_success().stderr;
+    assert!(warning.contains("copied whole: the image is truncated"), "{warning}");
 }

@@ -189,7 +189,8 @@ fn an_earlier_volume_under_a_table_in_doubt_frees_nothing() {
         ));
         let warning = folder.keelfs("convert image out").assert_success().stderr;
         assert!(warning.contains("copied whole: its MBR may count"), "{warning}");
-        folder.sh("cmp image out");
+        folder.sh("cmp image out; head -c 40M image > cut");
+        folder.keelfs("convert cut out --force").assert_failure("truncated");
     }
     folder.keelfs("run image touch new").assert_failure("its MBR may count");
 }
