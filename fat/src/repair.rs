@@ -146,6 +146,7 @@ impl Volume<'_> {
                 return Ok(report.unmendable.is_empty().then_some(unlisted));
             }
         };
+        let do_tables_differ = !differences.is_empty();
         let others = found.findings.iter().filter(|it| it.kind() != "table").cloned();
         (report.mendable, report.omitted) =
             (differences.into_iter().chain(others).collect(), found.omitted);
@@ -155,6 +156,9 @@ impl Volume<'_> {
         }
         if report.mendable.is_empty() {
             return Ok(None);
+        }
+        if let Some(doubt) = self.doubt_geometry(&table, &found, do_tables_differ)? {
+            return Ok(Some(Finding::Obstacle(doubt)));
         }
         let (mut table, mut owned) = (table, found.owned);
         found.overlong.iter().try_for_each(|it| self.cut(&mut table, &mut owned, it))?;
@@ -175,6 +179,45 @@ impl Volume<'_> {
             }
         }
         Ok(self.check(self.geometry.active_table)?.findings.into_iter().next())
+    }
+
+    /// A wrong boot sector can make sound files look like damage that is easy to mend.
+    fn doubt_geometry(
+        &mut self,
+        table: &Table,
+        found: &check::Report,
+        do_tables_differ: bool,
+    ) -> Result<Option<&'static str>> {
+        let geometry = self.geometry;
+        if let Some(offset) = geometry.backup_offset {
+            let mut backup = BootSector([0; boot::BYTES]);
+            self.read(offset, &mut backup.0)?;
+            let places = |it: Geometry| {
+                (it.tables_offset, it.tables, it.data_offset, it.cluster_bytes, it.root_cluster)
+            };
+            if Geometry::of(&backup).is_ok_and(|it| places(it) != places(geometry)) {
+                return Ok(Some("the boot sector and its backup disagree on where things lie"));
+            }
+        }
+        let has_only_root = found.files == 1;
+        if has_only_root && do_tables_differ {
+            return Ok(Some(
+                "the tables differ and there is no file, as if the boot sector were wrong",
+            ));
+        }
+        let entries = geometry.table_bytes * 8 / geometry.width.bits();
+        let would_fit_if_halved = |times: u32| {
+            let cluster_bytes = u64::from(geometry.cluster_bytes >> times);
+            let fits = |Overlong { entry, .. }: &Overlong| {
+                let len = entry.cluster(table.width).map_or(0, |first| table.chain(first).count());
+                entry.size().div_ceil(cluster_bytes) == len as u64
+            };
+            u64::from(geometry.clusters) << times <= entries && found.overlong.iter().all(fits)
+        };
+        let halvings = 1..=(geometry.cluster_bytes / geometry.sector_bytes).ilog2();
+        let is_too_large =
+            !found.overlong.is_empty() && halvings.into_iter().any(would_fit_if_halved);
+        Ok(is_too_large.then_some("the files suit smaller clusters than the boot sector gives"))
     }
 
     /// The table to keep, its check, and how the others differ from it. Failing that, the check of

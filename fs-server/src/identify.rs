@@ -3,6 +3,7 @@
 use keelfs_base::{Errno, Error, Result, Summary};
 use keelfs_block_server::{Cache, Link};
 use keelfs_ext4::raw::superblock;
+use keelfs_fat::Geometry;
 use keelfs_fat::boot::BootSector;
 use keelfs_wire::Region;
 use keelfs_xv6::Xv6Variant;
@@ -42,6 +43,9 @@ const DAMAGED_FAT: &str = "a FAT file system with a damaged boot sector: try fsc
 const LVM: &str =
     "an LVM physical volume: activate it with `vgchange -ay`, and open a logical volume";
 const RAID: &str = "a member of a RAID array: assemble it with mdadm first";
+const RAID_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
+/// That of the superblock in its usual version, 1.2.
+const RAID_OFFSET: usize = 4096;
 const SWAP: &str = "swap space, which holds no files";
 /// disk-driver opens such a file before anything here sees it.
 const NESTED: &str = "a virtual machine's disk inside another disk: copy it out first";
@@ -84,8 +88,8 @@ const FILE_SYSTEMS: [Signature; 17] = [
     (512, b"LABELONE", "LVM", LVM),
     (1024, b"LABELONE", "LVM", LVM),
     (1536, b"LABELONE", "LVM", LVM),
-    (0, b"\xfc\x4e\x2b\xa9", "RAID", RAID),
-    (4096, b"\xfc\x4e\x2b\xa9", "RAID", RAID),
+    (0, RAID_MAGIC, "RAID", RAID),
+    (RAID_OFFSET, RAID_MAGIC, "RAID", RAID),
     // It ends the first page, of 4, 16 or 64 KiB.
     (4086, b"SWAPSPACE2", "swap", SWAP),
     (16374, b"SWAPSPACE2", "swap", SWAP),
@@ -136,6 +140,13 @@ pub fn identify(head: &[u8]) -> Identity {
         .or_else(|| is_fat.then_some(Identity::Fat))
         .or_else(|| among(&NAMES_OF_FAT))
         .unwrap_or(Identity::Unknown)
+}
+
+/// What has been made over an ext volume, and has left its superblock. Making ext wipes these.
+pub fn made_over_ext(head: &[u8]) -> Option<&'static str> {
+    let is_raid = head.get(RAID_OFFSET..).is_some_and(|it| it.starts_with(RAID_MAGIC));
+    let is_fat = BootSector::recognize(head).is_some_and(|it| Geometry::of(&it).is_ok());
+    is_raid.then_some("RAID").or(is_fat.then_some("FAT"))
 }
 
 /// Ext's magic number lies where FAT12 and FAT16 have their table, in which it is a valid entry.

@@ -28,7 +28,7 @@ mod volume;
 mod xv6;
 
 pub use acl::value_for_linux;
-pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, summarize};
+pub use identify::{Foreign, IDENTIFY_BYTES, Identity, identify, made_over_ext, summarize};
 use serde::{Deserialize, Serialize};
 pub use server::FsServer;
 pub use unused::{Unused, find_unused};

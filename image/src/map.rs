@@ -130,6 +130,11 @@ impl DiskMap {
         partitions.find(|partition| partition.extent.offset == offset)
     }
 
+    /// Whether its table lists one, in any way that it can be read.
+    pub fn may_have_partitions(&self) -> bool {
+        self.table().into_iter().chain(&self.guesses).any(|it| !it.partitions().is_empty())
+    }
+
     /// `mbr` or `gpt`.
     pub fn table_name(&self) -> Option<&'static str> {
         self.table().map(|table| if matches!(table, Table::Mbr(_)) { "mbr" } else { "gpt" })

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 
 use keelfs_base::{Errno, Error, MAPPED_START_BYTES, Result};
 use keelfs_fs_server::{IDENTIFY_BYTES, Identity, Unused, find_unused, identify, summarize};
-use keelfs_image::{Disk, Image, WholeDisk};
+use keelfs_image::{Disk, DiskMap, Extent, Image, Slice, Storage, WholeDisk};
 use keelfs_sandbox::Sandbox;
 use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Handler, Job, Parent};
@@ -120,6 +120,11 @@ impl Job for SurveyJob {
             } else if map.is_shared(partition) {
                 let why = "it overlaps another, or the table";
                 survey.remarks.push(format!("partition {number} is copied whole: {why}"));
+            } else if has_own_table(disk, partition.extent) {
+                survey
+                    .remarks
+                    .push(format!("partition {number} is copied whole: it is partitioned"));
+                survey.add_gap(range);
             } else {
                 survey.add_volume(disk, &format!("partition {number}"), range, parent)?;
             }
@@ -127,6 +132,15 @@ impl Job for SurveyJob {
         survey.add_gap(next..bytes);
         Ok(survey)
     }
+}
+
+/// As a virtual machine's disk has. A volume at its start may then be an earlier one.
+fn has_own_table(disk: &mut dyn Disk, partition: Extent) -> bool {
+    let mut head = vec![0; partition.len.min(IDENTIFY_BYTES as u64) as usize];
+    let mut inner = Slice::new(disk, partition);
+    inner.read_at(0, &mut head).is_ok()
+        && matches!(identify(&head), Identity::Ext | Identity::Fat)
+        && DiskMap::read(&mut inner, Storage::File, 512, 0).may_have_partitions()
 }
 
 impl Survey {

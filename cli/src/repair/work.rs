@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 
 use keelfs_base::{Errno, Error, Result, Timestamp};
 use keelfs_fat::{Geometry, boot::BootSector};
-use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, summarize};
+use keelfs_fs_server::{IDENTIFY_BYTES, Identity, identify, made_over_ext, summarize};
 use keelfs_image::{Disk, Draft, Extent, Slice, WholeDisk};
 use keelfs_sandbox::confine::Profile;
 use keelfs_sandbox::job::{Job, Parent};
@@ -49,6 +49,7 @@ impl Job for RepairJob {
         let summary = summarize(&head, draft.size());
         let stated_bytes = summary.map(|it| it.blocks.saturating_mul(it.block_bytes.into()));
         let backup = backup_boot_sector(&head);
+        let is_ext = identify(&head) == Identity::Ext;
         let diagnosis = match identify(&head) {
             Identity::Unknown if backup.is_some() => {
                 backup.iter().try_for_each(|sector| draft.write_at(0, &sector.0))?;
@@ -66,6 +67,12 @@ impl Job for RepairJob {
                 return Err(Error::unsupported(format_args!("this is {}", it.advice)));
             }
         };
+        if let Some(what) = made_over_ext(&head).filter(|_| is_ext && draft.changed_bytes() > 0) {
+            return Err(Error::unsupported(format_args!(
+                "it has the signatures of both ext and {what}; mending the ext volume, which may \
+                 be the earlier one, would destroy the other"
+            )));
+        }
         if self.writes && draft.changed_bytes() > 0 {
             draft.apply(progress)?;
         }

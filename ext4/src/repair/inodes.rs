@@ -37,7 +37,8 @@ impl Volume<'_> {
     /// Whether blocks that it counts and lacks could have filled its holes, or held its attributes.
     pub fn may_have_lost(&mut self, ino: Ino, sectors: u64) -> Result<bool> {
         let inode = self.reader.load(ino)?;
-        let blocks = inode.raw.size().div_ceil(self.reader.block_bytes());
+        // With no block left, the size may have been lost along with the map.
+        let blocks = inode.raw.size().div_ceil(self.reader.block_bytes()).max(1);
         let is_one_block = sectors * 512 == self.reader.block_bytes();
         Ok(is_one_block && inode.raw.xattr_block().is_none()
             || inode.has_map() && self.block_map(&inode)?.data_blocks() < blocks)

@@ -16,6 +16,9 @@ const PROBE_MIN_BYTES: usize = 2048;
 /// An error lists this many partitions, which fits an error's cause.
 const LISTED_MAX_PARTITIONS: usize = 12;
 
+const BOTH: &str =
+    "the image is both a file system and partitioned; choose with --offset 0 or --partition N";
+
 /// Says what these first bytes are those of.
 pub type Probe = fn(&[u8]) -> Holds;
 
@@ -74,8 +77,11 @@ pub(crate) fn locate(
         }
         Part::Automatic => {
             let whole_holds = examine(disk, whole, probe)?;
+            // Making a volume wipes the table, while making a table keeps the volume's superblock.
+            if whole_holds == Holds::Volume && !read_only && map.may_have_partitions() {
+                return Err(list(BOTH, map.partitions()?));
+            }
             let table = match map.partitions() {
-                // Not so for FAT: partitioning tools keep an earlier volume's boot sector.
                 Err(_) if whole_holds == Holds::Volume => &[],
                 table => table?,
             };
@@ -103,11 +109,7 @@ pub(crate) fn locate(
                     table,
                 )),
                 [] => Err(list("no partition holds an ext2, ext3 or ext4 file system", table)),
-                _ if whole_is_volume => Err(list(
-                    "the image is both a file system and partitioned; \
-                     choose with --offset 0 or --partition N",
-                    &volumes,
-                )),
+                _ if whole_is_volume => Err(list(BOTH, &volumes)),
                 [only] => check(only, map, read_only),
                 _ => Err(list(
                     "several partitions hold a file system; choose one with --partition N",

@@ -60,6 +60,7 @@ impl Volume {
 type Damage = fn(&mut Volume);
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn tables_flags_counts_and_empty_lost_clusters_are_mended() {
     let damages: [Damage; 5] = [
         |it| it.wipe_table(0),
@@ -92,6 +93,7 @@ fn tables_flags_counts_and_empty_lost_clusters_are_mended() {
 }
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn lost_clusters_that_hold_something_are_saved() {
     let scratch = Scratch::new();
     for width in [12, 32] {
@@ -113,6 +115,7 @@ fn lost_clusters_that_hold_something_are_saved() {
 }
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn damaged_files_and_two_sound_tables_are_refused() {
     let damages: [Damage; 3] = [
         |it| it.entry(b'A')[26] = it.first_cluster(b'B') as u8,
@@ -141,6 +144,7 @@ fn damaged_files_and_two_sound_tables_are_refused() {
 }
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn a_stale_table_costs_no_file_and_no_lost_chain() {
     let scratch = Scratch::new();
     for stale in [0, 1] {
@@ -170,10 +174,42 @@ fn a_stale_table_costs_no_file_and_no_lost_chain() {
 }
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn a_lost_boot_sector_comes_from_its_backup() {
     let scratch = Scratch::new();
     let volume = Volume::new(&scratch, 32);
     volume.damaged(&scratch, |it| it.bytes[..512].fill(0));
     sh(&scratch, "$K repair image").assert_success();
     assert!(fs::read(scratch.join("image")).unwrap() == volume.bytes);
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn no_file_is_lost_to_one_wrong_bit_in_the_boot_sector() {
+    let scratch = Scratch::new();
+    for width in [16, 32] {
+        let sound = Volume::new(&scratch, width);
+        let files = seen_by_mtools(&scratch.join("image"));
+        // The size of a cluster, the reserved sectors, the number of tables, and their size.
+        for (offset, bit) in [(13, 1), (14, 6), (16, 0), (22, 5), (36, 6), (37, 2)] {
+            let mut bytes = sound.bytes.clone();
+            bytes[offset] = if offset == 13 { 1 << bit } else { bytes[offset] ^ 1 << bit };
+            fs::write(scratch.join("image"), &bytes).unwrap();
+            sh(&scratch, "$K repair image");
+            let mut after = fs::read(scratch.join("image")).unwrap();
+            after[offset] = sound.bytes[offset];
+            fs::write(scratch.join("image"), after).unwrap();
+            assert!(seen_by_mtools(&scratch.join("image")) == files, "FAT{width}, byte {offset}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn files_are_not_cut_to_suit_a_wrong_size_of_cluster() {
+    let scratch = Scratch::new();
+    let script = "mkfs.vfat -C -F 16 -s 1 image 16000; seq 9000 > A; mcopy -i image A ::
+                  printf '\\2' | dd of=image bs=1 seek=13 conv=notrunc";
+    sh(&scratch, script).assert_success();
+    assert!(sh(&scratch, "$K repair image").stdout.contains("suit smaller clusters"));
 }

@@ -49,7 +49,7 @@ const MENDED: [(&str, &str); 29] = [
     ("ssv state 2\nssv error_count 3\nsetb 8000", "not-clean"),
 ];
 
-const REFUSED: [(&str, &str); 9] = [
+const REFUSED: [(&str, &str); 10] = [
     ("ea_set file user.long LONG\nsif file file_acl 0", "block-count"),
     ("clri file", "entry"),
     ("sif other file_acl BLOCK\nsetb 8000", "attribute"),
@@ -59,6 +59,7 @@ const REFUSED: [(&str, &str); 9] = [
     ("feature needs_recovery\nzap_block -f <8> 0", "journal"),
     // The blocks that are still marked as in use are all that is left of its contents.
     ("sif file block[0] 0xf30a\nsif file flags 0x80000", "block-count"),
+    ("sif file block[0] 0xf30a\nsif file flags 0x80000\nsif file size 0", "block-count"),
     ("!truncate -s 7M image", "truncated"),
 ];
 
@@ -164,6 +165,7 @@ fn a_journal_whose_map_leads_into_a_file_is_not_erased_there() {
 }
 
 #[test]
+#[ignore = "needs dosfstools and mtools"]
 fn backups_of_an_earlier_volume_or_an_earlier_size_are_not_used() {
     let folder = Folder::default();
     let zero = |sector| format!("dd if=/dev/zero of=image seek={sector} count=1 conv=notrunc");
@@ -184,6 +186,32 @@ fn backups_of_an_earlier_volume_or_an_earlier_size_are_not_used() {
     ));
     folder.keelfs("repair image").assert_success();
     assert_eq!(folder.superblock("Block count"), "20480");
+}
+
+#[test]
+fn what_has_been_made_over_a_volume_is_not_written() {
+    let folder = Folder::default();
+    let entry = [0, 0x83, 8192, 2048u32].map(u32::to_le_bytes).concat();
+    let table = [&entry[..], &[0; 48], &[0x55, 0xaa]].concat();
+    for (offset, bytes, commands, cause) in [
+        (
+            446,
+            &table[..],
+            &["repair image", "trim image", "run --output new image true"][..],
+            "both a file system and partitioned",
+        ),
+        (4096, b"\xfc\x4e\x2b\xa9", &["repair image"], "both ext and RAID"),
+    ] {
+        folder.mke2fs("16M", "-t ext4 -b 4096 -g 1024");
+        debugfs(&folder.image(), "setb 4000");
+        let mut image = fs::read(folder.image()).unwrap();
+        image[offset..][..bytes.len()].copy_from_slice(bytes);
+        fs::write(folder.image(), &image).unwrap();
+        for command in commands {
+            folder.keelfs(command).assert_failure(cause);
+        }
+        assert!(fs::read(folder.image()).unwrap() == image);
+    }
 }
 
 #[test]

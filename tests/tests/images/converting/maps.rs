@@ -191,6 +191,19 @@ fn an_earlier_volume_under_a_table_in_doubt_frees_nothing() {
         assert!(warning.contains("copied whole: its MBR may count"), "{warning}");
         folder.sh("cmp image out; head -c 40M image > cut");
         folder.keelfs("convert cut out --force").assert_failure("truncated");
+        folder.keelfs("run image touch new").assert_failure("its MBR may count");
     }
-    folder.keelfs("run image touch new").assert_failure("its MBR may count");
+}
+
+#[test]
+#[ignore = "needs sfdisk"]
+fn a_disk_in_a_partition_is_copied_whole() {
+    let folder = Folder::default();
+    folder.sh("table() { sfdisk -q --no-tell-kernel --wipe never $1; }
+        mke2fs -qF -t ext4 -b 4096 inner 16M; echo 8M,4M | table inner
+        seq 9999 | dd of=inner bs=1M seek=9 conv=notrunc
+        truncate -s 17M image; echo 1M | table image; dd if=inner of=image bs=1M seek=1 conv=notrunc");
+    let warning = folder.keelfs("convert image out").assert_success().stderr;
+    assert!(warning.contains("partition 1 is copied whole: it is partitioned"), "{warning}");
+    folder.sh("cmp image out");
 }
