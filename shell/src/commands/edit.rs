@@ -49,12 +49,13 @@ fn edit(call: &mut Call, arguments: &Arguments) -> Outcome {
     if old.is_some() {
         io::copy(&mut session.open(&path).about(name)?, &mut file).about(name)?;
     }
-    let before = digest(&copy).about(&copy)?;
+    let digest_of_copy = || File::open(&copy).and_then(digest).about(&copy);
+    let before = digest_of_copy()?;
     run_editor(call, &editor, &copy)?;
-    if digest(&copy).about(&copy)? == before {
+    if digest_of_copy()? == before {
         return Ok(());
     }
-    let saved = save(call, &path, old.as_ref(), &copy);
+    let saved = save(call, &path, old.as_ref(), &before, &copy);
     if saved.is_err() || call.status != 0 {
         let _kept = folder.keep();
         call.complain(format_args!("the edited text is kept on the host as {}", shown(&copy)));
@@ -79,10 +80,19 @@ fn check_replaceable(call: &Call, path: &Path, old: Option<&Metadata>) -> Outcom
     call.session.access(files::beside(path, "."), 0o3).about(path)
 }
 
-fn save(call: &mut Call, path: &Path, old: Option<&Metadata>, copy: &Path) -> Outcome {
+fn save(
+    call: &mut Call,
+    path: &Path,
+    old: Option<&Metadata>,
+    old_digest: &[u8],
+    copy: &Path,
+) -> Outcome {
     let session = call.session.clone();
     let version = |file: &Metadata| (file.ino(), file.len(), file.changed());
-    if if_present(session.metadata(path)).about(path)?.as_ref().map(version) != old.map(version) {
+    if if_present(session.metadata(path)).about(path)?.as_ref().map(version) != old.map(version)
+        // Some formats have coarse times, or none.
+        || old.is_some() && session.open(path).and_then(digest).about(path)? != old_digest
+    {
         return failed(path, "it was changed by someone else meanwhile");
     }
     let Some(old) = old else {
@@ -105,8 +115,8 @@ fn save(call: &mut Call, path: &Path, old: Option<&Metadata>, copy: &Path) -> Ou
     Ok(())
 }
 
-fn digest(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut hash, mut buffer) = (File::open(path)?, Sha256::new(), vec![0; 64 << 10]);
+fn digest(mut file: impl Read) -> io::Result<Vec<u8>> {
+    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 64 << 10]);
     while let len @ 1.. = file.read(&mut buffer)? {
         hash.update(&buffer[..len]);
     }

@@ -1,6 +1,6 @@
 //! `edit`, `lsattr` and `chattr`.
 
-use keelfs_tests::{LoopMount, debugfs};
+use keelfs_tests::{LoopMount, Suite, debugfs};
 
 use crate::site::{Site, member, tar_of};
 
@@ -41,6 +41,18 @@ fn an_edit_that_fails_or_changes_nothing_leaves_the_file() {
     let grow = "mkdir tmp; TMPDIR=$PWD/tmp EDITOR='head -c 9M /dev/urandom >' k edit /d/f";
     site.run(grow).assert_failure("the old one is kept").assert_failure("kept on the host");
     assert_eq!((stat(), site.sh("cat tmp/*/f | wc -c")), (before, "9437184\n".into()));
+}
+
+#[test]
+fn an_edit_spares_another_client_s_change_on_a_format_without_times() {
+    let site = Site::new();
+    site.sh("keelfs mkfs image --type xv6; keelfs shell image -c 'echo 1 > f'; mkdir tmp");
+    let suite = Suite::serve(site.join("image"), &[]);
+    let shell = format!("keelfs shell --socket {} -c", suite.socket.display());
+    site.write("editor", format!("{shell} 'echo 2 > f'; echo mine >> $1"));
+    site.run(&format!("TMPDIR=$PWD/tmp {shell} \"edit --with 'sh editor' f\""))
+        .assert_failure("changed by someone else");
+    assert_eq!(site.sh(&format!("{shell} 'cat f'; cat tmp/*/f")), "2\n1\nmine\n");
 }
 
 #[test]
