@@ -164,6 +164,16 @@ fn binds_show_the_host_and_leave_nothing_in_the_image() {
 
 #[test]
 #[ignore = "needs root for a mount namespace, and uidmap"]
+fn a_directory_on_the_way_to_a_bind_inherits_setgid_and_stays_if_the_program_sets_it_up() {
+    let bench = bench("chmod", "mkdir tree/srv; chmod 2775 tree/srv");
+    let script =
+        "mkdir out; keelfs exec image --chroot --bind out:/srv/a/point -- chmod o-rx /srv/a
+        keelfs run image stat -c %a /srv/a; keelfs run image ls /srv/a";
+    assert_eq!(bench.as_nobody(IDS, script).assert_success().stdout, "2750\n");
+}
+
+#[test]
+#[ignore = "needs root for a mount namespace, and uidmap"]
 fn a_bind_that_cannot_be_made_is_refused_and_undone() {
     let bench = bench("", "ln -s loop tree/loop");
     for (options, cause) in [

@@ -2,10 +2,10 @@
 //! what is bound in from the host.
 
 use std::ffi::OsString;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use keelfs_base::{Errno, Error, Result, about, printable};
@@ -39,6 +39,12 @@ pub(super) struct Mounts {
 struct Made {
     parent: File,
     name: OsString,
+    /// A program that changes these wants it to stay.
+    access: Option<[u32; 3]>,
+}
+
+fn access_of(file: &Metadata) -> [u32; 3] {
+    [file.uid(), file.gid(), file.mode()]
 }
 
 impl Mounts {
@@ -108,9 +114,11 @@ impl Mounts {
         let make =
             || if is_directory { fs::create_dir(path) } else { File::create_new(path).map(drop) };
         unnoticed(&parent, make).map_err(|error| about("cannot make a mount point", error))?;
-        self.made.push(Made { parent, name: name.into() });
         // Whatever the umask, every user may pass. FAT has no modes.
-        let _ = fs::set_permissions(path, Permissions::from_mode(0o755));
+        let inherited = path.metadata().map_or(0, |it| it.mode() & libc::S_ISGID);
+        let _ = fs::set_permissions(path, Permissions::from_mode(0o755 | inherited));
+        let access = path.metadata().ok().as_ref().map(access_of);
+        self.made.push(Made { parent, name: name.into(), access });
         Ok(())
     }
 }
@@ -136,6 +144,7 @@ impl Made {
         let name = Path::new(&self.name);
         while umount2(name, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {}
         unnoticed(&self.parent, || match name.symlink_metadata()? {
+            found if self.access.is_some_and(|it| it != access_of(&found)) => Ok(()),
             found if found.is_dir() => fs::remove_dir(name),
             found if found.is_file() && found.len() == 0 => fs::remove_file(name),
             _ => Ok(()),
