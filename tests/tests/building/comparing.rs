@@ -100,6 +100,7 @@ fn holes_equal_zeros_and_each_name_counts_alone() {
 }
 
 #[test]
+#[ignore = "needs cpio"]
 fn an_archive_is_the_tree_that_it_unpacks_to() {
     let site = Site::new();
     let mut members = Vec::from_iter(
