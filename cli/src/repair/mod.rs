@@ -144,6 +144,11 @@ impl<'a> Repair<'a> {
             )
         })?;
         let image = config.open_image(sandbox)?;
+        if image.layout().overrides_table {
+            let cause = "it also has a partition table, and what looks like damage may be the \
+                         partitions; choose with --offset 0 or --partition N";
+            return Err(Error::invalid(cause).about(printable(&config.image)).into());
+        }
         let (report, volume) = (mend(&config, &image, true, sandbox, &monitor)?, image.volume());
         drop(image);
         // The image was unlocked for a moment, so the outcome may be another.

@@ -191,8 +191,11 @@ fn backups_of_an_earlier_volume_or_an_earlier_size_are_not_used() {
 #[test]
 fn what_has_been_made_over_a_volume_is_not_written() {
     let folder = Folder::default();
-    let entry = [0, 0x83, 8192, 2048u32].map(u32::to_le_bytes).concat();
-    let table = [&entry[..], &[0; 48], &[0x55, 0xaa]].concat();
+    // Only the first table's partition starts with a signature.
+    let [table, unknown] = [8192u32, 10240].map(|start| {
+        let entry = [0, 0x83, start, 2048].map(u32::to_le_bytes).concat();
+        [&entry[..], &[0; 48], &[0x55, 0xaa]].concat()
+    });
     for (offset, bytes, commands, cause) in [
         (
             446,
@@ -200,12 +203,14 @@ fn what_has_been_made_over_a_volume_is_not_written() {
             &["repair image", "trim image", "run --output new image true"][..],
             "both a file system and partitioned",
         ),
+        (446, &unknown, &["repair image"], "may be the partitions"),
         (4096, b"\xfc\x4e\x2b\xa9", &["repair image"], "both ext and RAID"),
     ] {
         folder.mke2fs("16M", "-t ext4 -b 4096 -g 1024");
         debugfs(&folder.image(), "setb 4000");
         let mut image = fs::read(folder.image()).unwrap();
         image[offset..][..bytes.len()].copy_from_slice(bytes);
+        image[4 << 20..][..6].copy_from_slice(b"LUKS\xba\xbe");
         fs::write(folder.image(), &image).unwrap();
         for command in commands {
             folder.keelfs(command).assert_failure(cause);

@@ -191,7 +191,12 @@ fn an_earlier_volume_under_a_table_in_doubt_frees_nothing() {
         assert!(warning.contains("copied whole: its MBR may count"), "{warning}");
         folder.sh("cmp image out; head -c 40M image > cut");
         folder.keelfs("convert cut out --force").assert_failure("truncated");
-        folder.keelfs("run image touch new").assert_failure("its MBR may count");
+        let outcome = folder.keelfs("run image true");
+        let (code, words) = match make {
+            "mkfs.vfat" => (1, "its MBR may count"),
+            _ => (0, "may destroy the partitions"),
+        };
+        assert!(outcome.code == Some(code) && outcome.stderr.contains(words), "{outcome:?}");
     }
 }
 
