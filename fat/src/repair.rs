@@ -146,7 +146,6 @@ impl Volume<'_> {
                 return Ok(report.unmendable.is_empty().then_some(unlisted));
             }
         };
-        let do_tables_differ = !differences.is_empty();
         let others = found.findings.iter().filter(|it| it.kind() != "table").cloned();
         (report.mendable, report.omitted) =
             (differences.into_iter().chain(others).collect(), found.omitted);
@@ -157,7 +156,7 @@ impl Volume<'_> {
         if report.mendable.is_empty() {
             return Ok(None);
         }
-        if let Some(doubt) = self.doubt_geometry(&table, &found, do_tables_differ)? {
+        if let Some(doubt) = self.doubt_geometry(&table, &found)? {
             return Ok(Some(Finding::Obstacle(doubt)));
         }
         let (mut table, mut owned) = (table, found.owned);
@@ -186,7 +185,6 @@ impl Volume<'_> {
         &mut self,
         table: &Table,
         found: &check::Report,
-        do_tables_differ: bool,
     ) -> Result<Option<&'static str>> {
         let geometry = self.geometry;
         if let Some(offset) = geometry.backup_offset {
@@ -195,15 +193,22 @@ impl Volume<'_> {
             let places = |it: Geometry| {
                 (it.tables_offset, it.tables, it.data_offset, it.cluster_bytes, it.root_cluster)
             };
-            if Geometry::of(&backup).is_ok_and(|it| places(it) != places(geometry)) {
-                return Ok(Some("the boot sector and its backup disagree on where things lie"));
+            if let Ok(theirs) = Geometry::of(&backup) {
+                let doubt = "the boot sector and its backup disagree on where things lie";
+                return Ok((places(theirs) != places(geometry)).then_some(doubt));
             }
         }
         let has_only_root = found.files == 1;
-        if has_only_root && do_tables_differ {
-            return Ok(Some(
-                "the tables differ and there is no file, as if the boot sector were wrong",
-            ));
+        for number in self.mirrors().filter(|_| has_only_root) {
+            let mut start = [0; 2];
+            self.read(geometry.table_offset(number), &mut start)?;
+            if start[0] < 0xf0 || start[1] != 0xff {
+                return Ok(Some("no file is where the boot sector says, nor each table"));
+            }
+        }
+        // A power cut leaves chains that are too long.
+        if found.findings.contains(&Finding::Dirty) {
+            return Ok(None);
         }
         let entries = geometry.table_bytes * 8 / geometry.width.bits();
         let would_fit_if_halved = |times: u32| {

@@ -271,7 +271,7 @@ impl Image {
     /// of each death of a `qemu-nbd` of ours. For those, only the first call counts.
     pub fn report_to(&self, listener: impl Fn(&str) + Send + Sync + 'static) {
         self.take_news().into_iter().for_each(&listener);
-        if self.layout.overrides_table {
+        if self.layout.overrides_table && !self.read_only {
             listener(
                 "warning: the volume fills a disk that also has a partition table, and writing to \
                  it may destroy the partitions; --offset 0 or --partition N says which is meant",

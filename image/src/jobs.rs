@@ -32,7 +32,7 @@ pub struct Layout {
     pub id: Option<String>,
     /// What is wrong with a table that can still be read.
     pub trouble: Option<String>,
-    /// The whole disk was chosen unasked, for writing, although a table lists partitions.
+    /// The whole disk was chosen unasked, although a table lists partitions.
     pub overrides_table: bool,
     /// The volume's blocks must be no smaller.
     pub sector_bytes: u64,
@@ -73,7 +73,6 @@ impl<F: Formats> ReadTable<F> {
             id: map.id(),
             trouble: map.trouble().map(str::to_owned),
             overrides_table: self.part == Part::Automatic
-                && !self.read_only
                 && volume.as_ref().is_ok_and(|it| it.offset == 0)
                 && map.may_have_partitions(),
             sector_bytes: map.sector_bytes_at(volume.as_ref().map_or(0, |it| it.offset)),

@@ -125,14 +125,16 @@ impl DiskMap {
 
     /// The partition that starts here, or that may if the table is in doubt.
     pub(crate) fn partition_at(&self, offset: u64) -> Option<&Partition> {
-        let mut partitions =
-            self.table().into_iter().chain(&self.guesses).flat_map(Table::partitions);
-        partitions.find(|partition| partition.extent.offset == offset)
+        self.possible_partitions().find(|partition| partition.extent.offset == offset)
     }
 
     /// Whether its table lists one, in any way that it can be read.
     pub fn may_have_partitions(&self) -> bool {
-        self.table().into_iter().chain(&self.guesses).any(|it| !it.partitions().is_empty())
+        self.possible_partitions().next().is_some()
+    }
+
+    pub(crate) fn possible_partitions(&self) -> impl Iterator<Item = &Partition> {
+        self.table().into_iter().chain(&self.guesses).flat_map(Table::partitions)
     }
 
     /// `mbr` or `gpt`.

@@ -82,7 +82,8 @@ impl Job for SurveyJob {
         disk.read_with_retries(0, &mut head)?;
         let mut survey = Survey::default();
         if map.partitions().map_or(true, <[_]>::is_empty) {
-            let needed = summarize(&head, bytes).map(|it| it.blocks * u64::from(it.block_bytes));
+            let needed =
+                summarize(&head, bytes).map(|it| it.blocks.saturating_mul(it.block_bytes.into()));
             let lacking = needed.filter(|needed| *needed > bytes);
             survey.truncation = lacking.map(|needed| Error::truncated(bytes, needed).to_string());
         }

@@ -144,11 +144,6 @@ impl<'a> Repair<'a> {
             )
         })?;
         let image = config.open_image(sandbox)?;
-        if image.layout().overrides_table {
-            let cause = "it also has a partition table, and what looks like damage may be the \
-                         partitions; choose with --offset 0 or --partition N";
-            return Err(Error::invalid(cause).about(printable(&config.image)).into());
-        }
         let (report, volume) = (mend(&config, &image, true, sandbox, &monitor)?, image.volume());
         drop(image);
         // The image was unlocked for a moment, so the outcome may be another.
@@ -187,6 +182,11 @@ fn mend(
     };
     let found = run().map_err(|error| error.about(printable(&config.image)))?;
     stage.conclude(Ok(()))?;
+    if image.layout().overrides_table && !found.mendable.is_empty() {
+        let cause = "it also has a partition table, and what looks like damage may be the \
+                     partitions; choose with --offset 0 or --partition N";
+        return Err(Error::invalid(cause).about(printable(&config.image)));
+    }
     let fsck = advice::fsck(config, image, &found);
     let Diagnosis { is_fat, mendable, unmendable, omitted, found_in, .. } = found;
     let problems =

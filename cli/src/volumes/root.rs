@@ -19,6 +19,13 @@ pub fn open(config: &Config, options: &VolumeOptions) -> Result<Image> {
     let whole = Config { part: Part::Offset(0), ..config.clone() };
     let mut image = whole.open_image(&Sandbox::OwnProgram)?;
     let chosen = image.choose::<ServedFormats>(Part::Automatic).or_else(|refusal| {
+        let mut reader = image.sibling(&config.image, true)?;
+        if reader.choose::<ServedFormats>(Part::Automatic).is_ok()
+            && reader.layout().overrides_table
+        {
+            return Err(refusal);
+        }
+        drop(reader);
         let mut left = read_partitions(&image, &Sandbox::OwnProgram)?;
         // The options only choose among several. A lone partition was refused for another reason.
         if left.len() == 1 {

@@ -164,10 +164,11 @@ impl Rescuer<'_> {
             || inode.raw.has(FLAG_VERITY)
     }
 
-    /// Whether the size is too small wherever the blocks belong, and no truncation can be under way.
+    /// Whether the size is too small wherever the blocks belong, and it is not being truncated.
     pub(super) fn has_shrunk(&self, inode: &Inode, extents: &[Extent]) -> bool {
         let blocks: u64 = extents.iter().map(|it| it.run.len).sum();
-        !self.size_covers(inode, blocks * self.reader.block_bytes()) && !self.may_have_orphans
+        !self.size_covers(inode, blocks * self.reader.block_bytes())
+            && !self.orphans.contains_key(&inode.ino)
     }
 
     /// The parts of a file's bytes that its extents hold.

@@ -25,13 +25,14 @@ mod opening;
 mod source;
 mod tree;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use keelfs_base::{Result, Stat, Timestamp};
+use keelfs_base::{Ino, Result, Stat, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::layout::Layout;
-use crate::reader::Reader;
+use crate::reader::{OrphanPlace, Reader};
 use claims::Claims;
 use source::Source;
 
@@ -86,7 +87,7 @@ pub struct Rescuer<'a> {
     claims: Claims,
     /// The descriptors may be behind the inode tables.
     may_be_unclean: bool,
-    may_have_orphans: bool,
+    orphans: BTreeMap<Ino, OrphanPlace>,
     written_at: Timestamp,
     /// What opening the volume has found.
     remarks: Vec<Event>,

@@ -1,6 +1,7 @@
 //! Choosing the superblock to go by, and replaying as much of the journal as is sound.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use keelfs_base::{Error, Result, Run, Timestamp};
 use keelfs_image::Disk;
@@ -15,7 +16,7 @@ use crate::raw::features::Features;
 use crate::raw::inode::ROOT;
 use crate::raw::resize_marks::borrowed_log;
 use crate::raw::superblock::{self, STATE_CLEAN, Superblock};
-use crate::reader::{BlockReader, Reader};
+use crate::reader::{BlockReader, OrphanRecords, Reader};
 
 /// How many descriptors are read to judge a superblock.
 const SAMPLED_GROUPS: u32 = 64;
@@ -227,12 +228,15 @@ impl<'a> Rescuer<'a> {
             lenient,
             claims: Claims::default(),
             may_be_unclean: origin != Origin::First || is_unclean || journal.is_err(),
-            may_have_orphans: superblock.last_orphan != 0
-                || superblock.features().contains(Features::ORPHAN_PRESENT),
+            orphans: BTreeMap::new(),
             written_at: Timestamp::from_seconds(superblock.written_at.get().into()),
             remarks,
         };
         this.claim_tables()?;
+        if superblock.last_orphan != 0 || superblock.features().contains(Features::ORPHAN_PRESENT) {
+            // Those behind damage count as ordinary files.
+            let _ = this.reader.read_orphans(OrphanRecords::ListAndFile, &mut this.orphans);
+        }
         Ok(Some(this))
     }
 

@@ -77,8 +77,17 @@ pub(crate) fn locate(
         }
         Part::Automatic => {
             let whole_holds = examine(disk, whole, probe)?;
+            // Partitioning keeps the superblock of an earlier volume, whose free blocks then hold
+            // the partitions.
+            if whole_holds == Holds::Volume && !read_only {
+                for partition in map.possible_partitions() {
+                    if examine(disk, partition.extent, probe)? != Holds::Unknown {
+                        return Err(list(BOTH, map.partitions()?));
+                    }
+                }
+            }
             let table = match map.partitions() {
-                // Not so for FAT: partitioning tools keep an earlier volume's boot sector.
+                // A table that cannot be read may be a leftover. Beside FAT it is taken for the newer.
                 Err(_) if whole_holds == Holds::Volume => &[],
                 table => table?,
             };
@@ -88,12 +97,6 @@ pub(crate) fn locate(
             let table = if table.iter().all(is_itself) { &[] } else { table };
             let found = table.iter().map(|partition| examine(disk, partition.extent, probe));
             let found = found.collect::<Result<Vec<_>>>()?;
-            // Partitioning also keeps the superblock of an earlier volume, whose free blocks then
-            // hold the partitions.
-            let is_table_used = found.iter().any(|holds| *holds != Holds::Unknown);
-            if whole_holds == Holds::Volume && is_table_used && !read_only {
-                return Err(list(BOTH, table));
-            }
             // A partition of unknown or missing contents may be the real volume, damaged.
             let has_boot = found.contains(&Holds::BootVolume);
             let has_only_boot = has_boot

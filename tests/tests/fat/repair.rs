@@ -213,3 +213,18 @@ fn files_are_not_cut_to_suit_a_wrong_size_of_cluster() {
     sh(&scratch, script).assert_success();
     assert!(sh(&scratch, "$K repair image").stdout.contains("suit smaller clusters"));
 }
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn a_cut_between_the_tables_of_an_empty_volume_is_mended() {
+    let scratch = Scratch::new();
+    for (width, kib) in [(12, 1000), (16, 4000), (32, 34_000)] {
+        let script = format!("rm -f image; mkfs.vfat -C -F {width} -s 1 image {kib}");
+        sh(&scratch, &script).assert_success();
+        let bytes = fs::read(scratch.join("image")).unwrap();
+        let geometry = Geometry::of(&BootSector::recognize(&bytes).unwrap()).unwrap();
+        Volume { bytes, geometry }.damaged(&scratch, |it| it.link(&[0], 3, Link::End));
+        sh(&scratch, "$K repair image").assert_success();
+        assert_sound(&scratch.join("image"));
+    }
+}

@@ -200,10 +200,10 @@ fn what_has_been_made_over_a_volume_is_not_written() {
         (
             446,
             &table[..],
-            &["repair image", "trim image", "run --output new image true"][..],
+            &["trim image", "run --output new image true"][..],
             "both a file system and partitioned",
         ),
-        (446, &unknown, &["repair image"], "may be the partitions"),
+        (446, &unknown, &["repair image", "repair --dry-run image"], "may be the partitions"),
         (4096, b"\xfc\x4e\x2b\xa9", &["repair image"], "both ext and RAID"),
     ] {
         folder.mke2fs("16M", "-t ext4 -b 4096 -g 1024");

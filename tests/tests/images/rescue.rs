@@ -249,7 +249,8 @@ fn an_extent_that_has_grown_costs_no_byte() {
 fn a_size_that_has_shrunk_costs_no_byte() {
     for kind in ["ext4", "ext2"] {
         let folder = with_files(&format!("-t {kind}"));
-        debugfs(&folder.image(), "sif d/large size 100");
+        let orphan = ino(&folder, "top");
+        debugfs(&folder.image(), &format!("sif d/large size 100\nssv last_orphan {orphan}"));
         rescue(&folder).assert_failure("out/d/large: doubtful: ");
         folder.sh("cmp -n 100000 tree/d/large out/d/large");
     }

@@ -193,6 +193,8 @@ fn a_cut_that_no_partition_reaches_past_is_found() {
     for source in ["first", "second"] {
         folder.keelfs(&format!("convert {source} out")).assert_failure("truncated");
     }
+    folder.sh("mke2fs -qF -t ext4 -b 4096 huge 8M; debugfs -w -R 'ssv blocks_count 0x7000000000004000' huge");
+    folder.keelfs("convert huge out").assert_failure("truncated");
     // All that the table lists is there, and the superblock may be a leftover.
     let warning = folder.keelfs("convert volume out").assert_success().stderr;
     assert!(warning.contains("copied whole: the image is truncated"), "{warning}");
