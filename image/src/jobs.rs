@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Disk;
 use crate::extent::Extent;
 use crate::grant::WholeDisk;
-use crate::locate::{Holds, Part, Probe, locate};
+use crate::locate::{Holds, PROBE_MIN_BYTES, Part, Probe, locate};
 use crate::map::DiskMap;
 use crate::table::Partition;
 use crate::vm::{VmSurvey, vhd_footer_bytes};
@@ -21,6 +21,11 @@ use crate::vm::{VmSurvey, vhd_footer_bytes};
 /// The file systems to look for among partitions. It is a type, so that a child has it too.
 pub trait Formats {
     const PROBE: Probe;
+
+    /// The size that a volume with these first bytes gives itself.
+    fn stated_bytes(_head: &[u8]) -> Option<u64> {
+        None
+    }
 }
 
 /// What a disk's table says.
@@ -32,7 +37,7 @@ pub struct Layout {
     pub id: Option<String>,
     /// What is wrong with a table that can still be read.
     pub trouble: Option<String>,
-    /// The whole disk was chosen unasked, although a table lists partitions.
+    /// The whole disk was chosen unasked, although a table lists partitions inside its volume.
     pub overrides_table: bool,
     /// The volume's blocks must be no smaller.
     pub sector_bytes: u64,
@@ -53,12 +58,14 @@ pub struct ReadTable<F> {
 impl<F: Formats> ReadTable<F> {
     pub(crate) fn read(&self, disk: &mut dyn Disk) -> (Layout, Result<Extent>) {
         let map = self.disk.read_map(disk);
-        self.conclude(disk, &map, F::PROBE)
+        let mut head = [0; PROBE_MIN_BYTES];
+        let stated = disk.read_at(0, &mut head).ok().and_then(|()| F::stated_bytes(&head));
+        self.conclude(disk, &map, F::PROBE, stated.unwrap_or(u64::MAX))
     }
 
     /// The whole disk is then the only candidate, so nothing has to be identified either.
     pub(crate) fn without_table(&self, disk: &mut dyn Disk) -> (Layout, Result<Extent>) {
-        self.conclude(disk, &self.disk.map_without_table(), |_| Holds::Volume)
+        self.conclude(disk, &self.disk.map_without_table(), |_| Holds::Volume, u64::MAX)
     }
 
     fn conclude(
@@ -66,15 +73,16 @@ impl<F: Formats> ReadTable<F> {
         disk: &mut dyn Disk,
         map: &DiskMap,
         probe: Probe,
+        first_volume_end: u64,
     ) -> (Layout, Result<Extent>) {
-        let volume = locate(disk, map, self.part, probe, self.read_only);
+        let volume = locate(disk, map, self.part, probe, first_volume_end, self.read_only);
         let layout = Layout {
             table: map.table_name().map(str::to_owned),
             id: map.id(),
             trouble: map.trouble().map(str::to_owned),
             overrides_table: self.part == Part::Automatic
                 && volume.as_ref().is_ok_and(|it| it.offset == 0)
-                && map.may_have_partitions(),
+                && map.possible_partitions().any(|it| it.extent.offset < first_volume_end),
             sector_bytes: map.sector_bytes_at(volume.as_ref().map_or(0, |it| it.offset)),
             partitions: map.partitions().unwrap_or_default().to_vec(),
         };

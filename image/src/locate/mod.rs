@@ -12,7 +12,7 @@ use crate::table::{Partition, SECTOR_BYTES, Table};
 /// How much of a candidate's start the probe sees.
 const PROBE_BYTES: u64 = 128 << 10;
 /// Or this much, if there is a bad sector further on. It takes in the superblock.
-const PROBE_MIN_BYTES: usize = 2048;
+pub(crate) const PROBE_MIN_BYTES: usize = 2048;
 /// An error lists this many partitions, which fits an error's cause.
 const LISTED_MAX_PARTITIONS: usize = 12;
 
@@ -47,11 +47,13 @@ pub enum Part {
 }
 
 /// With `read_only`, the result may run past the end of the disk. It never starts there.
+/// `first_volume_end` is that of a volume at the very start of the disk, if there is one.
 pub(crate) fn locate(
     disk: &mut dyn Disk,
     map: &DiskMap,
     part: Part,
     probe: Probe,
+    first_volume_end: u64,
     read_only: bool,
 ) -> Result<Extent> {
     let size = disk.size();
@@ -80,7 +82,8 @@ pub(crate) fn locate(
             // Partitioning keeps the superblock of an earlier volume, whose free blocks then hold
             // the partitions.
             if whole_holds == Holds::Volume && !read_only {
-                for partition in map.possible_partitions() {
+                let is_covered = |it: &&Partition| it.extent.offset < first_volume_end;
+                for partition in map.possible_partitions().filter(is_covered) {
                     if examine(disk, partition.extent, probe)? != Holds::Unknown {
                         return Err(list(BOTH, map.partitions()?));
                     }

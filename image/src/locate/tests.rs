@@ -36,7 +36,7 @@ fn put_gpt(disk: &mut impl Disk, sector: u64, unit: u64, edit: impl FnOnce(&mut 
 
 fn find(disk: &mut impl Disk, number: u32) -> std::result::Result<(u64, u64), String> {
     let map = DiskMap::read(disk, Storage::File, 512, 0);
-    let found = locate(disk, &map, Part::Partition(number), |_| Holds::Volume, false);
+    let found = locate(disk, &map, Part::Partition(number), |_| Holds::Volume, 0, false);
     found.map(|it| (it.offset / 512, it.len / 512)).map_err(|error| error.to_string())
 }
 

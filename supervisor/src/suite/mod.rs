@@ -23,7 +23,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use crossbeam_channel::{Sender, bounded, unbounded};
 use keelfs_base::{Errno, Error, Result, about, printable, temporary};
 use keelfs_disk_driver::Injection;
-use keelfs_fs_server::{Identity, Options, identify};
+use keelfs_fs_server::{Identity, Options, identify, summarize};
 use keelfs_image::{Access, Formats, Holds, Image, Part, Probe};
 use keelfs_sandbox::Sandbox;
 use keelfs_wire::Limits;
@@ -149,6 +149,10 @@ impl Formats for ServedFormats {
         Identity::Foreign(_) => Holds::Foreign,
         Identity::Unknown => Holds::Unknown,
     };
+
+    fn stated_bytes(head: &[u8]) -> Option<u64> {
+        summarize(head, u64::MAX).map(|it| it.blocks.saturating_mul(it.block_bytes.into()))
+    }
 }
 
 enum Event {

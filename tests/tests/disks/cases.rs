@@ -123,6 +123,11 @@ fn a_volume_at_the_start_of_a_disk_does_not_grow_over_a_partition_behind_it() {
     sh(&scratch, "echo 12M,2M,c | sfdisk -q --no-tell-kernel --wipe never disk");
     assert_eq!(refused(&scratch, "keelfs resize disk 20M", "partition 1 is in the way"), "12M");
     sh(&scratch, "keelfs resize disk min; test $(stat -c %s disk) = 16777216");
+    sh(
+        &scratch,
+        "keelfs mkfs fat --type fat12 --size 2M; dd if=fat of=disk bs=1M seek=12 conv=notrunc
+        test -z \"$(keelfs run disk chmod 700 / 2>&1)\"; cmp -i 0:12M -n 2M fat disk",
+    );
 }
 
 #[test]
